@@ -1,0 +1,134 @@
+"""How one subsystem responds to a price, within one step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from asyncmpc.local.backends import backend
+from asyncmpc.local.condensed import Condensed, Plan
+from asyncmpc.local.constraints import Constraints, with_pins
+from asyncmpc.local.diagnosis import diagnose, numerical_failure
+from asyncmpc.local.lp import largest
+from asyncmpc.local.projection import Face, Projector
+from asyncmpc.local.rows import SharedRows
+from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.outlook import Outlook
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Response:
+    """The exact minimiser of `cost + priceᵀuse`. `slack` is the agent's share minus its use."""
+
+    price: Array
+    slack: Array
+    cost: float
+    point: Array
+    face: Face
+
+
+class Responder:
+    """One subsystem's QP for one step.
+
+    It owns its workspace, so a solve that outlives a cancelled step cannot touch the next one.
+    """
+
+    def __init__(
+        self,
+        model: Condensed,
+        fleet: Fleet,
+        name: str,
+        state: Array,
+        ahead: Outlook,
+        rows: SharedRows,
+        active_ids: Indices | None = None,
+    ) -> None:
+        self.name = name
+        self._model = model
+        self._ahead = with_pins(model, ahead, rows)
+        self._centre = model.unconstrained(state, ahead)
+        self._constraints = Constraints(model, self._centre, self._ahead)
+        if (reduced := self._constraints.reduced()) is None:
+            raise diagnose(self._constraints, name)
+        polytope, self._origin, self._basis = reduced
+
+        usage = np.zeros((len(rows), len(self._origin)))
+        usage[:, : model.size] = rows.sign[:, None] * model.usage_map[rows.cell]
+        use = model.usage(self._centre).ravel() - model.share_offset
+        self.base_slack: Array = (
+            rows.bound / fleet.size - rows.sign * use[rows.cell] - usage @ self._origin
+        )
+        self.base_cost = model.cost(self._centre, ahead, penalties=False)
+        self.base_cost += float(self._origin @ self._origin) / 2
+        # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
+        self.H: Array = usage
+        if self._basis is not None:
+            self.H = usage @ self._basis
+            self.H[np.linalg.norm(self.H, axis=1) <= 1e-11 * np.linalg.norm(usage, axis=1)] = 0
+
+        guess = None if active_ids is None else np.flatnonzero(np.isin(polytope.ids, active_ids))
+        self.projector = Projector(polytope, backend(fleet.settings.qp_solver), guess)
+
+    @cached_property
+    def curvature_bound(self) -> Array:
+        """Γ̄: the dual function's curvature with no constraint active, and its most."""
+        return self.H @ self.H.T
+
+    def curvature(self, response: Response) -> Array:
+        """Γ: the dual function's exact curvature while the response's active set holds."""
+        if not len(response.face.rows):
+            return self.curvature_bound
+        normals = response.face.normals
+        free = self.H - (self.H @ normals) @ normals.T
+        return free @ free.T
+
+    def cached(self, price: Array) -> Response | None:
+        """The response in microseconds, if the last active set still holds."""
+        point = self.projector.from_cache(-price @ self.H)
+        return None if point is None else self._response(price, point)
+
+    def solve(self, price: Array) -> Response:
+        """The response by way of the QP solver."""
+        if not np.isfinite(target := -price @ self.H).all():
+            raise numerical_failure(self.name)
+        if (point := self.projector.solve(target)) is None:
+            raise diagnose(self._constraints, self.name)
+        return self._response(price, point)
+
+    def respond(self, price: Array) -> Response:
+        return self.cached(price) or self.solve(price)
+
+    def _response(self, price: Array, point: Array) -> Response:
+        assert self.projector.face is not None
+        cost = self.base_cost + float(point @ point) / 2
+        return Response(price, self.base_slack - self.H @ point, cost, point, self.projector.face)
+
+    def most_slack(self, direction: Array) -> float:
+        """An upper bound on `directionᵀslack` over all locally feasible plans."""
+        polytope = self.projector.polytope
+        scale = float(np.median(np.abs(polytope.h))) if len(polytope.h) else 1.0
+        scale = max(scale, self._constraints.magnitude) or 1.0
+        gain = largest(-direction @ self.H * scale, polytope.G, polytope.h / scale)
+        return float(direction @ self.base_slack) + gain
+
+    def plan(self, point: Array) -> Plan:
+        """The plan at a point, checked once more in the user's own units."""
+        z = self._origin + (point if self._basis is None else self._basis @ point)
+        plan = self._model.corrected(self._centre, z[: self._model.size])
+        if self._constraints.broken_by(plan):
+            raise numerical_failure(self.name)
+        # An input on its bound should read exactly as that bound.
+        return Plan(plan.states, np.clip(plan.inputs, self._ahead.u_min, self._ahead.u_max))
+
+    def active_ids(self, response: Response) -> Indices:
+        return self.projector.polytope.ids[response.face.rows]
+
+
+def shifted_ids(model: Condensed, ids: Indices, stages: int) -> Indices:
+    """The same constraints as they are numbered `stages` steps later."""
+    count = len(model.row_earlier)
+    for _ in range(min(stages, model.horizon)):
+        side, earlier = ids // count, model.row_earlier[ids % count]
+        ids = (side * count + earlier)[earlier >= 0]
+    return ids

@@ -1,0 +1,78 @@
+"""The infinite-horizon cost P and gain K, with the checks that SciPy leaves out."""
+
+import warnings
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.model.subsystem import Subsystem
+
+_STABLE = 1 - 1e-9
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def lqr(subsystem: Subsystem) -> tuple[Array, Array]:
+    """P and K, such that `u = Kx` is optimal and costs `xᵀPx`."""
+    matrices = (subsystem.A, subsystem.B, subsystem.Q, subsystem.R)
+    return _lqr(subsystem.state_size, *(matrix.tobytes() for matrix in matrices))
+
+
+@lru_cache(maxsize=256)
+def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
+    A, B, Q = (np.frombuffer(data).reshape(n, -1) for data in packed[:3])
+    R = np.frombuffer(packed[3]).reshape(B.shape[1], -1)
+    if (mode := _hidden_mode(A, B)) is not None:
+        raise ModelError(
+            f"(A, B) is not stabilisable: no input reaches a mode of magnitude {mode:.6g}; "
+            "add an input that does, or leave that state out",
+            "B",
+        )
+    if (mode := _hidden_mode(A.T, Q)) is not None:
+        raise ModelError(
+            f"(A, Q) is not detectable: a mode of magnitude {mode:.6g} costs nothing; "
+            "give its states a positive weight, however small",
+            "Q",
+        )
+
+    # Solve in units where every input, and the largest state weight, costs 1.
+    cost_unit = float(np.abs(Q).max()) or 1.0
+    input_unit = np.sqrt(cost_unit / np.diag(R))
+    B, R = B * input_unit, R * np.outer(input_unit, input_unit) / cost_unit
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            P = np.asarray(solve_discrete_are(A, B, Q / cost_unit, R), dtype=np.float64)
+            K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        radius = spectral_radius(A + B @ K)
+    except (np.linalg.LinAlgError, ValueError):
+        radius = spectral_radius(A)
+    else:
+        if radius < _STABLE:
+            return read_only(P * cost_unit), read_only(K * input_unit[:, None])
+    raise ModelError(
+        "the Riccati equation is too badly conditioned to give a stabilising gain (spectral "
+        f"radius {radius:.9g}); rescale the states, or raise Q against R",
+        "A",
+    )
+
+
+def _hidden_mode(A: Array, B: Array) -> float | None:
+    """The magnitude of a mode that does not decay and that B misses (the Hautus test)."""
+    for value in np.unique(np.linalg.eigvals(A)):
+        if abs(value) < _STABLE:
+            continue
+        shifted = A - value * np.eye(len(A))
+        shifted[np.abs(shifted) < 1e-13 * abs(value) * np.eye(len(A))] = 0
+        pencil = np.hstack([shifted, B])
+        # Equilibrate, so that units cannot pass for a loss of rank.
+        for axis in (0, 1, 0, 1):
+            sizes = np.abs(pencil).max(axis=axis, keepdims=True)
+            pencil = pencil / np.where(sizes > 0, sizes, 1)
+        if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-11:
+            return float(abs(value))
+    return None

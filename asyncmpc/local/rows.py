@@ -1,0 +1,133 @@
+"""The shared constraints of one step: scaled, tightened, and the same for every agent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, Indices, Mask, require_ordered, rows_from
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.forecast import Overrides, as_series
+from asyncmpc.model.shared import limit
+
+# Arrays of shape (2, horizon, rows) hold the `max` side first. Times this, both read "at most".
+SIDES = np.array([1.0, -1.0])[:, None, None]
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SharedRows:
+    """The p constraints `sign · total_use[cell] <= bound`, where a cell is a (stage, row).
+
+    Everything is in units of the row's scale.
+    """
+
+    cell: Indices
+    sign: Array
+    bound: Array
+    scales: Array
+    limits: Array  # The user's own limits, by side.
+    implied: Mask  # Sides left out because the local bounds keep them anyway.
+    pinned: Mask  # Sides met by holding every subsystem at the bound that uses least.
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def in_user_units(self, price: Array) -> Array:
+        """Cost per unit of resource by stage and row: positive at a max, negative at a min."""
+        cells = np.bincount(self.cell, self.sign * price, minlength=self.limits[0].size)
+        prices: Array = cells.reshape(self.limits[0].shape) / self.scales
+        return prices
+
+    def from_user_units(self, prices: Array) -> Array:
+        return np.maximum(self.sign * (prices * self.scales).ravel()[self.cell], 0)
+
+
+def limits_ahead(
+    fleet: Fleet, time: int, count: int, forecast: Overrides | None = None
+) -> tuple[Array, Array]:
+    """`min` and `max` in the user's units, for `count` steps from `time`."""
+    forecast = forecast or {}
+    sides = []
+    for key in ("min", "max"):
+        if key in forecast:
+            values, field = forecast[key]
+            sides.append(rows_from(as_series(values, fleet.shared.rows, count, field), 0, count))
+        else:
+            sides.append(rows_from(limit(fleet.shared, key), time, count))
+    if forecast:
+        require_ordered(sides[0], sides[1], "forecast.shared.min", "max")
+    return sides[0], sides[1]
+
+
+def shared_rows(
+    fleet: Fleet,
+    time: int,
+    forecast: Overrides | None = None,
+    use_range: tuple[Array, Array] | None = None,
+) -> SharedRows:
+    """The constraints of the step at `time`. `use_range` replaces the fleet's declared one."""
+    horizon = fleet.horizon
+    least, most = use_range or _declared_range(fleet, time, horizon)
+    # No bound holds the measured state, so at stage 0 a row on states can take any value.
+    stateful = np.zeros(least.shape, dtype=bool)
+    stateful[0, list(fleet.state_rows)] = True
+    least, most = np.where(stateful, -np.inf, least), np.where(stateful, np.inf, most)
+
+    tightening = fleet.margin * np.arange(1.0, horizon + 1)[:, None]
+    lower, upper = limits_ahead(fleet, time, horizon, forecast)
+    limits, implied, pinned = _classify(fleet, lower, upper, least, most, tightening)
+    unreachable = [row for row in range(fleet.shared.rows) if row not in (fleet.input_rows or ())]
+    limits[:, 0, unreachable] = np.inf
+    pinned[:, 0, unreachable] = False
+
+    kept = np.isfinite(limits) & ~implied & ~pinned
+    _require_band(limits - tightening, kept, time, "forecast.shared" if forecast else "shared")
+    side, stage, row = np.nonzero(kept)
+    return SharedRows(
+        cell=stage * fleet.shared.rows + row,
+        sign=SIDES.ravel()[side],
+        bound=(limits - tightening)[kept],
+        scales=fleet.scales,
+        limits=limits,
+        implied=implied & np.isfinite(limits),
+        pinned=pinned,
+    )
+
+
+def require_room_at_all_times(fleet: Fleet) -> None:
+    """Find a band too narrow to tighten now, rather than halfway through a run."""
+    series = (limit(fleet.shared, "min"), limit(fleet.shared, "max"), fleet.least_use)
+    span = max(map(len, series))
+    tightening = np.array(fleet.margin * fleet.horizon)
+    limits, implied, pinned = _classify(
+        fleet, *limits_ahead(fleet, 0, span), *_declared_range(fleet, 0, span), tightening
+    )
+    kept = np.isfinite(limits) & ~implied & ~pinned
+    kept[:, : min(fleet.horizon, span) - 1] = False  # These times never sit at the last stage.
+    _require_band(limits - tightening, kept, 0, "shared")
+
+
+def _declared_range(fleet: Fleet, time: int, count: int) -> tuple[Array, Array]:
+    return rows_from(fleet.least_use, time, count), rows_from(fleet.most_use, time, count)
+
+
+def _classify(
+    fleet: Fleet, lower: Array, upper: Array, least: Array, most: Array, tightening: Array
+) -> tuple[Array, Mask, Mask]:
+    limits = SIDES * np.array([upper, lower]) / fleet.scales
+    ceiling = SIDES * np.array([most, least]) / fleet.scales
+    floor = -ceiling[::-1]
+    implied = ceiling <= limits + _ROUND_OFF
+    no_room = (floor <= limits + _ROUND_OFF) & (limits - tightening <= floor + _ROUND_OFF)
+    return limits, implied, no_room & ~implied
+
+
+def _require_band(bounds: Array, kept: Mask, time: int, field: str) -> None:
+    if (closed := kept.all(axis=0) & (bounds.sum(axis=0) <= 0)).any():
+        stage, row = np.argwhere(closed)[0]
+        raise ModelError(
+            f"min and max of row {row} at time {time + stage} leave no band once both are "
+            "tightened; move them apart, or lower margin",
+            field,
+        )

@@ -1,0 +1,1 @@
+"""Validated, immutable descriptions. Input is coerced here once and trusted everywhere else."""

@@ -1,0 +1,154 @@
+"""Turn whatever users bring into read-only float64 arrays of the right shape."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asyncmpc.errors import ModelError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# Solvers and modelling tools write "no bound" as 1e20 or so.
+UNBOUNDED = 1e19
+
+
+def read_only(array: Any) -> Array:
+    """A private float64 copy that nobody can change."""
+    copy = np.array(array, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def number(value: object) -> float:
+    """One float, also from text such as " 1.5" or "−2"."""
+    if isinstance(value, bool | np.bool_ | complex | np.complexfloating):
+        raise ModelError(f"expected a real number, got {value!r}")
+    try:
+        return float(value.replace("−", "-") if isinstance(value, str) else value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        hint = ""
+        if isinstance(value, str) and "," in value:
+            hint = "; write decimals with a point, and no thousands separator"
+        raise ModelError(f"expected a number, got {reprlib.repr(value)}{hint}") from None
+
+
+def numbers(value: Any, missing: float | None = None) -> Array:
+    """A scalar, vector or matrix of finite numbers.
+
+    For a bound, `missing` is the infinity that `None` and huge values stand for.
+    """
+    if np.ma.is_masked(value):
+        raise ModelError("has masked entries; fill them in")
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+        array = np.array(value, dtype=np.float64)
+    else:
+        array = _entry_by_entry(value, missing)
+    if array.ndim > 2:
+        raise ModelError(f"expected a number, a list or a matrix, got shape {array.shape}")
+    if (np.abs(array) < UNBOUNDED).all():
+        return read_only(array)
+    if np.isnan(array).any():
+        hint = "" if missing is None else ", or inf or None for no bound"
+        raise ModelError(f"contains NaN; give a number in every entry{hint}")
+    if missing is None:
+        if (np.abs(array) > 1e100).any():
+            raise ModelError("contains an infinite or huge entry; give finite numbers")
+        return read_only(array)
+    if (array * np.sign(missing) <= -UNBOUNDED).any():
+        raise ModelError(f"nothing can meet a bound of {-missing}; write {missing} for no bound")
+    return read_only(np.where(np.abs(array) < UNBOUNDED, array, missing))
+
+
+def _entry_by_entry(value: Any, missing: float | None) -> Array:
+    uneven = ModelError("its rows differ in length; give every row the same number of entries")
+    try:
+        entries = np.array(value, dtype=object)
+    except ValueError:
+        raise uneven from None
+    flat = entries.ravel().tolist()
+    if any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in flat):
+        raise uneven
+    floats = [missing if e is None and missing is not None else number(e) for e in flat]
+    return np.array(floats, dtype=np.float64).reshape(entries.shape)
+
+
+def vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array:
+    """`size` entries from a list, a row or a column; with `spread`, also from a scalar."""
+    if array.ndim == 0 and spread:
+        return read_only(np.full(size, array))
+    if array.size != size or max(array.shape, default=1) != size:
+        raise ModelError(f"expected shape ({size},), got {array.shape}", field)
+    return array.reshape(size)
+
+
+def with_rows(array: Array, rows: int, field: str) -> Array:
+    """A matrix of `rows` rows. A flat list is one column, or the only row."""
+    if array.ndim < 2 and array.size and rows in (1, array.size):
+        return array.reshape(rows, -1)
+    if array.ndim != 2 or len(array) != rows or not array.size:
+        raise ModelError(f"expected one row per state, ({rows}, any), got {array.shape}", field)
+    return array
+
+
+def with_columns(array: Array, columns: int, field: str, per: str) -> Array:
+    """A matrix of `columns` columns. A flat list is one row, or the only column."""
+    if array.ndim < 2 and array.size and columns in (1, array.size):
+        return array.reshape(-1, columns)
+    if array.ndim != 2 or array.shape[1] != columns:
+        expected = f"expected one column per {per}, (any, {columns})"
+        raise ModelError(f"{expected}, got {array.shape}", field)
+    return array
+
+
+def series(array: Array, size: int, field: str) -> Array:
+    """One row of `size` entries per time step. In a flat list each number is a whole row."""
+    if array.ndim == 1:
+        array = np.repeat(array[:, None], size, axis=1)
+    if array.ndim != 2 or array.shape[1] != size or not len(array):
+        expected = f"expected one row per time step, (steps, {size})"
+        raise ModelError(f"{expected}, got {array.shape}", field)
+    return read_only(array)
+
+
+def rows_from(table: Array, start: int, count: int) -> Array:
+    """Rows `start` to `start + count` of a series whose last row holds for ever."""
+    start = min(start, len(table))
+    return table.take(np.arange(start, start + count), axis=0, mode="clip")
+
+
+def weight(array: Array, size: int, field: str, *, definite: bool) -> Array:
+    """A symmetric cost matrix from a scalar, a diagonal or a matrix."""
+    if array.ndim < 2:
+        array = np.diag(vector(array, size, field))
+    if array.shape != (size, size):
+        raise ModelError(f"expected shape ({size}, {size}), got {array.shape}", field)
+    # Judge each entry against its own diagonal, so that the verdict does not depend on units.
+    largest = max(float(np.abs(array).max()), 1e-200)
+    diagonal = np.abs(np.diag(array))
+    root = np.sqrt(np.maximum(diagonal, (1e-30 if definite else 1e-9) * largest))
+    unit = np.outer(root, root)
+    if (np.abs(array - array.T) > 1e-6 * unit + 1e-9 * largest).any():
+        raise ModelError(f"is not symmetric; use ({field} + {field}.T) / 2", field)
+    symmetric = (array + array.T) / 2
+    if np.linalg.eigvalsh(symmetric / unit)[0] < (1e-12 if definite else -1e-6):
+        kind = "definite: give every input some cost" if definite else "semidefinite"
+        smallest = np.linalg.eigvalsh(symmetric)[0]
+        raise ModelError(f"has the eigenvalue {smallest:.3g}, but must be positive {kind}", field)
+    return read_only(symmetric)
+
+
+def require_ordered(lower: Array, upper: Array, low_key: str, high_key: str) -> None:
+    """Refuse two series of bounds that cross."""
+    count = max(len(lower), len(upper))
+    lower, upper = rows_from(lower, 0, count), rows_from(upper, 0, count)
+    if (lower > upper).any():
+        row, entry = np.argwhere(lower > upper)[0]
+        where = f"entry {entry}" + (f" of row {row}" if count > 1 else "")
+        values = f"{lower[row, entry]:g} is above {high_key} = {upper[row, entry]:g}"
+        raise ModelError(f"{values} in {where}; swap or widen them", low_key)

@@ -1,0 +1,191 @@
+"""One linear subsystem: its dynamics, cost, constraints and use of the shared resources."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model import arrays
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.base import Lower, Model, Name, NonNegative, Numbers, Positive, Upper
+from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
+from asyncmpc.model.systems import discrete_matrices
+from asyncmpc.text import counted
+
+# What each key that may change over time means when it is absent.
+SIGNALS = {
+    "x_min": -np.inf,
+    "x_max": np.inf,
+    "u_min": -np.inf,
+    "u_max": np.inf,
+    "x_ref": 0.0,
+    "u_ref": 0.0,
+    "u_price": 0.0,
+    "d": 0.0,
+}
+
+
+class Polytope(Model):
+    """The set `G v <= h`."""
+
+    G: Numbers
+    h: Upper
+
+
+class Signals(Model):
+    """Values over time for some of a subsystem's keys."""
+
+    x_min: Lower | None = None
+    x_max: Upper | None = None
+    u_min: Lower | None = None
+    u_max: Upper | None = None
+    x_ref: Numbers | None = None
+    u_ref: Numbers | None = None
+    u_price: Numbers | None = None
+    d: Numbers | None = None
+
+    def present(self) -> dict[str, Array]:
+        return {key: value for key, value in self if value is not None}
+
+
+class Subsystem(Model):
+    """A plant `x⁺ = Ax + Bu + Ed` that uses `Cx + Du` of the shared resources.
+
+    Its stage cost is `‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + u_priceᵀu`. Matrices may be arrays,
+    lists or scalars. A scalar weight is a multiple of I, and a scalar bound holds for every entry.
+
+    Examples
+    --------
+    >>> Subsystem(A=0.9, B=0.5, Q=1, R=0.1, u_min=0, u_max=1, D=2.5)
+    Subsystem(1 state, 1 input)
+    """
+
+    name: Name | None = None
+    A: Numbers
+    B: Numbers
+    Q: Numbers
+    R: Numbers
+    C: Numbers | None = None
+    D: Numbers | None = None
+    E: Numbers | None = None
+    x_min: Lower | None = None
+    x_max: Upper | None = None
+    u_min: Lower | None = None
+    u_max: Upper | None = None
+    x_polytope: Polytope | None = None
+    u_polytope: Polytope | None = None
+    x_ref: Numbers | None = None
+    u_ref: Numbers | None = None
+    u_price: Numbers | None = None
+    d: Numbers | None = None
+    soft_weight: Positive | None = None
+    schedule: Signals | None = None
+    x0: Numbers | None = None
+    compute_time: NonNegative = 0.0
+
+    if TYPE_CHECKING:  # Fields accept more types than they store.
+
+        def __init__(self, **fields: Any) -> None: ...
+
+    @classmethod
+    def from_system(cls, system: Any, *, sample_time: float | None = None, **fields: Any) -> Self:
+        """Take `A` and `B` from a python-control or SciPy state-space model.
+
+        A continuous model needs `sample_time`; it and any `E` are discretised with a zero-order
+        hold. The model's own C and D describe its outputs, not its use of a resource, and are
+        ignored.
+        """
+        if clash := sorted(fields.keys() & {"A", "B"}):
+            raise ModelError("comes from the system; leave it out", clash[0])
+        return cls(**{**fields, **discrete_matrices(system, sample_time, fields.get("E"))})
+
+    @property
+    def state_size(self) -> int:
+        return len(self.A)
+
+    @property
+    def input_size(self) -> int:
+        return int(self.B.shape[1])
+
+    def model_post_init(self, context: object) -> None:
+        self._shape_dynamics()
+        n, m = self.state_size, self.input_size
+        self._store("Q", arrays.weight(self.Q, n, "Q", definite=False))
+        self._store("R", arrays.weight(self.R, m, "R", definite=True))
+        for key, size, per in (("C", n, "state"), ("D", m, "input")):
+            usage = getattr(self, key)
+            if usage is not None:
+                absent = usage.ndim == 0 and usage == 0
+                self._store(key, None if absent else arrays.with_columns(usage, size, key, per))
+        for key, size, per in (("x_polytope", n, "state"), ("u_polytope", m, "input")):
+            if (polytope := getattr(self, key)) is not None:
+                G = arrays.with_columns(polytope.G, size, f"{key}.G", per)
+                self._store(key, Polytope(G=G, h=arrays.vector(polytope.h, len(G), f"{key}.h")))
+        if self.x0 is not None:
+            self._store("x0", arrays.vector(self.x0, n, "x0"))
+        self._shape_signals()
+
+    def _shape_dynamics(self) -> None:
+        A = self.A.reshape(1, 1) if self.A.size == 1 else self.A
+        if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
+            raise ModelError(f"expected a square matrix, got shape {A.shape}", "A")
+        require_at_most(len(A), MOST_DIMENSION, "states", "A")
+        self._store("A", A)
+        for key in ("B", "E"):
+            if (matrix := getattr(self, key)) is not None:
+                matrix = arrays.with_rows(matrix, len(A), key)
+                require_at_most(matrix.shape[1], MOST_DIMENSION, "columns", key)
+                self._store(key, matrix)
+
+    def _shape_signals(self) -> None:
+        for key in SIGNALS:
+            if (constant := getattr(self, key)) is not None:
+                self._store(key, arrays.vector(constant, signal_size(self, key, key), key))
+        if self.schedule is not None:
+            shaped = {}
+            for key, rows in self.schedule.present().items():
+                field = f"schedule.{key}"
+                shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
+            self._store("schedule", Signals(**shaped))
+        for low, high in (("x_min", "x_max"), ("u_min", "u_max")):
+            arrays.require_ordered(signal(self, low), signal(self, high), low, high)
+
+    def __repr__(self) -> str:
+        name = f"{self.name!r}, " if self.name else ""
+        sizes = f"{counted(self.state_size, 'state')}, {counted(self.input_size, 'input')}"
+        return f"Subsystem({name}{sizes})"
+
+    __str__ = __repr__
+
+
+def signal_size(subsystem: Subsystem, key: str, field: str) -> int:
+    """How many entries one row of `key` has."""
+    if key != "d":
+        return subsystem.state_size if key.startswith("x") else subsystem.input_size
+    if subsystem.E is None:
+        raise ModelError("a disturbance needs the matrix E that carries it; add E", field)
+    return int(subsystem.E.shape[1])
+
+
+def signal(subsystem: Subsystem, key: str) -> Array:
+    """`key` as a series from time 0: its schedule, its constant or its default."""
+    scheduled: Array | None = getattr(subsystem.schedule, key, None)
+    if scheduled is not None:
+        return scheduled
+    constant: Array | None = getattr(subsystem, key)
+    if constant is not None:
+        return constant[None]
+    size = 0 if key == "d" and subsystem.E is None else signal_size(subsystem, key, key)
+    return np.full((1, size), SIGNALS[key])
+
+
+def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:
+    """C and D, with zeros where they are absent."""
+    for key, matrix in (("C", subsystem.C), ("D", subsystem.D)):
+        if matrix is not None and len(matrix) != rows:
+            expected = f"expected one row per shared limit, ({rows}, {matrix.shape[1]})"
+            raise ModelError(f"{expected}, got {matrix.shape}", key)
+    return (
+        np.zeros((rows, subsystem.state_size)) if subsystem.C is None else subsystem.C,
+        np.zeros((rows, subsystem.input_size)) if subsystem.D is None else subsystem.D,
+    )

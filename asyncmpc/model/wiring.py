@@ -1,0 +1,86 @@
+"""A network laid over a particular fleet, with every name turned into a position."""
+
+import math
+from collections.abc import Sequence
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model import graphs
+from asyncmpc.model.graphs import Link
+from asyncmpc.model.network import Edge, Fault, LinkDelay, Network
+from asyncmpc.model.problem import position_of, positions_by_name
+
+Interval = tuple[float, float]
+
+
+class Wiring:
+    """The links among `names`, their delays and their faults."""
+
+    def __init__(self, network: Network, names: Sequence[str]) -> None:
+        self.network = network
+        self.names = names
+        self._positions = positions_by_name(names)
+        self._faults: dict[int | Link, list[Fault]] = {}
+        try:
+            self.delays: dict[Link, LinkDelay] = dict.fromkeys(self._links(), 0.0)
+            self._set_delays()
+            self._set_faults()
+        except ModelError as error:
+            raise error.within("network") from None
+        self.senders: list[list[int]] = [[] for _ in names]
+        self.receivers: list[list[int]] = [[] for _ in names]
+        for sender, receiver in self.delays:
+            self.receivers[sender].append(receiver)
+            self.senders[receiver].append(sender)
+
+    @property
+    def longest_fixed_delay(self) -> float:
+        fixed = (delay for delay in self.delays.values() if isinstance(delay, float))
+        return max(fixed, default=0.0) + self.network.jitter
+
+    def downtime(self, of: int | Link, time: int) -> list[Interval]:
+        """When an agent is paused or a link is down, in seconds into the step at `time`."""
+        return sorted(
+            (fault.start, fault.start + (fault.duration or math.inf))
+            for fault in self._faults.get(of, ())
+            if fault.steps is None or time in fault.steps
+        )
+
+    def all_die(self, time: int) -> bool:
+        agents = range(len(self.names))
+        return all(any(end == math.inf for _, end in self.downtime(a, time)) for a in agents)
+
+    def _links(self) -> list[Link]:
+        network, names = self.network, self.names
+        if network.edges is None:
+            return graphs.named_graph(network.graph or "exponential", len(names), network.seed)
+        links = [self._link(edge, f"edges[{index}]") for index, edge in enumerate(network.edges)]
+        graphs.require_strongly_connected(names, [(names[a], names[b]) for a, b in links])
+        return [(sender, receiver) for sender, receiver in links if sender != receiver]
+
+    def _link(self, edge: Edge, field: str) -> Link:
+        sender, receiver = (position_of(node, self._positions, field) for node in edge)
+        return sender, receiver
+
+    def _existing(self, edge: Edge, field: str) -> Link:
+        if (link := self._link(edge, field)) not in self.delays:
+            reason = f"there is no link from {edge[0]!r} to {edge[1]!r}; name one of the edges"
+            raise ModelError(reason, field)
+        return link
+
+    def _set_delays(self) -> None:
+        delay = self.network.delay
+        if not isinstance(delay, dict):
+            self.delays = dict.fromkeys(self.delays, delay)
+            return
+        for edge, each in delay.items():
+            if edge[0] != edge[1]:
+                self.delays[self._existing(edge, "delay")] = each
+
+    def _set_faults(self) -> None:
+        for index, fault in enumerate(self.network.faults):
+            target: int | Link
+            if fault.link is None:
+                target = position_of(fault.agent, self._positions, f"faults[{index}].agent")
+            else:
+                target = self._existing(fault.link, f"faults[{index}].link")
+            self._faults.setdefault(target, []).append(fault)

@@ -1,0 +1,186 @@
+"""Asynchronous push-sum on the price, with tracking of the summed slack.
+
+An agent's mass is one vector: weight y, tracked cost, tracked slack d, price numerator z.
+
+- With mass in flight counted, the weights sum to M and d sums to the agents' latest slacks.
+- Messages carry running totals, so loss, duplicates and reordering destroy no mass.
+- An agent freezes for check e before it takes in any message marked e. So the frozen masses and
+  what was in flight between them form a consistent cut, and sum to the frozen plans' slack.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncmpc.local.response import Response
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.curvature import CurvatureGossip
+from asyncmpc.protocol.negotiation import DualFunction, Negotiation, Seat
+from asyncmpc.protocol.pricing import best_price
+from asyncmpc.protocol.step_control import StepControl
+from asyncmpc.protocol.tally import Tally
+
+# An agent that gave all its weight away between two deliveries would divide its price by zero.
+LEAST_WEIGHT = 0.2
+_EPSILON = float(np.finfo(np.float64).eps)
+X = dict(first=0, own=1.0, late=1, damp=1e-3, share=1)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Share:
+    sequence: int
+    counter: int  # The paper's s, for its fixed-step rule.
+    total: Array  # All the mass ever sent down this link.
+    check: int
+    frozen_total: Array
+    control: StepControl
+    tally: Tally | None
+    curvature: Array | None
+
+
+class Apdg(Negotiation[Share]):
+    def __init__(
+        self, seat: Seat, dual: DualFunction, price: Array, step_size: float | None = None
+    ) -> None:
+        super().__init__(seat, dual, price)
+        p = len(price)
+        self._tracked, self._slack, self._numerator = (
+            slice(0, p + 2),
+            slice(2, p + 2),
+            slice(p + 2, None),
+        )
+        self.mass = np.concatenate([[1.0], np.zeros(p + 1), price])
+        self.sent = np.zeros_like(self.mass)
+        self.taken = dict.fromkeys(seat.senders, self.sent)
+        self.latest: Response | None = None
+        self._newest: dict[int, Array] = {}
+        self._sequences = dict.fromkeys(seat.senders, 0)
+        self._handled = np.zeros_like(self.mass)  # Sizes added so far, which bound the round-off.
+
+        self._step_size = step_size
+        self._control = StepControl()
+        self._gossip = CurvatureGossip(dual.curvature_bound)
+        self._counter = self._largest_counter = 0
+        self._earlier_slack = np.zeros(p)
+
+        self._stiffness = float(np.linalg.eigvalsh(dual.curvature_bound).max(initial=0.0))
+        self._tally: Tally | None = None
+        self._judged = True
+        self._piece = self._frozen_total = self.sent[self._tracked]
+        self._awaited: dict[int, Array] = {}
+
+    def _take(self, sender: int, body: Share) -> bool:
+        if body.curvature is not None:
+            self._gossip.hear(body.curvature)
+        if body.sequence <= self._sequences[sender]:
+            return False
+        if body.check > self.check:
+            self._control = body.control
+            self._freeze(body.check)
+        self._sequences[sender] = body.sequence
+        self._newest[sender] = body.total
+        self._largest_counter = max(self._largest_counter, body.counter)
+        if body.check == self.check:
+            if sender in self._awaited:
+                self._collect_in_flight(sender, body.frozen_total)
+            if body.tally is not None:
+                self._merge(body.tally)
+        return True
+
+    def price(self) -> Array:
+        for sender, total in self._newest.items():
+            self.mass += total - self.taken[sender]
+            self.taken[sender] = total
+        self._newest.clear()
+        self._price = np.maximum(self.mass[self._numerator] / self.mass[0], 0)
+        return self._price
+
+    def _update(self, response: Response) -> None:
+        self.mass[1] += response.cost - (self.latest.cost if self.latest else 0)
+        self.mass[self._slack] += response.slack - (self.latest.slack if self.latest else 0)
+        self.latest = response
+        self._handled += np.abs(self.mass) + np.abs(self.sent)
+        if self._step_size is None:
+            self._take_automatic_step()
+        else:
+            self._take_fixed_step(self._step_size)
+        if self._judged and not X["late"]:
+            self._freeze(self.check + 1)
+        if count := len(self.seat.receivers):
+            fraction = min(1 / (count + X["share"]), max(0.0, 1 - LEAST_WEIGHT / self.mass[0]) / count)
+            share = fraction * self.mass
+            self.mass -= count * share
+            self.sent = self.sent + share
+        if self._judged:
+            self._freeze(self.check + 1)
+        self.review()
+
+    def _take_automatic_step(self) -> None:
+        self._gossip.mix()
+        if self.updates == 1 and not X["first"]:
+            return
+        weight = self.mass[0]
+        # The agent's own curvature counts twice: its response hits its own tracker undiluted.
+        curvature = self._gossip.estimate + self.dual.curvature_bound * (X["own"] / weight)
+        slope = self.mass[self._slack] * (self._control.step / weight)
+        self.mass[self._numerator] = weight * best_price(self._price, slope, curvature, X["damp"])
+
+    def _take_fixed_step(self, step_size: float) -> None:
+        """The paper's rule: an agent that is behind makes up the steps it missed."""
+        largest = max(self._largest_counter, self._counter)
+        self.mass[self._numerator] -= (
+            step_size * (largest - self._counter + 1) * self._earlier_slack
+        )
+        self._earlier_slack = self.mass[self._slack].copy()
+        self._counter = largest + 1
+
+    def _bodies(self, repeat: bool) -> list[Share | None]:
+        share = Share(
+            self.updates,
+            self._counter,
+            self.sent,
+            self.check,
+            self._frozen_total,
+            self._control,
+            self._tally,
+            None if repeat or self._step_size else self._gossip.news(self.updates),
+        )
+        return [share] * len(self.seat.receivers)
+
+    def _freeze(self, check: int) -> None:
+        self.check, self.frozen = check, self.latest
+        self._tally, self._judged = None, False
+        self._piece = self.mass[self._tracked].copy()
+        self._frozen_total = self.sent[self._tracked]
+        self._awaited = dict(self.taken)
+        self._advanced()
+        if not self._awaited:
+            self._contribute()
+
+    def _collect_in_flight(self, sender: int, frozen_total: Array) -> None:
+        self._piece += frozen_total - self._awaited.pop(sender)[self._tracked]
+        self._advanced()
+        if not self._awaited:
+            self._contribute()
+
+    def _contribute(self) -> None:
+        assert self.frozen is not None
+        operations = 4 + len(self.seat.senders) + len(self.seat.receivers)
+        error = operations * _EPSILON * (self._handled[self._tracked] + np.abs(self._piece))
+        self._merge(
+            Tally.of(self.seat.index, self._piece, error, self.frozen.price, self._stiffness)
+        )
+
+    def _merge(self, tally: Tally) -> None:
+        merged = self._tally.merged(tally) if self._tally else tally
+        if merged is not self._tally:
+            self._tally = merged
+            self._advanced()
+
+    def review(self) -> None:
+        if not self._judged and self._tally and self._tally.is_complete(self.seat.size):
+            self._judged = True
+            findings = self._tally.findings(self.check, self.seat.size)
+            self._judge(findings)
+            if self.verdict is None:
+                self._control = self._control.after(findings)

@@ -1,0 +1,69 @@
+"""When plans count as certified, and the verdicts that end a step.
+
+For any common price λ̄ >= 0, with S the summed slack of responses to the prices λᵢ,
+
+    Σ Jᵢ − J*  <=  λ̄ᵀS + ½ Σ ‖λ̄ − λᵢ‖²_Γ̄ᵢ
+
+Plans are certified when S >= −margin in every row and this bound is within the gap. The proof is
+in docs/algorithm.md. Each method's checks establish these two numbers in their own way.
+"""
+
+from dataclasses import dataclass
+
+from asyncmpc.model.arrays import Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Findings:
+    """What one finished check has shown about the frozen plans. All agents find the same."""
+
+    check: int
+    least_slack: Array
+    most_slack: Array
+    price: Array
+    gap_bound: float
+    least_cost_size: float  # A lower bound on |Σ Jᵢ|.
+
+    @property
+    def violation(self) -> float:
+        """At most how far the plans exceed the tightened limits, in units of their scales."""
+        return -float(self.least_slack.min(initial=0.0))
+
+
+@dataclass(frozen=True, slots=True)
+class Tolerance:
+    margin: float
+    absolute_gap: float
+    relative_gap: float
+
+    def accepts(self, findings: Findings) -> bool:
+        """Written so that NaN fails."""
+        allowed = self.absolute_gap + self.relative_gap * findings.least_cost_size
+        return findings.violation <= self.margin and findings.gap_bound <= allowed
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Certificate:
+    """The plans frozen for `check` are safe, and within `gap_bound` of the optimum."""
+
+    check: int
+    gap_bound: float
+    price: Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Refutation:
+    """No plans fit: every choice exceeds the limits when rows are weighted by `direction`."""
+
+    direction: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Withdrawal:
+    """An agent in another process cannot finish this step, so nobody need wait for it."""
+
+    agent: int
+    cause: int
+
+
+Verdict = Certificate | Refutation | Withdrawal

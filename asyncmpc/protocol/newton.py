@@ -1,0 +1,112 @@
+"""Flooded quadratic models of every agent's dual function.
+
+Each agent minimises the sum of the newest models it holds, responds at that price, and posts a new
+model if its old one was off. A model's curvature is Γ + μ(Γ̄ − Γ): exact for the present active
+set at μ = 0, and an upper bound everywhere at μ = 1.
+
+Checks flood each agent's frozen price, slack and cost, and evaluate the bound exactly.
+"""
+
+import numpy as np
+
+from asyncmpc.local.response import Response
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.bulletin import Bulletin, Posting
+from asyncmpc.protocol.certificate import Findings
+from asyncmpc.protocol.negotiation import DualFunction, Negotiation, Seat
+from asyncmpc.protocol.pricing import best_price
+
+# Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
+# A report is (cost, slack, price), and its version is its check. A bound is Γ̄.
+MODELS, REPORTS, BOUNDS = range(3)
+Y = dict(start=0.01, least=0.001, up=4, down=3)
+
+
+class Newton(Negotiation[Posting]):
+    def __init__(self, seat: Seat, dual: DualFunction, price: Array) -> None:
+        super().__init__(seat, dual, price)
+        self._bulletin = Bulletin(seat, sections=3)
+        self._bulletin.post(BOUNDS, 1, dual.curvature_bound)
+        self._caution = Y["start"]  # μ
+        self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
+        self._models_changed = False
+        self._judged = True
+
+    def _take(self, sender: int, body: Posting) -> bool:
+        slots = self._bulletin.take(sender, body)
+        if len(slots) and slots[0] < self.seat.size:
+            self._models_changed = True
+        if len(slots) and slots[-1] >= self.seat.size:
+            self._advanced()
+        return len(slots) > 0
+
+    def price(self) -> Array:
+        if self._models_changed and self._bulletin.versions[MODELS].all():
+            self._models_changed = False
+            total = self._bulletin.entries[MODELS].sum()
+            slope = total[-1] + total[:-1] @ self._price
+            self._price = best_price(self._price, slope, total[:-1], 1e-9)
+        return self._price
+
+    def _update(self, response: Response) -> None:
+        if self._modelled is None or self._misled(response, *self._modelled):
+            self._post_model(response)
+        if self._judged:
+            self.check, self.frozen, self._judged = self.check + 1, response, False
+            report = np.concatenate([[response.cost], response.slack, response.price])
+            self._bulletin.post(REPORTS, self.check, report)
+            self._advanced()
+            self.review()
+
+    def _misled(self, response: Response, centre: Response, exact: Array) -> bool:
+        """Whether the posted model missed this response. Adapts μ to how far."""
+        move = response.price - centre.price
+        if not move.any():
+            return False
+        curvature = self._bulletin.entries[MODELS, self.seat.index][:-1]
+        change, predicted = response.slack - centre.slack, curvature @ move
+        if np.abs(change - predicted).max() <= 1e-12 * np.abs(response.slack).max():
+            return False
+        # Twice the rise of the dual function above its tangent, without cancelling large costs.
+        step = response.point - centre.point
+        rise = 2 * (response.price @ change - step @ (response.point + centre.point) / 2)
+        least, most = move @ exact @ move, move @ self.dual.curvature_bound @ move
+        noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
+        if rise > move @ predicted + noise and most > least:
+            needed = (rise - least) / (most - least)
+            self._caution = min(1.0, max(Y["up"] * self._caution, needed))
+        else:
+            self._caution = max(Y["least"], self._caution / Y["down"])
+        return True
+
+    def _post_model(self, response: Response) -> None:
+        if self._modelled is not None and self._modelled[0].face is response.face:
+            exact = self._modelled[1]
+        else:
+            exact = self.dual.curvature(response)
+        curvature = exact + self._caution * (self.dual.curvature_bound - exact)
+        model = np.concatenate([curvature, [response.slack - curvature @ response.price]])
+        self._bulletin.post(MODELS, self.updates, model)
+        self._modelled, self._models_changed = (response, exact), True
+
+    def _bodies(self, repeat: bool) -> list[Posting | None]:
+        return self._bulletin.postings(repeat)
+
+    def review(self) -> None:
+        if self._judged:
+            return
+        checks = self._bulletin.versions[REPORTS]
+        if checks.max() > self.check:
+            self._judged = True  # Someone has moved on, so this check failed.
+        elif checks.min() == self.check and self._bulletin.versions[BOUNDS].all():
+            self._judged = True
+            self._judge(self._findings())
+
+    def _findings(self) -> Findings:
+        # Summed in agent order, so that every agent gets the same bits.
+        reports = np.array(self._bulletin.entries[REPORTS].tolist())
+        p, total = len(self._price), reports.sum(axis=0)
+        slack, price = total[1 : p + 1], total[p + 1 :] / self.seat.size
+        offsets = zip(reports[:, p + 1 :] - price, self._bulletin.entries[BOUNDS], strict=True)
+        gap_bound = price @ slack + sum(v @ bound @ v for v, bound in offsets) / 2
+        return Findings(self.check, slack, slack, price, float(gap_bound), abs(float(total[0])))

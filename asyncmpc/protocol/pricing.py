@@ -1,0 +1,30 @@
+"""Minimise a quadratic model of the dual function over non-negative prices."""
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from asyncmpc.model.arrays import Array
+
+
+def best_price(price: Array, slope: Array, curvature: Array, damping: float) -> Array:
+    """The v >= 0 that minimises `slopeᵀ(v − price) + ½‖v − price‖²_B`.
+
+    B is the curvature plus `damping` times its diagonal: the two sides of one limit make the
+    curvature singular, and so does a stage that nobody can move.
+    """
+    if not price.any() and (slope >= 0).all():
+        return price
+    diagonal = curvature.diagonal()
+    if not (mean := diagonal.sum() / len(price)) > 0:
+        return np.where(slope > 0, 0.0, price)  # Prices move nothing; drop the needless ones.
+    B = curvature / mean
+    B.flat[:: len(price) + 1] += damping * (diagonal / mean + 1e-3)
+    factor, failed = lapack.dpotrf(B)
+    if failed:
+        return price
+    goal = factor @ price - lapack.dtrtrs(factor, slope / mean, trans=1)[0]
+    try:
+        return np.asarray(nnls(factor, goal, maxiter=30 * len(price))[0], dtype=np.float64)
+    except (RuntimeError, ValueError):  # Standing still is always safe; checks do the judging.
+        return price

@@ -1,0 +1,1 @@
+"""All concurrency: clocks, channels, the agent coroutine and the controllers that start it."""

@@ -1,0 +1,95 @@
+"""One directed link: an `asyncio.Queue`, with injected delay, jitter, loss and outages."""
+
+import asyncio
+import random
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from asyncmpc.model.base import checked
+from asyncmpc.model.network import LinkDelay, Network, seconds
+from asyncmpc.model.wiring import Interval
+from asyncmpc.protocol.negotiation import Message
+from asyncmpc.runtime.clock import Clock, Doorbell
+
+# A full queue drops its oldest message, which to the protocols is just loss.
+CAPACITY = 32
+# Reordering must have an effect even on a link with no delay.
+_LEAST_HOLD = 1e-3
+
+
+@dataclass(slots=True)
+class Conditions:
+    """How one link treats the messages of one step."""
+
+    network: Network
+    chance: random.Random
+    ends: tuple[str, str]
+    delay: LinkDelay
+    outages: Sequence[Interval] = ()
+    typical_delay: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.delay):
+            self.typical_delay = max(self.delay, self.network.jitter / 4)
+
+    def delays(self, now: float) -> list[float]:
+        """After how long each copy of a message sent now arrives. A lost one has no copies."""
+        network, chance = self.network, self.chance
+        delay = self.delay
+        if callable(delay):
+            delay = checked(seconds, delay(*self.ends, now), "network.delay")
+            self.typical_delay += (delay - self.typical_delay) * (0.2 if self.typical_delay else 1)
+        if self.outages and any(start <= now < end for start, end in self.outages):
+            return []
+        if network.loss and chance.random() < network.loss:
+            return []
+        if network.jitter:
+            delay = max(0.0, delay + chance.uniform(-network.jitter, network.jitter))
+        if network.reordering and chance.random() < network.reordering:
+            delay += self._held_back()
+        if network.duplication and chance.random() < network.duplication:
+            return [delay, delay + self._held_back()]
+        return [delay]
+
+    def _held_back(self) -> float:
+        return self.chance.uniform(0.5, 3) * max(self.typical_delay, _LEAST_HOLD)
+
+
+class Channel:
+    """The sender calls `send`. The receiver sets `doorbell`, and calls `drain` when it rings."""
+
+    def __init__(self, clock: Clock, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self.doorbell: Doorbell | None = None
+        self.observer: Callable[[float, list[float]], None] | None = None
+        self.last_arrival: float | None = None
+        self._clock = clock
+        self._queue: asyncio.Queue[Message] = asyncio.Queue(CAPACITY)
+
+    def send(self, message: Message) -> None:
+        """Never blocks, and never says whether the message will arrive."""
+        now = self._clock.now()
+        delays = self.conditions.delays(now)
+        if self.observer is not None:
+            self.observer(now, delays)
+        for delay in delays:
+            if delay:
+                self._clock.call_at(now + delay, self.carry, message)
+            else:
+                self.carry(message)
+
+    def carry(self, message: Message) -> None:
+        """Take a message to the receiving end. A transport between processes replaces this."""
+        self.arrive(message)
+
+    def arrive(self, message: Message) -> None:
+        if self._queue.full():
+            self._queue.get_nowait()
+        self._queue.put_nowait(message)
+        self.last_arrival = self._clock.now()
+        if self.doorbell is not None:
+            self.doorbell.ring()
+
+    def drain(self) -> Iterator[Message]:
+        while not self._queue.empty():
+            yield self._queue.get_nowait()

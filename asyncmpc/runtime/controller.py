@@ -1,0 +1,250 @@
+"""Run a whole fleet of agents in this process, one step at a time."""
+
+import asyncio
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from asyncmpc.errors import AsyncMPCError
+from asyncmpc.local.condensed import Plan
+from asyncmpc.local.rows import SIDES
+from asyncmpc.model.forecast import Forecast
+from asyncmpc.model.network import Network
+from asyncmpc.model.problem import Problem
+from asyncmpc.model.settings import Settings
+from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict
+from asyncmpc.runtime import failures
+from asyncmpc.runtime.agent import AgentRun, GaveUp
+from asyncmpc.runtime.briefing import brief, enlist, read_deadline, read_time
+from asyncmpc.runtime.clock import RealClock, VirtualClock
+from asyncmpc.runtime.member import NoFallback, Situation
+from asyncmpc.runtime.result import StepResult, step_result
+from asyncmpc.runtime.stage import Links, TaskCrew
+from asyncmpc.runtime.threads import SolverThreads
+
+
+class Controller:
+    """Distributed MPC for the subsystems of `problem`, which talk over `network`.
+
+    The controller hands each agent its state, starts the agents and collects their plans. It has
+    no part in their iteration or in their decision to stop. `async with` ends its solver threads
+    promptly; without it they end when the controller is collected.
+
+    Examples
+    --------
+    >>> from asyncmpc import Shared, Subsystem
+    >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
+    >>> controller = Controller(Problem(subsystems=[room] * 2, horizon=6, shared=Shared(max=1)))
+    >>> result = controller.step_sync([-2, -2])
+    >>> result.status, round(float(sum(result.inputs)[0]), 2)
+    ('certified', 1.0)
+    """
+
+    def __init__(
+        self, problem: Problem, network: Network | None = None, settings: Settings | None = None
+    ) -> None:
+        self._wiring, self._members = enlist(problem, network, settings)
+        self._problem = problem
+        self._threads = SolverThreads()
+        self._busy = threading.Lock()
+        self._next_time = 0
+        slowest = max(subsystem.compute_time for subsystem in problem.subsystems)
+        self._patience = patience(self.settings, self._wiring.longest_fixed_delay + slowest)
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @property
+    def network(self) -> Network:
+        return self._wiring.network
+
+    @property
+    def settings(self) -> Settings:
+        return self._members[0].fleet.settings
+
+    async def step(
+        self,
+        states: Any,
+        *,
+        time: int | None = None,
+        forecast: Forecast | None = None,
+        deadline: float | None = None,
+        trace: bool = False,
+    ) -> StepResult:
+        """Agree on plans for the measured `states`, and prove them safe and near-optimal.
+
+        Parameters
+        ----------
+        states
+            One per subsystem: a sequence in order, or a mapping by name.
+        time
+            The row of the schedules at which the horizon starts. By default one more than in the
+            last call that was not refused, starting from 0.
+        forecast
+            Fresh values for this step, in place of constants and schedules.
+        deadline
+            Seconds on the step's clock, after which the last certified plans are shifted,
+            verified and returned with `status="fallback"`.
+        trace
+            Record every update, message and check in `StepResult.trace`.
+
+        Raises
+        ------
+        ModelError, InfeasibleError, ConvergenceError, DeadlineError
+            After any of them, and after cancellation, the controller is ready for the next step.
+        """
+        with one_at_a_time(self._busy):
+            size = len(self._members)
+            virtual = self.settings.clock == "virtual"
+            crew = TaskCrew(VirtualClock(size) if virtual else RealClock(self._threads))
+            time, deadline = read_time(time, self._next_time), read_deadline(deadline)
+            situations = brief(self._problem, self._members, states, time, forecast)
+            self._next_time = time + 1
+            links = Links(self._wiring, crew.clock, time, trace=trace)
+            runs = [
+                AgentRun(
+                    member,
+                    now,
+                    crew.clock,
+                    *links.of(index),
+                    patience=self._patience if deadline == math.inf else math.inf,
+                    pauses=self._wiring.downtime(index, time),
+                    recorder=links.recorder,
+                )
+                for index, (member, now) in enumerate(zip(self._members, situations, strict=True))
+            ]
+            outcome = await self._negotiate(crew, runs, deadline)
+            return step_result(
+                self._problem.names,
+                **outcome,
+                cost=sum(
+                    run.member.model.cost(plan, run.now.ahead)
+                    for run, plan in zip(runs, outcome["plans"], strict=True)
+                ),
+                solve_time=crew.finished_at or 0.0,
+                messages=sum(run.messages for run in runs),
+                iterations=[run.updates for run in runs],
+                qp_solves=[run.solver_calls for run in runs],
+                trace=links.trace(),
+            )
+
+    def step_sync(
+        self,
+        states: Any,
+        *,
+        time: int | None = None,
+        forecast: Forecast | None = None,
+        deadline: float | None = None,
+        trace: bool = False,
+    ) -> StepResult:
+        """`step` for plain scripts, where no event loop is running."""
+        if _in_event_loop():
+            raise AsyncMPCError(
+                "step_sync would block the event loop that is running here, as one always is in "
+                "Jupyter; use `await controller.step(...)`"
+            )
+        options = {"forecast": forecast, "deadline": deadline, "trace": trace}
+        return asyncio.run(self.step(states, time=time, **options))  # type: ignore[arg-type]
+
+    async def aclose(self) -> None:
+        """End the solver threads. A later step would start them again."""
+        await self._threads.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.aclose()
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        return f"Controller({self.problem}, {self.network}, {settings.method}, {settings.clock} clock)"
+
+    async def _negotiate(
+        self, crew: TaskCrew, runs: Sequence[AgentRun], deadline: float
+    ) -> dict[str, Any]:
+        certificates: list[Certificate] = []
+
+        def collect(verdict: Verdict) -> None:
+            if isinstance(verdict, Refutation):
+                crew.finish(failures.infeasible(verdict, runs[0].now.rows))
+            elif isinstance(verdict, Certificate):
+                certificates.append(verdict)
+                if len(certificates) == len(runs):
+                    crew.finish()
+
+        # Without this, a fleet in which every agent is dead would have nobody left to give up.
+        if deadline == math.inf and self._wiring.all_die(runs[0].now.time):
+            crew.clock.call_at(self._patience, crew.finish, GaveUp("every agent is dead"))
+        late = TimeoutError(f"the deadline of {deadline:g} s passed")
+        crew.clock.call_at(deadline, crew.finish, late)
+        try:
+            await crew.run(partial(run.run, collect) for run in runs)
+        except (GaveUp, TimeoutError) as ending:
+            if not isinstance(ending, GaveUp) and ending is not late:
+                raise
+            silent = failures.unheard(runs)
+            try:
+                if deadline < math.inf:
+                    return self._fallback([run.now for run in runs])
+            except NoFallback as why:
+                if ending is late:
+                    raise failures.out_of_time(str(late), why, silent) from None
+            raise failures.not_converged(str(ending), runs, silent) from None
+
+        # Nothing is stored unless every plan is sound, so the fallback is always of one step.
+        kept = [run.certified() for run in runs]
+        for member, certified in zip(self._members, kept, strict=True):
+            member.certified = certified
+        return {
+            "status": "certified",
+            "plans": [each.plan for each in kept],
+            "prices": kept[0].prices,
+            "gap_bound": certificates[0].gap_bound,
+        }
+
+    def _fallback(self, situations: Sequence[Situation]) -> dict[str, Any]:
+        plans: list[Plan] = []
+        use = np.zeros(())
+        for member, now in zip(self._members, situations, strict=True):
+            plan, prices, stages = member.fallback(now)
+            plans.append(plan)
+            use = use + member.model.usage(plan)
+        within = (SIDES * use <= situations[0].rows.limits + 1e-9).all(axis=0)[:stages]
+        if not within.all():
+            stage, row = np.argwhere(~within)[0]
+            raise NoFallback(
+                f"the last certified plans would now break shared row {row} at stage {stage}"
+            )
+        return {"status": "fallback", "plans": plans, "prices": prices}
+
+
+def patience(settings: Settings, slowest_hop: float) -> float:
+    return settings.patience or 30 + 200 * slowest_hop
+
+
+@contextmanager
+def one_at_a_time(busy: threading.Lock) -> Iterator[None]:
+    if not busy.acquire(blocking=False):
+        raise AsyncMPCError(
+            "a step is already running here, and steps cannot overlap; await it first, or give "
+            "each task its own controller"
+        )
+    try:
+        yield
+    finally:
+        busy.release()
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

@@ -1,0 +1,24 @@
+"""Small pieces of wording shared by errors, reprs and the terminal."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """`a, b, c and 7 more`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: object, known: Sequence[str]) -> str:
+    """Point to the nearest known word, or to all of them."""
+    by_lower_case = {option.lower(): option for option in known}
+    near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    if near:
+        return f"did you mean {by_lower_case[near[0]]!r}?"
+    return f"choose from {listing(known, most=24)}"
