@@ -119,7 +119,10 @@ class Responder:
         if self._constraints.broken_by(plan):
             raise numerical_failure(self.name)
         # An input on its bound should read exactly as that bound.
-        return Plan(plan.states, np.clip(plan.inputs, self._ahead.u_min, self._ahead.u_max))
+        lower, upper = self._ahead.u_min, self._ahead.u_max
+        noise = 1e-13 * np.abs([plan.inputs, self._centre.inputs]).max(axis=(0, 1))
+        inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
+        return Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
 
     def active_ids(self, response: Response) -> Indices:
         return self.projector.polytope.ids[response.face.rows]

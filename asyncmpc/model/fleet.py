@@ -24,6 +24,8 @@ class Fleet(Model):
 
     Attributes
     ----------
+    name
+        Tells this fleet's messages from those of another on the same network.
     names
         Every agent's name, in an order that all agree on.
     horizon, shared, terminal, settings
@@ -37,6 +39,7 @@ class Fleet(Model):
         The shared rows in which some subsystem's D, or C, is not zero. By default all and none.
     """
 
+    name: Name = "fleet"
     names: tuple[Name, ...]
     horizon: Count
     shared: Shared

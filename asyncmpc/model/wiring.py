@@ -37,6 +37,11 @@ class Wiring:
         fixed = (delay for delay in self.delays.values() if isinstance(delay, float))
         return max(fixed, default=0.0) + self.network.jitter
 
+    def delay(self, link: Link) -> LinkDelay:
+        """Also for a link outside the graph, as a lone agent's may be."""
+        usual = self.network.delay
+        return self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
+
     def downtime(self, of: int | Link, time: int) -> list[Interval]:
         """When an agent is paused or a link is down, in seconds into the step at `time`."""
         return sorted(

@@ -1,6 +1,7 @@
 """Asynchronous push-sum on the price, with tracking of the summed slack.
 
-An agent's mass is one vector: weight y, tracked cost, tracked slack d, price numerator z.
+An agent's mass is one vector: weight y, tracked cost, tracked slack d, price numerator z, and
+the tracked price to which those slacks were the answer.
 
 - With mass in flight counted, the weights sum to M and d sums to the agents' latest slacks.
 - Messages carry running totals, so loss, duplicates and reordering destroy no mass.
@@ -21,9 +22,11 @@ from asyncmpc.protocol.step_control import StepControl
 from asyncmpc.protocol.tally import Tally
 
 # An agent that gave all its weight away between two deliveries would divide its price by zero.
-LEAST_WEIGHT = 0.2
+LEAST_WEIGHT = 0.35
+# How far the slope is moved from the prices it was measured at to the agent's own. This damps the
+# waves that travel round a long ring; much more would unsettle agents that sit on their bounds.
+_STALENESS_CORRECTION = 0.15
 _EPSILON = float(np.finfo(np.float64).eps)
-X = dict(first=0, own=1.0, late=1, damp=1e-3, share=1)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,25 +43,31 @@ class Share:
 
 class Apdg(Negotiation[Share]):
     def __init__(
-        self, seat: Seat, dual: DualFunction, price: Array, step_size: float | None = None
+        self,
+        seat: Seat,
+        dual: DualFunction,
+        price: Array,
+        step_size: float | None = None,
+        loan: Array | None = None,
     ) -> None:
+        """Either every agent brings its `loan` from one and the same certificate, or none does."""
         super().__init__(seat, dual, price)
         p = len(price)
-        self._tracked, self._slack, self._numerator = (
-            slice(0, p + 2),
-            slice(2, p + 2),
-            slice(p + 2, None),
-        )
-        self.mass = np.concatenate([[1.0], np.zeros(p + 1), price])
+        self._tracked, self._slack = slice(0, p + 2), slice(2, p + 2)
+        self._numerator, self._answered = slice(p + 2, 2 * p + 2), slice(2 * p + 2, None)
+        self.mass = np.concatenate([[1.0], np.zeros(p + 1), price, np.zeros(p)])
         self.sent = np.zeros_like(self.mass)
         self.taken = dict.fromkeys(seat.senders, self.sent)
         self.latest: Response | None = None
         self._newest: dict[int, Array] = {}
         self._sequences = dict.fromkeys(seat.senders, 0)
         self._handled = np.zeros_like(self.mass)  # Sizes added so far, which bound the round-off.
+        self._loan_error = np.zeros(p + 2)
+        if loan is not None:
+            self.mass[self._slack], self._loan_error[self._slack] = loan
 
         self._step_size = step_size
-        self._control = StepControl()
+        self._control = StepControl(np.zeros(p))
         self._gossip = CurvatureGossip(dual.curvature_bound)
         self._counter = self._largest_counter = 0
         self._earlier_slack = np.zeros(p)
@@ -68,6 +77,15 @@ class Apdg(Negotiation[Share]):
         self._judged = True
         self._piece = self._frozen_total = self.sent[self._tracked]
         self._awaited: dict[int, Array] = {}
+
+    def loan(self) -> Array:
+        """How much slack the others had passed to this agent when it was certified.
+
+        The loans sum to zero, so the next step's trackers can start with them, already level,
+        and still sum to the true slack. The second row bounds the round-off in the first.
+        """
+        assert self.frozen is not None
+        return np.array([self._piece[self._slack] - self.frozen.slack, self._error()[self._slack]])
 
     def _take(self, sender: int, body: Share) -> bool:
         if body.curvature is not None:
@@ -96,18 +114,18 @@ class Apdg(Negotiation[Share]):
         return self._price
 
     def _update(self, response: Response) -> None:
-        self.mass[1] += response.cost - (self.latest.cost if self.latest else 0)
-        self.mass[self._slack] += response.slack - (self.latest.slack if self.latest else 0)
-        self.latest = response
+        if response is not (before := self.latest):
+            self.mass[1] += response.cost - (before.cost if before else 0)
+            self.mass[self._slack] += response.slack - (before.slack if before else 0)
+            self.mass[self._answered] += response.price - (before.price if before else 0)
+            self.latest = response
         self._handled += np.abs(self.mass) + np.abs(self.sent)
         if self._step_size is None:
             self._take_automatic_step()
         else:
             self._take_fixed_step(self._step_size)
-        if self._judged and not X["late"]:
-            self._freeze(self.check + 1)
         if count := len(self.seat.receivers):
-            fraction = min(1 / (count + X["share"]), max(0.0, 1 - LEAST_WEIGHT / self.mass[0]) / count)
+            fraction = min(1 / (count + 1), max(0.0, 1 - LEAST_WEIGHT / self.mass[0]) / count)
             share = fraction * self.mass
             self.mass -= count * share
             self.sent = self.sent + share
@@ -117,13 +135,18 @@ class Apdg(Negotiation[Share]):
 
     def _take_automatic_step(self) -> None:
         self._gossip.mix()
-        if self.updates == 1 and not X["first"]:
-            return
-        weight = self.mass[0]
-        # The agent's own curvature counts twice: its response hits its own tracker undiluted.
-        curvature = self._gossip.estimate + self.dual.curvature_bound * (X["own"] / weight)
-        slope = self.mass[self._slack] * (self._control.step / weight)
-        self.mass[self._numerator] = weight * best_price(self._price, slope, curvature, X["damp"])
+        if self.updates == 1:
+            return  # One agent's slack and curvature say nothing about the fleet's.
+        weight, mean_curvature = self.mass[0], self._gossip.estimate
+        mean = self.mass / weight
+        lag = self._price - mean[self._answered]
+        slope = mean[self._slack] + _STALENESS_CORRECTION * (mean_curvature @ lag)
+        # The agent's own response hits its own tracker undiluted, the harder the less it holds.
+        curvature = mean_curvature + self.dual.curvature_bound * (0.5 / weight)
+        # Early estimates lack most agents' curvature, so trust little but their diagonal.
+        damping = 1e-3 + 0.7**self.updates
+        target = best_price(self._price, self._control.step * slope, curvature, damping)
+        self.mass[self._numerator] = weight * target
 
     def _take_fixed_step(self, step_size: float) -> None:
         """The paper's rule: an agent that is behind makes up the steps it missed."""
@@ -165,11 +188,13 @@ class Apdg(Negotiation[Share]):
 
     def _contribute(self) -> None:
         assert self.frozen is not None
+        price = self.frozen.price
+        self._merge(Tally.of(self.seat.index, self._piece, self._error(), price, self._stiffness))
+
+    def _error(self) -> Array:
         operations = 4 + len(self.seat.senders) + len(self.seat.receivers)
-        error = operations * _EPSILON * (self._handled[self._tracked] + np.abs(self._piece))
-        self._merge(
-            Tally.of(self.seat.index, self._piece, error, self.frozen.price, self._stiffness)
-        )
+        sizes = self._handled[self._tracked] + np.abs(self._piece)
+        return operations * _EPSILON * sizes + self._loan_error
 
     def _merge(self, tally: Tally) -> None:
         merged = self._tally.merged(tally) if self._tally else tally

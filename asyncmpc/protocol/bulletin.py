@@ -1,5 +1,6 @@
 """A table of numbered entries that agents flood, each link carrying only what may be lacking."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +11,25 @@ from asyncmpc.protocol.negotiation import Seat
 
 Entries = NDArray[np.object_]
 
+# A message counts as lost, not just overtaken, once this many later ones have arrived.
+_OVERTAKEN = 3
+# Once the fleet knows that it loses messages, each entry goes into this many postings in a row.
+_COPIES = 4
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Posting:
     """Some entries of a bulletin. Slot `section · M + agent` is written by that agent alone."""
 
+    sequence: int  # Counts the postings on this link, so that the receiver can see a gap.
+    lossy: bool
     slots: Indices
     versions: Indices
     entries: Entries
 
 
 class Bulletin:
-    """Links are one-way, so nothing is acknowledged: a lost entry returns with the next repeat."""
+    """Links are one-way, so nothing is acknowledged. A repeat restores whatever was lost."""
 
     def __init__(self, seat: Seat, sections: int) -> None:
         self._seat = seat
@@ -29,12 +37,16 @@ class Bulletin:
         self._entries: Entries = np.empty(sections * seat.size, dtype=object)
         self.versions = self._versions.reshape(sections, -1)
         self.entries = self._entries.reshape(sections, -1)
-        self._sent = self._versions.copy()
         self._owners = np.arange(len(self._versions)) % seat.size
+        self._posted = deque([self._versions.copy()], maxlen=_COPIES)
         # A receiver that also sends to this agent shows what it already has.
         self._shown = {
             each: self._versions.copy() for each in set(seat.receivers) & set(seat.senders)
         }
+        self.lossy = False
+        self._sequences = dict.fromkeys(seat.receivers, 0)
+        self._expected = dict.fromkeys(seat.senders, 1)
+        self._early: dict[int, set[int]] = {sender: set() for sender in seat.senders}
 
     def post(self, section: int, version: int, entry: Array) -> None:
         self.versions[section, self._seat.index] = version
@@ -42,6 +54,9 @@ class Bulletin:
 
     def take(self, sender: int, posting: Posting) -> Indices:
         """Keep whatever is newer, and return its slots."""
+        if not self.lossy and (posting.lossy or self._reveals_loss(sender, posting.sequence)):
+            self.lossy = True
+            self._posted.extend([np.zeros_like(self._versions)] * _COPIES)
         if (shown := self._shown.get(sender)) is not None:
             shown[posting.slots] = np.maximum(shown[posting.slots], posting.versions)
         newer = posting.versions > self._versions[posting.slots]
@@ -53,8 +68,9 @@ class Bulletin:
 
     def postings(self, repeat: bool) -> list[Posting | None]:
         """Per receiver, what changed since the last postings; in a repeat, all it may lack."""
-        (changed,) = (self._versions > (0 if repeat else self._sent)).nonzero()
-        self._sent = self._versions.copy()
+        known = 0 if repeat else self._posted[0 if self.lossy else -1]
+        (changed,) = (self._versions > known).nonzero()
+        self._posted.append(self._versions.copy())
         owners, versions = self._owners[changed], self._versions[changed]
         postings: list[Posting | None] = []
         for receiver in self._seat.receivers:
@@ -62,8 +78,19 @@ class Bulletin:
             if (shown := self._shown.get(receiver)) is not None:
                 lacking &= versions > shown[changed]
             slots = changed[lacking]
-            worth_sending = len(slots) or repeat  # An empty repeat is still a sign of life.
-            postings.append(
-                Posting(slots, versions[lacking], self._entries[slots]) if worth_sending else None
-            )
+            if len(slots) or repeat:  # An empty repeat is still a sign of life.
+                sequence = self._sequences[receiver] = self._sequences[receiver] + 1
+                entries = self._entries[slots]
+                postings.append(Posting(sequence, self.lossy, slots, versions[lacking], entries))
+            else:
+                postings.append(None)
         return postings
+
+    def _reveals_loss(self, sender: int, sequence: int) -> bool:
+        early = self._early[sender]
+        if sequence >= self._expected[sender]:
+            early.add(sequence)
+        while self._expected[sender] in early:
+            early.remove(self._expected[sender])
+            self._expected[sender] += 1
+        return len(early) >= _OVERTAKEN

@@ -24,7 +24,7 @@ Body = TypeVar("Body")
 
 # Updates an agent makes while its check stands still. After that someone is slow or cut off, and
 # more steps on stale slack would only burn CPU and push the price away.
-MOST_BLIND_UPDATES = 8
+MOST_BLIND_UPDATES = 5
 
 
 class DualFunction(Protocol):
@@ -78,6 +78,11 @@ class Negotiation(ABC, Generic[Body]):
     def due(self) -> bool:
         """Whether there is reason to update now."""
         return self.verdict is None and self._has_news and self._blind_updates < MOST_BLIND_UPDATES
+
+    @property
+    def loses_messages(self) -> bool:
+        """Whether silence is more likely loss than slowness, so that repeats should come sooner."""
+        return False
 
     @property
     def question(self) -> Array | None:

@@ -19,7 +19,7 @@ from asyncmpc.protocol.pricing import best_price
 # Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
 # A report is (cost, slack, price), and its version is its check. A bound is Γ̄.
 MODELS, REPORTS, BOUNDS = range(3)
-Y = dict(start=0.01, least=0.001, up=4, down=3)
+_FIRST_CAUTION, _LEAST_CAUTION = 0.01, 0.001
 
 
 class Newton(Negotiation[Posting]):
@@ -27,10 +27,14 @@ class Newton(Negotiation[Posting]):
         super().__init__(seat, dual, price)
         self._bulletin = Bulletin(seat, sections=3)
         self._bulletin.post(BOUNDS, 1, dual.curvature_bound)
-        self._caution = Y["start"]  # μ
+        self._caution = _FIRST_CAUTION  # μ
         self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
         self._models_changed = False
         self._judged = True
+
+    @property
+    def loses_messages(self) -> bool:
+        return self._bulletin.lossy
 
     def _take(self, sender: int, body: Posting) -> bool:
         slots = self._bulletin.take(sender, body)
@@ -74,9 +78,9 @@ class Newton(Negotiation[Posting]):
         noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
         if rise > move @ predicted + noise and most > least:
             needed = (rise - least) / (most - least)
-            self._caution = min(1.0, max(Y["up"] * self._caution, needed))
+            self._caution = min(1.0, max(4 * self._caution, needed))
         else:
-            self._caution = max(Y["least"], self._caution / Y["down"])
+            self._caution = max(_LEAST_CAUTION, self._caution / 3)
         return True
 
     def _post_model(self, response: Response) -> None:

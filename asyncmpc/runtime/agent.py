@@ -12,7 +12,7 @@ import numpy as np
 from asyncmpc.local.response import Responder, Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Interval
-from asyncmpc.protocol.certificate import Certificate, Findings, Verdict
+from asyncmpc.protocol.certificate import Findings, Verdict
 from asyncmpc.protocol.negotiation import Negotiation
 from asyncmpc.runtime.channel import Channel
 from asyncmpc.runtime.clock import Clock, Doorbell
@@ -20,7 +20,7 @@ from asyncmpc.runtime.member import Certified, Member, Situation
 from asyncmpc.runtime.trace import Recorder
 
 # Pace, in link delays: the rest between updates, and the silence after which to send again.
-REST = 0.5
+REST = 0.25
 SILENCE = 3.0
 LEAST_SILENCE = 0.01  # Seconds, for links whose delay is zero or unknown.
 # A fixed step that is too long makes prices grow until they overflow.
@@ -75,7 +75,7 @@ class AgentRun:
         await self._sit_out_pauses()
         started = self._clock.now()
         responder, price = self.member.begin(self.now)
-        negotiation = self.member.negotiation(responder, price)
+        negotiation = self.member.negotiation(self.now, responder, price)
         self.responder, self.negotiation = responder, negotiation
         response: Response | None = None
         while True:
@@ -96,11 +96,9 @@ class AgentRun:
             self._read_mail(negotiation)
 
     def certified(self) -> Certified:
-        """The plan that was frozen for the check that passed."""
-        assert isinstance(self.verdict, Certificate)
-        assert self.responder and self.negotiation and self.negotiation.frozen
-        frozen = self.negotiation.frozen
-        return self.member.conclude(self.now, self.responder, frozen, self.verdict.price)
+        assert self.responder is not None
+        assert self.negotiation is not None
+        return self.member.conclude(self.now, self.responder, self.negotiation)
 
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
@@ -165,7 +163,8 @@ class AgentRun:
         if (waited := now - self._last_progress) > self._patience:
             raise GaveUp(f"{self.member.name!r} saw no progress for {waited:.3g} s")
         # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
-        repeat_at = self._last_sent + max(self._silence(), (self._last_sent - self._last_progress) / 8)
+        silence = self._silence() / (SILENCE if negotiation.loses_messages else 1)
+        repeat_at = self._last_sent + max(silence, (self._last_sent - self._last_progress) / 8)
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
         else:

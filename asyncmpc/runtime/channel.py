@@ -4,10 +4,12 @@ import asyncio
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from asyncmpc.model.base import checked
+from asyncmpc.model.graphs import Link
 from asyncmpc.model.network import LinkDelay, Network, seconds
-from asyncmpc.model.wiring import Interval
+from asyncmpc.model.wiring import Interval, Wiring
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.runtime.clock import Clock, Doorbell
 
@@ -27,6 +29,11 @@ class Conditions:
     delay: LinkDelay
     outages: Sequence[Interval] = ()
     typical_delay: float = 0.0
+
+    @classmethod
+    def of(cls, wiring: Wiring, link: Link, time: int, chance: random.Random) -> Self:
+        ends = wiring.names[link[0]], wiring.names[link[1]]
+        return cls(wiring.network, chance, ends, wiring.delay(link), wiring.downtime(link, time))
 
     def __post_init__(self) -> None:
         if not callable(self.delay):

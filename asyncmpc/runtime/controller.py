@@ -121,12 +121,9 @@ class Controller:
             ]
             outcome = await self._negotiate(crew, runs, deadline)
             return step_result(
-                self._problem.names,
+                self._members,
+                situations,
                 **outcome,
-                cost=sum(
-                    run.member.model.cost(plan, run.now.ahead)
-                    for run, plan in zip(runs, outcome["plans"], strict=True)
-                ),
                 solve_time=crew.finished_at or 0.0,
                 messages=sum(run.messages for run in runs),
                 iterations=[run.updates for run in runs],
@@ -144,13 +141,9 @@ class Controller:
         trace: bool = False,
     ) -> StepResult:
         """`step` for plain scripts, where no event loop is running."""
-        if _in_event_loop():
-            raise AsyncMPCError(
-                "step_sync would block the event loop that is running here, as one always is in "
-                "Jupyter; use `await controller.step(...)`"
-            )
-        options = {"forecast": forecast, "deadline": deadline, "trace": trace}
-        return asyncio.run(self.step(states, time=time, **options))  # type: ignore[arg-type]
+        require_no_event_loop()
+        step = self.step(states, time=time, forecast=forecast, deadline=deadline, trace=trace)
+        return asyncio.run(step)
 
     async def aclose(self) -> None:
         """End the solver threads. A later step would start them again."""
@@ -242,9 +235,12 @@ def one_at_a_time(busy: threading.Lock) -> Iterator[None]:
         busy.release()
 
 
-def _in_event_loop() -> bool:
+def require_no_event_loop() -> None:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
-        return False
-    return True
+        return
+    raise AsyncMPCError(
+        "step_sync would block the event loop that is running here, as one always is in "
+        "Jupyter; use `await controller.step(...)`"
+    )

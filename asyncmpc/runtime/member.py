@@ -8,7 +8,7 @@ import numpy as np
 from asyncmpc.local.backends import backend
 from asyncmpc.local.condensed import Condensed, Plan
 from asyncmpc.local.constraints import Constraints
-from asyncmpc.local.response import Responder, Response, shifted_ids
+from asyncmpc.local.response import Responder, shifted_ids
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.local.terminal import require_same_setpoint
 from asyncmpc.model.arrays import Array, Indices, rows_from
@@ -17,7 +17,7 @@ from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.outlook import Outlook, advance, outlook
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg import Apdg
-from asyncmpc.protocol.certificate import Tolerance
+from asyncmpc.protocol.certificate import Certificate, Tolerance
 from asyncmpc.protocol.negotiation import Negotiation, Seat
 from asyncmpc.protocol.newton import Newton
 
@@ -39,6 +39,7 @@ class Certified:
     prices: Array
     rows: SharedRows
     active_ids: Indices
+    loan: Array | None
 
 
 class NoFallback(Exception):
@@ -55,7 +56,10 @@ class Member:
         index: int,
         senders: list[int],
         receivers: list[int],
+        *,
+        alone: bool = False,
     ) -> None:
+        """An agent that is `alone` in its process cannot count on sums that it has not checked."""
         settings = fleet.settings
         backend(settings.qp_solver)
         self.subsystem = subsystem
@@ -64,6 +68,10 @@ class Member:
         tolerance = Tolerance(fleet.margin, settings.absolute_gap, settings.relative_gap)
         self.seat = Seat(index, fleet.size, tuple(senders), tuple(receivers), tolerance)
         self.model = Condensed(subsystem, fleet)
+        # With terminal sets a loan could fail the first check, which there needs no iteration.
+        self._keeps_loan = not alone and fleet.terminal == "cost"
+        if alone:
+            self.model.share_offset[:] = 0
         self.certified: Certified | None = None
         self._steady = None if subsystem.schedule else outlook(subsystem, 0, fleet.horizon)
 
@@ -77,8 +85,8 @@ class Member:
 
     def begin(self, now: Situation) -> tuple[Responder, Array]:
         """This step's QP, and the price to start from."""
-        price, active_ids, last = np.zeros(len(now.rows)), None, self.certified
-        if last is not None and self.fleet.settings.warm_start and now.time >= last.time:
+        price, active_ids = np.zeros(len(now.rows)), None
+        if last := self._warm_start(now):
             shift = now.time - last.time
             active_ids = shifted_ids(self.model, last.active_ids, shift)
             # Inside the terminal sets the price is 0, and one QP should be enough to prove it.
@@ -90,17 +98,34 @@ class Member:
         )
         return responder, price
 
-    def negotiation(self, responder: Responder, price: Array) -> Negotiation[Any]:
+    def negotiation(self, now: Situation, responder: Responder, price: Array) -> Negotiation[Any]:
         settings = self.fleet.settings
         if settings.method == "newton":
             return Newton(self.seat, responder, price)
-        return Apdg(self.seat, responder, price, settings.step_size)
+        loan = None
+        if (last := self._warm_start(now)) and last.loan is not None:
+            loan = now.rows.carried(last.loan, last.rows, now.time - last.time)
+        return Apdg(self.seat, responder, price, settings.step_size, loan)
 
     def conclude(
-        self, now: Situation, responder: Responder, frozen: Response, price: Array
+        self, now: Situation, responder: Responder, negotiation: Negotiation[Any]
     ) -> Certified:
-        plan, prices = responder.plan(frozen.point), now.rows.in_user_units(price)
-        return Certified(now.time, plan, prices, now.rows, responder.active_ids(frozen))
+        """The plan that was frozen for the check that passed, and what to start from next."""
+        certificate, frozen = negotiation.verdict, negotiation.frozen
+        assert isinstance(certificate, Certificate)
+        assert frozen is not None
+        return Certified(
+            now.time,
+            responder.plan(frozen.point),
+            now.rows.in_user_units(certificate.price),
+            now.rows,
+            responder.active_ids(frozen),
+            negotiation.loan() if self._keeps_loan and isinstance(negotiation, Apdg) else None,
+        )
+
+    def _warm_start(self, now: Situation) -> Certified | None:
+        last = self.certified
+        return last if last and self.fleet.settings.warm_start and now.time >= last.time else None
 
     def fallback(self, now: Situation) -> tuple[Plan, Array, int]:
         """The last certified plan moved up to now, with the LQR law appended.

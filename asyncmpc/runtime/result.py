@@ -9,6 +9,7 @@ import numpy as np
 
 from asyncmpc.local.condensed import Plan
 from asyncmpc.model.arrays import Array
+from asyncmpc.runtime.member import Member, Situation
 from asyncmpc.runtime.trace import Trace
 from asyncmpc.text import counted, listing, suggestion
 
@@ -98,11 +99,11 @@ class StepResult:
 
 
 def step_result(
-    names: Sequence[str],
+    members: Sequence[Member],
+    situations: Sequence[Situation],
     plans: Sequence[Plan],
     *,
     status: Status,
-    cost: float,
     prices: Array,
     solve_time: float,
     gap_bound: float = math.inf,
@@ -112,10 +113,11 @@ def step_result(
     trace: Trace | None = None,
 ) -> StepResult:
     """Every array is a copy, so that changing it cannot reach the stored fallback."""
-    none = [0] * len(names)
+    names, none = [member.name for member in members], [0] * len(members)
+    parts = zip(members, situations, plans, strict=True)
     return StepResult(
         status=status,
-        cost=cost,
+        cost=sum(member.model.cost(plan, now.ahead) for member, now, plan in parts),
         gap_bound=gap_bound,
         prices=prices.copy(),
         solve_time=solve_time,

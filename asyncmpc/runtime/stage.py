@@ -58,12 +58,10 @@ class Links:
         self._wiring = wiring
         self._channels: dict[Link, Channel] = {}
         chance = random.Random(wiring.network.seed << 64 | time)
-        for link, delay in wiring.delays.items():
-            ends = wiring.names[link[0]], wiring.names[link[1]]
-            conditions = Conditions(wiring.network, chance, ends, delay, wiring.downtime(link, time))
-            channel = self._channels[link] = Channel(clock, conditions)
+        for link in wiring.delays:
+            channel = self._channels[link] = Channel(clock, Conditions.of(wiring, link, time, chance))
             if self.recorder is not None:
-                channel.observer = partial(self.recorder.message, ends)
+                channel.observer = partial(self.recorder.message, channel.conditions.ends)
 
     def of(self, agent: int) -> tuple[list[Channel], list[Channel]]:
         """The agent's inbound and outbound channels."""

@@ -1,0 +1,3 @@
+from asyncmpc.cli import main
+
+main()

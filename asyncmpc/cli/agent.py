@@ -1,0 +1,130 @@
+"""`asyncmpc agent`."""
+
+import asyncio
+import json
+import os
+import sys
+import threading
+from pathlib import Path
+from typing import Annotated, Any
+
+import anyio.to_thread
+from typer import Option
+
+from asyncmpc.cli import options, terminal
+from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
+from asyncmpc.model.endpoints import Endpoints, Tls
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
+from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.wiring import Wiring
+from asyncmpc.runtime.remote.lone_agent import Agent
+
+Addresses = list[str] | None
+
+
+def agent(
+    scenario: options.ScenarioName,
+    name: Annotated[str, Option(help="Which of the scenario's subsystems to be.")],
+    listen: Annotated[Addresses, Option(help="Such as tcp/127.0.0.1:7450. Repeatable.")] = None,
+    connect: Annotated[Addresses, Option(help="A neighbour's address. Repeatable.")] = None,
+    base_port: Annotated[
+        int, Option(help="With no addresses, agent i listens on 127.0.0.1 at this port + i.")
+    ] = 7450,
+    tls: Annotated[
+        tuple[Path, Path, Path] | None,
+        Option(metavar="AUTHORITY CERTIFICATE KEY", help="PEM files for mutual TLS."),
+    ] = None,
+    trusted_network: Annotated[
+        bool, Option("--trusted-network", help="Allow other machines without TLS.")
+    ] = False,
+    steps: options.Steps = None,
+    method: options.Method = None,
+    qp_solver: options.QpSolver = None,
+    deadline: options.Deadline = None,
+    period: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="The least time from step to step.")
+    ] = 0,
+    as_json: Annotated[bool, Option("--json", help="Print a line of JSON per step.")] = False,
+    supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
+) -> None:
+    """Run one agent of a fleet in this process, with its own model as its plant."""
+    go = _follow_supervisor() if supervised else None
+    chosen = options.configured(scenario, steps, method=method, qp_solver=qp_solver, clock="real")
+    names = chosen.problem.names
+    index = position_of(name, positions_by_name(names), "--name")
+    wiring = Wiring(chosen.network, names)
+    if not listen and not connect:
+        address = f"{'tls' if tls else 'tcp'}/127.0.0.1:"
+        listen = [f"{address}{base_port + index}"]
+        connect = [f"{address}{base_port + each}" for each in wiring.receivers[index]]
+    endpoints = Endpoints(
+        listen=listen or (),
+        connect=connect or (),
+        tls=tls and Tls(**dict(zip(Tls.model_fields, tls, strict=True))),
+        trusted_network=trusted_network,
+    )
+    with options.blaming_file(scenario), naming_subsystem(index, names[index]):
+        member = Agent(
+            chosen.problem.subsystems[index].replace(name=names[index]),
+            Fleet.from_problem(chosen.problem, chosen.settings),
+            hears_from=[names[each] for each in wiring.senders[index]],
+            sends_to=[names[each] for each in wiring.receivers[index]],
+            endpoints=endpoints,
+            network=chosen.network,
+        )
+    asyncio.run(_control(member, chosen, index, deadline, period, as_json, go))
+
+
+async def _control(
+    member: Agent,
+    scenario: Scenario,
+    index: int,
+    deadline: float | None,
+    period: float,
+    as_json: bool,
+    go: threading.Event | None,
+) -> None:
+    """A missed step is reported and leaves the plant as it is; only the last sets the status."""
+
+    def report(line: str, **record: Any) -> None:
+        print(json.dumps(record) if as_json else line, flush=True)
+
+    state, missed = scenario.initial_states[index], None
+    async with member:
+        if not as_json:
+            terminal.say("Waiting for the agents that this one sends to.")
+        await member.connected()
+        if go is not None:
+            report("", ready=True)
+            await anyio.to_thread.run_sync(go.wait, abandon_on_cancel=True)
+        while (time := member.next_time) < scenario.steps:
+            pause = asyncio.get_running_loop().time() + period
+            try:
+                result = await member.step(state, time=time, deadline=deadline)
+            except AsyncMPCError as error:
+                kind, missed = type(error).__name__, error
+                report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
+                if not isinstance(error, DeadlineError | ConvergenceError):
+                    raise
+            else:
+                state, missed = result.predicted_states[0][1], None
+                move = terminal.entries(result.inputs[0])
+                line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
+                report(line, time=time, **result.to_dict(), bytes_sent=member.bytes_sent)
+            await asyncio.sleep(pause - asyncio.get_running_loop().time())
+    if missed is not None:
+        raise missed
+
+
+def _follow_supervisor() -> threading.Event:
+    """A line on standard input says go. Its end means that the supervisor is gone."""
+    go = threading.Event()
+
+    def watch() -> None:
+        while os.read(sys.stdin.fileno(), 64):
+            go.set()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return go

@@ -1,0 +1,50 @@
+"""Arguments that several commands take, and the scenario that they describe together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.files import locate
+from asyncmpc.model.scenario import Scenario, in_file, load_scenario
+
+ScenarioName = Annotated[
+    str,
+    Argument(
+        metavar="SCENARIO",
+        help="A TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight, "
+        "heat_pump_street.",
+        show_default=False,
+    ),
+]
+Steps = Annotated[int | None, Option(min=1, help="How many control steps to run.")]
+Method = Annotated[str | None, Option(metavar="apdg|newton", help="How the agents agree.")]
+QpSolver = Annotated[str | None, Option(metavar="cvxopt|daqp", help="The local QP solver.")]
+Deadline = Annotated[
+    float | None,
+    Option(min=0, metavar="SECONDS", help="Per step; after it, fall back on the last plans."),
+]
+
+
+def configured(name: str, steps: int | None = None, **settings: Any) -> Scenario:
+    """The scenario, with the flags that were given in place of its own values."""
+    scenario = load_scenario(name)
+    flags = {key: value for key, value in settings.items() if value is not None}
+    try:
+        chosen = scenario.settings.replace(**flags)
+        return scenario.replace(settings=chosen, steps=steps or scenario.steps)
+    except ModelError as error:
+        raise ModelError(error.reason, f"--{error.field.replace('_', '-')}") from None
+
+
+@contextmanager
+def blaming_file(name: str) -> Iterator[None]:
+    """Some faults of a scenario show only once its controller is built."""
+    try:
+        yield
+    except ModelError as error:
+        if error.field.startswith(("subsystems", "shared", "network")):
+            raise in_file(error, locate(name)) from None
+        raise

@@ -1,0 +1,161 @@
+"""Run each agent of a scenario as a process on 127.0.0.1, and gather what they print."""
+
+import asyncio
+import json
+import math
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import IO, Any
+
+import numpy as np
+
+from asyncmpc import errors
+from asyncmpc.model.files import locate
+from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
+from asyncmpc.runtime.briefing import enlist, read_deadline
+from asyncmpc.runtime.remote.zenoh_transport import require_zenoh
+from asyncmpc.runtime.result import PerAgent, StepResult
+from asyncmpc.simulation.trajectory import Trajectory
+
+_START_UP = 30.0, 5.0  # Seconds allowed in all, plus per process.
+
+
+async def run_in_processes(
+    source: str,
+    scenario: Scenario,
+    deadline: float | None,
+    on_step: Callable[[StepResult], object],
+) -> Trajectory:
+    """This process only starts the agents and reads their output; no message passes through it."""
+    names, settings = scenario.problem.names, scenario.settings
+    require_zenoh()
+    require_at_most(len(names), MOST_PROCESSES, "processes", "--transport", "use queue")
+    read_deadline(deadline)
+    wiring, _ = enlist(scenario.problem, scenario.network, settings)  # Bad input fails here, once.
+    addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
+    common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
+    common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
+    common += [] if deadline is None else [f"--deadline={deadline}"]
+
+    children: list[_Child] = []
+    results = []
+    try:
+        for index, name in enumerate(names):
+            links = [f"--connect={addresses[each]}" for each in wiring.receivers[index]]
+            own = [f"--name={name}", f"--listen={addresses[index]}", *links]
+            children.append(await _Child.start(name, [*common, *own]))
+        try:
+            async with asyncio.timeout(_START_UP[0] + _START_UP[1] * len(names)):
+                await _a_line_from_each(children)
+        except TimeoutError:
+            raise errors.ConvergenceError("the agents' processes did not connect in time") from None
+        for child in children:
+            child.go()
+        for time in range(scenario.steps):
+            results.append(_joined(await _a_line_from_each(children), names, time))
+            on_step(results[-1])
+    finally:
+        for child in children:
+            child.kill()
+        await asyncio.gather(*(child.ended() for child in children))
+    return Trajectory(scenario, results)
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as held:
+        sockets = [held.enter_context(socket.socket()) for _ in range(count)]
+        for each in sockets:
+            each.bind(("127.0.0.1", 0))
+        return [each.getsockname()[1] for each in sockets]
+
+
+class _Child:
+    def __init__(self, name: str, process: asyncio.subprocess.Process, log: IO[bytes]) -> None:
+        self._name = name
+        self._process = process
+        self._log = log
+
+    @classmethod
+    async def start(cls, name: str, arguments: list[str]) -> "_Child":
+        log = tempfile.TemporaryFile()  # noqa: SIM115
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "asyncmpc", "agent", *arguments),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=log,
+            env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # Ctrl-C reaches only this process, which then ends them all.
+            limit=2**28,
+        )
+        return cls(name, process, log)
+
+    def go(self) -> None:
+        assert self._process.stdin is not None
+        self._process.stdin.write(b"go\n")
+
+    async def record(self) -> dict[str, Any]:
+        assert self._process.stdout is not None
+        if not (line := await self._process.stdout.readline()).endswith(b"\n"):
+            status = await self._process.wait()
+            self._log.seek(0)
+            last_words = self._log.read().decode(errors="replace").strip().rsplit("\n", 1)[-1]
+            raise errors.ConvergenceError(
+                f"the process of {self._name!r} ended with status {status}. {last_words}".strip(),
+                unheard=[self._name],
+            )
+        record: dict[str, Any] = json.loads(line)
+        return record
+
+    def kill(self) -> None:
+        with suppress(ProcessLookupError):
+            self._process.kill()
+
+    async def ended(self) -> None:
+        await self._process.communicate()
+        self._log.close()
+
+
+async def _a_line_from_each(children: list[_Child]) -> list[dict[str, Any]]:
+    readers = [asyncio.ensure_future(child.record()) for child in children]
+    try:
+        return await asyncio.gather(*readers)
+    finally:
+        for reader in readers:
+            reader.cancel()
+        await asyncio.gather(*readers, return_exceptions=True)
+
+
+def _joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> StepResult:
+    if faults := [record for record in records if "error" in record]:
+        # The agent at the root of a failure says the most; the others only name it.
+        order = ["ModelError", "InfeasibleError", "ConvergenceError", "DeadlineError"]
+        root = min(faults, key=lambda each: (order.index(each["error"]), -len(each["message"])))
+        raise getattr(errors, root["error"])(root["message"])
+    if behind := [name for name, each in zip(names, records, strict=True) if each["time"] != time]:
+        raise errors.DeadlineError(f"{behind[0]!r} missed step {time} altogether", unheard=behind)
+
+    def per_agent(key: str, convert: Callable[[Any], Any] = np.array) -> PerAgent[Any]:
+        return PerAgent((convert(record[key][0]) for record in records), names)
+
+    # A mix of certified and fallback plans is covered by neither's guarantee.
+    statuses = {record["status"] for record in records}
+    status = statuses.pop() if len(statuses) == 1 else "uncertified"
+    return StepResult(
+        status=status,
+        cost=sum(record["cost"] for record in records),
+        gap_bound=max(r["gap_bound"] for r in records) if status == "certified" else math.inf,
+        prices=np.array(records[0]["prices"]),
+        solve_time=max(record["solve_time"] for record in records),
+        messages=sum(record["messages"] for record in records),
+        states=per_agent("states"),
+        inputs=per_agent("inputs"),
+        plans=per_agent("plans"),
+        predicted_states=per_agent("predicted_states"),
+        iterations=per_agent("iterations", int),
+        qp_solves=per_agent("qp_solves", int),
+    )

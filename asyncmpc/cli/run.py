@@ -1,0 +1,88 @@
+"""`asyncmpc run`."""
+
+import asyncio
+import json
+from contextlib import suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from typer import Option
+
+from asyncmpc.cli import options, terminal
+from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.runtime.result import StepResult
+from asyncmpc.saving import writable_folder
+from asyncmpc.simulation.closed_loop import simulate
+from asyncmpc.simulation.trajectory import Trajectory
+from asyncmpc.text import counted
+
+
+class Transport(StrEnum):
+    queue = "queue"
+    zenoh = "zenoh"
+
+
+def run(
+    scenario: options.ScenarioName,
+    steps: options.Steps = None,
+    method: options.Method = None,
+    qp_solver: options.QpSolver = None,
+    clock: Annotated[
+        str | None, Option(metavar="real|virtual", help="The virtual clock skips all waiting.")
+    ] = None,
+    deadline: options.Deadline = None,
+    transport: Annotated[
+        Transport, Option(help="With zenoh, each agent is a process on 127.0.0.1.")
+    ] = Transport.queue,
+    as_json: Annotated[bool, Option("--json", help="Print only the results, as JSON.")] = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write a CSV and plots here.")] = None,
+) -> None:
+    """Run a scenario in closed loop."""
+    if transport is Transport.zenoh:
+        if clock == "virtual":
+            raise ModelError("separate processes share no virtual clock; use real", "--clock")
+        clock = clock or "real"
+    chosen = options.configured(scenario, steps, method=method, qp_solver=qp_solver, clock=clock)
+    if out is not None:
+        writable_folder(out)
+
+    results: list[StepResult] = []
+    console = terminal.console(stderr=True)
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    quiet = as_json or not console.is_terminal
+    progress = Progress(*columns, console=console, transient=True, disable=quiet)
+    task = progress.add_task("steps", total=chosen.steps)
+
+    def on_step(result: StepResult) -> None:
+        results.append(result)
+        progress.advance(task)
+
+    try:
+        with progress, options.blaming_file(scenario):
+            if transport is Transport.zenoh:
+                from asyncmpc.cli.processes import run_in_processes
+
+                trajectory = asyncio.run(run_in_processes(scenario, chosen, deadline, on_step))
+            else:
+                trajectory = asyncio.run(simulate(chosen, deadline=deadline, on_step=on_step))
+    except (AsyncMPCError, KeyboardInterrupt):
+        if results:
+            kept = f", which are saved in {out}" if out else ""
+            if out is not None:
+                Trajectory(chosen, results).save(out)
+            console.print(f"Stopped after {counted(len(results), 'step')}{kept}.", soft_wrap=True)
+        raise
+
+    if as_json:
+        print(json.dumps({"steps": [result.to_dict() for result in results]}))
+    else:
+        terminal.print_summary(trajectory)
+    if out is not None:
+        uncoordinated = None
+        with suppress(AsyncMPCError):  # It is only for contrast, so the plots can do without it.
+            uncoordinated = asyncio.run(simulate(chosen, coordination="none"))
+        written = trajectory.save(out, uncoordinated)
+        if not as_json:
+            terminal.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")

@@ -1,0 +1,77 @@
+"""Terminal output. Markup is off everywhere, so that names are printed as they are."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from asyncmpc.model.arrays import Array
+from asyncmpc.simulation.trajectory import Trajectory
+from asyncmpc.text import counted
+
+_MOST_LINES = 30
+
+
+def console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def say(line: str) -> None:
+    console().print(line, soft_wrap=True)
+
+
+def complain(error: Exception | str) -> None:
+    console(stderr=True).print(Text.assemble(("error: ", "bold red"), str(error)), soft_wrap=True)
+
+
+def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
+    """A long table loses its middle."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if index else "left", overflow="fold")
+    shown = list(lines)
+    if len(shown) > _MOST_LINES:
+        shown[_MOST_LINES - 6 : -5] = [["..."]]
+    for line in shown:
+        table.add_row(*map(str, line))
+    console().print(table)
+
+
+def entries(values: Array) -> str:
+    return ", ".join(f"{value + 0:.4g}" for value in values)
+
+
+def print_summary(run: Trajectory) -> None:
+    print_table(
+        ["step", "status", "cost", "gap bound", "shared use", "price", "time (s)", "messages"],
+        (
+            [
+                step,
+                result.status,
+                f"{result.cost:.6g}",
+                f"{result.gap_bound:.2g}" if result.status == "certified" else "-",
+                entries(use),
+                entries(result.prices[0]),
+                f"{result.solve_time:.3g}",
+                f"{result.messages:,}",
+            ]
+            for step, (result, use) in enumerate(zip(run.results, run.shared_use, strict=True))
+        ),
+    )
+    certified = sum(result.status == "certified" for result in run.results)
+    settings = run.scenario.settings
+    say(
+        f"{certified} of {counted(len(run), 'step')} certified by {settings.method} among "
+        f"{counted(len(run.states), 'agent')}. The longest took {run.solve_times.max():.3g} s "
+        f"on the {settings.clock} clock."
+    )
+    for row, use in enumerate(run.shared_use.T):
+        room = np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
+        if np.isfinite(least := room.min()):
+            kept = least >= -1e-9 * np.abs(use).max()
+            verdict = f"kept, with at least {max(least, 0):.3g} to spare"
+            verdict = verdict if kept else f"exceeded by {-least:.3g}"
+            say(f"Shared row {row}: use from {use.min():.4g} to {use.max():.4g}; limits {verdict}.")

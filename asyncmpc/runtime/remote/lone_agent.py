@@ -1,0 +1,296 @@
+"""One agent of a fleet, alone in its process."""
+
+import asyncio
+import math
+import random
+import threading
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import anyio
+
+from asyncmpc.errors import AsyncMPCError, InfeasibleError, ModelError
+from asyncmpc.local.rows import require_room_at_all_times, shared_rows
+from asyncmpc.model.base import require_kind
+from asyncmpc.model.endpoints import Endpoints
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.network import Network
+from asyncmpc.model.problem import matrix_entries, position_of, positions_by_name, read_state
+from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.wiring import Wiring
+from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict, Withdrawal
+from asyncmpc.protocol.negotiation import Message
+from asyncmpc.runtime import failures
+from asyncmpc.runtime.agent import AgentRun, GaveUp
+from asyncmpc.runtime.briefing import read_deadline, read_time
+from asyncmpc.runtime.channel import Channel, Conditions
+from asyncmpc.runtime.clock import Clock, RealClock
+from asyncmpc.runtime.controller import one_at_a_time, patience
+from asyncmpc.runtime.member import Member, NoFallback, Situation
+from asyncmpc.runtime.remote import own_limits
+from asyncmpc.runtime.remote.mailroom import Cause, Interrupted, Mailroom
+from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport, require_zenoh
+from asyncmpc.runtime.result import StepResult, step_result
+from asyncmpc.runtime.stage import TaskCrew
+from asyncmpc.runtime.threads import SolverThreads
+
+# Seconds between repeats of a step's verdict, at first and at most; and how long they go on
+# after the agent is told to close.
+_FIRST_REPEAT, _RAREST_REPEAT, _LINGER = 0.01, 0.5, 0.2
+
+
+class Agent:
+    """One subsystem's controller, which talks to its neighbours over Zenoh. Use `async with`.
+
+    Parameters
+    ----------
+    subsystem
+        Its own model, whose `name` is one of `fleet.names`. It needs no other.
+    fleet
+        The configuration that all agents share.
+    hears_from, sends_to
+        The names at the other ends of its links.
+    endpoints
+        Where it listens and connects.
+    network
+        For experiments: delay, loss and faults to inject into what this agent does and sends.
+    """
+
+    def __init__(
+        self,
+        subsystem: Subsystem,
+        fleet: Fleet,
+        *,
+        hears_from: Sequence[str],
+        sends_to: Sequence[str],
+        endpoints: Endpoints,
+        network: Network | None = None,
+    ) -> None:
+        require_kind(subsystem, Subsystem, "subsystem")
+        require_kind(fleet, Fleet, "fleet")
+        require_kind(endpoints, Endpoints, "endpoints")
+        require_zenoh()
+        if fleet.settings.clock == "virtual":
+            reason = 'separate processes share no virtual clock; use "real"'
+            raise ModelError(reason, "fleet.settings.clock")
+        if subsystem.name is None:
+            raise ModelError("an agent must know which one it is; name it", "subsystem.name")
+        if fleet.size > 1 and not (endpoints.listen or endpoints.connect):
+            raise ModelError("is empty; give an address to listen on or connect to", "endpoints")
+        index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
+        senders = _neighbours(hears_from, fleet, index, "hears_from")
+        receivers = _neighbours(sends_to, fleet, index, "sends_to")
+        require_room_at_all_times(fleet)
+        matrix_entries(subsystem, fleet.horizon, fleet.shared.rows)
+        self._member = Member(subsystem, fleet, index, senders, receivers, alone=True)
+        own_limits.require_declared_rows(self._member)
+
+        network = Network() if network is None else network
+        require_kind(network, Network, "network")
+        self._wiring = Wiring(network, fleet.names)
+        self._mailroom = Mailroom(fleet, self._member.seat)
+        names = [fleet.names[each] for each in receivers]
+        self._transport = ZenohTransport(subsystem.name, names, endpoints)
+        self._threads = SolverThreads()
+        self._busy = threading.Lock()
+        self._next_time = 0
+        self._afterwards: Clock | None = None
+
+    @property
+    def next_time(self) -> int:
+        """The step to take next: after this agent's last, and not behind its neighbours'."""
+        return max(self._next_time, self._mailroom.latest_step)
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """How many incoming messages were dropped, by reason."""
+        return self._mailroom.dropped.copy()
+
+    @property
+    def bytes_sent(self) -> int:
+        return self._transport.bytes_sent
+
+    async def __aenter__(self) -> Self:
+        if self._transport.is_open:
+            raise AsyncMPCError("this agent is open already; enter `async with` once")
+        await self._transport.open(self._mailroom.deliver)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        try:
+            if self._afterwards is not None:  # A neighbour may still lack the last verdict.
+                await asyncio.sleep(_LINGER + 4 * self._wiring.longest_fixed_delay)
+        finally:
+            self._stop_repeating()
+            with anyio.CancelScope(shield=True):
+                await self._transport.close()
+                await self._threads.aclose()
+
+    async def connected(self) -> None:
+        """Wait until every agent in `sends_to` is up. `step` works without this, but may time out."""
+        self._require_open()
+        while self._transport.unreached():
+            await asyncio.sleep(0.02)
+
+    async def step(
+        self,
+        state: Any,
+        *,
+        time: int | None = None,
+        forecast: Forecast | None = None,
+        deadline: float | None = None,
+    ) -> StepResult:
+        """This agent's part of the fleet's step `time`, which is `next_time` by default.
+
+        Otherwise as `Controller.step`. The result holds this one subsystem: its plan, its own cost
+        and the fleet's `gap_bound`. All agents must be given the same shared forecast.
+        """
+        with one_at_a_time(self._busy):
+            self._require_open()
+            crew = TaskCrew(RealClock(self._threads))
+            deadline = read_deadline(deadline)
+            now = self._situation(state, read_time(time, self.next_time), forecast)
+            self._next_time = now.time + 1
+            self._stop_repeating()
+            run = self._prepare(crew, now, deadline)
+            # Whatever goes wrong, the neighbours hear of it and need not wait.
+            last_word: Verdict = Withdrawal(self._member.seat.index, Cause.GAVE_UP)
+            late = GaveUp(f"the deadline of {deadline:g} s passed")
+            crew.clock.call_at(deadline, crew.finish, late)
+            try:
+                await crew.run([partial(run.run, lambda verdict: crew.finish())])
+                assert run.verdict is not None
+                if not isinstance(run.verdict, Certificate):
+                    last_word = run.verdict
+                    raise self._failure(run.verdict, now)
+                certified = self._member.certified = run.certified()
+                last_word, plan, prices = run.verdict, certified.plan, certified.prices
+                report = {"status": "certified", "gap_bound": run.verdict.gap_bound}
+            except InfeasibleError as error:
+                if run.verdict is None and error.subsystem is not None:
+                    last_word = Withdrawal(self._member.seat.index, Cause.INFEASIBLE)
+                raise
+            except (GaveUp, Interrupted) as ending:
+                if isinstance(ending, Interrupted) and run.verdict is None:
+                    last_word = Withdrawal(self._member.seat.index, ending.cause)
+                plan, prices = self._fall_back(ending, run, deadline)
+                report = {"status": "fallback"}
+            finally:
+                self._mailroom.close(last_word)
+                self._keep_repeating(last_word, now.time)
+            return step_result(
+                [self._member],
+                [now],
+                [plan],
+                **report,  # type: ignore[arg-type]
+                prices=prices,
+                solve_time=crew.finished_at or 0.0,
+                messages=run.messages,
+                iterations=[run.updates],
+                qp_solves=[run.solver_calls],
+            )
+
+    def __repr__(self) -> str:
+        return f"Agent({self._member.name!r} of {self._member.fleet})"
+
+    def _require_open(self) -> None:
+        if not self._transport.is_open:
+            raise AsyncMPCError("this agent has no connections yet; use it in `async with agent:`")
+
+    def _situation(self, state: Any, time: int, forecast: Forecast | None) -> Situation:
+        member = self._member
+        if time < self._next_time:
+            reason = f"step {self._next_time - 1} was taken already, and the neighbours may still"
+            raise ModelError(f"{reason} hold its messages; use a later one", "time")
+        measured = read_state(member.subsystem, state, f"state[{member.name!r}]")
+        each, shared = split(forecast, member.fleet.names)
+        own = each[member.seat.index]
+        rows = shared_rows(member.fleet, time, shared)
+        now = Situation(time, measured, member.outlook(time, own), rows)
+        own_limits.require_declared_range(member, now, own)
+        return now
+
+    def _prepare(self, crew: TaskCrew, now: Situation, deadline: float) -> AgentRun:
+        member, seat = self._member, self._member.seat
+        chance = random.Random(f"{self._wiring.network.seed} {now.time} {seat.index}")
+        inbound = {
+            sender: Channel(crew.clock, Conditions.of(self._wiring, (sender, seat.index), 0, chance))
+            for sender in seat.senders
+        }
+        self._mailroom.open(now.time, now.rows, inbound, crew.finish)
+        hop = self._wiring.longest_fixed_delay + member.subsystem.compute_time
+        return AgentRun(
+            member,
+            now,
+            crew.clock,
+            list(inbound.values()),
+            self._outbound(crew.clock, now.time, chance),
+            patience=patience(member.fleet.settings, hop) if deadline == math.inf else math.inf,
+            pauses=self._wiring.downtime(seat.index, now.time),
+        )
+
+    def _outbound(self, clock: Clock, time: int, chance: random.Random) -> list[Channel]:
+        seat = self._member.seat
+        conditions = (
+            Conditions.of(self._wiring, (seat.index, receiver), time, chance)
+            for receiver in seat.receivers
+        )
+        return [
+            ZenohChannel(clock, each, self._transport, self._mailroom.seal) for each in conditions
+        ]
+
+    def _failure(self, verdict: Refutation | Withdrawal, now: Situation) -> Exception:
+        if isinstance(verdict, Refutation):
+            return failures.infeasible(verdict, now.rows)
+        name = self._member.fleet.names[verdict.agent]
+        if verdict.cause == Cause.INFEASIBLE:
+            reason = f"{name!r} has no feasible plan; its own error names the constraint"
+            return InfeasibleError(reason, subsystem=name)
+        if verdict.cause == Cause.MISCONFIGURED:
+            reason = f"{name!r} found that the agents are not configured alike"
+            return Interrupted(Cause.MISCONFIGURED, reason)
+        what = "restarted during" if verdict.cause == Cause.RESTARTED else "gave up on"
+        return GaveUp(f"{name!r} {what} this step")
+
+    def _fall_back(self, ending: Exception, run: AgentRun, deadline: float) -> tuple[Any, Any]:
+        if isinstance(ending, Interrupted) and ending.cause == Cause.MISCONFIGURED:
+            raise ModelError(f"{ending}; give all agents the same", "fleet") from None
+        silent = failures.unheard([run])
+        if deadline == math.inf:
+            raise failures.not_converged(str(ending), [run], silent) from None
+        try:
+            plan, prices, stages = self._member.fallback(run.now)
+            own_limits.require_certified_use(self._member, run.now, plan, stages)
+        except NoFallback as why:
+            raise failures.out_of_time(str(ending), why, silent) from None
+        return plan, prices
+
+    def _keep_repeating(self, verdict: Verdict, time: int) -> None:
+        """Nobody announces the end of a step, so repeat its verdict until the next one begins."""
+        clock = self._afterwards = RealClock(self._threads)
+        channels = self._outbound(clock, time, random.Random(time))
+
+        def repeat(pause: float) -> None:
+            for channel in channels:
+                channel.send(Message(self._member.seat.index, verdict=verdict))
+            clock.call_at(clock.now() + pause, repeat, min(1.2 * pause, _RAREST_REPEAT))
+
+        repeat(_FIRST_REPEAT)
+
+    def _stop_repeating(self) -> None:
+        if self._afterwards is not None:
+            self._afterwards.stop()
+            self._afterwards = None
+
+
+def _neighbours(names: Sequence[str], fleet: Fleet, own: int, field: str) -> list[int]:
+    if isinstance(names, str) or not isinstance(names, Sequence):
+        raise ModelError(f"expected a list of names, got {names!r}", field)
+    positions = positions_by_name(fleet.names)
+    found = sorted({position_of(name, positions, field) for name in names} - {own})
+    if fleet.size > 1 and not found:
+        raise ModelError("every agent needs a link in and a link out; name a neighbour", field)
+    return found

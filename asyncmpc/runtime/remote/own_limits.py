@@ -1,0 +1,60 @@
+"""What a lone agent can verify about the shared limits without seeing anyone else."""
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.local.condensed import Plan
+from asyncmpc.local.rows import SIDES
+from asyncmpc.model.fleet import BOUND_KEYS, resting_use
+from asyncmpc.model.forecast import Overrides
+from asyncmpc.model.outlook import usage_range
+from asyncmpc.runtime.member import Member, NoFallback, Situation
+
+
+def require_declared_rows(member: Member) -> None:
+    fleet = member.fleet
+    by_input, by_state = (np.flatnonzero(m.any(axis=1)) for m in (member.model.D, member.model.C))
+    if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
+        reason = f"{member.name!r} uses row {min(missing)} through D; list it"
+        raise ModelError(reason, "fleet.input_rows")
+    bounded = np.isfinite(fleet.least_use).any(axis=0) | np.isfinite(fleet.most_use).any(axis=0)
+    if missing := set(by_state[bounded[by_state]].tolist()) - set(fleet.state_rows):
+        reason = f"{member.name!r} uses row {min(missing)} through C; list it"
+        raise ModelError(reason, "fleet.state_rows")
+
+
+def require_declared_range(member: Member, now: Situation, forecast: Overrides) -> None:
+    """The others rely on this agent's declared bounds wherever a limit was dropped or pinned."""
+    if not (fields := [forecast[key][1] for key in BOUND_KEYS if key in forecast]):
+        return
+    ceiling, declared = (
+        SIDES * np.array(usage_range(member.subsystem, ahead, len(now.rows.scales))[::-1])
+        for ahead in (now.ahead, member.outlook(now.time, {}))
+    )
+    wider = (ceiling > declared) & now.rows.implied
+    higher_floor = (ceiling < declared)[::-1] & now.rows.pinned
+    if (wider | higher_floor).any():
+        _, stage, row = np.argwhere(wider | higher_floor)[0]
+        raise ModelError(
+            f"the fleet counts on this agent's declared bounds to keep shared row {row} at stage "
+            f"{stage}; declare bounds that cover every forecast",
+            fields[0],
+        )
+
+
+def require_certified_use(member: Member, now: Situation, plan: Plan, stages: int) -> None:
+    """If every agent passes this for the same certificate, their sum keeps the limits."""
+    last, fleet = member.certified, member.fleet
+    assert last is not None
+    shift = now.time - last.time
+    kept = max(fleet.horizon - shift, 0)
+    # Beyond the certified stages, the terminal set's equal share applies.
+    resting = resting_use(member.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
+    allowed = now.rows.limits / fleet.size + SIDES * resting / fleet.scales
+    allowed[:, :kept] = (SIDES * member.model.usage(last.plan))[:, shift:]
+    within = SIDES * member.model.usage(plan) <= allowed + 1e-9 / fleet.size
+    within[:, :kept] &= now.rows.limits[:, :kept] >= last.rows.limits[:, shift:]
+    within |= now.rows.implied | np.isinf(now.rows.limits)
+    if not within[:, :stages].all():
+        _, stage, row = np.argwhere(~within[:, :stages])[0]
+        raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

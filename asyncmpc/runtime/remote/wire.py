@@ -1,0 +1,240 @@
+"""The binary format of a message between processes. docs/deployment.md lays it out.
+
+Everything is little-endian, and there are only numbers: no names, and nothing executable. Almost
+every length follows from the receiver's own M and p, so a message cannot ask for more memory.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.protocol.apdg import Share
+from asyncmpc.protocol.bulletin import Posting
+from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict, Withdrawal
+from asyncmpc.protocol.inquiry import Inquiry
+from asyncmpc.protocol.negotiation import Message
+from asyncmpc.protocol.step_control import StepControl
+from asyncmpc.protocol.tally import Tally
+from asyncmpc.runtime.remote.roster import Words
+
+MAGIC = b"AMPC"
+VERSION = 1
+MOST_BYTES = 64 * 2**20
+_HEADER = struct.Struct("<4sH8Q")
+_NOTHING, _CERTIFICATE, _REFUTATION, _WITHDRAWAL = range(4)
+_MOST_DIRECTIONS = 4
+
+
+class Refused(Exception):
+    """A message that must be dropped. Its argument is the reason under which it is counted."""
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    fleet: int
+    sender: int
+    step: int
+    digests: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Outcome:
+    """How an earlier step ended, for a neighbour that is still in it."""
+
+    step: int
+    roster: Words
+    verdict: Verdict
+
+
+def encode(header: Header, earlier: Outcome | None, roster: Words, message: Message) -> bytes:
+    out = _Writer(len(roster))
+    out.parts.append(
+        _HEADER.pack(MAGIC, VERSION, header.fleet, header.sender, header.step, *header.digests)
+    )
+    if out.flag(earlier is not None) and earlier:
+        out.counts(earlier.step)
+        out.words(earlier.roster)
+        out.verdict(earlier.verdict)
+    out.words(roster)
+    out.verdict(message.verdict)
+    if message.verdict is None:
+        out.inquiry(message.inquiry)
+        (out.share if isinstance(message.body, Share) else out.posting)(message.body)
+    return b"".join(out.parts)
+
+
+class _Writer:
+    def __init__(self, agents: int) -> None:
+        self.parts: list[bytes] = []
+        self._agents = agents
+
+    def flag(self, present: bool) -> bool:
+        self.parts.append(bytes([present]))
+        return present
+
+    def counts(self, *values: int) -> None:
+        self.parts.append(struct.pack(f"<{len(values)}Q", *values))
+
+    def words(self, table: Words | Indices) -> None:
+        self.parts.append(table.astype("<u8").tobytes())
+
+    def reals(self, *values: Array | float) -> None:
+        self.parts += [np.asarray(value, dtype="<f8").tobytes() for value in values]
+
+    def bits(self, value: int) -> None:
+        self.parts.append(value.to_bytes((self._agents + 7) // 8, "little"))
+
+    def verdict(self, verdict: Verdict | None) -> None:
+        if isinstance(verdict, Certificate):
+            self.counts(_CERTIFICATE, verdict.check, len(verdict.price))
+            self.reals(verdict.gap_bound, verdict.price)
+        elif isinstance(verdict, Refutation):
+            self.counts(_REFUTATION, len(verdict.direction))
+            self.reals(verdict.direction)
+        elif isinstance(verdict, Withdrawal):
+            self.counts(_WITHDRAWAL, verdict.agent, verdict.cause)
+        else:
+            self.counts(_NOTHING)
+
+    def inquiry(self, inquiry: Inquiry | None) -> None:
+        if self.flag(inquiry is not None) and inquiry:
+            self.counts(inquiry.check, len(inquiry.directions))
+            self.reals(inquiry.directions, inquiry.answers)
+            self.bits(inquiry.answered)
+
+    def share(self, share: Share) -> None:
+        self.counts(share.sequence, share.counter, share.check)
+        self.reals(share.total, share.frozen_total, share.control.as_vector())
+        if self.flag(share.tally is not None) and share.tally:
+            self.bits(share.tally.contributors)
+            self.reals(share.tally.lows)
+        if self.flag(share.curvature is not None) and share.curvature is not None:
+            self.reals(share.curvature)
+
+    def posting(self, posting: Posting) -> None:
+        self.counts(posting.sequence, len(posting.slots))
+        self.flag(posting.lossy)
+        self.words(np.concatenate([posting.slots, posting.versions]))
+        self.reals(*posting.entries)
+
+
+class Reader:
+    """Reads in the order `header`, `earlier`, `roster`, `message`; raises only `Refused`."""
+
+    def __init__(self, data: bytes, agents: int) -> None:
+        self._data = memoryview(data)
+        self._agents = agents
+
+    def header(self) -> Header:
+        if len(self._data) > MOST_BYTES:
+            raise Refused("oversized")
+        magic, version, fleet, sender, step, *digests = _HEADER.unpack(self._take(_HEADER.size))
+        if magic != MAGIC or step >= 2**62:
+            raise Refused("malformed")
+        if version != VERSION:
+            raise Refused("other version")
+        return Header(fleet, sender, step, tuple(digests))
+
+    def earlier(self) -> Outcome | None:
+        if not self._flag():
+            return None
+        step, roster, verdict = self._count(), self.roster(), self._verdict()
+        if verdict is None:
+            raise Refused("malformed")
+        return Outcome(step, roster, verdict)
+
+    def roster(self) -> Words:
+        return np.frombuffer(self._take(16 * self._agents), "<u8").astype(np.uint64).reshape(-1, 2)
+
+    def message(self, sender: int, method: str, p: int) -> Message:
+        if (verdict := self._verdict()) is not None:
+            message = Message(sender, verdict=fitting(verdict, p))
+        else:
+            inquiry = self._inquiry(p)
+            message = Message(sender, (self._share if method == "apdg" else self._posting)(p), inquiry)
+        if len(self._data):
+            raise Refused("malformed")
+        return message
+
+    def _take(self, size: int) -> memoryview:
+        if size > len(self._data):
+            raise Refused("malformed")
+        taken, self._data = self._data[:size], self._data[size:]
+        return taken
+
+    def _flag(self) -> bool:
+        if (value := self._take(1)[0]) > 1:
+            raise Refused("malformed")
+        return bool(value)
+
+    def _count(self, least: int = 0, most: int = 2**62) -> int:
+        if not least <= (value := int.from_bytes(self._take(8), "little")) <= most:
+            raise Refused("malformed")
+        return value
+
+    def _reals(self, *shape: int) -> Array:
+        values = np.frombuffer(self._take(8 * math.prod(shape)), "<f8").astype(np.float64)
+        if not np.isfinite(values).all():
+            raise Refused("not finite")
+        return values.reshape(shape)
+
+    def _bits(self) -> int:
+        value = int.from_bytes(self._take((self._agents + 7) // 8), "little")
+        if value >> self._agents:
+            raise Refused("malformed")
+        return value
+
+    def _verdict(self) -> Verdict | None:
+        kind = self._count(most=_WITHDRAWAL)
+        if kind == _CERTIFICATE:
+            check, length = self._count(least=1), self._count()
+            return Certificate(check, float(self._reals()), self._reals(length))
+        if kind == _REFUTATION:
+            return Refutation(self._reals(self._count()))
+        if kind == _WITHDRAWAL:
+            return Withdrawal(self._count(most=self._agents - 1), self._count())
+        return None
+
+    def _inquiry(self, p: int) -> Inquiry | None:
+        if not self._flag():
+            return None
+        check, count = self._count(), self._count(most=_MOST_DIRECTIONS)
+        directions, answers = self._reals(count, p), self._reals(self._agents, count)
+        if (directions < 0).any():
+            raise Refused("malformed")
+        return Inquiry(check, directions, answers, self._bits())
+
+    def _share(self, p: int) -> Share:
+        sequence, counter, check = self._count(least=1), self._count(), self._count(least=1)
+        total, frozen_total = self._reals(3 * p + 2), self._reals(p + 2)
+        control = StepControl.from_vector(self._reals(StepControl.SCALARS + p))
+        tally = Tally(self._bits(), self._reals(4 * p + 3)) if self._flag() else None
+        curvature = self._reals(p, p) if self._flag() else None
+        if not 0 <= frozen_total[0] <= total[0]:
+            raise Refused("malformed")
+        return Share(sequence, counter, total, check, frozen_total, control, tally, curvature)
+
+    def _posting(self, p: int) -> Posting:
+        shapes = ((p + 1, p), (2 * p + 1,), (p, p))
+        limit = len(shapes) * self._agents
+        sequence, count, lossy = self._count(least=1), self._count(most=limit), self._flag()
+        numbers = np.frombuffer(self._take(16 * count), "<i8").astype(np.intp)
+        slots, versions = numbers.reshape(2, count)
+        if (np.diff(slots, prepend=-1, append=limit) <= 0).any() or (versions < 1).any():
+            raise Refused("malformed")
+        entries = np.empty(count, dtype=object)
+        for place, slot in enumerate(slots):
+            entries[place] = self._reals(*shapes[slot // self._agents])
+        return Posting(sequence, lossy, slots, versions, entries)
+
+
+def fitting(verdict: Verdict, p: int) -> Verdict:
+    """A verdict states its own length, since it may be read a step later."""
+    if not isinstance(verdict, Withdrawal):
+        vector = verdict.price if isinstance(verdict, Certificate) else verdict.direction
+        if len(vector) != p or (vector < 0).any():
+            raise Refused("malformed")
+    return verdict

@@ -1,0 +1,43 @@
+"""Write files so that a reader sees the old one or the new one, never half of either."""
+
+import csv
+import io
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from asyncmpc.errors import ModelError
+
+
+def writable_folder(folder: str | os.PathLike[str]) -> Path:
+    """Make the folder and try it, so that a long run does not end with nowhere to go."""
+    path = Path(folder)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        reason = f"cannot be used as a folder ({error.strerror}); choose another"
+        raise ModelError(reason, str(path)) from None
+    return path
+
+
+def write_whole(path: Path, content: bytes) -> Path:
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.write_bytes(content)
+        os.replace(draft, path)
+    except OSError as error:
+        reason = f"cannot be written ({error.strerror}); choose another place"
+        raise ModelError(reason, str(path)) from None
+    finally:
+        if os.path.lexists(draft):
+            draft.unlink()
+    return path
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> Path:
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    return write_whole(path, text.getvalue().encode())
