@@ -8,6 +8,8 @@ from asyncmpc.errors import (
     ModelError,
 )
 from asyncmpc.local.terminal import terminal_ingredients
+from asyncmpc.model.endpoints import Endpoints, Tls
+from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Fault, Network
 from asyncmpc.model.problem import Problem
@@ -16,4 +18,37 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.runtime.controller import Controller
+from asyncmpc.runtime.remote.lone_agent import Agent
 from asyncmpc.runtime.result import StepResult
+from asyncmpc.runtime.trace import Trace
+from asyncmpc.simulation.central import CentralController
+from asyncmpc.simulation.closed_loop import simulate
+from asyncmpc.simulation.trajectory import Trajectory
+
+__all__ = [
+    "Agent",
+    "AsyncMPCError",
+    "CentralController",
+    "Controller",
+    "ConvergenceError",
+    "DeadlineError",
+    "Endpoints",
+    "Fault",
+    "Fleet",
+    "Forecast",
+    "InfeasibleError",
+    "ModelError",
+    "Network",
+    "Problem",
+    "Scenario",
+    "Settings",
+    "Shared",
+    "StepResult",
+    "Subsystem",
+    "Tls",
+    "Trace",
+    "Trajectory",
+    "load_scenario",
+    "simulate",
+    "terminal_ingredients",
+]

@@ -57,7 +57,7 @@ async def run_in_processes(
         for child in children:
             child.go()
         for time in range(scenario.steps):
-            results.append(_joined(await _a_line_from_each(children), names, time))
+            results.append(joined(await _a_line_from_each(children), names, time))
             on_step(results[-1])
     finally:
         for child in children:
@@ -130,7 +130,7 @@ async def _a_line_from_each(children: list[_Child]) -> list[dict[str, Any]]:
         await asyncio.gather(*readers, return_exceptions=True)
 
 
-def _joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> StepResult:
+def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> StepResult:
     if faults := [record for record in records if "error" in record]:
         # The agent at the root of a failure says the most; the others only name it.
         order = ["ModelError", "InfeasibleError", "ConvergenceError", "DeadlineError"]

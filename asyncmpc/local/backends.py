@@ -24,18 +24,17 @@ class Backend(Protocol):
 
 class Cvxopt:
     # Huge bounds derail the interior-point start, and are never near the answer.
-    _FAR = 1e4
+    _FAR = 100
 
     def __init__(self, G: Array) -> None:
         self._G = G
 
     def active_rows(self, room: Array) -> Indices:
         near, size = np.flatnonzero(room < self._FAR), self._G.shape[1]
-        if not len(near):
-            return NO_ROWS
         problem = (np.eye(size), np.zeros(size), self._G[near], room[near])
         # Per-call options are thread-safe; the module's global ones belong to the application.
-        options = {"show_progress": False, "maxiters": 40}
+        # Loose tolerances do, since only the active set is used.
+        options = {"show_progress": False, "maxiters": 40, "reltol": 1e-3, "feastol": 1e-3}
         try:
             found = cvxopt.solvers.qp(*map(cvxopt.matrix, problem), options=options)
         except (ValueError, ArithmeticError):  # How cvxopt often meets an infeasible QP.

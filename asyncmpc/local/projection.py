@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
 
 from asyncmpc.local.backends import NO_ROWS, Backend
@@ -23,10 +23,10 @@ _FEASIBLE = 1e-9
 class Face:
     """The affine set on which some independent rows hold with equality."""
 
-    def __init__(self, rows: Indices, normals: Array, inverse: Array, levels: Array) -> None:
+    def __init__(self, rows: Indices, normals: Array, factor: Array, levels: Array) -> None:
         self.rows = rows
         self.normals = normals  # Orthonormal columns that span the rows.
-        self._inverse = inverse
+        self._factor = factor
         self._levels = levels
 
     @classmethod
@@ -37,22 +37,25 @@ class Face:
             return cls(rows, np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0))
         if len(rows) > size:
             return None
-        # LAPACK directly: at these sizes the wrappers cost more than the factorisation.
+        # LAPACK directly: at these sizes the wrappers cost more than the factorisation. And
+        # dtrsv, since OpenBLAS wakes its threads for dtrtrs at any size, and they spin long after.
         active = polytope.G[rows]
         packed, scalars, _, _ = lapack.dgeqrf(active.T)
         if np.abs(packed.diagonal()).min() < 1e-12:
             return None
         normals = lapack.dorgqr(packed, scalars)[0]
-        inverse = np.triu(lapack.dtrtri(packed[: len(rows)])[0])
-        return cls(rows, normals, inverse, polytope.h[rows] @ inverse)
+        factor = np.asfortranarray(packed[: len(rows)])
+        return cls(rows, normals, factor, blas.dtrsv(factor, polytope.h[rows], trans=1))
 
     def project(self, target: Array) -> tuple[Array, Array]:
         """The nearest point of the face, and the rows' multipliers."""
+        if not len(self.rows):
+            return target, self._levels
         beyond = target @ self.normals - self._levels
         point = target - self.normals @ beyond
         # A second pass removes the round-off that a distant target leaves behind.
         point -= self.normals @ (point @ self.normals - self._levels)
-        return point, self._inverse @ beyond
+        return point, blas.dtrsv(self._factor, beyond)
 
 
 class Projector:
@@ -78,7 +81,7 @@ class Projector:
         self.solver_calls += 1
         room = self.polytope.h - self.polytope.G @ target
         depth = -room.min(initial=0.0)
-        proposal = self._backend.active_rows(room / (depth or np.abs(room).max(initial=0) or 1.0))
+        proposal = self._backend.active_rows(room / depth) if depth else NO_ROWS
         self.face = Face.of(self.polytope, proposal)
         if (point := self.from_cache(target)) is not None:
             return point

@@ -16,7 +16,7 @@ import numpy as np
 from asyncmpc.local.response import Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.curvature import CurvatureGossip
-from asyncmpc.protocol.negotiation import DualFunction, Negotiation, Seat
+from asyncmpc.protocol.negotiation import DualFunction, Message, Negotiation, Seat
 from asyncmpc.protocol.pricing import best_price
 from asyncmpc.protocol.step_control import StepControl
 from asyncmpc.protocol.tally import Tally
@@ -25,7 +25,7 @@ from asyncmpc.protocol.tally import Tally
 LEAST_WEIGHT = 0.35
 # How far the slope is moved from the prices it was measured at to the agent's own. This damps the
 # waves that travel round a long ring; much more would unsettle agents that sit on their bounds.
-_STALENESS_CORRECTION = 0.15
+_STALENESS_CORRECTION = 0.25
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -108,7 +108,7 @@ class Apdg(Negotiation[Share]):
     def price(self) -> Array:
         for sender, total in self._newest.items():
             self.mass += total - self.taken[sender]
-            self.taken[sender] = total
+        self.taken.update(self._newest)
         self._newest.clear()
         self._price = np.maximum(self.mass[self._numerator] / self.mass[0], 0)
         return self._price
@@ -157,7 +157,7 @@ class Apdg(Negotiation[Share]):
         self._earlier_slack = self.mass[self._slack].copy()
         self._counter = largest + 1
 
-    def _bodies(self, repeat: bool) -> list[Share | None]:
+    def _messages(self, repeat: bool) -> list[Message | None]:
         share = Share(
             self.updates,
             self._counter,
@@ -168,7 +168,7 @@ class Apdg(Negotiation[Share]):
             self._tally,
             None if repeat or self._step_size else self._gossip.news(self.updates),
         )
-        return [share] * len(self.seat.receivers)
+        return [self._wrapped(share)] * len(self.seat.receivers)
 
     def _freeze(self, check: int) -> None:
         self.check, self.frozen = check, self.latest

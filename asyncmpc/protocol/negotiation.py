@@ -66,7 +66,7 @@ class Negotiation(ABC, Generic[Body]):
         self.verdict: Verdict | None = None
         self.check = 0
         self.frozen: Response | None = None
-        self.history: deque[Findings] = deque(maxlen=3)
+        self.history: deque[Findings] = deque(maxlen=5)
         self.updates = 0
         self.progress = 0  # Rises whenever a check learns something.
         self._price = price
@@ -123,13 +123,9 @@ class Negotiation(ABC, Generic[Body]):
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
         """A message, or none, for each receiver. A repeat makes up for any that were lost."""
-        index = self.seat.index
         if self.verdict is not None:
-            return [Message(index, verdict=self.verdict)] * len(self.seat.receivers)
-        return [
-            None if body is None else Message(index, body, self._inquiry)
-            for body in self._bodies(repeat)
-        ]
+            return [Message(self.seat.index, verdict=self.verdict)] * len(self.seat.receivers)
+        return self._messages(repeat)
 
     @abstractmethod
     def price(self) -> Array:
@@ -147,7 +143,10 @@ class Negotiation(ABC, Generic[Body]):
     def _update(self, response: Response) -> None: ...
 
     @abstractmethod
-    def _bodies(self, repeat: bool) -> list[Body | None]: ...
+    def _messages(self, repeat: bool) -> list[Message | None]: ...
+
+    def _wrapped(self, body: Body) -> Message:
+        return Message(self.seat.index, body, self._inquiry)
 
     def _advanced(self) -> None:
         self.progress += 1
@@ -165,10 +164,10 @@ class Negotiation(ABC, Generic[Body]):
     def _looks_infeasible(self, findings: Findings) -> bool:
         """A violation that is certain and will not fall. LPs are dear, so ask ever more rarely."""
         last = self._inquiry.check if self._inquiry else 0
-        if findings.check < 1.5 * last + 4 or not np.isfinite(findings.price).all():
+        if findings.check < 1.5 * last + 8 or not np.isfinite(findings.price).all():
             return False
         now, before = (-each.most_slack.min(initial=0.0) for each in (findings, self.history[0]))
-        return bool(now > self.seat.tolerance.margin / 2 and now > 0.7 * before)
+        return bool(now > self.seat.tolerance.margin / 2 and now > 0.8 * before)
 
     def _hold(self, inquiry: Inquiry) -> None:
         outcome = inquiry.concluded(self.seat.tolerance.margin)

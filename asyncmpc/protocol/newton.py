@@ -13,7 +13,7 @@ from asyncmpc.local.response import Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.bulletin import Bulletin, Posting
 from asyncmpc.protocol.certificate import Findings
-from asyncmpc.protocol.negotiation import DualFunction, Negotiation, Seat
+from asyncmpc.protocol.negotiation import DualFunction, Message, Negotiation, Seat
 from asyncmpc.protocol.pricing import best_price
 
 # Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
@@ -93,8 +93,8 @@ class Newton(Negotiation[Posting]):
         self._bulletin.post(MODELS, self.updates, model)
         self._modelled, self._models_changed = (response, exact), True
 
-    def _bodies(self, repeat: bool) -> list[Posting | None]:
-        return self._bulletin.postings(repeat)
+    def _messages(self, repeat: bool) -> list[Message | None]:
+        return [each and self._wrapped(each) for each in self._bulletin.postings(repeat)]
 
     def review(self) -> None:
         if self._judged:

@@ -1,7 +1,7 @@
 """Minimise a quadratic model of the dual function over non-negative prices."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
 
 from asyncmpc.model.arrays import Array
@@ -23,7 +23,7 @@ def best_price(price: Array, slope: Array, curvature: Array, damping: float) -> 
     factor, failed = lapack.dpotrf(B)
     if failed:
         return price
-    goal = factor @ price - lapack.dtrtrs(factor, slope / mean, trans=1)[0]
+    goal = factor @ price - blas.dtrsv(factor, slope / mean, trans=1)
     try:
         return np.asarray(nnls(factor, goal, maxiter=30 * len(price))[0], dtype=np.float64)
     except (RuntimeError, ValueError):  # Standing still is always safe; checks do the judging.

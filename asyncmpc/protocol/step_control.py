@@ -47,8 +47,10 @@ class StepControl:
         if agreed:
             ceiling = min(1.07 * self.ceiling, 1e6)
             return StepControl(heading, min(1.3 * self.step, ceiling), ceiling, error)
-        strikes = self.strikes + 1 if stuck else 0
-        return StepControl(heading, self.step, self.ceiling, error, strikes)
+        # Disagreement that fades slowly is fed by the steps themselves.
+        ringing = signal < 0.1 * noise and error > 0.3 * self.error
+        step = max(0.75 * self.step, _LEAST_STEP) if ringing else self.step
+        return StepControl(heading, step, self.ceiling, error, self.strikes + 1 if stuck else 0)
 
     def as_vector(self) -> Array:
         return np.append([self.step, self.ceiling, self.error, self.strikes], self.heading)

@@ -19,8 +19,9 @@ from asyncmpc.runtime.clock import Clock, Doorbell
 from asyncmpc.runtime.member import Certified, Member, Situation
 from asyncmpc.runtime.trace import Recorder
 
-# Pace, in link delays: the rest between updates, and the silence after which to send again.
-REST = 0.25
+# Pace, in link delays. The rest between updates grows with the links that an update must serve.
+LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
+# After this silence an agent sends again.
 SILENCE = 3.0
 LEAST_SILENCE = 0.01  # Seconds, for links whose delay is zero or unknown.
 # A fixed step that is too long makes prices grow until they overflow.
@@ -58,6 +59,7 @@ class AgentRun:
         self.doorbell = Doorbell(clock)
         for channel in inbound:
             channel.doorbell = self.doorbell
+        self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
         self._progress = 0
         self._recorded: Findings | None = None
@@ -83,7 +85,7 @@ class AgentRun:
                 response = await self._update(responder, negotiation, response, started)
                 await self._send(negotiation)
                 if negotiation.verdict is None:
-                    await self._clock.sleep_until(started + REST * self._delay())
+                    await self._clock.rest_until(started + self._rest * self._delay())
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
                 await self._send(negotiation)

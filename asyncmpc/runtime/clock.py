@@ -16,6 +16,8 @@ from asyncmpc.runtime.threads import SolverThreads
 
 T = TypeVar("T")
 
+_SECONDS_PER_SOLVE = 0.002
+
 
 class Clock(ABC):
     def __init__(self) -> None:
@@ -43,6 +45,10 @@ class Clock(ABC):
 
     async def sleep_until(self, when: float) -> None:
         await Doorbell(self).wait(when)
+
+    async def rest_until(self, when: float) -> None:
+        """Sleep between updates. It may take longer if the CPU is better spent elsewhere."""
+        await self.sleep_until(when)
 
     def park(self) -> None:  # noqa: B027
         """A task is about to block."""
@@ -109,12 +115,27 @@ class RealClock(Clock):
         self._start = time.perf_counter()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
+        self._solves = 0
+        self._giving_way: list[Doorbell] = []
 
     def now(self) -> float:
         return time.perf_counter() - self._start
 
     async def offload(self, work: Callable[[], T]) -> T:
-        return await self._threads.run(work)
+        self._solves += 1
+        try:
+            return await self._threads.run(work)
+        finally:
+            self._solves -= 1
+            while not self._solves and self._giving_way:
+                self._giving_way.pop().ring()
+
+    async def rest_until(self, when: float) -> None:
+        # A busy loop starves the solver threads of the GIL, so give them a moment to finish.
+        if self._solves:
+            self._giving_way.append(doorbell := Doorbell(self))
+            await doorbell.wait(self.now() + _SECONDS_PER_SOLVE * self._solves)
+        await self.sleep_until(when)
 
     async def sleep_until(self, when: float) -> None:
         await (super().sleep_until(when) if when > self.now() else asyncio.sleep(0))

@@ -1,0 +1,1 @@
+"""Run from the top of a checkout: `python -m benchmarks --help`."""

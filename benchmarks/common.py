@@ -1,0 +1,112 @@
+"""The benchmarks' fleets, their central cvxpy baseline, and their tables."""
+
+import asyncio
+import time
+from collections.abc import Iterable, Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from asyncmpc import (
+    Controller,
+    Network,
+    Problem,
+    Scenario,
+    Settings,
+    Shared,
+    StepResult,
+    load_scenario,
+)
+from tests.reference import Optimum, Reference
+
+
+def table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
+    print("| " + " | ".join(headings) + " |\n|" + "---|" * len(headings), flush=True)
+    for line in lines:
+        print("| " + " | ".join(map(str, line)) + " |", flush=True)
+
+
+def unhindered(scenario: Scenario, **settings: object) -> Scenario:
+    """On the real clock with no injected delay or compute time, and every step cold."""
+    subsystems = [each.replace(compute_time=0) for each in scenario.problem.subsystems]
+    return scenario.replace(
+        problem=scenario.problem.replace(subsystems=subsystems),
+        network=scenario.network.replace(delay=0, jitter=0),
+        settings=scenario.settings.replace(clock="real", warm_start=False, **settings),
+    )
+
+
+def tanks(count: int, network: Network | None = None) -> Scenario:
+    """The paper's tank from seeded states, under 70% of the fleet's uncoordinated peak."""
+    chance = np.random.default_rng(count)
+    tank = load_scenario("tanks_tight").problem.subsystems[0].replace(name=None)
+    states = np.column_stack([chance.uniform(-1.5, -0.1, count), chance.uniform(-0.5, 1, count)])
+    limit = 0.7 * np.clip(states @ [-1.4110, -0.6099], -1, 1).sum()
+    speeds = chance.choice([0.0005, 0.001, 0.0015], count)
+    problem = Problem(
+        subsystems=[tank.replace(compute_time=speed) for speed in speeds],
+        horizon=8,
+        shared=Shared(min=-limit, max=limit),
+    )
+    network = network or Network(delay=0.01, jitter=0.005)
+    settings = Settings(clock="virtual")
+    return Scenario(problem=problem, network=network, settings=settings, initial_states=states)
+
+
+class CentralTanks:
+    """cvxpy at its best for a fleet of equal tanks: vectorised, with the state as a Parameter."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        problem = scenario.problem
+        self.reference = Reference(problem, scenario.settings)
+        tank, terminal = problem.subsystems[0], self.reference.terminal[0]
+        count, horizon = len(problem.subsystems), problem.horizon
+        self._states = np.array(scenario.initial_states)
+        self._start = cp.Parameter((count, 2))
+        x, u = cp.Variable(((horizon + 1) * count, 2)), cp.Variable((horizon * count, 1))
+        use = cp.sum(cp.reshape(u, (horizon, count), order="C"), axis=1)
+        lower, upper = (side.ravel() for side in self.reference.limits(1))
+        self._limits = [use <= upper, use >= lower]
+        cost = 5 * cp.sum_squares(x[:-count]) + cp.sum_squares(u)
+        cost += cp.sum_squares(x[-count:] @ np.linalg.cholesky(terminal.P))
+        constraints = [
+            x[:count] == self._start,
+            x[count:] == x[:-count] @ tank.A.T + u @ tank.B.T,
+            x[count:] <= 2,
+            x[count:] >= -2,
+            u <= 1,
+            u >= -1,
+            x[-count:] @ terminal.G.T <= np.tile(terminal.h, (count, 1)),
+        ]
+        self._program = cp.Problem(cp.Minimize(cost), constraints + self._limits)
+        self._start.value = self._states
+        self._program.solve(cp.CLARABEL)  # Compiles it, so that only re-solves are timed.
+        prices = self._limits[0].dual_value - self._limits[1].dual_value
+        assert np.abs(prices).max() > 1e-3, "the limit does not bind"
+        self.optimum = Optimum(self._program.value, [], prices)
+
+    def seconds(self) -> float:
+        started = time.perf_counter()
+        self._start.value = self._states
+        self._program.solve(cp.CLARABEL)
+        elapsed = time.perf_counter() - started
+        assert abs(self._program.value / self.optimum.cost - 1) < 1e-6
+        return elapsed
+
+    def verify(self, result: StepResult) -> None:
+        self.reference.verify(result, self.optimum)
+
+
+def controller_of(scenario: Scenario) -> Controller:
+    return Controller(scenario.problem, scenario.network, scenario.settings)
+
+
+def timed_step(controller: Controller, scenario: Scenario) -> tuple[StepResult, float, float]:
+    """A first step's result, wall seconds and CPU seconds."""
+
+    async def step() -> tuple[StepResult, float, float]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        result = await controller.step(scenario.initial_states, time=0)
+        return result, time.perf_counter() - wall, time.process_time() - cpu
+
+    return asyncio.run(step())

@@ -1,0 +1,70 @@
+"""One step against fleet size: tanks on an exponential graph"""
+
+import multiprocessing
+import threading
+from pathlib import Path
+from statistics import median
+
+import psutil
+
+from asyncmpc.plotting import finish, new_figure, save_png
+from asyncmpc.saving import writable_folder
+from benchmarks.common import CentralTanks, controller_of, table, tanks, timed_step, unhindered
+
+SIZES = {"apdg": (4, 10, 30, 100, 300, 1000), "newton": (4, 10, 30, 100, 300)}
+
+
+def measure(method: str, count: int) -> dict[str, float]:
+    """Runs in a process of its own, so that memory is this fleet's alone."""
+    process, done = psutil.Process(), threading.Event()
+    before = peak = process.memory_info().rss
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.05):
+            peak = max(peak, process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    scenario = unhindered(tanks(count), method=method)
+    controller = controller_of(scenario)
+    steps = [timed_step(controller, scenario) for _ in range(3 if count <= 100 else 1)]
+    done.set()
+    peak = max(peak, process.memory_info().rss)
+    central = CentralTanks(scenario)
+    for result, _, _ in steps:
+        central.verify(result)
+    return {
+        "cpu": median(cpu for _, _, cpu in steps),
+        "cvxpy": median(central.seconds() for _ in range(3)),
+        "added": (peak - before) / 2**20,
+        "peak": peak / 2**20,
+    }
+
+
+def run(out: Path) -> None:
+    cases = [(method, count) for method, counts in SIZES.items() for count in counts]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        found = dict(zip(cases, pool.starmap(measure, cases, chunksize=1), strict=True))
+    table(
+        ["Method", "Tanks", "CPU (s)", "× cvxpy", "Memory added (MB)", "Process peak (MB)"],
+        (
+            [f"`{method}`", count, f"{m['cpu']:.3g}", f"{m['cpu'] / m['cvxpy']:.0f}"]
+            + [f"{m[key]:.0f}" for key in ("added", "peak")]
+            for (method, count), m in found.items()
+        ),
+    )
+    small, large = found["apdg", 100], found["apdg", 1000]
+    cpu, added = (large[key] / small[key] for key in ("cpu", "added"))
+    print(f"\n`apdg` from 100 to 1,000 tanks: CPU × {cpu:.1f}, memory added × {added:.1f}.")
+
+    figure = new_figure(7.5, 4, shown=False)
+    ax = figure.add_subplot()
+    for method, counts in SIZES.items():
+        cpus = [found[method, count]["cpu"] for count in counts]
+        ax.loglog(counts, cpus, "o-", label=f"{method}, all agents together")
+    counts = SIZES["apdg"]
+    each = [found["apdg", count]["cpu"] / count for count in counts]
+    ax.loglog(counts, each, "o:", color="C0", label="apdg, per agent")
+    ax.loglog(counts, [found["apdg", c]["cvxpy"] for c in counts], "ks--", label="central cvxpy")
+    finish(ax, "fleet size (tanks)", "CPU time of one step (s)")
+    save_png(figure, writable_folder(out) / "scaling.png")
