@@ -26,6 +26,7 @@ from asyncmpc.runtime.member import NoFallback, Situation
 from asyncmpc.runtime.result import StepResult, step_result
 from asyncmpc.runtime.stage import Links, TaskCrew
 from asyncmpc.runtime.threads import SolverThreads
+from asyncmpc.runtime.trace import Recorder
 
 
 class Controller:
@@ -106,7 +107,7 @@ class Controller:
             time, deadline = read_time(time, self._next_time), read_deadline(deadline)
             situations = brief(self._problem, self._members, states, time, forecast)
             self._next_time = time + 1
-            links = Links(self._wiring, crew.clock, time, trace=trace)
+            links = Links(self._wiring, crew.clock, time, Recorder() if trace else None)
             runs = [
                 AgentRun(
                     member,

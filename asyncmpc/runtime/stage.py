@@ -53,8 +53,8 @@ class TaskCrew:
 class Links:
     """A channel for each directed link of a fleet in one process."""
 
-    def __init__(self, wiring: Wiring, clock: Clock, time: int, *, trace: bool = False) -> None:
-        self.recorder = Recorder() if trace else None
+    def __init__(self, wiring: Wiring, clock: Clock, time: int, recorder: Recorder | None) -> None:
+        self.recorder = recorder
         self._wiring = wiring
         self._channels: dict[Link, Channel] = {}
         chance = random.Random(wiring.network.seed << 64 | time)

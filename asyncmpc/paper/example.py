@@ -1,0 +1,21 @@
+"""The paper's four tanks, and the variations on them that the findings and figures use."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from asyncmpc.model.scenario import Scenario, load_scenario
+from asyncmpc.model.files import shipped
+
+# Seconds per update.
+PAPERS_SPEEDS = (0.003, 0.006, 0.006, 0.009)
+
+
+def tanks(limit: float, speeds: Sequence[float] = PAPERS_SPEEDS, **settings: Any) -> Scenario:
+    """At limit 1.5 with the paper's β; at limit 1.0 with the automatic step."""
+    scenario = load_scenario(shipped()[{1.5: "tanks_paper", 1.0: "tanks_tight"}[limit]])
+    pairs = zip(scenario.problem.subsystems, speeds, strict=True)
+    subsystems = [subsystem.replace(compute_time=seconds) for subsystem, seconds in pairs]
+    return scenario.replace(
+        problem=scenario.problem.replace(subsystems=subsystems),
+        settings=scenario.settings.replace(**settings),
+    )

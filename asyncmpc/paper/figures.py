@@ -1,0 +1,60 @@
+"""The paper's four figures, for one limit."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from asyncmpc.model.scenario import Scenario
+from asyncmpc.paper.baselines import asynchronous, tuned_psdg
+from asyncmpc.paper.example import tanks
+from asyncmpc.plotting import finish, new_figure, save_png
+from asyncmpc.runtime.controller import Controller
+from asyncmpc.simulation import plots
+from asyncmpc.simulation.closed_loop import simulate
+from asyncmpc.simulation.trajectory import Trajectory
+
+_TIMED_STEPS = 8
+
+
+async def write_figures(limit: float, folder: Path) -> list[Path]:
+    scenario = tanks(limit, warm_start=False)
+    run, alone = await simulate(scenario), await simulate(scenario, coordination="none")
+    figures = {
+        "activation": await _activation(scenario),
+        "solve_time": await _solve_times(run),
+        "constraint": plots.stacked(run, ["shared", "inputs"], alone, shown=False),
+        "states": plots.stacked(run, ["states"], None, shown=False),
+    }
+    beta = scenario.settings.step_size
+    for figure in figures.values():
+        figure.suptitle(f"Limit {limit}, {f'β = {beta}' if beta else 'automatic step'}")
+    return [save_png(each, folder / f"{name}_{limit}.png") for name, each in figures.items()]
+
+
+async def _activation(scenario: Scenario) -> Figure:
+    async with Controller(scenario.problem, scenario.network, scenario.settings) as controller:
+        result = await controller.step(scenario.initial_states, trace=True)
+    assert result.trace is not None
+    figure = new_figure(9, 3.4, shown=False)
+    ax = result.trace.plot_timeline(figure.add_subplot())
+    ax.set_xlim(0, 1.03 * result.solve_time)
+    return figure
+
+
+async def _solve_times(run: Trajectory) -> Figure:
+    """Each method starts cold from the states that the certified closed loop visited."""
+    visited = [run.scenario.replace(initial_states=r.states) for r in run.results[:_TIMED_STEPS]]
+    series = {
+        "APDG to true accuracy": [(await asynchronous(s)).time_to_accuracy for s in visited],
+        "PSDG to true accuracy,\ntuned for each step": [
+            (await tuned_psdg(s)).time_to_accuracy for s in visited
+        ],
+        "APDG to the certificate": run.solve_times[:_TIMED_STEPS].tolist(),
+    }
+    figure = new_figure(8.5, 3.8, shown=False)
+    ax = figure.add_subplot()
+    for (label, seconds), style in zip(series.items(), ("o-", "x--", "s:"), strict=True):
+        ax.semilogy(np.arange(len(seconds)), seconds, style, label=label, markersize=7)
+    finish(ax, "time (steps)", "solve time (s)")
+    return figure
