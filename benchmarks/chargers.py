@@ -29,7 +29,9 @@ def fleet() -> Scenario:
         cars.append(Subsystem(**model, x0=charge, x_ref=needed, schedule=schedule))
     feeder = CARS * (3.6 - 2 * np.exp(-(((hour - 19) / 2) ** 2)))
     shared = Shared(schedule={"max": feeder})
-    return Scenario(problem=Problem(subsystems=cars, horizon=HORIZON, shared=shared, terminal="cost"))
+    return Scenario(
+        problem=Problem(subsystems=cars, horizon=HORIZON, shared=shared, terminal="cost")
+    )
 
 
 def run(out: Path) -> None:

@@ -50,6 +50,8 @@ def of_kind(kind: str) -> list[str]:
         network = random_network(seed, len(states), faulty=False)
         settings = Settings(clock="virtual")
         found.append(
-            delays(Scenario(problem=problem, network=network, settings=settings, initial_states=states))
+            delays(
+                Scenario(problem=problem, network=network, settings=settings, initial_states=states)
+            )
         )
     return [kind, *(f"{np.median(each):.0f}, {each.max():.0f}" for each in np.transpose(found))]

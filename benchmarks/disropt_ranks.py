@@ -40,7 +40,10 @@ def main(optimal_cost: float) -> None:
     hessian = np.eye(horizon) + sum(F.T @ W @ F for _, F, W in stages)
     linear = 2 * sum(x @ W @ F for x, F, W in stages)
     constant = sum(x @ W @ x for x, _, W in stages)
-    box, drift = np.vstack([np.eye(horizon), *forced[1:]]), np.concatenate([[0] * horizon, *free[1:]])
+    box, drift = (
+        np.vstack([np.eye(horizon), *forced[1:]]),
+        np.concatenate([[0] * horizon, *free[1:]]),
+    )
     size = np.array([1] * horizon + [2] * 2 * horizon)
     G = np.vstack([box, -box, terminal.G @ forced[-1]])
     h = np.concatenate([size - drift, size + drift, terminal.h - terminal.G @ free[-1]])
@@ -82,7 +85,8 @@ def main(optimal_cost: float) -> None:
         either, loose = np.minimum(output, last), LOOSE_GAP * optimal_cost
         reached = {
             "to our accuracy": either <= scenario.settings.absolute_gap,
-            "until its output stays within 5e-4": np.maximum.accumulate(output[::-1])[::-1] <= loose,
+            "until its output stays within 5e-4": np.maximum.accumulate(output[::-1])[::-1]
+            <= loose,
             "until any iterate first passes 5e-4": either <= loose,
         }
         for target, flags in reached.items():

@@ -68,6 +68,13 @@ def run(out: Path) -> None:
             seconds = median(result.solve_time for result in results)
             messages = f"{median(result.messages for result in results):.0f}"
             lines.append(
-                [f"`{method}`", name, f"{1e3 * seconds:.1f}", f"{seconds / base:.1f}", messages, size]
+                [
+                    f"`{method}`",
+                    name,
+                    f"{1e3 * seconds:.1f}",
+                    f"{seconds / base:.1f}",
+                    messages,
+                    size,
+                ]
             )
     table(["Method", "Transport", "ms", "× queue", "Messages", "kB"], lines)

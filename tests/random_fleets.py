@@ -52,7 +52,10 @@ def random_problem(seed, kind=None, most_agents=8):
         ]
         states = [subsystem.x0 for subsystem in subsystems]
         problem = Problem(
-            subsystems=subsystems, horizon=horizon, shared=Shared(max=np.ones(rows)), terminal="cost"
+            subsystems=subsystems,
+            horizon=horizon,
+            shared=Shared(max=np.ones(rows)),
+            terminal="cost",
         )
         alone = Reference(problem).optimum(states, coupled=False)
         if alone is None:

@@ -97,7 +97,10 @@ class Reference:
         for index, s in enumerate(self.problem.subsystems):
             x, u = cp.Variable((self.N + 1, len(s.A))), cp.Variable((self.N, s.B.shape[1]))
             own_cost, excesses, own_use = self.terms(index, x, u)
-            constraints += [x[0] == states[index], x[1:] == x[:-1] @ s.A.T + u @ s.B.T + self.pushes(s)]
+            constraints += [
+                x[0] == states[index],
+                x[1:] == x[:-1] @ s.A.T + u @ s.B.T + self.pushes(s),
+            ]
             constraints += [excess <= 0 for excess in excesses]
             cost, use = cost + own_cost, use + own_use
             inputs.append(u)
@@ -154,5 +157,5 @@ class Reference:
 def verify_binding(problem, result, settings=None, time=0):
     """Judge a result, and insist that the shared limit really was in the way."""
     optimum = Reference(problem, settings, time).verify(result)
-    assert np.abs(optimum.prices).max() > 1e-6 * abs(optimum.cost) / np.abs(result.plans[0]).max(initial=1)
+    assert np.abs(optimum.prices).max() > 1e-5, "the shared limit does not bind"
     return optimum

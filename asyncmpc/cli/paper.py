@@ -19,7 +19,9 @@ def paper(
 
     folder = writable_folder(out)
     with terminal.console(stderr=True).status("Running the paper's example"):
-        figures = [path for limit in (1.5, 1.0) for path in asyncio.run(write_figures(limit, folder))]
+        figures = [
+            path for limit in (1.5, 1.0) for path in asyncio.run(write_figures(limit, folder))
+        ]
         measured = asyncio.run(findings()) + asyncio.run(race())
     table = write_csv(folder / "measurements.csv", [Measurement._fields, *measured])
     topic = None

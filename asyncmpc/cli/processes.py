@@ -19,7 +19,7 @@ from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
 from asyncmpc.runtime.briefing import enlist, read_deadline
 from asyncmpc.runtime.remote.zenoh_transport import require_zenoh
-from asyncmpc.runtime.result import PerAgent, StepResult
+from asyncmpc.runtime.result import PerAgent, Status, StepResult
 from asyncmpc.simulation.trajectory import Trajectory
 
 _START_UP = 30.0, 5.0  # Seconds allowed in all, plus per process.
@@ -144,7 +144,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
 
     # A mix of certified and fallback plans is covered by neither's guarantee.
     statuses = {record["status"] for record in records}
-    status = statuses.pop() if len(statuses) == 1 else "uncertified"
+    status: Status = statuses.pop() if len(statuses) == 1 else "uncertified"
     return StepResult(
         status=status,
         cost=sum(record["cost"] for record in records),

@@ -95,7 +95,7 @@ class Condensed:
         self._fixed_upper = np.concatenate(fixed_bounds)
         self._fixed_lower = np.full_like(self._fixed_upper, -np.inf)
 
-        maps, reaches, stages_of, earlier = [], [], [], []
+        maps, reaches, stages_of, earlier, first = [], [], [], [], 0
         for kind, facets, stages in self._blocks:
             effect = facets @ (self._input_map if kind[0] == "u" else self._state_map[1:])
             lengths = np.linalg.norm(effect, axis=2)
@@ -105,16 +105,15 @@ class Condensed:
             reaches.append(np.tile(reach, len(stages)))
             stages_of.append(np.repeat(stages, len(facets)))
             own = np.arange(len(maps[-1]))
-            first = sum(map(len, earlier))
             moved = np.where(own < len(facets), -1, first + own - len(facets))
             earlier.append(first + own if kind == "terminal set" else moved)
+            first += len(own)
         self.row_map: Array = np.vstack(maps)
         self.row_reach: Array = np.concatenate(reaches)
         self.row_stage: Indices = np.concatenate(stages_of)
         self.row_earlier: Indices = np.concatenate(earlier)
         inputs, states = len(maps[0]), len(maps[1])
         self.soft_rows = np.arange(inputs, inputs + states * bool(subsystem.soft_weight))
-        self.terminal_rows = len(self.terminal.h)
 
     def row_bounds(self, ahead: Outlook) -> tuple[Array, Array]:
         return (

@@ -26,7 +26,7 @@ def diagnose(constraints: Constraints, name: str) -> AsyncMPCError:
     # Inputs first, then states by stage, then the terminal set: blame the first that cannot join.
     names = [constraints.name(position) for position in range(len(constraints.all.h))]
     ranks = [{"u": 0, "x": 1, "t": 2}[each[0]] for each in names]
-    order = np.lexsort((constraints.stages, ranks))
+    order = np.lexsort(np.array([constraints.stages, ranks]))
 
     def infeasible(last: int) -> bool:
         return shortfall(constraints.all.only(order[: last + 1])) > ROUND_OFF

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 from asyncmpc.local.backends import NO_ROWS, Backend
 from asyncmpc.local.constraints import ROUND_OFF, Inequalities
 from asyncmpc.local.diagnosis import shortfall
-from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.model.arrays import Array, Indices, Mask
 
 _FEASIBLE = 1e-9
 
@@ -90,7 +90,7 @@ class Projector:
                 return point
         return self.solve(target) if self._widen() else None
 
-    def _judge(self, face: Face, target: Array) -> tuple[Array, Array, Array]:
+    def _judge(self, face: Face, target: Array) -> tuple[Array, Mask, Mask]:
         """The face's point, its rows that pull the wrong way, and the rows it breaks."""
         point, multipliers = face.project(target)
         length = math.sqrt(point @ point)
@@ -112,7 +112,9 @@ class Projector:
         for _ in range(2 * len(G) + 2):
             if len(rows):
                 try:
-                    weights, _ = nnls(-np.vstack([G[rows].T, room[rows]]), goal, maxiter=50 * len(G))
+                    weights, _ = nnls(
+                        -np.vstack([G[rows].T, room[rows]]), goal, maxiter=50 * len(G)
+                    )
                 except RuntimeError:
                     return None
                 active = rows[weights > 0]

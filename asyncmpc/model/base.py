@@ -125,9 +125,9 @@ def _first_fault(error: ValidationError) -> ModelError:
         return cause.within(path.lstrip("."))
     if fault["type"] == "missing":
         return ModelError("is required; add it", path.lstrip("."))
-    wanted = {"tuple_type": "expected a list", "dict_type": "expected a table of keys"}.get(
-        fault["type"], fault["msg"].replace("Input should", "should")
-    )
+    wanted = fault["msg"].replace("Input should", "should")
+    if fault["type"] in ("tuple_type", "dict_type", "model_type"):
+        wanted = "expected a list" if fault["type"] == "tuple_type" else "expected a table of keys"
     return ModelError(f"{wanted}, got {reprlib.repr(fault['input'])}", path.lstrip("."))
 
 

@@ -29,7 +29,9 @@ def shipped() -> dict[str, Path]:
 
 def locate(path_or_name: object) -> Path:
     if not isinstance(path_or_name, str | os.PathLike):
-        raise ModelError(f"expected a path or a name, got {type(path_or_name).__name__}", "scenario")
+        raise ModelError(
+            f"expected a path or a name, got {type(path_or_name).__name__}", "scenario"
+        )
     path, known = Path(os.path.expanduser(path_or_name)), shipped()
     if os.path.exists(path) and not os.path.isdir(path):
         return path

@@ -53,7 +53,10 @@ def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array,
     if subsystem.soft_weight:
         x_min, x_max = np.full_like(x_min, -np.inf), np.full_like(x_max, np.inf)
     usage = np.hstack([C, D])
-    lower, upper = np.hstack([x_min, ahead.u_min])[:, None], np.hstack([x_max, ahead.u_max])[:, None]
+    lower, upper = (
+        np.hstack([x_min, ahead.u_min])[:, None],
+        np.hstack([x_max, ahead.u_max])[:, None],
+    )
 
     def extreme(if_positive: Array, if_negative: Array) -> Array:
         corner = np.where(usage > 0, if_positive, np.where(usage < 0, if_negative, 0.0))

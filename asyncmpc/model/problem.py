@@ -63,7 +63,9 @@ class Problem(Model):
 
     def __repr__(self) -> str:
         fleet = f"{counted(len(self.names), 'subsystem')} ({listing(self.names, most=4)})"
-        return f"Problem({fleet}, horizon={self.horizon}, {self.shared}, terminal={self.terminal!r})"
+        return (
+            f"Problem({fleet}, horizon={self.horizon}, {self.shared}, terminal={self.terminal!r})"
+        )
 
     __str__ = __repr__
 

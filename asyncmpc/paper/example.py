@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from asyncmpc.model.scenario import Scenario, load_scenario
 from asyncmpc.model.files import shipped
+from asyncmpc.model.scenario import Scenario, load_scenario
 
 # Seconds per update.
 PAPERS_SPEEDS = (0.003, 0.006, 0.006, 0.009)

@@ -5,7 +5,7 @@ Letters are the paper's. Its ε is `margin` / M, and its ε_g is `absolute_gap`.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,14 +61,15 @@ async def as_printed(
     fleet = study.members[0].fleet
     beta = fleet.settings.step_size or PAPERS_STEP
     most_change = fleet.margin / fleet.size - positive(epsilon_b, "epsilon_b")
-    extremes = {"largest_step": 0.0, "least_weight": 1.0, "reused_weight": 0.0}
+    extremes: dict[str, Any] = {"largest_step": 0.0, "least_weight": 1.0, "reused_weight": 0.0}
     running = set(range(fleet.size))
 
     def may_stop(before: Response, after: Response) -> bool:
         steady = bool(np.all(before.slack - after.slack < most_change))
         move = np.linalg.norm(before.slack) * np.linalg.norm(after.price - before.price)
         # J + f(λ) is λᵀs.
-        return steady and after.price @ after.slack + move <= fleet.settings.absolute_gap / fleet.size
+        gap = float(after.price @ after.slack + move)
+        return steady and gap <= fleet.settings.absolute_gap / fleet.size
 
     async def agent(index: int) -> None:
         post = Post(study, index)
@@ -92,7 +93,7 @@ async def as_printed(
             d = sum((data.d for data in buffers), response.slack - (before.slack if before else 0))
             s = (largest if repaired_counter else s) + 1
             stopped = stopping_rule and before is not None and may_stop(before, response)
-            own, before = _Data(a * z, a * y, a * d, s, bool(stopped)), response
+            own, before = _Data(a * z, a * y, a * d, s, stopped), response
             post.broadcast(own)
         running.remove(index)
         if not running:

@@ -107,7 +107,7 @@ class Study(Recorder):
         size = len(self.members)
         clock = VirtualClock(size) if settings.clock == "virtual" else RealClock(self._threads)
         self.crew, self.links = TaskCrew(clock), Links(self.wiring, clock, 0, self)
-        clock.call_at(self._time_limit, self.end, "out of time")
+        clock.call_at(self._time_limit, self.end, self._ending)
         try:
             await self.crew.run(partial(agent, index) for index in range(size))
         except GaveUp:
@@ -115,14 +115,18 @@ class Study(Recorder):
         finally:
             await self._threads.aclose()
 
-        plans = [r.plan(each.point) for r, each in zip(self._responders, self._responses, strict=True)]
+        plans = [
+            r.plan(each.point) for r, each in zip(self._responders, self._responses, strict=True)
+        ]
         use = sum(m.model.usage(plan) for m, plan in zip(self.members, plans, strict=True))
         cost = sum(response.cost for response in self._responses)
         return {
             "method": method,
             "ending": self._ending,
             "cost": cost,
-            "violation": max(0.0, float(((SIDES * use - self._rows.limits) * self._rows.scales).max())),
+            "violation": max(
+                0.0, float(((SIDES * use - self._rows.limits) * self._rows.scales).max())
+            ),
             "gap": cost - self._optimum,
             "time_to_accuracy": self._accurate_since,
             "solve_time": self.crew.finished_at,

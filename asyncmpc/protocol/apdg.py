@@ -74,7 +74,6 @@ class Apdg(Negotiation[Share]):
 
         self._stiffness = float(np.linalg.eigvalsh(dual.curvature_bound).max(initial=0.0))
         self._tally: Tally | None = None
-        self._judged = True
         self._piece = self._frozen_total = self.sent[self._tracked]
         self._awaited: dict[int, Array] = {}
 
@@ -194,7 +193,8 @@ class Apdg(Negotiation[Share]):
     def _error(self) -> Array:
         operations = 4 + len(self.seat.senders) + len(self.seat.receivers)
         sizes = self._handled[self._tracked] + np.abs(self._piece)
-        return operations * _EPSILON * sizes + self._loan_error
+        error: Array = operations * _EPSILON * sizes + self._loan_error
+        return error
 
     def _merge(self, tally: Tally) -> None:
         merged = self._tally.merged(tally) if self._tally else tally
@@ -204,7 +204,6 @@ class Apdg(Negotiation[Share]):
 
     def review(self) -> None:
         if not self._judged and self._tally and self._tally.is_complete(self.seat.size):
-            self._judged = True
             findings = self._tally.findings(self.check, self.seat.size)
             self._judge(findings)
             if self.verdict is None:

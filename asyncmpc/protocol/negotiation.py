@@ -69,8 +69,9 @@ class Negotiation(ABC, Generic[Body]):
         self.history: deque[Findings] = deque(maxlen=5)
         self.updates = 0
         self.progress = 0  # Rises whenever a check learns something.
-        self._price = price
+        self._price: Array = price
         self._inquiry: Inquiry | None = None
+        self._judged = True  # Whether the present check is over, so that the next may begin.
         self._has_news = True
         self._blind_updates = 0
 
@@ -114,8 +115,9 @@ class Negotiation(ABC, Generic[Body]):
         """Finish the update that `price` began."""
         self.updates += 1
         self._blind_updates += 1
-        self._has_news = not self.seat.senders  # A fleet of one never gets mail.
         self._update(response)
+        # Only a check that has just failed is reason to go on without mail.
+        self._has_news = self._judged
 
     def answer(self, most_slack: list[float]) -> None:
         assert self._inquiry is not None
@@ -154,6 +156,7 @@ class Negotiation(ABC, Generic[Body]):
         self._has_news = True
 
     def _judge(self, findings: Findings) -> None:
+        self._judged = True
         self._advanced()
         self.history.append(findings)
         if self.seat.tolerance.accepts(findings):

@@ -30,7 +30,6 @@ class Newton(Negotiation[Posting]):
         self._caution = _FIRST_CAUTION  # μ
         self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
         self._models_changed = False
-        self._judged = True
 
     @property
     def loses_messages(self) -> bool:
@@ -77,7 +76,7 @@ class Newton(Negotiation[Posting]):
         least, most = move @ exact @ move, move @ self.dual.curvature_bound @ move
         noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
         if rise > move @ predicted + noise and most > least:
-            needed = (rise - least) / (most - least)
+            needed = float((rise - least) / (most - least))
             self._caution = min(1.0, max(4 * self._caution, needed))
         else:
             self._caution = max(_LEAST_CAUTION, self._caution / 3)
@@ -94,7 +93,8 @@ class Newton(Negotiation[Posting]):
         self._modelled, self._models_changed = (response, exact), True
 
     def _messages(self, repeat: bool) -> list[Message | None]:
-        return [each and self._wrapped(each) for each in self._bulletin.postings(repeat)]
+        postings = self._bulletin.postings(repeat)
+        return [None if each is None else self._wrapped(each) for each in postings]
 
     def review(self) -> None:
         if self._judged:
@@ -103,7 +103,6 @@ class Newton(Negotiation[Posting]):
         if checks.max() > self.check:
             self._judged = True  # Someone has moved on, so this check failed.
         elif checks.min() == self.check and self._bulletin.versions[BOUNDS].all():
-            self._judged = True
             self._judge(self._findings())
 
     def _findings(self) -> Findings:

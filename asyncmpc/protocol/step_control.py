@@ -48,7 +48,7 @@ class StepControl:
             ceiling = min(1.07 * self.ceiling, 1e6)
             return StepControl(heading, min(1.3 * self.step, ceiling), ceiling, error)
         # Disagreement that fades slowly is fed by the steps themselves.
-        ringing = signal < 0.1 * noise and error > 0.3 * self.error
+        ringing = signal < 0.1 * noise and error > self.error / 2
         step = max(0.75 * self.step, _LEAST_STEP) if ringing else self.step
         return StepControl(heading, step, self.ceiling, error, self.strikes + 1 if stuck else 0)
 

@@ -158,7 +158,9 @@ class Controller:
 
     def __repr__(self) -> str:
         settings = self.settings
-        return f"Controller({self.problem}, {self.network}, {settings.method}, {settings.clock} clock)"
+        return (
+            f"Controller({self.problem}, {self.network}, {settings.method}, {settings.clock} clock)"
+        )
 
     async def _negotiate(
         self, crew: TaskCrew, runs: Sequence[AgentRun], deadline: float

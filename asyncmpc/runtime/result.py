@@ -95,7 +95,9 @@ class StepResult:
         gap = f", gap ≤ {self.gap_bound:.2g}" if math.isfinite(self.gap_bound) else ""
         effort = f"{self.solve_time:.3g} s, {counted(self.messages, 'message')}"
         moves = (f"{name}: {np.array2string(u, precision=4)}" for name, u in self.inputs.items())
-        return f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {listing(moves, 4)})"
+        return (
+            f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {listing(moves, 4)})"
+        )
 
 
 def step_result(

@@ -59,7 +59,9 @@ class Links:
         self._channels: dict[Link, Channel] = {}
         chance = random.Random(wiring.network.seed << 64 | time)
         for link in wiring.delays:
-            channel = self._channels[link] = Channel(clock, Conditions.of(wiring, link, time, chance))
+            channel = self._channels[link] = Channel(
+                clock, Conditions.of(wiring, link, time, chance)
+            )
             if self.recorder is not None:
                 channel.observer = partial(self.recorder.message, channel.conditions.ends)
 

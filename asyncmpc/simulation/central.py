@@ -85,7 +85,7 @@ def _optimal_price(responders: Sequence[Responder], size: float, rows: SharedRow
     lengths[lengths == 0] = lengths.max() or 1.0
     size = max(size, float((-slack / lengths).max())) or 1.0
     H, slack = H / lengths[:, None], slack / lengths / size
-    G = sparse.block_diag([each.projector.polytope.G for each in responders], format="csr")
+    G: Any = sparse.block_diag([each.projector.polytope.G for each in responders], format="csr")
     h = np.concatenate([each.projector.polytope.h for each in responders]) / size
     G, h = G[np.flatnonzero(h < 1e6)], h[h < 1e6]
 
@@ -109,7 +109,8 @@ def _optimal_price(responders: Sequence[Responder], size: float, rows: SharedRow
         return price
 
     # cvxopt cannot tell infeasibility from failure. Find the least excess over the limits.
-    joint = sparse.bmat([[G, None], [sparse.csr_matrix(H), sparse.csr_matrix(-np.ones((p, 1)))]])
+    blocks: Any = [[G, None], [sparse.csr_matrix(H), sparse.csr_matrix(-np.ones((p, 1)))]]
+    joint: Any = sparse.bmat(blocks)
     least = linprog(
         np.append(np.zeros(n), 1), A_ub=joint.tocsr(), b_ub=np.append(h, slack), bounds=(None, None)
     )

@@ -52,7 +52,9 @@ def inputs(ax: Axes, run: Trajectory, entry: int) -> Axes:
     for index, moves in enumerate(run.inputs):
         if entry < moves.shape[1]:
             colour, label = agent_style(run.inputs.names, index)
-            ax.stairs(moves[:, entry], _times(run), baseline=None, color=colour, label=label, lw=1.4)
+            ax.stairs(
+                moves[:, entry], _times(run), baseline=None, color=colour, label=label, lw=1.4
+            )
     return _labelled(ax, run, run.scenario.labels.inputs, entry, "input")
 
 

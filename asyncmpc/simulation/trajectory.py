@@ -120,4 +120,6 @@ class Trajectory:
         certified = sum(result.status == "certified" for result in self.results)
         fleet = counted(len(self.states), "subsystem")
         longest = f"longest solve {self.solve_times.max():.3g} s"
-        return f"Trajectory({fleet}, {counted(len(self), 'step')}, {certified} certified, {longest})"
+        return (
+            f"Trajectory({fleet}, {counted(len(self), 'step')}, {certified} certified, {longest})"
+        )

@@ -130,7 +130,7 @@ class Agent:
                 await self._threads.aclose()
 
     async def connected(self) -> None:
-        """Wait until every agent in `sends_to` is up. `step` works without this, but may time out."""
+        """Wait until every agent in `sends_to` is up, so that no deadline is spent on that."""
         self._require_open()
         while self._transport.unreached():
             await asyncio.sleep(0.02)
@@ -217,7 +217,9 @@ class Agent:
         member, seat = self._member, self._member.seat
         chance = random.Random(f"{self._wiring.network.seed} {now.time} {seat.index}")
         inbound = {
-            sender: Channel(crew.clock, Conditions.of(self._wiring, (sender, seat.index), 0, chance))
+            sender: Channel(
+                crew.clock, Conditions.of(self._wiring, (sender, seat.index), 0, chance)
+            )
             for sender in seat.senders
         }
         self._mailroom.open(now.time, now.rows, inbound, crew.finish)

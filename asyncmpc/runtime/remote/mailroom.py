@@ -127,7 +127,9 @@ class Mailroom:
     def _admit(self, message: Message, roster: Words) -> None:
         assert self._listening is not None
         if self._roster.is_replaced_in(roster):
-            self._interrupt(Cause.RESTARTED, "this agent restarted during the step, and sits it out")
+            self._interrupt(
+                Cause.RESTARTED, "this agent restarted during the step, and sits it out"
+            )
             raise Refused("restarted agent")
         if message.verdict is None or isinstance(message.verdict, Certificate):
             if not self._roster.merge(roster):

@@ -17,8 +17,8 @@ def require_declared_rows(member: Member) -> None:
     if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
         reason = f"{member.name!r} uses row {min(missing)} through D; list it"
         raise ModelError(reason, "fleet.input_rows")
-    bounded = np.isfinite(fleet.least_use).any(axis=0) | np.isfinite(fleet.most_use).any(axis=0)
-    if missing := set(by_state[bounded[by_state]].tolist()) - set(fleet.state_rows):
+    bounded = np.flatnonzero(np.isfinite([*fleet.least_use, *fleet.most_use]).any(axis=0))
+    if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
         reason = f"{member.name!r} uses row {min(missing)} through C; list it"
         raise ModelError(reason, "fleet.state_rows")
 

@@ -154,7 +154,9 @@ class Reader:
             message = Message(sender, verdict=fitting(verdict, p))
         else:
             inquiry = self._inquiry(p)
-            message = Message(sender, (self._share if method == "apdg" else self._posting)(p), inquiry)
+            message = Message(
+                sender, (self._share if method == "apdg" else self._posting)(p), inquiry
+            )
         if len(self._data):
             raise Refused("malformed")
         return message

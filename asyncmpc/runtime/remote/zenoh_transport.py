@@ -96,7 +96,9 @@ class ZenohTransport:
             session = zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(self._endpoints))))
         except zenoh.ZError as error:
             cause = str(error).split(" at /")[0]
-            reason = f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
+            reason = (
+                f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
+            )
             raise ModelError(reason, "endpoints") from None
         self._session = session
         self._subscriber = session.declare_subscriber(inbox_key(self._name), on_sample)
@@ -108,7 +110,9 @@ class ZenohTransport:
 
     def unreached(self) -> list[str]:
         """The receivers that are not connected now."""
-        return [name for name, each in self._publishers.items() if not each.matching_status.matching]
+        return [
+            name for name, each in self._publishers.items() if not each.matching_status.matching
+        ]
 
     def publish(self, receiver: str, data: bytes) -> None:
         self.bytes_sent += len(data)

@@ -1,0 +1,67 @@
+"""Small problems that many tests share."""
+
+import numpy as np
+
+from asyncmpc import Controller, Network, Problem, Settings, Shared, Subsystem, load_scenario
+
+TANK = {
+    "A": [[0.875, 0.125], [0.125, 0.8047]],
+    "B": [0.3, 0],
+    "Q": 5,
+    "R": 1,
+    "x_min": -2,
+    "x_max": 2,
+    "u_min": -1,
+    "u_max": 1,
+    "D": 1,
+}
+STATES = [[-1.8, 2], [2, -0.8], [-1, 1], [-0.85, 0.85]]
+# Every tank is low, so a small pump cannot fill them in time.
+DRAINED = [[-1.5, -1.0]] * 4
+NAMES = ("tank1", "tank2", "tank3", "tank4")
+
+
+def tank(**changes):
+    return Subsystem(**{**TANK, **changes})
+
+
+def tanks(limit=1.0, *, horizon=8, terminal="set", **changes):
+    subsystems = [tank(name=name, **changes) for name in NAMES]
+    shared = Shared(min=-limit, max=limit)
+    return Problem(subsystems=subsystems, horizon=horizon, shared=shared, terminal=terminal)
+
+
+def charger(name, **changes):
+    fields = {"A": 1, "B": 0.5, "Q": 0.01, "R": 0.01, "D": 1, "x_ref": 30, "u_min": 0, "u_max": 7}
+    return Subsystem(name=name, **{**fields, **changes})
+
+
+def chargers(shared=None, horizon=6, **changes):
+    return Problem(
+        subsystems=[charger(name, **changes) for name in ("van", "taxi", "bus")],
+        horizon=horizon,
+        shared=shared or Shared(max=10),
+        terminal="cost",
+    )
+
+
+def virtual(problem, network=None, **settings):
+    network = network or Network(delay=0.01, jitter=0.004)
+    return Controller(problem, network, Settings(clock="virtual", **settings))
+
+
+def scenario(name="tanks_tight", *, steps=None, **settings):
+    loaded = load_scenario(name)
+    return loaded.replace(settings=loaded.settings.replace(**settings), steps=steps or loaded.steps)
+
+
+def controller_of(chosen, **network):
+    return Controller(chosen.problem, chosen.network.replace(**network), chosen.settings)
+
+
+def following(result):
+    return [path[1] for path in result.predicted_states]
+
+
+def total_plan(result):
+    return np.sum(result.plans, axis=0).ravel()

@@ -1,0 +1,198 @@
+"""The protocols' invariants, under a scheduler that loses, repeats and reorders at will."""
+
+import random
+
+import numpy as np
+import pytest
+
+from asyncmpc import Network, Settings
+from asyncmpc.protocol.certificate import Certificate, Findings, Tolerance
+from asyncmpc.protocol.tally import Tally
+from asyncmpc.runtime.briefing import brief, enlist
+from tests.examples import STATES, chargers, tanks
+from tests.reference import Reference
+
+SEEDS = range(6)
+
+
+class Adversary:
+    """Drives the pure state machines, and sees what no agent can."""
+
+    def __init__(self, method, seed, problem=None, states=STATES, **settings):
+        self.problem, self.states = problem or tanks(), states
+        self.settings = Settings(method=method, qp_solver="daqp", **settings)
+        network = Network.random(len(states), degree=1 + seed % 3, seed=seed)
+        _, self.members = enlist(self.problem, network, self.settings)
+        self.chance = random.Random(seed)
+        self.speeds = [0.05 if seed > 2 else 1] + [1] * (len(states) - 1)
+        self.begin(0)
+
+    def begin(self, time):
+        self.situations = brief(self.problem, self.members, self.states, time, None)
+        self.responders, self.agents = [], []
+        for member, now in zip(self.members, self.situations, strict=True):
+            responder, price = member.begin(now)
+            self.responders.append(responder)
+            self.agents.append(member.negotiation(now, responder, price))
+        self.in_flight, self.frozen, self.findings, self.sent = [], {}, [], []
+        for index in range(len(self.agents)):
+            self.act(index)
+
+    def act(self, index):
+        agent = self.agents[index]
+        if due := agent.due:
+            agent.update(self.responders[index].respond(agent.price()))
+        self.observe(index)
+        outgoing = agent.outgoing(repeat=not due)
+        for receiver, message in zip(agent.seat.receivers, outgoing, strict=True):
+            if message is not None:
+                self.sent.append((receiver, message, not due))
+                self.in_flight += [(receiver, message)] * self.chance.choice([0, 1, 1, 2])
+
+    def observe(self, index):
+        agent = self.agents[index]
+        assert self.frozen.setdefault((agent.check, index), agent.frozen) is agent.frozen
+        self.findings += [each for each in agent.history if each not in self.findings]
+
+    def events(self):
+        for _ in range(50_000):
+            if all(agent.verdict for agent in self.agents):
+                return
+            if self.in_flight and self.chance.random() < 0.7:
+                index, message = self.in_flight.pop(self.chance.randrange(len(self.in_flight)))
+                self.agents[index].receive(message)
+                if not self.agents[index].verdict:
+                    self.agents[index].review()
+                self.observe(index)
+            else:
+                self.act(*self.chance.choices(range(len(self.agents)), self.speeds))
+            yield
+        raise AssertionError("no verdict")
+
+    def run(self):
+        for _ in self.events():
+            pass
+        return self
+
+    def conclude(self):
+        parts = zip(self.members, self.situations, self.responders, self.agents, strict=True)
+        return [member.conclude(*rest) for member, *rest in parts]
+
+    def responses(self, check):
+        assert all((check, index) in self.frozen for index in range(len(self.agents)))
+        return [self.frozen[check, index] for index in range(len(self.agents))]
+
+
+def assert_mass_is_conserved(run):
+    agents = run.agents
+    for _ in run.events():
+        held = sum(agent.mass for agent in agents)
+        travelling = sum(agents[j].sent - got for a in agents for j, got in a.taken.items())
+        slack = sum(agent.latest.slack for agent in agents)
+        total = held + travelling
+        assert total[0] == pytest.approx(len(agents), abs=1e-10)
+        np.testing.assert_allclose(total[2 : 2 + len(slack)], slack, atol=1e-10)
+
+
+@pytest.mark.parametrize("step_size", [None, 0.3])
+@pytest.mark.parametrize("seed", SEEDS[:2])
+def test_mass_is_conserved_under_delay_loss_and_reordering(seed, step_size):
+    assert_mass_is_conserved(Adversary("apdg", seed, step_size=step_size, relative_gap=1e-3))
+
+
+def test_mass_is_conserved_when_trackers_start_warm():
+    run = Adversary("apdg", 1, chargers(), [5, 10, 15]).run()
+    for member, certified in zip(run.members, run.conclude(), strict=True):
+        member.certified = certified
+        assert certified.loan[0].any()
+    run.states = [7, 12, 16]
+    run.begin(1)
+    assert_mass_is_conserved(run)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_check_brackets_the_frozen_plans(method, seed):
+    run = Adversary(method, seed).run()
+    optimum = Reference(run.problem, run.settings).optimum(STATES)
+    assert len({findings.check for findings in run.findings}) > 1
+    for findings in run.findings:
+        responses = run.responses(findings.check)
+        slack, cost = sum(r.slack for r in responses), sum(r.cost for r in responses)
+        assert (findings.least_slack <= slack + 1e-12).all()
+        assert (findings.most_slack >= slack - 1e-12).all()
+        assert findings.least_cost_size <= cost + 1e-9
+        assert cost - optimum.cost <= findings.gap_bound + 1e-7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_pieces_of_a_check_sum_to_the_whole(seed, monkeypatch):
+    pieces, make = {}, Tally.of
+    run = Adversary("apdg", seed)
+
+    def spy(agent, piece, *rest):
+        pieces.setdefault(run.agents[agent].check, []).append(piece.copy())
+        return make(agent, piece, *rest)
+
+    monkeypatch.setattr(Tally, "of", spy)
+    run.run()
+    for check in {findings.check for findings in run.findings}:
+        assert len(pieces[check]) == 4
+        whole = sum(np.concatenate([[1, r.cost], r.slack]) for r in run.responses(check))
+        np.testing.assert_allclose(sum(pieces[check]), whole, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_all_agents_pass_the_same_check(method, seed):
+    agents = Adversary(method, seed).run().agents
+    assert all(isinstance(agent.verdict, Certificate) for agent in agents)
+    assert len({(a.check, a.verdict.check, a.verdict.gap_bound) for a in agents}) == 1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_plan_returned_is_the_one_frozen_for_that_check(seed):
+    run = Adversary("apdg", seed).run()
+    frozen = run.responses(run.agents[0].verdict.check)
+    assert any((a.latest.point != f.point).any() for a, f in zip(run.agents, frozen, strict=True))
+    for certified, responder, response in zip(run.conclude(), run.responders, frozen, strict=True):
+        np.testing.assert_array_equal(certified.plan.inputs, responder.plan(response.point).inputs)
+
+
+def test_an_agent_refuses_a_certificate_for_a_plan_it_does_not_hold(method):
+    agent = Adversary(method, 0).agents[0]
+    agent.adopt(Certificate(agent.check + 1, 0.0, np.zeros(16)))
+    assert agent.verdict is None
+
+
+@pytest.mark.parametrize(
+    ("slack", "gap", "accepted"),
+    [
+        (-0.01, 1.1, True),
+        (-0.011, 0, False),
+        (0, 1.11, False),
+        (np.nan, 0, False),
+        (0, np.nan, False),
+    ],
+)
+def test_acceptance_needs_both_margin_and_gap(slack, gap, accepted):
+    findings = Findings(1, np.array([1, slack]), np.ones(2), np.zeros(2), gap, 100)
+    assert Tolerance(margin=0.01, absolute_gap=0.1, relative_gap=0.01).accepts(findings) is accepted
+
+
+def test_curvature_stops_travelling_once_it_has_settled():
+    sent = Adversary("apdg", 1, relative_gap=1e-8, margin=1e-7).run().sent
+    late = [message.body for _, message, _ in sent if message.body and message.body.sequence > 20]
+    assert len(late) > 200
+    assert sum(share.curvature is not None for share in late) < 0.05 * len(late)
+
+
+def test_newton_sends_no_entry_twice_or_back_to_its_owner_until_it_sees_loss():
+    seen = set()
+    for receiver, message, repeat in Adversary("newton", 1).run().sent:
+        if (posting := message.body) is not None:
+            assert receiver not in posting.slots % 4
+            if not repeat and not posting.lossy:
+                pairs = zip(posting.slots, posting.versions, strict=True)
+                entries = {(message.sender, receiver, *pair) for pair in pairs}
+                assert not entries & seen
+                seen |= entries
+    assert len(seen) > 20

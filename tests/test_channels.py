@@ -1,0 +1,139 @@
+"""One contract for the queue channel and the Zenoh channel."""
+
+import asyncio
+import random
+from contextlib import AsyncExitStack
+
+import pytest
+
+from asyncmpc import Endpoints, Fault, Fleet, Network
+from asyncmpc.cli.processes import free_ports
+from asyncmpc.local.rows import shared_rows
+from asyncmpc.model.wiring import Wiring
+from asyncmpc.protocol.certificate import Withdrawal
+from asyncmpc.protocol.negotiation import Message, Seat
+from asyncmpc.runtime.channel import CAPACITY, Channel, Conditions
+from asyncmpc.runtime.clock import Doorbell, RealClock
+from asyncmpc.runtime.remote.mailroom import Mailroom
+from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport
+from asyncmpc.runtime.threads import SolverThreads
+from tests.examples import NAMES, tanks
+
+
+class Link:
+    """Both ends of the link from tank1 to tank2."""
+
+    def __init__(self, clock, sender, receiver):
+        self.clock, self.sender, self.receiver = clock, sender, receiver
+        receiver.doorbell = Doorbell(clock)
+
+    def send(self, *numbers):
+        for number in numbers:
+            self.sender.send(Message(0, verdict=Withdrawal(0, number)))
+
+    async def receive(self, count):
+        numbers = []
+        async with asyncio.timeout(20):
+            while len(numbers := numbers + self.drain()) < count:
+                await self.receiver.doorbell.wait(float("inf"))
+        return numbers
+
+    def drain(self):
+        return [message.verdict.cause for message in self.receiver.drain()]
+
+    async def flush(self):
+        """Wait for all that was sent, by way of a marker that nothing holds back."""
+        self.sender.carry(Message(0, verdict=Withdrawal(0, 999)))
+        numbers = []
+        while 999 not in numbers:
+            numbers += await self.receive(1)
+        return numbers[: numbers.index(999)]
+
+
+@pytest.fixture(params=["queue", "zenoh"])
+async def link(request):
+    clock = RealClock(SolverThreads())
+
+    async def make(**fields):
+        wiring = Wiring(Network.ring(4, **fields), NAMES)
+        conditions = Conditions.of(wiring, (0, 1), 0, random.Random(0))
+        receiver = Channel(clock, conditions)
+        if request.param == "queue":
+            return Link(clock, receiver, receiver)
+        fleet, address = Fleet.from_problem(tanks()), f"tcp/127.0.0.1:{free_ports(1)[0]}"
+        near, far = (Mailroom(fleet, Seat(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
+        near.open(0, shared_rows(fleet, 0), {}, pytest.fail)
+        far.open(0, shared_rows(fleet, 0), {0: receiver}, pytest.fail)
+        inbox = ZenohTransport("tank2", [], Endpoints(listen=address))
+        outbox = ZenohTransport("tank1", ["tank2"], Endpoints(connect=address))
+        for transport, mailroom in ((inbox, far), (outbox, near)):
+            await transport.open(mailroom.deliver)
+            opened.push_async_callback(transport.close)
+        async with asyncio.timeout(20):
+            while outbox.unreached():
+                await asyncio.sleep(0.01)
+        return Link(clock, ZenohChannel(clock, conditions, outbox, near.seal), receiver)
+
+    async with AsyncExitStack() as opened:
+        yield make
+        clock.stop()
+
+
+async def test_a_clean_link_delivers_each_message_once_and_in_order(link):
+    each = await link()
+    assert each.receiver.last_arrival is None
+    each.send(*range(10))
+    assert await each.flush() == list(range(10))
+    assert each.receiver.last_arrival > 0
+
+
+async def test_nothing_arrives_before_its_delay(link):
+    each = await link(delay=0.03)
+    sent = each.clock.now()
+    each.send(1)
+    assert await each.receive(1) == [1]
+    assert each.receiver.last_arrival >= sent + 0.03
+
+
+async def test_loss_drops_its_share(link):
+    each = await link(loss=0.5)
+    each.send(*range(30))
+    assert 8 <= len(await each.flush()) <= 22
+
+
+async def test_an_outage_drops_everything(link):
+    each = await link(faults=[Fault(link=(0, 1))])
+    each.send(1, 2, 3)
+    assert await each.flush() == []
+
+
+async def test_duplication_delivers_twice(link):
+    each = await link(duplication=1)
+    each.send(1, 2)
+    assert sorted(await each.receive(4)) == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("cause", [{"reordering": 0.5}, {"jitter": 0.02}])
+async def test_messages_can_overtake(link, cause):
+    each = await link(delay=0.02, **cause)
+    each.send(*range(20))
+    arrived = await each.receive(20)
+    assert arrived != sorted(arrived) == list(range(20))
+
+
+async def test_an_unread_queue_keeps_only_the_newest(link):
+    each = await link()
+    each.send(*range(3 * CAPACITY))
+    newest = each.receiver._queue._queue
+    async with asyncio.timeout(20):
+        while not newest or newest[-1].verdict.cause < 3 * CAPACITY - 1:
+            await asyncio.sleep(0.005)
+    assert each.drain() == list(range(2 * CAPACITY, 3 * CAPACITY))
+
+
+async def test_a_stopped_clock_delivers_nothing_more(link):
+    each = await link(delay=0.001)
+    each.send(1)
+    each.clock.stop()
+    await asyncio.sleep(0.01)
+    assert await each.flush() == []

@@ -1,0 +1,147 @@
+import pickle
+
+import networkx
+import numpy as np
+import pydantic
+import pytest
+
+import asyncmpc
+from asyncmpc import Controller, Fault, ModelError, Network, Problem, Settings, Shared, Subsystem
+from asyncmpc.model.wiring import Wiring
+from tests.examples import NAMES, STATES, chargers, tank, tanks, virtual
+from tests.random_fleets import GRAPHS
+
+
+def wide(states, **fields):
+    return Subsystem(A=0.5 * np.eye(states), B=np.eye(states), Q=1, R=1, **fields)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tank(A=[[1, 2, 3], [4, 5, 6]]), r"^A: expected a square matrix, got shape \(2, 3"),
+        (lambda: tank(A=[[1, 2], [3]]), "^A: its rows differ in length"),
+        (lambda: tank(B=[1, 2, 3]), r"^B: .*\(2, any\), got \(3,\)"),
+        (lambda: tank(C=[1, 2, 3]), r"^C: .*\(any, 2\), got \(3,\)"),
+        (lambda: tank(u_mx=1), "^u_mx: unknown key; did you mean 'u_max'"),
+        (lambda: tank(x_min=3), "^x_min: 3 is above x_max = 2"),
+        (lambda: tank(u_max=-np.inf), "^u_max: nothing can meet"),
+        (lambda: tank(u_max=True), "^u_max: expected a real number"),
+        (lambda: tank(R="1,5"), "^R: .*decimals with a point"),
+        (lambda: tank(d=1), "^d: .*add E"),
+        (lambda: tank(name="a\x1b[31m"), "^name: .*printable"),
+        (lambda: tank(compute_time=-1), "^compute_time: should be greater than or equal to 0"),
+        (lambda: tank(x_polytope={"G": [[1, 1]], "h": [1, 2]}), "^x_polytope.h: expected shape"),
+        (lambda: tank(schedule={"Q": [1]}), "^schedule.Q: unknown key"),
+        (lambda: tank(schedule={"x_ref": [[1, 2, 3]]}), r"^schedule.x_ref: .*\(steps, 2\)"),
+        (lambda: Subsystem(A=1, B=1, Q=1), "^R: is required"),
+        (lambda: Shared(), "give min or max"),
+        (lambda: Shared(min=1, max=1), "^min: equals max"),
+        (lambda: Shared(min=[0, 0], max=[1, 1, 1]), r"^min: expected shape \(3,\)"),
+        (lambda: tanks(horizon=0), "^horizon: should be greater"),
+        (lambda: tanks(horizon=2.5), "^horizon: expected a whole number"),
+        (lambda: tanks(D=[1, 1]), r"^subsystems\[0\].D: in 'tank1', expected one row per shared"),
+        (lambda: tanks().replace(subsystems=[tank(name="a")] * 2), "2 are named 'a'"),
+        (lambda: tanks().replace(subsystems=[]), "^subsystems: is empty"),
+        (lambda: Settings(method="admm"), "^method: should be 'apdg' or 'newton'"),
+        (lambda: Settings(margin=0.01, terminal_margin=0.001), "^terminal_margin: .*below margin"),
+        (lambda: Settings(absolute_gap=0, relative_gap=0), "^absolute_gap"),
+        (lambda: Settings().model_copy(update={"clock": "wall"}), "^clock"),
+        (lambda: virtual(tanks(), terminal_margin=1e-9), "terminal_margin"),
+        (lambda: virtual(tanks(), margin=0.2), "^margin: .*whole limit"),
+        (lambda: virtual(chargers(Shared(min=9.99, max=10))), "^shared: .*no band"),
+        (lambda: Network(loss=1.5), "^loss"),
+        (lambda: Network(delay=float("nan")), "^delay"),
+        (lambda: Network(delay=lambda: 1), r"^delay: .*\(sender, receiver, time\)"),
+        (lambda: Network(edges=[(0, 1, 2)]), r"^edges\[0\]: expected a pair"),
+        (lambda: Network.ring(0), "^count"),
+        (lambda: Fault(), "exactly one of agent and link"),
+        (lambda: Controller(tanks(), Network.ring(5)), "no subsystem 4"),
+        (lambda: Controller(tanks(), Network.ring(4, delay={(0, 2): 1})), "no link from 0 to 2"),
+        (lambda: Controller(tanks(), Network(faults=[Fault(agent="tank9")])), r"faults\[0\].agent"),
+        (lambda: Controller(tanks(), Settings()), "^network: expected a Network"),
+        (lambda: Controller("tanks"), "^problem: expected a Problem"),
+        (lambda: virtual(tanks()).step_sync(STATES, time=-1), "^time"),
+        (lambda: virtual(tanks()).step_sync(STATES, deadline=float("nan")), "^deadline"),
+    ],
+)
+def test_bad_input_names_its_field(make, message):
+    with pytest.raises(ModelError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tanks(horizon=10**9),
+        lambda: tanks().replace(subsystems=[tank()] * 10_001),
+        lambda: tanks().replace(subsystems=[tank()] * 5_000, horizon=500),
+        lambda: wide(501),
+        lambda: Problem(subsystems=[wide(100)], horizon=900, shared=Shared(max=1)),
+        lambda: Shared(max=np.ones(501)),
+        lambda: Network.ring(10**9),
+        lambda: Network.complete(5_000),
+        lambda: virtual(tanks().replace(subsystems=[tank()] * 2_001), method="newton"),
+    ],
+)
+def test_sizes_past_the_stated_limits_are_refused(make):
+    with pytest.raises(ModelError, match="over the limit of"):
+        make()
+
+
+def test_models_are_frozen_and_hold_private_copies():
+    A = np.array([[0.9]])
+    made = Subsystem(A=A, B=1, Q=1, R=1)
+    A[0, 0] = 5
+    assert made.A[0, 0] == 0.9
+    with pytest.raises(ValueError, match="read-only"):
+        made.A[0, 0] = 1
+    with pytest.raises(pydantic.ValidationError, match="frozen"):
+        made.A = A
+
+
+def test_models_survive_json_and_pickle():
+    problem = chargers(
+        Shared(schedule={"max": [5, None]}), x_max=np.inf, schedule={"u_max": [0, 7]}
+    )
+    assert Problem.model_validate_json(problem.model_dump_json()) == problem
+    assert Problem(**problem.model_dump()) == pickle.loads(pickle.dumps(problem)) == problem
+    assert problem != chargers()
+
+
+def test_errors_survive_pickle():
+    error = pickle.loads(pickle.dumps(asyncmpc.InfeasibleError("no", rows=[1], stages=[2, 3])))
+    assert (str(error), error.rows, error.stages) == ("no", (1,), (2, 3))
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("count", [1, 2, 3, 9, 64])
+def test_ready_made_graphs_are_strongly_connected(graph, count):
+    edges = getattr(Network, graph)(count).edges
+    built = networkx.DiGraph(edges)
+    built.add_nodes_from(range(count))
+    assert len(built) == count
+    assert networkx.is_strongly_connected(built)
+    assert len(set(edges)) == len(edges)
+    names = [f"agent {index}" for index in range(count)]
+    assert tuple(Wiring(Network(graph=graph), names).delays) == edges
+
+
+def test_a_networkx_graph_brings_its_links_and_delays():
+    graph = networkx.cycle_graph(NAMES, networkx.DiGraph)
+    graph.edges["tank1", "tank2"]["delay"] = 0.5
+    delays = Wiring(Network.from_graph(graph, delay=0.1), NAMES).delays
+    assert delays == {(0, 1): 0.5, (1, 2): 0.1, (2, 3): 0.1, (3, 0): 0.1}
+    assert len(Network.from_graph(networkx.path_graph(4)).edges) == 6
+
+
+def test_reprs_are_short_and_say_what_matters():
+    assert repr(tanks()) == (
+        "Problem(4 subsystems (tank1, tank2, tank3, tank4), horizon=8, "
+        "Shared(min=[-1.0], max=[1.0]), terminal='set')"
+    )
+    assert repr(Network.ring(4, delay=0.005, loss=0.1)) == "Network(4 links, delay=0.005, loss=0.1)"
+    shown = repr(virtual(tanks(), method="newton").step_sync(STATES))
+    assert shown.startswith("StepResult(certified, cost 137.56")
+    assert "tank2: [-1.]" in shown
+    assert len(shown) < 200

@@ -1,0 +1,48 @@
+"""Break the certificate on purpose in a copy of the source, and see the tests notice."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MUTATIONS = {
+    "mass in flight ignored": (
+        "protocol/apdg.py",
+        "self._piece += frozen_total - self._awaited.pop(sender)[self._tracked]",
+        "self._awaited.pop(sender)",
+    ),
+    "live plan returned": (
+        "runtime/member.py",
+        "responder.plan(frozen.point)",
+        "responder.plan(getattr(negotiation, 'latest', frozen).point)",
+    ),
+    "one agent's bit skipped": (
+        "protocol/tally.py",
+        "self.contributors.bit_count() == agents",
+        "(self.contributors | 1).bit_count() == agents",
+    ),
+    "one agent's report skipped": (
+        "protocol/newton.py",
+        "checks.min() == self.check",
+        "checks.all() and checks[1:].min() == self.check",
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MUTATIONS)
+def test_a_broken_certificate_fails_the_tests(name, tmp_path):
+    for folder in ("asyncmpc", "tests", "configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.pyc"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    file, sound, broken = MUTATIONS[name]
+    path = tmp_path / "asyncmpc" / file
+    assert path.read_text("utf-8").count(sound) == 1
+    path.write_text(path.read_text("utf-8").replace(sound, broken), "utf-8")
+    command = [sys.executable, "-m", "pytest", "-xq", "tests/test_certificate.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 1, done.stdout
+    assert "AssertionError" in done.stdout

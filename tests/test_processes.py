@@ -1,0 +1,136 @@
+"""One process per agent, on 127.0.0.1."""
+
+import json
+import signal
+import subprocess
+import sys
+import threading
+import time
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+from asyncmpc import load_scenario
+from asyncmpc.cli.processes import free_ports
+from asyncmpc.model.files import shipped
+from tests.examples import NAMES
+from tests.reference import Reference, verify_binding
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "asyncmpc", *map(str, arguments)]
+        started.append(
+            psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        )
+        return started[-1]
+
+    def kill_all():
+        for process in started:
+            if process.poll() is None:
+                process.kill()
+
+    watchdog = threading.Timer(120, kill_all)
+    watchdog.start()
+    yield start
+    watchdog.cancel()
+    kill_all()
+    for process in started:
+        process.communicate()
+
+
+@pytest.fixture
+def quick(tmp_path):
+    text = shipped()["tanks_tight"].read_text("utf-8").replace("delay = 0.0661", "delay = 0.01")
+    (path := tmp_path / "quick.toml").write_text(text, "utf-8")
+    return path
+
+
+def children_of(parent):
+    while len(children := parent.children()) < 4 or not all(c.net_connections() for c in children):
+        assert parent.poll() is None
+        time.sleep(0.05)
+    return children
+
+
+def assert_gone(processes):
+    _, left = psutil.wait_procs(processes, timeout=5)
+    assert not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
+
+
+def test_run_gives_the_same_results_and_opens_only_loopback(start, quick, method):
+    parent = start("run", quick, "--transport=zenoh", "--json", "--steps=3", f"--method={method}")
+    children = children_of(parent)
+    assert {each.laddr.ip for child in children for each in child.net_connections()} == {
+        "127.0.0.1"
+    }
+    out, err = parent.communicate()
+    assert (parent.returncode, err) == (0, "")
+    chosen = load_scenario(quick)
+    first, *rest = (SimpleNamespace(**step) for step in json.loads(out)["steps"])
+    verify_binding(chosen.problem, first, chosen.settings)
+    assert [
+        Reference(chosen.problem, chosen.settings).verify(each).cost < first.cost for each in rest
+    ] == [True] * 2
+    assert_gone(children)
+
+
+@pytest.mark.parametrize("ending", ["ctrl-c", "parent killed", "agent killed"])
+def test_no_process_is_left_behind(start, quick, ending):
+    parent = start("run", quick, "--transport=zenoh", "--steps=100000")
+    children = children_of(parent)
+    victim = children[2] if ending == "agent killed" else parent
+    victim.send_signal(signal.SIGINT if ending == "ctrl-c" else signal.SIGKILL)
+    _, err = parent.communicate()
+    assert parent.returncode == {"ctrl-c": 130, "parent killed": -9, "agent killed": 4}[ending]
+    assert "Traceback" not in err
+    assert_gone(children)
+
+
+def test_an_infeasible_agent_sets_the_exit_status(start, quick):
+    quick.write_text(quick.read_text("utf-8").replace("[2, -0.8]", "[2, 3]"), "utf-8")
+    parent = start("run", quick, "--transport=zenoh")
+    assert "'tank2' has no feasible plan: it cannot meet x_max[1]" in parent.communicate()[1]
+    assert parent.returncode == 3
+
+
+def test_a_killed_agent_costs_fallbacks_until_it_is_restarted(start, quick, method):
+    addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(4)]
+
+    def agent(index):
+        peers = [f"--connect={each}" for each in addresses if each != addresses[index]]
+        flags = ["--json", "--deadline=2", "--steps=100000", f"--method={method}"]
+        return start(
+            "agent", quick, f"--name={NAMES[index]}", f"--listen={addresses[index]}", *peers, *flags
+        )
+
+    def until(process, wanted):
+        while (record := json.loads(process.stdout.readline())).get("status") != wanted:
+            pass
+        return record
+
+    agents = [agent(index) for index in range(4)]
+    for each in agents:
+        until(each, "certified")
+    agents[1].kill()  # With no pause between steps, it is in the middle of one.
+    missed = [until(agents[index], "fallback") for index in (0, 2, 3)]
+    assert all(record["solve_time"] < 4 for record in missed)
+    agents[1] = agent(1)
+    rejoined = until(agents[1], "certified")["time"]
+    records = []
+    for each in agents:
+        while (record := until(each, "certified"))["time"] <= rejoined:
+            pass
+        records.append(record)
+    assert {record["time"] for record in records} == {rejoined + 1}
+    chosen = load_scenario(quick)
+    whole = {key: [record[key][0] for record in records] for key in ("states", "plans")}
+    cost, gap = sum(record["cost"] for record in records), records[0]["gap_bound"]
+    result = SimpleNamespace(status="certified", cost=cost, gap_bound=gap, **whole)
+    Reference(chosen.problem, chosen.settings).verify(result)

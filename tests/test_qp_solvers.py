@@ -1,0 +1,106 @@
+"""One contract for both QP back ends, and for the cache and polish around them."""
+
+import cvxopt
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from asyncmpc import ModelError, Settings
+from asyncmpc.local import backends
+from asyncmpc.local.constraints import Inequalities
+from asyncmpc.local.projection import Projector
+from asyncmpc.runtime.briefing import brief, enlist
+from tests.examples import STATES, tanks, virtual
+
+
+def polytope(G, h):
+    lengths = np.linalg.norm(G, axis=1)
+    h = np.asarray(h, float) / lengths
+    return Inequalities(
+        G / lengths[:, None], h, np.abs(h) + 1e-3 * np.abs(h).min(), np.arange(len(h))
+    )
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    G, h, target = rng.normal(size=(30, 6)), rng.uniform(0.5, 2, 30), rng.normal(size=6) * 5
+    point = cp.Variable(6)
+    cp.Problem(cp.Minimize(cp.sum_squares(point - target)), [G @ point <= h]).solve(
+        cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12
+    )
+    return G, h, target, point.value
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_projection_is_exact_at_any_scale(qp_solver, seed, scale):
+    G, h, target, expected = random_case(seed)
+    projector = Projector(polytope(G, h * scale), backends.backend(qp_solver), None)
+    np.testing.assert_allclose(projector.solve(target * scale) / scale, expected, atol=1e-8)
+
+
+def test_a_back_end_alone_finds_the_active_rows(qp_solver):
+    backend = backends.backend(qp_solver)(np.vstack([np.eye(2), -np.eye(2)]))
+    assert backend.active_rows(np.array([-1.0, 3, 5, 1e18])).tolist() == [0]
+    assert backend.active_rows(np.array([4.0, -0.5, -1, 6])).tolist() == [1, 2]
+
+
+def test_repeated_and_flat_constraints(qp_solver):
+    G = np.array([[1.0, 0], [1, 0], [-1, 0], [1, 1], [0, 1]])
+    projector = Projector(polytope(G, [1, 1, -1, 2, 1]), backends.backend(qp_solver), None)
+    np.testing.assert_allclose(projector.solve(np.array([4.0, 3])), [1, 1], atol=1e-12)
+
+
+def test_an_empty_polytope_gives_no_point(qp_solver):
+    projector = Projector(
+        polytope(np.array([[1.0], [-1]]), [1, -2]), backends.backend(qp_solver), None
+    )
+    assert projector.solve(np.zeros(1)) is None
+
+
+def test_a_wrong_proposal_is_mended():
+    class Wrong:
+        def __init__(self, G): ...
+
+        def active_rows(self, room):
+            return np.arange(0, 30, 3)
+
+    G, h, target, expected = random_case(0)
+    np.testing.assert_allclose(
+        Projector(polytope(G, h), Wrong, None).solve(target), expected, atol=1e-8
+    )
+
+
+def test_the_cache_answers_only_while_the_active_set_holds(qp_solver):
+    box = polytope(np.vstack([np.eye(2), -np.eye(2)]), np.ones(4))
+    projector = Projector(box, backends.backend(qp_solver), None)
+    projector.solve(np.array([2.0, 0]))
+    np.testing.assert_allclose(projector.from_cache(np.array([3, 0.5])), [1, 0.5])
+    assert projector.from_cache(np.array([0.5, 0])) is None
+    assert projector.from_cache(np.array([3.0, 2])) is None
+    assert projector.from_cache(np.array([np.nan, 0])) is None
+
+
+def test_curvature_is_the_derivative_of_the_slack_and_lies_below_its_bound(qp_solver):
+    _, members = enlist(tanks(), None, Settings(qp_solver=qp_solver))
+    responder, price = members[1].begin(brief(tanks(), members, STATES, 0, None)[1])
+    response = responder.respond(price)
+    exact = responder.curvature(response)
+    slopes = [(responder.respond(1e-6 * each).slack - response.slack) / 1e-6 for each in np.eye(16)]
+    np.testing.assert_allclose(exact, slopes, atol=1e-7)
+    spare = np.linalg.eigvalsh(responder.curvature_bound - exact)
+    assert spare[0] > -1e-12
+    assert spare[-1] > 0.01
+
+
+async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd):
+    result = await virtual(tanks()).step(STATES)
+    assert sum(result.qp_solves) < sum(result.iterations) / 10
+    assert cvxopt.solvers.options == {}
+    assert capfd.readouterr().out == ""
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setattr(backends, "find_spec", lambda name: None)
+    with pytest.raises(ModelError, match='qp_solver.*extra "fast"'):
+        virtual(tanks(), qp_solver="daqp")

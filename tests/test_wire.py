@@ -1,0 +1,155 @@
+"""The wire format, and what the mailroom lets through. No sockets."""
+
+import dataclasses
+import random
+import struct
+
+import numpy as np
+import pytest
+
+from asyncmpc.protocol.certificate import Certificate, Refutation, Withdrawal
+from asyncmpc.protocol.inquiry import Inquiry
+from asyncmpc.protocol.negotiation import Message
+from asyncmpc.runtime.remote import wire
+from asyncmpc.runtime.remote.mailroom import Cause, Mailroom
+from tests.test_certificate import Adversary
+
+
+class Desk:
+    """A mailroom with lists for channels."""
+
+    def __init__(self, run, index, step=0, **fleet_changes):
+        member, self.rows = run.members[index], run.situations[index].rows
+        self.mailroom = Mailroom(member.fleet.replace(**fleet_changes), member.seat)
+        self.senders, self.arrived, self.interruptions = member.seat.senders, [], []
+        self.open(step)
+
+    def open(self, step):
+        channels = dict.fromkeys(self.senders, self)
+        self.mailroom.open(step, self.rows, channels, self.interruptions.append)
+
+    def arrive(self, message):
+        self.arrived.append(message)
+
+
+def plain(value):
+    if dataclasses.is_dataclass(value):
+        return [type(value), *(plain(getattr(value, f.name)) for f in dataclasses.fields(value))]
+    return (
+        [plain(each) for each in value] if isinstance(value, np.ndarray) and value.ndim else value
+    )
+
+
+@pytest.fixture
+def run(method):
+    return Adversary(method, 0).run()
+
+
+@pytest.fixture
+def letter(run):
+    """(receiver, message) from the middle of a step."""
+    return [(to, message) for to, message, repeat in run.sent if message.body and not repeat][12]
+
+
+def test_every_message_survives_the_wire(run):
+    desks, (to, sample, _) = [Desk(run, index) for index in range(4)], run.sent[0]
+    inquiry = Inquiry.about(run.findings[0], 4).with_answer(1, 2.5)
+    extras = [
+        dataclasses.replace(sample, inquiry=inquiry),
+        Message(sample.sender, verdict=Refutation(np.eye(16)[3])),
+        Message(sample.sender, verdict=Withdrawal(2, 1)),
+    ]
+    for receiver, message, _ in run.sent[:60] + run.sent[-20:] + [(to, m, 0) for m in extras]:
+        desks[receiver].mailroom.deliver(desks[message.sender].mailroom.seal(message))
+        assert plain(desks[receiver].arrived.pop()) == plain(message)
+
+
+def test_the_layout_of_version_1_is_fixed():
+    header, roster = wire.Header(1, 2, 3, (4, 5, 6, 7, 8)), np.array([[9, 10]], dtype=np.uint64)
+    data = wire.encode(header, None, roster, Message(0, verdict=Certificate(11, 0.5, np.ones(1))))
+    expected = struct.pack("<4sH8QB2Q3Q2d", b"AMPC", 1, *range(1, 9), 0, 9, 10, 1, 11, 1, 0.5, 1)
+    assert data == expected
+
+
+def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
+    to, message = letter
+    desk, data = Desk(run, to), Desk(run, message.sender).mailroom.seal(message)
+    stranger = next(i for i in range(4) if i != to and i not in desk.senders)
+    poisoned = Message(message.sender, verdict=Certificate(1, np.nan, np.zeros(16)))
+    desk.open(5)
+    desk.mailroom.deliver(data)
+    desk.open(0)
+    for each in (
+        b"",
+        data[:-1],
+        data + b"\0",
+        b"PK" + data[2:],
+        data[:4] + b"\2" + data[5:],
+        Desk(run, message.sender).mailroom.seal(poisoned),
+        Desk(run, message.sender, name="next door").mailroom.seal(message),
+        Desk(run, stranger).mailroom.seal(message),
+    ):
+        desk.mailroom.deliver(each)
+    monkeypatch.setattr(wire, "MOST_BYTES", len(data) - 1)
+    desk.mailroom.deliver(data)
+    once = [
+        "other step",
+        "other version",
+        "not finite",
+        "other fleet",
+        "not a neighbour",
+        "oversized",
+    ]
+    assert desk.mailroom.dropped == {"malformed": 4, **dict.fromkeys(once, 1)}
+    assert desk.arrived == desk.interruptions == []
+
+
+def test_damaged_bytes_never_raise(run, letter):
+    to, message = letter
+    data, chance, desk = (
+        Desk(run, message.sender).mailroom.seal(message),
+        random.Random(0),
+        Desk(run, to),
+    )
+    for _ in range(1000):
+        damaged = bytearray(data)
+        for _ in range(3):
+            damaged[chance.randrange(min(len(data), 300))] = chance.choice([0, 1, 127, 255])
+        desk.open(0)
+        desk.mailroom.deliver(bytes(damaged))
+    assert len(desk.arrived) + desk.mailroom.dropped.total() == 1000
+
+
+def test_two_lives_of_one_agent_never_mix(run, letter):
+    to, message = letter
+    desk, old, new = Desk(run, to), Desk(run, message.sender), Desk(run, message.sender)
+    desk.mailroom.deliver(old.mailroom.seal(message))
+    desk.mailroom.deliver(new.mailroom.seal(message))
+    assert (len(desk.arrived), desk.mailroom.dropped) == (1, {"restarted agent": 1})
+
+
+def test_a_restarted_agent_takes_no_certificate_meant_for_its_earlier_life(run):
+    desks, sender = [Desk(run, index) for index in range(4)], 0
+    for _ in range(4):  # Once round the ring, so that all know agent 0's first life.
+        (receiver,) = run.members[sender].seat.receivers
+        data = desks[sender].mailroom.seal(Message(sender, verdict=run.agents[0].verdict))
+        first = next(message for _, message, _ in run.sent if message.sender == sender)
+        desks[receiver].mailroom.deliver(desks[sender].mailroom.seal(first))
+        sender = receiver
+    reborn = Desk(run, 0)
+    reborn.mailroom.deliver(data)
+    assert (reborn.arrived, [each.cause for each in reborn.interruptions]) == (
+        [],
+        [Cause.RESTARTED],
+    )
+
+
+def test_the_next_steps_messages_carry_the_verdict(run, letter):
+    to, message = letter
+    desk, ahead = Desk(run, to), Desk(run, message.sender)
+    assert ahead.mailroom._roster.merge(desk.mailroom._roster.table)
+    ahead.mailroom.close(run.agents[0].verdict)
+    ahead.open(1)
+    desk.mailroom.deliver(ahead.mailroom.seal(message))
+    assert plain(desk.arrived[0].verdict) == plain(run.agents[0].verdict)
+    assert desk.mailroom.latest_step == 1
