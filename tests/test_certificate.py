@@ -52,7 +52,10 @@ class Adversary:
     def observe(self, index):
         agent = self.agents[index]
         assert self.frozen.setdefault((agent.check, index), agent.frozen) is agent.frozen
-        self.findings += [each for each in agent.history if each not in self.findings]
+        for findings in agent.history:
+            if findings not in self.findings:
+                self.responses(findings.check)  # No check may end before everyone has joined it.
+                self.findings.append(findings)
 
     def events(self):
         for _ in range(50_000):

@@ -64,6 +64,10 @@ def test_numbers_in_quotes_read_the_same(load):
     assert load(json.dumps(quoted), "a.json") == load(TOML)
 
 
+def test_no_break_spaces_are_spaces(load):
+    assert load(TOML.replace(" ", "\u00a0")) == load(TOML)
+
+
 def test_an_accent_matches_however_it_is_composed(load):
     assert load(TOML.replace("Café", unicodedata.normalize("NFD", "Café"), 1)) == load(TOML)
 

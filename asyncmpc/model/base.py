@@ -34,7 +34,7 @@ def plain_name(value: object) -> str:
     """One spelling per name, however an editor stored its accents or padded it."""
     if not isinstance(value, str):
         raise ModelError(f"expected text in quotes, got {reprlib.repr(value)}")
-    name = unicodedata.normalize("NFC", value).strip()
+    name = unicodedata.normalize("NFC", value).replace("\u00a0", " ").strip()
     unprintable = any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name)
     if not 0 < len(name) <= 200 or unprintable:
         raise ModelError(f"expected 1 to 200 printable characters, got {reprlib.repr(value)}")

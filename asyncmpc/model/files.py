@@ -56,6 +56,8 @@ def read_table(path: Path) -> dict[str, Any]:
     if not text.strip():
         raise ModelError("is empty; a scenario needs horizon, shared and subsystems")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    # Text pasted from a web page or a PDF brings no-break spaces, which look like any other.
+    text = text.replace("\u00a0", " ")
     try:
         table = json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
     except ModelError:

@@ -55,7 +55,7 @@ class Apdg(Negotiation[Share]):
         p = len(price)
         self._tracked, self._slack = slice(0, p + 2), slice(2, p + 2)
         self._numerator, self._answered = slice(p + 2, 2 * p + 2), slice(2 * p + 2, None)
-        self.mass = np.concatenate([[1.0], np.zeros(p + 1), price, np.zeros(p)])
+        self.mass: Array = np.concatenate([[1.0], np.zeros(p + 1), price, np.zeros(p)])
         self.sent = np.zeros_like(self.mass)
         self.taken = dict.fromkeys(seat.senders, self.sent)
         self.latest: Response | None = None
