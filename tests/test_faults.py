@@ -179,6 +179,13 @@ async def test_numerical_failure_is_never_called_infeasible(monkeypatch):
         await virtual(tanks()).step(STATES)
 
 
+async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch):
+    controller = virtual(tanks(), warm_start=False)
+    states = following(await controller.step(STATES))
+    monkeypatch.setattr(Projector, "solve", lambda self, target: None)
+    assert (await controller.step(states, deadline=10)).status == "fallback"
+
+
 chances = st.floats(0, 0.4)
 spells = st.fixed_dictionaries({"start": st.floats(0, 0.3), "duration": st.floats(0.01, 2)})
 

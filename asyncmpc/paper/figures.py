@@ -37,8 +37,7 @@ async def _activation(scenario: Scenario) -> Figure:
         result = await controller.step(scenario.initial_states, trace=True)
     assert result.trace is not None
     figure = new_figure(9, 3.4, shown=False)
-    ax = result.trace.plot_timeline(figure.add_subplot())
-    ax.set_xlim(0, 1.03 * result.solve_time)
+    result.trace.plot_timeline(figure.add_subplot())
     return figure
 
 

@@ -109,8 +109,9 @@ class Apdg(Negotiation[Share]):
             self.mass += total - self.taken[sender]
         self.taken.update(self._newest)
         self._newest.clear()
-        self._price = np.maximum(self.mass[self._numerator] / self.mass[0], 0)
-        return self._price
+        price: Array = np.maximum(self.mass[self._numerator] / self.mass[0], 0)
+        self._price = price
+        return price
 
     def _update(self, response: Response) -> None:
         if response is not (before := self.latest):

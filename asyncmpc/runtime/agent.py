@@ -5,7 +5,7 @@ It sees its own subsystem, its own links and the fleet configuration, and nothin
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +30,14 @@ _RUNAWAY_PRICE = 1e100
 
 class GaveUp(Exception):
     """The agent has stopped without a verdict, for the reason given."""
+
+
+class OutOfTime(GaveUp):
+    """No certificate can come before the deadline."""
+
+    @classmethod
+    def after(cls, deadline: float) -> Self:
+        return cls(f"the deadline of {deadline:g} s passed")
 
 
 class AgentRun:

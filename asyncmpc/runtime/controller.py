@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from asyncmpc.errors import AsyncMPCError
+from asyncmpc.errors import AsyncMPCError, ConvergenceError
 from asyncmpc.local.condensed import Plan
 from asyncmpc.local.rows import SIDES
 from asyncmpc.model.forecast import Forecast
@@ -19,10 +19,10 @@ from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict
 from asyncmpc.runtime import failures
-from asyncmpc.runtime.agent import AgentRun, GaveUp
+from asyncmpc.runtime.agent import AgentRun, GaveUp, OutOfTime
 from asyncmpc.runtime.briefing import brief, enlist, read_deadline, read_time
 from asyncmpc.runtime.clock import RealClock, VirtualClock
-from asyncmpc.runtime.member import NoFallback, Situation
+from asyncmpc.runtime.member import NoFallback
 from asyncmpc.runtime.result import StepResult, step_result
 from asyncmpc.runtime.stage import Links, TaskCrew
 from asyncmpc.runtime.threads import SolverThreads
@@ -178,41 +178,26 @@ class Controller:
         # Without this, a fleet in which every agent is dead would have nobody left to give up.
         if deadline == math.inf and self._wiring.all_die(runs[0].now.time):
             crew.clock.call_at(self._patience, crew.finish, GaveUp("every agent is dead"))
-        late = TimeoutError(f"the deadline of {deadline:g} s passed")
-        crew.clock.call_at(deadline, crew.finish, late)
+        crew.clock.call_at(deadline, crew.finish, OutOfTime.after(deadline))
         try:
             await crew.run(partial(run.run, collect) for run in runs)
-        except (GaveUp, TimeoutError) as ending:
-            if not isinstance(ending, GaveUp) and ending is not late:
-                raise
-            silent = failures.unheard(runs)
-            try:
-                if deadline < math.inf:
-                    return self._fallback([run.now for run in runs])
-            except NoFallback as why:
-                if ending is late:
-                    raise failures.out_of_time(str(late), why, silent) from None
-            raise failures.not_converged(str(ending), runs, silent) from None
+            # Nothing is stored unless every plan is sound, so a fallback is always of one step.
+            kept = [run.certified() for run in runs]
+        except (GaveUp, ConvergenceError) as ending:
+            return failures.fall_back(ending, runs, deadline, self._fallback)
 
-        # Nothing is stored unless every plan is sound, so the fallback is always of one step.
-        kept = [run.certified() for run in runs]
         for member, certified in zip(self._members, kept, strict=True):
             member.certified = certified
-        return {
-            "status": "certified",
-            "plans": [each.plan for each in kept],
-            "prices": kept[0].prices,
-            "gap_bound": certificates[0].gap_bound,
-        }
+        return kept[0].outcome([each.plan for each in kept])
 
-    def _fallback(self, situations: Sequence[Situation]) -> dict[str, Any]:
+    def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:
         plans: list[Plan] = []
         use = np.zeros(())
-        for member, now in zip(self._members, situations, strict=True):
-            plan, prices, stages = member.fallback(now)
+        for run in runs:
+            plan, prices, stages = run.member.fallback(run.now)
             plans.append(plan)
-            use = use + member.model.usage(plan)
-        within = (SIDES * use <= situations[0].rows.limits + 1e-9).all(axis=0)[:stages]
+            use = use + run.member.model.usage(plan)
+        within = (SIDES * use <= runs[0].now.rows.limits + 1e-9).all(axis=0)[:stages]
         if not within.all():
             stage, row = np.argwhere(~within)[0]
             raise NoFallback(

@@ -1,14 +1,19 @@
-"""Word the errors of a step that ended without a certificate."""
+"""How a step ends when it has no certificate: in a fallback, or an error that says why."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.protocol.certificate import Refutation
-from asyncmpc.runtime.agent import AgentRun
+from asyncmpc.runtime.agent import AgentRun, OutOfTime
+from asyncmpc.runtime.member import NoFallback
 from asyncmpc.text import listing
+
+T = TypeVar("T")
 
 
 def infeasible(refutation: Refutation, rows: SharedRows) -> InfeasibleError:
@@ -29,12 +34,33 @@ def infeasible(refutation: Refutation, rows: SharedRows) -> InfeasibleError:
     )
 
 
-def unheard(runs: Sequence[AgentRun]) -> list[str]:
+def fall_back(
+    ending: Exception,
+    runs: Sequence[AgentRun],
+    deadline: float,
+    fallback: Callable[[Sequence[AgentRun]], T],
+) -> T:
+    """A step that was given a deadline may fall back. Any other raises what ended it."""
+    silent = _unheard(runs)
+    if deadline < math.inf:
+        try:
+            return fallback(runs)
+        except NoFallback as why:
+            if isinstance(ending, OutOfTime):
+                advice = f"Not heard: {listing(silent)}." if silent else "Allow more time."
+                message = f"{ending}, and there is no fallback: {why}. {advice}"
+                raise DeadlineError(message, unheard=silent) from None
+    if isinstance(ending, ConvergenceError):
+        raise ending
+    raise _not_converged(str(ending), runs, silent) from None
+
+
+def _unheard(runs: Sequence[AgentRun]) -> list[str]:
     names = runs[0].member.fleet.names
     return [names[index] for index in sorted({each for run in runs for each in run.unheard()})]
 
 
-def not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> ConvergenceError:
+def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> ConvergenceError:
     settings = runs[0].member.fleet.settings
     finished = [run.negotiation.history for run in runs if run.negotiation]
     last = max((each[-1] for each in finished if each), key=lambda f: f.check, default=None)
@@ -57,11 +83,4 @@ def not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> C
         violation=last.violation if last else np.inf,
         gap_bound=last.gap_bound if last else np.inf,
         unheard=silent,
-    )
-
-
-def out_of_time(reason: str, why_no_fallback: object, silent: list[str]) -> DeadlineError:
-    missing = f" Not heard: {listing(silent)}." if silent else " Allow more time."
-    return DeadlineError(
-        f"{reason}, and there is no fallback: {why_no_fallback}.{missing}", unheard=silent
     )

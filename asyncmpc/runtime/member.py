@@ -40,6 +40,12 @@ class Certified:
     rows: SharedRows
     active_ids: Indices
     loan: Array | None
+    gap_bound: float
+
+    def outcome(self, plans: list[Plan]) -> dict[str, Any]:
+        """The fields of a `StepResult` that this certificate decides."""
+        shared = {"prices": self.prices, "gap_bound": self.gap_bound}
+        return {"status": "certified", "plans": plans, **shared}
 
 
 class NoFallback(Exception):
@@ -121,6 +127,7 @@ class Member:
             now.rows,
             responder.active_ids(frozen),
             negotiation.loan() if self._keeps_loan and isinstance(negotiation, Apdg) else None,
+            certificate.gap_bound,
         )
 
     def _warm_start(self, now: Situation) -> Certified | None:

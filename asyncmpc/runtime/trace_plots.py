@@ -35,6 +35,7 @@ def timeline(trace: Trace, ax: Axes | None) -> Axes:
             ax.plot(times, heights, style, markersize=9 if passed else 4, label=label)
     if len(rows) <= _MOST_LABELLED:
         ax.set_yticks(range(len(rows)), [plain(name) for name in rows])
+    ax.use_sticky_edges = False
     ax.set_ylim(len(rows) - 0.5, -0.7)
     return finish(ax, "time in the step (s)", "agent")
 
@@ -81,7 +82,8 @@ def graph(trace: Trace, ax: Axes | None) -> Axes:
     ax.plot([], [], color="0.4", linewidth=2, label=f"link with {busiest} messages")
     if len(places) <= _MOST_LABELLED:
         for name, (x, y) in places.items():
-            ax.text(1.3 * x, 1.2 * y, plain(name), ha="center", va="center")
-    ax.set(xlim=(-1.55, 1.55), ylim=(-1.35, 1.35), aspect="equal")
+            side = "left" if x > 0.1 else "right" if x < -0.1 else "center"
+            ax.text(1.12 * x, 1.18 * y, plain(name), ha=side, va="center")
+    ax.set(xlim=(-1.8, 1.8), ylim=(-1.35, 1.35), aspect="equal")
     ax.set_axis_off()
     return finish(ax, "", "")

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import anyio
 
-from asyncmpc.errors import AsyncMPCError, InfeasibleError, ModelError
+from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.rows import require_room_at_all_times, shared_rows
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.endpoints import Endpoints
@@ -21,15 +21,15 @@ from asyncmpc.model.network import Network
 from asyncmpc.model.problem import matrix_entries, position_of, positions_by_name, read_state
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict, Withdrawal
+from asyncmpc.protocol.certificate import Refutation, Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.runtime import failures
-from asyncmpc.runtime.agent import AgentRun, GaveUp
+from asyncmpc.runtime.agent import AgentRun, GaveUp, OutOfTime
 from asyncmpc.runtime.briefing import read_deadline, read_time
 from asyncmpc.runtime.channel import Channel, Conditions
 from asyncmpc.runtime.clock import Clock, RealClock
 from asyncmpc.runtime.controller import one_at_a_time, patience
-from asyncmpc.runtime.member import Member, NoFallback, Situation
+from asyncmpc.runtime.member import Member, Situation
 from asyncmpc.runtime.remote import own_limits
 from asyncmpc.runtime.remote.mailroom import Cause, Interrupted, Mailroom
 from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport, require_zenoh
@@ -156,37 +156,11 @@ class Agent:
             self._next_time = now.time + 1
             self._stop_repeating()
             run = self._prepare(crew, now, deadline)
-            # Whatever goes wrong, the neighbours hear of it and need not wait.
-            last_word: Verdict = Withdrawal(self._member.seat.index, Cause.GAVE_UP)
-            late = GaveUp(f"the deadline of {deadline:g} s passed")
-            crew.clock.call_at(deadline, crew.finish, late)
-            try:
-                await crew.run([partial(run.run, lambda verdict: crew.finish())])
-                assert run.verdict is not None
-                if not isinstance(run.verdict, Certificate):
-                    last_word = run.verdict
-                    raise self._failure(run.verdict, now)
-                certified = self._member.certified = run.certified()
-                last_word, plan, prices = run.verdict, certified.plan, certified.prices
-                report = {"status": "certified", "gap_bound": run.verdict.gap_bound}
-            except InfeasibleError as error:
-                if run.verdict is None and error.subsystem is not None:
-                    last_word = Withdrawal(self._member.seat.index, Cause.INFEASIBLE)
-                raise
-            except (GaveUp, Interrupted) as ending:
-                if isinstance(ending, Interrupted) and run.verdict is None:
-                    last_word = Withdrawal(self._member.seat.index, ending.cause)
-                plan, prices = self._fall_back(ending, run, deadline)
-                report = {"status": "fallback"}
-            finally:
-                self._mailroom.close(last_word)
-                self._keep_repeating(last_word, now.time)
+            outcome = await self._negotiate(crew, run, deadline)
             return step_result(
                 [self._member],
                 [now],
-                [plan],
-                **report,  # type: ignore[arg-type]
-                prices=prices,
+                **outcome,
                 solve_time=crew.finished_at or 0.0,
                 messages=run.messages,
                 iterations=[run.updates],
@@ -244,6 +218,29 @@ class Agent:
             ZenohChannel(clock, each, self._transport, self._mailroom.seal) for each in conditions
         ]
 
+    async def _negotiate(self, crew: TaskCrew, run: AgentRun, deadline: float) -> dict[str, Any]:
+        cause = Cause.GAVE_UP
+        crew.clock.call_at(deadline, crew.finish, OutOfTime.after(deadline))
+        try:
+            await crew.run([partial(run.run, lambda verdict: crew.finish())])
+            if isinstance(run.verdict, Refutation | Withdrawal):
+                raise self._failure(run.verdict, run.now)
+            kept = self._member.certified = run.certified()
+        except InfeasibleError:
+            cause = Cause.INFEASIBLE
+            raise
+        except (GaveUp, ConvergenceError) as ending:
+            cause = ending.cause if isinstance(ending, Interrupted) else cause
+            if cause == Cause.MISCONFIGURED:
+                raise ModelError(f"{ending}; give all agents the same", "fleet") from None
+            return failures.fall_back(ending, [run], deadline, self._fallback)
+        finally:
+            # However the step ended, the neighbours hear of it and need not wait.
+            last_word = run.verdict or Withdrawal(self._member.seat.index, cause)
+            self._mailroom.close(last_word)
+            self._keep_repeating(last_word, run.now.time)
+        return kept.outcome([kept.plan])
+
     def _failure(self, verdict: Refutation | Withdrawal, now: Situation) -> Exception:
         if isinstance(verdict, Refutation):
             return failures.infeasible(verdict, now.rows)
@@ -255,20 +252,12 @@ class Agent:
             reason = f"{name!r} found that the agents are not configured alike"
             return Interrupted(Cause.MISCONFIGURED, reason)
         what = "restarted during" if verdict.cause == Cause.RESTARTED else "gave up on"
-        return GaveUp(f"{name!r} {what} this step")
+        return Interrupted(Cause.GAVE_UP, f"{name!r} {what} this step")
 
-    def _fall_back(self, ending: Exception, run: AgentRun, deadline: float) -> tuple[Any, Any]:
-        if isinstance(ending, Interrupted) and ending.cause == Cause.MISCONFIGURED:
-            raise ModelError(f"{ending}; give all agents the same", "fleet") from None
-        silent = failures.unheard([run])
-        if deadline == math.inf:
-            raise failures.not_converged(str(ending), [run], silent) from None
-        try:
-            plan, prices, stages = self._member.fallback(run.now)
-            own_limits.require_certified_use(self._member, run.now, plan, stages)
-        except NoFallback as why:
-            raise failures.out_of_time(str(ending), why, silent) from None
-        return plan, prices
+    def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:
+        plan, prices, stages = self._member.fallback(runs[0].now)
+        own_limits.require_certified_use(self._member, runs[0].now, plan, stages)
+        return {"status": "fallback", "plans": [plan], "prices": prices}
 
     def _keep_repeating(self, verdict: Verdict, time: int) -> None:
         """Nobody announces the end of a step, so repeat its verdict until the next one begins."""

@@ -9,6 +9,7 @@ from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Verdict
 from asyncmpc.protocol.negotiation import Message, Seat
+from asyncmpc.runtime.agent import OutOfTime
 from asyncmpc.runtime.channel import Channel
 from asyncmpc.runtime.remote import agreement, wire
 from asyncmpc.runtime.remote.roster import Roster, Words
@@ -24,8 +25,8 @@ class Cause(IntEnum):
     RESTARTED = 3
 
 
-class Interrupted(Exception):
-    """The mail shows that this step cannot be certified."""
+class Interrupted(OutOfTime):
+    """The mail shows that this step cannot be certified, however long the agent waits."""
 
     def __init__(self, cause: Cause, reason: str) -> None:
         super().__init__(reason)
