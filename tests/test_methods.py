@@ -54,6 +54,12 @@ async def test_fleets_of_unlike_plants(kind, method):
     Reference(problem).verify(await virtual(problem, method=method).step(states), optimum)
 
 
+async def test_a_fleet_pushed_close_to_all_it_can_give(method):
+    problem = tanks(terminal="cost", R=[0.05]).replace(shared=Shared(max=-2.2))
+    result = await virtual(problem, method=method).step([[-0.5, -0.5], [0, -1], [1, 0], [-1, 1]])
+    verify_binding(problem, result)
+
+
 async def test_polytopes_bind_beside_the_shared_limit(method):
     problem = tanks(0.7, x_polytope={"G": [[-1, 1]], "h": [2.9]}, u_polytope={"G": [-2], "h": 1.4})
     result = await virtual(problem, method=method).step(STATES)

@@ -121,7 +121,7 @@ class Apdg(Negotiation[Share]):
             self.latest = response
         self._handled += np.abs(self.mass) + np.abs(self.sent)
         if self._step_size is None:
-            self._take_automatic_step()
+            self._take_automatic_step(response)
         else:
             self._take_fixed_step(self._step_size)
         if count := len(self.seat.receivers):
@@ -133,19 +133,21 @@ class Apdg(Negotiation[Share]):
             self._freeze(self.check + 1)
         self.review()
 
-    def _take_automatic_step(self) -> None:
+    def _take_automatic_step(self, response: Response) -> None:
         self._gossip.mix()
         if self.updates == 1:
             return  # One agent's slack and curvature say nothing about the fleet's.
-        weight, mean_curvature = self.mass[0], self._gossip.estimate
+        weight, step, mean_curvature = self.mass[0], self._control.step, self._gossip.estimate
         mean = self.mass / weight
-        lag = self._price - mean[self._answered]
-        slope = mean[self._slack] + _STALENESS_CORRECTION * (mean_curvature @ lag)
+        lag = mean_curvature @ (self._price - mean[self._answered])
+        slope = step * mean[self._slack] + min(step, 1) * _STALENESS_CORRECTION * lag
         # The agent's own response hits its own tracker undiluted, the harder the less it holds.
-        curvature = mean_curvature + self.dual.curvature_bound * (0.5 / weight)
+        own = self.dual.curvature_bound
+        if step > 1:  # So long a step suits only the directions in which bounds hold the agent.
+            own = own + (step - 1) * self.dual.curvature(response)
         # Early estimates lack most agents' curvature, so trust little but their diagonal.
         damping = 1e-3 + 0.7**self.updates
-        target = best_price(self._price, self._control.step * slope, curvature, damping)
+        target = best_price(self._price, slope, mean_curvature + own * (0.5 / weight), damping)
         self.mass[self._numerator] = weight * target
 
     def _take_fixed_step(self, step_size: float) -> None:

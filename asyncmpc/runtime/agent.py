@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.response import Responder, Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Interval
@@ -147,7 +148,15 @@ class AgentRun:
     async def _respond(self, responder: Responder, price: Array) -> Response:
         if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
             raise GaveUp(f"the price of {self.member.name!r} grew without bound")
-        return responder.cached(price) or await self._clock.offload(partial(responder.solve, price))
+        try:
+            cached = responder.cached(price)
+            return cached or await self._clock.offload(partial(responder.solve, price))
+        except ConvergenceError:
+            if not self.updates:
+                raise
+            # The same constraints were solved before, so it is the price that has run away.
+            reason = f"{self.member.name!r} could not respond accurately to a price of"
+            raise GaveUp(f"{reason} {price.max():.3g}") from None
 
     async def _send(self, negotiation: Negotiation[Any], *, repeat: bool = False) -> None:
         await self._sit_out_pauses()

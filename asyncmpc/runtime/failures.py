@@ -68,7 +68,7 @@ def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> 
     if last is not None:
         reached = (
             f"Check {last.check} bounded the violation by {last.violation:.3g} of the limit "
-            f"and the gap by {last.gap_bound:.3g}."
+            f"and the gap by {max(last.gap_bound, 0):.3g}."
         )
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
@@ -81,6 +81,6 @@ def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> 
         f"no certificate: {reason}. {reached} {advice}",
         updates=max(run.updates for run in runs),
         violation=last.violation if last else np.inf,
-        gap_bound=last.gap_bound if last else np.inf,
+        gap_bound=max(last.gap_bound, 0.0) if last else np.inf,
         unheard=silent,
     )
