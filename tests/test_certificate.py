@@ -106,7 +106,7 @@ def test_mass_is_conserved_under_delay_loss_and_reordering(seed, step_size):
 def test_mass_is_conserved_when_trackers_start_warm():
     run = Adversary("apdg", 1, chargers(), [5, 10, 15]).run()
     for member, certified in zip(run.members, run.conclude(), strict=True):
-        member.certified = certified
+        member.keep(certified)
         assert certified.loan[0].any()
     run.states = [7, 12, 16]
     run.begin(1)

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+from importlib import metadata
 
 import pytest
 
@@ -58,6 +59,15 @@ def test_check_describes_each_shipped_scenario(asyncmpc, name):
     status, out, _ = asyncmpc("check", name)
     assert status == 0
     assert f"{name} is valid" in out
+
+
+def test_a_limit_that_nobody_uses_draws_a_warning(asyncmpc, edited):
+    status, _, err = asyncmpc("check", edited(("D = 1", "")))
+    assert (status, err.split(",")[0]) == (0, "warning: no subsystem uses shared row 0")
+
+
+def test_version(asyncmpc):
+    assert asyncmpc("--version")[:2] == (0, metadata.version("asyncmpc") + "\n")
 
 
 def test_names_are_not_read_as_markup(asyncmpc, edited):

@@ -87,6 +87,7 @@ async def test_a_fallback_that_would_break_a_constraint_is_refused():
         ring(reordering=0.6),
         ring(loss=0.6),
         Network.ring(4, loss=0.4),
+        Network.ring(4, loss=0.2, delay=lambda sender, receiver, time: 0.05 * (time < 0.1)),
         ring(Fault(link=(1, 2), start=0.02, duration=20)),
         ring(Fault(agent="tank3", start=0.03, duration=20)),
         ring(Fault(agent="tank1", duration=5), Fault(agent="tank1", start=4, duration=5)),
@@ -184,6 +185,14 @@ async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch):
     states = following(await controller.step(STATES))
     monkeypatch.setattr(Projector, "solve", lambda self, target: None)
     assert (await controller.step(states, deadline=10)).status == "fallback"
+
+
+async def test_a_warm_start_that_fails_is_not_tried_again():
+    controller = virtual(chargers(u_max=None), max_updates=150)
+    await controller.step([-1e7] * 3)
+    with pytest.raises(ConvergenceError):
+        await controller.step([0, 5, 10])
+    verify_binding(controller.problem, await controller.step([0, 5, 10]))
 
 
 chances = st.floats(0, 0.4)

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 
-from asyncmpc import Forecast, InfeasibleError, ModelError, Problem, Shared, Subsystem, simulate
+from asyncmpc import (
+    Forecast,
+    InfeasibleError,
+    ModelError,
+    Problem,
+    Scenario,
+    Settings,
+    Shared,
+    Subsystem,
+    simulate,
+)
 from tests.examples import STATES, charger, chargers, scenario, tanks, total_plan, virtual
 from tests.reference import Reference, verify_binding
 
@@ -95,6 +105,25 @@ async def test_a_limit_of_zero_pins_the_inputs(closed, low, method):
     assert total_plan(result)[1:3].tolist() == [0, 0]
     same = chargers(Shared(max=10), schedule={"u_max": [7, 0, 0, 7]})
     verify_binding(same, result)
+
+
+async def test_a_limit_of_zero_on_states_and_inputs_together(method):
+    lagging = Subsystem(A=0, B=1, Q=1, R=0.1, C=1, x_min=0, x_max=5, u_min=0, u_max=5, x_ref=3)
+    shared = Shared(min=0, schedule={"max": [10, 10, 0, 10]})
+    problem = Problem(
+        subsystems=[lagging, charger("van")], horizon=4, shared=shared, terminal="cost"
+    )
+    settings = Settings(clock="virtual", method=method)
+    run = await simulate(
+        Scenario(problem=problem, initial_states=[1, 5], steps=4, settings=settings)
+    )
+    assert run.shared_use[2] == pytest.approx(0, abs=1e-12)
+    assert run.shared_use[1] > 9
+
+
+async def test_soft_bounds_far_out_of_reach(method):
+    problem = chargers(soft_weight=1, x_min=25)
+    verify_binding(problem, await virtual(problem, method=method).step([0, 5, 10]))
 
 
 async def test_a_limit_of_zero_that_a_subsystem_cannot_live_with_is_infeasible():

@@ -26,6 +26,7 @@ from asyncmpc import (
     Network,
     Settings,
     Shared,
+    Subsystem,
     Tls,
 )
 from asyncmpc.cli.processes import free_ports
@@ -218,6 +219,32 @@ async def test_misuse_is_explained():
     async with ring.running(0):
         with pytest.raises(ModelError, match="endpoints: .*port is free"):
             await ring.agent(0).__aenter__()
+
+
+async def test_closing_during_a_step_ends_it_with_a_clear_error():
+    async with Ring(tanks()).running(0) as (agent,):
+        running = asyncio.create_task(agent.step(STATES[0]))
+        await asyncio.sleep(0.02)
+    with pytest.raises(AsyncMPCError, match="closed during this step"):
+        await running
+
+
+async def test_a_fleet_written_by_hand_must_cover_what_its_agents_rely_on():
+    written = {"names": ["room"], "horizon": 3, "shared": Shared(schedule={"max": [9, 0, 9]})}
+    alone = {"hears_from": [], "sends_to": [], "endpoints": Endpoints()}
+    room = Subsystem(name="room", A=0.9, B=1, Q=1, R=1, D=1, x_ref=40, u_ref=4)
+    with pytest.raises(ModelError, match="fleet.setpoint_use"):
+        Agent(room, Fleet(**written), **alone)
+    async with Agent(room, Fleet(**written, terminal="cost", least_use=0), **alone) as agent:
+        with pytest.raises(ModelError, match="u_min: .*no bound to be held at"):
+            await agent.step(30)
+
+
+def test_a_fleet_travels_as_json():
+    fleet = Fleet.from_problem(chargers(u_max=None))
+    assert Fleet.model_validate_json(fleet.model_dump_json()) == fleet
+    with pytest.raises(ModelError, match="names: is required"):
+        Fleet.model_validate_json("{}")
 
 
 def issue(folder, name, authority=None):

@@ -88,6 +88,14 @@ async def test_a_fleet_of_one(method):
     assert result.messages == 0
 
 
+async def test_newton_does_not_cycle_between_active_sets():
+    lone = Subsystem(A=0.8, B=[0.3, 0.2], Q=10, R=[0.01, 1], D=[0.3, 0.4], u_min=-1, u_max=1)
+    problem = Problem(
+        subsystems=[lone], horizon=3, shared=Shared(min=-0.3, max=0.3), terminal="cost"
+    )
+    verify_binding(problem, await virtual(problem, method="newton", max_updates=300).step([3.8]))
+
+
 async def test_the_price_error_falls_geometrically():
     chosen = scenario(margin=1e-8, terminal_margin=0.04, absolute_gap=1e-8)
     optimum = Reference(chosen.problem, chosen.settings).optimum(STATES)

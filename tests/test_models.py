@@ -28,6 +28,8 @@ def wide(states, **fields):
         (lambda: tank(u_max=-np.inf), "^u_max: nothing can meet"),
         (lambda: tank(u_max=True), "^u_max: expected a real number"),
         (lambda: tank(R="1,5"), "^R: .*decimals with a point"),
+        (lambda: tank(u_price=[1, 2, 3]), "^u_price: .*go in schedule.u_price"),
+        (lambda: asyncmpc.Forecast(u_price=1), "^forecast.u_price: .*every="),
         (lambda: tank(d=1), "^d: .*add E"),
         (lambda: tank(name="a\x1b[31m"), "^name: .*printable"),
         (lambda: tank(compute_time=-1), "^compute_time: should be greater than or equal to 0"),
@@ -107,6 +109,14 @@ def test_models_survive_json_and_pickle():
     assert Problem.model_validate_json(problem.model_dump_json()) == problem
     assert Problem(**problem.model_dump()) == pickle.loads(pickle.dumps(problem)) == problem
     assert problem != chargers()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scenario_survives_json():
+    scenario = asyncmpc.load_scenario("ev_overnight").replace(
+        network=Network.ring(8, faults=Fault(agent=1))
+    )
+    assert asyncmpc.Scenario.model_validate_json(scenario.model_dump_json()) == scenario
 
 
 def test_errors_survive_pickle():

@@ -9,6 +9,9 @@ from scipy import signal, sparse
 from asyncmpc import (
     AsyncMPCError,
     Controller,
+    ConvergenceError,
+    DeadlineError,
+    Forecast,
     InfeasibleError,
     ModelError,
     Network,
@@ -17,7 +20,7 @@ from asyncmpc import (
     Subsystem,
     terminal_ingredients,
 )
-from tests.examples import NAMES, STATES, TANK, tank, tanks, virtual
+from tests.examples import NAMES, STATES, TANK, charger, chargers, following, tank, tanks, virtual
 from tests.reference import Reference, verify_binding
 
 
@@ -239,3 +242,38 @@ async def test_bad_states_are_refused_by_name(states, message):
         await controller.step(states)
     by_name = dict(reversed(list(zip(NAMES, np.array(STATES)[..., None], strict=True))))
     np.testing.assert_array_equal((await controller.step(by_name)).states, STATES)
+
+
+def lopsided(**changes):
+    """A huge, heavily weighted state beside a small one that alone uses the resource."""
+    fields = {"A": np.diag([0.9, 1]), "B": np.eye(2), "Q": [1e9, 1e-4], "R": [1, 1e-4], "D": [0, 1]}
+    fields |= {"u_min": [None, 0], "u_max": [None, 1], "x_ref": [300, 50], "u_ref": [30, 0]}
+    subsystems = [Subsystem(**fields | changes), charger("van", u_max=20)]
+    return Problem(subsystems=subsystems, horizon=8, shared=Shared(max=10), terminal="cost")
+
+
+@pytest.mark.parametrize(
+    ("bound", "start"), [({"x_max": [None, 1]}, 1.1), ({"x_min": [None, 1.005]}, 0)]
+)
+async def test_a_large_state_loosens_no_other_bound(bound, start):
+    with pytest.raises(InfeasibleError, match=r"x_m..\[1\] at stage 1"):
+        await virtual(lopsided(**bound), method="newton").step([[300, start], 0])
+
+
+async def test_nor_does_it_loosen_the_fallbacks_test():
+    controller = virtual(lopsided(), method="newton")
+    first = await controller.step([[300, 0], 25])
+    forecast = Forecast({0: {"u_max": [np.inf, 0]}})
+    with pytest.raises(DeadlineError, match=r"u_max\[1\] at stage 0"):
+        await controller.step(following(first), forecast=forecast, deadline=0)
+
+
+@pytest.mark.parametrize("reading", [1e16, 1e18, 9.97e36])
+async def test_an_absurd_measurement_is_neither_certified_nor_called_infeasible(reading, method):
+    with pytest.raises(ConvergenceError):
+        await virtual(chargers(), method=method, max_updates=300).step([-reading, 0, 0])
+
+
+def test_a_huge_stand_in_for_no_limit_draws_a_warning():
+    with pytest.warns(UserWarning, match="the max of shared row 0 is tightened.*write inf"):
+        virtual(chargers(Shared(min=-1e6, max=10)))

@@ -2,6 +2,9 @@
 
 import io
 import sys
+import warnings
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
@@ -20,12 +23,29 @@ for command in (run.run, check.check, paper.paper, agent.agent):
     app.command()(command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(metadata.version("asyncmpc"))
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name must not crash a legacy terminal.
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="asyncmpc")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
+            app(prog_name="asyncmpc")
     except AsyncMPCError as error:
         complain(error)
         sys.exit({ModelError: 2, InfeasibleError: 3}.get(type(error), 4))

@@ -23,8 +23,8 @@ def say(line: str) -> None:
     console().print(line, soft_wrap=True)
 
 
-def complain(error: Exception | str) -> None:
-    console(stderr=True).print(Text.assemble(("error: ", "bold red"), str(error)), soft_wrap=True)
+def complain(error: Exception | str, kind: str = "error") -> None:
+    console(stderr=True).print(Text.assemble((f"{kind}: ", "bold red"), str(error)), soft_wrap=True)
 
 
 def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
@@ -40,13 +40,18 @@ def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> N
     console().print(table)
 
 
+def short(value: float) -> str:
+    """Four digits, with no exponent for values such as watts."""
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0:.4g}"
+
+
 def entries(values: Array) -> str:
-    return ", ".join(f"{value + 0:.4g}" for value in values)
+    return ", ".join(map(short, values))
 
 
 def print_summary(run: Trajectory) -> None:
     print_table(
-        ["step", "status", "cost", "gap bound", "shared use", "price", "time (s)", "messages"],
+        ["step", "status", "cost", "gap ≤", "use", "price", "time (s)", "messages"],
         (
             [
                 step,
@@ -72,6 +77,7 @@ def print_summary(run: Trajectory) -> None:
         room = np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
         if np.isfinite(least := room.min()):
             kept = least >= -1e-9 * np.abs(use).max()
-            verdict = f"kept, with at least {max(least, 0):.3g} to spare"
-            verdict = verdict if kept else f"exceeded by {-least:.3g}"
-            say(f"Shared row {row}: use from {use.min():.4g} to {use.max():.4g}; limits {verdict}.")
+            verdict = f"kept, with at least {short(max(least, 0))} to spare"
+            verdict = verdict if kept else f"exceeded by {short(-least)}"
+            span = f"from {short(use.min())} to {short(use.max())}"
+            say(f"Shared row {row}: use {span}; limits {verdict}.")

@@ -95,7 +95,7 @@ class Condensed:
         self._fixed_upper = np.concatenate(fixed_bounds)
         self._fixed_lower = np.full_like(self._fixed_upper, -np.inf)
 
-        maps, reaches, stages_of, earlier, first = [], [], [], [], 0
+        maps, reaches, stages_of, earlier, quantities, first = [], [], [], [], [], 0
         for kind, facets, stages in self._blocks:
             effect = facets @ (self._input_map if kind[0] == "u" else self._state_map[1:])
             lengths = np.linalg.norm(effect, axis=2)
@@ -107,11 +107,13 @@ class Condensed:
             own = np.arange(len(maps[-1]))
             moved = np.where(own < len(facets), -1, first + own - len(facets))
             earlier.append(first + own if kind == "terminal set" else moved)
+            quantities.append(first + own % len(facets))
             first += len(own)
         self.row_map: Array = np.vstack(maps)
         self.row_reach: Array = np.concatenate(reaches)
         self.row_stage: Indices = np.concatenate(stages_of)
         self.row_earlier: Indices = np.concatenate(earlier)
+        self._row_quantity: Indices = np.concatenate(quantities)
         inputs, states = len(maps[0]), len(maps[1])
         self.soft_rows = np.arange(inputs, inputs + states * bool(subsystem.soft_weight))
 
@@ -127,6 +129,12 @@ class Condensed:
             source = plan.inputs if kind[0] == "u" else plan.states
             values.append((source[stages.start :] @ facets.T).ravel())
         return np.concatenate(values)
+
+    def largest_of_each_quantity(self, rows: Indices, sizes: Array) -> Array:
+        """For each of `rows`, the largest size among those that bound the same thing."""
+        largest, quantities = np.zeros(len(self._row_quantity)), self._row_quantity[rows]
+        np.maximum.at(largest, quantities, sizes)
+        return largest[quantities]
 
     def row_name(self, row: int, *, upper: bool) -> str:
         """The key that a row comes from, such as `x_max[1]`."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import svd
 
+from asyncmpc.errors import ModelError
 from asyncmpc.local.condensed import Condensed, Plan
 from asyncmpc.local.rows import SIDES, SharedRows
 from asyncmpc.model.arrays import Array, Indices
@@ -51,10 +52,17 @@ class Constraints:
             G, self._soft = np.hstack([G, give]), np.isin(self._rows, soft)
         G = G[self._rows] * self._signs[:, None]
 
-        self.magnitude = model.magnitude(centre)
-        self._units = np.abs(self._bounds) + 1e-3 * self.magnitude * model.row_reach[self._rows]
-        room = self._bounds - self._signs * model.row_values(centre)[self._rows]
-        self.all = _normalised(Inequalities(G, room, self._units, ids), 0.0)
+        # A row is judged by its own quantity alone, so that a large state loosens no other bound.
+        self.magnitude, values = model.magnitude(centre), model.row_values(centre)
+        span = model.largest_of_each_quantity(self._rows, np.abs(self._bounds))
+        plausible = np.maximum(self.magnitude * model.row_reach[self._rows], 1)
+        span = np.minimum(span + (span == 0), plausible)
+        self._allowed = 5 * ROUND_OFF * (np.abs(self._bounds) + 0.1 * span)
+        # The QP works relative to the centre, and cannot be more exact than that lets it.
+        blur = 1e-5 * model.largest_of_each_quantity(self._rows, np.abs(values[self._rows]))
+        room = self._bounds - self._signs * values[self._rows]
+        units = np.abs(self._bounds) + 1e-3 * span + blur
+        self.all = _normalised(Inequalities(G, room, units, ids), 0.0)
 
     def name(self, position: int) -> str:
         return self._model.row_name(int(self._rows[position]), upper=self._signs[position] > 0)
@@ -72,8 +80,7 @@ class Constraints:
     def broken_by(self, plan: Plan, stages: int | None = None) -> str | None:
         """A hard constraint that the plan breaks, within its first `stages` if given."""
         excess = self._signs * self._model.row_values(plan)[self._rows] - self._bounds
-        noise = 1e-12 * self._model.magnitude(plan) * self._model.row_reach[self._rows]
-        broken = ~(excess <= 10 * ROUND_OFF * self._units + noise) & ~self._soft
+        broken = ~(excess <= self._allowed) & ~self._soft
         if stages is not None:
             broken &= self.outcomes <= stages
         if not broken.any():
@@ -123,6 +130,9 @@ def with_pins(model: Condensed, ahead: Outlook, rows: SharedRows) -> Outlook:
         lower, upper = getattr(ahead, f"{of}_min"), getattr(ahead, f"{of}_max")
         to_lower = (pinned @ (SIDES * usage > 0)).any(axis=0)[: len(lower)]
         to_upper = (pinned @ (SIDES * usage < 0)).any(axis=0)[: len(lower)]
+        if np.isinf(lower[to_lower]).any() or np.isinf(upper[to_upper]).any():
+            reason = "a shared limit leaves no room, and this subsystem has no bound to be held at"
+            raise ModelError(f"{reason}; declare the bounds that the fleet counts on", f"{of}_min")
         changes[f"{of}_max"] = np.where(to_lower, lower, upper)
         changes[f"{of}_min"] = np.where(to_upper, upper, lower)
     return replace(ahead, **changes)

@@ -52,5 +52,6 @@ def diagnose(constraints: Constraints, name: str) -> AsyncMPCError:
 def numerical_failure(name: str) -> ConvergenceError:
     return ConvergenceError(
         f"the QP of {name!r} could not be solved accurately, though it was not found infeasible; "
-        "its conditioning is poor, so rescale the model or shorten the horizon"
+        "its conditioning is poor: check the measured state, "
+        "rescale the model or shorten the horizon"
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncmpc.local.backends import backend
 from asyncmpc.local.condensed import Condensed, Plan
-from asyncmpc.local.constraints import Constraints, with_pins
+from asyncmpc.local.constraints import ROUND_OFF, Constraints, with_pins
 from asyncmpc.local.diagnosis import diagnose, numerical_failure
 from asyncmpc.local.lp import largest
 from asyncmpc.local.projection import Face, Projector
@@ -15,6 +15,10 @@ from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.outlook import Outlook
+
+# Slacks are differences from the unconstrained plan's. Beyond this many limits, as after a fill
+# value from a broken sensor, their round-off would pass for a shortage or hide one.
+_MOST_SLACK = 1e8
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +50,8 @@ class Responder:
     ) -> None:
         self.name = name
         self._model = model
+        self._rows, self._share = rows, rows.bound / fleet.size
+        self._most_drift = 1e-5 * fleet.margin / fleet.size
         self._ahead = with_pins(model, ahead, rows)
         self._centre = model.unconstrained(state, ahead)
         self._constraints = Constraints(model, self._centre, self._ahead)
@@ -55,10 +61,9 @@ class Responder:
 
         usage = np.zeros((len(rows), len(self._origin)))
         usage[:, : model.size] = rows.sign[:, None] * model.usage_map[rows.cell]
-        use = model.usage(self._centre).ravel() - model.share_offset
-        self.base_slack: Array = (
-            rows.bound / fleet.size - rows.sign * use[rows.cell] - usage @ self._origin
-        )
+        self.base_slack: Array = self._slack_of(model.usage(self._centre)) - usage @ self._origin
+        if not np.abs(self.base_slack).max(initial=0.0) < _MOST_SLACK:
+            raise numerical_failure(name)
         self.base_cost = model.cost(self._centre, ahead, penalties=False)
         self.base_cost += float(self._origin @ self._origin) / 2
         # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
@@ -113,16 +118,25 @@ class Responder:
         return float(direction @ self.base_slack) + gain
 
     def plan(self, point: Array) -> Plan:
-        """The plan at a point, checked once more in the user's own units."""
+        """The plan at a point, checked in the user's own units to be what was negotiated."""
         z = self._origin + (point if self._basis is None else self._basis @ point)
         plan = self._model.corrected(self._centre, z[: self._model.size])
-        if self._constraints.broken_by(plan):
-            raise numerical_failure(self.name)
+        broken = self._constraints.broken_by(plan)
         # An input on its bound should read exactly as that bound.
         lower, upper = self._ahead.u_min, self._ahead.u_max
-        noise = 1e-13 * np.abs([plan.inputs, self._centre.inputs]).max(axis=(0, 1))
+        noise = 1e-12 * np.abs(plan.inputs).max(axis=0)
         inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
-        return Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
+        plan = Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
+
+        use = self._model.usage(plan)
+        drift = np.abs(self._slack_of(use) - (self.base_slack - self.H @ point)).max(initial=0.0)
+        if broken or not drift <= self._most_drift + ROUND_OFF * min(np.abs(use).max(), 1):
+            raise numerical_failure(self.name)
+        return plan
+
+    def _slack_of(self, use: Array) -> Array:
+        own = (use.ravel() - self._model.share_offset)[self._rows.cell]
+        return self._share - self._rows.sign * own
 
     def active_ids(self, response: Response) -> Indices:
         return self.projector.polytope.ids[response.face.rows]

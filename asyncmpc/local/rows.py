@@ -1,5 +1,6 @@
 """The shared constraints of one step: scaled, tightened, and the same for every agent."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,14 +79,12 @@ def shared_rows(
     """The constraints of the step at `time`. `use_range` replaces the fleet's declared one."""
     horizon = fleet.horizon
     least, most = use_range or _declared_range(fleet, time, horizon)
-    # No bound holds the measured state, so at stage 0 a row on states can take any value.
-    stateful = np.zeros(least.shape, dtype=bool)
-    stateful[0, list(fleet.state_rows)] = True
-    least, most = np.where(stateful, -np.inf, least), np.where(stateful, np.inf, most)
-
     tightening = fleet.margin * np.arange(1.0, horizon + 1)[:, None]
     lower, upper = limits_ahead(fleet, time, horizon, forecast)
     limits, implied, pinned = _classify(fleet, lower, upper, least, most, tightening)
+    # No bound holds the measured state, so stage 0 must be watched unless its inputs are pinned.
+    stateful = list(fleet.state_rows)
+    implied[:, 0, stateful] &= pinned[::-1, 0, stateful]
     unreachable = [row for row in range(fleet.shared.rows) if row not in (fleet.input_rows or ())]
     limits[:, 0, unreachable] = np.inf
     pinned[:, 0, unreachable] = False
@@ -105,13 +104,22 @@ def shared_rows(
 
 
 def require_room_at_all_times(fleet: Fleet) -> None:
-    """Find a band too narrow to tighten now, rather than halfway through a run."""
+    """Find limits that tightening would spoil now, rather than halfway through a run."""
     series = (limit(fleet.shared, "min"), limit(fleet.shared, "max"), fleet.least_use)
     span = max(map(len, series))
     tightening = np.array(fleet.margin * fleet.horizon)
     limits, implied, pinned = _classify(
         fleet, *limits_ahead(fleet, 0, span), *_declared_range(fleet, 0, span), tightening
     )
+    swamped = (np.abs(limits) < 10 * tightening) & (limits != 0) & ~implied
+    for side, row in np.argwhere(swamped.mean(axis=1) > 0.5):
+        warnings.warn(
+            f"the {('max', 'min')[side]} of shared row {row} is tightened by up to "
+            f"{tightening * fleet.scales[row]:.3g}, much of its size, since margins are fractions "
+            f"of the row's largest limit, {fleet.scales[row]:g}; write inf for a limit that is "
+            "none, or lower margin",
+            stacklevel=4,
+        )
     kept = np.isfinite(limits) & ~implied & ~pinned
     kept[:, : min(fleet.horizon, span) - 1] = False  # These times never sit at the last stage.
     _require_band(limits - tightening, kept, 0, "shared")

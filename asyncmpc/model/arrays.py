@@ -87,6 +87,15 @@ def vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array
     return array.reshape(size)
 
 
+def constant(array: Array, size: int, field: str) -> Array:
+    """A vector for a key that could have been scheduled, as one that is too long may mean to be."""
+    try:
+        return vector(array, size, field)
+    except ModelError as error:
+        hint = f"; values over time go in schedule.{field}" if array.size > size else ""
+        raise ModelError(error.reason + hint, field) from None
+
+
 def with_rows(array: Array, rows: int, field: str) -> Array:
     """A matrix of `rows` rows. A flat list is one column, or the only row."""
     if array.ndim < 2 and array.size and rows in (1, array.size):

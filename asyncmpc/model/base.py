@@ -77,6 +77,13 @@ class Model(BaseModel):
         except ValidationError as error:
             raise _first_fault(error) from None
 
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        try:
+            return super().model_validate_json(json_data, **options)
+        except ValidationError as error:
+            raise _first_fault(error) from None
+
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
         return type(self)(**{**self._given(), **changes})

@@ -49,6 +49,9 @@ class Forecast(Model):
         shared: Any = None,
         **unknown: Any,
     ) -> None:
+        if misplaced := sorted(unknown.keys() & Signals.model_fields.keys()):
+            reason = f"say whom it is for, as in Forecast(every={{{misplaced[0]!r}: ...}})"
+            raise ModelError(reason, f"forecast.{misplaced[0]}")
         given = {"subsystems": subsystems, "every": every, "shared": shared}
         try:
             super().__init__(**{k: {} if v is None else v for k, v in given.items()}, **unknown)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
@@ -63,8 +63,9 @@ def _delay(value: object) -> object:
     return {_edge(edge): checked(_link_delay, each, f"[{edge!r}]") for edge, each in value.items()}
 
 
-Node = Annotated[str | int, PlainValidator(_node)]
-Edge = Annotated[tuple[str | int, str | int], PlainValidator(_edge)]
+_AS_IT_IS = PlainSerializer(lambda value: value)
+Node = Annotated[str | int, PlainValidator(_node), _AS_IT_IS]
+Edge = Annotated[tuple[str | int, str | int], PlainValidator(_edge), _AS_IT_IS]
 
 
 class Fault(Model):
@@ -94,6 +95,10 @@ class Fault(Model):
             raise ModelError("give exactly one of agent and link", "agent")
 
 
+def _one_or_many(faults: object) -> object:
+    return (faults,) if isinstance(faults, Fault | Mapping) else faults
+
+
 class Network(Model):
     """A strongly connected directed graph of one-way links.
 
@@ -118,12 +123,12 @@ class Network(Model):
 
     edges: tuple[Edge, ...] | None = None
     graph: Annotated[GraphName, Keyword] | None = None
-    delay: Annotated[LinkDelay | dict[Edge, LinkDelay], PlainValidator(_delay)] = 0.0
+    delay: Annotated[LinkDelay | dict[Edge, LinkDelay], PlainValidator(_delay), _AS_IT_IS] = 0.0
     jitter: NonNegative = 0.0
     loss: Probability = 0.0
     duplication: Probability = 0.0
     reordering: Probability = 0.0
-    faults: tuple[Fault, ...] = ()
+    faults: Annotated[tuple[Fault, ...], BeforeValidator(_one_or_many)] = ()
     seed: Whole = 0
 
     if TYPE_CHECKING:  # Fields accept more types than they store.

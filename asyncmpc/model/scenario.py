@@ -12,6 +12,7 @@ from asyncmpc.model.base import (
     Count,
     Model,
     Name,
+    Numbers,
     Positive,
     checked,
     require_known_keys,
@@ -45,7 +46,7 @@ class Scenario(Model):
     problem: Problem
     network: Network = Network()
     settings: Settings = Settings()
-    initial_states: tuple[Array, ...] = ()
+    initial_states: tuple[Numbers, ...] = ()
     steps: Count = 20
     labels: Labels = Labels()
 

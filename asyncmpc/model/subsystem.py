@@ -88,7 +88,7 @@ class Subsystem(Model):
         def __init__(self, **fields: Any) -> None: ...
 
     @classmethod
-    def from_system(cls, system: Any, *, sample_time: float | None = None, **fields: Any) -> Self:
+    def from_system(cls, system: Any, sample_time: float | None = None, **fields: Any) -> Self:
         """Take `A` and `B` from a python-control or SciPy state-space model.
 
         A continuous model needs `sample_time`; it and any `E` are discretised with a zero-order
@@ -140,7 +140,7 @@ class Subsystem(Model):
     def _shape_signals(self) -> None:
         for key in SIGNALS:
             if (constant := getattr(self, key)) is not None:
-                self._store(key, arrays.vector(constant, signal_size(self, key, key), key))
+                self._store(key, arrays.constant(constant, signal_size(self, key, key), key))
         if self.schedule is not None:
             shaped = {}
             for key, rows in self.schedule.present().items():
@@ -184,7 +184,8 @@ def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:
     for key, matrix in (("C", subsystem.C), ("D", subsystem.D)):
         if matrix is not None and len(matrix) != rows:
             expected = f"expected one row per shared limit, ({rows}, {matrix.shape[1]})"
-            raise ModelError(f"{expected}, got {matrix.shape}", key)
+            hint = "; limits over time go in shared.schedule" if rows > len(matrix) else ""
+            raise ModelError(f"{expected}, got {matrix.shape}{hint}", key)
     return (
         np.zeros((rows, subsystem.state_size)) if subsystem.C is None else subsystem.C,
         np.zeros((rows, subsystem.input_size)) if subsystem.D is None else subsystem.D,

@@ -19,7 +19,7 @@ from asyncmpc.protocol.pricing import best_price
 # Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
 # A report is (cost, slack, price), and its version is its check. A bound is Γ̄.
 MODELS, REPORTS, BOUNDS = range(3)
-_FIRST_CAUTION, _LEAST_CAUTION = 0.01, 0.001
+_FIRST_CAUTION, _LEAST_CAUTION = 0.01, 1e-6
 
 
 class Newton(Negotiation[Posting]):
@@ -29,6 +29,7 @@ class Newton(Negotiation[Posting]):
         self._bulletin.post(BOUNDS, 1, dual.curvature_bound)
         self._caution = _FIRST_CAUTION  # μ
         self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
+        self._overshoots = 0
         self._models_changed = False
 
     @property
@@ -78,8 +79,11 @@ class Newton(Negotiation[Posting]):
         if rise > move @ predicted + noise and most > least:
             needed = float((rise - least) / (most - least))
             self._caution = min(1.0, max(4 * self._caution, needed))
+            self._overshoots += 1
         else:
-            self._caution = max(_LEAST_CAUTION, self._caution / 3)
+            # A fixed rate can lock into a cycle, so each overshoot makes μ fall more slowly.
+            relief = 1 + 8 / max(self._overshoots, 4)
+            self._caution = max(_LEAST_CAUTION, self._caution / relief)
         return True
 
     def _post_model(self, response: Response) -> None:

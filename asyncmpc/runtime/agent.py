@@ -24,7 +24,8 @@ from asyncmpc.runtime.trace import Recorder
 LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
 # After this silence an agent sends again.
 SILENCE = 3.0
-LEAST_SILENCE = 0.01  # Seconds, for links whose delay is zero or unknown.
+# In seconds: its floor, and its length on links whose delay is zero or unknown.
+LEAST_SILENCE, UNKNOWN_SILENCE = 0.001, 0.01
 # A fixed step that is too long makes prices grow until they overflow.
 _RUNAWAY_PRICE = 1e100
 
@@ -83,8 +84,7 @@ class AgentRun:
 
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
-        await self._sit_out_pauses()
-        started = self._clock.now()
+        started = await self._next_turn()
         responder, price = self.member.begin(self.now)
         negotiation = self.member.negotiation(self.now, responder, price)
         self.responder, self.negotiation = responder, negotiation
@@ -102,8 +102,7 @@ class AgentRun:
                 on_verdict(self.verdict)
             else:
                 await self._idle(negotiation)
-            await self._sit_out_pauses()
-            started = self._clock.now()
+            started = await self._next_turn()
             self._read_mail(negotiation)
 
     def certified(self) -> Certified:
@@ -114,7 +113,8 @@ class AgentRun:
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
         now = self._clock.now()
-        window = max(2 * self._silence(), (now - self._last_progress) / 2)
+        cadence = self._last_progress / max(self.updates, 1)
+        window = max(2 * self._silence(), 3 * cadence, (now - self._last_progress) / 2)
         return [
             sender
             for sender, channel in zip(self.member.seat.senders, self._inbound, strict=True)
@@ -189,6 +189,11 @@ class AgentRun:
         else:
             await self.doorbell.wait(repeat_at)
 
+    async def _next_turn(self) -> float:
+        await self._sit_out_pauses()
+        await self._clock.take_turn()
+        return self._clock.now()
+
     async def _sit_out_pauses(self) -> None:
         for start, end in self._pauses:
             if start <= self._clock.now() < end:
@@ -208,4 +213,5 @@ class AgentRun:
         return sum(delays) / (len(delays) or 1)
 
     def _silence(self) -> float:
-        return SILENCE * self._delay() or LEAST_SILENCE
+        delay = self._delay()
+        return max(SILENCE * delay, LEAST_SILENCE) if delay else UNKNOWN_SILENCE

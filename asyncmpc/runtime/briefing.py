@@ -1,8 +1,11 @@
 """Check the arguments of a step, and tell each member its own part of them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import require_room_at_all_times, shared_rows
@@ -14,6 +17,7 @@ from asyncmpc.model.network import Network
 from asyncmpc.model.outlook import usage_range
 from asyncmpc.model.problem import Problem, naming_subsystem, read_states
 from asyncmpc.model.settings import Settings
+from asyncmpc.model.shared import limit
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.runtime.member import Member, Situation
 
@@ -29,6 +33,13 @@ def enlist(
     require_kind(network, Network, "network")
     wiring = Wiring(network, fleet.names)
     require_room_at_all_times(fleet)
+    limited = np.isfinite([*limit(fleet.shared, "min"), *limit(fleet.shared, "max")]).any(axis=0)
+    if unused := {*np.flatnonzero(limited).tolist()} - {
+        *(fleet.input_rows or ()),
+        *fleet.state_rows,
+    }:
+        reason = f"no subsystem uses shared row {min(unused)}, so its limit does nothing"
+        warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=3)
     members = []
     for index, subsystem in enumerate(problem.subsystems):
         with naming_subsystem(index, fleet.names[index]):

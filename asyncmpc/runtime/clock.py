@@ -17,6 +17,7 @@ from asyncmpc.runtime.threads import SolverThreads
 T = TypeVar("T")
 
 _SECONDS_PER_SOLVE = 0.002
+_SLICE = 0.005
 
 
 class Clock(ABC):
@@ -49,6 +50,9 @@ class Clock(ABC):
     async def rest_until(self, when: float) -> None:
         """Sleep between updates. It may take longer if the CPU is better spent elsewhere."""
         await self.sleep_until(when)
+
+    async def take_turn(self) -> None:  # noqa: B027
+        """A task is about to compute on the event loop."""
 
     def park(self) -> None:  # noqa: B027
         """A task is about to block."""
@@ -117,6 +121,8 @@ class RealClock(Clock):
         self._timer_at = math.inf
         self._solves = 0
         self._giving_way: list[Doorbell] = []
+        self._slice_end = math.inf
+        self._turns = asyncio.Lock()
 
     def now(self) -> float:
         return time.perf_counter() - self._start
@@ -136,6 +142,16 @@ class RealClock(Clock):
             self._giving_way.append(doorbell := Doorbell(self))
             await doorbell.wait(self.now() + _SECONDS_PER_SOLVE * self._solves)
         await self.sleep_until(when)
+
+    async def take_turn(self) -> None:
+        # The loop runs all ready tasks before any timer. Once a large fleet has had its slice,
+        # the rest go one at a time, so that the deadline and the application are not kept waiting.
+        if self._turns.locked() or self.now() > self._slice_end:
+            async with self._turns:
+                await asyncio.sleep(0)
+        elif self._slice_end == math.inf:
+            self._slice_end = self.now() + _SLICE
+            self.loop.call_soon(setattr, self, "_slice_end", math.inf)
 
     async def sleep_until(self, when: float) -> None:
         await (super().sleep_until(when) if when > self.now() else asyncio.sleep(0))

@@ -169,7 +169,7 @@ class Controller:
 
         def collect(verdict: Verdict) -> None:
             if isinstance(verdict, Refutation):
-                crew.finish(failures.infeasible(verdict, runs[0].now.rows))
+                crew.finish(failures.infeasible(verdict, runs[0].now.rows, runs[0].member.fleet))
             elif isinstance(verdict, Certificate):
                 certificates.append(verdict)
                 if len(certificates) == len(runs):
@@ -187,7 +187,7 @@ class Controller:
             return failures.fall_back(ending, runs, deadline, self._fallback)
 
         for member, certified in zip(self._members, kept, strict=True):
-            member.certified = certified
+            member.keep(certified)
         return kept[0].outcome([each.plan for each in kept])
 
     def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:

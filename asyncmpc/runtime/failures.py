@@ -8,6 +8,7 @@ import numpy as np
 
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
 from asyncmpc.local.rows import SharedRows
+from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Refutation
 from asyncmpc.runtime.agent import AgentRun, OutOfTime
 from asyncmpc.runtime.member import NoFallback
@@ -16,7 +17,7 @@ from asyncmpc.text import listing
 T = TypeVar("T")
 
 
-def infeasible(refutation: Refutation, rows: SharedRows) -> InfeasibleError:
+def infeasible(refutation: Refutation, rows: SharedRows, fleet: Fleet) -> InfeasibleError:
     used = np.flatnonzero(refutation.direction)
     stages, numbers = np.divmod(rows.cell[used], len(rows.scales))
     sides: dict[str, list[int]] = {}
@@ -26,9 +27,14 @@ def infeasible(refutation: Refutation, rows: SharedRows) -> InfeasibleError:
         f"{side} at stage{'s' * (len(when) > 1)} {listing(when, most=12)}"
         for side, when in sides.items()
     )
+    goal, other_fix = "", "lower margin"
+    if fleet.terminal == "set":
+        goal = " and also reach the terminal sets"
+        other_fix = 'use a longer horizon or terminal="cost"'
     return InfeasibleError(
-        f"the shared limits cannot be met: the agents proved that no plans keep {culprits}; "
-        "widen that limit, lengthen the horizon or relax the local constraints",
+        f"the shared limits cannot be met: no plans keep {culprits}{goal}; widen that limit "
+        f"(it is tightened by up to {fleet.margin * fleet.horizon:.1%} of its scale), relax the "
+        f"local constraints, or {other_fix}",
         rows=np.unique(numbers).tolist(),
         stages=np.unique(stages).tolist(),
     )
@@ -42,13 +48,16 @@ def fall_back(
 ) -> T:
     """A step that was given a deadline may fall back. Any other raises what ended it."""
     silent = _unheard(runs)
+    for run in runs:
+        run.member.missed(only_late=isinstance(ending, OutOfTime))
     if deadline < math.inf:
         try:
             return fallback(runs)
         except NoFallback as why:
             if isinstance(ending, OutOfTime):
-                advice = f"Not heard: {listing(silent)}." if silent else "Allow more time."
+                advice = f"Not heard: {listing(silent)}. " if silent else ""
                 message = f"{ending}, and there is no fallback: {why}. {advice}"
+                message += "A longer deadline may help."
                 raise DeadlineError(message, unheard=silent) from None
     if isinstance(ending, ConvergenceError):
         raise ending
@@ -73,7 +82,7 @@ def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> 
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
     elif settings.method == "newton":
-        advice = "Raise max_updates, or allow a wider gap or margin."
+        advice = "Raise max_updates or margin, or bring extreme weights (soft_weight too) closer."
     else:
         other_step = "leave step_size out, " if settings.step_size else ""
         advice = f'Try method="newton", {other_step}or raise max_updates.'

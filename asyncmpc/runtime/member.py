@@ -21,6 +21,8 @@ from asyncmpc.protocol.certificate import Certificate, Tolerance
 from asyncmpc.protocol.negotiation import Negotiation, Seat
 from asyncmpc.protocol.newton import Newton
 
+_WARM_TRIES = 3
+
 
 @dataclass(frozen=True, slots=True)
 class Situation:
@@ -79,6 +81,7 @@ class Member:
         if alone:
             self.model.share_offset[:] = 0
         self.certified: Certified | None = None
+        self._warm_tries = 0
         self._steady = None if subsystem.schedule else outlook(subsystem, 0, fleet.horizon)
 
     def outlook(self, time: int, forecast: Overrides) -> Outlook:
@@ -132,7 +135,15 @@ class Member:
 
     def _warm_start(self, now: Situation) -> Certified | None:
         last = self.certified
-        return last if last and self.fleet.settings.warm_start and now.time >= last.time else None
+        return last if last and self._warm_tries > 0 and now.time >= last.time else None
+
+    def keep(self, certified: Certified) -> None:
+        self.certified = certified
+        self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
+
+    def missed(self, *, only_late: bool) -> None:
+        """The warm start may be the very cause of a failure, so do not cling to it."""
+        self._warm_tries = self._warm_tries - 1 if only_late else 0
 
     def fallback(self, now: Situation) -> tuple[Plan, Array, int]:
         """The last certified plan moved up to now, with the LQR law appended.

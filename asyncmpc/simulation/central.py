@@ -15,6 +15,7 @@ from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.response import Responder
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
@@ -61,7 +62,7 @@ class CentralController:
         responses = [each.respond(price) for each in responders]
         if np.any(sum(response.slack for response in responses) < 0):
             size = max(float(np.linalg.norm(response.point)) for response in responses)
-            price = _optimal_price(responders, size, rows)
+            price = _optimal_price(responders, size, rows, self._members[0].fleet)
             # At the optimal price the exact responses are the optimum, and keep every local bound.
             responses = [each.respond(price) for each in responders]
             if np.any(sum(r.slack for r in responses) < -self._members[0].fleet.margin):
@@ -77,7 +78,9 @@ class CentralController:
         )
 
 
-def _optimal_price(responders: Sequence[Responder], size: float, rows: SharedRows) -> Array:
+def _optimal_price(
+    responders: Sequence[Responder], size: float, rows: SharedRows, fleet: Fleet
+) -> Array:
     """Multipliers of `Σ Hv <= Σ slack` in the joint QP, scaled so that v is about 1."""
     H = np.hstack([each.H for each in responders])
     slack = np.sum([each.base_slack for each in responders], axis=0)
@@ -116,7 +119,7 @@ def _optimal_price(responders: Sequence[Responder], size: float, rows: SharedRow
     )
     if least.status == 0 and least.fun is not None and least.fun > 1e-7:
         weights = -np.asarray(least["ineqlin"]["marginals"])[-p:]
-        raise failures.infeasible(Refutation(weights * (weights > 1e-9)), rows)
+        raise failures.infeasible(Refutation(weights * (weights > 1e-9)), rows, fleet)
     raise _inaccurate()
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.rows import limits_ahead
 from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked, require_kind, whole_number
@@ -77,7 +77,11 @@ async def simulate(
             own, shared = split(expected, problem.names)
             if expected and coordination == "none":
                 expected = expected.replace(shared=None)
-            result = await step(states, forecast=expected)
+            try:
+                result = await step(states, forecast=expected)
+            except AsyncMPCError as error:
+                error.add_note(f"This was step {time}; on_step can keep the results before it.")
+                raise
             results.append(result)
             limits.append([side[0] for side in limits_ahead(fleet, time, fleet.horizon, shared)])
             if on_step is not None:

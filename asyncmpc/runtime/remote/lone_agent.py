@@ -97,6 +97,7 @@ class Agent:
         self._threads = SolverThreads()
         self._busy = threading.Lock()
         self._next_time = 0
+        self._running: TaskCrew | None = None
         self._afterwards: Clock | None = None
 
     @property
@@ -121,6 +122,8 @@ class Agent:
 
     async def __aexit__(self, *exception: object) -> None:
         try:
+            if self._running is not None:
+                self._running.finish(AsyncMPCError("the agent was closed during this step"))
             if self._afterwards is not None:  # A neighbour may still lack the last verdict.
                 await asyncio.sleep(_LINGER + 4 * self._wiring.longest_fixed_delay)
         finally:
@@ -219,13 +222,13 @@ class Agent:
         ]
 
     async def _negotiate(self, crew: TaskCrew, run: AgentRun, deadline: float) -> dict[str, Any]:
-        cause = Cause.GAVE_UP
+        cause, self._running = Cause.GAVE_UP, crew
         crew.clock.call_at(deadline, crew.finish, OutOfTime.after(deadline))
         try:
             await crew.run([partial(run.run, lambda verdict: crew.finish())])
             if isinstance(run.verdict, Refutation | Withdrawal):
                 raise self._failure(run.verdict, run.now)
-            kept = self._member.certified = run.certified()
+            self._member.keep(kept := run.certified())
         except InfeasibleError:
             cause = Cause.INFEASIBLE
             raise
@@ -237,13 +240,14 @@ class Agent:
         finally:
             # However the step ended, the neighbours hear of it and need not wait.
             last_word = run.verdict or Withdrawal(self._member.seat.index, cause)
+            self._running = None
             self._mailroom.close(last_word)
             self._keep_repeating(last_word, run.now.time)
         return kept.outcome([kept.plan])
 
     def _failure(self, verdict: Refutation | Withdrawal, now: Situation) -> Exception:
         if isinstance(verdict, Refutation):
-            return failures.infeasible(verdict, now.rows)
+            return failures.infeasible(verdict, now.rows, self._member.fleet)
         name = self._member.fleet.names[verdict.agent]
         if verdict.cause == Cause.INFEASIBLE:
             reason = f"{name!r} has no feasible plan; its own error names the constraint"
@@ -265,6 +269,8 @@ class Agent:
         channels = self._outbound(clock, time, random.Random(time))
 
         def repeat(pause: float) -> None:
+            if not self._transport.is_open:
+                return
             for channel in channels:
                 channel.send(Message(self._member.seat.index, verdict=verdict))
             clock.call_at(clock.now() + pause, repeat, min(1.2 * pause, _RAREST_REPEAT))

@@ -21,6 +21,14 @@ def require_declared_rows(member: Member) -> None:
     if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
         reason = f"{member.name!r} uses row {min(missing)} through C; list it"
         raise ModelError(reason, "fleet.state_rows")
+    rests_on_something = resting_use(member.subsystem, fleet.shared.rows).any()
+    if (
+        fleet.terminal == "set"
+        and rests_on_something
+        and "setpoint_use" not in fleet.model_fields_set
+    ):
+        reason = f"{member.name!r} uses the resource at its setpoint; give the fleet's total"
+        raise ModelError(reason, "fleet.setpoint_use")
 
 
 def require_declared_range(member: Member, now: Situation, forecast: Overrides) -> None:

@@ -34,6 +34,7 @@ def inbox_key(name: str) -> str:
 def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
     link: dict[str, Any] = {
         "protocols": ["tls" if endpoints.tls else "tcp"],
+        "tx": {"queue": {"size": {"data": 16}}},  # With the default of 2, bursts are dropped.
         "rx": {"max_message_size": 2 * MOST_BYTES},
     }
     if tls := endpoints.tls:
@@ -105,7 +106,7 @@ class ZenohTransport:
         for name in self._receivers:
             # A publisher that blocked on a slow peer would stall the event loop.
             self._publishers[name] = session.declare_publisher(
-                inbox_key(name), congestion_control=zenoh.CongestionControl.DROP, express=True
+                inbox_key(name), congestion_control=zenoh.CongestionControl.DROP
             )
 
     def unreached(self) -> list[str]:
