@@ -7,6 +7,7 @@ compare the iterations alone and not their ways of knowing when to stop.
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -85,12 +86,13 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
     """The fastest `psdg` over a grid of gains and decays, tuned on this very problem."""
     best = await psdg(scenario, gain=_GAINS[0], decay=_DECAYS[0], time_limit=time_limit)
     for gain, decay in list(itertools.product(_GAINS, _DECAYS))[1:]:
-        # A run that has not ended by the time the best one did cannot beat it.
-        limit = best.solve_time if best.ending == "accurate" else time_limit
-        found = await psdg(scenario, gain=gain, decay=decay, time_limit=limit)
-        if found.ending == "accurate" and (
-            best.ending != "accurate" or found.time_to_accuracy < best.time_to_accuracy
-        ):
+        run = partial(psdg, scenario, gain=gain, decay=decay)
+        record = best.time_to_accuracy if best.ending == "accurate" else math.inf
+        # Most schedules are not accurate by the time the best one was, and need run no further.
+        if record < math.inf and (await run(time_limit=record)).time_to_accuracy >= record:
+            continue
+        found = await run(time_limit=time_limit)
+        if found.ending == "accurate" and found.time_to_accuracy < record:
             best = found
     return best
 

@@ -15,6 +15,7 @@ _MOST_LABELLED = 24
 
 def timeline(trace: Trace, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, height=1.5 + 0.35 * min(len(trace.names), _MOST_LABELLED))
+    ax.use_sticky_edges = False  # Or the first update would hide on the frame.
     rows = {name: row for row, name in enumerate(trace.names)}
     for solved, colour, label in ((False, "C0", "update"), (True, "C1", "update with a QP solve")):
         if updates := [update for update in trace.updates if update.solved == solved]:
@@ -35,7 +36,6 @@ def timeline(trace: Trace, ax: Axes | None) -> Axes:
             ax.plot(times, heights, style, markersize=9 if passed else 4, label=label)
     if len(rows) <= _MOST_LABELLED:
         ax.set_yticks(range(len(rows)), [plain(name) for name in rows])
-    ax.use_sticky_edges = False
     ax.set_ylim(len(rows) - 0.5, -0.7)
     return finish(ax, "time in the step (s)", "agent")
 
