@@ -168,7 +168,8 @@ async def test_prices_are_the_cost_of_one_more_unit_of_resource(method):
 
 
 async def test_time_counts_the_calls_unless_given():
-    controller = virtual(chargers(Shared(schedule={"max": [10, 8, 6, 4]})), method="newton")
+    problem = chargers(Shared(schedule={"max": [10, 8, 6, 4]}))
+    controller = virtual(problem, method="newton", relative_gap=1e-7)
     times = (None, None, 3, 0, None)
     used = [sum((await controller.step(CHARGES, time=time)).inputs)[0] for time in times]
     np.testing.assert_allclose(used, [10, 8, 4, 10, 8], atol=0.02)
