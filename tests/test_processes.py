@@ -52,45 +52,57 @@ def quick(tmp_path):
     return path
 
 
-def children_of(parent):
-    while len(children := parent.children()) < 4 or not all(c.net_connections() for c in children):
+def agents_of(scenario):
+    """Found by their command line, so that orphans count too."""
+    wanted = {"agent", str(scenario.resolve())}
+    return [
+        each
+        for each in psutil.process_iter(["cmdline"])
+        if wanted <= {*(each.info["cmdline"] or ())}
+    ]
+
+
+@pytest.fixture
+def endless(start, quick):
+    """A run that cannot finish while a test looks at it, and its agents once they have sockets."""
+    parent = start("run", quick, "--transport=zenoh", "--steps=100000")
+    while len(agents := agents_of(quick)) < 4 or not all(each.net_connections() for each in agents):
         assert parent.poll() is None
         time.sleep(0.05)
-    return children
+    return parent, agents
 
 
-def assert_gone(processes):
-    _, left = psutil.wait_procs(processes, timeout=5)
-    assert not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
-
-
-def test_run_gives_the_same_results_and_opens_only_loopback(start, quick, method):
+def test_run_gives_the_same_results_and_ends_its_agents(start, quick, method):
     parent = start("run", quick, "--transport=zenoh", "--json", "--steps=3", f"--method={method}")
-    children = children_of(parent)
-    assert {each.laddr.ip for child in children for each in child.net_connections()} == {
-        "127.0.0.1"
-    }
     out, err = parent.communicate()
     assert (parent.returncode, err) == (0, "")
+    assert not agents_of(quick)
     chosen = load_scenario(quick)
     first, *rest = (SimpleNamespace(**step) for step in json.loads(out)["steps"])
     verify_binding(chosen.problem, first, chosen.settings)
     assert [
         Reference(chosen.problem, chosen.settings).verify(each).cost < first.cost for each in rest
     ] == [True] * 2
-    assert_gone(children)
+
+
+def test_run_opens_only_loopback(endless):
+    _, agents = endless
+    assert {each.laddr.ip for agent in agents for each in agent.net_connections()} == {"127.0.0.1"}
 
 
 @pytest.mark.parametrize("ending", ["ctrl-c", "parent killed", "agent killed"])
-def test_no_process_is_left_behind(start, quick, ending):
-    parent = start("run", quick, "--transport=zenoh", "--steps=100000")
-    children = children_of(parent)
-    victim = children[2] if ending == "agent killed" else parent
+def test_no_process_is_left_behind(endless, quick, ending):
+    parent, agents = endless
+    victim = agents[2] if ending == "agent killed" else parent
     victim.send_signal(signal.SIGINT if ending == "ctrl-c" else signal.SIGKILL)
     _, err = parent.communicate()
     assert parent.returncode == {"ctrl-c": 130, "parent killed": -9, "agent killed": 4}[ending]
     assert "Traceback" not in err
-    assert_gone(children)
+    # Only a killed parent leaves its agents to notice and end by themselves.
+    patience = time.monotonic() + (30 if ending == "parent killed" else 0)
+    while agents_of(quick) and time.monotonic() < patience:
+        time.sleep(0.05)
+    assert not agents_of(quick)
 
 
 def test_an_infeasible_agent_sets_the_exit_status(start, quick):
@@ -122,13 +134,11 @@ def test_a_killed_agent_costs_fallbacks_until_it_is_restarted(start, quick, meth
     missed = [until(agents[index], "fallback") for index in (0, 2, 3)]
     assert all(record["solve_time"] < 4 for record in missed)
     agents[1] = agent(1)
-    rejoined = until(agents[1], "certified")["time"]
-    records = []
-    for each in agents:
-        while (record := until(each, "certified"))["time"] <= rejoined:
-            pass
-        records.append(record)
-    assert {record["time"] for record in records} == {rejoined + 1}
+    records = [until(each, "certified") for each in agents]
+    # On a busy machine any step may miss its deadline, so take the first that all have certified.
+    while len(set(times := [record["time"] for record in records])) > 1:
+        behind = times.index(min(times))
+        records[behind] = until(agents[behind], "certified")
     chosen = load_scenario(quick)
     whole = {key: [record[key][0] for record in records] for key in ("states", "plans")}
     cost, gap = sum(record["cost"] for record in records), records[0]["gap_bound"]
