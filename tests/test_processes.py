@@ -62,10 +62,9 @@ def agents_of(scenario):
     ]
 
 
-@pytest.fixture
-def endless(start, quick):
+def endless_run(start, quick, *flags):
     """A run that cannot finish while a test looks at it, and its agents once they have sockets."""
-    parent = start("run", quick, "--transport=zenoh", "--steps=100000")
+    parent = start("run", quick, "--transport=zenoh", "--steps=100000", *flags)
     while len(agents := agents_of(quick)) < 4 or not all(each.net_connections() for each in agents):
         assert parent.poll() is None
         time.sleep(0.05)
@@ -85,21 +84,21 @@ def test_run_gives_the_same_results_and_ends_its_agents(start, quick, method):
     ] == [True] * 2
 
 
-def test_run_opens_only_loopback(endless):
-    _, agents = endless
+def test_run_opens_only_loopback(start, quick, method):
+    _, agents = endless_run(start, quick, f"--method={method}")
     assert {each.laddr.ip for agent in agents for each in agent.net_connections()} == {"127.0.0.1"}
 
 
 @pytest.mark.parametrize("ending", ["ctrl-c", "parent killed", "agent killed"])
-def test_no_process_is_left_behind(endless, quick, ending):
-    parent, agents = endless
+def test_no_process_is_left_behind(start, quick, ending):
+    parent, agents = endless_run(start, quick)
     victim = agents[2] if ending == "agent killed" else parent
     victim.send_signal(signal.SIGINT if ending == "ctrl-c" else signal.SIGKILL)
     _, err = parent.communicate()
     assert parent.returncode == {"ctrl-c": 130, "parent killed": -9, "agent killed": 4}[ending]
     assert "Traceback" not in err
     # Only a killed parent leaves its agents to notice and end by themselves.
-    patience = time.monotonic() + (30 if ending == "parent killed" else 0)
+    patience = time.monotonic() + (5 if ending == "parent killed" else 0)
     while agents_of(quick) and time.monotonic() < patience:
         time.sleep(0.05)
     assert not agents_of(quick)
@@ -134,11 +133,13 @@ def test_a_killed_agent_costs_fallbacks_until_it_is_restarted(start, quick, meth
     missed = [until(agents[index], "fallback") for index in (0, 2, 3)]
     assert all(record["solve_time"] < 4 for record in missed)
     agents[1] = agent(1)
-    records = [until(each, "certified") for each in agents]
-    # On a busy machine any step may miss its deadline, so take the first that all have certified.
-    while len(set(times := [record["time"] for record in records])) > 1:
-        behind = times.index(min(times))
-        records[behind] = until(agents[behind], "certified")
+    rejoined = until(agents[1], "certified")["time"]
+    records = []
+    for each in agents:
+        while (record := until(each, "certified"))["time"] <= rejoined:
+            pass
+        records.append(record)
+    assert {record["time"] for record in records} == {rejoined + 1}
     chosen = load_scenario(quick)
     whole = {key: [record[key][0] for record in records] for key in ("states", "plans")}
     cost, gap = sum(record["cost"] for record in records), records[0]["gap_bound"]
