@@ -45,6 +45,25 @@ def chargers(shared=None, horizon=6, **changes):
     )
 
 
+TARIFF = [0.3, 0.2, 0.1, 0.12, 0.25, 0.4]
+EMPTY = [0, 0, 0]
+
+
+def van(schedule=None, **changes):
+    """It needs 8 kWh within six half hours, and its only cost is the tariff."""
+    schedule = {"u_price": TARIFF, "x_min": [0] * 6 + [8]} | (schedule or {})
+    return Subsystem(
+        **{"A": 1, "B": 0.5, "D": 1, "u_min": 0, "u_max": 7} | changes, schedule=schedule
+    )
+
+
+def depot(shared=None, subsystems=None, **changes):
+    subsystems = subsystems or [van(**changes)] * 3
+    return Problem(
+        subsystems=subsystems, horizon=6, shared=shared or Shared(max=10), terminal="none"
+    )
+
+
 def virtual(problem, network=None, **settings):
     network = network or Network(delay=0.01, jitter=0.004)
     return Controller(problem, network, Settings(clock="virtual", **settings))

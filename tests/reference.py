@@ -21,9 +21,9 @@ def over_time(table, key, time, count, size, absent):
     return np.array([rows[min(time + k, len(rows) - 1)] for k in range(count)], dtype=float)
 
 
-def root(weight):
+def squares(rows, weight):
     values, vectors = np.linalg.eigh(weight)
-    return vectors * np.sqrt(np.maximum(values, 0))
+    return cp.sum_squares(rows @ (vectors * np.sqrt(np.maximum(values, 0)))) if weight.any() else 0
 
 
 @dataclass
@@ -33,28 +33,39 @@ class Optimum:
     prices: np.ndarray
 
 
+def entries(value, size):
+    return np.zeros(size) if value is None else np.broadcast_to(value, size)
+
+
 class Reference:
-    def __init__(self, problem, settings=None, time=0):
+    def __init__(self, problem, settings=None, time=0, *, floor=None):
         self.problem, self.settings, self.time = problem, settings or Settings(), time
         self.N, self.rows = problem.horizon, problem.shared.rows
-        self.margin = self.settings.margin or 0.01 / (self.N + 1)
+        self.margin = self.settings.margin
+        if self.margin is None:
+            named = (
+                self.settings.method != "interior" and "method" in self.settings.model_fields_set
+            )
+            self.margin = 0.01 / (self.N + 1) * (problem.terminal != "none" or named)
         self.terminal = terminal_ingredients(problem, settings)
-        shared = problem.shared
-        sides = [shared.min, shared.max, *(dict(shared.schedule or {}).values())]
-        sizes = np.abs(np.vstack([side for side in sides if side is not None]))
+        self.floor = entries(problem.shared.peak_floor if floor is None else floor, self.rows)
+        tables = (problem.shared, problem.shared.schedule)
+        sides = [getattr(table, key, None) for table in tables for key in ("min", "max")]
+        sizes = np.abs(np.vstack([np.zeros(self.rows), *(s for s in sides if s is not None)]))
         self.scale = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
         self.scale[self.scale == 0] = 1
 
+    def shared(self, key, absent=0):
+        return over_time(self.problem.shared, key, self.time, self.N, self.rows, absent)
+
     def limits(self, extra_margins):
-        """Stage k tightened by k + extra_margins margins."""
+        """The hard ones, with stage k tightened by k + extra_margins margins."""
         inset = np.outer(np.arange(self.N) + extra_margins, self.margin * self.scale)
-        shared, span = self.problem.shared, (self.time, self.N, self.rows)
-        lower = over_time(shared, "min", *span, -np.inf) + inset
-        upper = over_time(shared, "max", *span, np.inf) - inset
+        lower, upper = self.shared("min", -np.inf) + inset, self.shared("max", np.inf) - inset
         direct = sum(np.abs(s.D).sum(axis=1) for s in self.problem.subsystems if s.D is not None)
-        fixed = np.broadcast_to(np.equal(direct, 0), self.rows)
-        lower[0, fixed], upper[0, fixed] = -np.inf, np.inf
-        return lower, upper
+        free = self.shared("soft_price") > 0
+        free[0] |= np.equal(direct, 0)
+        return np.where(free, -np.inf, lower), np.where(free, np.inf, upper)
 
     def pushes(self, s):
         if s.E is None:
@@ -65,24 +76,46 @@ class Reference:
         """Cost, expressions that must be <= 0, and shared use, for variables or for numbers."""
         s, N = self.problem.subsystems[index], self.N
         n, m = s.B.shape
-        P = solve_discrete_are(s.A, s.B, s.Q, s.R)
+
+        def series(key, first, size, absent=0):
+            return over_time(s, key, self.time + first, N, size, absent)
+
+        P = s.Q if s.P is None else s.P
+        if self.problem.terminal != "none":
+            P = self.terminal[index].P if s.y_weight is not None else None
+            P = solve_discrete_are(s.A, s.B, s.Q, s.R) if P is None else P
         error = x - over_time(s, "x_ref", self.time, N + 1, n, 0)
-        effort = u - over_time(s, "u_ref", self.time, N, m, 0)
-        cost = cp.sum_squares(error[:-1] @ root(s.Q)) + cp.sum_squares(error[-1] @ root(P))
-        cost += cp.sum_squares(effort @ root(s.R))
-        cost += cp.sum(cp.multiply(over_time(s, "u_price", self.time, N, m, 0), u))
+        cost = squares(error[:-1], s.Q) + squares(error[-1], P)
+        cost += squares(u - series("u_ref", 0, m), s.R)
+        cost += cp.sum(cp.multiply(series("u_price", 0, m), u))
+        cost += series("terminal_price", 1, n)[-1] @ x[-1]
+
+        # Each: the key, its values, their first stage, which entries, and their soft weights.
+        bounded = [("u", u, 0, slice(None), 0), ("x", x[1:], 1, slice(None), s.soft_weight or 0)]
+        count = s.output_size
+        for row in range(count):
+            first = int(s.Dy is None or not s.Dy[row].any())
+            y = 0 if s.Cy is None else x[first : N + first] @ s.Cy[[row]].T
+            y += 0 if first else u @ s.Dy[[row]].T
+            if weight := entries(s.y_weight, count)[row]:
+                cost += weight * cp.sum_squares(y - series("y_ref", first, count)[:, [row]])
+            bounded.append(("y", y, first, [row], entries(s.y_soft_weight, count)[row]))
+
         excesses = []
-        for of, value, first in (("u", u, 0), ("x", x[1:], 1)):
+        for of, value, first, which, weight in bounded:
+            size = {"u": m, "x": n, "y": count}[of]
+            price = np.zeros(value.shape)
+            if of != "u":
+                price = series({"x": "soft_price", "y": "y_soft_price"}[of], first, size)[:, which]
             for side, sign in (("max", 1), ("min", -1)):
-                span = (self.time + first, N, value.shape[1], sign * np.inf)
-                bound = over_time(s, f"{of}_{side}", *span)
-                if (finite := np.isfinite(bound)).any():
-                    excess = sign * (value[finite] - bound[finite])
-                    if of == "x" and s.soft_weight:
-                        cost += s.soft_weight * cp.sum_squares(cp.pos(excess))
-                    else:
-                        excesses.append(excess / np.maximum(1, np.abs(bound[finite])))
-            if polytope := getattr(s, f"{of}_polytope"):
+                bound = series(f"{of}_{side}", first, size, sign * np.inf)[:, which]
+                finite, soft = np.abs(bound) < 1e9, price + weight > 0
+                if (at := finite & soft).any():
+                    miss = cp.pos(sign * (value[at] - bound[at]))
+                    cost += price[at] @ miss + (weight * cp.sum_squares(miss) if weight else 0)
+                if (at := finite & ~soft).any():
+                    excesses.append(sign * (value[at] - bound[at]) / np.maximum(1, abs(bound[at])))
+            if polytope := getattr(s, f"{of}_polytope", None):
                 excesses.append(value @ polytope.G.T - np.tile(polytope.h, (N, 1)))
         if len((terminal := self.terminal[index]).h):
             excesses.append((terminal.G @ x[-1] - terminal.h) / np.maximum(1, np.abs(terminal.h)))
@@ -91,41 +124,60 @@ class Reference:
         use += 0 if s.D is None else u @ s.D.T
         return cost, excesses, use
 
-    def program(self, states, *, coupled=True, extra_margins=1):
-        """The cvxpy problem, its input variables, and its shared constraints by side."""
-        cost, use, constraints, inputs = 0, 0, [], []
+    def fleet_cost(self, total):
+        cost, price = cp.Constant(0), self.shared("soft_price")
+        for key, sign in (("max", 1), ("min", -1)):
+            bound = self.shared(key, sign * np.inf)
+            if (at := np.isfinite(bound) & (price > 0)).any():
+                cost += price[at] @ cp.pos(sign * (total[at] - bound[at]))
+        if (weight := self.shared("weight")).any():
+            cost += cp.sum_squares(cp.multiply(np.sqrt(weight), total - self.shared("ref")))
+        for row in np.flatnonzero(peak_price := self.shared("peak_price")[0]):
+            cost += peak_price[row] * cp.pos(cp.max(total[:, row]) - self.floor[row])
+        return cost
+
+    def parts(self, states):
+        """Cost, constraints and input variables without the shared limits, and the totals."""
+        cost, total, constraints, inputs = 0, self.shared("base"), [], []
         for index, s in enumerate(self.problem.subsystems):
             x, u = cp.Variable((self.N + 1, len(s.A))), cp.Variable((self.N, s.B.shape[1]))
             own_cost, excesses, own_use = self.terms(index, x, u)
             constraints += [
-                x[0] == states[index],
+                x[0] == np.ravel(states[index]),
                 x[1:] == x[:-1] @ s.A.T + u @ s.B.T + self.pushes(s),
             ]
             constraints += [excess <= 0 for excess in excesses]
-            cost, use = cost + own_cost, use + own_use
+            cost, total = cost + own_cost, total + own_use
             inputs.append(u)
-        shared = []
-        for sign, bound in zip((-1, 1), self.limits(extra_margins), strict=True):
-            if coupled and (finite := np.isfinite(bound)).any():
-                shared.append((sign, finite, sign * use[finite] <= sign * bound[finite]))
-        constraints += [constraint for _, _, constraint in shared]
-        return cp.Problem(cp.Minimize(cost), constraints), inputs, shared
+        return cost, constraints, inputs, total
 
-    def optimum(self, states, **options):
+    def coupling(self, total, extra_margins=1):
+        """The limits as (sign, where, constraint), and any polytope's constraint."""
+        limits = []
+        for sign, bound in zip((-1, 1), self.limits(extra_margins), strict=True):
+            if (finite := np.abs(bound) < 1e9).any():
+                limits.append((sign, finite, sign * total[finite] <= sign * bound[finite]))
+        faces = self.problem.shared.polytope
+        return limits, [total @ faces.G.T <= np.tile(faces.h, (self.N, 1))] if faces else []
+
+    def optimum(self, states, *, coupled=True, extra_margins=1):
         """None if the tightened problem is infeasible."""
-        program, inputs, shared = self.program([np.ravel(x) for x in states], **options)
+        cost, constraints, inputs, total = self.parts(states)
+        limits, faces = self.coupling(total, extra_margins) if coupled else ([], [])
+        constraints += [constraint for _, _, constraint in limits] + faces
+        program = cp.Problem(cp.Minimize(cost + self.fleet_cost(total)), constraints)
         with warnings.catch_warnings(action="ignore"):
             program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         if "infeasible" in program.status:
             return None
         prices = np.zeros((self.N, self.rows))
-        for sign, finite, constraint in shared:
+        for sign, finite, constraint in limits:
             prices[finite] += sign * constraint.dual_value
         return Optimum(program.value, [u.value for u in inputs], prices)
 
     def evaluate(self, states, plans):
-        """The plans' cost, worst local violation and total use, by rolling the model forward."""
-        cost, worst, use = 0.0, 0.0, 0.0
+        """The plans' cost, worst local violation and totals, by rolling the model forward."""
+        cost, worst, total = 0.0, 0.0, self.shared("base")
         for index, (s, plan) in enumerate(zip(self.problem.subsystems, plans, strict=True)):
             path = [np.ravel(states[index])]
             for u, push in zip(plan, self.pushes(s), strict=True):
@@ -133,18 +185,21 @@ class Reference:
             own_cost, excesses, own_use = self.terms(
                 index, cp.Constant(np.array(path)), cp.Constant(np.array(plan))
             )
-            cost, use = cost + own_cost.value, use + own_use.value
+            cost, total = cost + own_cost.value, total + own_use.value
             worst = max([worst, *(excess.value.max() for excess in excesses)])
-        return float(cost), worst, use
+        return float(cost + self.fleet_cost(cp.Constant(total)).value), worst, total
 
     def verify(self, result, optimum=None):
         """Assert all that a certificate claims, and return the optimum it was judged against."""
         assert result.status == "certified"
-        cost, local, use = self.evaluate(result.states, result.plans)
+        cost, local, total = self.evaluate(result.states, result.plans)
         lower, upper = self.limits(0)
         assert local <= 1e-6, f"a local constraint is broken by {local}"
-        excess = (np.maximum(use - upper, lower - use) / self.scale).max()
-        assert excess <= 1e-9, f"a shared limit is broken by {excess}"
+        excess = (np.maximum(total - upper, lower - total) / self.scale).max()
+        # With no margin, a limit may be met with equality, and so only to round-off.
+        assert excess <= (1e-9 if self.margin else 1e-7), f"a shared limit is broken by {excess}"
+        if faces := self.problem.shared.polytope:
+            assert (total @ faces.G.T <= faces.h + 1e-7 * np.abs(faces.h)).all()
         noise = 1e-7 * abs(cost) + 1e-9
         assert abs(result.cost - cost) <= noise
         allowed = self.settings.absolute_gap + self.settings.relative_gap * abs(cost)

@@ -8,16 +8,16 @@ import pytest
 
 from asyncmpc import Endpoints, Fault, Fleet, Network
 from asyncmpc.cli.processes import free_ports
-from asyncmpc.local.rows import shared_rows
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Withdrawal
 from asyncmpc.protocol.negotiation import Message, Seat
+from asyncmpc.runtime.briefing import brief, enlist
 from asyncmpc.runtime.channel import CAPACITY, Channel, Conditions
 from asyncmpc.runtime.clock import Doorbell, RealClock
 from asyncmpc.runtime.remote.mailroom import Mailroom
 from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport
 from asyncmpc.runtime.threads import SolverThreads
-from tests.examples import NAMES, tanks
+from tests.examples import NAMES, STATES, tanks
 
 
 class Link:
@@ -62,8 +62,9 @@ async def link(request):
             return Link(clock, receiver, receiver)
         fleet, address = Fleet.from_problem(tanks()), f"tcp/127.0.0.1:{free_ports(1)[0]}"
         near, far = (Mailroom(fleet, Seat(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
-        near.open(0, shared_rows(fleet, 0), {}, pytest.fail)
-        far.open(0, shared_rows(fleet, 0), {0: receiver}, pytest.fail)
+        now = brief(tanks(), enlist(tanks(), None, None)[1], STATES, 0, None)[0]
+        near.open(now, {}, pytest.fail)
+        far.open(now, {0: receiver}, pytest.fail)
         inbox = ZenohTransport("tank2", [], Endpoints(listen=address))
         outbox = ZenohTransport("tank1", ["tank2"], Endpoints(connect=address))
         for transport, mailroom in ((inbox, far), (outbox, near)):

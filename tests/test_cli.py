@@ -80,7 +80,7 @@ def test_names_are_not_read_as_markup(asyncmpc, edited):
     [
         ([("Q = 5", "Q = -5")], [], 2, "edited.toml: subsystems[0].Q: has the eigenvalue"),
         ([("u_min = -1", "u_min = 0.5")], [], 2, "edited.toml: subsystems[0].u_min: in 'tank1'"),
-        ([], ["--method", "admm"], 2, "--method: should be 'apdg' or 'newton'"),
+        ([], ["--method", "admm"], 2, "--method: should be 'apdg', 'newton' or 'interior'"),
         ([], ["--transport", "zenoh", "--clock", "virtual"], 2, "--clock"),
         ([], ["--out", __file__], 2, "cannot be used as a folder"),
         ([("[2, -0.8]", "[2, 3]")], [], 3, "'tank2' has no feasible plan"),

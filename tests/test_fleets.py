@@ -99,9 +99,9 @@ async def test_a_forecast_cannot_move_a_terminal_set():
 
 @pytest.mark.parametrize("low", [None, 0])
 @pytest.mark.parametrize("closed", [0, 1e-4])
-async def test_a_limit_of_zero_pins_the_inputs(closed, low, method):
+async def test_a_limit_of_zero_pins_the_inputs(closed, low, dual_method):
     problem = chargers(Shared(min=low, schedule={"max": [10, closed, closed, 10]}))
-    result = await virtual(problem, method=method).step(CHARGES)
+    result = await virtual(problem, method=dual_method).step(CHARGES)
     assert total_plan(result)[1:3].tolist() == [0, 0]
     same = chargers(Shared(max=10), schedule={"u_max": [7, 0, 0, 7]})
     verify_binding(same, result)
@@ -134,7 +134,7 @@ async def test_a_limit_of_zero_that_a_subsystem_cannot_live_with_is_infeasible()
 
 async def test_a_limit_that_the_bounds_imply_is_not_tightened(method):
     result = await virtual(chargers(Shared(min=0, max=21), Q=1), method=method).step([0, 0, 0])
-    assert total_plan(result).tolist() == [21] * 6
+    assert total_plan(result) == pytest.approx([21] * 6, abs=1e-6 * (method == "interior"))
     assert result.status == "certified"
 
 
@@ -188,10 +188,10 @@ async def test_every_car_is_charged_by_departure_within_the_feeder_limit():
         assert not power[: home.argmax()].any()
 
 
-async def test_warm_starts_save_a_third_of_the_delays(method):
+async def test_warm_starts_save_a_third_of_the_delays(dual_method):
     cold, warm = [
         await simulate(
-            scenario("ev_overnight", steps=5, method=method, qp_solver="daqp", warm_start=warm)
+            scenario("ev_overnight", steps=5, method=dual_method, qp_solver="daqp", warm_start=warm)
         )
         for warm in (False, True)
     ]

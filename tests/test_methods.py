@@ -106,9 +106,9 @@ async def test_the_price_error_falls_geometrically():
     assert (worst[1:] < worst[:-1] / 8).all()
 
 
-async def test_inside_the_terminal_sets_one_qp_each_gives_the_lqr_law(method):
+async def test_inside_the_terminal_sets_one_qp_each_gives_the_lqr_law(dual_method):
     states = 0.03 * np.array(STATES)
-    controller = virtual(tanks(), method=method)
+    controller = virtual(tanks(), method=dual_method)
     result = await controller.step(states, trace=True)
     assert result.qp_solves == (1, 1, 1, 1)
     assert {check.number for check in result.trace.checks} == {1}

@@ -15,9 +15,9 @@ MUTATIONS = {
         "self._awaited.pop(sender)",
     ),
     "live plan returned": (
-        "runtime/member.py",
+        "protocol/dual.py",
         "responder.plan(frozen.point)",
-        "responder.plan(getattr(negotiation, 'latest', frozen).point)",
+        "responder.plan(getattr(self, 'latest', frozen).point)",
     ),
     "one agent's bit skipped": (
         "protocol/tally.py",

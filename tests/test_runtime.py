@@ -8,6 +8,7 @@ import tracemalloc
 import cvxopt
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings
 from asyncmpc.local.response import Responder
@@ -198,3 +199,22 @@ async def test_nothing_piles_up_from_step_to_step():
         finally:
             tracemalloc.stop()
     assert late - early < 50_000
+
+
+async def test_blas_has_one_thread_in_our_calls_and_the_applications_setting_outside(monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    inside, solve = set(), Responder.solve
+    monkeypatch.setattr(
+        Responder, "solve", lambda *given: inside.update(threads()) or solve(*given)
+    )
+    with threadpool_limits(2):
+        before, step = (
+            threads(),
+            asyncio.create_task(virtual(tanks(), method="newton").step(STATES)),
+        )
+        while not step.done():
+            assert threads() == before
+            await asyncio.sleep(0)
+    assert (inside, max(before)) == ({1}, 2)

@@ -100,7 +100,7 @@ async def test_saving_keeps_odd_names_as_plain_text(tmp_path):
     assert all(column[0].isalpha() for column in lines[0])
     for name in names:
         assert [float(line[f"u[{name}][0]"]) for line in lines] == run.inputs[name].ravel().tolist()
-    assert len(run.plot().axes[0].get_legend().get_texts()) == 4
+    assert len(run.plot().axes[0].get_legend().get_texts()) == len([*names, "bounds", "setpoint"])
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path, monkeypatch):

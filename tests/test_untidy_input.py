@@ -67,7 +67,7 @@ async def test_weights_that_are_off_only_by_round_off_are_accepted(Q):
         ({"Q": [[1, 2], [2, 1]]}, "Q: has the eigenvalue -1"),
         ({"Q": [1e9, -1e-4]}, "Q: has the eigenvalue"),
         ({"Q": [[1, 0.5], [0, 1]]}, "Q: is not symmetric"),
-        ({"R": 0}, "R: .*positive definite"),
+        ({"R": -1}, "R: .*positive semidefinite"),
     ],
 )
 def test_real_indefiniteness_or_asymmetry_names_the_matrix(changes, message):
@@ -269,9 +269,11 @@ async def test_nor_does_it_loosen_the_fallbacks_test():
 
 
 @pytest.mark.parametrize("reading", [1e16, 1e18, 9.97e36])
-async def test_an_absurd_measurement_is_neither_certified_nor_called_infeasible(reading, method):
+async def test_an_absurd_measurement_is_neither_certified_nor_called_infeasible(
+    reading, dual_method
+):
     with pytest.raises(ConvergenceError):
-        await virtual(chargers(), method=method, max_updates=300).step([-reading, 0, 0])
+        await virtual(chargers(), method=dual_method, max_updates=300).step([-reading, 0, 0])
 
 
 def test_a_huge_stand_in_for_no_limit_draws_a_warning():

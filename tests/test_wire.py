@@ -7,7 +7,7 @@ import struct
 import numpy as np
 import pytest
 
-from asyncmpc.protocol.certificate import Certificate, Refutation, Withdrawal
+from asyncmpc.protocol.certificate import Certificate, Refutation, Stall, Withdrawal
 from asyncmpc.protocol.inquiry import Inquiry
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.runtime.remote import wire
@@ -19,14 +19,16 @@ class Desk:
     """A mailroom with lists for channels."""
 
     def __init__(self, run, index, step=0, **fleet_changes):
-        member, self.rows = run.members[index], run.situations[index].rows
+        member, self.now = run.members[index], run.situations[index]
         self.mailroom = Mailroom(member.fleet.replace(**fleet_changes), member.seat)
         self.senders, self.arrived, self.interruptions = member.seat.senders, [], []
         self.open(step)
 
     def open(self, step):
         channels = dict.fromkeys(self.senders, self)
-        self.mailroom.open(step, self.rows, channels, self.interruptions.append)
+        self.mailroom.open(
+            dataclasses.replace(self.now, time=step), channels, self.interruptions.append
+        )
 
     def arrive(self, message):
         self.arrived.append(message)
@@ -35,9 +37,9 @@ class Desk:
 def plain(value):
     if dataclasses.is_dataclass(value):
         return [type(value), *(plain(getattr(value, f.name)) for f in dataclasses.fields(value))]
-    return (
-        [plain(each) for each in value] if isinstance(value, np.ndarray) and value.ndim else value
-    )
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    return [plain(each) for each in value] if np.iterable(value) else value
 
 
 @pytest.fixture
@@ -53,10 +55,14 @@ def letter(run):
 
 def test_every_message_survives_the_wire(run):
     desks, (to, sample, _) = [Desk(run, index) for index in range(4)], run.sent[0]
-    inquiry = Inquiry.about(run.findings[0], 4).with_answer(1, 2.5)
+    if run.findings:
+        extra = {"inquiry": Inquiry.about(run.findings[0], 4).with_answer(1, 2.5)}
+    else:
+        extra = {"links": {0: (1, 3), 2: (1,)}}
     extras = [
-        dataclasses.replace(sample, inquiry=inquiry),
-        Message(sample.sender, verdict=Refutation(np.eye(16)[3])),
+        Message(sample.sender, dataclasses.replace(sample.body, **extra)),
+        Message(sample.sender, verdict=Refutation(-np.eye(8)[:, [3]])),
+        Message(sample.sender, verdict=Stall()),
         Message(sample.sender, verdict=Withdrawal(2, 1)),
     ]
     for receiver, message, _ in run.sent[:60] + run.sent[-20:] + [(to, m, 0) for m in extras]:
@@ -64,10 +70,12 @@ def test_every_message_survives_the_wire(run):
         assert plain(desks[receiver].arrived.pop()) == plain(message)
 
 
-def test_the_layout_of_version_1_is_fixed():
+def test_the_layout_of_version_2_is_fixed():
     header, roster = wire.Header(1, 2, 3, (4, 5, 6, 7, 8)), np.array([[9, 10]], dtype=np.uint64)
-    data = wire.encode(header, None, roster, Message(0, verdict=Certificate(11, 0.5, np.ones(1))))
-    expected = struct.pack("<4sH8QB2Q3Q2d", b"AMPC", 1, *range(1, 9), 0, 9, 10, 1, 11, 1, 0.5, 1)
+    data = wire.encode(
+        header, None, roster, Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
+    )
+    expected = struct.pack("<4sH8QB4Q3dB", b"AMPC", 2, *range(1, 9), 0, 9, 10, 1, 11, 0.5, 0, 1, 0)
     assert data == expected
 
 
@@ -75,7 +83,7 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
     to, message = letter
     desk, data = Desk(run, to), Desk(run, message.sender).mailroom.seal(message)
     stranger = next(i for i in range(4) if i != to and i not in desk.senders)
-    poisoned = Message(message.sender, verdict=Certificate(1, np.nan, np.zeros(16)))
+    poisoned = Message(message.sender, verdict=Certificate(1, np.nan, np.zeros((8, 1))))
     desk.open(5)
     desk.mailroom.deliver(data)
     desk.open(0)
@@ -84,7 +92,6 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
         data[:-1],
         data + b"\0",
         b"PK" + data[2:],
-        data[:4] + b"\2" + data[5:],
         Desk(run, message.sender).mailroom.seal(poisoned),
         Desk(run, message.sender, name="next door").mailroom.seal(message),
         Desk(run, stranger).mailroom.seal(message),
@@ -94,7 +101,6 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
     desk.mailroom.deliver(data)
     once = [
         "other step",
-        "other version",
         "not finite",
         "other fleet",
         "not a neighbour",
@@ -102,6 +108,14 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
     ]
     assert desk.mailroom.dropped == {"malformed": 4, **dict.fromkeys(once, 1)}
     assert desk.arrived == desk.interruptions == []
+
+
+def test_an_agent_of_another_release_is_named(run, letter):
+    to, message = letter
+    desk, data = Desk(run, to), Desk(run, message.sender).mailroom.seal(message)
+    desk.mailroom.deliver(data[:4] + b"\1" + data[5:])
+    assert desk.mailroom.dropped == {"other version": 1}
+    assert "uses wire format 1, and" in str(desk.interruptions[0])
 
 
 def test_damaged_bytes_never_raise(run, letter):

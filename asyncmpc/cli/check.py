@@ -1,8 +1,10 @@
 """`asyncmpc check`."""
 
 from asyncmpc.cli import options, terminal
+from asyncmpc.errors import InfeasibleError
+from asyncmpc.local.diagnosis import diagnose
 from asyncmpc.local.riccati import spectral_radius
-from asyncmpc.model.shared import limit
+from asyncmpc.model.shared import shared_signal
 from asyncmpc.runtime.briefing import brief, enlist
 from asyncmpc.text import counted
 
@@ -15,8 +17,8 @@ def check(scenario: options.ScenarioName) -> None:
         wiring, members = enlist(problem, chosen.network, settings)
         situations = brief(problem, members, chosen.initial_states, 0, None)
     for member, now in zip(members, situations, strict=True):
-        responder, price = member.begin(now)
-        responder.respond(price)  # Raises if this subsystem has no plan even on its own.
+        if isinstance(error := diagnose(now.terms, now.state, member.name), InfeasibleError):
+            raise error
 
     terminal.say(
         f"{scenario} is valid: {counted(len(members), 'subsystem')}, horizon {problem.horizon}, "
@@ -39,13 +41,14 @@ def check(scenario: options.ScenarioName) -> None:
     for row in range(problem.shared.rows):
         sides = []
         for key in ("min", "max"):
-            values = limit(problem.shared, key)[:, row]
+            values = shared_signal(problem.shared, key)[:, row]
             low, high = values.min(), values.max()
             sides.append(f"{key} {low:g}" + (f" to {high:g} by schedule" if low < high else ""))
         terminal.say(f"Shared row {row}: {', '.join(sides)}.")
     terminal.say(f"{chosen.network}: strongly connected, {counted(len(wiring.delays), 'link')}.")
+    solver = settings.method + f" with {settings.qp_solver}" * (settings.method != "interior")
     terminal.say(
-        f"Solver: {settings.method} with {settings.qp_solver} on the {settings.clock} clock; "
+        f"Solver: {solver} on the {settings.clock} clock; "
         f"margin {members[0].fleet.margin:.3g}, gap {settings.absolute_gap:g} + "
         f"{settings.relative_gap:g} of the cost."
     )

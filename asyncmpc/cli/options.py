@@ -15,12 +15,12 @@ ScenarioName = Annotated[
     Argument(
         metavar="SCENARIO",
         help="A TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight, "
-        "heat_pump_street.",
+        "heat_pump_street, depot, solar_street.",
         show_default=False,
     ),
 ]
 Steps = Annotated[int | None, Option(min=1, help="How many control steps to run.")]
-Method = Annotated[str | None, Option(metavar="apdg|newton", help="How the agents agree.")]
+Method = Annotated[str | None, Option(metavar="apdg|newton|interior", help="How the agents agree.")]
 QpSolver = Annotated[str | None, Option(metavar="cvxopt|daqp", help="The local QP solver.")]
 Deadline = Annotated[
     float | None,
@@ -36,6 +36,8 @@ def configured(name: str, steps: int | None = None, **settings: Any) -> Scenario
         chosen = scenario.settings.replace(**flags)
         return scenario.replace(settings=chosen, steps=steps or scenario.steps)
     except ModelError as error:
+        if error.field not in flags and error.field != "steps":
+            raise in_file(error, locate(name)) from None
         raise ModelError(error.reason, f"--{error.field.replace('_', '-')}") from None
 
 

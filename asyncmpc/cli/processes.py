@@ -158,4 +158,5 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         predicted_states=per_agent("predicted_states"),
         iterations=per_agent("iterations", int),
         qp_solves=per_agent("qp_solves", int),
+        method=records[0]["method"],
     )

@@ -79,10 +79,14 @@ def run(
         print(json.dumps({"steps": [result.to_dict() for result in results]}))
     else:
         terminal.print_summary(trajectory)
-    if out is not None:
-        uncoordinated = None
-        with suppress(AsyncMPCError):  # It is only for contrast, so the plots can do without it.
+    billed = not as_json and (chosen.problem.terminal == "none" or "energy" in trajectory.bill)
+    uncoordinated = None
+    if billed or out is not None:
+        with suppress(AsyncMPCError):  # It is only for contrast, so the output can do without it.
             uncoordinated = asyncio.run(simulate(chosen, coordination="none"))
+    if billed:
+        terminal.print_bill(trajectory, uncoordinated)
+    if out is not None:
         written = trajectory.save(out, uncoordinated)
         if not as_json:
             terminal.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")

@@ -45,8 +45,29 @@ def short(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0:.4g}"
 
 
-def entries(values: Array) -> str:
-    return ", ".join(map(short, values))
+def entries(values: Array, scale: Array | float = 0.0) -> str:
+    """What is round-off beside `scale` reads 0."""
+    return ", ".join(map(short, values * (np.abs(values) > 1e-7 * scale)))
+
+
+def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
+    runs = [run] if uncoordinated is None else [run, uncoordinated]
+    parts = dict.fromkeys(part for each in runs for part in each.bill)
+    lines = [[part, *(f"{each.bill.get(part, 0):,.2f}" for each in runs)] for part in parts]
+    lines.append(["total", *(f"{sum(each.bill.values()):,.2f}" for each in runs)])
+    for row in range(len(run.shared_use.T)):
+        lines.append(
+            [f"largest total of row {row}", *(short(r.shared_use[:, row].max()) for r in runs)]
+        )
+        if np.isfinite([run.shared_min[:, row], run.shared_max[:, row]]).any():
+            excesses = (_room(each, row) < -1e-6 * np.abs(each.shared_use).max() for each in runs)
+            lines.append(["steps outside its limits", *(str(each.sum()) for each in excesses)])
+    print_table(["bill", "coordinated", "uncoordinated"][: len(runs) + 1], lines)
+
+
+def _room(run: Trajectory, row: int) -> Array:
+    use = run.shared_use[:, row]
+    return np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
 
 
 def print_summary(run: Trajectory) -> None:
@@ -58,7 +79,7 @@ def print_summary(run: Trajectory) -> None:
                 result.status,
                 f"{result.cost:.6g}",
                 f"{result.gap_bound:.2g}" if result.status == "certified" else "-",
-                entries(use),
+                entries(use, np.abs(run.shared_use).max(axis=0)),
                 entries(result.prices[0]),
                 f"{result.solve_time:.3g}",
                 f"{result.messages:,}",
@@ -68,16 +89,16 @@ def print_summary(run: Trajectory) -> None:
     )
     certified = sum(result.status == "certified" for result in run.results)
     settings = run.scenario.settings
+    methods = " and ".join(dict.fromkeys(result.method for result in run.results))
     say(
-        f"{certified} of {counted(len(run), 'step')} certified by {settings.method} among "
+        f"{certified} of {counted(len(run), 'step')} certified by {methods} among "
         f"{counted(len(run.states), 'agent')}. The longest took {run.solve_times.max():.3g} s "
         f"on the {settings.clock} clock."
     )
     for row, use in enumerate(run.shared_use.T):
-        room = np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
-        if np.isfinite(least := room.min()):
-            kept = least >= -1e-9 * np.abs(use).max()
-            verdict = f"kept, with at least {short(max(least, 0))} to spare"
+        if np.isfinite(least := _room(run, row).min()):
+            kept = least >= -(noise := 1e-7 * np.abs(use).max())
+            verdict = f"kept, with at least {short(least * (least > noise))} to spare"
             verdict = verdict if kept else f"exceeded by {short(-least)}"
             span = f"from {short(use.min())} to {short(use.max())}"
             say(f"Shared row {row}: use {span}; limits {verdict}.")

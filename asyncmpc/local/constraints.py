@@ -1,16 +1,15 @@
 """One subsystem's local constraints in one step, as a polytope `Gz <= h`."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import svd
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.condensed import Condensed, Plan
+from asyncmpc.local.condensed import Condensed
 from asyncmpc.local.rows import SIDES, SharedRows
+from asyncmpc.local.terms import Plan, Terms
 from asyncmpc.model.arrays import Array, Indices
-from asyncmpc.model.outlook import Outlook
 
 # A constraint broken by less than this fraction of its `unit` is broken only by round-off.
 ROUND_OFF = 1e-7
@@ -34,59 +33,30 @@ class Inequalities:
 
 
 class Constraints:
-    def __init__(self, model: Condensed, centre: Plan, ahead: Outlook) -> None:
+    def __init__(self, model: Condensed, centre: Plan, terms: Terms) -> None:
         """`centre` is the plan at z = 0. Soft bounds add one entry to z each."""
-        self._model = model
-        lower, upper = model.row_bounds(ahead)
+        lower = np.concatenate([bound.lower.ravel() for bound in terms.bounds])
+        upper = np.concatenate([bound.upper.ravel() for bound in terms.bounds])
+        values = np.concatenate([bound.quantity.of(centre).ravel() for bound in terms.bounds])
         bounds = np.concatenate([upper, -lower])
         ids = np.flatnonzero(bounds < np.inf)
-        self._rows, self._bounds = ids % len(upper), bounds[ids]
+        rows, bounds = ids % len(upper), bounds[ids]
         self._signs = np.where(ids < len(upper), 1.0, -1.0)
-        self._equal = (lower == upper)[self._rows]
+        self._equal = (lower == upper)[rows]
 
-        G = model.row_map
-        self._soft = np.zeros(len(ids), dtype=bool)
-        if weight := model.subsystem.soft_weight:
-            soft = np.intersect1d(model.soft_rows, self._rows)
-            give = np.eye(len(G))[:, soft] / math.sqrt(2 * weight)
-            G, self._soft = np.hstack([G, give]), np.isin(self._rows, soft)
-        G = G[self._rows] * self._signs[:, None]
+        G = model.row_map[rows]
+        if len(soft := np.unique(rows[model.row_soft_weight[rows] > 0])):
+            G = np.hstack([G, (rows[:, None] == soft) / np.sqrt(2 * model.row_soft_weight[soft])])
 
         # A row is judged by its own quantity alone, so that a large state loosens no other bound.
-        self.magnitude, values = model.magnitude(centre), model.row_values(centre)
-        span = model.largest_of_each_quantity(self._rows, np.abs(self._bounds))
-        plausible = np.maximum(self.magnitude * model.row_reach[self._rows], 1)
+        span = model.largest_of_each_quantity(rows, np.abs(bounds))
+        plausible = np.maximum(model.magnitude(centre) * model.row_reach[rows], 1)
         span = np.minimum(span + (span == 0), plausible)
-        self._allowed = 5 * ROUND_OFF * (np.abs(self._bounds) + 0.1 * span)
         # The QP works relative to the centre, and cannot be more exact than that lets it.
-        blur = 1e-5 * model.largest_of_each_quantity(self._rows, np.abs(values[self._rows]))
-        room = self._bounds - self._signs * values[self._rows]
-        units = np.abs(self._bounds) + 1e-3 * span + blur
-        self.all = _normalised(Inequalities(G, room, units, ids), 0.0)
-
-    def name(self, position: int) -> str:
-        return self._model.row_name(int(self._rows[position]), upper=self._signs[position] > 0)
-
-    @property
-    def stages(self) -> Indices:
-        return self._model.row_stage[self._rows]
-
-    @property
-    def outcomes(self) -> Indices:
-        """The state by which each constraint is decided: an input's is the next one."""
-        is_input = [self.name(position)[0] == "u" for position in range(len(self._rows))]
-        return self.stages + np.array(is_input, dtype=np.intp)
-
-    def broken_by(self, plan: Plan, stages: int | None = None) -> str | None:
-        """A hard constraint that the plan breaks, within its first `stages` if given."""
-        excess = self._signs * self._model.row_values(plan)[self._rows] - self._bounds
-        broken = ~(excess <= self._allowed) & ~self._soft
-        if stages is not None:
-            broken &= self.outcomes <= stages
-        if not broken.any():
-            return None
-        first = int(np.argmax(broken))
-        return f"{self.name(first)} at stage {self.stages[first]}"
+        blur = 1e-5 * model.largest_of_each_quantity(rows, np.abs(values[rows]))
+        room = bounds - self._signs * values[rows]
+        units = np.abs(bounds) + 1e-3 * span + blur
+        self.all = _normalised(Inequalities(G * self._signs[:, None], room, units, ids), 0.0)
 
     def reduced(self) -> tuple[Inequalities, Array, Array | None] | None:
         """Solve the equalities away: the rest as constraints on v, with `z = origin + basis v`.
@@ -119,20 +89,23 @@ def _normalised(rows: Inequalities, negligible: float) -> Inequalities:
     return Inequalities(G, rows.h * scale, rows.unit * scale, rows.ids)
 
 
-def with_pins(model: Condensed, ahead: Outlook, rows: SharedRows) -> Outlook:
+def with_pins(terms: Terms, rows: SharedRows) -> Terms:
     """Where a shared limit leaves no room, hold all that feeds it at the bound that uses least."""
     if not rows.pinned.any():
-        return ahead
+        return terms
     pinned = rows.pinned.astype(np.float64)
     pinned = np.concatenate([pinned, np.zeros_like(pinned[:, :1])], axis=1)
-    changes = {}
-    for of, usage in (("x", model.C), ("u", model.D)):
-        lower, upper = getattr(ahead, f"{of}_min"), getattr(ahead, f"{of}_max")
-        to_lower = (pinned @ (SIDES * usage > 0)).any(axis=0)[: len(lower)]
-        to_upper = (pinned @ (SIDES * usage < 0)).any(axis=0)[: len(lower)]
-        if np.isinf(lower[to_lower]).any() or np.isinf(upper[to_upper]).any():
+    boxes = []
+    for of, box, usage in zip("ux", terms.bounds, (terms.use.D, terms.use.C), strict=False):
+        assert usage is not None
+        to_lower = (pinned @ (SIDES * usage > 0)).any(axis=0)[box.quantity.stages]
+        to_upper = (pinned @ (SIDES * usage < 0)).any(axis=0)[box.quantity.stages]
+        if np.isinf(box.lower[to_lower]).any() or np.isinf(box.upper[to_upper]).any():
             reason = "a shared limit leaves no room, and this subsystem has no bound to be held at"
             raise ModelError(f"{reason}; declare the bounds that the fleet counts on", f"{of}_min")
-        changes[f"{of}_max"] = np.where(to_lower, lower, upper)
-        changes[f"{of}_min"] = np.where(to_upper, upper, lower)
-    return replace(ahead, **changes)
+        lower, upper = (
+            np.where(to_upper, box.upper, box.lower),
+            np.where(to_lower, box.lower, box.upper),
+        )
+        boxes.append(replace(box, lower=lower, upper=upper))
+    return replace(terms, bounds=(*boxes, *terms.bounds[2:]))

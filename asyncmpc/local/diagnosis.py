@@ -1,51 +1,97 @@
-"""Tell a subsystem with no feasible plan from a solver that merely failed, by LP."""
+"""What an LP can prove about one subsystem: the least that it can use, or that it has no plan."""
 
 from bisect import bisect_left
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
-from asyncmpc.local.constraints import ROUND_OFF, Constraints, Inequalities
-from asyncmpc.local.lp import least_widening
+from asyncmpc.local.block import Block, block_of
+from asyncmpc.local.terms import Terms
+from asyncmpc.local.units import STAND_IN
+from asyncmpc.model.arrays import Array
+
+_OPTIMAL, _INFEASIBLE = 0, 2
+_RANKS = ("firm", "target", "terminal")
 
 
-def shortfall(rows: Inequalities) -> float:
-    """By how many of their units the rows must all give way before some point meets them."""
-    movable = rows.G.any(axis=1)
-    if (rows.h < -ROUND_OFF * rows.unit)[~movable].any():
+def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
+    """A lower bound on `directionᵀuse` over the block's plans: ∞ if it has none, −∞ if unsure.
+
+    The block is scaled, so HiGHS, which drops tiny entries, solves the problem that was meant.
+    """
+    fixed, size = float(direction.ravel() @ block.start_use.ravel()), len(block.price)
+    if block.impossible:
         return np.inf
-    rows = rows.only(np.flatnonzero(movable))
-    if not (rows.h < 0).any():
-        return 0.0
-    scale = float(-rows.h.min())
-    return least_widening(rows.G, rows.h / scale, np.maximum(rows.unit / scale, 1e-6))
+    (rows, columns, entries), (cells, fed, factors) = block.matrix, block.use
+    objective = np.bincount(fed, factors * direction.ravel()[cells], size)
+    scale = float(np.abs(objective).max()) or 1.0
+    box: Any = np.column_stack([block.lower, block.upper])
+    box = np.where((np.abs(box) > STAND_IN) & (box * [1, -1] < 0), [-np.inf, np.inf], box)
+    box[block.is_row] = 0
+    matrix: Any = sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+    found = linprog(
+        objective / scale,
+        A_eq=matrix,
+        b_eq=-block.price * block.is_row,
+        bounds=box,
+        options={
+            "presolve": False,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": 1e-9,
+        },
+    )
+    if found.status == _OPTIMAL and found.fun is not None:
+        return fixed + scale * float(found.fun)
+    if found.status != _INFEASIBLE:
+        return -np.inf
+    # Missing a bound by round-off is not infeasibility.
+    return np.inf if tolerance >= 1e-7 else least_use(block, direction, 1e-7)
 
 
-def diagnose(constraints: Constraints, name: str) -> AsyncMPCError:
-    """The error for a QP that could not be solved."""
+def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
+    """The error for a subsystem that could not be solved."""
     # Inputs first, then states by stage, then the terminal set: blame the first that cannot join.
-    names = [constraints.name(position) for position in range(len(constraints.all.h))]
-    ranks = [{"u": 0, "x": 1, "t": 2}[each[0]] for each in names]
-    order = np.lexsort(np.array([constraints.stages, ranks]))
+    order = sorted(
+        (_RANKS.index(bound.rank), bound.quantity.stages.start + stage, number, side, entry)
+        for number, bound in enumerate(terms.bounds)
+        for side, stage, entry in np.argwhere(np.isfinite([bound.lower, bound.upper]) & ~bound.soft)
+    )
 
     def infeasible(last: int) -> bool:
-        return shortfall(constraints.all.only(order[: last + 1])) > ROUND_OFF
+        sides = [np.array([bound.lower, bound.upper]) for bound in terms.bounds]
+        for _, stage, number, side, entry in order[last + 1 :]:
+            row = stage - terms.bounds[number].quantity.stages.start
+            sides[number][side, row, entry] = np.inf if side else -np.inf
+        pairs = zip(terms.bounds, sides, strict=True)
+        bounds = tuple(replace(bound, lower=both[0], upper=both[1]) for bound, both in pairs)
+        block = block_of(
+            replace(terms, costs=(), bounds=bounds), state, np.zeros(len(terms.use.on_inputs))
+        )
+        return least_use(block, np.zeros_like(block.start_use), 1e-7) == np.inf
 
-    if not len(order) or not infeasible(len(order) - 1):
+    if not order or not infeasible(len(order) - 1):
         return numerical_failure(name)
-    culprit = int(order[bisect_left(range(len(order)), True, key=infeasible)])
-    constraint, stage = names[culprit], int(constraints.stages[culprit])
+    _, stage, number, side, entry = order[bisect_left(range(len(order)), True, key=infeasible)]
+    bound = terms.bounds[number]
+    constraint = bound.name(entry, upper=bool(side))
     advice = {
-        "u": "its input constraints contradict each other; widen them",
-        "x": "widen the bounds, or make x_min and x_max soft with soft_weight",
-        "t": 'use a longer horizon, or terminal="cost"',
-    }[constraint[0]]
-    goal = "reach its terminal set by" if constraint[0] == "t" else f"meet {constraint} at"
+        "firm": "its input constraints contradict each other; widen them",
+        "target": "widen the bounds",
+        "terminal": 'use a longer horizon, or terminal="cost"',
+    }[bound.rank]
+    if constraint.startswith(("x_m", "y_m")):
+        prefix = "y_" if constraint[0] == "y" else ""
+        advice += f", or make them soft with {prefix}soft_price or {prefix}soft_weight"
+    goal = "reach its terminal set by" if bound.rank == "terminal" else f"meet {constraint} at"
     return InfeasibleError(
         f"{name!r} has no feasible plan: it cannot {goal} stage {stage}; {advice}",
         subsystem=name,
         constraint=constraint,
-        stages=[stage],
+        stages=[int(stage)],
     )
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 
 from asyncmpc.local.backends import NO_ROWS, Backend
 from asyncmpc.local.constraints import ROUND_OFF, Inequalities
-from asyncmpc.local.diagnosis import shortfall
+from asyncmpc.local.lp import least_widening
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _FEASIBLE = 1e-9
@@ -134,10 +134,18 @@ class Projector:
 
     def _widen(self) -> bool:
         """Give an interior to a polytope that is empty or flat only by round-off, once."""
-        if self._widened or not -np.inf < (needed := shortfall(self.polytope)) <= ROUND_OFF:
+        if self._widened or not -np.inf < (needed := _widening(self.polytope)) <= ROUND_OFF:
             return False
         self._widened = True
         h = self.polytope.h + (max(needed, 0.0) + 1e-8) * self.polytope.unit
         self.polytope = replace(self.polytope, h=h)
         self._lenient = h + _FEASIBLE * self.polytope.unit
         return True
+
+
+def _widening(rows: Inequalities) -> float:
+    """By how many of their units the rows must all give way before some point meets them."""
+    if not (rows.h < 0).any():
+        return 0.0
+    scale = float(-rows.h.min())
+    return least_widening(rows.G, rows.h / scale, np.maximum(rows.unit / scale, 1e-6))

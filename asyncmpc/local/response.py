@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from asyncmpc.errors import AsyncMPCError
 from asyncmpc.local.backends import backend
-from asyncmpc.local.condensed import Condensed, Plan
+from asyncmpc.local.block import block_of
 from asyncmpc.local.constraints import ROUND_OFF, Constraints, with_pins
-from asyncmpc.local.diagnosis import diagnose, numerical_failure
-from asyncmpc.local.lp import largest
+from asyncmpc.local.diagnosis import diagnose, least_use, numerical_failure
+from asyncmpc.local.model import LocalModel
 from asyncmpc.local.projection import Face, Projector
-from asyncmpc.local.rows import SharedRows
+from asyncmpc.local.situation import Situation
+from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, Indices
-from asyncmpc.model.fleet import Fleet
-from asyncmpc.model.outlook import Outlook
 
 # Slacks are differences from the unconstrained plan's. Beyond this many limits, as after a fill
 # value from a broken sensor, their round-off would pass for a shortage or hide one.
@@ -40,31 +40,31 @@ class Responder:
 
     def __init__(
         self,
-        model: Condensed,
-        fleet: Fleet,
+        local: LocalModel,
         name: str,
-        state: Array,
-        ahead: Outlook,
-        rows: SharedRows,
+        now: Situation,
+        share: Array,
         active_ids: Indices | None = None,
     ) -> None:
+        """`share` is this agent's part of each shared constraint's bound."""
+        fleet, rows = local.fleet, now.rows
         self.name = name
-        self._model = model
-        self._rows, self._share = rows, rows.bound / fleet.size
+        self.rows, self._share = rows, share
+        self._model = model = local.condensed
         self._most_drift = 1e-5 * fleet.margin / fleet.size
-        self._ahead = with_pins(model, ahead, rows)
-        self._centre = model.unconstrained(state, ahead)
-        self._constraints = Constraints(model, self._centre, self._ahead)
-        if (reduced := self._constraints.reduced()) is None:
-            raise diagnose(self._constraints, name)
+        self._state, self._terms = now.state, with_pins(now.terms, rows)
+        self._centre = model.unconstrained(now.state, now.terms)
+        if (reduced := Constraints(model, self._centre, self._terms).reduced()) is None:
+            raise self._diagnosis()
         polytope, self._origin, self._basis = reduced
 
+        self._factors = rows.sign / rows.scales[rows.cell % len(rows.scales)]
         usage = np.zeros((len(rows), len(self._origin)))
-        usage[:, : model.size] = rows.sign[:, None] * model.usage_map[rows.cell]
-        self.base_slack: Array = self._slack_of(model.usage(self._centre)) - usage @ self._origin
+        usage[:, : model.size] = self._factors[:, None] * model.use_map[rows.cell]
+        self.base_slack: Array = self._slack_of(self._centre) - usage @ self._origin
         if not np.abs(self.base_slack).max(initial=0.0) < _MOST_SLACK:
             raise numerical_failure(name)
-        self.base_cost = model.cost(self._centre, ahead, penalties=False)
+        self.base_cost = float(sum(term.costs(self._centre).sum() for term in now.terms.costs))
         self.base_cost += float(self._origin @ self._origin) / 2
         # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
         self.H: Array = usage
@@ -98,7 +98,7 @@ class Responder:
         if not np.isfinite(target := -price @ self.H).all():
             raise numerical_failure(self.name)
         if (point := self.projector.solve(target)) is None:
-            raise diagnose(self._constraints, self.name)
+            raise self._diagnosis()
         return self._response(price, point)
 
     def respond(self, price: Array) -> Response:
@@ -109,43 +109,35 @@ class Responder:
         cost = self.base_cost + float(point @ point) / 2
         return Response(price, self.base_slack - self.H @ point, cost, point, self.projector.face)
 
+    def _diagnosis(self) -> AsyncMPCError:
+        return diagnose(self._terms, self._state, self.name)
+
     def most_slack(self, direction: Array) -> float:
         """An upper bound on `directionᵀslack` over all locally feasible plans."""
-        polytope = self.projector.polytope
-        scale = float(np.median(np.abs(polytope.h))) if len(polytope.h) else 1.0
-        scale = max(scale, self._constraints.magnitude) or 1.0
-        gain = largest(-direction @ self.H * scale, polytope.G, polytope.h / scale)
-        return float(direction @ self.base_slack) + gain
+        block = block_of(self._terms, self._state, self.rows.scales)
+        least = least_use(block, self.rows.in_user_units(direction))
+        return float(direction @ self._share) - least if least < np.inf else np.inf
 
     def plan(self, point: Array) -> Plan:
         """The plan at a point, checked in the user's own units to be what was negotiated."""
         z = self._origin + (point if self._basis is None else self._basis @ point)
         plan = self._model.corrected(self._centre, z[: self._model.size])
-        broken = self._constraints.broken_by(plan)
+        broken = self._terms.breach(plan)
         # An input on its bound should read exactly as that bound.
-        lower, upper = self._ahead.u_min, self._ahead.u_max
+        lower, upper = self._terms.bounds[0].lower, self._terms.bounds[0].upper
         noise = 1e-12 * np.abs(plan.inputs).max(axis=0)
         inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
         plan = Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
 
-        use = self._model.usage(plan)
-        drift = np.abs(self._slack_of(use) - (self.base_slack - self.H @ point)).max(initial=0.0)
-        if broken or not drift <= self._most_drift + ROUND_OFF * min(np.abs(use).max(), 1):
+        slack = self._slack_of(plan)
+        drift = np.abs(slack - (self.base_slack - self.H @ point)).max(initial=0.0)
+        size = min(np.abs(slack - self._share).max(initial=0.0), 1)
+        if broken or not drift <= self._most_drift + ROUND_OFF * size:
             raise numerical_failure(self.name)
         return plan
 
-    def _slack_of(self, use: Array) -> Array:
-        own = (use.ravel() - self._model.share_offset)[self._rows.cell]
-        return self._share - self._rows.sign * own
+    def _slack_of(self, plan: Plan) -> Array:
+        return self._share - self._factors * self._terms.use.of(plan).ravel()[self.rows.cell]
 
     def active_ids(self, response: Response) -> Indices:
         return self.projector.polytope.ids[response.face.rows]
-
-
-def shifted_ids(model: Condensed, ids: Indices, stages: int) -> Indices:
-    """The same constraints as they are numbered `stages` steps later."""
-    count = len(model.row_earlier)
-    for _ in range(min(stages, model.horizon)):
-        side, earlier = ids // count, model.row_earlier[ids % count]
-        ids = (side * count + earlier)[earlier >= 0]
-    return ids

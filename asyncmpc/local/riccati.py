@@ -8,7 +8,6 @@ from scipy.linalg import solve_discrete_are
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, read_only
-from asyncmpc.model.subsystem import Subsystem
 
 _STABLE = 1 - 1e-9
 
@@ -17,10 +16,9 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def lqr(subsystem: Subsystem) -> tuple[Array, Array]:
+def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """P and K, such that `u = Kx` is optimal and costs `xᵀPx`."""
-    matrices = (subsystem.A, subsystem.B, subsystem.Q, subsystem.R)
-    return _lqr(subsystem.state_size, *(matrix.tobytes() for matrix in matrices))
+    return _lqr(len(A), *(matrix.tobytes() for matrix in (A, B, Q, R)))
 
 
 @lru_cache(maxsize=256)

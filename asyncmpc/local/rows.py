@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, Indices, Mask, require_ordered, rows_from
+from asyncmpc.model.arrays import Array, Indices, Mask, rows_from
 from asyncmpc.model.fleet import Fleet
-from asyncmpc.model.forecast import Overrides, as_series
-from asyncmpc.model.shared import limit
+from asyncmpc.model.outlook import SharedOutlook, shared_outlook
+from asyncmpc.model.shared import shared_signal
 
 # Arrays of shape (2, horizon, rows) hold the `max` side first. Times this, both read "at most".
 SIDES = np.array([1.0, -1.0])[:, None, None]
@@ -27,9 +27,10 @@ class SharedRows:
     sign: Array
     bound: Array
     scales: Array
-    limits: Array  # The user's own limits, by side.
+    limits: Array  # The user's own hard limits less the base, by side.
     implied: Mask  # Sides left out because the local bounds keep them anyway.
     pinned: Mask  # Sides met by holding every subsystem at the bound that uses least.
+    inset: Array  # By how much each side is tightened, in the user's units.
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -53,35 +54,13 @@ class SharedRows:
         return table[:, (self.sign < 0).astype(np.intp), source]
 
 
-def limits_ahead(
-    fleet: Fleet, time: int, count: int, forecast: Overrides | None = None
-) -> tuple[Array, Array]:
-    """`min` and `max` in the user's units, for `count` steps from `time`."""
-    forecast = forecast or {}
-    sides = []
-    for key in ("min", "max"):
-        if key in forecast:
-            values, field = forecast[key]
-            sides.append(rows_from(as_series(values, fleet.shared.rows, count, field), 0, count))
-        else:
-            sides.append(rows_from(limit(fleet.shared, key), time, count))
-    if forecast:
-        require_ordered(sides[0], sides[1], "forecast.shared.min", "max")
-    return sides[0], sides[1]
-
-
 def shared_rows(
-    fleet: Fleet,
-    time: int,
-    forecast: Overrides | None = None,
-    use_range: tuple[Array, Array] | None = None,
+    fleet: Fleet, time: int, ahead: SharedOutlook, use_range: tuple[Array, Array] | None = None
 ) -> SharedRows:
     """The constraints of the step at `time`. `use_range` replaces the fleet's declared one."""
-    horizon = fleet.horizon
-    least, most = use_range or _declared_range(fleet, time, horizon)
-    tightening = fleet.margin * np.arange(1.0, horizon + 1)[:, None]
-    lower, upper = limits_ahead(fleet, time, horizon, forecast)
-    limits, implied, pinned = _classify(fleet, lower, upper, least, most, tightening)
+    least, most = use_range or _declared_range(fleet, time, fleet.horizon)
+    tightening = fleet.margin * np.arange(1.0, fleet.horizon + 1)[:, None]
+    limits, implied, pinned = _classify(fleet, ahead, least, most, tightening)
     # No bound holds the measured state, so stage 0 must be watched unless its inputs are pinned.
     stateful = list(fleet.state_rows)
     implied[:, 0, stateful] &= pinned[::-1, 0, stateful]
@@ -90,7 +69,9 @@ def shared_rows(
     pinned[:, 0, unreachable] = False
 
     kept = np.isfinite(limits) & ~implied & ~pinned
-    _require_band(limits - tightening, kept, time, "forecast.shared" if forecast else "shared")
+    if fleet.settings.method == "interior":
+        kept &= ~_closed(limits - tightening, kept)
+    _require_band(limits - tightening, kept, time)
     side, stage, row = np.nonzero(kept)
     return SharedRows(
         cell=stage * fleet.shared.rows + row,
@@ -100,17 +81,20 @@ def shared_rows(
         limits=limits,
         implied=implied & np.isfinite(limits),
         pinned=pinned,
+        inset=tightening * kept * fleet.scales,
     )
 
 
 def require_room_at_all_times(fleet: Fleet) -> None:
     """Find limits that tightening would spoil now, rather than halfway through a run."""
-    series = (limit(fleet.shared, "min"), limit(fleet.shared, "max"), fleet.least_use)
+    series = (
+        *(shared_signal(fleet.shared, key) for key in ("min", "max", "base")),
+        fleet.least_use,
+    )
     span = max(map(len, series))
     tightening = np.array(fleet.margin * fleet.horizon)
-    limits, implied, pinned = _classify(
-        fleet, *limits_ahead(fleet, 0, span), *_declared_range(fleet, 0, span), tightening
-    )
+    ahead = shared_outlook(fleet.shared, 0, span)
+    limits, implied, pinned = _classify(fleet, ahead, *_declared_range(fleet, 0, span), tightening)
     swamped = (np.abs(limits) < 10 * tightening) & (limits != 0) & ~implied
     for side, row in np.argwhere(swamped.mean(axis=1) > 0.5):
         warnings.warn(
@@ -122,7 +106,8 @@ def require_room_at_all_times(fleet: Fleet) -> None:
         )
     kept = np.isfinite(limits) & ~implied & ~pinned
     kept[:, : min(fleet.horizon, span) - 1] = False  # These times never sit at the last stage.
-    _require_band(limits - tightening, kept, 0, "shared")
+    if fleet.settings.method != "interior":
+        _require_band(limits - tightening, kept, 0)
 
 
 def _declared_range(fleet: Fleet, time: int, count: int) -> tuple[Array, Array]:
@@ -130,9 +115,10 @@ def _declared_range(fleet: Fleet, time: int, count: int) -> tuple[Array, Array]:
 
 
 def _classify(
-    fleet: Fleet, lower: Array, upper: Array, least: Array, most: Array, tightening: Array
+    fleet: Fleet, ahead: SharedOutlook, least: Array, most: Array, tightening: Array
 ) -> tuple[Array, Mask, Mask]:
-    limits = SIDES * np.array([upper, lower]) / fleet.scales
+    limits = SIDES * (np.array([ahead.max, ahead.min]) - ahead.base) / fleet.scales
+    limits[:, ahead.soft_price > 0] = np.inf
     ceiling = SIDES * np.array([most, least]) / fleet.scales
     floor = -ceiling[::-1]
     implied = ceiling <= limits + _ROUND_OFF
@@ -140,11 +126,16 @@ def _classify(
     return limits, implied, no_room & ~implied
 
 
-def _require_band(bounds: Array, kept: Mask, time: int, field: str) -> None:
-    if (closed := kept.all(axis=0) & (bounds.sum(axis=0) <= 0)).any():
+def _closed(bounds: Array, kept: Mask) -> Mask:
+    closed: Mask = kept.all(axis=0) & (bounds.sum(axis=0) <= 0)
+    return closed
+
+
+def _require_band(bounds: Array, kept: Mask, time: int) -> None:
+    if (closed := _closed(bounds, kept)).any():
         stage, row = np.argwhere(closed)[0]
         raise ModelError(
             f"min and max of row {row} at time {time + stage} leave no band once both are "
-            "tightened; move them apart, or lower margin",
-            field,
+            'tightened; move them apart, lower margin, or use method="interior"',
+            "shared",
         )

@@ -65,6 +65,14 @@ def numbers(value: Any, missing: float | None = None) -> Array:
     return read_only(np.where(np.abs(array) < UNBOUNDED, array, missing))
 
 
+def amounts(value: Any) -> Array:
+    """Prices or weights, which are never negative. `None` stands for 0."""
+    array = numbers(_entry_by_entry(value, 0.0) if isinstance(value, list | tuple) else value)
+    if (array < 0).any():
+        raise ModelError(f"has the entry {array.min():g}, but must be 0 or more")
+    return array
+
+
 def _entry_by_entry(value: Any, missing: float | None) -> Array:
     uneven = ModelError("its rows differ in length; give every row the same number of entries")
     try:
@@ -131,25 +139,31 @@ def rows_from(table: Array, start: int, count: int) -> Array:
     return table.take(np.arange(start, start + count), axis=0, mode="clip")
 
 
-def weight(array: Array, size: int, field: str, *, definite: bool) -> Array:
-    """A symmetric cost matrix from a scalar, a diagonal or a matrix."""
+def weight(array: Array, size: int, field: str) -> Array:
+    """A symmetric, semidefinite cost matrix from a scalar, a diagonal or a matrix."""
     if array.ndim < 2:
         array = np.diag(vector(array, size, field))
     if array.shape != (size, size):
         raise ModelError(f"expected shape ({size}, {size}), got {array.shape}", field)
-    # Judge each entry against its own diagonal, so that the verdict does not depend on units.
-    largest = max(float(np.abs(array).max()), 1e-200)
-    diagonal = np.abs(np.diag(array))
-    root = np.sqrt(np.maximum(diagonal, (1e-30 if definite else 1e-9) * largest))
-    unit = np.outer(root, root)
-    if (np.abs(array - array.T) > 1e-6 * unit + 1e-9 * largest).any():
+    unit = _diagonal_units(array, 1e-9)
+    if (np.abs(array - array.T) > 1e-6 * unit + 1e-9 * np.abs(array).max()).any():
         raise ModelError(f"is not symmetric; use ({field} + {field}.T) / 2", field)
     symmetric = (array + array.T) / 2
-    if np.linalg.eigvalsh(symmetric / unit)[0] < (1e-12 if definite else -1e-6):
-        kind = "definite: give every input some cost" if definite else "semidefinite"
-        smallest = np.linalg.eigvalsh(symmetric)[0]
-        raise ModelError(f"has the eigenvalue {smallest:.3g}, but must be positive {kind}", field)
+    if np.linalg.eigvalsh(symmetric / unit)[0] < -1e-6:
+        found = f"has the eigenvalue {np.linalg.eigvalsh(symmetric)[0]:.3g}"
+        raise ModelError(f"{found}, but must be positive semidefinite", field)
     return read_only(symmetric)
+
+
+def is_definite(weight: Array) -> bool:
+    return bool(np.linalg.eigvalsh(weight / _diagonal_units(weight, 1e-30))[0] >= 1e-12)
+
+
+def _diagonal_units(array: Array, least: float) -> Array:
+    """Judge each entry against its own diagonal, so that a verdict does not depend on units."""
+    largest = max(float(np.abs(array).max()), 1e-200)
+    root = np.sqrt(np.maximum(np.abs(np.diag(array)), least * largest))
+    return np.outer(root, root)
 
 
 def require_ordered(lower: Array, upper: Array, low_key: str, high_key: str) -> None:

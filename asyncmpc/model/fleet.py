@@ -9,14 +9,15 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays, sizes
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Count, Lower, Model, Name, Numbers, Upper, Whole, require_kind
+from asyncmpc.model.methods import problem_obstacles, shared_obstacles, with_method
 from asyncmpc.model.outlook import outlook, usage_range
-from asyncmpc.model.problem import Problem, Terminal, require_distinct
+from asyncmpc.model.problem import Problem, Terminal, require_distinct, require_memory
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.shared import Shared, row_scales
 from asyncmpc.model.subsystem import Subsystem, signal, usage_matrices
 from asyncmpc.text import counted
 
-BOUND_KEYS = ("x_min", "x_max", "u_min", "u_max")
+BOUND_KEYS = ("x_min", "x_max", "u_min", "u_max", "soft_price")
 
 
 class Fleet(Model):
@@ -59,6 +60,9 @@ class Fleet(Model):
     def from_problem(cls, problem: Problem, settings: Settings | None = None) -> Self:
         """The configuration of a fleet whose subsystems are all at hand."""
         require_kind(problem, Problem, "problem")
+        settings = settings_for(problem, Settings() if settings is None else settings)
+        if settings.method != "interior" and problem.terminal == "none":
+            require_memory(problem, condensed=True)
         subsystems, rows = problem.subsystems, problem.shared.rows
         span = max(len(signal(each, key)) for each in subsystems for key in BOUND_KEYS)
         least, most = np.zeros((2, span, rows))
@@ -73,7 +77,7 @@ class Fleet(Model):
             horizon=problem.horizon,
             shared=problem.shared,
             terminal=problem.terminal,
-            settings=Settings() if settings is None else settings,
+            settings=settings.replace(method=settings.method),
             least_use=least,
             most_use=most,
             setpoint_use=sum(resting_use(each, rows) for each in subsystems),
@@ -91,7 +95,7 @@ class Fleet(Model):
 
     @cached_property
     def margin(self) -> float:
-        return margins(self.settings, self.horizon)[0]
+        return margins(self.settings, self.horizon, self.terminal)[0]
 
     def model_post_init(self, context: object) -> None:
         if not self.names:
@@ -99,10 +103,15 @@ class Fleet(Model):
         require_distinct(self.names, "names")
         sizes.require_at_most(self.size, sizes.MOST_AGENTS, "agents", "names")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
-        if self.settings.method == "newton":
+        chosen = with_method(self.settings, self.terminal, shared_obstacles(self.shared))
+        self._store("settings", chosen)
+        if chosen.method == "interior":
+            cells, fix = self.horizon * self.shared.rows, "shorten the horizon"
+            sizes.require_at_most(cells, sizes.MOST_CELLS, "stages × shared rows", "horizon", fix)
+        if chosen.method == "newton":
             fix = 'use method="apdg"'
             sizes.require_at_most(self.size, sizes.MOST_NEWTON_AGENTS, "agents", "method", fix)
-        margins(self.settings, self.horizon)
+        margins(self.settings, self.horizon, self.terminal)
         rows = self.shared.rows
         for key in ("least_use", "most_use"):
             self._store(key, arrays.series(np.atleast_1d(getattr(self, key)), rows, key))
@@ -118,6 +127,12 @@ class Fleet(Model):
         return f"Fleet({counted(self.size, 'agent')}, horizon={self.horizon}, {self.shared})"
 
     __str__ = __repr__
+
+
+def settings_for(problem: Problem, settings: Settings) -> Settings:
+    require_kind(settings, Settings, "settings")
+    obstacles = problem_obstacles(problem.subsystems, problem.shared)
+    return with_method(settings, problem.terminal, obstacles)
 
 
 def resting_use(subsystem: Subsystem, rows: int) -> Array:

@@ -9,7 +9,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Model
 from asyncmpc.model.network import Node
 from asyncmpc.model.problem import position_of, positions_by_name
-from asyncmpc.model.shared import Limits
+from asyncmpc.model.shared import SharedSignals
 from asyncmpc.model.subsystem import Signals
 
 
@@ -22,11 +22,11 @@ class Forecast(Model):
     Parameters
     ----------
     subsystems
-        By name: any of `x_min`, `x_max`, `u_min`, `u_max`, `x_ref`, `u_ref`, `u_price` and `d`.
+        By name: any key that a subsystem can schedule, such as `u_max`, `u_price` or `d`.
     every
         The same keys for every subsystem. An entry by name wins over it.
     shared
-        `min` and `max` of the shared limits.
+        Any key that `Shared` can schedule, and `peak_floor`, which resets the floor for good.
 
     Examples
     --------
@@ -39,7 +39,7 @@ class Forecast(Model):
 
     subsystems: dict[Node, Signals]
     every: Signals
-    shared: Limits
+    shared: SharedSignals
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ def split(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Over
     return each, _blamed(forecast.shared, "forecast.shared")
 
 
-def _blamed(table: Signals | Limits, field: str) -> Overrides:
+def _blamed(table: Signals | SharedSignals, field: str) -> Overrides:
     return {key: (values, f"{field}.{key}") for key, values in table.present().items()}
 
 

@@ -1,4 +1,4 @@
-"""One subsystem's bounds, references, prices and disturbances over one step's horizon."""
+"""Bounds, references, prices and disturbances over one step's horizon."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,20 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, require_ordered, rows_from
 from asyncmpc.model.forecast import Overrides, as_series
-from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal, signal_size, usage_matrices
+from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
+from asyncmpc.model.subsystem import (
+    BOUNDED,
+    SIGNALS,
+    Subsystem,
+    signal,
+    signal_size,
+    usage_matrices,
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """Row k is for stage k. State keys have horizon + 1 rows, the others horizon."""
+    """Row k is for stage k. Inputs' keys and `d` have horizon rows, the others horizon + 1."""
 
     x_min: Array
     x_max: Array
@@ -22,6 +30,20 @@ class Outlook:
     u_ref: Array
     u_price: Array
     d: Array
+    terminal_price: Array
+    soft_price: Array
+    y_min: Array
+    y_max: Array
+    y_ref: Array
+    y_soft_price: Array
+
+    def held(self) -> "Outlook":
+        """One stage in which the values of stage 0 hold throughout."""
+        return Outlook(**{key: getattr(self, key)[[0] * _length(key, 1)] for key in SIGNALS})
+
+
+def _length(key: str, horizon: int) -> int:
+    return horizon + (key[0] not in "ud")
 
 
 def outlook(
@@ -30,14 +52,14 @@ def outlook(
     forecast = forecast or {}
     tables = {}
     for key in SIGNALS:
-        count = horizon + key.startswith("x")
+        count = _length(key, horizon)
         if key in forecast:
             values, field = forecast[key]
             series = as_series(values, signal_size(subsystem, key, field), horizon, field)
             tables[key] = rows_from(series, 0, count)
         else:
             tables[key] = rows_from(signal(subsystem, key), time, count)
-    for low, high in (("x_min", "x_max"), ("u_min", "u_max")):
+    for low, high in ((f"{of}_min", f"{of}_max") for of in BOUNDED):
         if blamed := forecast.get(low) or forecast.get(high):
             try:
                 require_ordered(tables[low], tables[high], low, high)
@@ -46,12 +68,44 @@ def outlook(
     return Outlook(**tables)
 
 
+@dataclass(frozen=True, slots=True)
+class SharedOutlook:
+    """The shared keys, each of shape (horizon, shared rows). Only row 0 of a peak's keys counts."""
+
+    min: Array
+    max: Array
+    base: Array
+    soft_price: Array
+    peak_price: Array
+    peak_floor: Array
+    weight: Array
+    ref: Array
+
+
+def shared_outlook(
+    shared: Shared, time: int, horizon: int, forecast: Overrides | None = None
+) -> SharedOutlook:
+    forecast = forecast or {}
+    tables = {}
+    for key in SHARED_SIGNALS:
+        if key in forecast:
+            values, field = forecast[key]
+            tables[key] = rows_from(as_series(values, shared.rows, horizon, field), 0, horizon)
+        else:
+            tables[key] = rows_from(shared_signal(shared, key), time, horizon)
+    if forecast:
+        require_ordered(tables["min"], tables["max"], "forecast.shared.min", "max")
+    return SharedOutlook(**tables)
+
+
 def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array, Array]:
     """The least and the most that box bounds let a subsystem use, per stage and shared row."""
     C, D = usage_matrices(subsystem, rows)
-    x_min, x_max = ahead.x_min[:-1], ahead.x_max[:-1]
-    if subsystem.soft_weight:
-        x_min, x_max = np.full_like(x_min, -np.inf), np.full_like(x_max, np.inf)
+    soft = (ahead.soft_price[:-1] > 0) | bool(subsystem.soft_weight)
+    x_min, x_max = (
+        np.where(soft, -np.inf, ahead.x_min[:-1]),
+        np.where(soft, np.inf, ahead.x_max[:-1]),
+    )
     usage = np.hstack([C, D])
     lower, upper = (
         np.hstack([x_min, ahead.u_min])[:, None],

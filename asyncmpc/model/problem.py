@@ -11,13 +11,13 @@ from pydantic import field_validator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
-from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.arrays import Array, is_definite, numbers, vector
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem, usage_matrices
 from asyncmpc.text import counted, listing, suggestion
 
-Terminal = Annotated[Literal["set", "cost"], Keyword]
+Terminal = Annotated[Literal["set", "cost", "none"], Keyword]
 
 
 class Problem(Model):
@@ -25,6 +25,7 @@ class Problem(Model):
 
     `terminal="set"` ends each plan in an invariant set, which keeps later steps feasible.
     `terminal="cost"` uses the Riccati cost alone, for moving references, prices and forecasts.
+    `terminal="none"` has neither, and so needs no Q or R: it is for minimising a bill.
     """
 
     subsystems: tuple[Subsystem, ...]
@@ -53,13 +54,10 @@ class Problem(Model):
             raise ModelError("is empty; add at least one subsystem", "subsystems")
         require_distinct(self.names, "subsystems")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
-        entries = 0
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
-                usage_matrices(subsystem, self.shared.rows)
-                entries += matrix_entries(subsystem, self.horizon, self.shared.rows)
-        fix = "shorten the horizon, or run the agents in separate processes"
-        sizes.require_at_most(entries, sizes.MOST_FLEET_ENTRIES, "matrix entries", "horizon", fix)
+                require_fit(subsystem, self.shared.rows, self.terminal)
+        require_memory(self, condensed=self.terminal != "none")
 
     def __repr__(self) -> str:
         fleet = f"{counted(len(self.names), 'subsystem')} ({listing(self.names, most=4)})"
@@ -76,12 +74,43 @@ def require_distinct(names: Sequence[str], field: str) -> None:
         raise ModelError(f"{uses} are named {name!r}; give each its own name", field)
 
 
-def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int) -> int:
-    """Roughly how many numbers this subsystem's condensed QP and curvature hold."""
+def require_fit(subsystem: Subsystem, shared_rows: int, terminal: str) -> None:
+    """What a subsystem must meet once the rest of the problem is known."""
+    usage_matrices(subsystem, shared_rows)
+    if terminal == "none":
+        return
+    other_fix = 'or use terminal="none"'
+    for key in ("Q", "R"):
+        if key not in subsystem.model_fields_set:
+            raise ModelError(f"is required for the Riccati cost; add it, {other_fix}", key)
+    if not is_definite(subsystem.R):
+        reason = "must be positive definite for the Riccati cost; give every input some cost"
+        raise ModelError(f"{reason}, {other_fix}", "R")
+    if subsystem.P is not None:
+        raise ModelError(f"the Riccati cost takes its place; leave it out, {other_fix}", "P")
+
+
+def require_memory(problem: Problem, *, condensed: bool) -> None:
+    entries = 0
+    for index, subsystem in enumerate(problem.subsystems):
+        with naming_subsystem(index, problem.names[index]):
+            entries += matrix_entries(subsystem, problem.horizon, problem.shared.rows, condensed)
+    fix = "shorten the horizon, or run the agents in separate processes"
+    sizes.require_at_most(entries, sizes.MOST_FLEET_ENTRIES, "matrix entries", "horizon", fix)
+
+
+def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condensed: bool) -> int:
+    """Roughly how many numbers a subsystem holds: `condensed`, or banded as under `interior`."""
     n, m = subsystem.state_size, subsystem.input_size
     facets = sum(len(p.h) for p in (subsystem.x_polytope, subsystem.u_polytope) if p)
-    columns = m + (n if subsystem.soft_weight else 0)
-    entries = horizon**2 * ((n + m + facets + shared_rows) * columns + (2 * shared_rows) ** 2)
+    facets += subsystem.output_size
+    if condensed:
+        columns = m + (n if subsystem.soft_weight else 0)
+        entries = horizon**2 * ((n + m + facets + shared_rows) * columns + (2 * shared_rows) ** 2)
+    else:
+        width = 2 * n + m + 2 * facets
+        fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())
+        entries = 6 * horizon * width**2 + horizon**2 * fed * (width + fed)
     fix = "shorten the horizon or reduce the model"
     sizes.require_at_most(entries, sizes.MOST_SUBSYSTEM_ENTRIES, "matrix entries", "", fix)
     return entries

@@ -18,6 +18,7 @@ from asyncmpc.model.base import (
     require_known_keys,
     whole_number,
 )
+from asyncmpc.model.fleet import settings_for
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem, read_states
 from asyncmpc.model.settings import Settings, margins
@@ -62,8 +63,9 @@ class Scenario(Model):
     def model_post_init(self, context: object) -> None:
         require_at_most(self.steps, MOST_STEPS, "steps", "steps")
         Wiring(self.network, self.problem.names)
+        self._store("settings", settings_for(self.problem, self.settings))
         try:
-            margins(self.settings, self.problem.horizon)
+            margins(self.settings, self.problem.horizon, self.problem.terminal)
         except ModelError as error:
             raise error.within("solver") from None
 

@@ -1,9 +1,11 @@
 """How the agents solve a step, and how good is good enough."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.base import Count, Keyword, Model, NonNegative, Positive
+
+Method = Literal["apdg", "newton", "interior"]
 
 
 class Settings(Model):
@@ -12,7 +14,8 @@ class Settings(Model):
     Attributes
     ----------
     method
-        `"apdg"` gossips short vectors; `"newton"` floods quadratic models in fewer link delays.
+        `"apdg"` gossips short vectors; `"newton"` floods quadratic models in fewer link delays;
+        `"interior"` takes every key. Unless named, it is `"apdg"` where that can serve.
     qp_solver
         `"cvxopt"`, or `"daqp"` from the extra `fast`.
     clock
@@ -21,7 +24,7 @@ class Settings(Model):
         The paper's fixed β for `apdg`, in place of the automatic step.
     margin
         Stage k of each shared limit is tightened by k + 1 margins, as a fraction of the limit's
-        scale. By default 0.01 / (horizon + 1).
+        scale. By default 0.01 / (horizon + 1), or 0 for `"interior"` with `terminal="none"`.
     terminal_margin
         The same for the terminal sets; at least `margin`, and by default equal to it.
     absolute_gap, relative_gap
@@ -35,12 +38,12 @@ class Settings(Model):
         Start each step from the prices and active sets of the last certified one.
     """
 
-    method: Annotated[Literal["apdg", "newton"], Keyword] = "apdg"
+    method: Annotated[Method, Keyword] = "apdg"
     qp_solver: Annotated[Literal["cvxopt", "daqp"], Keyword] = "cvxopt"
     clock: Annotated[Literal["real", "virtual"], Keyword] = "real"
     step_size: Positive | None = None
-    margin: Positive | None = None
-    terminal_margin: Positive | None = None
+    margin: NonNegative | None = None
+    terminal_margin: NonNegative | None = None
     absolute_gap: NonNegative = 1e-8
     relative_gap: NonNegative = 1e-4
     max_updates: Count = 10_000
@@ -54,10 +57,20 @@ class Settings(Model):
         if self.margin is not None:
             _require_terminal_margin(self.margin, self.terminal_margin)
 
+    def _by_default(self, method: Method) -> Self:
+        """A copy that uses `method` without the user having named it."""
+        copy = self.replace()
+        copy._store("method", method)
+        return copy
 
-def margins(settings: Settings, horizon: int) -> tuple[float, float]:
+
+def margins(settings: Settings, horizon: int, terminal: str) -> tuple[float, float]:
     """`margin` and `terminal_margin` with their defaults filled in."""
-    margin = settings.margin or 0.01 / (horizon + 1)
+    margin = settings.margin
+    if margin is None:
+        margin = (
+            0.0 if (settings.method, terminal) == ("interior", "none") else 0.01 / (horizon + 1)
+        )
     _require_terminal_margin(margin, settings.terminal_margin)
     if margin * horizon >= 1:
         reason = f"{horizon} stages of {margin:g} use up the whole limit; keep it far below"

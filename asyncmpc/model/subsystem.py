@@ -7,7 +7,7 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Lower, Model, Name, NonNegative, Numbers, Positive, Upper
+from asyncmpc.model.base import Amounts, Lower, Model, Name, NonNegative, Numbers, Positive, Upper
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 from asyncmpc.model.systems import discrete_matrices
 from asyncmpc.text import counted
@@ -22,7 +22,14 @@ SIGNALS = {
     "u_ref": 0.0,
     "u_price": 0.0,
     "d": 0.0,
+    "terminal_price": 0.0,
+    "soft_price": 0.0,
+    "y_min": -np.inf,
+    "y_max": np.inf,
+    "y_ref": 0.0,
+    "y_soft_price": 0.0,
 }
+BOUNDED = ("x", "u", "y")
 
 
 class Polytope(Model):
@@ -30,6 +37,11 @@ class Polytope(Model):
 
     G: Numbers
     h: Upper
+
+    def over(self, size: int, field: str, per: str) -> "Polytope":
+        """In its final shape, for a `v` of `size` entries."""
+        G = arrays.with_columns(self.G, size, f"{field}.G", per)
+        return Polytope(G=G, h=arrays.vector(self.h, len(G), f"{field}.h"))
 
 
 class Signals(Model):
@@ -43,6 +55,12 @@ class Signals(Model):
     u_ref: Numbers | None = None
     u_price: Numbers | None = None
     d: Numbers | None = None
+    terminal_price: Numbers | None = None
+    soft_price: Amounts | None = None
+    y_min: Lower | None = None
+    y_max: Upper | None = None
+    y_ref: Numbers | None = None
+    y_soft_price: Amounts | None = None
 
     def present(self) -> dict[str, Array]:
         return {key: value for key, value in self if value is not None}
@@ -53,6 +71,7 @@ class Subsystem(Model):
 
     Its stage cost is `‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + u_priceᵀu`. Matrices may be arrays,
     lists or scalars. A scalar weight is a multiple of I, and a scalar bound holds for every entry.
+    Outputs `y = Cy x + Dy u` can be bounded and weighted too. docs/scenarios.md lists every key.
 
     Examples
     --------
@@ -63,8 +82,9 @@ class Subsystem(Model):
     name: Name | None = None
     A: Numbers
     B: Numbers
-    Q: Numbers
-    R: Numbers
+    Q: Numbers = arrays.read_only(0.0)
+    R: Numbers = arrays.read_only(0.0)
+    P: Numbers | None = None
     C: Numbers | None = None
     D: Numbers | None = None
     E: Numbers | None = None
@@ -78,7 +98,17 @@ class Subsystem(Model):
     u_ref: Numbers | None = None
     u_price: Numbers | None = None
     d: Numbers | None = None
+    terminal_price: Numbers | None = None
     soft_weight: Positive | None = None
+    soft_price: Amounts | None = None
+    Cy: Numbers | None = None
+    Dy: Numbers | None = None
+    y_min: Lower | None = None
+    y_max: Upper | None = None
+    y_ref: Numbers | None = None
+    y_weight: Amounts | None = None
+    y_soft_price: Amounts | None = None
+    y_soft_weight: Amounts | None = None
     schedule: Signals | None = None
     x0: Numbers | None = None
     compute_time: NonNegative = 0.0
@@ -107,11 +137,16 @@ class Subsystem(Model):
     def input_size(self) -> int:
         return int(self.B.shape[1])
 
+    @property
+    def output_size(self) -> int:
+        return next((len(matrix) for matrix in (self.Cy, self.Dy) if matrix is not None), 0)
+
     def model_post_init(self, context: object) -> None:
         self._shape_dynamics()
         n, m = self.state_size, self.input_size
-        self._store("Q", arrays.weight(self.Q, n, "Q", definite=False))
-        self._store("R", arrays.weight(self.R, m, "R", definite=True))
+        for key, size in (("Q", n), ("R", m), ("P", n)):
+            if (weight := getattr(self, key)) is not None:
+                self._store(key, arrays.weight(weight, size, key))
         for key, size, per in (("C", n, "state"), ("D", m, "input")):
             usage = getattr(self, key)
             if usage is not None:
@@ -119,10 +154,10 @@ class Subsystem(Model):
                 self._store(key, None if absent else arrays.with_columns(usage, size, key, per))
         for key, size, per in (("x_polytope", n, "state"), ("u_polytope", m, "input")):
             if (polytope := getattr(self, key)) is not None:
-                G = arrays.with_columns(polytope.G, size, f"{key}.G", per)
-                self._store(key, Polytope(G=G, h=arrays.vector(polytope.h, len(G), f"{key}.h")))
+                self._store(key, polytope.over(size, key, per))
         if self.x0 is not None:
             self._store("x0", arrays.vector(self.x0, n, "x0"))
+        self._shape_outputs()
         self._shape_signals()
 
     def _shape_dynamics(self) -> None:
@@ -137,6 +172,18 @@ class Subsystem(Model):
                 require_at_most(matrix.shape[1], MOST_DIMENSION, "columns", key)
                 self._store(key, matrix)
 
+    def _shape_outputs(self) -> None:
+        for key, size, per in (("Cy", self.state_size, "state"), ("Dy", self.input_size, "input")):
+            if (matrix := getattr(self, key)) is not None:
+                self._store(key, arrays.with_columns(matrix, size, key, per))
+        require_at_most(self.output_size, MOST_DIMENSION, "outputs", "Cy")
+        if self.Dy is not None and len(self.Dy) != self.output_size:
+            expected = f"expected one row per output, as in Cy: ({self.output_size}, any)"
+            raise ModelError(f"{expected}, got {self.Dy.shape}", "Dy")
+        for key in ("y_weight", "y_soft_weight"):
+            if (weights := getattr(self, key)) is not None:
+                self._store(key, arrays.vector(weights, signal_size(self, key, key), key))
+
     def _shape_signals(self) -> None:
         for key in SIGNALS:
             if (constant := getattr(self, key)) is not None:
@@ -147,7 +194,7 @@ class Subsystem(Model):
                 field = f"schedule.{key}"
                 shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
             self._store("schedule", Signals(**shaped))
-        for low, high in (("x_min", "x_max"), ("u_min", "u_max")):
+        for low, high in ((f"{of}_min", f"{of}_max") for of in BOUNDED):
             arrays.require_ordered(signal(self, low), signal(self, high), low, high)
 
     def __repr__(self) -> str:
@@ -158,13 +205,21 @@ class Subsystem(Model):
     __str__ = __repr__
 
 
+def _size(subsystem: Subsystem, key: str) -> int:
+    if key == "d":
+        return 0 if subsystem.E is None else int(subsystem.E.shape[1])
+    if key.startswith("y"):
+        return subsystem.output_size
+    return subsystem.input_size if key.startswith("u") else subsystem.state_size
+
+
 def signal_size(subsystem: Subsystem, key: str, field: str) -> int:
-    """How many entries one row of `key` has."""
-    if key != "d":
-        return subsystem.state_size if key.startswith("x") else subsystem.input_size
-    if subsystem.E is None:
+    """How many entries one row of `key` has. Refuses a key that has nothing to act on."""
+    if size := _size(subsystem, key):
+        return size
+    if key == "d":
         raise ModelError("a disturbance needs the matrix E that carries it; add E", field)
-    return int(subsystem.E.shape[1])
+    raise ModelError("there are no outputs for it to apply to; add Cy or Dy", field)
 
 
 def signal(subsystem: Subsystem, key: str) -> Array:
@@ -173,10 +228,16 @@ def signal(subsystem: Subsystem, key: str) -> Array:
     if scheduled is not None:
         return scheduled
     constant: Array | None = getattr(subsystem, key)
-    if constant is not None:
-        return constant[None]
-    size = 0 if key == "d" and subsystem.E is None else signal_size(subsystem, key, key)
-    return np.full((1, size), SIGNALS[key])
+    return np.full((1, _size(subsystem, key)), SIGNALS[key]) if constant is None else constant[None]
+
+
+def output_matrices(subsystem: Subsystem) -> tuple[Array, Array]:
+    """Cy and Dy, with zeros where they are absent."""
+    count = subsystem.output_size
+    return (
+        np.zeros((count, subsystem.state_size)) if subsystem.Cy is None else subsystem.Cy,
+        np.zeros((count, subsystem.input_size)) if subsystem.Dy is None else subsystem.Dy,
+    )
 
 
 def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:

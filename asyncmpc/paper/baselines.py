@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.base import require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.post import Post
 from asyncmpc.paper.study import Study, StudyResult, positive
+from asyncmpc.protocol.apdg import Apdg
 from asyncmpc.runtime.agent import AgentRun
 
 _GAINS = (8.0, 4.0, 16.0, 2.0, 1.0, 32.0, 0.5, 0.25)
@@ -48,9 +48,11 @@ async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResul
 
     async def agent(index: int) -> None:
         post = Post(study, index)
-        negotiation = post.member.negotiation(post.now, post.responder, post.first_price)
+        negotiation = Apdg(
+            post.member.seat, post.responder, post.first_price, scenario.settings.step_size
+        )
         while True:
-            negotiation.update(await post.respond(negotiation.price()))
+            negotiation.take_step(await post.respond(negotiation.price()))
             for channel, message in zip(post.outbound, negotiation.outgoing(), strict=True):
                 assert message is not None
                 channel.send(message)
@@ -99,8 +101,6 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
 
 def _endless_apdg(scenario: Scenario, time_limit: float) -> Study:
     """Its checks still steer the step, but none passes."""
-    require_kind(scenario, Scenario, "scenario")
-    scenario = scenario.replace(settings=scenario.settings.replace(method="apdg"))
     study = Study(scenario, time_limit, observer_stops=True)
     for member in study.members:
         never = replace(member.seat.tolerance, absolute_gap=-math.inf)

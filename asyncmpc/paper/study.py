@@ -13,7 +13,7 @@ from asyncmpc.local.rows import SIDES
 from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.runtime.agent import GaveUp
+from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.runtime.briefing import brief, enlist
 from asyncmpc.runtime.clock import RealClock, VirtualClock
 from asyncmpc.runtime.result import PerAgent
@@ -79,7 +79,9 @@ class Study(Recorder):
     def __init__(self, scenario: Scenario, time_limit: float, *, observer_stops: bool) -> None:
         super().__init__()
         require_kind(scenario, Scenario, "scenario")
-        self._scenario = scenario
+        self._scenario = scenario = scenario.replace(
+            settings=scenario.settings.replace(method="apdg")
+        )
         self._time_limit = positive(time_limit, "time_limit")
         self._observer_stops = observer_stops
         self.wiring, self.members = enlist(scenario.problem, scenario.network, scenario.settings)
@@ -118,14 +120,14 @@ class Study(Recorder):
         plans = [
             r.plan(each.point) for r, each in zip(self._responders, self._responses, strict=True)
         ]
-        use = sum(m.model.usage(plan) for m, plan in zip(self.members, plans, strict=True))
+        use = sum(now.terms.use.of(p) for now, p in zip(self.situations, plans, strict=True))
         cost = sum(response.cost for response in self._responses)
         return {
             "method": method,
             "ending": self._ending,
             "cost": cost,
             "violation": max(
-                0.0, float(((SIDES * use - self._rows.limits) * self._rows.scales).max())
+                0.0, float((SIDES * use - self._rows.limits * self._rows.scales).max())
             ),
             "gap": cost - self._optimum,
             "time_to_accuracy": self._accurate_since,

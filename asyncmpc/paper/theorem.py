@@ -11,6 +11,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.subsystem import usage_matrices
 from asyncmpc.runtime.briefing import brief, enlist
 from asyncmpc.runtime.member import Member
 
@@ -101,14 +102,15 @@ def _ln_sum(*logarithms: float) -> float:
 
 def _dual_moduli(member: Member, rows: SharedRows) -> tuple[float, float]:
     """The paper's ϑⁱ and Lⁱ, which it defines on the plain inputs."""
-    subsystem, model = member.subsystem, member.model
+    subsystem, model = member.subsystem, member.model.condensed
+    C, D = (each / rows.scales[:, None] for each in usage_matrices(subsystem, len(rows.scales)))
     inputs = np.eye(model.size).reshape(model.horizon, subsystem.input_size, -1)
     states = np.zeros((model.horizon + 1, subsystem.state_size, model.size))
     for k, move in enumerate(inputs):
         states[k + 1] = subsystem.A @ states[k] + subsystem.B @ move
     forced = states.reshape(-1, model.size)
-    weights = block_diag(*[subsystem.Q] * model.horizon, model.terminal.P)
+    weights = block_diag(*[subsystem.Q] * model.horizon, member.model.terminal.P)
     hessian = 2 * (forced.T @ weights @ forced + np.kron(np.eye(model.horizon), subsystem.R))
-    H = (model.C @ states[:-1] + model.D @ inputs).reshape(-1, model.size)[rows.cell]
+    H = (C @ states[:-1] + D @ inputs).reshape(-1, model.size)[rows.cell]
     cost, use = np.linalg.eigvalsh(hessian), np.linalg.eigvalsh(H @ H.T)
     return float(use[0] / cost[-1]) if use[0] > 1e-12 * use[-1] else 0.0, float(use[-1] / cost[0])

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncmpc.local.response import Response
+from asyncmpc.local.response import Responder, Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.curvature import CurvatureGossip
-from asyncmpc.protocol.negotiation import DualFunction, Message, Negotiation, Seat
+from asyncmpc.protocol.dual import DualNegotiation
+from asyncmpc.protocol.negotiation import Message, Seat
 from asyncmpc.protocol.pricing import best_price
 from asyncmpc.protocol.step_control import StepControl
 from asyncmpc.protocol.tally import Tally
@@ -41,17 +42,19 @@ class Share:
     curvature: Array | None
 
 
-class Apdg(Negotiation[Share]):
+class Apdg(DualNegotiation[Share]):
+    method = "apdg"
+
     def __init__(
         self,
         seat: Seat,
-        dual: DualFunction,
+        responder: Responder,
         price: Array,
         step_size: float | None = None,
         loan: Array | None = None,
     ) -> None:
         """Either every agent brings its `loan` from one and the same certificate, or none does."""
-        super().__init__(seat, dual, price)
+        super().__init__(seat, responder, price)
         p = len(price)
         self._tracked, self._slack = slice(0, p + 2), slice(2, p + 2)
         self._numerator, self._answered = slice(p + 2, 2 * p + 2), slice(2 * p + 2, None)
@@ -68,11 +71,11 @@ class Apdg(Negotiation[Share]):
 
         self._step_size = step_size
         self._control = StepControl(np.zeros(p))
-        self._gossip = CurvatureGossip(dual.curvature_bound)
+        self._gossip = CurvatureGossip(responder.curvature_bound)
         self._counter = self._largest_counter = 0
         self._earlier_slack = np.zeros(p)
 
-        self._stiffness = float(np.linalg.eigvalsh(dual.curvature_bound).max(initial=0.0))
+        self._stiffness = float(np.linalg.eigvalsh(responder.curvature_bound).max(initial=0.0))
         self._tally: Tally | None = None
         self._piece = self._frozen_total = self.sent[self._tracked]
         self._awaited: dict[int, Array] = {}
@@ -86,7 +89,7 @@ class Apdg(Negotiation[Share]):
         assert self.frozen is not None
         return np.array([self._piece[self._slack] - self.frozen.slack, self._error()[self._slack]])
 
-    def _take(self, sender: int, body: Share) -> bool:
+    def _take_content(self, sender: int, body: Share) -> bool:
         if body.curvature is not None:
             self._gossip.hear(body.curvature)
         if body.sequence <= self._sequences[sender]:
@@ -142,9 +145,9 @@ class Apdg(Negotiation[Share]):
         lag = mean_curvature @ (self._price - mean[self._answered])
         slope = step * mean[self._slack] + min(step, 1) * _STALENESS_CORRECTION * lag
         # The agent's own response hits its own tracker undiluted, the harder the less it holds.
-        own = self.dual.curvature_bound
+        own = self.responder.curvature_bound
         if step > 1:  # So long a step suits only the directions in which bounds hold the agent.
-            own = own + (step - 1) * self.dual.curvature(response)
+            own = own + (step - 1) * self.responder.curvature(response)
         # Early estimates lack most agents' curvature, so trust little but their diagonal.
         damping = 1e-3 + 0.7**self.updates
         target = best_price(self._price, slope, mean_curvature + own * (0.5 / weight), damping)

@@ -31,31 +31,57 @@ class Findings:
 
 
 @dataclass(frozen=True, slots=True)
+class Judgement:
+    """How one check ended. `violation` and `gap_bound` are upper bounds."""
+
+    check: int
+    passed: bool
+    violation: float
+    gap_bound: float
+
+
+@dataclass(frozen=True, slots=True)
 class Tolerance:
     margin: float
     absolute_gap: float
     relative_gap: float
 
+    def allowed(self, cost_size: float) -> float:
+        return self.absolute_gap + self.relative_gap * cost_size
+
     def accepts(self, findings: Findings) -> bool:
         """Written so that NaN fails."""
-        allowed = self.absolute_gap + self.relative_gap * findings.least_cost_size
+        allowed = self.allowed(findings.least_cost_size)
         return findings.violation <= self.margin and findings.gap_bound <= allowed
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Certificate:
-    """The plans frozen for `check` are safe, and within `gap_bound` of the optimum."""
+    """The plans frozen for `check` are safe, and within `gap_bound` of the optimum.
+
+    `prices` and `totals` are by stage and row. Only `interior` learns the totals and their cost.
+    """
 
     check: int
     gap_bound: float
-    price: Array
+    prices: Array
+    totals: Array | None = None
+    fleet_cost: float = 0.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Refutation:
-    """No plans fit: every choice exceeds the limits when rows are weighted by `direction`."""
+    """No plans fit: all exceed the limits when totals are weighted by `direction`.
+
+    It is by stage and row, and positive against a `max`.
+    """
 
     direction: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Stall:
+    """The method can get no further, and has proved nothing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,4 +92,4 @@ class Withdrawal:
     cause: int
 
 
-Verdict = Certificate | Refutation | Withdrawal
+Verdict = Certificate | Refutation | Stall | Withdrawal

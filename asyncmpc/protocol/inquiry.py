@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Findings, Refutation
+from asyncmpc.protocol.certificate import Findings
 
 # Stands for an answer that is unbounded or not yet known; finite, so that it can be sent.
 UNKNOWN = 1e100
@@ -36,6 +36,9 @@ class Inquiry:
     def is_open(self) -> bool:
         return len(self.directions) > 0
 
+    def lacks_answer_of(self, agent: int) -> bool:
+        return self.is_open and not self.answered >> agent & 1
+
     def with_answer(self, agent: int, most_slack: list[float]) -> "Inquiry":
         answers = self.answers.copy()
         answers[agent] = np.minimum(most_slack, UNKNOWN)
@@ -55,12 +58,14 @@ class Inquiry:
         answers = np.minimum(self.answers, other.answers)
         return Inquiry(self.check, self.directions, answers, self.answered | other.answered)
 
-    def concluded(self, margin: float) -> "Inquiry | Refutation":
+    def concluded(self, margin: float) -> "Inquiry | Array":
+        """The direction that proves the limits cannot be met, if there is one."""
         if not self.is_open or self.answered.bit_count() < len(self.answers):
             return self
         # The shortage must be far above the LPs' tolerance, yet far below one margin.
         noise = max(1e-3 * margin, 1e-7) + 1e-8 * np.abs(self.answers).sum(axis=0)
         proofs = self.directions[self.answers.sum(axis=0) < -noise]
         if len(proofs):
-            return Refutation(min(proofs, key=np.count_nonzero))
+            sparsest: Array = min(proofs, key=np.count_nonzero)
+            return sparsest
         return Inquiry(self.check, self.directions[:0], self.answers[:, :0], 0)

@@ -1,39 +1,25 @@
-"""What every method shares: numbered checks, verdicts, inquiries, and when to update.
+"""One agent's side of one step, whatever the method.
 
-The rules that hold whatever the method:
-
-- Check e + 1 begins only after check e has failed, and no check finishes without every agent.
-  So an agent is never more than one check behind, and only one check can pass.
 - The plan an agent returns is the one it froze for the check that passed.
 - An agent with a verdict stops updating, and from then on sends only the verdict.
 """
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any
 
-import numpy as np
-
-from asyncmpc.local.response import Response
+from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Certificate, Findings, Refutation, Tolerance, Verdict
-from asyncmpc.protocol.inquiry import Inquiry
+from asyncmpc.model.settings import Method
+from asyncmpc.protocol.certificate import Certificate, Judgement, Tolerance, Verdict
 
-Body = TypeVar("Body")
-
-# Updates an agent makes while its check stands still. After that someone is slow or cut off, and
-# more steps on stale slack would only burn CPU and push the price away.
-MOST_BLIND_UPDATES = 5
+# An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
+Work = Generator[Callable[[], Any], Any, None]
 
 
-class DualFunction(Protocol):
-    """What a method may ask of its own subsystem, beyond responses."""
-
-    @property
-    def curvature_bound(self) -> Array: ...
-
-    def curvature(self, response: Response) -> Array: ...
+class GaveUp(Exception):
+    """The agent has stopped without a verdict, for the reason given."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,75 +39,76 @@ class Message:
 
     sender: int
     body: Any = None
-    inquiry: Inquiry | None = None
     verdict: Verdict | None = None
 
 
-class Negotiation(ABC, Generic[Body]):
-    """One agent's side of one step."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Solution:
+    """An agent's certified plan. `warm_start` is what its method would start from next time."""
 
-    def __init__(self, seat: Seat, dual: DualFunction, price: Array) -> None:
+    plan: Plan
+    certificate: Certificate
+    method: Method
+    warm_start: object = None
+
+
+class Negotiation(ABC):
+    # Whether updates are spaced out, so that each takes in more mail.
+    rests = False
+
+    def __init__(self, seat: Seat) -> None:
         self.seat = seat
-        self.dual = dual
         self.verdict: Verdict | None = None
-        self.check = 0
-        self.frozen: Response | None = None
-        self.history: deque[Findings] = deque(maxlen=5)
+        self.judgement: Judgement | None = None  # Of the last check that this agent saw end.
         self.updates = 0
-        self.progress = 0  # Rises whenever a check learns something.
-        self._price: Array = price
-        self._inquiry: Inquiry | None = None
-        self._judged = True  # Whether the present check is over, so that the next may begin.
-        self._has_news = True
-        self._blind_updates = 0
+        self.progress = 0  # Rises whenever the step comes nearer its end.
 
     @property
+    @abstractmethod
     def due(self) -> bool:
         """Whether there is reason to update now."""
-        return self.verdict is None and self._has_news and self._blind_updates < MOST_BLIND_UPDATES
 
     @property
-    def loses_messages(self) -> bool:
-        """Whether silence is more likely loss than slowness, so that repeats should come sooner."""
+    def has_urgent_mail(self) -> bool:
+        """Whether something should be passed on before the next update."""
         return False
 
     @property
-    def question(self) -> Array | None:
-        """The directions of an inquiry that still lacks this agent's answer."""
-        inquiry = self._inquiry
-        if self.verdict or not inquiry or inquiry.answered >> self.seat.index & 1:
-            return None
-        return inquiry.directions if inquiry.is_open else None
+    @abstractmethod
+    def silence(self) -> float:
+        """After how many link delays with nothing to send it should send again."""
+
+    @property
+    @abstractmethod
+    def solver_calls(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def prices(self) -> Array:
+        """Those of the last update, by stage and row."""
+
+    @abstractmethod
+    def update(self) -> Work: ...
+
+    @abstractmethod
+    def review(self) -> None:
+        """Draw the conclusions from a batch of mail."""
+
+    @abstractmethod
+    def solution(self) -> Solution:
+        """Once the verdict is a certificate."""
 
     def receive(self, message: Message) -> None:
-        if self.verdict is not None:
-            return
         if message.verdict is not None:
             self.adopt(message.verdict)
-            return
-        if message.inquiry is not None and message.inquiry is not self._inquiry:
-            self._hold(self._inquiry.merged(message.inquiry) if self._inquiry else message.inquiry)
-        if self._take(message.sender, message.body):
-            self._has_news = True
+        elif self.verdict is None:
+            self._take(message.sender, message.body)
 
     def adopt(self, verdict: Verdict) -> None:
         """Take a verdict, unless it certifies a plan that this agent does not hold."""
-        holds_plan = self.frozen is not None and getattr(verdict, "check", None) == self.check
-        if self.verdict is None and (holds_plan or not isinstance(verdict, Certificate)):
+        if self.verdict is None and (not isinstance(verdict, Certificate) or self._holds(verdict)):
             self.verdict = verdict
             self.progress += 1
-
-    def update(self, response: Response) -> None:
-        """Finish the update that `price` began."""
-        self.updates += 1
-        self._blind_updates += 1
-        self._update(response)
-        # Only a check that has just failed is reason to go on without mail.
-        self._has_news = self._judged
-
-    def answer(self, most_slack: list[float]) -> None:
-        assert self._inquiry is not None
-        self._hold(self._inquiry.with_answer(self.seat.index, most_slack))
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
         """A message, or none, for each receiver. A repeat makes up for any that were lost."""
@@ -130,51 +117,20 @@ class Negotiation(ABC, Generic[Body]):
         return self._messages(repeat)
 
     @abstractmethod
-    def price(self) -> Array:
-        """Begin an update: the price to respond to."""
+    def _holds(self, certificate: Certificate) -> bool: ...
 
     @abstractmethod
-    def review(self) -> None:
-        """Bring the check up to date, after a batch of mail."""
-
-    @abstractmethod
-    def _take(self, sender: int, body: Body) -> bool:
-        """Take in one message, and say whether it was new."""
-
-    @abstractmethod
-    def _update(self, response: Response) -> None: ...
+    def _take(self, sender: int, body: Any) -> None: ...
 
     @abstractmethod
     def _messages(self, repeat: bool) -> list[Message | None]: ...
 
-    def _wrapped(self, body: Body) -> Message:
-        return Message(self.seat.index, body, self._inquiry)
 
-    def _advanced(self) -> None:
-        self.progress += 1
-        self._blind_updates = 0
-        self._has_news = True
-
-    def _judge(self, findings: Findings) -> None:
-        self._judged = True
-        self._advanced()
-        self.history.append(findings)
-        if self.seat.tolerance.accepts(findings):
-            self.adopt(Certificate(findings.check, max(findings.gap_bound, 0.0), findings.price))
-        elif self._looks_infeasible(findings):
-            self._hold(Inquiry.about(findings, self.seat.size))
-
-    def _looks_infeasible(self, findings: Findings) -> bool:
-        """A violation that is certain and will not fall. LPs are dear, so ask ever more rarely."""
-        last = self._inquiry.check if self._inquiry else 0
-        if findings.check < 1.5 * last + 8 or not np.isfinite(findings.price).all():
-            return False
-        now, before = (-each.most_slack.min(initial=0.0) for each in (findings, self.history[0]))
-        return bool(now > self.seat.tolerance.margin / 2 and now > 0.8 * before)
-
-    def _hold(self, inquiry: Inquiry) -> None:
-        outcome = inquiry.concluded(self.seat.tolerance.margin)
-        if isinstance(outcome, Refutation):
-            self.adopt(outcome)
-        else:
-            self._inquiry = outcome
+def finish(work: Work) -> None:
+    """Do an update here and now."""
+    result = None
+    try:
+        while True:
+            result = work.send(result)()
+    except StopIteration:
+        return

@@ -9,11 +9,12 @@ Checks flood each agent's frozen price, slack and cost, and evaluate the bound e
 
 import numpy as np
 
-from asyncmpc.local.response import Response
+from asyncmpc.local.response import Responder, Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.bulletin import Bulletin, Posting
 from asyncmpc.protocol.certificate import Findings
-from asyncmpc.protocol.negotiation import DualFunction, Message, Negotiation, Seat
+from asyncmpc.protocol.dual import DualNegotiation
+from asyncmpc.protocol.negotiation import Message, Seat
 from asyncmpc.protocol.pricing import best_price
 
 # Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
@@ -22,21 +23,23 @@ MODELS, REPORTS, BOUNDS = range(3)
 _FIRST_CAUTION, _LEAST_CAUTION = 0.01, 1e-6
 
 
-class Newton(Negotiation[Posting]):
-    def __init__(self, seat: Seat, dual: DualFunction, price: Array) -> None:
-        super().__init__(seat, dual, price)
+class Newton(DualNegotiation[Posting]):
+    method = "newton"
+
+    def __init__(self, seat: Seat, responder: Responder, price: Array) -> None:
+        super().__init__(seat, responder, price)
         self._bulletin = Bulletin(seat, sections=3)
-        self._bulletin.post(BOUNDS, 1, dual.curvature_bound)
+        self._bulletin.post(BOUNDS, 1, responder.curvature_bound)
         self._caution = _FIRST_CAUTION  # μ
         self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
         self._overshoots = 0
         self._models_changed = False
 
     @property
-    def loses_messages(self) -> bool:
-        return self._bulletin.lossy
+    def silence(self) -> float:
+        return 1.0 if self._bulletin.lossy else 3.0
 
-    def _take(self, sender: int, body: Posting) -> bool:
+    def _take_content(self, sender: int, body: Posting) -> bool:
         slots = self._bulletin.take(sender, body)
         if len(slots) and slots[0] < self.seat.size:
             self._models_changed = True
@@ -74,7 +77,7 @@ class Newton(Negotiation[Posting]):
         # Twice the rise of the dual function above its tangent, without cancelling large costs.
         step = response.point - centre.point
         rise = 2 * (response.price @ change - step @ (response.point + centre.point) / 2)
-        least, most = move @ exact @ move, move @ self.dual.curvature_bound @ move
+        least, most = move @ exact @ move, move @ self.responder.curvature_bound @ move
         noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
         if rise > move @ predicted + noise and most > least:
             needed = float((rise - least) / (most - least))
@@ -90,8 +93,8 @@ class Newton(Negotiation[Posting]):
         if self._modelled is not None and self._modelled[0].face is response.face:
             exact = self._modelled[1]
         else:
-            exact = self.dual.curvature(response)
-        curvature = exact + self._caution * (self.dual.curvature_bound - exact)
+            exact = self.responder.curvature(response)
+        curvature = exact + self._caution * (self.responder.curvature_bound - exact)
         model = np.concatenate([curvature, [response.slack - curvature @ response.price]])
         self._bulletin.post(MODELS, self.updates, model)
         self._modelled, self._models_changed = (response, exact), True

@@ -5,33 +5,22 @@ It sees its own subsystem, its own links and the fleet configuration, and nothin
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
-
-from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.response import Responder, Response
-from asyncmpc.model.arrays import Array
+from asyncmpc.blas import ONE_THREAD
+from asyncmpc.local.situation import Situation
 from asyncmpc.model.wiring import Interval
-from asyncmpc.protocol.certificate import Findings, Verdict
-from asyncmpc.protocol.negotiation import Negotiation
+from asyncmpc.protocol.certificate import Judgement, Verdict
+from asyncmpc.protocol.negotiation import GaveUp, Negotiation, Solution, Work
 from asyncmpc.runtime.channel import Channel
 from asyncmpc.runtime.clock import Clock, Doorbell
-from asyncmpc.runtime.member import Certified, Member, Situation
+from asyncmpc.runtime.member import Member
 from asyncmpc.runtime.trace import Recorder
 
 # Pace, in link delays. The rest between updates grows with the links that an update must serve.
 LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
-# After this silence an agent sends again.
-SILENCE = 3.0
-# In seconds: its floor, and its length on links whose delay is zero or unknown.
-LEAST_SILENCE, UNKNOWN_SILENCE = 0.001, 0.01
-# A fixed step that is too long makes prices grow until they overflow.
-_RUNAWAY_PRICE = 1e100
-
-
-class GaveUp(Exception):
-    """The agent has stopped without a verdict, for the reason given."""
+# In seconds: the least delay that is counted with, and the one assumed if it is zero or unknown.
+LEAST_DELAY, UNKNOWN_DELAY = 0.001 / 3, 0.01 / 3
 
 
 class OutOfTime(GaveUp):
@@ -57,8 +46,7 @@ class AgentRun:
     ) -> None:
         self.member = member
         self.now = now
-        self.negotiation: Negotiation[Any] | None = None
-        self.responder: Responder | None = None
+        self.negotiation: Negotiation | None = None
         self.verdict: Verdict | None = None
         self.messages = 0
         self._clock = clock
@@ -72,7 +60,7 @@ class AgentRun:
         self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
         self._progress = 0
-        self._recorded: Findings | None = None
+        self._recorded: Judgement | None = None
 
     @property
     def updates(self) -> int:
@@ -80,20 +68,19 @@ class AgentRun:
 
     @property
     def solver_calls(self) -> int:
-        return self.responder.projector.solver_calls if self.responder else 0
+        return self.negotiation.solver_calls if self.negotiation else 0
 
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
         started = await self._next_turn()
-        responder, price = self.member.begin(self.now)
-        negotiation = self.member.negotiation(self.now, responder, price)
-        self.responder, self.negotiation = responder, negotiation
-        response: Response | None = None
+        negotiation = self.negotiation = ONE_THREAD.run(self.member.negotiation, self.now)
         while True:
-            if negotiation.due:
-                response = await self._update(responder, negotiation, response, started)
+            if negotiation.has_urgent_mail:
                 await self._send(negotiation)
-                if negotiation.verdict is None:
+            if negotiation.due:
+                await self._update(negotiation, started)
+                await self._send(negotiation)
+                if negotiation.verdict is None and negotiation.rests:
                     await self._clock.rest_until(started + self._rest * self._delay())
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
@@ -105,60 +92,36 @@ class AgentRun:
             started = await self._next_turn()
             self._read_mail(negotiation)
 
-    def certified(self) -> Certified:
-        assert self.responder is not None
+    def solution(self) -> Solution:
         assert self.negotiation is not None
-        return self.member.conclude(self.now, self.responder, self.negotiation)
+        return self.negotiation.solution()
 
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
         now = self._clock.now()
         cadence = self._last_progress / max(self.updates, 1)
-        window = max(2 * self._silence(), 3 * cadence, (now - self._last_progress) / 2)
+        silence = self.negotiation.silence if self.negotiation else 3
+        window = max(2 * silence * self._hop(), 3 * cadence, (now - self._last_progress) / 2)
         return [
             sender
             for sender, channel in zip(self.member.seat.senders, self._inbound, strict=True)
             if channel.last_arrival is None or now - channel.last_arrival > window
         ]
 
-    async def _update(
-        self,
-        responder: Responder,
-        negotiation: Negotiation[Any],
-        response: Response | None,
-        started: float,
-    ) -> Response:
+    async def _update(self, negotiation: Negotiation, started: float) -> None:
         if negotiation.updates >= (budget := self.member.fleet.settings.max_updates):
             raise GaveUp(f"{self.member.name!r} used all of its {budget:,} updates")
-        price, calls = negotiation.price(), self.solver_calls
-        if response is None or (price is not response.price and (price != response.price).any()):
-            response = await self._respond(responder, price)
+        calls, work, result = negotiation.solver_calls, negotiation.update(), None
+        while (job := _next_job(work, result)) is not None:
+            result = await self._clock.offload(partial(ONE_THREAD.run, job))
         if compute_time := self.member.subsystem.compute_time:
             await self._clock.sleep_until(started + compute_time)
-        negotiation.update(response)
-        if (directions := negotiation.question) is not None:
-            answers = await self._clock.offload(lambda: [*map(responder.most_slack, directions)])
-            negotiation.answer(answers)
         if self._recorder is not None:
-            prices, solved = self.now.rows.in_user_units(price), self.solver_calls > calls
+            prices, solved = negotiation.prices, negotiation.solver_calls > calls
             self._recorder.update(self.member.name, started, self._clock.now(), prices, solved)
         self._note_progress(negotiation)
-        return response
 
-    async def _respond(self, responder: Responder, price: Array) -> Response:
-        if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
-            raise GaveUp(f"the price of {self.member.name!r} grew without bound")
-        try:
-            cached = responder.cached(price)
-            return cached or await self._clock.offload(partial(responder.solve, price))
-        except ConvergenceError:
-            if not self.updates:
-                raise
-            # The same constraints were solved before, so it is the price that has run away.
-            reason = f"{self.member.name!r} could not respond accurately to a price of"
-            raise GaveUp(f"{reason} {price.max():.3g}") from None
-
-    async def _send(self, negotiation: Negotiation[Any], *, repeat: bool = False) -> None:
+    async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
         await self._sit_out_pauses()
         for channel, message in zip(
             self._outbound, negotiation.outgoing(repeat=repeat), strict=True
@@ -168,7 +131,7 @@ class AgentRun:
                 self.messages += 1
         self._last_sent = self._clock.now()
 
-    def _read_mail(self, negotiation: Negotiation[Any]) -> None:
+    def _read_mail(self, negotiation: Negotiation) -> None:
         for channel in self._inbound:
             for message in channel.drain():
                 negotiation.receive(message)
@@ -176,13 +139,13 @@ class AgentRun:
             negotiation.review()
         self._note_progress(negotiation)
 
-    async def _idle(self, negotiation: Negotiation[Any]) -> None:
+    async def _idle(self, negotiation: Negotiation) -> None:
         """Wait for mail. After a silence, send again: the last message may have been lost."""
         now = self._clock.now()
         if (waited := now - self._last_progress) > self._patience:
             raise GaveUp(f"{self.member.name!r} saw no progress for {waited:.3g} s")
         # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
-        silence = self._silence() / (SILENCE if negotiation.loses_messages else 1)
+        silence = negotiation.silence * self._hop()
         repeat_at = self._last_sent + max(silence, (self._last_sent - self._last_progress) / 8)
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
@@ -200,18 +163,24 @@ class AgentRun:
                 await self._clock.sleep_until(end)
                 self._last_progress = end
 
-    def _note_progress(self, negotiation: Negotiation[Any]) -> None:
+    def _note_progress(self, negotiation: Negotiation) -> None:
         if negotiation.progress != self._progress:
             self._progress, self._last_progress = negotiation.progress, self._clock.now()
-        if self._recorder and negotiation.history and negotiation.history[-1] is not self._recorded:
-            findings = self._recorded = negotiation.history[-1]
-            passed = self.member.seat.tolerance.accepts(findings)
-            self._recorder.check(self.member.name, self._clock.now(), findings, passed)
+        if self._recorder and negotiation.judgement and negotiation.judgement is not self._recorded:
+            self._recorded = negotiation.judgement
+            self._recorder.check(self.member.name, self._clock.now(), self._recorded)
 
     def _delay(self) -> float:
         delays = [channel.conditions.typical_delay for channel in self._outbound]
         return sum(delays) / (len(delays) or 1)
 
-    def _silence(self) -> float:
+    def _hop(self) -> float:
         delay = self._delay()
-        return max(SILENCE * delay, LEAST_SILENCE) if delay else UNKNOWN_SILENCE
+        return max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY
+
+
+def _next_job(work: Work, result: object) -> Callable[[], object] | None:
+    try:
+        return ONE_THREAD.run(work.send, result)
+    except StopIteration:
+        return None

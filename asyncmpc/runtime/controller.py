@@ -8,19 +8,18 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
 from asyncmpc.errors import AsyncMPCError, ConvergenceError
-from asyncmpc.local.condensed import Plan
-from asyncmpc.local.rows import SIDES
+from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.totals import as_plan, shared_breach, totals_of
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
-from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict
+from asyncmpc.protocol.certificate import Certificate, Refutation, Stall, Verdict
+from asyncmpc.protocol.negotiation import GaveUp, Solution
 from asyncmpc.runtime import failures
-from asyncmpc.runtime.agent import AgentRun, GaveUp, OutOfTime
-from asyncmpc.runtime.briefing import brief, enlist, read_deadline, read_time
+from asyncmpc.runtime.agent import AgentRun, OutOfTime
+from asyncmpc.runtime.briefing import PeakFloor, brief, enlist, read_deadline, read_time
 from asyncmpc.runtime.clock import RealClock, VirtualClock
 from asyncmpc.runtime.member import NoFallback
 from asyncmpc.runtime.result import StepResult, step_result
@@ -54,6 +53,7 @@ class Controller:
         self._threads = SolverThreads()
         self._busy = threading.Lock()
         self._next_time = 0
+        self._peak = PeakFloor(self._members[0].fleet)
         slowest = max(subsystem.compute_time for subsystem in problem.subsystems)
         self._patience = patience(self.settings, self._wiring.longest_fixed_delay + slowest)
 
@@ -105,8 +105,9 @@ class Controller:
             virtual = self.settings.clock == "virtual"
             crew = TaskCrew(VirtualClock(size) if virtual else RealClock(self._threads))
             time, deadline = read_time(time, self._next_time), read_deadline(deadline)
-            situations = brief(self._problem, self._members, states, time, forecast)
+            situations = brief(self._problem, self._members, states, time, forecast, self._peak)
             self._next_time = time + 1
+            self._peak.note(situations[0])
             links = Links(self._wiring, crew.clock, time, Recorder() if trace else None)
             runs = [
                 AgentRun(
@@ -121,10 +122,14 @@ class Controller:
                 for index, (member, now) in enumerate(zip(self._members, situations, strict=True))
             ]
             outcome = await self._negotiate(crew, runs, deadline)
+            totals, _ = totals_of(situations, outcome["plans"])
+            self._peak.note(situations[0], totals[0])
+            shared = fleet_terms(self._members[0].fleet, situations[0].shared)
             return step_result(
                 self._members,
                 situations,
                 **outcome,
+                fleet_cost=shared.cost(as_plan(totals)),
                 solve_time=crew.finished_at or 0.0,
                 messages=sum(run.messages for run in runs),
                 iterations=[run.updates for run in runs],
@@ -169,7 +174,9 @@ class Controller:
 
         def collect(verdict: Verdict) -> None:
             if isinstance(verdict, Refutation):
-                crew.finish(failures.infeasible(verdict, runs[0].now.rows, runs[0].member.fleet))
+                crew.finish(failures.infeasible(verdict, runs[0].member.fleet))
+            elif isinstance(verdict, Stall):
+                crew.finish(GaveUp(failures.STALLED))
             elif isinstance(verdict, Certificate):
                 certificates.append(verdict)
                 if len(certificates) == len(runs):
@@ -182,28 +189,28 @@ class Controller:
         try:
             await crew.run(partial(run.run, collect) for run in runs)
             # Nothing is stored unless every plan is sound, so a fallback is always of one step.
-            kept = [run.certified() for run in runs]
+            kept = [run.solution() for run in runs]
         except (GaveUp, ConvergenceError) as ending:
             return failures.fall_back(ending, runs, deadline, self._fallback)
 
-        for member, certified in zip(self._members, kept, strict=True):
-            member.keep(certified)
-        return kept[0].outcome([each.plan for each in kept])
+        for run, solution in zip(runs, kept, strict=True):
+            run.member.keep(run.now, solution)
+        return certified_outcome(kept)
 
     def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:
-        plans: list[Plan] = []
-        use = np.zeros(())
-        for run in runs:
-            plan, prices, stages = run.member.fallback(run.now)
-            plans.append(plan)
-            use = use + run.member.model.usage(plan)
-        within = (SIDES * use <= runs[0].now.rows.limits + 1e-9).all(axis=0)[:stages]
-        if not within.all():
-            stage, row = np.argwhere(~within)[0]
-            raise NoFallback(
-                f"the last certified plans would now break shared row {row} at stage {stage}"
-            )
-        return {"status": "fallback", "plans": plans, "prices": prices}
+        plans, prices, stages = zip(*(run.member.fallback(run.now) for run in runs), strict=True)
+        shared = fleet_terms(self._members[0].fleet, runs[0].now.shared)
+        totals = totals_of([run.now for run in runs], plans)
+        if broken := shared_breach(shared, *totals, stages[0]):
+            raise NoFallback(f"the last certified plans would now break {broken}")
+        method = self.settings.method
+        return {"status": "fallback", "plans": plans, "prices": prices[0], "method": method}
+
+
+def certified_outcome(solutions: Sequence[Solution]) -> dict[str, Any]:
+    certificate, method = solutions[0].certificate, solutions[0].method
+    shared = {"prices": certificate.prices, "gap_bound": certificate.gap_bound, "method": method}
+    return {"status": "certified", "plans": [each.plan for each in solutions], **shared}
 
 
 def patience(settings: Settings, slowest_hop: float) -> float:

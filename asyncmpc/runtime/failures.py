@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
-from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Refutation
 from asyncmpc.runtime.agent import AgentRun, OutOfTime
@@ -15,26 +14,27 @@ from asyncmpc.runtime.member import NoFallback
 from asyncmpc.text import listing
 
 T = TypeVar("T")
+STALLED = "the iteration stalled"
 
 
-def infeasible(refutation: Refutation, rows: SharedRows, fleet: Fleet) -> InfeasibleError:
-    used = np.flatnonzero(refutation.direction)
-    stages, numbers = np.divmod(rows.cell[used], len(rows.scales))
+def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
+    stages, numbers = refutation.direction.nonzero()
     sides: dict[str, list[int]] = {}
-    for sign, number, stage in zip(rows.sign[used], numbers, stages, strict=True):
-        sides.setdefault(f"the {'max' if sign > 0 else 'min'} of row {number}", []).append(stage)
+    for stage, number in zip(stages, numbers, strict=True):
+        side = "max" if refutation.direction[stage, number] > 0 else "min"
+        side = side if fleet.shared.polytope is None else "limits"
+        sides.setdefault(f"the {side} of row {number}", []).append(int(stage))
     culprits = " together with ".join(
         f"{side} at stage{'s' * (len(when) > 1)} {listing(when, most=12)}"
         for side, when in sides.items()
     )
-    goal, other_fix = "", "lower margin"
+    goal, other_fix = "", "make the limit soft with shared.soft_price"
     if fleet.terminal == "set":
         goal = " and also reach the terminal sets"
         other_fix = 'use a longer horizon or terminal="cost"'
     return InfeasibleError(
-        f"the shared limits cannot be met: no plans keep {culprits}{goal}; widen that limit "
-        f"(it is tightened by up to {fleet.margin * fleet.horizon:.1%} of its scale), relax the "
-        f"local constraints, or {other_fix}",
+        f"the shared limits cannot be met: no plans keep {culprits}{goal}; widen that limit, "
+        f"relax the local constraints, or {other_fix}",
         rows=np.unique(numbers).tolist(),
         stages=np.unique(stages).tolist(),
     )
@@ -71,8 +71,8 @@ def _unheard(runs: Sequence[AgentRun]) -> list[str]:
 
 def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> ConvergenceError:
     settings = runs[0].member.fleet.settings
-    finished = [run.negotiation.history for run in runs if run.negotiation]
-    last = max((each[-1] for each in finished if each), key=lambda f: f.check, default=None)
+    finished = [run.negotiation.judgement for run in runs if run.negotiation]
+    last = max(filter(None, finished), key=lambda each: each.check, default=None)
     reached = "No check finished."
     if last is not None:
         reached = (
@@ -81,8 +81,10 @@ def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> 
         )
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
+    elif settings.method == "interior":
+        advice = "Check the measured states, allow a wider gap, or bring extreme weights closer."
     elif settings.method == "newton":
-        advice = "Raise max_updates or margin, or bring extreme weights (soft_weight too) closer."
+        advice = 'Try method="interior", or raise max_updates or margin.'
     else:
         other_step = "leave step_size out, " if settings.step_size else ""
         advice = f'Try method="newton", {other_step}or raise max_updates.'

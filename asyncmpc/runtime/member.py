@@ -1,53 +1,33 @@
 """What an agent keeps from step to step: its matrices, and its last certified plan."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from asyncmpc.local.backends import backend
-from asyncmpc.local.condensed import Condensed, Plan
-from asyncmpc.local.constraints import Constraints
-from asyncmpc.local.response import Responder, shifted_ids
-from asyncmpc.local.rows import SharedRows
-from asyncmpc.local.terminal import require_same_setpoint
-from asyncmpc.model.arrays import Array, Indices, rows_from
-from asyncmpc.model.fleet import Fleet
-from asyncmpc.model.forecast import Overrides
-from asyncmpc.model.outlook import Outlook, advance, outlook
+from asyncmpc.local.model import LocalModel
+from asyncmpc.local.response import Responder
+from asyncmpc.local.situation import Situation
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.fleet import Fleet, resting_use
+from asyncmpc.model.outlook import advance
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg import Apdg
-from asyncmpc.protocol.certificate import Certificate, Tolerance
-from asyncmpc.protocol.negotiation import Negotiation, Seat
+from asyncmpc.protocol.certificate import Tolerance
+from asyncmpc.protocol.dual import DualStart
+from asyncmpc.protocol.interior.negotiation import Interior
+from asyncmpc.protocol.interior.trees import Trees
+from asyncmpc.protocol.negotiation import Negotiation, Seat, Solution
 from asyncmpc.protocol.newton import Newton
 
 _WARM_TRIES = 3
 
 
 @dataclass(frozen=True, slots=True)
-class Situation:
-    """All that one agent is told at the start of a step."""
-
-    time: int
-    state: Array
-    ahead: Outlook
-    rows: SharedRows
-
-
-@dataclass(frozen=True, slots=True)
 class Certified:
-    time: int
-    plan: Plan
-    prices: Array
-    rows: SharedRows
-    active_ids: Indices
-    loan: Array | None
-    gap_bound: float
-
-    def outcome(self, plans: list[Plan]) -> dict[str, Any]:
-        """The fields of a `StepResult` that this certificate decides."""
-        shared = {"prices": self.prices, "gap_bound": self.gap_bound}
-        return {"status": "certified", "plans": plans, **shared}
+    now: Situation
+    solution: Solution
 
 
 class NoFallback(Exception):
@@ -75,70 +55,58 @@ class Member:
         self.name = fleet.names[index]
         tolerance = Tolerance(fleet.margin, settings.absolute_gap, settings.relative_gap)
         self.seat = Seat(index, fleet.size, tuple(senders), tuple(receivers), tolerance)
-        self.model = Condensed(subsystem, fleet)
-        # With terminal sets a loan could fail the first check, which there needs no iteration.
-        self._keeps_loan = not alone and fleet.terminal == "cost"
-        if alone:
-            self.model.share_offset[:] = 0
+        self.model = LocalModel(subsystem, fleet)
+        if settings.method != "interior":
+            _ = self.model.condensed  # So that bad conditioning shows now, and no step pays for it.
+        self.trees: Trees | None = None
         self.certified: Certified | None = None
+        # With terminal sets a loan could fail the first check, which there needs no iteration.
+        self._keeps_loan = not alone and fleet.terminal != "set"
+        # Each agent's slack counts from its own use at rest, so it is positive in its terminal set.
+        offset = resting_use(subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
+        self._offset = offset / fleet.scales * (fleet.terminal == "set" and not alone)
         self._warm_tries = 0
-        self._steady = None if subsystem.schedule else outlook(subsystem, 0, fleet.horizon)
-
-    def outlook(self, time: int, forecast: Overrides) -> Outlook:
-        if self._steady is not None and not forecast:
-            return self._steady
-        ahead = outlook(self.subsystem, time, self.fleet.horizon, forecast)
-        if self.fleet.terminal == "set":
-            require_same_setpoint(self.subsystem, ahead, forecast)
-        return ahead
 
     def begin(self, now: Situation) -> tuple[Responder, Array]:
         """This step's QP, and the price to start from."""
-        price, active_ids = np.zeros(len(now.rows)), None
-        if last := self._warm_start(now):
-            shift = now.time - last.time
-            active_ids = shifted_ids(self.model, last.active_ids, shift)
+        rows = now.rows
+        price, active_ids = np.zeros(len(rows)), None
+        if warm := self._warm_start(now):
+            shift, last = warm
+            if isinstance(last.warm_start, DualStart):
+                active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, shift)
             # Inside the terminal sets the price is 0, and one QP should be enough to prove it.
-            terminal = self.model.terminal
-            if self.fleet.terminal == "cost" or (terminal.G @ now.state > terminal.h).any():
-                price = now.rows.from_user_units(rows_from(last.prices, shift, len(last.prices)))
-        responder = Responder(
-            self.model, self.fleet, self.name, now.state, now.ahead, now.rows, active_ids
+            terminal, prices = self.model.terminal, last.certificate.prices
+            if self.fleet.terminal != "set" or (terminal.G @ now.state > terminal.h).any():
+                price = rows.from_user_units(rows_from(prices, shift, len(prices)))
+        share = (
+            rows.bound / self.fleet.size + rows.sign * self._offset[rows.cell % len(rows.scales)]
         )
-        return responder, price
+        return Responder(self.model, self.name, now, share, active_ids), price
 
-    def negotiation(self, now: Situation, responder: Responder, price: Array) -> Negotiation[Any]:
+    def negotiation(self, now: Situation) -> Negotiation:
         settings = self.fleet.settings
+        if settings.method == "interior":
+            return Interior(self.seat, self.fleet, now, self.trees)
+        responder, price = self.begin(now)
         if settings.method == "newton":
             return Newton(self.seat, responder, price)
         loan = None
-        if (last := self._warm_start(now)) and last.loan is not None:
-            loan = now.rows.carried(last.loan, last.rows, now.time - last.time)
+        if self._keeps_loan and (warm := self._warm_start(now)):
+            shift, start = warm[0], warm[1].warm_start
+            if isinstance(start, DualStart) and start.loan is not None:
+                loan = now.rows.carried(start.loan, start.rows, shift)
         return Apdg(self.seat, responder, price, settings.step_size, loan)
 
-    def conclude(
-        self, now: Situation, responder: Responder, negotiation: Negotiation[Any]
-    ) -> Certified:
-        """The plan that was frozen for the check that passed, and what to start from next."""
-        certificate, frozen = negotiation.verdict, negotiation.frozen
-        assert isinstance(certificate, Certificate)
-        assert frozen is not None
-        return Certified(
-            now.time,
-            responder.plan(frozen.point),
-            now.rows.in_user_units(certificate.price),
-            now.rows,
-            responder.active_ids(frozen),
-            negotiation.loan() if self._keeps_loan and isinstance(negotiation, Apdg) else None,
-            certificate.gap_bound,
-        )
-
-    def _warm_start(self, now: Situation) -> Certified | None:
+    def _warm_start(self, now: Situation) -> tuple[int, Solution] | None:
+        """How many steps ago the solution to start from was certified, and that solution."""
         last = self.certified
-        return last if last and self._warm_tries > 0 and now.time >= last.time else None
+        if last is None or self._warm_tries <= 0 or now.time < last.now.time:
+            return None
+        return now.time - last.now.time, last.solution
 
-    def keep(self, certified: Certified) -> None:
-        self.certified = certified
+    def keep(self, now: Situation, solution: Solution) -> None:
+        self.certified = Certified(now, solution)
         self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
     def missed(self, *, only_late: bool) -> None:
@@ -151,13 +119,13 @@ class Member:
         Also returns its prices, and over how many stages it meets the local constraints.
         """
         last, horizon = self.certified, self.fleet.horizon
-        if last is None or now.time < last.time:
+        if last is None or now.time < last.now.time:
             raise NoFallback("no earlier step was certified")
-        shift, has_set = now.time - last.time, self.fleet.terminal == "set"
+        shift, has_set = now.time - last.now.time, self.fleet.terminal == "set"
         if not has_set and shift >= horizon:
             raise NoFallback("the last certified plans have run out")
 
-        ahead, states, inputs = now.ahead, [now.state], list(last.plan.inputs[shift:])
+        ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
         for k in range(horizon):
             if k == len(inputs):
                 move = ahead.u_ref[k] + self.model.terminal.K @ (states[k] - ahead.x_ref[k])
@@ -166,6 +134,6 @@ class Member:
         plan = Plan(np.array(states), np.array(inputs))
 
         stages = horizon if has_set else horizon - shift
-        if broken := Constraints(self.model, plan, ahead).broken_by(plan, stages):
+        if broken := now.terms.breach(plan, stages):
             raise NoFallback(f"the last certified plan of {self.name!r} would now break {broken}")
-        return plan, rows_from(last.prices, shift, horizon), stages
+        return plan, rows_from(last.solution.certificate.prices, shift, horizon), stages

@@ -7,9 +7,10 @@ from typing import Any, Literal, Self, SupportsIndex, TypeVar, overload
 
 import numpy as np
 
-from asyncmpc.local.condensed import Plan
+from asyncmpc.local.situation import Situation
+from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.runtime.member import Member, Situation
+from asyncmpc.runtime.member import Member
 from asyncmpc.runtime.trace import Trace
 from asyncmpc.text import counted, listing, suggestion
 
@@ -55,7 +56,7 @@ class StepResult:
         `"certified"`, or `"fallback"` after a deadline. The baselines that run no checks, such as
         `CentralController`, say `"uncertified"`.
     cost
-        The plans' total cost.
+        The plans' total cost, with the fleet's own terms such as a peak charge.
     gap_bound
         At most how far `cost` is above the optimum. Infinite unless certified.
     prices
@@ -71,6 +72,8 @@ class StepResult:
         Per agent: its updates, and how many of them called the QP solver.
     trace
         Set if the step was asked for one.
+    method
+        The method that finished the step, or `"central"`.
     """
 
     status: Status
@@ -86,6 +89,7 @@ class StepResult:
     iterations: PerAgent[int]
     qp_solves: PerAgent[int]
     trace: Trace | None = None
+    method: str = "apdg"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, without the trace. An infinite `gap_bound` becomes None."""
@@ -108,6 +112,8 @@ def step_result(
     status: Status,
     prices: Array,
     solve_time: float,
+    method: str,
+    fleet_cost: float = 0.0,
     gap_bound: float = math.inf,
     messages: int = 0,
     iterations: Iterable[int] | None = None,
@@ -116,10 +122,10 @@ def step_result(
 ) -> StepResult:
     """Every array is a copy, so that changing it cannot reach the stored fallback."""
     names, none = [member.name for member in members], [0] * len(members)
-    parts = zip(members, situations, plans, strict=True)
+    parts = zip(situations, plans, strict=True)
     return StepResult(
         status=status,
-        cost=sum(member.model.cost(plan, now.ahead) for member, now, plan in parts),
+        cost=fleet_cost + sum(now.terms.cost(plan) for now, plan in parts),
         gap_bound=gap_bound,
         prices=prices.copy(),
         solve_time=solve_time,
@@ -131,6 +137,7 @@ def step_result(
         iterations=PerAgent(none if iterations is None else iterations, names),
         qp_solves=PerAgent(none if qp_solves is None else qp_solves, names),
         trace=trace,
+        method=method,
     )
 
 

@@ -1,10 +1,10 @@
 """An opt-in record of everything that happened in one step."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Findings
+from asyncmpc.protocol.certificate import Judgement
 from asyncmpc.text import counted
 
 if TYPE_CHECKING:
@@ -94,9 +94,8 @@ class Recorder:
         arrivals: list[float | None] = [sent + delay for delay in delays]
         self._messages += [Transmission(*ends, sent, arrival) for arrival in arrivals or [None]]
 
-    def check(self, agent: str, time: float, findings: Findings, passed: bool) -> None:
-        bounds = (findings.violation, findings.gap_bound)
-        self._checks.append(Check(agent, time, findings.check, passed, *bounds))
+    def check(self, agent: str, time: float, judgement: Judgement) -> None:
+        self._checks.append(Check(agent, time, *astuple(judgement)))
 
     def trace(self, names: tuple[str, ...], links: list[tuple[str, str]]) -> Trace:
         records = tuple(self._updates), tuple(self._messages), tuple(self._checks)

@@ -9,10 +9,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.local.rows import limits_ahead
 from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked, require_kind, whole_number
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast, split
 from asyncmpc.model.outlook import advance, outlook
 from asyncmpc.model.problem import Problem, position_of, positions_by_name, read_states
@@ -57,7 +55,7 @@ async def simulate(
         For each step, as in `Controller.step`.
     coordination
         `"central"` solves each step as one QP. With `"none"` each subsystem ignores the shared
-        limits, which shows what they are protected from.
+        limits and costs, which shows what they are protected from.
     on_step
         Called with each result as it arrives, so an error later in the run does not lose it.
     """
@@ -67,14 +65,15 @@ async def simulate(
             raise ModelError(f"expected a function, got {type(hook).__name__}", field)
     if steps is not None:
         scenario = scenario.replace(steps=steps)
-    problem, fleet = scenario.problem, Fleet.from_problem(scenario.problem, scenario.settings)
+    problem = scenario.problem
     disturb = _noise(problem, noise, seed)
 
-    states, results, limits = scenario.initial_states, [], []
+    states, results, forecasts = scenario.initial_states, [], []
     async with _stepper(scenario, coordination, deadline) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
-            own, shared = split(expected, problem.names)
+            own, _ = split(expected, problem.names)
+            forecasts.append(expected)
             if expected and coordination == "none":
                 expected = expected.replace(shared=None)
             try:
@@ -83,7 +82,6 @@ async def simulate(
                 error.add_note(f"This was step {time}; on_step can keep the results before it.")
                 raise
             results.append(result)
-            limits.append([side[0] for side in limits_ahead(fleet, time, fleet.horizon, shared)])
             if on_step is not None:
                 on_step(result)
             if plant is None:
@@ -101,7 +99,7 @@ async def simulate(
                 answer = plant(x, u, time)
                 following = await answer if inspect.isawaitable(answer) else answer
             states = disturb(read_states(problem, following, "plant(...)"))
-    return Trajectory(scenario, results, states, np.array(limits))
+    return Trajectory(scenario, results, states, forecasts=forecasts)
 
 
 @asynccontextmanager

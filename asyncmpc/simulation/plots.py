@@ -45,6 +45,7 @@ def states(ax: Axes, run: Trajectory, entry: int) -> Axes:
         if entry < path.shape[1]:
             colour, label = agent_style(run.states.names, index)
             ax.plot(_times(run), path[:, entry], color=colour, label=label)
+    _guides(ax, run, "x", entry)
     return _labelled(ax, run, run.scenario.labels.states, entry, "state")
 
 
@@ -55,7 +56,36 @@ def inputs(ax: Axes, run: Trajectory, entry: int) -> Axes:
             ax.stairs(
                 moves[:, entry], _times(run), baseline=None, color=colour, label=label, lw=1.4
             )
+    _guides(ax, run, "u", entry)
     return _labelled(ax, run, run.scenario.labels.inputs, entry, "input")
+
+
+def _guides(ax: Axes, run: Trajectory, of: str, entry: int) -> None:
+    """Each distinct bound and setpoint once, behind the data and only as far as it comes near."""
+    low, high = ax.get_ylim()
+    for keys, label, style in ((("min", "max"), "bounds", "--"), (("ref",), "setpoint", ":")):
+        lines: dict[bytes, Array] = {}
+        for index, subsystem in enumerate(run.scenario.problem.subsystems):
+            weights = subsystem.Q if of == "x" else subsystem.R
+            if entry < len(weights) and (label == "bounds" or weights[entry, entry]):
+                series = (run._local(index, f"{of}_{key}")[:, entry] for key in keys)
+                lines |= {values.tobytes(): values for values in series}
+        for values in lines.values():
+            near = np.abs(values - (low + high) / 2) <= 1.5 * (high - low)
+            if near.any():
+                values = np.where(near, values, np.nan)
+                values = values if of == "x" else np.append(values, values[-1])
+                ax.step(
+                    _times(run),
+                    values,
+                    style,
+                    where="post",
+                    c="0.55",
+                    lw=0.9,
+                    zorder=1,
+                    label=label,
+                )
+                label = "_"
 
 
 def shared(ax: Axes, run: Trajectory, row: int, uncoordinated: Trajectory | None = None) -> Axes:
@@ -66,6 +96,11 @@ def shared(ax: Axes, run: Trajectory, row: int, uncoordinated: Trajectory | None
     ax.stairs(use, times, fill=True, color="C0", alpha=0.2)
     name = "total use" if uncoordinated is None else "with coordination"
     ax.stairs(use, times, baseline=None, color="C0", lw=2, label=name)
+    if (base := run.shared_base[:, row]).any():
+        ax.stairs(base, times, baseline=None, color="0.45", lw=1.2, label="base load")
+    if run._shared("peak_price")[:, row].any():
+        peak = max(use.max(), run._shared("peak_floor")[0, row])
+        ax.axhline(peak, color="C3", linestyle=":", label=f"peak paid for, {peak:.4g}")
     label: str | None = "limit"
     for side in (run.shared_max[:, row], run.shared_min[:, row]):
         if np.isfinite(side).any():

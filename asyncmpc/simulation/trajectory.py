@@ -3,17 +3,21 @@
 import math
 import os
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.model.shared import limit
 from asyncmpc.model.subsystem import usage_matrices
 from asyncmpc.runtime.result import PerAgent, StepResult
 from asyncmpc.saving import writable_folder, write_csv
+from asyncmpc.simulation.bill import bill_of
 from asyncmpc.text import counted
 
 if TYPE_CHECKING:
@@ -30,8 +34,8 @@ class Trajectory:
         The `StepResult` of each step.
     states, inputs
         Per agent, by position or name: (steps + 1, states) and (steps, inputs).
-    shared_use, shared_min, shared_max
-        The total use and its limits, (steps, shared rows).
+    shared_use, shared_base, shared_min, shared_max
+        The total use, the base within it, and its limits, (steps, shared rows).
     solve_times
         Seconds per step.
     """
@@ -42,6 +46,8 @@ class Trajectory:
         results: Sequence[StepResult],
         final_states: Sequence[Array] | None = None,
         limits: Array | None = None,
+        *,
+        forecasts: Sequence[Forecast | None] | None = None,
     ) -> None:
         problem, names = scenario.problem, scenario.problem.names
         self.scenario = scenario
@@ -54,15 +60,38 @@ class Trajectory:
         self.inputs: PerAgent[Array] = PerAgent(map(np.array, applied), names)
         self.solve_times: Array = np.array([result.solve_time for result in results])
 
-        self.shared_use: Array = np.zeros((len(results), problem.shared.rows))
+        self._forecasts = forecasts or [None] * len(results)
+        self.shared_base = self._shared("base")
+        self.shared_use: Array = self.shared_base.copy()
         for subsystem, x, u in zip(problem.subsystems, self.states, self.inputs, strict=True):
             C, D = usage_matrices(subsystem, problem.shared.rows)
             self.shared_use += x[:-1] @ C.T + u @ D.T
-        if limits is None:
-            sides = (limit(problem.shared, key) for key in ("min", "max"))
-            limits = np.stack([rows_from(side, 0, len(results)) for side in sides], axis=1)
-        self.shared_min: Array = limits[:, 0]
-        self.shared_max: Array = limits[:, 1]
+        self.shared_min: Array = self._shared("min") if limits is None else limits[:, 0]
+        self.shared_max: Array = self._shared("max") if limits is None else limits[:, 1]
+
+    @cached_property
+    def bill(self) -> dict[str, float]:
+        """What the applied inputs cost, by part: `"energy"`, `"peak charge"` and so on."""
+        paths = list(map(Plan, self.states, self.inputs))
+        return bill_of(self.scenario, paths, self.shared_use, self._forecasts)
+
+    def _shared(self, key: str) -> Array:
+        """The value of a shared key that held at each step."""
+        problem = self.scenario.problem
+        told = (split(forecast, problem.names)[1] for forecast in self._forecasts)
+        steps = (shared_outlook(problem.shared, time, 1, each) for time, each in enumerate(told))
+        return np.array([getattr(step, key)[0] for step in steps])
+
+    def _local(self, index: int, key: str) -> Array:
+        """The same for a subsystem's key, with one more row if it is about states."""
+        problem = self.scenario.problem
+        subsystem = problem.subsystems[index]
+        rows = getattr(outlook(subsystem, 0, len(self)), key).copy()
+        for time, forecast in enumerate(self._forecasts):
+            if forecast and key in (own := split(forecast, problem.names)[0][index]):
+                expected = getattr(outlook(subsystem, time, 1, own), key)
+                rows[time : time + len(expected)] = expected
+        return np.asarray(rows)
 
     def __len__(self) -> int:
         return len(self.results)
@@ -92,6 +121,8 @@ class Trajectory:
         for key in ("status", "cost", "gap_bound", "solve_time", "messages"):
             columns[key] = [getattr(result, key) for result in results]
         tables = {"use": self.shared_use, "min": self.shared_min, "max": self.shared_max}
+        if self.shared_base.any():
+            tables["base"] = self.shared_base
         tables["price"] = np.array([result.prices[0] for result in results])
         # A name never starts a cell, so no spreadsheet can take it for a formula.
         tables |= {f"x[{name}]": states[:-1] for name, states in self.states.items()}

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from asyncmpc.local.rows import SharedRows
+from asyncmpc.local.situation import Situation
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.settings import margins
-from asyncmpc.model.shared import limit
+from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
 
 # The last depends on the step; the others do not.
 TOPICS = ("names", "horizon", "shared limits", "settings", "shared forecast")
@@ -27,14 +27,15 @@ def digest(*parts: object) -> int:
 
 def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     """Settings that affect only one agent's own work, such as its QP solver, may differ."""
-    settings = fleet.settings
+    settings, polytope = fleet.settings, fleet.shared.polytope
     # These are computed, so two machines may disagree in their last bits.
     totals = (fleet.least_use, fleet.most_use, fleet.setpoint_use)
     return (
         digest(fleet.names),
         digest(fleet.horizon),
         digest(
-            *(limit(fleet.shared, key) for key in ("min", "max")),
+            *(shared_signal(fleet.shared, key) for key in SHARED_SIGNALS),
+            *(() if polytope is None else (polytope.G, polytope.h)),
             *(total.astype(np.float32) for total in totals),
             fleet.scales,
             fleet.input_rows,
@@ -44,15 +45,17 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
             fleet.terminal,
             settings.method,
             settings.step_size,
-            margins(settings, fleet.horizon),
+            margins(settings, fleet.horizon, fleet.terminal),
             settings.absolute_gap,
             settings.relative_gap,
         ),
     )
 
 
-def rows_digest(rows: SharedRows) -> int:
-    return digest(rows.limits, rows.implied, rows.pinned)
+def step_digest(now: Situation) -> int:
+    """Without the peak's floor, which an agent that has restarted does not know."""
+    shared = (getattr(now.shared, key) for key in SHARED_SIGNALS if key != "peak_floor")
+    return digest(*shared, now.rows.implied, now.rows.pinned)
 
 
 def link_balance(index: int, senders: Iterable[int], receivers: Iterable[int]) -> int:

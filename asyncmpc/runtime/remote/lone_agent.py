@@ -13,23 +13,32 @@ import anyio
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.rows import require_room_at_all_times, shared_rows
+from asyncmpc.local.situation import Situation
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.model.fleet import Fleet
-from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.forecast import Forecast
+from asyncmpc.model.methods import local_obstacles, require_none
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import matrix_entries, position_of, positions_by_name, read_state
+from asyncmpc.model.problem import (
+    matrix_entries,
+    position_of,
+    positions_by_name,
+    read_state,
+    require_fit,
+)
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.certificate import Refutation, Verdict, Withdrawal
-from asyncmpc.protocol.negotiation import Message
+from asyncmpc.protocol.certificate import Refutation, Stall, Verdict, Withdrawal
+from asyncmpc.protocol.interior.negotiation import Interior
+from asyncmpc.protocol.negotiation import GaveUp, Message
 from asyncmpc.runtime import failures
-from asyncmpc.runtime.agent import AgentRun, GaveUp, OutOfTime
-from asyncmpc.runtime.briefing import read_deadline, read_time
+from asyncmpc.runtime.agent import AgentRun, OutOfTime
+from asyncmpc.runtime.briefing import PeakFloor, read_deadline, read_time, shared_ahead, split_for
 from asyncmpc.runtime.channel import Channel, Conditions
 from asyncmpc.runtime.clock import Clock, RealClock
-from asyncmpc.runtime.controller import one_at_a_time, patience
-from asyncmpc.runtime.member import Member, Situation
+from asyncmpc.runtime.controller import certified_outcome, one_at_a_time, patience
+from asyncmpc.runtime.member import Member
 from asyncmpc.runtime.remote import own_limits
 from asyncmpc.runtime.remote.mailroom import Cause, Interrupted, Mailroom
 from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport, require_zenoh
@@ -84,7 +93,11 @@ class Agent:
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
         require_room_at_all_times(fleet)
-        matrix_entries(subsystem, fleet.horizon, fleet.shared.rows)
+        require_fit(subsystem, fleet.shared.rows, fleet.terminal)
+        require_none(local_obstacles(subsystem), fleet.settings.method)
+        matrix_entries(
+            subsystem, fleet.horizon, fleet.shared.rows, fleet.settings.method != "interior"
+        )
         self._member = Member(subsystem, fleet, index, senders, receivers, alone=True)
         own_limits.require_declared_rows(self._member)
 
@@ -97,6 +110,7 @@ class Agent:
         self._threads = SolverThreads()
         self._busy = threading.Lock()
         self._next_time = 0
+        self._peak = PeakFloor(fleet)
         self._running: TaskCrew | None = None
         self._afterwards: Clock | None = None
 
@@ -149,7 +163,8 @@ class Agent:
         """This agent's part of the fleet's step `time`, which is `next_time` by default.
 
         Otherwise as `Controller.step`. The result holds this one subsystem: its plan, its own cost
-        and the fleet's `gap_bound`. All agents must be given the same shared forecast.
+        with an equal part of the fleet's, and the fleet's `gap_bound`. All agents must be given
+        the same shared forecast.
         """
         with one_at_a_time(self._busy):
             self._require_open()
@@ -157,6 +172,7 @@ class Agent:
             deadline = read_deadline(deadline)
             now = self._situation(state, read_time(time, self.next_time), forecast)
             self._next_time = now.time + 1
+            self._peak.note(now)
             self._stop_repeating()
             run = self._prepare(crew, now, deadline)
             outcome = await self._negotiate(crew, run, deadline)
@@ -183,10 +199,10 @@ class Agent:
             reason = f"step {self._next_time - 1} was taken already, and the neighbours may still"
             raise ModelError(f"{reason} hold its messages; use a later one", "time")
         measured = read_state(member.subsystem, state, f"state[{member.name!r}]")
-        each, shared = split(forecast, member.fleet.names)
-        own = each[member.seat.index]
+        each, common = split_for(member.fleet, forecast)
+        own, shared = each[member.seat.index], shared_ahead(member.fleet, time, common, self._peak)
         rows = shared_rows(member.fleet, time, shared)
-        now = Situation(time, measured, member.outlook(time, own), rows)
+        now = Situation(time, measured, *member.model.at(time, own), shared, rows)
         own_limits.require_declared_range(member, now, own)
         return now
 
@@ -199,7 +215,7 @@ class Agent:
             )
             for sender in seat.senders
         }
-        self._mailroom.open(now.time, now.rows, inbound, crew.finish)
+        self._mailroom.open(now, inbound, crew.finish)
         hop = self._wiring.longest_fixed_delay + member.subsystem.compute_time
         return AgentRun(
             member,
@@ -226,16 +242,22 @@ class Agent:
         crew.clock.call_at(deadline, crew.finish, OutOfTime.after(deadline))
         try:
             await crew.run([partial(run.run, lambda verdict: crew.finish())])
-            if isinstance(run.verdict, Refutation | Withdrawal):
-                raise self._failure(run.verdict, run.now)
-            self._member.keep(kept := run.certified())
+            if isinstance(run.verdict, Refutation | Stall | Withdrawal):
+                raise self._failure(run.verdict)
+            self._member.keep(run.now, kept := run.solution())
+        except ModelError:
+            cause = Cause.UNBOUNDED
+            raise
         except InfeasibleError:
             cause = Cause.INFEASIBLE
             raise
         except (GaveUp, ConvergenceError) as ending:
+            self._member.trees = None  # The links may have changed.
             cause = ending.cause if isinstance(ending, Interrupted) else cause
             if cause == Cause.MISCONFIGURED:
-                raise ModelError(f"{ending}; give all agents the same", "fleet") from None
+                raise ModelError(
+                    f"{ending}; give all agents the same release and fleet", "fleet"
+                ) from None
             return failures.fall_back(ending, [run], deadline, self._fallback)
         finally:
             # However the step ended, the neighbours hear of it and need not wait.
@@ -243,12 +265,21 @@ class Agent:
             self._running = None
             self._mailroom.close(last_word)
             self._keep_repeating(last_word, run.now.time)
-        return kept.outcome([kept.plan])
+        if isinstance(run.negotiation, Interior):
+            self._member.trees = run.negotiation.trees
+        if (totals := kept.certificate.totals) is not None:
+            self._peak.note(run.now, totals[0])
+        share = kept.certificate.fleet_cost / self._member.fleet.size
+        return certified_outcome([kept]) | {"fleet_cost": share}
 
-    def _failure(self, verdict: Refutation | Withdrawal, now: Situation) -> Exception:
+    def _failure(self, verdict: Refutation | Stall | Withdrawal) -> Exception:
         if isinstance(verdict, Refutation):
-            return failures.infeasible(verdict, now.rows, self._member.fleet)
+            return failures.infeasible(verdict, self._member.fleet)
+        if isinstance(verdict, Stall):
+            return GaveUp(failures.STALLED)
         name = self._member.fleet.names[verdict.agent]
+        if verdict.cause == Cause.UNBOUNDED:
+            return ModelError(f"the cost of {name!r} is unbounded below; its error names the input")
         if verdict.cause == Cause.INFEASIBLE:
             reason = f"{name!r} has no feasible plan; its own error names the constraint"
             return InfeasibleError(reason, subsystem=name)
@@ -261,7 +292,8 @@ class Agent:
     def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:
         plan, prices, stages = self._member.fallback(runs[0].now)
         own_limits.require_certified_use(self._member, runs[0].now, plan, stages)
-        return {"status": "fallback", "plans": [plan], "prices": prices}
+        method = self._member.fleet.settings.method
+        return {"status": "fallback", "plans": [plan], "prices": prices, "method": method}
 
     def _keep_repeating(self, verdict: Verdict, time: int) -> None:
         """Nobody announces the end of a step, so repeat its verdict until the next one begins."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
-from asyncmpc.local.rows import SharedRows
+from asyncmpc.local.situation import Situation
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Verdict
 from asyncmpc.protocol.negotiation import Message, Seat
@@ -23,6 +23,7 @@ class Cause(IntEnum):
     INFEASIBLE = 1
     MISCONFIGURED = 2
     RESTARTED = 3
+    UNBOUNDED = 4
 
 
 class Interrupted(OutOfTime):
@@ -56,7 +57,7 @@ class Mailroom:
         self._listening: _Listening | None = None
         self._header = wire.Header(self._fleet_id, self._own_id, 0, (*self._digests, 0))
         self._roster = Roster(seat.index, seat.size, self._balance)
-        self._p = 0
+        self._p, self._cells = 0, (fleet.horizon, fleet.shared.rows)
 
     @property
     def latest_step(self) -> int:
@@ -65,15 +66,14 @@ class Mailroom:
 
     def open(
         self,
-        step: int,
-        rows: SharedRows,
+        now: Situation,
         channels: Mapping[int, Channel],
         interrupt: Callable[[Exception], object],
     ) -> None:
-        digests = (*self._digests, agreement.rows_digest(rows))
-        self._header = wire.Header(self._fleet_id, self._own_id, step, digests)
+        digests = (*self._digests, agreement.step_digest(now))
+        self._header = wire.Header(self._fleet_id, self._own_id, now.time, digests)
         self._roster = Roster(self._seat.index, self._seat.size, self._balance)
-        self._p = len(rows)
+        self._p = len(now.rows)
         self._listening = _Listening(channels, interrupt)
 
     def close(self, verdict: Verdict | None) -> None:
@@ -89,7 +89,7 @@ class Mailroom:
 
     def deliver(self, data: bytes) -> None:
         try:
-            self._deliver(wire.Reader(data, self._seat.size))
+            self._deliver(wire.Reader(data, self._seat.size, self._cells))
         except Refused as refusal:
             self.dropped[str(refusal)] += 1
 
@@ -99,21 +99,27 @@ class Mailroom:
             raise Refused("other fleet")
         if (sender := self._senders.get(header.sender)) is None:
             raise Refused("not a neighbour")
+        if header.version != wire.VERSION:
+            names = self._fleet.names
+            formats = (
+                f"wire format {header.version}, and {names[self._seat.index]!r} {wire.VERSION}"
+            )
+            self._interrupt(Cause.MISCONFIGURED, f"{names[sender]!r} uses {formats}")
+            raise Refused("other version")
         self._require_agreement(sender, header)
         earlier = reader.earlier()
         self._steps_heard[sender] = header.step
         step = self._header.step
         if self._listening is not None and header.step > step:
             if earlier is not None and earlier.step == step:
-                verdict = wire.fitting(earlier.verdict, self._p)
-                self._admit(Message(sender, verdict=verdict), earlier.roster)
+                self._admit(Message(sender, verdict=earlier.verdict), earlier.roster)
                 return
             reason = f"{self._fleet.names[sender]!r} has moved on to step {header.step}"
             self._interrupt(Cause.GAVE_UP, reason)
         if self._listening is None or header.step != step:
             raise Refused("other step")
         roster = reader.roster()
-        self._admit(reader.message(sender, self._fleet.settings.method, self._p), roster)
+        self._admit(reader.message(sender, self._p), roster)
 
     def _require_agreement(self, sender: int, header: wire.Header) -> None:
         pairs = zip(agreement.TOPICS, header.digests, self._header.digests, strict=True)

@@ -3,17 +3,20 @@
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.condensed import Plan
 from asyncmpc.local.rows import SIDES
+from asyncmpc.local.situation import Situation
+from asyncmpc.local.terms import Plan
 from asyncmpc.model.fleet import BOUND_KEYS, resting_use
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.outlook import usage_range
-from asyncmpc.runtime.member import Member, NoFallback, Situation
+from asyncmpc.model.subsystem import usage_matrices
+from asyncmpc.runtime.member import Member, NoFallback
 
 
 def require_declared_rows(member: Member) -> None:
     fleet = member.fleet
-    by_input, by_state = (np.flatnonzero(m.any(axis=1)) for m in (member.model.D, member.model.C))
+    matrices = usage_matrices(member.subsystem, fleet.shared.rows)
+    by_state, by_input = (np.flatnonzero(matrix.any(axis=1)) for matrix in matrices)
     if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
         reason = f"{member.name!r} uses row {min(missing)} through D; list it"
         raise ModelError(reason, "fleet.input_rows")
@@ -37,7 +40,7 @@ def require_declared_range(member: Member, now: Situation, forecast: Overrides) 
         return
     ceiling, declared = (
         SIDES * np.array(usage_range(member.subsystem, ahead, len(now.rows.scales))[::-1])
-        for ahead in (now.ahead, member.outlook(now.time, {}))
+        for ahead in (now.ahead, member.model.at(now.time, {})[0])
     )
     wider = (ceiling > declared) & now.rows.implied
     higher_floor = (ceiling < declared)[::-1] & now.rows.pinned
@@ -54,15 +57,19 @@ def require_certified_use(member: Member, now: Situation, plan: Plan, stages: in
     """If every agent passes this for the same certificate, their sum keeps the limits."""
     last, fleet = member.certified, member.fleet
     assert last is not None
-    shift = now.time - last.time
+    shift = now.time - last.now.time
     kept = max(fleet.horizon - shift, 0)
     # Beyond the certified stages, the terminal set's equal share applies.
     resting = resting_use(member.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
     allowed = now.rows.limits / fleet.size + SIDES * resting / fleet.scales
-    allowed[:, :kept] = (SIDES * member.model.usage(last.plan))[:, shift:]
-    within = SIDES * member.model.usage(plan) <= allowed + 1e-9 / fleet.size
-    within[:, :kept] &= now.rows.limits[:, :kept] >= last.rows.limits[:, shift:]
+    before, use = (now.terms.use.of(each) / fleet.scales for each in (last.solution.plan, plan))
+    allowed[:, :kept] = SIDES * before[shift:]
+    within = SIDES * use <= allowed + 1e-9 / fleet.size
+    within[:, :kept] &= now.rows.limits[:, :kept] >= last.now.rows.limits[:, shift:]
     within |= now.rows.implied | np.isinf(now.rows.limits)
+    if fleet.shared.polytope is not None:  # Any change in a total may cross one of its facets.
+        within[:, :kept] &= np.isclose(use[:kept], before[shift:], rtol=1e-9, atol=1e-9)
+        within[:, :kept] &= now.shared.base[:kept] == last.now.shared.base[shift:]
     if not within[:, :stages].all():
         _, stage, row = np.argwhere(~within[:, :stages])[0]
         raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

@@ -10,21 +10,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asyncmpc.local.kkt import Patch
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.apdg import Share
 from asyncmpc.protocol.bulletin import Posting
-from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict, Withdrawal
+from asyncmpc.protocol.certificate import Certificate, Refutation, Stall, Verdict, Withdrawal
+from asyncmpc.protocol.dual import Gossip
 from asyncmpc.protocol.inquiry import Inquiry
+from asyncmpc.protocol.interior.negotiation import Relay
+from asyncmpc.protocol.interior.sweep import Order, Report, Task
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.step_control import StepControl
 from asyncmpc.protocol.tally import Tally
 from asyncmpc.runtime.remote.roster import Words
 
 MAGIC = b"AMPC"
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 64 * 2**20
 _HEADER = struct.Struct("<4sH8Q")
-_NOTHING, _CERTIFICATE, _REFUTATION, _WITHDRAWAL = range(4)
+_NOTHING, _CERTIFICATE, _REFUTATION, _WITHDRAWAL, _STALL = range(5)
+_SHARE, _POSTING, _RELAY = range(3)
 _MOST_DIRECTIONS = 4
 
 
@@ -38,6 +43,7 @@ class Header:
     sender: int
     step: int
     digests: tuple[int, ...]
+    version: int = VERSION
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -60,9 +66,13 @@ def encode(header: Header, earlier: Outcome | None, roster: Words, message: Mess
         out.verdict(earlier.verdict)
     out.words(roster)
     out.verdict(message.verdict)
-    if message.verdict is None:
-        out.inquiry(message.inquiry)
-        (out.share if isinstance(message.body, Share) else out.posting)(message.body)
+    if isinstance(body := message.body, Relay):
+        out.counts(_RELAY)
+        out.relay(body)
+    elif isinstance(body, Gossip):
+        out.counts(_SHARE if isinstance(body.content, Share) else _POSTING)
+        out.inquiry(body.inquiry)
+        (out.share if isinstance(body.content, Share) else out.posting)(body.content)
     return b"".join(out.parts)
 
 
@@ -89,15 +99,17 @@ class _Writer:
 
     def verdict(self, verdict: Verdict | None) -> None:
         if isinstance(verdict, Certificate):
-            self.counts(_CERTIFICATE, verdict.check, len(verdict.price))
-            self.reals(verdict.gap_bound, verdict.price)
+            self.counts(_CERTIFICATE, verdict.check)
+            self.reals(verdict.gap_bound, verdict.fleet_cost, verdict.prices)
+            if self.flag(verdict.totals is not None) and verdict.totals is not None:
+                self.reals(verdict.totals)
         elif isinstance(verdict, Refutation):
-            self.counts(_REFUTATION, len(verdict.direction))
+            self.counts(_REFUTATION)
             self.reals(verdict.direction)
         elif isinstance(verdict, Withdrawal):
             self.counts(_WITHDRAWAL, verdict.agent, verdict.cause)
         else:
-            self.counts(_NOTHING)
+            self.counts(_STALL if verdict else _NOTHING)
 
     def inquiry(self, inquiry: Inquiry | None) -> None:
         if self.flag(inquiry is not None) and inquiry:
@@ -120,12 +132,35 @@ class _Writer:
         self.words(np.concatenate([posting.slots, posting.versions]))
         self.reals(*posting.entries)
 
+    def vectors(self, *vectors: Array) -> None:
+        self.counts(*(vector.size for vector in vectors))
+        self.reals(*vectors)
+
+    def relay(self, relay: Relay) -> None:
+        self.counts(relay.sweep)
+        self.flag(relay.repeat)
+        self.flag(relay.lossy)
+        if self.flag(relay.order is not None) and (order := relay.order):
+            self.counts(order.task)
+            self.vectors(np.array(order.numbers), order.cells)
+        if self.flag(relay.report is not None) and (report := relay.report):
+            self.vectors(report.cells, report.sums, report.lows)
+            self.counts(len(report.curvature))
+            for patch in report.curvature:
+                self.counts(patch.first, patch.stages, len(patch.rows), *patch.rows)
+                self.reals(patch.matrix)
+        if self.flag(relay.links is not None) and relay.links is not None:
+            self.counts(len(relay.links))
+            for agent, senders in relay.links.items():
+                self.counts(agent, len(senders), *senders)
+
 
 class Reader:
     """Reads in the order `header`, `earlier`, `roster`, `message`; raises only `Refused`."""
 
-    def __init__(self, data: bytes, agents: int) -> None:
+    def __init__(self, data: bytes, agents: int, cells: tuple[int, int]) -> None:
         self._data = memoryview(data)
+        self._cells = cells
         self._agents = agents
 
     def header(self) -> Header:
@@ -134,9 +169,7 @@ class Reader:
         magic, version, fleet, sender, step, *digests = _HEADER.unpack(self._take(_HEADER.size))
         if magic != MAGIC or step >= 2**62:
             raise Refused("malformed")
-        if version != VERSION:
-            raise Refused("other version")
-        return Header(fleet, sender, step, tuple(digests))
+        return Header(fleet, sender, step, tuple(digests), version)
 
     def earlier(self) -> Outcome | None:
         if not self._flag():
@@ -149,14 +182,17 @@ class Reader:
     def roster(self) -> Words:
         return np.frombuffer(self._take(16 * self._agents), "<u8").astype(np.uint64).reshape(-1, 2)
 
-    def message(self, sender: int, method: str, p: int) -> Message:
+    def message(self, sender: int, p: int) -> Message:
         if (verdict := self._verdict()) is not None:
-            message = Message(sender, verdict=fitting(verdict, p))
+            message = Message(sender, verdict=verdict)
+        elif (kind := self._count(most=_RELAY)) == _RELAY:
+            message = Message(sender, self._relay())
         else:
-            inquiry = self._inquiry(p)
-            message = Message(
-                sender, (self._share if method == "apdg" else self._posting)(p), inquiry
+            inquiry, content = (
+                self._inquiry(p),
+                (self._share if kind == _SHARE else self._posting)(p),
             )
+            message = Message(sender, Gossip(content, inquiry))
         if len(self._data):
             raise Refused("malformed")
         return message
@@ -177,9 +213,9 @@ class Reader:
             raise Refused("malformed")
         return value
 
-    def _reals(self, *shape: int) -> Array:
+    def _reals(self, *shape: int, finite: bool = True) -> Array:
         values = np.frombuffer(self._take(8 * math.prod(shape)), "<f8").astype(np.float64)
-        if not np.isfinite(values).all():
+        if finite and not np.isfinite(values).all():
             raise Refused("not finite")
         return values.reshape(shape)
 
@@ -190,15 +226,19 @@ class Reader:
         return value
 
     def _verdict(self) -> Verdict | None:
-        kind = self._count(most=_WITHDRAWAL)
+        kind = self._count(most=_STALL)
         if kind == _CERTIFICATE:
-            check, length = self._count(least=1), self._count()
-            return Certificate(check, float(self._reals()), self._reals(length))
+            check, (gap_bound, fleet_cost) = self._count(least=1), self._reals(2).tolist()
+            prices, totals = (
+                self._reals(*self._cells),
+                self._reals(*self._cells) if self._flag() else None,
+            )
+            return Certificate(check, gap_bound, prices, totals, fleet_cost)
         if kind == _REFUTATION:
-            return Refutation(self._reals(self._count()))
+            return Refutation(self._reals(*self._cells))
         if kind == _WITHDRAWAL:
             return Withdrawal(self._count(most=self._agents - 1), self._count())
-        return None
+        return Stall() if kind == _STALL else None
 
     def _inquiry(self, p: int) -> Inquiry | None:
         if not self._flag():
@@ -232,11 +272,37 @@ class Reader:
             entries[place] = self._reals(*shapes[slot // self._agents])
         return Posting(sequence, lossy, slots, versions, entries)
 
+    def _vectors(self, count: int) -> list[Array]:
+        """They may hold NaN, which is how a breakdown reaches the root."""
+        sizes = [self._count() for _ in range(count)]
+        return [self._reals(size, finite=False) for size in sizes]
 
-def fitting(verdict: Verdict, p: int) -> Verdict:
-    """A verdict states its own length, since it may be read a step later."""
-    if not isinstance(verdict, Withdrawal):
-        vector = verdict.price if isinstance(verdict, Certificate) else verdict.direction
-        if len(vector) != p or (vector < 0).any():
+    def _relay(self) -> Relay:
+        sweep, repeat, lossy = self._count(), self._flag(), self._flag()
+        order = report = links = None
+        if self._flag():
+            task, (numbers, cells) = Task(self._count(most=max(Task))), self._vectors(2)
+            order = Order(task, tuple(numbers.tolist()), cells)
+        if self._flag():
+            cells, sums, lows = self._vectors(3)
+            if len(cells) % (count := math.prod(self._cells)):
+                raise Refused("malformed")
+            patches = tuple(self._patch() for _ in range(self._count()))
+            report = Report(cells.reshape(-1, count) if len(cells) else cells, sums, lows, patches)
+        if self._flag():
+            count = self._count(most=self._agents)
+            links = {
+                self._count(most=self._agents - 1): self._list(self._agents) for _ in range(count)
+            }
+        return Relay(sweep, repeat, lossy, order, report, links)
+
+    def _list(self, below: int) -> tuple[int, ...]:
+        return tuple(self._count(most=below - 1) for _ in range(self._count(most=below)))
+
+    def _patch(self) -> Patch:
+        horizon, width = self._cells
+        first = self._count(most=horizon - 1)
+        stages, rows = self._count(least=1, most=horizon - first), self._list(width)
+        if not rows:
             raise Refused("malformed")
-    return verdict
+        return Patch(rows, first, self._reals(*[stages * len(rows)] * 2, finite=False))

@@ -1,0 +1,125 @@
+"""The one place that knows what each key means: it turns keys into `Terms`."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from asyncmpc.local.terms import Bound, Dynamics, Peak, Price, Quantity, Rank, Square, Terms
+from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.outlook import Outlook, SharedOutlook
+from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
+
+
+def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
+    """All but what the end of the horizon adds; see `terminal.with_ending`."""
+    horizon, n, m = len(ahead.u_ref), subsystem.state_size, subsystem.input_size
+    moves, outcomes, end = slice(0, horizon), slice(1, horizon + 1), slice(horizon, horizon + 1)
+    u, x = Quantity(moves, D=_eye(m), plain=True), Quantity(outcomes, C=_eye(n), plain=True)
+
+    costs: list[Square | Price | Peak] = [
+        *weighted("Q", Quantity(moves, C=x.C, plain=True), subsystem.Q, ahead.x_ref[moves]),
+        *weighted("R", u, subsystem.R, ahead.u_ref),
+    ]
+    if ahead.u_price.any():
+        costs.append(Price("u_price", u, ahead.u_price))
+    if (worth := ahead.terminal_price[end]).any():
+        costs.append(Price("terminal_price", Quantity(end, C=x.C, plain=True), worth))
+
+    softness = ahead.soft_price[outcomes], subsystem.soft_weight or 0.0
+    bounds = [
+        Bound("u_{side}[{entry}]", u, ahead.u_min, ahead.u_max, "firm"),
+        Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "target", *softness),
+    ]
+    if (polytope := subsystem.u_polytope) is not None:
+        bounds.append(
+            facets("u_polytope[{entry}]", Quantity(moves, D=polytope.G), polytope.h, "firm")
+        )
+    if (polytope := subsystem.x_polytope) is not None:
+        faces = Quantity(outcomes, C=polytope.G)
+        bounds.append(facets("x_polytope[{entry}]", faces, polytope.h, "target"))
+
+    for y, entries in _outputs(subsystem, moves, outcomes):
+        at = y.stages, entries
+        if subsystem.y_weight is not None and (weight := subsystem.y_weight[entries]).any():
+            costs.append(Square("y_weight", y, weight, ahead.y_ref[at]))
+        stiffness = 0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries]
+        box, softness_y = (ahead.y_min[at], ahead.y_max[at]), (ahead.y_soft_price[at], stiffness)
+        bounds.append(Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries)))
+
+    drift = np.zeros((horizon, n)) if subsystem.E is None else ahead.d @ subsystem.E.T
+    A, B = (np.broadcast_to(each, (horizon, *each.shape)) for each in (subsystem.A, subsystem.B))
+    use = Quantity(moves, *usage_matrices(subsystem, shared_rows))
+    return Terms(Dynamics(A, B, drift), tuple(costs), tuple(bounds), use)
+
+
+def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
+    """The fleet's own problem. Its inputs are the totals, base included, and it has no states."""
+    horizon, rows = ahead.max.shape
+    stages, free = slice(0, horizon), np.full((horizon, rows), np.inf)
+    total = Quantity(stages, D=_eye(rows), plain=True)
+    costs: list[Square | Price | Peak] = []
+    if ahead.weight.any():
+        costs.append(Square("weight", total, ahead.weight, ahead.ref))
+    if ahead.peak_price[0].any():
+        costs.append(Peak("peak_price", total, ahead.peak_price[0], ahead.peak_floor[0]))
+
+    limits = Quantity(stages, D=total.D)
+    name = "the {side} of shared row {entry}"
+    bounds = [Bound(name, limits, ahead.min.copy(), ahead.max.copy(), "firm", ahead.soft_price)]
+    if (polytope := fleet.shared.polytope) is not None:
+        name = "facet {entry} of the shared polytope"
+        bounds.append(facets(name, Quantity(stages, D=polytope.G), polytope.h, "firm"))
+    for bound in bounds:  # No plan can change what the measured states alone use now.
+        measured = (
+            ~bound.quantity.on_inputs[:, list(fleet.input_rows or ())].any(axis=1) & ~bound.soft[0]
+        )
+        bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
+
+    dynamics = Dynamics(np.zeros((horizon, 0, 0)), np.zeros((horizon, 0, rows)), free[:, :0])
+    box = Bound("total", total, -free, free, "firm")
+    return Terms(dynamics, tuple(costs), (box, *bounds), Quantity(stages, D=-_eye(rows)))
+
+
+def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:
+    upper = np.tile(h, (quantity.stages.stop - quantity.stages.start, 1))
+    return Bound(key, quantity, np.full_like(upper, -np.inf), upper, rank)
+
+
+def weighted(key: str, plain: Quantity, matrix: Array, ref: Array) -> Iterator[Square]:
+    """`‖plain − ref‖²` in a weight matrix, as a sum of squares."""
+    if np.count_nonzero(matrix) > np.count_nonzero(diagonal := matrix.diagonal()):
+        weight, axes = _principal_axes(len(matrix), matrix.tobytes())
+        C, D = (None if each is None else axes for each in (plain.C, plain.D))
+        yield Square(key, Quantity(plain.stages, C, D), weight, ref @ axes.T)
+    elif diagonal.any():
+        yield Square(key, plain, np.maximum(diagonal, 0), ref)
+
+
+def _outputs(
+    subsystem: Subsystem, moves: slice, outcomes: slice
+) -> Iterator[tuple[Quantity, list[int]]]:
+    """An output with an input in it counts from stage 0, and any other from stage 1."""
+    if subsystem.output_size:
+        Cy, Dy = output_matrices(subsystem)
+        if direct := np.flatnonzero(Dy.any(axis=1)).tolist():
+            yield Quantity(moves, Cy[direct], Dy[direct]), direct
+        if lagging := np.flatnonzero(~Dy.any(axis=1)).tolist():
+            yield Quantity(outcomes, Cy[lagging]), lagging
+
+
+@lru_cache(maxsize=256)
+def _principal_axes(size: int, packed: bytes) -> tuple[Array, Array]:
+    matrix = np.frombuffer(packed).reshape(size, size)
+    # In units where the diagonal is 1, so that a small weight is not lost beside a large one.
+    root = np.sqrt(np.maximum(matrix.diagonal(), 0))
+    unit = np.where(root > 0, root, np.inf)
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    real = values > 1e-14
+    return read_only(values[real]), read_only(vectors.T[real] * root)
+
+
+@lru_cache(maxsize=64)
+def _eye(size: int) -> Array:
+    return read_only(np.eye(size))

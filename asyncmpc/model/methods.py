@@ -1,0 +1,72 @@
+"""Which method serves a problem.
+
+`apdg` and `newton` need each agent's response to a price to be unique and smooth, and every shared
+row to be a plain limit with some room. `interior` needs neither.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, is_definite, rows_from
+from asyncmpc.model.settings import Settings
+from asyncmpc.model.shared import Shared, shared_signal
+from asyncmpc.model.subsystem import Subsystem, signal
+
+_LOCAL_KEYS = ("soft_price", "y_soft_price")
+_SHARED_KEYS = ("soft_price", "peak_price", "weight")
+
+# A field, and what about it only `interior` can take.
+Obstacle = tuple[str, str]
+
+
+def with_method(settings: Settings, terminal: str, obstacles: Iterable[Obstacle]) -> Settings:
+    """The settings with the method chosen, unless the user named one; that one must serve."""
+    if settings.method == "interior":
+        return settings
+    if settings.margin == 0:
+        obstacles = chain(obstacles, [("margin", "a margin of 0")])
+    if "method" in settings.model_fields_set:
+        require_none(obstacles, settings.method)
+    elif terminal == "none" or any(obstacles):
+        return settings._by_default("interior")
+    return settings
+
+
+def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
+    for field, what in obstacles if method != "interior" else ():
+        raise ModelError(f'{method} cannot take {what}; use method="interior"', field)
+
+
+def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
+    if not is_definite(subsystem.R):
+        yield f"{prefix}R", "an R that is not positive definite"
+    for key in _LOCAL_KEYS:
+        if signal(subsystem, key).any():
+            yield f"{prefix}{key}", key
+
+
+def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:
+    for key in _SHARED_KEYS:
+        if shared_signal(shared, key).any():
+            yield f"shared.{key}", key
+    if shared.polytope is not None:
+        yield "shared.polytope", "a shared polytope"
+    lower, upper = shared_signal(shared, "min"), shared_signal(shared, "max")
+    span = max(len(lower), len(upper))
+    if (equal := (rows_from(lower, 0, span) == rows_from(upper, 0, span)).all(axis=0)).any():
+        yield "shared.min", f"a balance (min equals max in row {np.argmax(equal)})"
+
+
+def problem_obstacles(subsystems: Sequence[Subsystem], shared: Shared) -> Iterator[Obstacle]:
+    yield from shared_obstacles(shared)
+    for index, subsystem in enumerate(subsystems):
+        yield from local_obstacles(subsystem, f"subsystems[{index}].")
+
+
+def forecast_obstacles(forecast: Mapping[str, tuple[Array, str]]) -> Iterator[Obstacle]:
+    for key, (values, field) in forecast.items():
+        if key in _LOCAL_KEYS + _SHARED_KEYS and values.any():
+            yield field, key

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method whose sums and minima travel over two trees."""

@@ -1,0 +1,170 @@
+"""Sweeps over links that lose, repeat and reorder messages.
+
+A parent waits for all its children and adds their reports in a fixed order, so the answer is the
+same bit for bit under any delay. The next order acknowledges the last report.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from asyncmpc.local.situation import Situation
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.protocol.certificate import Certificate, Judgement
+from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.solver import Ending, Solver
+from asyncmpc.protocol.interior.sweep import Order, Report, Task
+from asyncmpc.protocol.interior.trees import Links, Trees, trees_of
+from asyncmpc.protocol.negotiation import Message, Negotiation, Seat, Solution, Work
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Relay:
+    sweep: int
+    repeat: bool
+    lossy: bool  # Someone has needed a repeat, so all should repeat sooner.
+    order: Order | None
+    report: Report | None
+    links: Links | None
+
+
+class Interior(Negotiation):
+    def __init__(self, seat: Seat, fleet: Fleet, now: Situation, trees: Trees | None) -> None:
+        """An agent that knows only its own links has no `trees`, and floods the links first."""
+        super().__init__(seat)
+        self.trees = trees
+        self.part = AgentPart(fleet.names[seat.index], seat.index, now)
+        self._solver = Solver(fleet, now, seat.tolerance, self._judged)
+        self._sweeps = self._solver.run()
+        self._sweep = self._checks = 0
+        self._order: Order | None = None
+        self._own: Report | None = None
+        self._total: Report | None = None
+        self._reports: dict[int, tuple[int, Report]] = {}
+        self._lossy = self._order_unsent = self._report_unsent = False
+        self._links: Links | None = None if trees else {seat.index: seat.senders}
+        self._links_unsent = trees is None
+
+    @property
+    def due(self) -> bool:
+        if self.verdict is not None or self.trees is None:
+            return False
+        if self._order is not None and self._own is None and self._total is None:
+            return True
+        return self.trees.root == self.seat.index and (self._total is not None or not self._sweep)
+
+    @property
+    def has_urgent_mail(self) -> bool:
+        return not self.verdict and (
+            self._order_unsent or self._report_unsent or self._links_unsent
+        )
+
+    @property
+    def silence(self) -> float:
+        return 1.5 if self._lossy or self.trees is None else 3 + 1.5 * self.trees.hops
+
+    @property
+    def solver_calls(self) -> int:
+        return self.part.factorisations
+
+    @property
+    def prices(self) -> Array:
+        return self.part.prices
+
+    def update(self) -> Work:
+        self.updates += 1
+        if (order := self._order) is not None and self._total is None:
+            work: Callable[[], Report] = partial(self.part.answer, order)
+            self._own = (yield work) if self.part.is_heavy(order) else work()
+            self._checks += order.task == Task.CHECK
+            self.review()
+            return
+        heavy = self._solver.work > 2e4 or self._sweep == 1
+        decision = (yield self._decide) if heavy else self._decide()
+        if isinstance(decision, Order):
+            self._begin_sweep(self._sweep + 1, decision)
+        else:
+            self.adopt(decision)
+
+    def _decide(self) -> Order | Ending:
+        try:
+            return next(self._sweeps) if self._total is None else self._sweeps.send(self._total)
+        except StopIteration as end:
+            ending: Ending = end.value
+            return ending
+
+    def _judged(self, judgement: Judgement) -> None:
+        self.judgement = judgement
+
+    def _begin_sweep(self, sweep: int, order: Order) -> None:
+        self._sweep, self._order, self._own, self._total = sweep, order, None, None
+        self._order_unsent, self._report_unsent = True, False
+        self.progress += 1
+
+    def _take(self, sender: int, body: Relay) -> None:
+        progress = self.progress
+        if body.links is not None:
+            self._learn(body.links)
+        if body.order is not None and body.sweep > self._sweep:
+            self._begin_sweep(body.sweep, body.order)
+        if (
+            body.report is not None
+            and body.sweep > self._reports.get(sender, (self._summed, None))[0]
+        ):
+            self._reports[sender] = body.sweep, body.report
+            self.progress += 1
+        self._lossy |= body.lossy or (body.repeat and self.progress > progress)
+
+    @property
+    def _summed(self) -> int:
+        """The last sweep whose reports this agent has added up."""
+        return self._sweep - (self._total is None)
+
+    def _learn(self, links: Links) -> None:
+        """Whoever floods links may lack some, so an agent that knows them all floods them too."""
+        if self._links is None:
+            assert self.trees is not None
+            self._links, self._links_unsent = self.trees.links, True
+        elif not links.keys() <= self._links.keys():
+            self._links, self._links_unsent = {**links, **self._links}, True
+            self.progress += 1
+
+    def review(self) -> None:
+        if self.trees is None and self._links and len(self._links) == self.seat.size:
+            self.trees = trees_of(self._links)
+        if self.trees is None or self._own is None:
+            return
+        reporters = self.trees.reporters.get(self.seat.index, ())
+        if all(self._reports.get(each, (0, None))[0] == self._sweep for each in reporters):
+            reports = (self._reports.pop(each)[1] for each in reporters)
+            self._total, self._own = sum(reports, self._own).compact(), None
+            self._report_unsent = self.trees.root != self.seat.index
+
+    def _messages(self, repeat: bool) -> list[Message | None]:
+        index, trees = self.seat.index, self.trees
+        order = self._order if trees and (repeat or self._order_unsent) else None
+        report = self._total if repeat or self._report_unsent else None
+        links = self._links if self._links_unsent or (repeat and self._sweep < 2) else None
+        followers = trees.followers.get(index, ()) if trees and order else ()
+        parent = trees.reports_to[index] if trees and report else None
+        self._order_unsent = self._report_unsent = self._links_unsent = False
+        messages: list[Message | None] = []
+        for receiver in self.seat.receivers:
+            down, up = (
+                order if receiver in followers else None,
+                report if receiver == parent else None,
+            )
+            # An empty repeat is still a sign of life.
+            wanted = repeat or down or up or links
+            relay = Relay(self._sweep, repeat, self._lossy, down, up, links) if wanted else None
+            messages.append(Message(index, relay) if relay else None)
+        return messages
+
+    def _holds(self, certificate: Certificate) -> bool:
+        return certificate.check == self._checks
+
+    def solution(self) -> Solution:
+        assert isinstance(self.verdict, Certificate)
+        assert self.part.plan is not None
+        return Solution(self.part.plan, self.verdict, "interior")

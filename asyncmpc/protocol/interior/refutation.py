@@ -1,0 +1,52 @@
+"""Prove that the shared limits cannot be met.
+
+Weight the hard limits by their multipliers. If even the least that every agent can use, so
+weighted, sums to more than the weighted limits, then no plans fit.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.certificate import Refutation
+from asyncmpc.protocol.interior.fleet_part import FleetPart
+from asyncmpc.protocol.interior.mehrotra import Sweeps
+from asyncmpc.protocol.interior.sweep import Order, Task
+
+
+def refute(part: FleetPart) -> Sweeps[Refutation | None]:
+    """An agent that has no plan even on its own raises its own error instead."""
+    for weights in _candidates(part):
+        direction, limits = np.zeros_like(part.base), []
+        for each, bound in zip(weights, part.terms.bounds, strict=True):
+            direction += each @ bound.quantity.on_inputs
+            limits.append(each[each != 0] * np.where(each > 0, bound.upper, bound.lower)[each != 0])
+        room = np.concatenate([*limits, -(direction * part.base).ravel()])
+        least, size = (yield Order(Task.INQUIRE, (), direction.ravel())).sums
+        if least - room.sum() > 1e-9 * (size + np.abs(room).sum()):
+            return Refutation(direction)
+    return None
+
+
+def _candidates(part: FleetPart) -> Iterator[list[Array]]:
+    """Weights per bound, the sparsest first: the fewest limits are the most useful to name."""
+    block, bounds = part.iterate.block, part.terms.bounds
+    if block.impossible:  # A total that nobody can move is outside its limit.
+        pairs = zip(bounds, block.bound_rows, strict=True)
+        yield [np.sign(bound.breaches(block.start)) * (rows < 0) for bound, (rows, _) in pairs]
+        return
+    weights = part.hard_multipliers(np.nan_to_num(part.iterate.point.unknowns))
+    sizes = [
+        np.abs(each) * (np.abs(bound.quantity.on_inputs) @ part.sizes)
+        for each, bound in zip(weights, bounds, strict=True)
+    ]
+    largest, counts = max(each.max() for each in sizes) or 1.0, set()
+    for threshold in (1e-2, 1e-5, 0.0):
+        pairs_of = zip(weights, sizes, strict=True)
+        chosen = [
+            np.where(size > threshold * largest, each / largest, 0) for each, size in pairs_of
+        ]
+        if (count := sum(map(np.count_nonzero, chosen))) not in counts:
+            counts.add(count)
+            yield chosen

@@ -1,0 +1,168 @@
+"""The root's side of a step: when to check, when to look for a proof, and when to start again."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.situation import Situation
+from asyncmpc.local.totals import shared_breach, tightened
+from asyncmpc.local.units import STAND_IN
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall, Tolerance
+from asyncmpc.protocol.interior.fleet_part import FleetPart
+from asyncmpc.protocol.interior.mehrotra import Mehrotra, Status, Sweeps
+from asyncmpc.protocol.interior.part import HUGE, AgentPart
+from asyncmpc.protocol.interior.refutation import refute
+from asyncmpc.protocol.interior.sweep import Order, Task
+
+Ending = Certificate | Refutation | Stall
+
+_MOST_STARTS, _MOST_ITERATIONS = 3, 80
+# Iterations in a row with little gain, after which the method has stalled.
+_PATIENCE = 6
+# The last digits are cheap, and keep one agent's large cost from hiding another's poor plan.
+_FINE = 1e-9
+_RUNAWAY = 1e6
+
+
+class Solver:
+    def __init__(
+        self,
+        fleet: Fleet,
+        now: Situation,
+        tolerance: Tolerance,
+        on_check: Callable[[Judgement], object],
+        polish: float = _FINE,
+    ) -> None:
+        self.work = 0  # Roughly the operations in the root's own part of an iteration.
+        self._fleet, self._now, self._tolerance, self._on_check = fleet, now, tolerance, on_check
+        self._checks, self._polish = 0, polish
+
+    def run(self) -> Sweeps[Ending]:
+        """Margins are given up if they are in the way."""
+        inset = self._now.rows.inset
+        ending = yield from self._solve(inset)
+        if inset.any() and not isinstance(ending, Certificate):
+            ending = yield from self._solve(0 * inset)
+        return ending
+
+    def _solve(self, inset: Array) -> Sweeps[Ending]:
+        shared = self._now.shared
+        sizes = np.abs(
+            [shared.min - shared.base, shared.max - shared.base, shared.base, shared.ref]
+        )
+        agents = yield Order(Task.BEGIN, (), np.where(sizes < STAND_IN, sizes, 0).max(axis=(0, 1)))
+        # An agent that has restarted has forgotten the peak so far; any other remembers it.
+        terms = fleet_terms(self._fleet, replace(shared, peak_floor=-agents.lows[None, 2:]))
+        self._part = part = FleetPart(tightened(terms, inset), shared.base, *agents.cells)
+        self.work = part.iterate.kkt.work
+        first = replace(agents, lows=agents.lows[:2]) + part.first_report
+        self._bounds, quadratic, impossible = first.sums.tolist()
+        self._method = Mehrotra(part, self._bounds, quadratic=bool(quadratic))
+
+        barrier = float(-first.lows[0]) or 1.0
+        self._least_scale = min(float(first.lows[1]), barrier)
+        self._dual_size = 0.0
+        for _ in range(0 if impossible else _MOST_STARTS):
+            if ending := (yield from self._descend(barrier)) or (yield from refute(part)):
+                return ending
+            # Steps are short when the multipliers must end far above where they began.
+            barrier = 100 * max(barrier, min(self._dual_size, 1e8 * barrier))
+        return ((yield from refute(part)) if impossible else None) or Stall()
+
+    def _descend(self, barrier: float) -> Sweeps[Certificate | Refutation | None]:
+        status = yield from self._method.start(barrier)
+        best, idle, unchecked, next_inquiry = math.inf, 0, None, 0.0
+        least_error = math.inf
+        for _ in range(_MOST_ITERATIONS):
+            distance = self._distance(status)
+            # Early on the cost falls with the gap, which hides the gain in `distance`.
+            error = (status.gap + status.barrier) * (status.primal_residual + _FINE)
+            gained = distance < best - 0.15 or (best > 0 and error < 0.5 * least_error)
+            idle, least_error = (
+                0 if gained else idle + 1,
+                min(least_error, error) if gained else least_error,
+            )
+            if keep := distance < best:
+                best, unchecked = distance, status
+            stalled = idle >= _PATIENCE or math.isnan(distance)
+            if unchecked and (best <= -100 or (best < 4 and (stalled or idle >= 2))):
+                if certificate := (yield from self._check(keep, unchecked.cost)):
+                    return certificate
+                unchecked = None
+            if status.conflict > 1e-9 * status.dual_size > next_inquiry:
+                next_inquiry = 1e-7 * status.dual_size
+                if refutation := (yield from refute(self._part)):
+                    return refutation
+            if status.size > _RUNAWAY:
+                yield from self._require_bounded(status.size)
+            if stalled:
+                break
+            self._dual_size = max(self._dual_size, status.dual_size)
+            status = yield from self._method.iterate(status, keep=keep)
+        return None
+
+    def _distance(self, status: Status) -> float:
+        """The digits still lacking for a certificate; after that −100 plus those for polish."""
+        if not math.isfinite(sum(status)):
+            return math.nan
+        allowed = 0.1 * self._tolerance.allowed(abs(status.cost)) or 1e-300
+        each = abs(status.cost) / (1 + self._bounds)
+        polished = self._polish * min(max(each, 1e-3 * self._least_scale), self._least_scale)
+        lacking = max(
+            status.gap / allowed,
+            status.primal_residual / _FINE,
+            status.dual_residual * (1 + self._bounds) / (allowed + _FINE * self._least_scale),
+        )
+        return (
+            math.log10(lacking)
+            if lacking > 1
+            else math.log10(status.barrier / polished + 1e-20) - 100
+        )
+
+    def _check(self, keep: bool, cost: float) -> Sweeps[Certificate | None]:
+        """Judge the plans themselves, as they would be applied, against a bound by duality."""
+        part, cost_size = self._part, max(self._least_scale, abs(cost))
+        agents = yield Order(Task.CHECK, (float(keep), cost_size))
+        part.keep(keep)
+        own_cost, bound, locally_broken = agents.sums.tolist()
+        plan = part.plan_of(agents.cells[0])
+        magnitudes = np.abs(part.base) + agents.cells[1].reshape(part.base.shape)
+        breach = shared_breach(part.terms, plan.inputs, magnitudes)
+        fleet_cost = part.terms.cost(plan)
+        cost = own_cost + fleet_cost
+        gap = cost - bound - part.iterate.dual_bound(cost_size)
+
+        self._checks += 1
+        passed = not (breach or locally_broken) and gap <= self._tolerance.allowed(abs(cost))
+        violation = abs(breach.miss) / self._fleet.scales.max() if breach else 0.0
+        self._on_check(Judgement(self._checks, passed, violation, min(gap, HUGE)))
+        if not passed:
+            return None
+        prices = part.prices(plan, agents.lows, self._least_scale)
+        return Certificate(self._checks, max(gap, 0.0), prices, plan.inputs, fleet_cost)
+
+    def _require_bounded(self, size: float) -> Sweeps[None]:
+        """A huge point that no bound or weight opposes, and whose cost is falling, is a ray."""
+        report = yield from self._method.sweep(Order(Task.MEASURE_RAY))
+        if -report.lows[0] < 1e-4 * size and report.sums[0] < -1e-6 * size * self._least_scale:
+            yield Order(Task.OWN_UP, (float(report.lows[1]),))
+
+
+def solve_directly(
+    fleet: Fleet, now: Situation, tolerance: Tolerance, parts: Sequence[AgentPart]
+) -> Ending:
+    """With every part at hand, a sweep is a loop, and more digits cost next to nothing."""
+    sweeps = Solver(fleet, now, tolerance, lambda _: None, polish=1e-12).run()
+    order = next(sweeps)
+    try:
+        while True:
+            first, *rest = (part.answer(order) for part in parts)
+            order = sweeps.send(sum(rest, first).compact())
+    except StopIteration as end:
+        ending: Ending = end.value
+        return ending

@@ -1,0 +1,53 @@
+"""What a closed-loop run really cost, part by part."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from asyncmpc.local.formulation import fleet_terms, subsystem_terms
+from asyncmpc.local.terms import Plan
+from asyncmpc.local.totals import as_plan
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.outlook import outlook, shared_outlook
+from asyncmpc.model.scenario import Scenario
+
+_PARTS = {
+    "u_price": "energy",
+    "peak_price": "peak charge",
+    "soft limits": "soft limits",
+    "weight": "flattening",
+    "soft bounds": "soft bounds",
+    "tracking": "tracking",
+    "terminal_price": "change in stored value",
+}
+
+
+def bill_of(
+    scenario: Scenario,
+    paths: Sequence[Plan],
+    totals: Array,
+    forecasts: Sequence[Forecast | None],
+) -> dict[str, float]:
+    """`paths` are the states that each subsystem visited and the inputs that it applied."""
+    problem, costs = scenario.problem, Counter[str]()
+    fleet = Fleet.from_problem(problem, scenario.settings)
+    floor = shared_outlook(problem.shared, 0, 1).peak_floor
+    for time, forecast in enumerate(forecasts):
+        own, common = split(forecast, problem.names)
+        for subsystem, path, overrides in zip(problem.subsystems, paths, own, strict=True):
+            ahead = outlook(subsystem, time, 1, overrides)
+            step = Plan(path.states[time : time + 2], path.inputs[time : time + 1])
+            costs.update(subsystem_terms(subsystem, ahead, len(totals.T)).costs_by_key(step))
+            costs["terminal_price"] -= ahead.terminal_price[-1] @ step.states[0]
+        shared = shared_outlook(problem.shared, time, 1, common)
+        floor = shared.peak_floor if "peak_floor" in common else floor
+        total = as_plan(totals[time : time + 1])
+        own_costs = fleet_terms(fleet, replace(shared, peak_floor=floor)).costs_by_key(total)
+        costs.update({key.replace("bounds", "limits"): cost for key, cost in own_costs.items()})
+        floor = np.maximum(floor, total.inputs)
+    costs["tracking"] = sum(cost for key, cost in costs.items() if key not in _PARTS)
+    return {part: float(costs[key]) for key, part in _PARTS.items() if costs[key]}
