@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport"]
-LONG = ["campaign", "endurance"]
+LONG = ["campaign", "bills", "endurance"]
 
 
 def main() -> None:
