@@ -20,7 +20,7 @@ def trial(seed: int) -> list[tuple[str, str]]:
     network, outcomes = random_network(seed, len(states)), []
     for method in METHODS:
         solver = ("cvxopt", "daqp")[seed // 6 % 2]
-        settings = Settings(clock="virtual", method=method, qp_solver=solver)
+        settings = Settings(clock="virtual", method=method, qp_solver=solver, handover=False)
         step = Controller(problem, network, settings).step(states)
         try:
             Reference(problem, settings).verify(

@@ -32,7 +32,9 @@ def unhindered(scenario: Scenario, **settings: object) -> Scenario:
     return scenario.replace(
         problem=scenario.problem.replace(subsystems=subsystems),
         network=scenario.network.replace(delay=0, jitter=0),
-        settings=scenario.settings.replace(clock="real", warm_start=False, **settings),
+        settings=scenario.settings.replace(
+            clock="real", warm_start=False, handover=False, **settings
+        ),
     )
 
 
@@ -49,7 +51,7 @@ def tanks(count: int, network: Network | None = None) -> Scenario:
         shared=Shared(min=-limit, max=limit),
     )
     network = network or Network(delay=0.01, jitter=0.005)
-    settings = Settings(clock="virtual")
+    settings = Settings(clock="virtual", handover=False)
     return Scenario(problem=problem, network=network, settings=settings, initial_states=states)
 
 

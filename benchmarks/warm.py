@@ -15,7 +15,7 @@ def run(out: Path) -> None:
 def line(method: str) -> list[str]:
     scenario, totals = load_scenario("ev_overnight"), []
     for warm in (False, True):
-        settings = scenario.settings.replace(method=method, warm_start=warm)
+        settings = scenario.settings.replace(method=method, warm_start=warm, handover=False)
         run = asyncio.run(simulate(scenario.replace(settings=settings)))
         for time, result in enumerate(run.results):
             Reference(scenario.problem, settings, time).verify(result)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from asyncmpc import Fault, Network, Problem, Shared, Subsystem
+from asyncmpc import Fault, Forecast, Network, Problem, Shared, Subsystem
 from tests.reference import Reference
 
 KINDS = ("plain", "unstable", "saturating", "badly scaled", "state coupled", "chargers")
@@ -89,3 +89,30 @@ def random_network(seed, count, *, faulty=True):
             Fault(agent=rng.integers(count), **spell()),
         ],
     )
+
+
+def random_limits(seed):
+    """Stand-ins, zeros and rows on states: as declared, a forecast, what both add up to, states."""
+    rng = np.random.default_rng([seed, 3])
+    kinds = [
+        {"B": 0.46, "D": 1, "x_ref": 40, "u_min": 0, "u_max": rng.choice([0, 7, 11, np.inf])},
+        {"B": 1, "D": 1, "x_ref": 5, "x_min": 0, "x_max": 10, "u_min": -3, "u_max": 3},
+        {"B": 1, "C": 1, "x_ref": 3, "x_min": 0, "x_max": 5, "u_min": -5, "u_max": 5},
+    ]
+    chosen = [0, *rng.integers(0, 3, rng.integers(1, 4))]
+    subsystems = [Subsystem(A=1, Q=0.1, R=0.1, **kinds[kind]) for kind in chosen]
+    states = [rng.choice([0, 3, 5 + 5 * (kind < 2)]) for kind in chosen]
+
+    def draw():
+        upper = rng.choice([0, 1e-4, 4, 10, 10, 9999, 1e15], 4)
+        return {
+            "max": upper,
+            "min": np.minimum(rng.choice([0, 0, -2, -1e6, -1e14, -np.inf]), upper),
+        }
+
+    declared, fresh = draw(), draw() if rng.random() < 0.5 else None
+    problem = Problem(
+        subsystems=subsystems, horizon=4, shared=Shared(schedule=declared), terminal="cost"
+    )
+    written = problem.replace(shared=Shared(schedule=fresh or declared))
+    return problem, fresh and Forecast(shared=fresh), written, states

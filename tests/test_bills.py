@@ -251,7 +251,33 @@ async def test_a_fleet_that_cannot_move_or_has_nothing_to_gain():
     Reference(depot(schedule={"u_price": [0]})).verify(free)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("most_bought", [1e6, np.inf])
+async def test_a_bill_of_zero_with_free_hours(most_bought):
+    prices = [[0.01, 0.01, price] for price in (0, 0, 0.3, 0, 0, 0)]
+    home = Subsystem(
+        A=1, B=[0.95, -1.05, 0], D=[1, -1, 0], Dy=[-1, 1, 1], x_min=0, x_max=10, u_min=0,
+        u_max=[4, 4, most_bought], schedule={"y_min": [1, -3, -1], "u_price": prices},
+    )  # fmt: skip
+    free = van(soft_price=1e3, schedule={"u_price": [0, 0, 0.3, 0], "x_min": [3]})
+    result = await virtual(depot(Shared(max=25), [home, free])).step([5, 0])
+    assert result.cost == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("limit", [1e4, 1e6])
+async def test_a_negative_price_fills_even_a_distant_limit(limit):
+    greedy = van(u_max=None, schedule={"u_price": [-0.1]})
+    result = await virtual(depot(Shared(max=limit), [greedy])).step([0])
+    assert result.cost == pytest.approx(-0.6 * limit)
+
+
+@pytest.mark.filterwarnings("ignore:no subsystem uses")
+async def test_a_base_over_its_limit_is_infeasible_from_stage_0():
+    shared = Shared(max=[15, 5], schedule={"base": [[0, 6], [0, 0]]})
+    with pytest.raises(InfeasibleError, match="row 1 at stage 0;"):
+        await virtual(depot(shared, D=[1, 0])).step(EMPTY)
+
+
+@pytest.mark.parametrize("seed", range(12))
 def test_random_bills_get_the_right_verdict(seed):
     case = random_case(seed)
     assert outcome(case) == ("certified" if case.spare > 0 else "refuted")

@@ -7,7 +7,7 @@ import pytest
 
 from asyncmpc import Network, Settings
 from asyncmpc.protocol.certificate import Certificate, Findings, Tolerance
-from asyncmpc.protocol.negotiation import finish
+from asyncmpc.protocol.negotiation import Log, finish
 from asyncmpc.protocol.tally import Tally
 from asyncmpc.runtime.briefing import brief, enlist
 from tests.examples import STATES, chargers, tanks
@@ -21,7 +21,7 @@ class Adversary:
 
     def __init__(self, method, seed, problem=None, states=STATES, **settings):
         self.problem, self.states = problem or tanks(), states
-        self.settings = Settings(method=method, qp_solver="daqp", **settings)
+        self.settings = Settings(method=method, qp_solver="daqp", handover=False, **settings)
         network = Network.random(len(states), degree=1 + seed % 3, seed=seed)
         _, self.members = enlist(self.problem, network, self.settings)
         self.chance = random.Random(seed)
@@ -31,7 +31,7 @@ class Adversary:
     def begin(self, time):
         self.situations = brief(self.problem, self.members, self.states, time, None)
         pairs = zip(self.members, self.situations, strict=True)
-        self.agents = [member.negotiation(now) for member, now in pairs]
+        self.agents = [member.negotiation(now, Log()) for member, now in pairs]
         self.in_flight, self.frozen, self.findings, self.sent = [], {}, [], []
         for index in range(len(self.agents)):
             self.act(index)
@@ -178,7 +178,7 @@ def test_an_agent_refuses_a_certificate_for_a_plan_it_does_not_hold(method):
     ],
 )
 def test_acceptance_needs_both_margin_and_gap(slack, gap, accepted):
-    findings = Findings(1, np.array([1, slack]), np.ones(2), np.zeros(2), gap, 100)
+    findings = Findings(1, np.array([1, slack]), np.ones(2), np.ones(2), gap, 100)
     assert Tolerance(margin=0.01, absolute_gap=0.1, relative_gap=0.01).accepts(findings) is accepted
 
 

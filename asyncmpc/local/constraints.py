@@ -57,6 +57,16 @@ class Constraints:
         room = bounds - self._signs * values[rows]
         units = np.abs(bounds) + 1e-3 * span + blur
         self.all = _normalised(Inequalities(G * self._signs[:, None], room, units, ids), 0.0)
+        self._rows, self._lengths, self._count = rows, np.linalg.norm(G, axis=1), len(upper)
+
+    def pulls(self, gradient: Array, active_ids: Indices) -> Array:
+        """Per condensed row that equal bounds hold: what raising it by 1 would save."""
+        equal = self._equal & (self._signs > 0)
+        held = (equal | np.isin(self.all.ids, active_ids)) & (self._lengths > 0)
+        multipliers = np.linalg.lstsq(self.all.G[held].T, -gradient)[0] / self._lengths[held]
+        pulls = np.zeros(self._count)
+        pulls[self._rows[held & equal]] = multipliers[equal[held]]
+        return pulls
 
     def reduced(self) -> tuple[Inequalities, Array, Array | None] | None:
         """Solve the equalities away: the rest as constraints on v, with `z = origin + basis v`.

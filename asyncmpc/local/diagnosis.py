@@ -98,6 +98,6 @@ def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
 def numerical_failure(name: str) -> ConvergenceError:
     return ConvergenceError(
         f"the QP of {name!r} could not be solved accurately, though it was not found infeasible; "
-        "its conditioning is poor: check the measured state, "
-        "rescale the model or shorten the horizon"
+        "its conditioning is poor: Q and R may be tiny beside the prices, or the measured state "
+        'absurd; try method="interior", or rescale the model'
     )

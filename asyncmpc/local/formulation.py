@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from asyncmpc.local.terms import Bound, Dynamics, Peak, Price, Quantity, Rank, Square, Terms
-from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.model.arrays import Array, Mask, read_only
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.outlook import Outlook, SharedOutlook
 from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
@@ -72,14 +72,20 @@ def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
         name = "facet {entry} of the shared polytope"
         bounds.append(facets(name, Quantity(stages, D=polytope.G), polytope.h, "firm"))
     for bound in bounds:  # No plan can change what the measured states alone use now.
-        measured = (
-            ~bound.quantity.on_inputs[:, list(fleet.input_rows or ())].any(axis=1) & ~bound.soft[0]
-        )
+        others = ~measured_rows(fleet, ahead)
+        measured = ~bound.quantity.on_inputs[:, others].any(axis=1) & ~bound.soft[0]
         bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
 
     dynamics = Dynamics(np.zeros((horizon, 0, 0)), np.zeros((horizon, 0, rows)), free[:, :0])
     box = Bound("total", total, -free, free, "firm")
     return Terms(dynamics, tuple(costs), (box, *bounds), Quantity(stages, D=-_eye(rows)))
+
+
+def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
+    """The rows whose total at stage 0 is a measurement, to which no limit can apply."""
+    rows = np.arange(fleet.shared.rows)
+    only_base = ~np.isin(rows, fleet.state_rows) & (ahead.base[0] != 0)
+    return ~np.isin(rows, fleet.input_rows or ()) & ~only_base
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:

@@ -56,10 +56,11 @@ class Iterate:
         cells, _, entries = self.block.use
         return _sums(cells, np.abs(entries), len(self._start_use))
 
-    def start(self, barrier: float) -> None:
-        """Well inside, and perfectly centred."""
+    def start(self, barrier: float, room: float, least_cost_scale: float) -> None:
+        """With slacks of at least `room`, and perfectly centred."""
+        self._least_dual_size = least_cost_scale
         self.point = Point(0 * self._rows, 0 * self._start_use)
-        self._w = np.maximum(self._h, 1.0)
+        self._w = np.maximum(self._h, room)
         self._z = barrier / self._w
         self._bound_residual = self._w - self._h
         self._dual_size = barrier
@@ -72,7 +73,7 @@ class Iterate:
         self._gradient = self._pull + self._slope + curvature * x
         self._ratio = z / w
         duals = max(
-            np.abs(x * self._rows).max(), np.abs(self._pull * self._variables).max(), barrier
+            np.abs(x * self._rows).max(), np.abs(self._pull * self._variables).max(), barrier, self._least_dual_size
         )
         proximal = max(_PROXIMAL * barrier, _NOISE * duals)
         regular = proximal * self._variables - _GIVE / duals * self._rows

@@ -64,7 +64,6 @@ class Projector:
     ) -> None:
         self.polytope = polytope
         self.face = None if guess is None else Face.of(polytope, guess)
-        self.solver_calls = 0
         self._backend = backend(polytope.G)
         self._lenient = polytope.h + _FEASIBLE * polytope.unit
         self._widened = False
@@ -78,7 +77,6 @@ class Projector:
 
     def solve(self, target: Array) -> Array | None:
         """The projection by way of the QP solver, or None if there seems to be none."""
-        self.solver_calls += 1
         room = self.polytope.h - self.polytope.G @ target
         depth = -room.min(initial=0.0)
         proposal = self._backend.active_rows(room / depth) if depth else NO_ROWS

@@ -12,6 +12,7 @@ from asyncmpc.local.constraints import ROUND_OFF, Constraints, with_pins
 from asyncmpc.local.diagnosis import diagnose, least_use, numerical_failure
 from asyncmpc.local.model import LocalModel
 from asyncmpc.local.projection import Face, Projector
+from asyncmpc.local.rows import SIDES
 from asyncmpc.local.situation import Situation
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, Indices
@@ -54,7 +55,8 @@ class Responder:
         self._most_drift = 1e-5 * fleet.margin / fleet.size
         self._state, self._terms = now.state, with_pins(now.terms, rows)
         self._centre = model.unconstrained(now.state, now.terms)
-        if (reduced := Constraints(model, self._centre, self._terms).reduced()) is None:
+        self._constraints, self._unpinned = Constraints(model, self._centre, self._terms), now.terms
+        if (reduced := self._constraints.reduced()) is None:
             raise self._diagnosis()
         polytope, self._origin, self._basis = reduced
 
@@ -67,7 +69,7 @@ class Responder:
         self.base_cost = float(sum(term.costs(self._centre).sum() for term in now.terms.costs))
         self.base_cost += float(self._origin @ self._origin) / 2
         # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
-        self.H: Array = usage
+        self.H = self._usage = usage
         if self._basis is not None:
             self.H = usage @ self._basis
             self.H[np.linalg.norm(self.H, axis=1) <= 1e-11 * np.linalg.norm(usage, axis=1)] = 0
@@ -135,6 +137,25 @@ class Responder:
         if broken or not drift <= self._most_drift + ROUND_OFF * size:
             raise numerical_failure(self.name)
         return plan
+
+    def pinned_prices(self, response: Response) -> Array:
+        """What a unit of each pinned limit would save this agent, by stage and row."""
+        pinned, prices = self.rows.pinned, np.zeros(self.rows.pinned.shape[1:])
+        if not pinned.any() or self._basis is None:
+            return prices
+        gradient = self._origin + self._basis @ response.point + response.price @ self._usage
+        pulls, first = self._constraints.pulls(gradient, self.active_ids(response)), 0
+        for box, usage in zip(
+            self._unpinned.bounds, (self._terms.use.D, self._terms.use.C), strict=False
+        ):
+            assert usage is not None
+            pull = pulls[first : (first := first + box.lower.size)].reshape(box.lower.shape)
+            pull = (pull * (box.lower < box.upper))[: len(prices) - box.quantity.stages.start]
+            worth = SIDES[..., None] * pull[:, None] / np.where(usage == 0, np.inf, usage)
+            stages = slice(box.quantity.stages.start, None)
+            worth = (SIDES * np.maximum(worth.max(axis=3), 0) * pinned[:, stages]).sum(axis=0)
+            prices[stages] = np.where(np.abs(worth) > np.abs(prices[stages]), worth, prices[stages])
+        return prices
 
     def _slack_of(self, plan: Plan) -> Array:
         return self._share - self._factors * self._terms.use.of(plan).ravel()[self.rows.cell]

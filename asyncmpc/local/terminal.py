@@ -200,15 +200,15 @@ def _shared_room(subsystem: Subsystem, K: Array, fleet: Fleet) -> Iterator[tuple
     resting = fleet.setpoint_use + now.base[0]
     for key, sign, reach in (("max", 1, fleet.most_use), ("min", -1, fleet.least_use)):
         side = np.where(now.soft_price[0] > 0, np.inf, sign * getattr(now, key)[0])
-        headroom = side - inset - sign * resting
+        room = side - sign * resting
+        headroom = np.where(room > inset, room - inset, room / 2)
         implied = (sign * (reach + now.base) <= side + 1e-12 * fleet.scales).all(axis=0)
         headroom[implied & (headroom <= 0)] = np.inf
         if (headroom <= 0).any():
             row = int(np.argmin(headroom))
             raise ModelError(
                 f"at rest the fleet uses {resting[row]:g} of shared row {row}, which "
-                f"is not inside its {key} of {sign * side[row]:g} by the {inset[row]:g} that "
-                "terminal_margin sets aside"
+                f"is not inside its {key} of {sign * side[row]:g}"
             )
         yield sign * (C + D @ K), headroom / fleet.size
     if (polytope := fleet.shared.polytope) is not None:

@@ -61,8 +61,8 @@ class Fleet(Model):
         """The configuration of a fleet whose subsystems are all at hand."""
         require_kind(problem, Problem, "problem")
         settings = settings_for(problem, Settings() if settings is None else settings)
-        if settings.method != "interior" and problem.terminal == "none":
-            require_memory(problem, condensed=True)
+        if (settings.method == "interior") != (problem.terminal == "none"):
+            require_memory(problem, condensed=settings.method != "interior")
         subsystems, rows = problem.subsystems, problem.shared.rows
         span = max(len(signal(each, key)) for each in subsystems for key in BOUND_KEYS)
         least, most = np.zeros((2, span, rows))
@@ -91,7 +91,11 @@ class Fleet(Model):
 
     @cached_property
     def scales(self) -> Array:
-        return arrays.read_only(row_scales(self.shared))
+        reach = np.abs([*self.least_use, *self.most_use]).max(axis=0)
+        # Rounded, since two machines may disagree in the last bits of a sum.
+        return arrays.read_only(
+            row_scales(self.shared, np.array([float(f"{each:.9g}") for each in reach]))
+        )
 
     @cached_property
     def margin(self) -> float:

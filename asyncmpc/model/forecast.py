@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
@@ -40,6 +42,7 @@ class Forecast(Model):
     subsystems: dict[Node, Signals]
     every: Signals
     shared: SharedSignals
+    _gaps: frozenset[str] = frozenset()  # The keys with a None inside a series.
 
     def __init__(
         self,
@@ -57,6 +60,14 @@ class Forecast(Model):
             super().__init__(**{k: {} if v is None else v for k, v in given.items()}, **unknown)
         except ModelError as error:
             raise error.within("forecast") from None
+        tables = [*(subsystems or {}).values(), every, shared]
+        self._gaps = frozenset(
+            key
+            for table in tables
+            if isinstance(table, Mapping)
+            for key, series in table.items()
+            if series is not None and any(each is None for each in np.array(series, object).flat)
+        )
 
 
 # Key → (values, the field to blame if they do not fit).

@@ -107,6 +107,7 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
     if condensed:
         columns = m + (n if subsystem.soft_weight else 0)
         entries = horizon**2 * ((n + m + facets + shared_rows) * columns + (2 * shared_rows) ** 2)
+        entries += 2 * (horizon + 1) * n**2
     else:
         width = 2 * n + m + 2 * facets
         fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())

@@ -36,6 +36,8 @@ class Settings(Model):
         plus 200 link delays and compute times.
     warm_start
         Start each step from the prices and active sets of the last certified one.
+    handover
+        `apdg` and `newton` hand a step that they cannot finish to `"interior"`.
     """
 
     method: Annotated[Method, Keyword] = "apdg"
@@ -49,6 +51,7 @@ class Settings(Model):
     max_updates: Count = 10_000
     patience: Positive | None = None
     warm_start: bool = True
+    handover: bool = True
 
     def model_post_init(self, context: object) -> None:
         if self.absolute_gap == 0 and self.relative_gap == 0:

@@ -130,10 +130,15 @@ def shared_signal(shared: Shared, key: str) -> Array:
     return np.full((1, shared.rows), SHARED_SIGNALS[key]) if constant is None else constant[None]
 
 
-def row_scales(shared: Shared) -> Array:
-    """Per row, the largest finite limit in absolute value, or 1 if that is 0."""
+def row_scales(shared: Shared, reach: Array) -> Array:
+    """Per row, the largest limit in absolute value, or 1 if that is 0.
+
+    A stand-in for no limit does not count, and no scale exceeds `reach`, the fleet's largest use.
+    """
     sides = [shared_signal(shared, key) for key in ("min", "max")]
     sides += [side[None] for side in (shared.min, shared.max) if side is not None]
     sizes = np.abs(np.vstack(sides))
-    largest = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
-    return np.where(largest > 0, largest, 1.0)
+    least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    largest = np.where(sizes < np.minimum(1e6 * least, 1e12), sizes, 0).max(axis=0)
+    reach = reach + np.abs(shared_signal(shared, "base")).max(axis=0)
+    return np.minimum(np.where(largest > 0, largest, 1.0), np.where(reach > 0, reach, np.inf))

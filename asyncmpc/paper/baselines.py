@@ -16,6 +16,7 @@ from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.post import Post
 from asyncmpc.paper.study import Study, StudyResult, positive
 from asyncmpc.protocol.apdg import Apdg
+from asyncmpc.protocol.negotiation import Log
 from asyncmpc.runtime.agent import AgentRun
 
 _GAINS = (8.0, 4.0, 16.0, 2.0, 1.0, 32.0, 0.5, 0.25)
@@ -49,7 +50,7 @@ async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResul
     async def agent(index: int) -> None:
         post = Post(study, index)
         negotiation = Apdg(
-            post.member.seat, post.responder, post.first_price, scenario.settings.step_size
+            post.member.seat, Log(), post.responder, post.first_price, scenario.settings.step_size
         )
         while True:
             negotiation.take_step(await post.respond(negotiation.price()))

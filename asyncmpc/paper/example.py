@@ -17,5 +17,5 @@ def tanks(limit: float, speeds: Sequence[float] = PAPERS_SPEEDS, **settings: Any
     subsystems = [subsystem.replace(compute_time=seconds) for subsystem, seconds in pairs]
     return scenario.replace(
         problem=scenario.problem.replace(subsystems=subsystems),
-        settings=scenario.settings.replace(**settings),
+        settings=scenario.settings.replace(handover=False, **settings),
     )

@@ -80,7 +80,7 @@ class Study(Recorder):
         super().__init__()
         require_kind(scenario, Scenario, "scenario")
         self._scenario = scenario = scenario.replace(
-            settings=scenario.settings.replace(method="apdg")
+            settings=scenario.settings.replace(method="apdg", handover=False)
         )
         self._time_limit = positive(time_limit, "time_limit")
         self._observer_stops = observer_stops

@@ -17,7 +17,7 @@ from asyncmpc.local.response import Responder, Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.curvature import CurvatureGossip
 from asyncmpc.protocol.dual import DualNegotiation
-from asyncmpc.protocol.negotiation import Message, Seat
+from asyncmpc.protocol.negotiation import Log, Message, Seat
 from asyncmpc.protocol.pricing import best_price
 from asyncmpc.protocol.step_control import StepControl
 from asyncmpc.protocol.tally import Tally
@@ -48,13 +48,14 @@ class Apdg(DualNegotiation[Share]):
     def __init__(
         self,
         seat: Seat,
+        log: Log,
         responder: Responder,
         price: Array,
         step_size: float | None = None,
         loan: Array | None = None,
     ) -> None:
         """Either every agent brings its `loan` from one and the same certificate, or none does."""
-        super().__init__(seat, responder, price)
+        super().__init__(seat, log, responder, price)
         p = len(price)
         self._tracked, self._slack = slice(0, p + 2), slice(2, p + 2)
         self._numerator, self._answered = slice(p + 2, 2 * p + 2), slice(2 * p + 2, None)

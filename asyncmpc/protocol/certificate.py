@@ -12,6 +12,9 @@ from dataclasses import dataclass
 
 from asyncmpc.model.arrays import Array
 
+# The relative gap counts a cost for at most this many times a whole limit at its dearest stage.
+_MOST_LIMITS_WORTH = 100
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Findings:
@@ -51,8 +54,18 @@ class Tolerance:
 
     def accepts(self, findings: Findings) -> bool:
         """Written so that NaN fails."""
-        allowed = self.allowed(findings.least_cost_size)
-        return findings.violation <= self.margin and findings.gap_bound <= allowed
+        return findings.violation <= self.margin and findings.gap_bound <= self._gap(findings)
+
+    def distance(self, findings: Findings) -> float:
+        """By what factor the findings miss being accepted."""
+        return max(
+            findings.violation / self.margin, findings.gap_bound / (self._gap(findings) or 1e-300)
+        )
+
+    def _gap(self, findings: Findings) -> float:
+        # Most of a cost may be beyond any plan's reach, and must not excuse leaving a limit unused.
+        worth = _MOST_LIMITS_WORTH * float(findings.price.max(initial=0.0))
+        return self.allowed(min(findings.least_cost_size, worth))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -81,7 +94,9 @@ class Refutation:
 
 @dataclass(frozen=True, slots=True)
 class Stall:
-    """The method can get no further, and has proved nothing."""
+    """The method can get no further, and has proved nothing about the user's own limits."""
+
+    blames_margins: bool = False
 
 
 @dataclass(frozen=True, slots=True)

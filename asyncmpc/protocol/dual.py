@@ -6,7 +6,7 @@ agent is never more than one check behind, and only one check can pass.
 
 from abc import abstractmethod
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Generic, TypeVar
 
@@ -17,15 +17,25 @@ from asyncmpc.local.response import Responder, Response
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
-from asyncmpc.protocol.certificate import Certificate, Findings, Judgement, Refutation
+from asyncmpc.protocol.certificate import Certificate, Findings, Judgement, Refutation, Stall
 from asyncmpc.protocol.inquiry import Inquiry
-from asyncmpc.protocol.negotiation import GaveUp, Message, Negotiation, Seat, Solution, Work
+from asyncmpc.protocol.negotiation import (
+    GaveUp,
+    Log,
+    Message,
+    MethodNegotiation,
+    Seat,
+    Solution,
+    Work,
+)
 
 Body = TypeVar("Body")
 
 # Updates an agent makes while its check stands still. After that someone is slow or cut off, and
 # more steps on stale slack would only burn CPU and push the price away.
 MOST_BLIND_UPDATES = 5
+# Checks without halving the distance to a certificate, and in all, before a method counts as stuck.
+_PATIENCE, _MOST_CHECKS = 25, 200
 # A fixed step that is too long makes prices grow until they overflow.
 _RUNAWAY_PRICE = 1e100
 
@@ -43,12 +53,12 @@ class DualStart:
     loan: Array | None
 
 
-class DualNegotiation(Negotiation, Generic[Body]):
+class DualNegotiation(MethodNegotiation, Generic[Body]):
     method: ClassVar[Method]
-    rests = True
 
-    def __init__(self, seat: Seat, responder: Responder, price: Array) -> None:
-        super().__init__(seat)
+    def __init__(self, seat: Seat, log: Log, responder: Responder, price: Array) -> None:
+        super().__init__(seat, log)
+        self.updates = 0
         self.responder = responder
         self.check = 0
         self.frozen: Response | None = None
@@ -59,6 +69,16 @@ class DualNegotiation(Negotiation, Generic[Body]):
         self._judged = True  # Whether the present check is over, so that the next may begin.
         self._has_news = True
         self._blind_updates = 0
+        self._record = (
+            np.inf,
+            0,
+        )  # The distance to a certificate when it last halved, and the check.
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the checks show that the method is getting nowhere."""
+        last = self.history[-1].check if self.history else 0
+        return last >= min(self._record[1] + _PATIENCE, _MOST_CHECKS)
 
     @property
     def due(self) -> bool:
@@ -69,8 +89,8 @@ class DualNegotiation(Negotiation, Generic[Body]):
         return 3.0
 
     @property
-    def solver_calls(self) -> int:
-        return self.responder.projector.solver_calls
+    def rests(self) -> bool:
+        return True
 
     @property
     def prices(self) -> Array:
@@ -81,7 +101,9 @@ class DualNegotiation(Negotiation, Generic[Body]):
         if response is None or (price is not response.price and (price != response.price).any()):
             if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
                 raise GaveUp(f"the price of {self.responder.name!r} grew without bound")
-            response = self.responder.cached(price) or (yield partial(self._solve, price))
+            if (response := self.responder.cached(price)) is None:
+                self.log.solver_calls += 1
+                response = yield partial(self._solve, price)
         assert response is not None
         self.take_step(response)
         inquiry = self._inquiry
@@ -113,7 +135,9 @@ class DualNegotiation(Negotiation, Generic[Body]):
         assert isinstance(self.verdict, Certificate)
         assert frozen is not None
         start = DualStart(responder.rows, responder.active_ids(frozen), self.loan())
-        return Solution(responder.plan(frozen.point), self.verdict, self.method, start)
+        prices = self.verdict.prices + responder.pinned_prices(frozen)
+        certificate = replace(self.verdict, prices=prices)
+        return Solution(responder.plan(frozen.point), certificate, self.method, start)
 
     def loan(self) -> Array | None:
         return None
@@ -142,7 +166,7 @@ class DualNegotiation(Negotiation, Generic[Body]):
         return Message(self.seat.index, Gossip(content, self._inquiry))
 
     def _advanced(self) -> None:
-        self.progress += 1
+        self.log.progress += 1
         self._blind_updates = 0
         self._has_news = True
 
@@ -151,7 +175,11 @@ class DualNegotiation(Negotiation, Generic[Body]):
         self._advanced()
         self.history.append(findings)
         passed = self.seat.tolerance.accepts(findings)
-        self.judgement = Judgement(findings.check, passed, findings.violation, findings.gap_bound)
+        self.log.judgement = Judgement(
+            findings.check, passed, findings.violation, findings.gap_bound
+        )
+        if (distance := self.seat.tolerance.distance(findings)) < self._record[0] / 2:
+            self._record = distance, findings.check
         if passed:
             prices = self.responder.rows.in_user_units(findings.price)
             self.adopt(Certificate(findings.check, max(findings.gap_bound, 0.0), prices))
@@ -167,8 +195,10 @@ class DualNegotiation(Negotiation, Generic[Body]):
         return bool(now > self.seat.tolerance.margin / 2 and now > 0.8 * before)
 
     def _hold(self, inquiry: Inquiry) -> None:
-        outcome = inquiry.concluded(self.seat.tolerance.margin)
+        outcome = inquiry.concluded(self.seat.tolerance.margin, self.responder.rows.tightening)
         if isinstance(outcome, Inquiry):
             self._inquiry = outcome
+        elif isinstance(outcome, Stall):
+            self.adopt(outcome)
         else:
             self.adopt(Refutation(self.responder.rows.in_user_units(outcome)))

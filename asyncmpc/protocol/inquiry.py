@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Findings
+from asyncmpc.protocol.certificate import Findings, Stall
 
 # Stands for an answer that is unbounded or not yet known; finite, so that it can be sent.
 UNKNOWN = 1e100
@@ -58,14 +58,17 @@ class Inquiry:
         answers = np.minimum(self.answers, other.answers)
         return Inquiry(self.check, self.directions, answers, self.answered | other.answered)
 
-    def concluded(self, margin: float) -> "Inquiry | Array":
-        """The direction that proves the limits cannot be met, if there is one."""
+    def concluded(self, margin: float, tightening: Array) -> "Inquiry | Array | Stall":
+        """The direction that proves the limits as written cannot be met, if there is one."""
         if not self.is_open or self.answered.bit_count() < len(self.answers):
             return self
         # The shortage must be far above the LPs' tolerance, yet far below one margin.
         noise = max(1e-3 * margin, 1e-7) + 1e-8 * np.abs(self.answers).sum(axis=0)
-        proofs = self.directions[self.answers.sum(axis=0) < -noise]
+        most_slack = self.answers.sum(axis=0)
+        proofs = self.directions[most_slack + self.directions @ tightening < -noise]
         if len(proofs):
             sparsest: Array = min(proofs, key=np.count_nonzero)
             return sparsest
+        if (most_slack < -noise).any():
+            return Stall(blames_margins=True)
         return Inquiry(self.check, self.directions[:0], self.answers[:, :0], 0)

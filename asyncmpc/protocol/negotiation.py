@@ -1,7 +1,6 @@
 """One agent's side of one step, whatever the method.
 
-- The plan an agent returns is the one it froze for the check that passed.
-- An agent with a verdict stops updating, and from then on sends only the verdict.
+The plan that an agent returns is the one it froze for the check that passed.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +11,7 @@ from typing import Any
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Method
-from asyncmpc.protocol.certificate import Certificate, Judgement, Tolerance, Verdict
+from asyncmpc.protocol.certificate import Certificate, Judgement, Stall, Tolerance, Verdict
 
 # An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
 Work = Generator[Callable[[], Any], Any, None]
@@ -52,16 +51,24 @@ class Solution:
     warm_start: object = None
 
 
-class Negotiation(ABC):
-    # Whether updates are spaced out, so that each takes in more mail.
-    rests = False
+@dataclass(slots=True)
+class Log:
+    """What an agent has done in a step, over all the negotiations that it took part in."""
 
-    def __init__(self, seat: Seat) -> None:
+    updates: int = 0
+    solver_calls: int = 0
+    progress: int = 0  # Rises whenever the step comes nearer its end.
+    judgement: Judgement | None = None  # Of the last check that this agent saw end.
+
+
+class Negotiation(ABC):
+    def __init__(self, seat: Seat, log: Log) -> None:
         self.seat = seat
-        self.verdict: Verdict | None = None
-        self.judgement: Judgement | None = None  # Of the last check that this agent saw end.
-        self.updates = 0
-        self.progress = 0  # Rises whenever the step comes nearer its end.
+        self.log = log
+
+    @property
+    @abstractmethod
+    def verdict(self) -> Verdict | None: ...
 
     @property
     @abstractmethod
@@ -79,8 +86,9 @@ class Negotiation(ABC):
         """After how many link delays with nothing to send it should send again."""
 
     @property
-    @abstractmethod
-    def solver_calls(self) -> int: ...
+    def rests(self) -> bool:
+        """Whether updates are spaced out, so that each takes in more mail."""
+        return False
 
     @property
     @abstractmethod
@@ -98,22 +106,42 @@ class Negotiation(ABC):
     def solution(self) -> Solution:
         """Once the verdict is a certificate."""
 
+    @abstractmethod
+    def receive(self, message: Message) -> None: ...
+
+    @abstractmethod
+    def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
+        """A message, or none, for each receiver. A repeat makes up for any that were lost."""
+
+
+class MethodNegotiation(Negotiation):
+    """One method's negotiation. With a verdict it stops, and sends only the verdict."""
+
+    _verdict: Verdict | None = None
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return self._verdict
+
     def receive(self, message: Message) -> None:
         if message.verdict is not None:
             self.adopt(message.verdict)
-        elif self.verdict is None:
+        elif self._verdict is None:
             self._take(message.sender, message.body)
 
     def adopt(self, verdict: Verdict) -> None:
         """Take a verdict, unless it certifies a plan that this agent does not hold."""
-        if self.verdict is None and (not isinstance(verdict, Certificate) or self._holds(verdict)):
-            self.verdict = verdict
-            self.progress += 1
+        if isinstance(verdict, Certificate):
+            welcome = isinstance(self._verdict, Stall | None) and self._holds(verdict)
+        else:
+            welcome = self._verdict is None
+        if welcome:
+            self._verdict = verdict
+            self.log.progress += 1
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
-        """A message, or none, for each receiver. A repeat makes up for any that were lost."""
-        if self.verdict is not None:
-            return [Message(self.seat.index, verdict=self.verdict)] * len(self.seat.receivers)
+        if self._verdict is not None:
+            return [Message(self.seat.index, verdict=self._verdict)] * len(self.seat.receivers)
         return self._messages(repeat)
 
     @abstractmethod
@@ -124,6 +152,42 @@ class Negotiation(ABC):
 
     @abstractmethod
     def _messages(self, repeat: bool) -> list[Message | None]: ...
+
+
+class Wrapper(Negotiation):
+    """Passes everything on to an `inner` negotiation, which it may replace."""
+
+    inner: Negotiation
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return self.inner.verdict
+
+    @property
+    def due(self) -> bool:
+        return self.inner.due
+
+    @property
+    def has_urgent_mail(self) -> bool:
+        return self.inner.has_urgent_mail
+
+    @property
+    def silence(self) -> float:
+        return self.inner.silence
+
+    @property
+    def rests(self) -> bool:
+        return self.inner.rests
+
+    @property
+    def prices(self) -> Array:
+        return self.inner.prices
+
+    def solution(self) -> Solution:
+        return self.inner.solution()
+
+    def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
+        return self.inner.outgoing(repeat=repeat)
 
 
 def finish(work: Work) -> None:

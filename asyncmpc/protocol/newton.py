@@ -14,7 +14,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.bulletin import Bulletin, Posting
 from asyncmpc.protocol.certificate import Findings
 from asyncmpc.protocol.dual import DualNegotiation
-from asyncmpc.protocol.negotiation import Message, Seat
+from asyncmpc.protocol.negotiation import Log, Message, Seat
 from asyncmpc.protocol.pricing import best_price
 
 # Sections of the bulletin. A model is the curvature above one more row: its slope at price 0.
@@ -26,8 +26,8 @@ _FIRST_CAUTION, _LEAST_CAUTION = 0.01, 1e-6
 class Newton(DualNegotiation[Posting]):
     method = "newton"
 
-    def __init__(self, seat: Seat, responder: Responder, price: Array) -> None:
-        super().__init__(seat, responder, price)
+    def __init__(self, seat: Seat, log: Log, responder: Responder, price: Array) -> None:
+        super().__init__(seat, log, responder, price)
         self._bulletin = Bulletin(seat, sections=3)
         self._bulletin.post(BOUNDS, 1, responder.curvature_bound)
         self._caution = _FIRST_CAUTION  # μ
@@ -79,12 +79,16 @@ class Newton(DualNegotiation[Posting]):
         rise = 2 * (response.price @ change - step @ (response.point + centre.point) / 2)
         least, most = move @ exact @ move, move @ self.responder.curvature_bound @ move
         noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
+        # The same rise, seen from the new response back to the old one.
+        back = (2 * move @ change - rise - least) / (most - least) if most > least else 0.0
         if rise > move @ predicted + noise and most > least:
             needed = float((rise - least) / (most - least))
-            self._caution = min(1.0, max(4 * self._caution, needed))
             self._overshoots += 1
+            # Overshooting twice means a cycle between saturated inputs. At μ = 1 there is none.
+            self._caution = 1.0 if self._overshoots > 1 else min(1.0, max(4 * self._caution, needed))
+        elif back > self._caution and not np.array_equal(response.face.rows, centre.face.rows):
+            self._caution = min(1.0, float(back))
         else:
-            # A fixed rate can lock into a cycle, so each overshoot makes μ fall more slowly.
             relief = 1 + 8 / max(self._overshoots, 4)
             self._caution = max(_LEAST_CAUTION, self._caution / relief)
         return True

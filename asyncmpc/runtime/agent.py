@@ -11,7 +11,7 @@ from asyncmpc.blas import ONE_THREAD
 from asyncmpc.local.situation import Situation
 from asyncmpc.model.wiring import Interval
 from asyncmpc.protocol.certificate import Judgement, Verdict
-from asyncmpc.protocol.negotiation import GaveUp, Negotiation, Solution, Work
+from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
 from asyncmpc.runtime.channel import Channel
 from asyncmpc.runtime.clock import Clock, Doorbell
 from asyncmpc.runtime.member import Member
@@ -49,6 +49,7 @@ class AgentRun:
         self.negotiation: Negotiation | None = None
         self.verdict: Verdict | None = None
         self.messages = 0
+        self.log = Log()
         self._clock = clock
         self._inbound, self._outbound = inbound, outbound
         self._patience = patience
@@ -62,18 +63,10 @@ class AgentRun:
         self._progress = 0
         self._recorded: Judgement | None = None
 
-    @property
-    def updates(self) -> int:
-        return self.negotiation.updates if self.negotiation else 0
-
-    @property
-    def solver_calls(self) -> int:
-        return self.negotiation.solver_calls if self.negotiation else 0
-
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
         started = await self._next_turn()
-        negotiation = self.negotiation = ONE_THREAD.run(self.member.negotiation, self.now)
+        negotiation = self.negotiation = ONE_THREAD.run(self.member.negotiation, self.now, self.log)
         while True:
             if negotiation.has_urgent_mail:
                 await self._send(negotiation)
@@ -99,7 +92,7 @@ class AgentRun:
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
         now = self._clock.now()
-        cadence = self._last_progress / max(self.updates, 1)
+        cadence = self._last_progress / max(self.log.updates, 1)
         silence = self.negotiation.silence if self.negotiation else 3
         window = max(2 * silence * self._hop(), 3 * cadence, (now - self._last_progress) / 2)
         return [
@@ -109,17 +102,18 @@ class AgentRun:
         ]
 
     async def _update(self, negotiation: Negotiation, started: float) -> None:
-        if negotiation.updates >= (budget := self.member.fleet.settings.max_updates):
+        if self.log.updates >= (budget := self.member.fleet.settings.max_updates):
             raise GaveUp(f"{self.member.name!r} used all of its {budget:,} updates")
-        calls, work, result = negotiation.solver_calls, negotiation.update(), None
+        self.log.updates += 1
+        calls, work, result = self.log.solver_calls, negotiation.update(), None
         while (job := _next_job(work, result)) is not None:
             result = await self._clock.offload(partial(ONE_THREAD.run, job))
         if compute_time := self.member.subsystem.compute_time:
             await self._clock.sleep_until(started + compute_time)
         if self._recorder is not None:
-            prices, solved = negotiation.prices, negotiation.solver_calls > calls
+            prices, solved = negotiation.prices, self.log.solver_calls > calls
             self._recorder.update(self.member.name, started, self._clock.now(), prices, solved)
-        self._note_progress(negotiation)
+        self._note_progress()
 
     async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
         await self._sit_out_pauses()
@@ -137,7 +131,7 @@ class AgentRun:
                 negotiation.receive(message)
         if negotiation.verdict is None:
             negotiation.review()
-        self._note_progress(negotiation)
+        self._note_progress()
 
     async def _idle(self, negotiation: Negotiation) -> None:
         """Wait for mail. After a silence, send again: the last message may have been lost."""
@@ -163,11 +157,11 @@ class AgentRun:
                 await self._clock.sleep_until(end)
                 self._last_progress = end
 
-    def _note_progress(self, negotiation: Negotiation) -> None:
-        if negotiation.progress != self._progress:
-            self._progress, self._last_progress = negotiation.progress, self._clock.now()
-        if self._recorder and negotiation.judgement and negotiation.judgement is not self._recorded:
-            self._recorded = negotiation.judgement
+    def _note_progress(self) -> None:
+        if self.log.progress != self._progress:
+            self._progress, self._last_progress = self.log.progress, self._clock.now()
+        if self._recorder and self.log.judgement and self.log.judgement is not self._recorded:
+            self._recorded = self.log.judgement
             self._recorder.check(self.member.name, self._clock.now(), self._recorded)
 
     def _delay(self) -> float:

@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.errors import ModelError
-from asyncmpc.local.rows import require_room_at_all_times, shared_rows
+from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.situation import Situation
 from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind, whole_number
@@ -18,7 +19,7 @@ from asyncmpc.model.fleet import BOUND_KEYS, Fleet
 from asyncmpc.model.forecast import Overrides, split
 from asyncmpc.model.methods import forecast_obstacles, require_none
 from asyncmpc.model.network import Network
-from asyncmpc.model.outlook import SharedOutlook, shared_outlook, usage_range
+from asyncmpc.model.outlook import SharedOutlook, outlook, shared_outlook, usage_range
 from asyncmpc.model.problem import Problem, naming_subsystem, read_states
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
@@ -37,14 +38,13 @@ def enlist(
     network = Network() if network is None else network
     require_kind(network, Network, "network")
     wiring = Wiring(network, fleet.names)
-    require_room_at_all_times(fleet)
     sides = [row for key in ("min", "max") for row in shared_signal(fleet.shared, key)]
     limited = np.isfinite(sides).any(axis=0)
     if unused := {*np.flatnonzero(limited).tolist()} - {
         *(fleet.input_rows or ()),
         *fleet.state_rows,
     }:
-        reason = f"no subsystem uses shared row {min(unused)}, so its limit does nothing"
+        reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
         warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=3)
     members = []
     for index, subsystem in enumerate(problem.subsystems):
@@ -83,6 +83,19 @@ def shared_ahead(
     return replace(ahead, peak_floor=peak.at(time)[None])
 
 
+def warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[], object]) -> None:
+    """`None` in a series means no bound, where it may have been meant as no news."""
+    for key in overrides.keys() & getattr(forecast, "_gaps", ()):
+        values, field = overrides[key]
+        bounds = getattr(declared(), key)
+        if np.isinf(values).any() and np.isfinite(bounds).any():
+            warnings.warn(
+                f"{field}: None lifts the declared {key} at that stage; repeat the declared value "
+                "to keep it, or write inf if that is meant",
+                stacklevel=4,
+            )
+
+
 def split_for(fleet: Fleet, forecast: object) -> tuple[list[Overrides], Overrides]:
     own, shared = split(forecast, fleet.names)
     for each in (*own, shared) if forecast else ():
@@ -102,6 +115,9 @@ def brief(
     measured = read_states(problem, states)
     own, common = split_for(fleet, forecast)
     local = [member.model.at(time, each) for member, each in zip(members, own, strict=True)]
+    for member, each in zip(members, own, strict=True):
+        warn_of_gaps(forecast, each, partial(outlook, member.subsystem, time, fleet.horizon))
+    warn_of_gaps(forecast, common, partial(shared_outlook, fleet.shared, time, fleet.horizon))
     use_range = None
     if any(key in each for each in own for key in BOUND_KEYS):
         # Which limits the bounds imply is fleet configuration, and this forecast has changed it.

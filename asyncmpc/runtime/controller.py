@@ -8,8 +8,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
+
 from asyncmpc.errors import AsyncMPCError, ConvergenceError
 from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.terms import Breach, Plan
 from asyncmpc.local.totals import as_plan, shared_breach, totals_of
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Network
@@ -132,8 +135,8 @@ class Controller:
                 fleet_cost=shared.cost(as_plan(totals)),
                 solve_time=crew.finished_at or 0.0,
                 messages=sum(run.messages for run in runs),
-                iterations=[run.updates for run in runs],
-                qp_solves=[run.solver_calls for run in runs],
+                iterations=[run.log.updates for run in runs],
+                qp_solves=[run.log.solver_calls for run in runs],
                 trace=links.trace(),
             )
 
@@ -176,7 +179,7 @@ class Controller:
             if isinstance(verdict, Refutation):
                 crew.finish(failures.infeasible(verdict, runs[0].member.fleet))
             elif isinstance(verdict, Stall):
-                crew.finish(GaveUp(failures.STALLED))
+                crew.finish(GaveUp(failures.stalled(verdict)))
             elif isinstance(verdict, Certificate):
                 certificates.append(verdict)
                 if len(certificates) == len(runs):
@@ -190,6 +193,9 @@ class Controller:
             await crew.run(partial(run.run, collect) for run in runs)
             # Nothing is stored unless every plan is sound, so a fallback is always of one step.
             kept = [run.solution() for run in runs]
+            # A last line of defence, which knows nothing of scales, margins or dropped rows.
+            if broken := self._breach(runs, [each.plan for each in kept]):
+                raise ConvergenceError(f"the agreed plans break {broken}, and were discarded")
         except (GaveUp, ConvergenceError) as ending:
             return failures.fall_back(ending, runs, deadline, self._fallback)
 
@@ -197,11 +203,15 @@ class Controller:
             run.member.keep(run.now, solution)
         return certified_outcome(kept)
 
+    def _breach(
+        self, runs: Sequence[AgentRun], plans: Sequence[Plan], stages: int | None = None
+    ) -> Breach | None:
+        shared = fleet_terms(self._members[0].fleet, runs[0].now.shared)
+        return shared_breach(shared, *totals_of([run.now for run in runs], plans), stages)
+
     def _fallback(self, runs: Sequence[AgentRun]) -> dict[str, Any]:
         plans, prices, stages = zip(*(run.member.fallback(run.now) for run in runs), strict=True)
-        shared = fleet_terms(self._members[0].fleet, runs[0].now.shared)
-        totals = totals_of([run.now for run in runs], plans)
-        if broken := shared_breach(shared, *totals, stages[0]):
+        if broken := self._breach(runs, plans, stages[0]):
             raise NoFallback(f"the last certified plans would now break {broken}")
         method = self.settings.method
         return {"status": "fallback", "plans": plans, "prices": prices[0], "method": method}
@@ -209,7 +219,10 @@ class Controller:
 
 def certified_outcome(solutions: Sequence[Solution]) -> dict[str, Any]:
     certificate, method = solutions[0].certificate, solutions[0].method
-    shared = {"prices": certificate.prices, "gap_bound": certificate.gap_bound, "method": method}
+    # Agents differ only on a pinned limit, whose first unit would go to whoever values it most.
+    bids = np.array([each.certificate.prices for each in solutions])
+    prices = np.take_along_axis(bids, np.abs(bids).argmax(axis=0)[None], axis=0)[0]
+    shared = {"prices": prices, "gap_bound": certificate.gap_bound, "method": method}
     return {"status": "certified", "plans": [each.plan for each in solutions], **shared}
 
 

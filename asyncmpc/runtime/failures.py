@@ -8,13 +8,18 @@ import numpy as np
 
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
 from asyncmpc.model.fleet import Fleet
-from asyncmpc.protocol.certificate import Refutation
+from asyncmpc.protocol.certificate import Refutation, Stall
 from asyncmpc.runtime.agent import AgentRun, OutOfTime
 from asyncmpc.runtime.member import NoFallback
 from asyncmpc.text import listing
 
 T = TypeVar("T")
-STALLED = "the iteration stalled"
+
+
+def stalled(stall: Stall) -> str:
+    if stall.blames_margins:
+        return "the limits can be met only within their margins, if at all, and handover is off"
+    return "the iteration stalled"
 
 
 def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
@@ -71,7 +76,7 @@ def _unheard(runs: Sequence[AgentRun]) -> list[str]:
 
 def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> ConvergenceError:
     settings = runs[0].member.fleet.settings
-    finished = [run.negotiation.judgement for run in runs if run.negotiation]
+    finished = [run.log.judgement for run in runs]
     last = max(filter(None, finished), key=lambda each: each.check, default=None)
     reached = "No check finished."
     if last is not None:
@@ -87,10 +92,10 @@ def _not_converged(reason: str, runs: Sequence[AgentRun], silent: list[str]) -> 
         advice = 'Try method="interior", or raise max_updates or margin.'
     else:
         other_step = "leave step_size out, " if settings.step_size else ""
-        advice = f'Try method="newton", {other_step}or raise max_updates.'
+        advice = f'Try method="newton" or "interior", {other_step}or raise max_updates.'
     return ConvergenceError(
         f"no certificate: {reason}. {reached} {advice}",
-        updates=max(run.updates for run in runs),
+        updates=max(run.log.updates for run in runs),
         violation=last.violation if last else np.inf,
         gap_bound=max(last.gap_bound, 0.0) if last else np.inf,
         unheard=silent,

@@ -1,9 +1,11 @@
 """What an agent keeps from step to step: its matrices, and its last certified plan."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from asyncmpc.errors import ConvergenceError, ModelError
 from asyncmpc.local.backends import backend
 from asyncmpc.local.model import LocalModel
 from asyncmpc.local.response import Responder
@@ -15,10 +17,11 @@ from asyncmpc.model.outlook import advance
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg import Apdg
 from asyncmpc.protocol.certificate import Tolerance
-from asyncmpc.protocol.dual import DualStart
+from asyncmpc.protocol.dual import DualNegotiation, DualStart
+from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.negotiation import Interior
 from asyncmpc.protocol.interior.trees import Trees
-from asyncmpc.protocol.negotiation import Negotiation, Seat, Solution
+from asyncmpc.protocol.negotiation import Log, Negotiation, Seat, Solution
 from asyncmpc.protocol.newton import Newton
 
 _WARM_TRIES = 3
@@ -84,19 +87,35 @@ class Member:
         )
         return Responder(self.model, self.name, now, share, active_ids), price
 
-    def negotiation(self, now: Situation) -> Negotiation:
+    def negotiation(self, now: Situation, log: Log) -> Negotiation:
+        settings, spoiled = self.fleet.settings, now.rows.spoiled
+
+        def interior(blames_margins: bool = False) -> Interior:
+            flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
+            return Interior(self.seat, log, self.fleet, now, self.trees, **flags)
+
+        if settings.method == "interior" or (spoiled and settings.handover):
+            return interior()
+        if spoiled:
+            raise ModelError(f"{spoiled}; lower margin, or leave handover on", "shared")
+        if not settings.handover:
+            return self._dual(now, log)
+        try:
+            return Handover(self._dual(now, log), interior)
+        except ConvergenceError:
+            return interior()
+
+    def _dual(self, now: Situation, log: Log) -> DualNegotiation[Any]:
         settings = self.fleet.settings
-        if settings.method == "interior":
-            return Interior(self.seat, self.fleet, now, self.trees)
         responder, price = self.begin(now)
         if settings.method == "newton":
-            return Newton(self.seat, responder, price)
+            return Newton(self.seat, log, responder, price)
         loan = None
         if self._keeps_loan and (warm := self._warm_start(now)):
             shift, start = warm[0], warm[1].warm_start
             if isinstance(start, DualStart) and start.loan is not None:
                 loan = now.rows.carried(start.loan, start.rows, shift)
-        return Apdg(self.seat, responder, price, settings.step_size, loan)
+        return Apdg(self.seat, log, responder, price, settings.step_size, loan)
 
     def _warm_start(self, now: Situation) -> tuple[int, Solution] | None:
         """How many steps ago the solution to start from was certified, and that solution."""

@@ -31,7 +31,9 @@ class CentralController:
 
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
         fleet = Fleet.from_problem(problem, settings)
-        exact = fleet.settings.replace(method="interior", margin=fleet.margin)
+        exact = fleet.settings.replace(method="interior")
+        if problem.terminal == "none":  # Only here does the default margin depend on the method.
+            exact = exact.replace(margin=fleet.margin)
         _, self._members = enlist(problem, None, exact)
         self._problem = problem
         self._next_time = 0

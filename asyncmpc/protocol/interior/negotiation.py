@@ -12,11 +12,12 @@ from asyncmpc.local.situation import Situation
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement
+from asyncmpc.protocol.interior.mehrotra import Sweeps
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import Ending, Solver
 from asyncmpc.protocol.interior.sweep import Order, Report, Task
 from asyncmpc.protocol.interior.trees import Links, Trees, trees_of
-from asyncmpc.protocol.negotiation import Message, Negotiation, Seat, Solution, Work
+from asyncmpc.protocol.negotiation import Log, Message, MethodNegotiation, Seat, Solution, Work
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,19 +25,34 @@ class Relay:
     sweep: int
     repeat: bool
     lossy: bool  # Someone has needed a repeat, so all should repeat sooner.
+    blames_margins: bool
     order: Order | None
     report: Report | None
     links: Links | None
 
 
-class Interior(Negotiation):
-    def __init__(self, seat: Seat, fleet: Fleet, now: Situation, trees: Trees | None) -> None:
-        """An agent that knows only its own links has no `trees`, and floods the links first."""
-        super().__init__(seat)
+class Interior(MethodNegotiation):
+    def __init__(
+        self,
+        seat: Seat,
+        log: Log,
+        fleet: Fleet,
+        now: Situation,
+        trees: Trees | None,
+        *,
+        blames_margins: bool = False,
+        announces: bool = False,
+    ) -> None:
+        """An agent that knows only its own links has no `trees`, and floods the links first.
+
+        One that `announces` itself tells all its receivers that it has switched to this method.
+        """
+        super().__init__(seat, log)
         self.trees = trees
         self.part = AgentPart(fleet.names[seat.index], seat.index, now)
+        self._sweeps: Sweeps[Ending]
         self._solver = Solver(fleet, now, seat.tolerance, self._judged)
-        self._sweeps = self._solver.run()
+        self._blames_margins, self._unannounced = blames_margins, announces
         self._sweep = self._checks = 0
         self._order: Order | None = None
         self._own: Report | None = None
@@ -57,7 +73,7 @@ class Interior(Negotiation):
     @property
     def has_urgent_mail(self) -> bool:
         return not self.verdict and (
-            self._order_unsent or self._report_unsent or self._links_unsent
+            self._order_unsent or self._report_unsent or self._links_unsent or self._unannounced
         )
 
     @property
@@ -65,18 +81,14 @@ class Interior(Negotiation):
         return 1.5 if self._lossy or self.trees is None else 3 + 1.5 * self.trees.hops
 
     @property
-    def solver_calls(self) -> int:
-        return self.part.factorisations
-
-    @property
     def prices(self) -> Array:
         return self.part.prices
 
     def update(self) -> Work:
-        self.updates += 1
         if (order := self._order) is not None and self._total is None:
             work: Callable[[], Report] = partial(self.part.answer, order)
             self._own = (yield work) if self.part.is_heavy(order) else work()
+            self.log.solver_calls += order.task in (Task.START, Task.ADVANCE)
             self._checks += order.task == Task.CHECK
             self.review()
             return
@@ -89,21 +101,26 @@ class Interior(Negotiation):
 
     def _decide(self) -> Order | Ending:
         try:
-            return next(self._sweeps) if self._total is None else self._sweeps.send(self._total)
+            if self._total is not None:
+                return self._sweeps.send(self._total)
+            self._sweeps = self._solver.run(margins=not self._blames_margins)
+            return next(self._sweeps)
         except StopIteration as end:
             ending: Ending = end.value
             return ending
 
     def _judged(self, judgement: Judgement) -> None:
-        self.judgement = judgement
+        self.log.judgement = judgement
 
     def _begin_sweep(self, sweep: int, order: Order) -> None:
         self._sweep, self._order, self._own, self._total = sweep, order, None, None
         self._order_unsent, self._report_unsent = True, False
-        self.progress += 1
+        self.log.progress += 1
 
-    def _take(self, sender: int, body: Relay) -> None:
-        progress = self.progress
+    def _take(self, sender: int, body: object) -> None:
+        if not isinstance(body, Relay):
+            return  # The sender has yet to switch.
+        progress = self.log.progress
         if body.links is not None:
             self._learn(body.links)
         if body.order is not None and body.sweep > self._sweep:
@@ -113,8 +130,8 @@ class Interior(Negotiation):
             and body.sweep > self._reports.get(sender, (self._summed, None))[0]
         ):
             self._reports[sender] = body.sweep, body.report
-            self.progress += 1
-        self._lossy |= body.lossy or (body.repeat and self.progress > progress)
+            self.log.progress += 1
+        self._lossy |= body.lossy or (body.repeat and self.log.progress > progress)
 
     @property
     def _summed(self) -> int:
@@ -128,7 +145,7 @@ class Interior(Negotiation):
             self._links, self._links_unsent = self.trees.links, True
         elif not links.keys() <= self._links.keys():
             self._links, self._links_unsent = {**links, **self._links}, True
-            self.progress += 1
+            self.log.progress += 1
 
     def review(self) -> None:
         if self.trees is None and self._links and len(self._links) == self.seat.size:
@@ -148,6 +165,7 @@ class Interior(Negotiation):
         links = self._links if self._links_unsent or (repeat and self._sweep < 2) else None
         followers = trees.followers.get(index, ()) if trees and order else ()
         parent = trees.reports_to[index] if trees and report else None
+        announcing, self._unannounced = self._unannounced, False
         self._order_unsent = self._report_unsent = self._links_unsent = False
         messages: list[Message | None] = []
         for receiver in self.seat.receivers:
@@ -156,8 +174,12 @@ class Interior(Negotiation):
                 report if receiver == parent else None,
             )
             # An empty repeat is still a sign of life.
-            wanted = repeat or down or up or links
-            relay = Relay(self._sweep, repeat, self._lossy, down, up, links) if wanted else None
+            wanted = repeat or announcing or down or up or links
+            relay = (
+                Relay(self._sweep, repeat, self._lossy, self._blames_margins, down, up, links)
+                if wanted
+                else None
+            )
             messages.append(Message(index, relay) if relay else None)
         return messages
 
@@ -167,4 +189,4 @@ class Interior(Negotiation):
     def solution(self) -> Solution:
         assert isinstance(self.verdict, Certificate)
         assert self.part.plan is not None
-        return Solution(self.part.plan, self.verdict, "interior")
+        return Solution(self.part.plan, self.verdict, "interior", self.trees)

@@ -38,8 +38,8 @@ class Part:
             np.array([-scales[-1], scales[len(scales) // 2]] if len(scales) else [0.0, HUGE]),
         )
 
-    def start(self, _: Array, barrier: float) -> Report:
-        self.iterate.start(barrier)
+    def start(self, _: Array, barrier: float, room: float, least_cost_scale: float) -> Report:
+        self.iterate.start(barrier, room, least_cost_scale)
         return self._factor(barrier, probe=False)
 
     def advance(self, _: Array, primal: float, dual: float, barrier: float, probe: float) -> Report:

@@ -42,9 +42,9 @@ class Solver:
         self._fleet, self._now, self._tolerance, self._on_check = fleet, now, tolerance, on_check
         self._checks, self._polish = 0, polish
 
-    def run(self) -> Sweeps[Ending]:
+    def run(self, *, margins: bool = True) -> Sweeps[Ending]:
         """Margins are given up if they are in the way."""
-        inset = self._now.rows.inset
+        inset = self._now.rows.inset * (margins and not self._now.rows.spoiled)
         ending = yield from self._solve(inset)
         if inset.any() and not isinstance(ending, Certificate):
             ending = yield from self._solve(0 * inset)
@@ -66,16 +66,17 @@ class Solver:
 
         barrier = float(-first.lows[0]) or 1.0
         self._least_scale = min(float(first.lows[1]), barrier)
-        self._dual_size = 0.0
+        self._dual_size, self._size, room = 0.0, 0.0, 1.0
         for _ in range(0 if impossible else _MOST_STARTS):
-            if ending := (yield from self._descend(barrier)) or (yield from refute(part)):
+            if ending := (yield from self._descend(barrier, room)) or (yield from refute(part)):
                 return ending
-            # Steps are short when the multipliers must end far above where they began.
-            barrier = 100 * max(barrier, min(self._dual_size, 1e8 * barrier))
+            # Steps are short when the multipliers or the plans must end far from where they began.
+            room = max(room, min(self._size, 1e6 * room))
+            barrier = 100 * room * max(barrier, min(self._dual_size, 1e8 * barrier))
         return ((yield from refute(part)) if impossible else None) or Stall()
 
-    def _descend(self, barrier: float) -> Sweeps[Certificate | Refutation | None]:
-        status = yield from self._method.start(barrier)
+    def _descend(self, barrier: float, room: float) -> Sweeps[Certificate | Refutation | None]:
+        status = yield from self._method.start(barrier, room, self._least_scale)
         best, idle, unchecked, next_inquiry = math.inf, 0, None, 0.0
         least_error = math.inf
         for _ in range(_MOST_ITERATIONS):
@@ -103,6 +104,7 @@ class Solver:
             if stalled:
                 break
             self._dual_size = max(self._dual_size, status.dual_size)
+            self._size = max(self._size, 10 * status.size)
             status = yield from self._method.iterate(status, keep=keep)
         return None
 

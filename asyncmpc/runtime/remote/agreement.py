@@ -44,6 +44,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
         digest(
             fleet.terminal,
             settings.method,
+            settings.handover,
             settings.step_size,
             margins(settings, fleet.horizon, fleet.terminal),
             settings.absolute_gap,

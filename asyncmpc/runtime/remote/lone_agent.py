@@ -12,7 +12,7 @@ from typing import Any, Self
 import anyio
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError, ModelError
-from asyncmpc.local.rows import require_room_at_all_times, shared_rows
+from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.situation import Situation
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.endpoints import Endpoints
@@ -20,6 +20,7 @@ from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.methods import local_obstacles, require_none
 from asyncmpc.model.network import Network
+from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.problem import (
     matrix_entries,
     position_of,
@@ -30,11 +31,18 @@ from asyncmpc.model.problem import (
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Refutation, Stall, Verdict, Withdrawal
-from asyncmpc.protocol.interior.negotiation import Interior
+from asyncmpc.protocol.interior.trees import Trees
 from asyncmpc.protocol.negotiation import GaveUp, Message
 from asyncmpc.runtime import failures
 from asyncmpc.runtime.agent import AgentRun, OutOfTime
-from asyncmpc.runtime.briefing import PeakFloor, read_deadline, read_time, shared_ahead, split_for
+from asyncmpc.runtime.briefing import (
+    PeakFloor,
+    read_deadline,
+    read_time,
+    shared_ahead,
+    split_for,
+    warn_of_gaps,
+)
 from asyncmpc.runtime.channel import Channel, Conditions
 from asyncmpc.runtime.clock import Clock, RealClock
 from asyncmpc.runtime.controller import certified_outcome, one_at_a_time, patience
@@ -92,7 +100,6 @@ class Agent:
         index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
-        require_room_at_all_times(fleet)
         require_fit(subsystem, fleet.shared.rows, fleet.terminal)
         require_none(local_obstacles(subsystem), fleet.settings.method)
         matrix_entries(
@@ -182,8 +189,8 @@ class Agent:
                 **outcome,
                 solve_time=crew.finished_at or 0.0,
                 messages=run.messages,
-                iterations=[run.updates],
-                qp_solves=[run.solver_calls],
+                iterations=[run.log.updates],
+                qp_solves=[run.log.solver_calls],
             )
 
     def __repr__(self) -> str:
@@ -201,6 +208,9 @@ class Agent:
         measured = read_state(member.subsystem, state, f"state[{member.name!r}]")
         each, common = split_for(member.fleet, forecast)
         own, shared = each[member.seat.index], shared_ahead(member.fleet, time, common, self._peak)
+        span = time, member.fleet.horizon
+        warn_of_gaps(forecast, own, partial(outlook, member.subsystem, *span))
+        warn_of_gaps(forecast, common, partial(shared_outlook, member.fleet.shared, *span))
         rows = shared_rows(member.fleet, time, shared)
         now = Situation(time, measured, *member.model.at(time, own), shared, rows)
         own_limits.require_declared_range(member, now, own)
@@ -265,8 +275,8 @@ class Agent:
             self._running = None
             self._mailroom.close(last_word)
             self._keep_repeating(last_word, run.now.time)
-        if isinstance(run.negotiation, Interior):
-            self._member.trees = run.negotiation.trees
+        if isinstance(kept.warm_start, Trees):
+            self._member.trees = kept.warm_start
         if (totals := kept.certificate.totals) is not None:
             self._peak.note(run.now, totals[0])
         share = kept.certificate.fleet_cost / self._member.fleet.size
@@ -276,7 +286,7 @@ class Agent:
         if isinstance(verdict, Refutation):
             return failures.infeasible(verdict, self._member.fleet)
         if isinstance(verdict, Stall):
-            return GaveUp(failures.STALLED)
+            return GaveUp(failures.stalled(verdict))
         name = self._member.fleet.names[verdict.agent]
         if verdict.cause == Cause.UNBOUNDED:
             return ModelError(f"the cost of {name!r} is unbounded below; its error names the input")

@@ -109,7 +109,7 @@ class _Writer:
         elif isinstance(verdict, Withdrawal):
             self.counts(_WITHDRAWAL, verdict.agent, verdict.cause)
         else:
-            self.counts(_STALL if verdict else _NOTHING)
+            self.counts(*((_STALL, verdict.blames_margins) if verdict else (_NOTHING,)))
 
     def inquiry(self, inquiry: Inquiry | None) -> None:
         if self.flag(inquiry is not None) and inquiry:
@@ -140,6 +140,7 @@ class _Writer:
         self.counts(relay.sweep)
         self.flag(relay.repeat)
         self.flag(relay.lossy)
+        self.flag(relay.blames_margins)
         if self.flag(relay.order is not None) and (order := relay.order):
             self.counts(order.task)
             self.vectors(np.array(order.numbers), order.cells)
@@ -238,7 +239,7 @@ class Reader:
             return Refutation(self._reals(*self._cells))
         if kind == _WITHDRAWAL:
             return Withdrawal(self._count(most=self._agents - 1), self._count())
-        return Stall() if kind == _STALL else None
+        return Stall(bool(self._count())) if kind == _STALL else None
 
     def _inquiry(self, p: int) -> Inquiry | None:
         if not self._flag():
@@ -278,7 +279,7 @@ class Reader:
         return [self._reals(size, finite=False) for size in sizes]
 
     def _relay(self) -> Relay:
-        sweep, repeat, lossy = self._count(), self._flag(), self._flag()
+        sweep, flags = self._count(), (self._flag(), self._flag(), self._flag())
         order = report = links = None
         if self._flag():
             task, (numbers, cells) = Task(self._count(most=max(Task))), self._vectors(2)
@@ -294,7 +295,7 @@ class Reader:
             links = {
                 self._count(most=self._agents - 1): self._list(self._agents) for _ in range(count)
             }
-        return Relay(sweep, repeat, lossy, order, report, links)
+        return Relay(sweep, *flags, order, report, links)
 
     def _list(self, below: int) -> tuple[int, ...]:
         return tuple(self._count(most=below - 1) for _ in range(self._count(most=below)))

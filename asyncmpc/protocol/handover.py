@@ -1,0 +1,76 @@
+"""`apdg` or `newton`, with `interior` to finish a step that they cannot.
+
+An agent that switches takes no part in any later check, so none can pass. An earlier one may have
+passed unknown to it; then some agent never switches, `interior` cannot finish without that one, and
+all take the earlier certificate. So a step's plans always come from one method.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from asyncmpc.errors import ConvergenceError
+from asyncmpc.protocol.certificate import Certificate, Stall
+from asyncmpc.protocol.dual import DualNegotiation
+from asyncmpc.protocol.interior.negotiation import Interior, Relay
+from asyncmpc.protocol.negotiation import GaveUp, Message, Work, Wrapper
+
+
+class Handover(Wrapper):
+    def __init__(self, first: DualNegotiation[Any], successor: Callable[[bool], Interior]) -> None:
+        """`successor` is told whether the margins are the obstacle."""
+        super().__init__(first.seat, first.log)
+        self.inner = first
+        self._first, self._successor = first, successor
+        self._over = False  # Whether a neighbour has sent a verdict.
+
+    def update(self) -> Work:
+        if self.inner is not self._first:
+            yield from self.inner.update()
+            return
+        work, result = self._first.update(), None
+        try:
+            while not isinstance(result := (yield partial(_tried, work.send(result))), Exception):
+                pass
+            raise result
+        except StopIteration:
+            self._switch_if_stuck()
+        except (ConvergenceError, GaveUp):
+            self._switch(blames_margins=False)
+
+    def receive(self, message: Message) -> None:
+        verdict, first = message.verdict, self._first
+        if isinstance(verdict, Certificate) and verdict.totals is None:
+            first.adopt(verdict)
+            self.inner = first if first.verdict is verdict else self.inner
+            return
+        if isinstance(message.body, Relay) and self.inner is first and first.verdict is None:
+            self._switch(blames_margins=message.body.blames_margins)
+        self.inner.receive(message)
+        if verdict is None:
+            self._switch_if_stuck()
+        else:
+            self._over = True
+
+    def review(self) -> None:
+        self.inner.review()
+        self._switch_if_stuck()
+
+    def _switch_if_stuck(self) -> None:
+        first = self._first
+        if self.inner is first and not self._over:
+            if isinstance(first.verdict, Stall):
+                self._switch(blames_margins=first.verdict.blames_margins)
+            elif first.verdict is None and first.is_stuck:
+                self._switch(blames_margins=False)
+
+    def _switch(self, *, blames_margins: bool) -> None:
+        self.inner = self._successor(blames_margins)
+        self.log.progress += 1
+
+
+def _tried(job: Callable[[], object]) -> object:
+    try:
+        return job()
+    except (ConvergenceError, GaveUp) as failure:
+        return failure
