@@ -1,12 +1,13 @@
 """What all plots share. Import it only when plotting: matplotlib is slow to load."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
+from matplotlib.text import Text
 
 from asyncmpc.saving import write_whole
 
@@ -50,9 +51,25 @@ def finish(ax: Axes, across: str, up: str) -> Axes:
     return ax
 
 
+def _drawable(label: Text) -> str:
+    """The label's text, with a box for each letter that none of its fonts has."""
+    style, fonts = label.get_fontproperties().copy(), []
+    for family in list(style.get_family()):
+        style.set_family(family)
+        fonts.append(get_font(findfont(style)))
+
+    def known(letter: str) -> bool:
+        return letter == "\n" or any(font.get_char_index(ord(letter)) for font in fonts)
+
+    box = "□" if known("□") else "?"
+    return "".join(letter if known(letter) else box for letter in label.get_text())
+
+
 def save_png(figure: Figure, path: Path) -> Path:
+    # matplotlib warns of each missing letter, and no filter can silence that for one thread.
+    for label in figure.findobj(Text):
+        if not label.get_text().isascii():
+            label.set_text(_drawable(label))
     image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=120)
+    figure.savefig(image, format="png", dpi=120)
     return write_whole(path, image.getvalue())

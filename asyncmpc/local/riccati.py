@@ -1,10 +1,9 @@
 """The infinite-horizon cost P and gain K, with the checks that SciPy leaves out."""
 
-import warnings
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import LinAlgWarning, solve_discrete_are
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, read_only
@@ -43,11 +42,12 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     input_unit = np.sqrt(cost_unit / np.diag(R))
     B, R = B * input_unit, R * np.outer(input_unit, input_unit) / cost_unit
     try:
-        with warnings.catch_warnings(action="ignore"):
+        # Unlike the warning filters, which all threads share, this affects one thread only.
+        with np.errstate(all="ignore"):
             P = np.asarray(solve_discrete_are(A, B, Q / cost_unit, R), dtype=np.float64)
             K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
         radius = spectral_radius(A + B @ K)
-    except (np.linalg.LinAlgError, ValueError):
+    except (np.linalg.LinAlgError, LinAlgWarning, ValueError):
         radius = spectral_radius(A)
     else:
         if radius < _STABLE:
