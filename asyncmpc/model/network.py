@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, SerializationInfo
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
@@ -58,9 +58,23 @@ def _link_delay(value: object) -> LinkDelay:
 
 
 def _delay(value: object) -> object:
+    if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
+        for row in value:
+            if len(row) != 3:
+                raise ModelError(f"expected [sender, receiver, seconds], got {row!r}")
+        return _delay({_edge(row[:2]): row[2] for row in value})
     if not isinstance(value, Mapping):
         return _link_delay(value)
     return {_edge(edge): checked(_link_delay, each, f"[{edge!r}]") for edge, each in value.items()}
+
+
+def _dump_delay(value: object, info: SerializationInfo) -> object:
+    if not info.mode_is_json():
+        return value
+    if any(map(callable, value.values() if isinstance(value, dict) else [value])):
+        raise ModelError("a function cannot be written as JSON; give seconds", "delay")
+    # A key in JSON is text, which cannot hold a pair or tell a name from a position.
+    return [[*edge, each] for edge, each in value.items()] if isinstance(value, dict) else value
 
 
 _AS_IT_IS = PlainSerializer(lambda value: value)
@@ -110,7 +124,8 @@ class Network(Model):
         A named graph over all subsystems, in place of `edges`. With neither, `"exponential"`.
     delay
         Seconds; or a function of (sender, receiver, seconds into the step); or a mapping from
-        edges to either, in which a link that is left out has no delay.
+        edges to either, in which a link that is left out has no delay. In JSON the mapping is a
+        list of [sender, receiver, seconds].
     jitter
         Each message's delay moves by up to this many seconds either way.
     loss, duplication, reordering
@@ -123,7 +138,9 @@ class Network(Model):
 
     edges: tuple[Edge, ...] | None = None
     graph: Annotated[GraphName, Keyword] | None = None
-    delay: Annotated[LinkDelay | dict[Edge, LinkDelay], PlainValidator(_delay), _AS_IT_IS] = 0.0
+    delay: Annotated[
+        LinkDelay | dict[Edge, LinkDelay], PlainValidator(_delay), PlainSerializer(_dump_delay)
+    ] = 0.0
     jitter: NonNegative = 0.0
     loss: Probability = 0.0
     duplication: Probability = 0.0
@@ -178,7 +195,8 @@ class Network(Model):
         """
         if not hasattr(graph, "to_directed"):
             raise ModelError(f"expected a networkx graph, got {type(graph).__name__}", "graph")
-        links = list(graph.to_directed().edges(data="delay"))
+        # A copy would be deep, and nodes may hold things that cannot be copied.
+        links = list(graph.to_directed(as_view=True).edges(data="delay"))
         edges = [(sender, receiver) for sender, receiver, _ in links]
         if len(graph):
             graphs.require_strongly_connected(list(graph), edges)

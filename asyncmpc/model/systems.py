@@ -1,5 +1,6 @@
 """Read python-control and SciPy state-space objects by their attributes, importing neither."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,12 @@ def discrete_matrices(system: Any, sample_time: float | None, E: Any) -> dict[st
             reason = f"the system is already sampled at {system.dt}; leave sample_time out"
             raise ModelError(reason, "sample_time")
         return {"A": A, "B": B}
+    if system.dt is None and hasattr(system, "isdtime"):  # To python-control, None is "either".
+        doubt = "dt is None, so the system may be continuous or discrete"
+        fix = "build it with dt=0 and give sample_time if continuous, or with dt=True if discrete"
+        if sample_time is None:
+            raise ModelError(f"{doubt}; {fix}", "system.dt")
+        warnings.warn(f"{doubt}, and is taken as continuous; {fix}", stacklevel=3)
     if sample_time is None:
         raise ModelError("the system is continuous; say how often it is sampled", "sample_time")
 
