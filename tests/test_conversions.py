@@ -1,5 +1,6 @@
 """What passes between the library and its host: warnings, others' objects, JSON and CSV."""
 
+import csv
 import threading
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import asyncmpc
 from asyncmpc import ModelError, Network, Subsystem
 from asyncmpc.local.riccati import lqr
 from asyncmpc.plotting import new_figure, save_png
+from asyncmpc.saving import write_csv
 
 
 def test_only_the_command_line_touches_the_warning_filters():
@@ -71,3 +73,21 @@ def test_an_unspecified_timebase_is_not_called_continuous():
     with pytest.warns(UserWarning, match="taken as continuous"):
         sampled = Subsystem.from_system(system, sample_time=1, Q=1, R=1)
     np.testing.assert_allclose(sampled.A, np.exp(-1))
+
+
+@pytest.mark.parametrize(
+    ("cell", "written"),
+    [
+        ("x[b;=1+1;c][0]", "x[b;'=1+1;c][0]"),
+        ("x[b;'=1+1;c][0]", "x[b;''=1+1;c][0]"),
+        ('a; "@b";+c', "a;' \"@b\";'+c"),
+        ("a\t-b\n＝c", "a\t'-b\n'＝c"),
+        ("-0.67, +0.2", "'-0.67, +0.2"),
+        ("=1", "'=1"),
+        *[(same, same) for same in ("x[-a][0]", "x[a-b; c, =d][0]", "x[Süd's][0]", "-1.5e-3", "")],
+        (-0.5, "-0.5"),
+    ],
+)
+def test_no_cell_can_become_a_formula(tmp_path, cell, written):
+    with write_csv(tmp_path / "t.csv", [["a", cell]]).open(encoding="utf-8", newline="") as file:
+        assert list(csv.reader(file)) == [["a", written]]

@@ -124,7 +124,6 @@ class Trajectory:
         if self.shared_base.any():
             tables["base"] = self.shared_base
         tables["price"] = np.array([result.prices[0] for result in results])
-        # A name never starts a cell, so no spreadsheet can take it for a formula.
         tables |= {f"x[{name}]": states[:-1] for name, states in self.states.items()}
         tables |= {f"u[{name}]": inputs for name, inputs in self.inputs.items()}
         for key, table in tables.items():
