@@ -136,8 +136,6 @@ class Agent:
         return self._transport.bytes_sent
 
     async def __aenter__(self) -> Self:
-        if self._transport.is_open:
-            raise AsyncMPCError("this agent is open already; enter `async with` once")
         await self._transport.open(self._mailroom.deliver)
         return self
 
@@ -149,9 +147,11 @@ class Agent:
                 await asyncio.sleep(_LINGER + 4 * self._wiring.longest_fixed_delay)
         finally:
             self._stop_repeating()
-            with anyio.CancelScope(shield=True):
+            try:
                 await self._transport.close()
-                await self._threads.aclose()
+            finally:
+                with anyio.CancelScope(shield=True):
+                    await self._threads.aclose()
 
     async def connected(self) -> None:
         """Wait until every agent in `sends_to` is up, so that no deadline is spent on that."""

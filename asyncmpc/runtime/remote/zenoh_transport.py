@@ -2,23 +2,32 @@
 
 import asyncio
 import json
+import math
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
-import anyio.to_thread
+import anyio
 
-from asyncmpc.errors import ModelError
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.protocol.negotiation import Message
-from asyncmpc.runtime.channel import Channel, Conditions
+from asyncmpc.runtime.channel import CAPACITY, Channel, Conditions
 from asyncmpc.runtime.clock import Clock
 from asyncmpc.runtime.remote.agreement import digest
 from asyncmpc.runtime.remote.wire import MOST_BYTES
 
 # What may wait for a busy event loop. Beyond it the oldest are lost, as on any link.
 _BACKLOG = 1024
+# Up to this many bytes a second copy may wait, so that injected duplication has its effect.
+_SMALL = 2**16
+# Seconds that closing allows for unsent messages, and in all. Only a stalled peer uses them up.
+_FLUSH, _CLOSING = 0.25, 2.0
 
 
 def require_zenoh() -> None:
@@ -34,7 +43,7 @@ def inbox_key(name: str) -> str:
 def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
     link: dict[str, Any] = {
         "protocols": ["tls" if endpoints.tls else "tcp"],
-        "tx": {"queue": {"size": {"data": 16}}},  # With the default of 2, bursts are dropped.
+        "tx": {"queue": {"size": {"data": 16}}},  # With the default of 2, bursts must wait.
         "rx": {"max_message_size": 2 * MOST_BYTES},
     }
     if tls := endpoints.tls:
@@ -53,6 +62,131 @@ def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
     }
 
 
+async def see_through(work: "asyncio.Future[Any]", seconds: float = math.inf) -> None:
+    """Wait for `work`, and only then pass on any cancellation that came meanwhile."""
+    end, cancellation = time.monotonic() + seconds, None
+    with anyio.CancelScope(shield=True):  # This holds off anyio's cancellation, not asyncio's.
+        while not work.done() and (left := end - time.monotonic()) > 0:
+            try:
+                await asyncio.wait([work], timeout=None if left == math.inf else left)
+            except asyncio.CancelledError as error:
+                cancellation = error
+    if cancellation is not None:
+        raise cancellation
+
+
+class Outbox:
+    """What waits for one receiver, and a thread to send it: a slow peer holds up only its own."""
+
+    def __init__(self, put: Callable[[bytes], object]) -> None:
+        self._put = put
+        self._waiting: deque[bytes] = deque()
+        self._sending: bytes | None = None
+        self._closed = False
+        self._changed = threading.Condition()
+        self.thread = threading.Thread(target=self._send, name="asyncmpc-send", daemon=True)
+        self.thread.start()
+
+    def add(self, data: bytes) -> bool:
+        """Never waits for the peer. False if the same bytes are on their way already."""
+        with self._changed:
+            if self._waiting.count(data) + (data == self._sending) > (len(data) <= _SMALL):
+                return False
+            self._waiting.append(data)
+            while len(self._waiting) > CAPACITY or sum(map(len, self._waiting)) > 2 * MOST_BYTES:
+                self._waiting.popleft()
+            self._changed.notify()
+        return True
+
+    def close(self) -> None:
+        """The thread ends once nothing waits."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+
+    def _send(self) -> None:
+        while True:
+            with self._changed:
+                self._sending = None
+                self._changed.wait_for(lambda: self._waiting or self._closed)
+                if not self._waiting:
+                    return
+                self._sending = self._waiting.popleft()
+            self._put(self._sending)
+
+
+class _Session:
+    """One thread opens a Zenoh session and closes it, so no cancellation can come between."""
+
+    def __init__(
+        self,
+        name: str,
+        receivers: Sequence[str],
+        endpoints: Endpoints,
+        on_sample: Callable[[Any], None],
+    ) -> None:
+        self.publishers: dict[str, Any] = {}
+        self.outboxes: dict[str, Outbox] = {}
+        self.opened: Future[None] = Future()
+        self.closed: Future[None] = Future()
+        self.unwanted = threading.Event()
+        self.opened.set_running_or_notify_cancel()  # A waiter that gives up must not cancel it.
+        arguments = name, receivers, endpoints, on_sample
+        threading.Thread(
+            target=self._live, args=arguments, name="asyncmpc-zenoh", daemon=True
+        ).start()
+
+    def _live(self, *arguments: Any) -> None:
+        try:
+            self._serve(*arguments)
+        except Exception as error:
+            if not self.opened.done():  # A failure to close leaves nothing to be done.
+                self.opened.set_exception(error)
+        finally:
+            self.closed.set_result(None)
+
+    def _serve(
+        self,
+        name: str,
+        receivers: Sequence[str],
+        endpoints: Endpoints,
+        on_sample: Callable[[Any], None],
+    ) -> None:
+        import zenoh
+
+        def sender(publisher: Any) -> Callable[[bytes], None]:
+            def put(data: bytes) -> None:
+                with suppress(zenoh.ZError):  # The link or session closed, which is just loss.
+                    publisher.put(data)
+
+            return put
+
+        try:
+            session = zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(endpoints))))
+        except zenoh.ZError as error:
+            cause = str(error).split(" at /")[0]
+            reason = (
+                f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
+            )
+            raise ModelError(reason, "endpoints") from None
+        with session, session.declare_subscriber(inbox_key(name), on_sample):
+            try:
+                for receiver in receivers:
+                    # Told to drop, Zenoh loses every message that takes over 50 ms to send.
+                    publisher = self.publishers[receiver] = session.declare_publisher(
+                        inbox_key(receiver), congestion_control=zenoh.CongestionControl.BLOCK
+                    )
+                    self.outboxes[receiver] = Outbox(sender(publisher))
+                self.opened.set_result(None)
+                self.unwanted.wait()
+            finally:
+                end = time.monotonic() + _FLUSH
+                for outbox in self.outboxes.values():
+                    outbox.close()
+                for outbox in self.outboxes.values():
+                    outbox.thread.join(max(0.0, end - time.monotonic()))
+
+
 class ZenohTransport:
     """One agent's session: its inbox, and a publisher to each receiver's."""
 
@@ -61,16 +195,16 @@ class ZenohTransport:
         self._name = name
         self._receivers = receivers
         self._endpoints = endpoints
-        self._session: Any = None
-        self._subscriber: Any = None
-        self._publishers: dict[str, Any] = {}
+        self._session: _Session | None = None
 
     @property
     def is_open(self) -> bool:
-        return self._session is not None
+        return self._session is not None and self._session.opened.done()
 
     async def open(self, deliver: Callable[[bytes], None]) -> None:
-        """`deliver` is called on the event loop."""
+        """`deliver` is called on the event loop. If this fails or is cancelled, nothing is open."""
+        if self._session is not None:
+            raise AsyncMPCError("this agent is open already; enter `async with` once")
         loop = asyncio.get_running_loop()
         backlog: deque[bytes] = deque(maxlen=_BACKLOG)
         announced = False
@@ -88,42 +222,33 @@ class ZenohTransport:
                 announced = True
                 loop.call_soon_threadsafe(drain)
 
-        await anyio.to_thread.run_sync(self._open, on_sample)
-
-    def _open(self, on_sample: Callable[[Any], None]) -> None:
-        import zenoh
-
+        self._session = _Session(self._name, self._receivers, self._endpoints, on_sample)
         try:
-            session = zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(self._endpoints))))
-        except zenoh.ZError as error:
-            cause = str(error).split(" at /")[0]
-            reason = (
-                f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
-            )
-            raise ModelError(reason, "endpoints") from None
-        self._session = session
-        self._subscriber = session.declare_subscriber(inbox_key(self._name), on_sample)
-        for name in self._receivers:
-            # A publisher that blocked on a slow peer would stall the event loop.
-            self._publishers[name] = session.declare_publisher(
-                inbox_key(name), congestion_control=zenoh.CongestionControl.DROP
-            )
+            await asyncio.wrap_future(self._session.opened)
+        except BaseException:
+            await self.close()
+            raise
 
     def unreached(self) -> list[str]:
         """The receivers that are not connected now."""
-        return [
-            name for name, each in self._publishers.items() if not each.matching_status.matching
-        ]
+        publishers = self._session.publishers if self._session else {}
+        return [name for name, each in publishers.items() if not each.matching_status.matching]
 
     def publish(self, receiver: str, data: bytes) -> None:
-        self.bytes_sent += len(data)
-        self._publishers[receiver].put(data)
+        """Returns at once. What a slow peer cannot take is lost, oldest first."""
+        if len(data) > MOST_BYTES:
+            raise AsyncMPCError(
+                f"a message from {self._name!r} to {receiver!r} has {len(data):,} bytes, and the "
+                f"most is {MOST_BYTES:,}; shorten the horizon or use fewer shared rows"
+            )
+        if self._session is not None and self._session.outboxes[receiver].add(data):
+            self.bytes_sent += len(data)
 
     async def close(self) -> None:
-        session, self._session, self._publishers = self._session, None, {}
+        session, self._session = self._session, None
         if session is not None:
-            with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(session.close)
+            session.unwanted.set()
+            await see_through(asyncio.wrap_future(session.closed), _CLOSING)
 
 
 class ZenohChannel(Channel):
@@ -139,6 +264,15 @@ class ZenohChannel(Channel):
         super().__init__(clock, conditions)
         self._transport = transport
         self._seal = seal
+        self._refusal: AsyncMPCError | None = None
+
+    def send(self, message: Message) -> None:
+        super().send(message)
+        if self._refusal is not None:
+            raise self._refusal
 
     def carry(self, message: Message) -> None:
-        self._transport.publish(self.conditions.ends[1], self._seal(message))
+        try:
+            self._transport.publish(self.conditions.ends[1], self._seal(message))
+        except AsyncMPCError as error:
+            self._refusal = error  # A delayed message is carried by a timer, which has no caller.

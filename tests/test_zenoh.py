@@ -1,0 +1,180 @@
+"""Opening, closing, large messages and TLS on the Zenoh transport, all on loopback."""
+
+import asyncio
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import anyio
+import pytest
+
+from asyncmpc import AsyncMPCError, Endpoints, Network
+from asyncmpc.cli.processes import free_ports
+from asyncmpc.runtime.channel import CAPACITY
+from asyncmpc.runtime.remote import zenoh_transport
+from asyncmpc.runtime.remote.wire import MOST_BYTES
+from asyncmpc.runtime.remote.zenoh_transport import Outbox, ZenohTransport
+from tests.examples import STATES, tanks
+from tests.test_lone_agent import Ring, step
+
+
+def address(scheme="tcp"):
+    return f"{scheme}/127.0.0.1:{free_ports(1)[0]}"
+
+
+def is_listening(endpoint):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", int(endpoint.rpartition(":")[2]))) == 0
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+@asynccontextmanager
+async def opened(name, receivers=(), **endpoints):
+    transport, mail = ZenohTransport(name, receivers, Endpoints(**endpoints)), []
+    await transport.open(mail.append)
+    try:
+        await until(lambda: not transport.unreached())
+        yield transport, mail
+    finally:
+        await transport.close()
+
+
+@pytest.mark.parametrize("seconds", [0, 0.001, 0.004, 0.02])
+@pytest.mark.parametrize("timeout", [asyncio.timeout, anyio.fail_after])
+async def test_a_timeout_leaves_nothing_open(timeout, seconds):
+    ring, before = Ring(tanks()), set(threading.enumerate())
+    agent = ring.agent(0)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(pytest.raises(TimeoutError))
+        scope = timeout(seconds)
+        if timeout is asyncio.timeout:
+            await stack.enter_async_context(scope)
+        else:
+            stack.enter_context(scope)
+        async with agent:
+            await asyncio.sleep(30)
+    assert not is_listening(ring.addresses[0])
+    await until(lambda: set(threading.enumerate()) <= before)
+    async with agent:
+        assert is_listening(ring.addresses[0])
+
+
+@pytest.mark.parametrize("moment", ["opening", "closing"])
+async def test_repeated_cancellation_leaves_nothing_open(moment):
+    ring, entered = Ring(tanks()), asyncio.Event()
+
+    async def use():
+        async with ring.agent(0):
+            entered.set()
+
+    task = asyncio.create_task(use())
+    await (asyncio.sleep(0) if moment == "opening" else entered.wait())
+    while task.cancel():
+        await asyncio.sleep(0)
+    assert task.cancelled()
+    assert not is_listening(ring.addresses[0])
+
+
+async def test_a_failure_halfway_through_opening_leaves_nothing_open(monkeypatch):
+    monkeypatch.setattr(zenoh_transport, "Outbox", lambda put: 1 / 0)
+    ring = Ring(tanks())
+    with pytest.raises(ZeroDivisionError):
+        await ring.agent(0).__aenter__()
+    assert not is_listening(ring.addresses[0])
+
+
+async def test_entering_twice_at_once_opens_one_session():
+    agent = Ring(tanks()).agent(0)
+    first, second = await asyncio.gather(
+        agent.__aenter__(), agent.__aenter__(), return_exceptions=True
+    )
+    await agent.__aexit__()
+    assert first is agent
+    assert "open already" in str(second)
+
+
+@pytest.mark.parametrize("size", [2**24, pytest.param(MOST_BYTES, marks=pytest.mark.slow)])
+async def test_large_messages_arrive(size):
+    here, sent = address(), [bytes([each]) * size for each in range(2)]
+    async with opened("b", listen=here) as (_, mail), opened("a", ["b"], connect=here) as (a, _):
+        for data in sent:
+            a.publish("b", data)
+        await until(lambda: len(mail) == 2)
+    assert [got == data for got, data in zip(mail, sent, strict=True)] == [True, True]
+
+
+def sent_past_a_stall(first, others):
+    sent, stalled, free = [], threading.Event(), threading.Event()
+    outbox = Outbox(lambda data: (stalled.set(), free.wait(30), sent.append(data)))
+    outbox.add(first)
+    stalled.wait(30)
+    for data in others:
+        outbox.add(data)
+    free.set()
+    outbox.close()
+    outbox.thread.join(30)
+    return sent
+
+
+def test_repeats_do_not_pile_up():
+    one, other = b"1" * 2**17, b"2" * 2**17
+    assert sent_past_a_stall(one, [one, other, b"small"] * 9) == [one, other, b"small", b"small"]
+
+
+def test_a_stalled_link_keeps_the_newest_messages(monkeypatch):
+    many = [b"%03d" % each for each in range(100)]
+    assert sent_past_a_stall(b"", many) == [b"", *many[-CAPACITY:]]
+    monkeypatch.setattr(zenoh_transport, "MOST_BYTES", 3)
+    assert sent_past_a_stall(b"", many) == [b"", *many[-2:]]
+
+
+PEER = """
+import asyncio, sys
+from asyncmpc import Endpoints
+from asyncmpc.runtime.remote.zenoh_transport import ZenohTransport
+
+async def main():
+    await ZenohTransport("frozen", [], Endpoints(listen=sys.argv[1])).open(len)
+    await asyncio.sleep(120)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+async def test_a_frozen_peer_holds_up_neither_the_others_nor_closing():
+    far, near, own = address(), address(), address()
+    with subprocess.Popen([sys.executable, "-c", PEER, far]) as peer:
+        try:
+            async with (
+                opened("b", listen=near) as (_, mail),
+                opened("a", ["frozen", "b"], listen=own, connect=[far, near]) as (a, _),
+            ):
+                peer.send_signal(signal.SIGSTOP)
+                for each in range(3):
+                    a.publish("frozen", bytes([each]) * 2**25)
+                    await asyncio.sleep(0.1)
+                    a.publish("b", bytes([each]))
+                await until(lambda: len(mail) == 3)
+                assert a.unreached() == []  # So the mail did not wait for that link to time out.
+            assert not is_listening(own)
+        finally:
+            peer.kill()
+
+
+@pytest.mark.parametrize("delay", [0, 0.002])
+async def test_an_oversized_message_is_an_error(monkeypatch, delay):
+    monkeypatch.setattr(zenoh_transport, "MOST_BYTES", 400)
+    async with Ring(tanks(), network=Network(delay=delay)).running(0) as agents:
+        (error,) = await step(agents, STATES[:1], deadline=20)
+    assert type(error) is AsyncMPCError
+    assert "the most is 400; shorten the horizon" in str(error)
