@@ -1,6 +1,8 @@
 """Opening, closing, large messages and TLS on the Zenoh transport, all on loopback."""
 
 import asyncio
+import datetime
+import ipaddress
 import signal
 import socket
 import subprocess
@@ -10,15 +12,18 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import anyio
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
-from asyncmpc import AsyncMPCError, Endpoints, Network
+from asyncmpc import AsyncMPCError, Endpoints, ModelError, Network, Tls
 from asyncmpc.cli.processes import free_ports
 from asyncmpc.runtime.channel import CAPACITY
 from asyncmpc.runtime.remote import zenoh_transport
 from asyncmpc.runtime.remote.wire import MOST_BYTES
 from asyncmpc.runtime.remote.zenoh_transport import Outbox, ZenohTransport
 from tests.examples import STATES, tanks
-from tests.test_lone_agent import Ring, step
+from tests.test_lone_agent import Ring, issue, step
 
 
 def address(scheme="tcp"):
@@ -178,3 +183,75 @@ async def test_an_oversized_message_is_an_error(monkeypatch, delay):
         (error,) = await step(agents, STATES[:1], deadline=20)
     assert type(error) is AsyncMPCError
     assert "the most is 400; shorten the horizon" in str(error)
+
+
+CLIENT, SERVER = x509.ExtendedKeyUsageOID.CLIENT_AUTH, x509.ExtendedKeyUsageOID.SERVER_AUTH
+
+
+@pytest.fixture
+def certify(tmp_path):
+    fleet = issue(tmp_path, "fleet")
+
+    def make(name, seconds=1000, uses=(CLIENT, SERVER), authority=fleet, password=None):
+        key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+        subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+        dates = now - datetime.timedelta(1), now + datetime.timedelta(seconds=seconds)
+        here = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
+        certificate = (
+            x509.CertificateBuilder(authority[0], subject, key.public_key(), 2, *dates)
+            .add_extension(x509.SubjectAlternativeName([here]), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+            .sign(authority[1], hashes.SHA256())
+        )
+        files = {"certificate": tmp_path / f"{name}.pem", "key": tmp_path / f"{name}.key"}
+        pem, lock = serialization.Encoding.PEM, serialization.NoEncryption()
+        if password:
+            lock = serialization.BestAvailableEncryption(password)
+        files["certificate"].write_bytes(certificate.public_bytes(pem))
+        files["key"].write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, lock))
+        return Tls(authority=tmp_path / "fleet.pem", **files)
+
+    return make
+
+
+def test_files_that_do_not_fit_are_refused_at_once(certify):
+    tls, other = certify("a"), certify("b")
+    for changes, message in [
+        ({"certificate": tls.key, "key": tls.certificate}, "certificate: .*in the order"),
+        ({"authority": tls.key}, "authority: .*no readable PEM certificate"),
+        ({"key": tls.certificate}, "key: .*not a readable PEM private key"),
+        ({"key": other.key}, "key: .*it was issued for"),
+    ]:
+        with pytest.raises(ModelError, match=f"^{message}"):
+            tls.replace(**changes)
+    with pytest.raises(ModelError, match="^key: .*without a password"):
+        certify("c", password=b"secret")
+
+
+@pytest.mark.parametrize(("end", "wrong_use"), [("listen", CLIENT), ("connect", SERVER)])
+async def test_a_certificate_that_peers_would_refuse_is_named(certify, tmp_path, end, wrong_use):
+    for tls, cause in [
+        (certify("old", seconds=-60), "expired"),
+        (certify("alien", authority=issue(tmp_path, "elsewhere")), "issuer"),
+        (certify("narrow", uses=[wrong_use]), "purpose"),
+    ]:
+        with pytest.raises(ModelError, match=f"^endpoints.tls.certificate: .*{cause}"):
+            await ZenohTransport("a", [], Endpoints(tls=tls, **{end: address("tls")})).open(len)
+
+
+def test_tls_to_an_ipv6_address_is_refused(certify):
+    with pytest.raises(ModelError, match="connect: .*use a host name"):
+        Endpoints(connect="tls/[::1]:7450", tls=certify("a"))
+    assert Endpoints(listen="tls/[::1]:7450", tls=certify("a")).listen  # A name can reach it.
+    assert Endpoints(connect="tcp/[::1]:7450").connect
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lives", [(4, 1000), (1000, 4)])
+async def test_a_link_ends_with_either_certificate(certify, lives):
+    here = address("tls")
+    async with (
+        opened("b", listen=here, tls=certify("b", lives[0], [SERVER])),
+        opened("a", ["b"], connect=here, tls=certify("a", lives[1], [CLIENT])) as (a, _),
+    ):
+        await until(a.unreached)

@@ -15,7 +15,7 @@ from typing import Any
 import anyio
 
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.model.endpoints import Endpoints
+from asyncmpc.model.endpoints import Endpoints, require_acceptable
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.runtime.channel import CAPACITY, Channel, Conditions
 from asyncmpc.runtime.clock import Clock
@@ -47,7 +47,11 @@ def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
         "rx": {"max_message_size": 2 * MOST_BYTES},
     }
     if tls := endpoints.tls:
-        link["tls"] = {"enable_mtls": True, "root_ca_certificate": str(tls.authority)}
+        link["tls"] = {
+            "enable_mtls": True,
+            "root_ca_certificate": str(tls.authority),
+            "close_link_on_expiration": True,
+        }
         for end in ("listen", "connect"):
             link["tls"][f"{end}_certificate"] = str(tls.certificate)
             link["tls"][f"{end}_private_key"] = str(tls.key)
@@ -161,6 +165,7 @@ class _Session:
 
             return put
 
+        require_acceptable(endpoints)
         try:
             session = zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(endpoints))))
         except zenoh.ZError as error:
