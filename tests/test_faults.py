@@ -177,18 +177,19 @@ async def test_a_limit_near_the_edge_gets_the_right_verdict(spare, feasible, met
 async def test_numerical_failure_is_never_called_infeasible(monkeypatch):
     monkeypatch.setattr(Projector, "solve", lambda self, target: None)
     with pytest.raises(ConvergenceError, match="conditioning"):
-        await virtual(tanks()).step(STATES)
+        await virtual(tanks(), handover=False).step(STATES)
+    assert (await virtual(tanks()).step(STATES)).method == "interior"
 
 
 async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch):
-    controller = virtual(tanks(), warm_start=False)
+    controller = virtual(tanks(), warm_start=False, handover=False)
     states = following(await controller.step(STATES))
     monkeypatch.setattr(Projector, "solve", lambda self, target: None)
     assert (await controller.step(states, deadline=10)).status == "fallback"
 
 
 async def test_a_warm_start_that_fails_is_not_tried_again():
-    controller = virtual(chargers(u_max=None), max_updates=150)
+    controller = virtual(chargers(u_max=None), max_updates=400, handover=False)
     await controller.step([-1e7] * 3)
     with pytest.raises(ConvergenceError):
         await controller.step([0, 5, 10])

@@ -43,7 +43,7 @@ def test_a_format_1_file_with_every_key_opens_whole(load):
     assert problem.shared.schedule.max.tolist() == [[2], [1.5]]
     assert (network.delay, network.jitter, network.loss, network.seed) == (0.01, 0.002, 0.1, 7)
     assert (network.faults[0].link, network.faults[1].steps) == (("Café", "barn"), (1,))
-    assert scenario.settings.model_dump() == DATA["solver"]
+    assert scenario.settings.model_dump(exclude_unset=True) == DATA["solver"]
     assert (scenario.steps, scenario.labels.sample_time) == (3, 0.25)
     np.testing.assert_array_equal(scenario.initial_states, [[1, 0], [0, 1]])
 

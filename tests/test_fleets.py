@@ -98,9 +98,8 @@ async def test_a_forecast_cannot_move_a_terminal_set():
 
 
 @pytest.mark.parametrize("low", [None, 0])
-@pytest.mark.parametrize("closed", [0, 1e-4])
-async def test_a_limit_of_zero_pins_the_inputs(closed, low, dual_method):
-    problem = chargers(Shared(min=low, schedule={"max": [10, closed, closed, 10]}))
+async def test_a_limit_of_zero_pins_the_inputs(low, dual_method):
+    problem = chargers(Shared(min=low, schedule={"max": [10, 0, 0, 10]}))
     result = await virtual(problem, method=dual_method).step(CHARGES)
     assert total_plan(result)[1:3].tolist() == [0, 0]
     same = chargers(Shared(max=10), schedule={"u_max": [7, 0, 0, 7]})

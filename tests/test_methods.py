@@ -155,9 +155,9 @@ async def test_a_step_that_cannot_converge_says_what_it_reached():
 async def test_a_step_size_that_explodes_is_not_called_infeasible():
     problem = tanks(terminal="cost", u_min=None, u_max=None, x_min=None, x_max=None)
     with pytest.raises(ConvergenceError, match="step_size"):
-        await virtual(problem, step_size=1e3).step(STATES)
+        await virtual(problem, step_size=1e3, handover=False).step(STATES)
     with pytest.raises(ConvergenceError, match="step_size"):
-        await virtual(tanks(), step_size=1e12, max_updates=300).step(STATES)
+        await virtual(tanks(), step_size=1e12, handover=False, max_updates=300).step(STATES)
 
 
 @pytest.mark.parametrize("kind", KINDS)

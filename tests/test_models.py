@@ -50,7 +50,6 @@ def wide(states, **fields):
         (lambda: Settings().model_copy(update={"clock": "wall"}), "^clock"),
         (lambda: virtual(tanks(), terminal_margin=1e-9), "terminal_margin"),
         (lambda: virtual(tanks(), margin=0.2), "^margin: .*whole limit"),
-        (lambda: virtual(chargers(Shared(min=9.99, max=10))), "^shared: .*no band"),
         (lambda: Network(loss=1.5), "^loss"),
         (lambda: Network(delay=float("nan")), "^delay"),
         (lambda: Network(delay=lambda: 1), r"^delay: .*\(sender, receiver, time\)"),

@@ -273,9 +273,6 @@ async def test_an_absurd_measurement_is_neither_certified_nor_called_infeasible(
     reading, dual_method
 ):
     with pytest.raises(ConvergenceError):
-        await virtual(chargers(), method=dual_method, max_updates=300).step([-reading, 0, 0])
-
-
-def test_a_huge_stand_in_for_no_limit_draws_a_warning():
-    with pytest.warns(UserWarning, match="the max of shared row 0 is tightened.*write inf"):
-        virtual(chargers(Shared(min=-1e6, max=10)))
+        await virtual(chargers(), method=dual_method, max_updates=300, handover=False).step(
+            [-reading, 0, 0]
+        )

@@ -85,7 +85,7 @@ def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
     """The rows whose total at stage 0 is a measurement, to which no limit can apply."""
     rows = np.arange(fleet.shared.rows)
     only_base = ~np.isin(rows, fleet.state_rows) & (ahead.base[0] != 0)
-    return ~np.isin(rows, fleet.input_rows or ()) & ~only_base
+    return np.asarray(~np.isin(rows, fleet.input_rows or ()) & ~only_base)
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:

@@ -73,7 +73,10 @@ class Iterate:
         self._gradient = self._pull + self._slope + curvature * x
         self._ratio = z / w
         duals = max(
-            np.abs(x * self._rows).max(), np.abs(self._pull * self._variables).max(), barrier, self._least_dual_size
+            np.abs(x * self._rows).max(),
+            np.abs(self._pull * self._variables).max(),
+            barrier,
+            self._least_dual_size,
         )
         proximal = max(_PROXIMAL * barrier, _NOISE * duals)
         regular = proximal * self._variables - _GIVE / duals * self._rows

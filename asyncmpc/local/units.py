@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.terms import Plan, Quantity, Square, Terms
+from asyncmpc.local.terms import Plan, Price, Quantity, Square, Terms
 from asyncmpc.model.arrays import Array
 
 # A bound this far away stands in for none, and says nothing about size.
@@ -39,6 +39,16 @@ def natural_units(terms: Terms, start: Plan, row_sizes: Array) -> Plan:
             state_need = np.maximum(state_need, need)
     room = np.hstack(rooms).min(axis=1)
     evidence = np.maximum(np.hstack(needs).max(axis=1), np.where(room < STAND_IN, room, 0))
+    # An input that is paid to grow goes as far as it may, however little is needed of it.
+    paid = [
+        (t.price < 0).any(axis=0)
+        for t in terms.costs
+        if isinstance(t, Price) and t.quantity.C is None
+    ]
+    furthest = np.minimum(inputs, rooms[0].min(axis=1))
+    evidence = np.where(
+        np.any(paid, axis=0) & (furthest < STAND_IN), np.maximum(evidence, furthest), evidence
+    )
     evidence[evidence == 0] = 1
     inputs = np.where(inputs < 1e3 * evidence, inputs, evidence)
 

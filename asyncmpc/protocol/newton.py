@@ -85,7 +85,9 @@ class Newton(DualNegotiation[Posting]):
             needed = float((rise - least) / (most - least))
             self._overshoots += 1
             # Overshooting twice means a cycle between saturated inputs. At μ = 1 there is none.
-            self._caution = 1.0 if self._overshoots > 1 else min(1.0, max(4 * self._caution, needed))
+            self._caution = (
+                1.0 if self._overshoots > 1 else min(1.0, max(4 * self._caution, needed))
+            )
         elif back > self._caution and not np.array_equal(response.face.rows, centre.face.rows):
             self._caution = min(1.0, float(back))
         else:

@@ -39,7 +39,11 @@ class Mehrotra:
         self._separate_steps = not quadratic
 
     def start(self, barrier: float, room: float, least_cost_scale: float) -> Sweeps[Status]:
-        return (yield from self._factor(Order(Task.START, (barrier, room, least_cost_scale)), barrier, 1.0))
+        return (
+            yield from self._factor(
+                Order(Task.START, (barrier, room, least_cost_scale)), barrier, 1.0
+            )
+        )
 
     def iterate(self, status: Status, *, keep: bool) -> Sweeps[Status]:
         """With `keep`, every part remembers the present point for a later check."""

@@ -104,7 +104,7 @@ class Solver:
             if stalled:
                 break
             self._dual_size = max(self._dual_size, status.dual_size)
-            self._size = max(self._size, 10 * status.size)
+            self._size = max(self._size, status.size**1.5)
             status = yield from self._method.iterate(status, keep=keep)
         return None
 
