@@ -1,5 +1,7 @@
 """Distributed model predictive control with no coordinator, and a certificate for every step."""
 
+from asyncmpc.control.agent import Agent
+from asyncmpc.control.controller import Controller
 from asyncmpc.errors import (
     AsyncMPCError,
     ConvergenceError,
@@ -17,13 +19,11 @@ from asyncmpc.model.scenario import Scenario, load_scenario
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem
-from asyncmpc.runtime.controller import Controller
-from asyncmpc.runtime.remote.lone_agent import Agent
-from asyncmpc.runtime.result import StepResult
-from asyncmpc.runtime.trace import Trace
+from asyncmpc.results.step_result import StepResult
+from asyncmpc.results.trace import Trace
+from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.central import CentralController
 from asyncmpc.simulation.closed_loop import simulate
-from asyncmpc.simulation.trajectory import Trajectory
 
 __all__ = [
     "Agent",

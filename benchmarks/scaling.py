@@ -7,8 +7,8 @@ from statistics import median
 
 import psutil
 
-from asyncmpc.plotting import finish, new_figure, save_png
-from asyncmpc.saving import writable_folder
+from asyncmpc.results.plotting import finish, new_figure, save_png
+from asyncmpc.results.saving import writable_folder
 from benchmarks.common import CentralTanks, controller_of, table, tanks, timed_step, unhindered
 
 SIZES = {"apdg": (4, 10, 30, 100, 300, 1000), "newton": (4, 10, 30, 100, 300)}

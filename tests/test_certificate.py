@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from asyncmpc import Network, Settings
-from asyncmpc.protocol.certificate import Certificate, Findings, Tolerance
+from asyncmpc.control.preparation import build_nodes, prepare
+from asyncmpc.model.problem import read_states
+from asyncmpc.protocol.apdg.tally import Tally
+from asyncmpc.protocol.certificate import Certificate, Tolerance
+from asyncmpc.protocol.dual.findings import Findings
 from asyncmpc.protocol.negotiation import Log, finish
-from asyncmpc.protocol.tally import Tally
-from asyncmpc.runtime.briefing import brief, enlist
 from tests.examples import STATES, chargers, tanks
 from tests.reference import Reference
 
@@ -23,15 +25,15 @@ class Adversary:
         self.problem, self.states = problem or tanks(), states
         self.settings = Settings(method=method, qp_solver="daqp", handover=False, **settings)
         network = Network.random(len(states), degree=1 + seed % 3, seed=seed)
-        _, self.members = enlist(self.problem, network, self.settings)
+        _, self.nodes = build_nodes(self.problem, network, self.settings)
         self.chance = random.Random(seed)
         self.speeds = [0.05 if seed > 2 else 1] + [1] * (len(states) - 1)
         self.begin(0)
 
     def begin(self, time):
-        self.situations = brief(self.problem, self.members, self.states, time, None)
-        pairs = zip(self.members, self.situations, strict=True)
-        self.agents = [member.negotiation(now, Log()) for member, now in pairs]
+        self.step_data = prepare(self.nodes, read_states(self.problem, self.states), time)
+        pairs = zip(self.nodes, self.step_data, strict=True)
+        self.agents = [node.negotiation(now, Log()) for node, now in pairs]
         self.in_flight, self.frozen, self.findings, self.sent = [], {}, [], []
         for index in range(len(self.agents)):
             self.act(index)
@@ -42,7 +44,7 @@ class Adversary:
             finish(agent.update())
         self.observe(index)
         outgoing = agent.outgoing(repeat=not due)
-        for receiver, message in zip(agent.seat.receivers, outgoing, strict=True):
+        for receiver, message in zip(agent.peer.receivers, outgoing, strict=True):
             if message is not None:
                 self.sent.append((receiver, message, not due))
                 self.in_flight += [(receiver, message)] * self.chance.choice([0, 1, 1, 2])
@@ -104,8 +106,8 @@ def test_mass_is_conserved_under_delay_loss_and_reordering(seed, step_size):
 
 def test_mass_is_conserved_when_trackers_start_warm():
     run = Adversary("apdg", 1, chargers(), [5, 10, 15]).run()
-    for member, now, solution in zip(run.members, run.situations, run.conclude(), strict=True):
-        member.keep(now, solution)
+    for node, now, solution in zip(run.nodes, run.step_data, run.conclude(), strict=True):
+        node.keep(now, solution)
         assert solution.warm_start.loan[0].any()
     run.states = [7, 12, 16]
     run.begin(1)
@@ -179,7 +181,7 @@ def test_an_agent_refuses_a_certificate_for_a_plan_it_does_not_hold(method):
 )
 def test_acceptance_needs_both_margin_and_gap(slack, gap, accepted):
     findings = Findings(1, np.array([1, slack]), np.ones(2), np.ones(2), gap, 100)
-    assert Tolerance(margin=0.01, absolute_gap=0.1, relative_gap=0.01).accepts(findings) is accepted
+    assert findings.meet(Tolerance(margin=0.01, absolute_gap=0.1, relative_gap=0.01)) is accepted
 
 
 def test_curvature_stops_travelling_once_it_has_settled():

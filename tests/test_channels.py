@@ -4,19 +4,20 @@ import asyncio
 import random
 from contextlib import AsyncExitStack
 
+import numpy as np
 import pytest
 
 from asyncmpc import Endpoints, Fault, Fleet, Network
 from asyncmpc.cli.processes import free_ports
+from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Withdrawal
-from asyncmpc.protocol.negotiation import Message, Seat
-from asyncmpc.runtime.briefing import brief, enlist
-from asyncmpc.runtime.channel import CAPACITY, Channel, Conditions
-from asyncmpc.runtime.clock import Doorbell, RealClock
-from asyncmpc.runtime.remote.mailroom import Mailroom
-from asyncmpc.runtime.remote.zenoh_transport import ZenohChannel, ZenohTransport
-from asyncmpc.runtime.threads import SolverThreads
+from asyncmpc.protocol.negotiation import Message, Peer
+from asyncmpc.transport.channel import CAPACITY, Channel, Conditions
+from asyncmpc.transport.clock import RealClock, Wakeup
+from asyncmpc.transport.gateway import Gateway
+from asyncmpc.transport.threads import SolverThreads
+from asyncmpc.transport.zenoh_transport import ZenohChannel, ZenohTransport
 from tests.examples import NAMES, STATES, tanks
 
 
@@ -25,7 +26,7 @@ class Link:
 
     def __init__(self, clock, sender, receiver):
         self.clock, self.sender, self.receiver = clock, sender, receiver
-        receiver.doorbell = Doorbell(clock)
+        receiver.wakeup = Wakeup(clock)
 
     def send(self, *numbers):
         for number in numbers:
@@ -35,7 +36,7 @@ class Link:
         numbers = []
         async with asyncio.timeout(20):
             while len(numbers := numbers + self.drain()) < count:
-                await self.receiver.doorbell.wait(float("inf"))
+                await self.receiver.wakeup.wait(float("inf"))
         return numbers
 
     def drain(self):
@@ -61,19 +62,19 @@ async def link(request):
         if request.param == "queue":
             return Link(clock, receiver, receiver)
         fleet, address = Fleet.from_problem(tanks()), f"tcp/127.0.0.1:{free_ports(1)[0]}"
-        near, far = (Mailroom(fleet, Seat(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
-        now = brief(tanks(), enlist(tanks(), None, None)[1], STATES, 0, None)[0]
+        near, far = (Gateway(fleet, Peer(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
+        now = prepare(build_nodes(tanks(), None, None)[1], np.array(STATES, float))[0]
         near.open(now, {}, pytest.fail)
         far.open(now, {0: receiver}, pytest.fail)
         inbox = ZenohTransport("tank2", [], Endpoints(listen=address))
         outbox = ZenohTransport("tank1", ["tank2"], Endpoints(connect=address))
-        for transport, mailroom in ((inbox, far), (outbox, near)):
-            await transport.open(mailroom.deliver)
+        for transport, gateway in ((inbox, far), (outbox, near)):
+            await transport.open(gateway.deliver)
             opened.push_async_callback(transport.close)
         async with asyncio.timeout(20):
             while outbox.unreached():
                 await asyncio.sleep(0.01)
-        return Link(clock, ZenohChannel(clock, conditions, outbox, near.seal), receiver)
+        return Link(clock, ZenohChannel(clock, conditions, outbox, near.encode), receiver)
 
     async with AsyncExitStack() as opened:
         yield make

@@ -12,8 +12,8 @@ import pytest
 import asyncmpc
 from asyncmpc import ModelError, Network, Subsystem
 from asyncmpc.local.riccati import lqr
-from asyncmpc.plotting import new_figure, save_png
-from asyncmpc.saving import write_csv
+from asyncmpc.results.plotting import new_figure, save_png
+from asyncmpc.results.saving import write_csv
 
 
 def test_only_the_command_line_touches_the_warning_filters():

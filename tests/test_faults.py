@@ -21,7 +21,7 @@ from asyncmpc import (
     Subsystem,
     terminal_ingredients,
 )
-from asyncmpc.local.projection import Projector
+from asyncmpc.local.qp.projection import Projector
 from tests.examples import DRAINED, STATES, chargers, following, tanks, virtual
 from tests.random_fleets import GRAPHS, KINDS, random_problem
 from tests.reference import Reference, verify_binding
@@ -75,7 +75,7 @@ async def test_a_fallback_that_would_break_a_constraint_is_refused():
     states = following(await controller.step(STATES))
     with pytest.raises(DeadlineError, match="'tank3' would now break"):
         await controller.step([*states[:2], [1.5, 1], states[3]], time=1, deadline=0)
-    with pytest.raises(DeadlineError, match="break the max of shared row 0 at stage 0"):
+    with pytest.raises(DeadlineError, match="would break the max of shared row 0 at stage 0"):
         await controller.step(states, time=1, deadline=0, forecast=Forecast(shared={"max": 0.1}))
     assert (await controller.step(states, time=1)).status == "certified"
 

@@ -30,7 +30,7 @@ from asyncmpc import (
     Tls,
 )
 from asyncmpc.cli.processes import free_ports
-from asyncmpc.runtime.remote.zenoh_transport import inbox_key, zenoh_config
+from asyncmpc.transport.zenoh_transport import inbox_key, zenoh_config
 from tests.examples import DRAINED, NAMES, STATES, chargers, tank, tanks
 from tests.reference import Reference, verify_binding
 
@@ -148,7 +148,7 @@ async def test_an_agent_that_restarts_mid_step_yields_no_certificate(method):
             await asyncio.gather(*(agent.connected() for agent in (*others, doomed)))
             waiting = asyncio.ensure_future(step(others, STATES[:3], deadline=30))
             dying = asyncio.create_task(doomed.step(STATES[3]))
-            while not others[0]._mailroom._roster.table[3, 0]:
+            while not others[0]._gateway._incarnations.table[3, 0]:
                 await asyncio.sleep(0.005)
             doomed._transport.publish = lambda *_: None  # It dies without a word.
             dying.cancel()

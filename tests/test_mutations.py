@@ -10,22 +10,22 @@ import pytest
 ROOT = Path(__file__).parents[1]
 MUTATIONS = {
     "mass in flight ignored": (
-        "protocol/apdg.py",
+        "protocol/apdg/negotiation.py",
         "self._piece += frozen_total - self._awaited.pop(sender)[self._tracked]",
         "self._awaited.pop(sender)",
     ),
     "live plan returned": (
-        "protocol/dual.py",
+        "protocol/dual/negotiation.py",
         "responder.plan(frozen.point)",
         "responder.plan(getattr(self, 'latest', frozen).point)",
     ),
     "one agent's bit skipped": (
-        "protocol/tally.py",
+        "protocol/apdg/tally.py",
         "self.contributors.bit_count() == agents",
         "(self.contributors | 1).bit_count() == agents",
     ),
     "one agent's report skipped": (
-        "protocol/newton.py",
+        "protocol/newton/negotiation.py",
         "checks.min() == self.check",
         "checks.all() and checks[1:].min() == self.check",
     ),

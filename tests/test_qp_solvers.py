@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from asyncmpc import ModelError, Settings
-from asyncmpc.local import backends
-from asyncmpc.local.constraints import Inequalities
-from asyncmpc.local.projection import Projector
-from asyncmpc.runtime.briefing import brief, enlist
+from asyncmpc.control.preparation import build_nodes, prepare
+from asyncmpc.local.qp import backends
+from asyncmpc.local.qp.constraints import Inequalities
+from asyncmpc.local.qp.projection import Projector
 from tests.examples import STATES, tanks, virtual
 
 
@@ -82,8 +82,8 @@ def test_the_cache_answers_only_while_the_active_set_holds(qp_solver):
 
 
 def test_curvature_is_the_derivative_of_the_slack_and_lies_below_its_bound(qp_solver):
-    _, members = enlist(tanks(), None, Settings(qp_solver=qp_solver))
-    responder, price = members[1].begin(brief(tanks(), members, STATES, 0, None)[1])
+    _, nodes = build_nodes(tanks(), None, Settings(qp_solver=qp_solver))
+    responder, price = nodes[1].begin(prepare(nodes, np.array(STATES, float))[1])
     response = responder.respond(price)
     exact = responder.curvature(response)
     slopes = [(responder.respond(1e-6 * each).slack - response.slack) / 1e-6 for each in np.eye(16)]

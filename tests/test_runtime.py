@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings
-from asyncmpc.local.response import Responder
+from asyncmpc.local.qp.response import Responder
 from tests.examples import NAMES, STATES, following, tank, tanks, virtual
 from tests.reference import verify_binding
 

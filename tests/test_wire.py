@@ -1,4 +1,4 @@
-"""The wire format, and what the mailroom lets through. No sockets."""
+"""The wire format, and what the gateway lets through. No sockets."""
 
 import dataclasses
 import random
@@ -7,26 +7,26 @@ import struct
 import numpy as np
 import pytest
 
-from asyncmpc.protocol.certificate import Certificate, Refutation, Stall, Withdrawal
-from asyncmpc.protocol.inquiry import Inquiry
+from asyncmpc.protocol.certificate import Cause, Certificate, Refutation, Stall, Withdrawal
+from asyncmpc.protocol.dual.inquiry import Inquiry
 from asyncmpc.protocol.negotiation import Message
-from asyncmpc.runtime.remote import wire
-from asyncmpc.runtime.remote.mailroom import Cause, Mailroom
+from asyncmpc.transport import wire
+from asyncmpc.transport.gateway import Gateway
 from tests.test_certificate import Adversary
 
 
 class Desk:
-    """A mailroom with lists for channels."""
+    """A gateway with lists for channels."""
 
     def __init__(self, run, index, step=0, **fleet_changes):
-        member, self.now = run.members[index], run.situations[index]
-        self.mailroom = Mailroom(member.fleet.replace(**fleet_changes), member.seat)
-        self.senders, self.arrived, self.interruptions = member.seat.senders, [], []
+        node, self.now = run.nodes[index], run.step_data[index]
+        self.gateway = Gateway(node.fleet.replace(**fleet_changes), node.peer)
+        self.senders, self.arrived, self.interruptions = node.peer.senders, [], []
         self.open(step)
 
     def open(self, step):
         channels = dict.fromkeys(self.senders, self)
-        self.mailroom.open(
+        self.gateway.open(
             dataclasses.replace(self.now, time=step), channels, self.interruptions.append
         )
 
@@ -66,14 +66,17 @@ def test_every_message_survives_the_wire(run):
         Message(sample.sender, verdict=Withdrawal(2, 1)),
     ]
     for receiver, message, _ in run.sent[:60] + run.sent[-20:] + [(to, m, 0) for m in extras]:
-        desks[receiver].mailroom.deliver(desks[message.sender].mailroom.seal(message))
+        desks[receiver].gateway.deliver(desks[message.sender].gateway.encode(message))
         assert plain(desks[receiver].arrived.pop()) == plain(message)
 
 
 def test_the_layout_of_version_2_is_fixed():
-    header, roster = wire.Header(1, 2, 3, (4, 5, 6, 7, 8)), np.array([[9, 10]], dtype=np.uint64)
+    header, incarnations = (
+        wire.Header(1, 2, 3, (4, 5, 6, 7, 8)),
+        np.array([[9, 10]], dtype=np.uint64),
+    )
     data = wire.encode(
-        header, None, roster, Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
+        header, None, incarnations, Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     )
     expected = struct.pack("<4sH8QB4Q3dB", b"AMPC", 2, *range(1, 9), 0, 9, 10, 1, 11, 0.5, 0, 1, 0)
     assert data == expected
@@ -81,24 +84,24 @@ def test_the_layout_of_version_2_is_fixed():
 
 def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
     to, message = letter
-    desk, data = Desk(run, to), Desk(run, message.sender).mailroom.seal(message)
+    desk, data = Desk(run, to), Desk(run, message.sender).gateway.encode(message)
     stranger = next(i for i in range(4) if i != to and i not in desk.senders)
     poisoned = Message(message.sender, verdict=Certificate(1, np.nan, np.zeros((8, 1))))
     desk.open(5)
-    desk.mailroom.deliver(data)
+    desk.gateway.deliver(data)
     desk.open(0)
     for each in (
         b"",
         data[:-1],
         data + b"\0",
         b"PK" + data[2:],
-        Desk(run, message.sender).mailroom.seal(poisoned),
-        Desk(run, message.sender, name="next door").mailroom.seal(message),
-        Desk(run, stranger).mailroom.seal(message),
+        Desk(run, message.sender).gateway.encode(poisoned),
+        Desk(run, message.sender, name="next door").gateway.encode(message),
+        Desk(run, stranger).gateway.encode(message),
     ):
-        desk.mailroom.deliver(each)
+        desk.gateway.deliver(each)
     monkeypatch.setattr(wire, "MOST_BYTES", len(data) - 1)
-    desk.mailroom.deliver(data)
+    desk.gateway.deliver(data)
     once = [
         "other step",
         "not finite",
@@ -106,22 +109,22 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
         "not a neighbour",
         "oversized",
     ]
-    assert desk.mailroom.dropped == {"malformed": 4, **dict.fromkeys(once, 1)}
+    assert desk.gateway.dropped == {"malformed": 4, **dict.fromkeys(once, 1)}
     assert desk.arrived == desk.interruptions == []
 
 
 def test_an_agent_of_another_release_is_named(run, letter):
     to, message = letter
-    desk, data = Desk(run, to), Desk(run, message.sender).mailroom.seal(message)
-    desk.mailroom.deliver(data[:4] + b"\1" + data[5:])
-    assert desk.mailroom.dropped == {"other version": 1}
+    desk, data = Desk(run, to), Desk(run, message.sender).gateway.encode(message)
+    desk.gateway.deliver(data[:4] + b"\1" + data[5:])
+    assert desk.gateway.dropped == {"other version": 1}
     assert "uses wire format 1, and" in str(desk.interruptions[0])
 
 
 def test_damaged_bytes_never_raise(run, letter):
     to, message = letter
     data, chance, desk = (
-        Desk(run, message.sender).mailroom.seal(message),
+        Desk(run, message.sender).gateway.encode(message),
         random.Random(0),
         Desk(run, to),
     )
@@ -130,28 +133,28 @@ def test_damaged_bytes_never_raise(run, letter):
         for _ in range(3):
             damaged[chance.randrange(min(len(data), 300))] = chance.choice([0, 1, 127, 255])
         desk.open(0)
-        desk.mailroom.deliver(bytes(damaged))
-    assert len(desk.arrived) + desk.mailroom.dropped.total() == 1000
+        desk.gateway.deliver(bytes(damaged))
+    assert len(desk.arrived) + desk.gateway.dropped.total() == 1000
 
 
 def test_two_lives_of_one_agent_never_mix(run, letter):
     to, message = letter
     desk, old, new = Desk(run, to), Desk(run, message.sender), Desk(run, message.sender)
-    desk.mailroom.deliver(old.mailroom.seal(message))
-    desk.mailroom.deliver(new.mailroom.seal(message))
-    assert (len(desk.arrived), desk.mailroom.dropped) == (1, {"restarted agent": 1})
+    desk.gateway.deliver(old.gateway.encode(message))
+    desk.gateway.deliver(new.gateway.encode(message))
+    assert (len(desk.arrived), desk.gateway.dropped) == (1, {"restarted agent": 1})
 
 
 def test_a_restarted_agent_takes_no_certificate_meant_for_its_earlier_life(run):
     desks, sender = [Desk(run, index) for index in range(4)], 0
     for _ in range(4):  # Once round the ring, so that all know agent 0's first life.
-        (receiver,) = run.members[sender].seat.receivers
-        data = desks[sender].mailroom.seal(Message(sender, verdict=run.agents[0].verdict))
+        (receiver,) = run.nodes[sender].peer.receivers
+        data = desks[sender].gateway.encode(Message(sender, verdict=run.agents[0].verdict))
         first = next(message for _, message, _ in run.sent if message.sender == sender)
-        desks[receiver].mailroom.deliver(desks[sender].mailroom.seal(first))
+        desks[receiver].gateway.deliver(desks[sender].gateway.encode(first))
         sender = receiver
     reborn = Desk(run, 0)
-    reborn.mailroom.deliver(data)
+    reborn.gateway.deliver(data)
     assert (reborn.arrived, [each.cause for each in reborn.interruptions]) == (
         [],
         [Cause.RESTARTED],
@@ -161,9 +164,9 @@ def test_a_restarted_agent_takes_no_certificate_meant_for_its_earlier_life(run):
 def test_the_next_steps_messages_carry_the_verdict(run, letter):
     to, message = letter
     desk, ahead = Desk(run, to), Desk(run, message.sender)
-    assert ahead.mailroom._roster.merge(desk.mailroom._roster.table)
-    ahead.mailroom.close(run.agents[0].verdict)
+    assert ahead.gateway._incarnations.merge(desk.gateway._incarnations.table)
+    ahead.gateway.close(run.agents[0].verdict)
     ahead.open(1)
-    desk.mailroom.deliver(ahead.mailroom.seal(message))
+    desk.gateway.deliver(ahead.gateway.encode(message))
     assert plain(desk.arrived[0].verdict) == plain(run.agents[0].verdict)
-    assert desk.mailroom.latest_step == 1
+    assert desk.gateway.latest_step == 1

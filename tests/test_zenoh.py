@@ -18,10 +18,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from asyncmpc import AsyncMPCError, Endpoints, ModelError, Network, Tls
 from asyncmpc.cli.processes import free_ports
-from asyncmpc.runtime.channel import CAPACITY
-from asyncmpc.runtime.remote import zenoh_transport
-from asyncmpc.runtime.remote.wire import MOST_BYTES
-from asyncmpc.runtime.remote.zenoh_transport import Outbox, ZenohTransport
+from asyncmpc.transport import zenoh_transport
+from asyncmpc.transport.channel import CAPACITY
+from asyncmpc.transport.wire import MOST_BYTES
+from asyncmpc.transport.zenoh_transport import Outbox, ZenohTransport
 from tests.examples import STATES, tanks
 from tests.test_lone_agent import Ring, issue, step
 
@@ -144,7 +144,7 @@ def test_a_stalled_link_keeps_the_newest_messages(monkeypatch):
 PEER = """
 import asyncio, sys
 from asyncmpc import Endpoints
-from asyncmpc.runtime.remote.zenoh_transport import ZenohTransport
+from asyncmpc.transport.zenoh_transport import ZenohTransport
 
 async def main():
     await ZenohTransport("frozen", [], Endpoints(listen=sys.argv[1])).open(len)

@@ -12,13 +12,13 @@ import anyio.to_thread
 from typer import Option
 
 from asyncmpc.cli import options, terminal
+from asyncmpc.control.agent import Agent
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
 from asyncmpc.model.endpoints import Endpoints, Tls
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.runtime.remote.lone_agent import Agent
 
 Addresses = list[str] | None
 
@@ -65,7 +65,7 @@ def agent(
         trusted_network=trusted_network,
     )
     with options.blaming_file(scenario), naming_subsystem(index, names[index]):
-        member = Agent(
+        node = Agent(
             chosen.problem.subsystems[index].replace(name=names[index]),
             Fleet.from_problem(chosen.problem, chosen.settings),
             hears_from=[names[each] for each in wiring.senders[index]],
@@ -73,11 +73,11 @@ def agent(
             endpoints=endpoints,
             network=chosen.network,
         )
-    asyncio.run(_control(member, chosen, index, deadline, period, as_json, go))
+    asyncio.run(_control(node, chosen, index, deadline, period, as_json, go))
 
 
 async def _control(
-    member: Agent,
+    node: Agent,
     scenario: Scenario,
     index: int,
     deadline: float | None,
@@ -91,17 +91,17 @@ async def _control(
         print(json.dumps(record) if as_json else line, flush=True)
 
     state, missed = scenario.initial_states[index], None
-    async with member:
+    async with node:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")
-        await member.connected()
+        await node.connected()
         if go is not None:
             report("", ready=True)
             await anyio.to_thread.run_sync(go.wait, abandon_on_cancel=True)
-        while (time := member.next_time) < scenario.steps:
+        while (time := node.next_time) < scenario.steps:
             pause = asyncio.get_running_loop().time() + period
             try:
-                result = await member.step(state, time=time, deadline=deadline)
+                result = await node.step(state, time=time, deadline=deadline)
             except AsyncMPCError as error:
                 kind, missed = type(error).__name__, error
                 report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
@@ -111,7 +111,7 @@ async def _control(
                 state, missed = result.predicted_states[0][1], None
                 move = terminal.entries(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
-                report(line, time=time, **result.to_dict(), bytes_sent=member.bytes_sent)
+                report(line, time=time, **result.to_dict(), bytes_sent=node.bytes_sent)
             await asyncio.sleep(pause - asyncio.get_running_loop().time())
     if missed is not None:
         raise missed

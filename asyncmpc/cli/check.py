@@ -1,11 +1,11 @@
 """`asyncmpc check`."""
 
 from asyncmpc.cli import options, terminal
+from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import InfeasibleError
 from asyncmpc.local.diagnosis import diagnose
 from asyncmpc.local.riccati import spectral_radius
 from asyncmpc.model.shared import shared_signal
-from asyncmpc.runtime.briefing import brief, enlist
 from asyncmpc.text import counted
 
 
@@ -14,28 +14,28 @@ def check(scenario: options.ScenarioName) -> None:
     chosen = options.configured(scenario)
     problem, settings = chosen.problem, chosen.settings
     with options.blaming_file(scenario):
-        wiring, members = enlist(problem, chosen.network, settings)
-        situations = brief(problem, members, chosen.initial_states, 0, None)
-    for member, now in zip(members, situations, strict=True):
-        if isinstance(error := diagnose(now.terms, now.state, member.name), InfeasibleError):
+        wiring, nodes = build_nodes(problem, chosen.network, settings)
+        step_data = prepare(nodes, chosen.initial_states)
+    for node, now in zip(nodes, step_data, strict=True):
+        if isinstance(error := diagnose(now.terms, now.state, node.name), InfeasibleError):
             raise error
 
     terminal.say(
-        f"{scenario} is valid: {counted(len(members), 'subsystem')}, horizon {problem.horizon}, "
+        f"{scenario} is valid: {counted(len(nodes), 'subsystem')}, horizon {problem.horizon}, "
         f"{counted(chosen.steps, 'step')}, terminal {problem.terminal}."
     )
     terminal.print_table(
         ["subsystem", "states", "inputs", "spectral radius", "terminal facets", "links out"],
         (
             [
-                member.name,
-                member.subsystem.state_size,
-                member.subsystem.input_size,
-                f"{spectral_radius(member.subsystem.A):.4g}",
-                len(member.model.terminal.h) if problem.terminal == "set" else "-",
-                len(member.seat.receivers),
+                node.name,
+                node.subsystem.state_size,
+                node.subsystem.input_size,
+                f"{spectral_radius(node.subsystem.A):.4g}",
+                len(node.model.terminal.h) if problem.terminal == "set" else "-",
+                len(node.peer.receivers),
             ]
-            for member in members
+            for node in nodes
         ),
     )
     for row in range(problem.shared.rows):
@@ -49,7 +49,7 @@ def check(scenario: options.ScenarioName) -> None:
     solver = settings.method + f" with {settings.qp_solver}" * (settings.method != "interior")
     terminal.say(
         f"Solver: {solver} on the {settings.clock} clock; "
-        f"margin {members[0].fleet.margin:.3g}, gap {settings.absolute_gap:g} + "
+        f"margin {nodes[0].fleet.margin:.3g}, gap {settings.absolute_gap:g} + "
         f"{settings.relative_gap:g} of the cost."
     )
     terminal.say("Each subsystem has a first plan. Only a run shows whether they fit together.")

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from asyncmpc.cli import terminal
-from asyncmpc.saving import writable_folder, write_csv
+from asyncmpc.results.saving import writable_folder, write_csv
 
 
 def paper(

@@ -14,13 +14,13 @@ from typing import IO, Any
 import numpy as np
 
 from asyncmpc import errors
+from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.model.files import locate
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
-from asyncmpc.runtime.briefing import enlist, read_deadline
-from asyncmpc.runtime.remote.zenoh_transport import require_zenoh
-from asyncmpc.runtime.result import PerAgent, Status, StepResult
-from asyncmpc.simulation.trajectory import Trajectory
+from asyncmpc.results.step_result import PerAgent, Status, StepResult
+from asyncmpc.results.trajectory import Trajectory
+from asyncmpc.transport.zenoh_transport import require_zenoh
 
 _START_UP = 30.0, 5.0  # Seconds allowed in all, plus per process.
 
@@ -36,7 +36,9 @@ async def run_in_processes(
     require_zenoh()
     require_at_most(len(names), MOST_PROCESSES, "processes", "--transport", "use queue")
     read_deadline(deadline)
-    wiring, _ = enlist(scenario.problem, scenario.network, settings)  # Bad input fails here, once.
+    wiring, _ = build_nodes(
+        scenario.problem, scenario.network, settings
+    )  # Bad input fails here, once.
     addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]

@@ -12,10 +12,10 @@ from typer import Option
 
 from asyncmpc.cli import options, terminal
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.runtime.result import StepResult
-from asyncmpc.saving import writable_folder
+from asyncmpc.results.saving import writable_folder
+from asyncmpc.results.step_result import StepResult
+from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.closed_loop import simulate
-from asyncmpc.simulation.trajectory import Trajectory
 from asyncmpc.text import counted
 
 

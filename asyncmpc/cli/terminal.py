@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.simulation.trajectory import Trajectory
+from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.text import counted
 
 _MOST_LINES = 30

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.situation import Situation
+from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Breach, Plan, Terms
 from asyncmpc.model.arrays import Array
 
@@ -18,11 +18,11 @@ def as_plan(totals: Array) -> Plan:
     return Plan(np.zeros((len(totals) + 1, 0)), totals)
 
 
-def totals_of(situations: Sequence[Situation], plans: Sequence[Plan]) -> tuple[Array, Array]:
+def totals_of(step_data: Sequence[StepData], plans: Sequence[Plan]) -> tuple[Array, Array]:
     """The totals by stage and row, and what they would be if nothing cancelled."""
-    totals = situations[0].shared.base.copy()
+    totals = step_data[0].shared.base.copy()
     magnitudes = np.abs(totals)
-    for now, plan in zip(situations, plans, strict=True):
+    for now, plan in zip(step_data, plans, strict=True):
         totals += now.terms.use.of(plan)
         magnitudes += now.terms.use.magnitude(plan)
     return totals, magnitudes

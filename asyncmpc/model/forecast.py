@@ -9,7 +9,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Model
-from asyncmpc.model.network import Node
+from asyncmpc.model.network import NodeId
 from asyncmpc.model.problem import position_of, positions_by_name
 from asyncmpc.model.shared import SharedSignals
 from asyncmpc.model.subsystem import Signals
@@ -39,7 +39,7 @@ class Forecast(Model):
     ... )
     """
 
-    subsystems: dict[Node, Signals]
+    subsystems: dict[NodeId, Signals]
     every: Signals
     shared: SharedSignals
     _gaps: frozenset[str] = frozenset()  # The keys with a None inside a series.

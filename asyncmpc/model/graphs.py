@@ -11,7 +11,7 @@ from asyncmpc.text import listing
 
 GraphName = Literal["ring", "complete", "star", "exponential", "random"]
 Link = tuple[int, int]
-Node = TypeVar("Node", bound=Hashable)
+Vertex = TypeVar("Vertex", bound=Hashable)
 
 
 def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> list[Link]:
@@ -41,7 +41,9 @@ def _random_graph(count: int, degree: int, seed: int) -> list[Link]:
     return sorted(links)
 
 
-def require_strongly_connected(nodes: Sequence[Node], links: Sequence[tuple[Node, Node]]) -> None:
+def require_strongly_connected(
+    nodes: Sequence[Vertex], links: Sequence[tuple[Vertex, Vertex]]
+) -> None:
     root = nodes[0]
     fix = "add links until every agent can reach every other"
     reached = _reached(root, links)
@@ -54,7 +56,7 @@ def require_strongly_connected(nodes: Sequence[Node], links: Sequence[tuple[Node
         raise ModelError(f"the graph is not strongly connected: {reason}; {fix}", "edges")
 
 
-def _reached(root: Node, links: Iterable[tuple[Node, Node]]) -> set[Node]:
+def _reached(root: Vertex, links: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:
     receivers = defaultdict(list)
     for sender, receiver in links:
         receivers[sender].append(receiver)

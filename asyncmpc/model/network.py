@@ -78,7 +78,7 @@ def _dump_delay(value: object, info: SerializationInfo) -> object:
 
 
 _AS_IT_IS = PlainSerializer(lambda value: value)
-Node = Annotated[str | int, PlainValidator(_node), _AS_IT_IS]
+NodeId = Annotated[str | int, PlainValidator(_node), _AS_IT_IS]
 Edge = Annotated[tuple[str | int, str | int], PlainValidator(_edge), _AS_IT_IS]
 
 
@@ -94,7 +94,7 @@ class Fault(Model):
     >>> death = Fault(agent="tank3", steps=[5, 6])
     """
 
-    agent: Node | None = None
+    agent: NodeId | None = None
     link: Edge | None = None
     start: NonNegative = 0.0
     duration: Annotated[float, Field(gt=0), BeforeValidator(number)] | None = None

@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from asyncmpc.control.step import Step
 from asyncmpc.errors import ModelError
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.post import Post
+from asyncmpc.paper.simple_agent import SimpleAgent
 from asyncmpc.paper.study import Study, StudyResult, positive
-from asyncmpc.protocol.apdg import Apdg
+from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.negotiation import Log
-from asyncmpc.runtime.agent import AgentRun
 
 _GAINS = (8.0, 4.0, 16.0, 2.0, 1.0, 32.0, 0.5, 0.25)
 _DECAYS = (1.0, 0.75, 0.5)
@@ -28,18 +28,18 @@ async def asynchronous(scenario: Scenario, *, time_limit: float = 300) -> StudyR
     study = _endless_apdg(scenario, time_limit)
 
     async def agent(index: int) -> None:
-        run = AgentRun(
-            study.members[index],
-            study.situations[index],
-            study.crew.clock,
-            *study.links.of(index),
+        run = Step(
+            study.nodes[index],
+            study.step_data[index],
+            study.tasks.clock,
+            study.links.of(index),
             patience=math.inf,
             pauses=study.wiring.downtime(index, 0),
             recorder=study,
         )
         await run.run(lambda verdict: study.end("stopped"))
 
-    return StudyResult(**await study.run("APDG", agent))
+    return await study.run("APDG", agent)
 
 
 async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResult:
@@ -48,20 +48,20 @@ async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResul
     _require_reliable_links(scenario)
 
     async def agent(index: int) -> None:
-        post = Post(study, index)
+        own = SimpleAgent(study, index)
         negotiation = Apdg(
-            post.member.seat, Log(), post.responder, post.first_price, scenario.settings.step_size
+            own.node.peer, Log(), own.responder, own.first_price, scenario.settings.step_size
         )
         while True:
-            negotiation.take_step(await post.respond(negotiation.price()))
-            for channel, message in zip(post.outbound, negotiation.outgoing(), strict=True):
+            negotiation.take_step(await own.respond(negotiation.price()))
+            for channel, message in zip(own.outbound, negotiation.outgoing(), strict=True):
                 assert message is not None
                 channel.send(message)
-            for message in await post.one_from_each():
+            for message in await own.one_from_each():
                 negotiation.receive(message)
             negotiation.review()
 
-    return StudyResult(**await study.run("APDG in lockstep", agent))
+    return await study.run("APDG in lockstep", agent)
 
 
 async def psdg(
@@ -73,16 +73,16 @@ async def psdg(
     _require_reliable_links(scenario)
 
     async def agent(index: int) -> None:
-        post = Post(study, index)
-        mass = np.append(1.0, post.first_price)  # The weight y, then the numerator z.
+        own = SimpleAgent(study, index)
+        mass = np.append(1.0, own.first_price)  # The weight y, then the numerator z.
         for round_ in itertools.count(1):
-            response = await post.respond(np.maximum(mass[1:], 0) / mass[0])
+            response = await own.respond(np.maximum(mass[1:], 0) / mass[0])
             share = mass - gain / round_**decay * np.append(0, response.slack)
-            share /= len(post.outbound) + 1
-            post.broadcast(share)
-            mass = sum((message.body for message in await post.one_from_each()), share)
+            share /= len(own.outbound) + 1
+            own.broadcast(share)
+            mass = sum((message.body for message in await own.one_from_each()), share)
 
-    return StudyResult(**await study.run(f"PSDG, step {gain:g}/k^{decay:g}", agent))
+    return await study.run(f"PSDG, step {gain:g}/k^{decay:g}", agent)
 
 
 async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyResult:
@@ -103,9 +103,9 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
 def _endless_apdg(scenario: Scenario, time_limit: float) -> Study:
     """Its checks still steer the step, but none passes."""
     study = Study(scenario, time_limit, observer_stops=True)
-    for member in study.members:
-        never = replace(member.seat.tolerance, absolute_gap=-math.inf)
-        member.seat = replace(member.seat, tolerance=never)
+    for node in study.nodes:
+        never = replace(node.peer.tolerance, absolute_gap=-math.inf)
+        node.peer = replace(node.peer, tolerance=never)
     return study
 
 

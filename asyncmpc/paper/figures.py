@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from asyncmpc.control.controller import Controller
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.baselines import asynchronous, tuned_psdg
 from asyncmpc.paper.example import tanks
-from asyncmpc.plotting import finish, new_figure, save_png
-from asyncmpc.runtime.controller import Controller
-from asyncmpc.simulation import plots
+from asyncmpc.results import trajectory_plots as plots
+from asyncmpc.results.plotting import finish, new_figure, save_png
+from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.closed_loop import simulate
-from asyncmpc.simulation.trajectory import Trajectory
 
 _TIMED_STEPS = 8
 

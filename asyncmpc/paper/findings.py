@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asyncmpc.control.controller import Controller
+from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
@@ -11,8 +13,6 @@ from asyncmpc.paper.baselines import asynchronous, lockstep, tuned_psdg
 from asyncmpc.paper.example import PAPERS_SPEEDS, tanks
 from asyncmpc.paper.printed import PAPERS_STEP, as_printed
 from asyncmpc.paper.theorem import theorem_constants
-from asyncmpc.runtime.briefing import brief, enlist
-from asyncmpc.runtime.controller import Controller
 from asyncmpc.simulation.central import CentralController
 from asyncmpc.simulation.closed_loop import simulate
 
@@ -35,11 +35,11 @@ async def second_condition_at_the_optimum(scenario: Scenario) -> Array:
     """λᵀsᵢ for each agent, which is where the left side of the second condition tends."""
     problem, states = scenario.problem, scenario.initial_states
     optimum = await CentralController(problem, scenario.settings).step(states)
-    _, members = enlist(problem, scenario.network, scenario.settings)
-    situations = brief(problem, members, states, 0, None)
-    price = situations[0].rows.from_user_units(optimum.prices)
-    pairs = zip(members, situations, strict=True)
-    return np.array([price @ member.begin(now)[0].respond(price).slack for member, now in pairs])
+    _, nodes = build_nodes(problem, scenario.network, scenario.settings)
+    step_data = prepare(nodes, states)
+    price = step_data[0].rows.from_user_units(optimum.prices)
+    pairs = zip(nodes, step_data, strict=True)
+    return np.array([price @ node.begin(now)[0].respond(price).slack for node, now in pairs])
 
 
 def one_sided(scenario: Scenario) -> Scenario:

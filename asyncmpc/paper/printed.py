@@ -5,14 +5,14 @@ Letters are the paper's. Its ε is `margin` / M, and its ε_g is `absolute_gap`.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.response import Response
+from asyncmpc.local.qp.response import Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.post import Post
+from asyncmpc.paper.simple_agent import SimpleAgent
 from asyncmpc.paper.study import Study, StudyResult, positive
 
 PAPERS_STEP = 0.08
@@ -58,10 +58,10 @@ async def as_printed(
         If True, set s to the largest counter seen plus one, where the paper has s = k.
     """
     study = Study(scenario, time_limit, observer_stops=not stopping_rule)
-    fleet = study.members[0].fleet
+    fleet = study.nodes[0].fleet
     beta = fleet.settings.step_size or PAPERS_STEP
     most_change = fleet.margin / fleet.size - positive(epsilon_b, "epsilon_b")
-    extremes: dict[str, Any] = {"largest_step": 0.0, "least_weight": 1.0, "reused_weight": 0.0}
+    extremes = {"largest_step": 0.0, "least_weight": 1.0, "reused_weight": 0.0}
     running = set(range(fleet.size))
 
     def may_stop(before: Response, after: Response) -> bool:
@@ -72,19 +72,19 @@ async def as_printed(
         return steady and gap <= fleet.settings.absolute_gap / fleet.size
 
     async def agent(index: int) -> None:
-        post = Post(study, index)
-        a, zero = 1 / (len(post.outbound) + 1), np.zeros_like(post.first_price)
+        simple = SimpleAgent(study, index)
+        a, zero = 1 / (len(simple.outbound) + 1), np.zeros_like(simple.first_price)
         d, s, before = zero, 0, None
         own = _Data(zero, a, zero, s, False)
         left_over: list[_Data] = []
-        post.broadcast(own)
+        simple.broadcast(own)
         while not own.stopped:
             extremes["reused_weight"] += sum(data.y for data in left_over)
-            buffers = [own, *left_over, *(message.body for message in post.mail())]
+            buffers = [own, *left_over, *(message.body for message in simple.mail())]
             left_over = [data for data in buffers if data.stopped]  # Step 3 clears only l = 0.
             w, y = sum((data.z for data in buffers), zero), sum(data.y for data in buffers)
             extremes["least_weight"] = min(extremes["least_weight"], y)
-            response = await post.respond(np.maximum(w, 0) / max(y, 1e-200))
+            response = await simple.respond(np.maximum(w, 0) / max(y, 1e-200))
 
             largest = max(data.s for data in buffers)
             alpha = beta * (largest - s + 1)
@@ -94,10 +94,10 @@ async def as_printed(
             s = (largest if repaired_counter else s) + 1
             stopped = stopping_rule and before is not None and may_stop(before, response)
             own, before = _Data(a * z, a * y, a * d, s, stopped), response
-            post.broadcast(own)
+            simple.broadcast(own)
         running.remove(index)
         if not running:
             study.end("stopped")
-        await post.clock.sleep_until(math.inf)
+        await simple.clock.sleep_until(math.inf)
 
-    return PrintedResult(**await study.run("Algorithm 1 as printed", agent), **extremes)
+    return PrintedResult(**vars(await study.run("Algorithm 1 as printed", agent)) | extremes)

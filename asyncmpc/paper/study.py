@@ -4,23 +4,24 @@ import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import SIDES
 from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.protocol.negotiation import GaveUp
-from asyncmpc.runtime.briefing import brief, enlist
-from asyncmpc.runtime.clock import RealClock, VirtualClock
-from asyncmpc.runtime.result import PerAgent
-from asyncmpc.runtime.stage import Links, TaskCrew
-from asyncmpc.runtime.threads import SolverThreads
-from asyncmpc.runtime.trace import Recorder, Trace
+from asyncmpc.results.step_result import PerAgent
+from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.simulation.central import CentralController
+from asyncmpc.transport.channel import Links
+from asyncmpc.transport.clock import RealClock, VirtualClock
+from asyncmpc.transport.tasks import StepTasks
+from asyncmpc.transport.threads import SolverThreads
 
 Ending = Literal["accurate", "stopped", "diverged", "out of time"]
 # Prices this many times the optimal cost have left the problem behind.
@@ -84,34 +85,34 @@ class Study(Recorder):
         )
         self._time_limit = positive(time_limit, "time_limit")
         self._observer_stops = observer_stops
-        self.wiring, self.members = enlist(scenario.problem, scenario.network, scenario.settings)
-        self.situations = brief(scenario.problem, self.members, scenario.initial_states, 0, None)
-        self._rows = self.situations[0].rows
-        self._positions = {member.name: index for index, member in enumerate(self.members)}
+        self.wiring, self.nodes = build_nodes(scenario.problem, scenario.network, scenario.settings)
+        self.step_data = prepare(self.nodes, scenario.initial_states)
+        self._rows = self.step_data[0].rows
+        self._positions = {node.name: index for index, node in enumerate(self.nodes)}
         # The observer repeats each response in a workspace of its own.
         self._responders = [
-            member.begin(now)[0] for member, now in zip(self.members, self.situations, strict=True)
+            node.begin(now)[0] for node, now in zip(self.nodes, self.step_data, strict=True)
         ]
         self._responses = [each.respond(np.zeros(len(self._rows))) for each in self._responders]
-        self._iterations = [0] * len(self.members)
+        self._iterations = [0] * len(self.nodes)
         self._optimum = 0.0
         self._accurate_since = math.inf
         self._ending: Ending = "out of time"
         self._threads = SolverThreads()
-        self.crew: TaskCrew
+        self.tasks: StepTasks
         self.links: Links
 
-    async def run(self, method: str, agent: Callable[[int], Awaitable[None]]) -> dict[str, Any]:
-        """Run `agent(index)` for every agent. Returns the fields of a `StudyResult`."""
+    async def run(self, method: str, agent: Callable[[int], Awaitable[None]]) -> StudyResult:
+        """Run `agent(index)` for every agent."""
         problem, settings = self._scenario.problem, self._scenario.settings
         central = await CentralController(problem, settings).step(self._scenario.initial_states)
         self._optimum = central.cost
-        size = len(self.members)
+        size = len(self.nodes)
         clock = VirtualClock(size) if settings.clock == "virtual" else RealClock(self._threads)
-        self.crew, self.links = TaskCrew(clock), Links(self.wiring, clock, 0, self)
+        self.tasks, self.links = StepTasks(clock), Links(self.wiring, clock, 0, self)
         clock.call_at(self._time_limit, self.end, self._ending)
         try:
-            await self.crew.run(partial(agent, index) for index in range(size))
+            await self.tasks.run(partial(agent, index) for index in range(size))
         except GaveUp:
             self._ending = "out of time"
         finally:
@@ -120,33 +121,33 @@ class Study(Recorder):
         plans = [
             r.plan(each.point) for r, each in zip(self._responders, self._responses, strict=True)
         ]
-        use = sum(now.terms.use.of(p) for now, p in zip(self.situations, plans, strict=True))
+        use = sum(now.terms.use.of(p) for now, p in zip(self.step_data, plans, strict=True))
         cost = sum(response.cost for response in self._responses)
-        return {
-            "method": method,
-            "ending": self._ending,
-            "cost": cost,
-            "violation": max(
-                0.0, float((SIDES * use - self._rows.limits * self._rows.scales).max())
-            ),
-            "gap": cost - self._optimum,
-            "time_to_accuracy": self._accurate_since,
-            "solve_time": self.crew.finished_at,
-            "inputs": PerAgent((plan.inputs[0] for plan in plans), problem.names),
-            "plans": PerAgent((plan.inputs for plan in plans), problem.names),
-            "iterations": PerAgent(self._iterations, problem.names),
-            "trace": self.links.trace(),
-        }
+        trace = self.links.trace()
+        assert trace is not None
+        return StudyResult(
+            method=method,
+            ending=self._ending,
+            cost=cost,
+            violation=max(0.0, float((SIDES * use - self._rows.limits * self._rows.scales).max())),
+            gap=cost - self._optimum,
+            time_to_accuracy=self._accurate_since,
+            solve_time=self.tasks.finished_at or 0.0,
+            inputs=PerAgent((plan.inputs[0] for plan in plans), problem.names),
+            plans=PerAgent((plan.inputs for plan in plans), problem.names),
+            iterations=PerAgent(self._iterations, problem.names),
+            trace=trace,
+        )
 
     def end(self, ending: Ending) -> None:
-        if self.crew.finished_at is None:
+        if self.tasks.finished_at is None:
             self._ending = ending
-            self.crew.finish()
+            self.tasks.finish()
 
     async def halt_if_diverged(self, price: Array) -> None:
         if not price.max(initial=0.0) < _DIVERGED * (1 + abs(self._optimum)):
             self.end("diverged")
-            await self.crew.clock.sleep_until(math.inf)
+            await self.tasks.clock.sleep_until(math.inf)
 
     def update(self, agent: str, start: float, end: float, prices: Array, solved: bool) -> None:
         super().update(agent, start, end, prices, solved)
@@ -158,12 +159,12 @@ class Study(Recorder):
             return
         self._accurate_since = min(self._accurate_since, end)
         # Passing through the target by luck does not count: hold it for as long again.
-        hop = self.wiring.longest_fixed_delay + max(m.subsystem.compute_time for m in self.members)
+        hop = self.wiring.longest_fixed_delay + max(m.subsystem.compute_time for m in self.nodes)
         if self._observer_stops and end >= 2 * self._accurate_since + 10 * hop:
             self.end("accurate")
 
     def _accurate(self) -> bool:
-        fleet = self.members[0].fleet
+        fleet = self.nodes[0].fleet
         cost = sum(response.cost for response in self._responses)
         allowed = fleet.settings.absolute_gap + fleet.settings.relative_gap * abs(cost)
         slack = sum(response.slack for response in self._responses)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
+from asyncmpc.control.node import Node
+from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.subsystem import usage_matrices
-from asyncmpc.runtime.briefing import brief, enlist
-from asyncmpc.runtime.member import Member
 
 _LN10 = math.log(10)
 
@@ -56,18 +56,18 @@ class TheoremConstants:
 def theorem_constants(scenario: Scenario) -> TheoremConstants:
     """For agents that update without pause, so that `compute_time` sets their activation times."""
     require_kind(scenario, Scenario, "scenario")
-    wiring, members = enlist(scenario.problem, scenario.network, scenario.settings)
-    rows = brief(scenario.problem, members, scenario.initial_states, 0, None)[0].rows
-    periods = [member.subsystem.compute_time for member in members]
+    wiring, nodes = build_nodes(scenario.problem, scenario.network, scenario.settings)
+    rows = prepare(nodes, scenario.initial_states)[0].rows
+    periods = [node.subsystem.compute_time for node in nodes]
     if not min(periods):
         reason = "Lemma 1 needs a least time between updates; make it positive"
         raise ModelError(reason, f"subsystems[{periods.index(0)}].compute_time")
     if any(map(callable, wiring.delays.values())):
         raise ModelError("Lemma 1 needs a bound on the delay; give numbers", "network.delay")
-    if len(members) < 2 or not len(rows):
+    if len(nodes) < 2 or not len(rows):
         raise ModelError("the theorem is about two or more agents that share a limit", "scenario")
 
-    M, tau = len(members), wiring.longest_fixed_delay
+    M, tau = len(nodes), wiring.longest_fixed_delay
     eta_1 = (M - 1) * math.floor(max(periods) / min(periods) + 1e-9) + 1
     eta = eta_1 + M * math.floor(tau / min(periods) + 1e-9)
     b = (M - 1) * (eta_1 + 1) + M * (tau + 1)
@@ -75,7 +75,7 @@ def theorem_constants(scenario: Scenario) -> TheoremConstants:
     ln_xi = math.log1p(-math.exp(ln_a_b)) / b
     ln_gap = math.log(-math.expm1(ln_xi)) if ln_a_b > -30 else ln_a_b - math.log(b)  # 1 − ξ
 
-    lows, highs = zip(*(_dual_moduli(member, rows) for member in members), strict=True)
+    lows, highs = zip(*(_dual_moduli(node, rows) for node in nodes), strict=True)
     vartheta, L = min(lows), max(highs)
     if not vartheta:
         return TheoremConstants(eta, ln_gap / _LN10, vartheta, L, None, None, None)
@@ -100,16 +100,16 @@ def _ln_sum(*logarithms: float) -> float:
     return float(logsumexp(logarithms))
 
 
-def _dual_moduli(member: Member, rows: SharedRows) -> tuple[float, float]:
+def _dual_moduli(node: Node, rows: SharedRows) -> tuple[float, float]:
     """The paper's ϑⁱ and Lⁱ, which it defines on the plain inputs."""
-    subsystem, model = member.subsystem, member.model.condensed
+    subsystem, model = node.subsystem, node.model.condensed
     C, D = (each / rows.scales[:, None] for each in usage_matrices(subsystem, len(rows.scales)))
     inputs = np.eye(model.size).reshape(model.horizon, subsystem.input_size, -1)
     states = np.zeros((model.horizon + 1, subsystem.state_size, model.size))
     for k, move in enumerate(inputs):
         states[k + 1] = subsystem.A @ states[k] + subsystem.B @ move
     forced = states.reshape(-1, model.size)
-    weights = block_diag(*[subsystem.Q] * model.horizon, member.model.terminal.P)
+    weights = block_diag(*[subsystem.Q] * model.horizon, node.model.terminal.P)
     hessian = 2 * (forced.T @ weights @ forced + np.kron(np.eye(model.horizon), subsystem.R))
     H = (C @ states[:-1] + D @ inputs).reshape(-1, model.size)[rows.cell]
     cost, use = np.linalg.eigvalsh(hessian), np.linalg.eigvalsh(H @ H.T)

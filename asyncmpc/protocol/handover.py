@@ -11,7 +11,7 @@ from typing import Any
 
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.protocol.certificate import Certificate, Stall
-from asyncmpc.protocol.dual import DualNegotiation
+from asyncmpc.protocol.dual.negotiation import DualNegotiation
 from asyncmpc.protocol.interior.negotiation import Interior, Relay
 from asyncmpc.protocol.negotiation import GaveUp, Message, Work, Wrapper
 
@@ -19,7 +19,7 @@ from asyncmpc.protocol.negotiation import GaveUp, Message, Work, Wrapper
 class Handover(Wrapper):
     def __init__(self, first: DualNegotiation[Any], successor: Callable[[bool], Interior]) -> None:
         """`successor` is told whether the margins are the obstacle."""
-        super().__init__(first.seat, first.log)
+        super().__init__(first.peer, first.log)
         self.inner = first
         self._first, self._successor = first, successor
         self._over = False  # Whether a neighbour has sent a verdict.

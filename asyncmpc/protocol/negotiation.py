@@ -11,7 +11,7 @@ from typing import Any
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Method
-from asyncmpc.protocol.certificate import Certificate, Judgement, Stall, Tolerance, Verdict
+from asyncmpc.protocol.certificate import Cause, Certificate, Judgement, Stall, Tolerance, Verdict
 
 # An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
 Work = Generator[Callable[[], Any], Any, None]
@@ -21,8 +21,16 @@ class GaveUp(Exception):
     """The agent has stopped without a verdict, for the reason given."""
 
 
+class OutOfTime(GaveUp):
+    """No certificate can come before the deadline, or however long the agent waits."""
+
+    def __init__(self, reason: str, cause: Cause = Cause.GAVE_UP) -> None:
+        super().__init__(reason)
+        self.cause = cause
+
+
 @dataclass(frozen=True, slots=True)
-class Seat:
+class Peer:
     """An agent's place in the fleet."""
 
     index: int
@@ -56,14 +64,15 @@ class Log:
     """What an agent has done in a step, over all the negotiations that it took part in."""
 
     updates: int = 0
+    messages: int = 0
     solver_calls: int = 0
     progress: int = 0  # Rises whenever the step comes nearer its end.
     judgement: Judgement | None = None  # Of the last check that this agent saw end.
 
 
 class Negotiation(ABC):
-    def __init__(self, seat: Seat, log: Log) -> None:
-        self.seat = seat
+    def __init__(self, peer: Peer, log: Log) -> None:
+        self.peer = peer
         self.log = log
 
     @property
@@ -141,7 +150,7 @@ class MethodNegotiation(Negotiation):
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
         if self._verdict is not None:
-            return [Message(self.seat.index, verdict=self._verdict)] * len(self.seat.receivers)
+            return [Message(self.peer.index, verdict=self._verdict)] * len(self.peer.receivers)
         return self._messages(repeat)
 
     @abstractmethod

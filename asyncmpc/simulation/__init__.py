@@ -1,1 +1,1 @@
-"""The closed loop, its record and plots, and the central controller to compare with."""
+"""The closed loop, and the central controller to compare with."""

@@ -8,19 +8,20 @@ from typing import Any
 import anyio.to_thread
 
 from asyncmpc.blas import ONE_THREAD
+from asyncmpc.control import failures
+from asyncmpc.control.controller import require_no_event_loop
+from asyncmpc.control.preparation import PeakFloor, build_nodes, prepare, read_time
 from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.situation import Situation
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
-from asyncmpc.model.problem import Problem
+from asyncmpc.model.problem import Problem, read_states
 from asyncmpc.model.settings import Settings
 from asyncmpc.protocol.certificate import Certificate, Refutation
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
-from asyncmpc.runtime import failures
-from asyncmpc.runtime.briefing import PeakFloor, brief, enlist, read_time
-from asyncmpc.runtime.controller import require_no_event_loop
-from asyncmpc.runtime.result import StepResult, step_result
+from asyncmpc.protocol.negotiation import Log
+from asyncmpc.results.step_result import Outcome, StepResult, step_result
 
 
 class CentralController:
@@ -34,7 +35,7 @@ class CentralController:
         exact = fleet.settings.replace(method="interior")
         if problem.terminal == "none":  # Only here does the default margin depend on the method.
             exact = exact.replace(margin=fleet.margin)
-        _, self._members = enlist(problem, None, exact)
+        _, self._nodes = build_nodes(problem, None, exact)
         self._problem = problem
         self._next_time = 0
         self._peak = PeakFloor(fleet)
@@ -44,10 +45,12 @@ class CentralController:
     ) -> StepResult:
         """As `Controller.step`. `solve_time` is wall time on either clock."""
         time = read_time(time, self._next_time)
-        situations = brief(self._problem, self._members, states, time, forecast, self._peak)
+        step_data = prepare(
+            self._nodes, read_states(self._problem, states), time, forecast, self._peak
+        )
         self._next_time = time + 1
-        self._peak.note(situations[0])
-        return await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, situations)
+        self._peak.note(step_data[0])
+        return await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, step_data)
 
     def step_sync(
         self, states: Any, *, time: int | None = None, forecast: Forecast | None = None
@@ -56,10 +59,10 @@ class CentralController:
         require_no_event_loop()
         return asyncio.run(self.step(states, time=time, forecast=forecast))
 
-    def _solve(self, situations: Sequence[Situation]) -> StepResult:
-        started, fleet = wall.perf_counter(), self._members[0].fleet
-        parts = [AgentPart(fleet.names[index], index, now) for index, now in enumerate(situations)]
-        ending = solve_directly(fleet, situations[0], self._members[0].seat.tolerance, parts)
+    def _solve(self, step_data: Sequence[StepData]) -> StepResult:
+        started, fleet = wall.perf_counter(), self._nodes[0].fleet
+        parts = [AgentPart(fleet.names[index], index, now) for index, now in enumerate(step_data)]
+        ending = solve_directly(fleet, step_data[0], self._nodes[0].peer.tolerance, parts)
         if isinstance(ending, Refutation):
             raise failures.infeasible(ending, fleet)
         if not isinstance(ending, Certificate):
@@ -68,14 +71,18 @@ class CentralController:
                 "infeasible; check the measured states, or bring extreme weights closer"
             )
         assert ending.totals is not None
-        self._peak.note(situations[0], ending.totals[0])
-        return step_result(
-            self._members,
-            situations,
-            [part.plan for part in parts if part.plan],
-            status="uncertified",
-            prices=ending.prices,
-            solve_time=wall.perf_counter() - started,
-            method="central",
-            fleet_cost=ending.fleet_cost,
-        )
+        self._peak.note(step_data[0], ending.totals[0])
+        outcomes = [
+            Outcome(
+                name,
+                "uncertified",
+                part.plan,
+                now.terms.cost(part.plan),
+                ending.prices,
+                "central",
+                Log(),
+            )
+            for name, part, now in zip(fleet.names, parts, step_data, strict=True)
+            if part.plan
+        ]
+        return step_result(outcomes, ending.fleet_cost, wall.perf_counter() - started)

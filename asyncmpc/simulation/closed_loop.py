@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from asyncmpc.control.controller import Controller
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked, require_kind, whole_number
@@ -16,10 +17,9 @@ from asyncmpc.model.outlook import advance, outlook
 from asyncmpc.model.problem import Problem, position_of, positions_by_name, read_states
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
-from asyncmpc.runtime.controller import Controller
-from asyncmpc.runtime.result import PerAgent, StepResult
+from asyncmpc.results.step_result import PerAgent, StepResult
+from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.central import CentralController
-from asyncmpc.simulation.trajectory import Trajectory
 
 Coordination = Literal["distributed", "central", "none"]
 Plant = Callable[[PerAgent[Array], PerAgent[Array], int], Any]

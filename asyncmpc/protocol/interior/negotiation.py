@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from asyncmpc.local.situation import Situation
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement
@@ -17,7 +17,7 @@ from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import Ending, Solver
 from asyncmpc.protocol.interior.sweep import Order, Report, Task
 from asyncmpc.protocol.interior.trees import Links, Trees, trees_of
-from asyncmpc.protocol.negotiation import Log, Message, MethodNegotiation, Seat, Solution, Work
+from asyncmpc.protocol.negotiation import Log, Message, MethodNegotiation, Peer, Solution, Work
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,10 +34,10 @@ class Relay:
 class Interior(MethodNegotiation):
     def __init__(
         self,
-        seat: Seat,
+        peer: Peer,
         log: Log,
         fleet: Fleet,
-        now: Situation,
+        now: StepData,
         trees: Trees | None,
         *,
         blames_margins: bool = False,
@@ -47,11 +47,11 @@ class Interior(MethodNegotiation):
 
         One that `announces` itself tells all its receivers that it has switched to this method.
         """
-        super().__init__(seat, log)
+        super().__init__(peer, log)
         self.trees = trees
-        self.part = AgentPart(fleet.names[seat.index], seat.index, now)
+        self.part = AgentPart(fleet.names[peer.index], peer.index, now)
         self._sweeps: Sweeps[Ending]
-        self._solver = Solver(fleet, now, seat.tolerance, self._judged)
+        self._solver = Solver(fleet, now, peer.tolerance, self._judged)
         self._blames_margins, self._unannounced = blames_margins, announces
         self._sweep = self._checks = 0
         self._order: Order | None = None
@@ -59,7 +59,7 @@ class Interior(MethodNegotiation):
         self._total: Report | None = None
         self._reports: dict[int, tuple[int, Report]] = {}
         self._lossy = self._order_unsent = self._report_unsent = False
-        self._links: Links | None = None if trees else {seat.index: seat.senders}
+        self._links: Links | None = None if trees else {peer.index: peer.senders}
         self._links_unsent = trees is None
 
     @property
@@ -68,7 +68,7 @@ class Interior(MethodNegotiation):
             return False
         if self._order is not None and self._own is None and self._total is None:
             return True
-        return self.trees.root == self.seat.index and (self._total is not None or not self._sweep)
+        return self.trees.root == self.peer.index and (self._total is not None or not self._sweep)
 
     @property
     def has_urgent_mail(self) -> bool:
@@ -148,18 +148,18 @@ class Interior(MethodNegotiation):
             self.log.progress += 1
 
     def review(self) -> None:
-        if self.trees is None and self._links and len(self._links) == self.seat.size:
+        if self.trees is None and self._links and len(self._links) == self.peer.size:
             self.trees = trees_of(self._links)
         if self.trees is None or self._own is None:
             return
-        reporters = self.trees.reporters.get(self.seat.index, ())
+        reporters = self.trees.reporters.get(self.peer.index, ())
         if all(self._reports.get(each, (0, None))[0] == self._sweep for each in reporters):
             reports = (self._reports.pop(each)[1] for each in reporters)
             self._total, self._own = sum(reports, self._own).compact(), None
-            self._report_unsent = self.trees.root != self.seat.index
+            self._report_unsent = self.trees.root != self.peer.index
 
     def _messages(self, repeat: bool) -> list[Message | None]:
-        index, trees = self.seat.index, self.trees
+        index, trees = self.peer.index, self.trees
         order = self._order if trees and (repeat or self._order_unsent) else None
         report = self._total if repeat or self._report_unsent else None
         links = self._links if self._links_unsent or (repeat and self._sweep < 2) else None
@@ -168,7 +168,7 @@ class Interior(MethodNegotiation):
         announcing, self._unannounced = self._unannounced, False
         self._order_unsent = self._report_unsent = self._links_unsent = False
         messages: list[Message | None] = []
-        for receiver in self.seat.receivers:
+        for receiver in self.peer.receivers:
             down, up = (
                 order if receiver in followers else None,
                 report if receiver == parent else None,

@@ -9,7 +9,7 @@ from asyncmpc.local.block import Block, block_of
 from asyncmpc.local.diagnosis import diagnose, least_use
 from asyncmpc.local.iterate import Iterate
 from asyncmpc.local.kkt import BandedKkt, Kkt
-from asyncmpc.local.situation import Situation
+from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.sweep import NOTHING, Order, Report, Task
@@ -81,7 +81,7 @@ class Part:
 
 
 class AgentPart(Part):
-    def __init__(self, name: str, index: int, now: Situation) -> None:
+    def __init__(self, name: str, index: int, now: StepData) -> None:
         self.plan: Plan | None = None  # The one last checked.
         self.factorisations = 0
         self._name, self._index, self._now = name, index, now

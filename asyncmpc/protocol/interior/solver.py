@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.local.formulation import fleet_terms
-from asyncmpc.local.situation import Situation
+from asyncmpc.local.step_data import StepData
 from asyncmpc.local.totals import shared_breach, tightened
 from asyncmpc.local.units import STAND_IN
 from asyncmpc.model.arrays import Array
@@ -33,7 +33,7 @@ class Solver:
     def __init__(
         self,
         fleet: Fleet,
-        now: Situation,
+        now: StepData,
         tolerance: Tolerance,
         on_check: Callable[[Judgement], object],
         polish: float = _FINE,
@@ -156,7 +156,7 @@ class Solver:
 
 
 def solve_directly(
-    fleet: Fleet, now: Situation, tolerance: Tolerance, parts: Sequence[AgentPart]
+    fleet: Fleet, now: StepData, tolerance: Tolerance, parts: Sequence[AgentPart]
 ) -> Ending:
     """With every part at hand, a sweep is a loop, and more digits cost next to nothing."""
     sweeps = Solver(fleet, now, tolerance, lambda _: None, polish=1e-12).run()

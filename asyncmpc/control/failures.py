@@ -1,0 +1,105 @@
+"""The errors that say why a step has no certificate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asyncmpc.control.node import NoFallback
+from asyncmpc.control.step import Step
+from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.protocol.certificate import Cause, Refutation, Stall, Withdrawal
+from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
+from asyncmpc.text import listing
+
+
+def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
+    stages, numbers = refutation.direction.nonzero()
+    sides: dict[str, list[int]] = {}
+    for stage, number in zip(stages, numbers, strict=True):
+        side = "max" if refutation.direction[stage, number] > 0 else "min"
+        side = side if fleet.shared.polytope is None else "limits"
+        sides.setdefault(f"the {side} of row {number}", []).append(int(stage))
+    culprits = " together with ".join(
+        f"{side} at stage{'s' * (len(when) > 1)} {listing(when, most=12)}"
+        for side, when in sides.items()
+    )
+    goal, other_fix = "", "make the limit soft with shared.soft_price"
+    if fleet.terminal == "set":
+        goal = " and also reach the terminal sets"
+        other_fix = 'use a longer horizon or terminal="cost"'
+    return InfeasibleError(
+        f"the shared limits cannot be met: no plans keep {culprits}{goal}; widen that limit, "
+        f"relax the local constraints, or {other_fix}",
+        rows=np.unique(numbers).tolist(),
+        stages=np.unique(stages).tolist(),
+    )
+
+
+def error_of(verdict: Refutation | Stall | Withdrawal, fleet: Fleet) -> Exception:
+    if isinstance(verdict, Refutation):
+        return infeasible(verdict, fleet)
+    if isinstance(verdict, Stall):
+        margins = "the limits can be met only within their margins, if at all, and handover is off"
+        return GaveUp(margins if verdict.blames_margins else "the iteration stalled")
+    name = fleet.names[verdict.agent]
+    if verdict.cause == Cause.UNBOUNDED:
+        return ModelError(f"the cost of {name!r} is unbounded below; its error names the input")
+    if verdict.cause == Cause.INFEASIBLE:
+        reason = f"{name!r} has no feasible plan; its own error names the constraint"
+        return InfeasibleError(reason, subsystem=name)
+    if verdict.cause == Cause.MISCONFIGURED:
+        reason = f"{name!r} found that the agents are not configured alike"
+        return OutOfTime(reason, Cause.MISCONFIGURED)
+    what = "restarted during" if verdict.cause == Cause.RESTARTED else "gave up on"
+    return OutOfTime(f"{name!r} {what} this step")
+
+
+def cause_of(failure: Exception | None) -> Cause:
+    """What a lone agent tells the others."""
+    if isinstance(failure, OutOfTime):
+        return failure.cause
+    if isinstance(failure, ModelError):
+        return Cause.MISCONFIGURED if failure.field == "shared" else Cause.UNBOUNDED
+    return Cause.INFEASIBLE if isinstance(failure, InfeasibleError) else Cause.GAVE_UP
+
+
+def unfinished(ending: Exception, steps: Sequence[Step], why: NoFallback | None) -> Exception:
+    """The error for a step with no certificate. `why` says why it could not fall back."""
+    names = steps[0].node.fleet.names
+    silent = [names[index] for index in sorted({each for step in steps for each in step.unheard()})]
+    if why is not None and isinstance(ending, OutOfTime):
+        advice = f"Not heard: {listing(silent)}. " if silent else ""
+        message = f"{ending}, and there is no fallback: {why}. {advice}A longer deadline may help."
+        return DeadlineError(message, unheard=silent)
+    if isinstance(ending, ConvergenceError):
+        return ending
+    return _not_converged(str(ending), steps, silent)
+
+
+def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> ConvergenceError:
+    settings = steps[0].node.fleet.settings
+    finished = [step.log.judgement for step in steps]
+    last = max(filter(None, finished), key=lambda each: each.check, default=None)
+    reached = "No check finished."
+    if last is not None:
+        reached = (
+            f"Check {last.check} bounded the violation by {last.violation:.3g} of the limit "
+            f"and the gap by {max(last.gap_bound, 0):.3g}."
+        )
+    if silent:
+        advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
+    elif settings.method == "interior":
+        advice = "Check the measured states, allow a wider gap, or bring extreme weights closer."
+    elif settings.method == "newton":
+        advice = 'Try method="interior", or raise max_updates or margin.'
+    else:
+        other_step = "leave step_size out, " if settings.step_size else ""
+        advice = f'Try method="newton" or "interior", {other_step}or raise max_updates.'
+    return ConvergenceError(
+        f"no certificate: {reason}. {reached} {advice}",
+        updates=max(step.log.updates for step in steps),
+        violation=last.violation if last else np.inf,
+        gap_bound=max(last.gap_bound, 0.0) if last else np.inf,
+        unheard=silent,
+    )

@@ -1,0 +1,76 @@
+"""What a lone agent can verify about the shared limits without seeing anyone else."""
+
+import numpy as np
+
+from asyncmpc.control.node import Node, NoFallback
+from asyncmpc.errors import ModelError
+from asyncmpc.local.rows import SIDES
+from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.fleet import BOUND_KEYS, resting_use
+from asyncmpc.model.forecast import split
+from asyncmpc.model.outlook import usage_range
+from asyncmpc.model.subsystem import usage_matrices
+
+
+def require_declared_rows(node: Node) -> None:
+    fleet = node.fleet
+    matrices = usage_matrices(node.subsystem, fleet.shared.rows)
+    by_state, by_input = (np.flatnonzero(matrix.any(axis=1)) for matrix in matrices)
+    if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
+        reason = f"{node.name!r} uses row {min(missing)} through D; list it"
+        raise ModelError(reason, "fleet.input_rows")
+    bounded = np.flatnonzero(np.isfinite([*fleet.least_use, *fleet.most_use]).any(axis=0))
+    if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
+        reason = f"{node.name!r} uses row {min(missing)} through C; list it"
+        raise ModelError(reason, "fleet.state_rows")
+    rests_on_something = resting_use(node.subsystem, fleet.shared.rows).any()
+    if (
+        fleet.terminal == "set"
+        and rests_on_something
+        and "setpoint_use" not in fleet.model_fields_set
+    ):
+        reason = f"{node.name!r} uses the resource at its setpoint; give the fleet's total"
+        raise ModelError(reason, "fleet.setpoint_use")
+
+
+def require_declared_range(node: Node, now: StepData, forecast: object) -> None:
+    """The others rely on this agent's declared bounds wherever a limit was dropped or pinned."""
+    own = split(forecast, node.fleet.names)[0][node.peer.index]
+    if not (fields := [own[key][1] for key in BOUND_KEYS if key in own]):
+        return
+    ceiling, declared = (
+        SIDES * np.array(usage_range(node.subsystem, ahead, len(now.rows.scales))[::-1])
+        for ahead in (now.ahead, node.model.at(now.time, {})[0])
+    )
+    wider = (ceiling > declared) & now.rows.implied
+    higher_floor = (ceiling < declared)[::-1] & now.rows.pinned
+    if (wider | higher_floor).any():
+        _, stage, row = np.argwhere(wider | higher_floor)[0]
+        raise ModelError(
+            f"the fleet counts on this agent's declared bounds to keep shared row {row} at stage "
+            f"{stage}; declare bounds that cover every forecast",
+            fields[0],
+        )
+
+
+def require_certified_use(node: Node, now: StepData, plan: Plan, stages: int) -> None:
+    """If every agent passes this for the same certificate, their sum keeps the limits."""
+    last, fleet = node.certified, node.fleet
+    assert last is not None
+    shift = now.time - last.now.time
+    kept = max(fleet.horizon - shift, 0)
+    # Beyond the certified stages, the terminal set's equal share applies.
+    resting = resting_use(node.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
+    allowed = now.rows.limits / fleet.size + SIDES * resting / fleet.scales
+    before, use = (now.terms.use.of(each) / fleet.scales for each in (last.solution.plan, plan))
+    allowed[:, :kept] = SIDES * before[shift:]
+    within = SIDES * use <= allowed + 1e-9 / fleet.size
+    within[:, :kept] &= now.rows.limits[:, :kept] >= last.now.rows.limits[:, shift:]
+    within |= now.rows.implied | np.isinf(now.rows.limits)
+    if fleet.shared.polytope is not None:  # Any change in a total may cross one of its facets.
+        within[:, :kept] &= np.isclose(use[:kept], before[shift:], rtol=1e-9, atol=1e-9)
+        within[:, :kept] &= now.shared.base[:kept] == last.now.shared.base[shift:]
+    if not within[:, :stages].all():
+        _, stage, row = np.argwhere(~within[:, :stages])[0]
+        raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

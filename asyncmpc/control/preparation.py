@@ -1,0 +1,136 @@
+"""Build a fleet's nodes, check the arguments of a step, and give each node its part of them."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from asyncmpc.blas import ONE_THREAD
+from asyncmpc.control.node import Node
+from asyncmpc.errors import ModelError
+from asyncmpc.local.rows import shared_rows
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array, number
+from asyncmpc.model.base import checked, require_kind, whole_number
+from asyncmpc.model.fleet import BOUND_KEYS, Fleet
+from asyncmpc.model.forecast import Overrides, split
+from asyncmpc.model.methods import forecast_obstacles, require_none
+from asyncmpc.model.network import Network
+from asyncmpc.model.outlook import outlook, shared_outlook, usage_range
+from asyncmpc.model.problem import Problem, naming_subsystem
+from asyncmpc.model.settings import Settings
+from asyncmpc.model.shared import shared_signal
+from asyncmpc.model.wiring import Wiring
+from asyncmpc.protocol.interior.trees import trees_of
+
+_LATEST_TIME = 2**62
+
+
+def build_nodes(
+    problem: Problem, network: Network | None, settings: Settings | None
+) -> tuple[Wiring, list[Node]]:
+    """Build every node of a fleet that runs in this process."""
+    fleet = Fleet.from_problem(problem, settings)
+    network = Network() if network is None else network
+    require_kind(network, Network, "network")
+    wiring = Wiring(network, fleet.names)
+    sides = [row for key in ("min", "max") for row in shared_signal(fleet.shared, key)]
+    limited = np.isfinite(sides).any(axis=0)
+    if unused := {*np.flatnonzero(limited).tolist()} - {
+        *(fleet.input_rows or ()),
+        *fleet.state_rows,
+    }:
+        reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
+        warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=3)
+    nodes = []
+    for index, subsystem in enumerate(problem.subsystems):
+        with ONE_THREAD, naming_subsystem(index, fleet.names[index]):
+            links = wiring.senders[index], wiring.receivers[index]
+            nodes.append(Node(subsystem, fleet, index, *links))
+    trees = trees_of(dict(enumerate(wiring.senders)))  # Here the links are configuration.
+    for node in nodes:
+        node.trees = trees
+    return wiring, nodes
+
+
+class PeakFloor:
+    """The peak that is paid for already: the declared floor, raised by each total applied."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._time = -1
+        self._before: Array = shared_signal(fleet.shared, "peak_floor")[0]
+        self._after = self._before
+
+    def at(self, time: int) -> Array:
+        """A step that is planned again replaces the earlier attempt."""
+        return self._after if time > self._time else self._before
+
+    def note(self, now: StepData, total: Array | None = None) -> None:
+        self._time, self._before = now.time, now.shared.peak_floor[0]
+        self._after = self._before if total is None else np.maximum(self._before, total)
+
+
+def _warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[], object]) -> None:
+    """`None` in a series means no bound, where it may have been meant as no news."""
+    for key in overrides.keys() & getattr(forecast, "_gaps", ()):
+        values, field = overrides[key]
+        bounds = getattr(declared(), key)
+        if np.isinf(values).any() and np.isfinite(bounds).any():
+            warnings.warn(
+                f"{field}: None lifts the declared {key} at that stage; repeat the declared value "
+                "to keep it, or write inf if that is meant",
+                stacklevel=4,
+            )
+
+
+def prepare(
+    nodes: Sequence[Node],
+    states: Sequence[Array],
+    time: int = 0,
+    forecast: object = None,
+    peak: PeakFloor | None = None,
+) -> list[StepData]:
+    """Each node's own part of a step's arguments."""
+    fleet = nodes[0].fleet
+    every, common = split(forecast, fleet.names)
+    own, span = [every[node.peer.index] for node in nodes], (time, fleet.horizon)
+    if forecast is not None:
+        declared: list[Callable[[], object]] = [
+            partial(outlook, node.subsystem, *span) for node in nodes
+        ]
+        declared.append(partial(shared_outlook, fleet.shared, *span))
+        for overrides, usual in zip([*own, common], declared, strict=True):
+            require_none(forecast_obstacles(overrides), fleet.settings.method)
+            _warn_of_gaps(forecast, overrides, usual)
+    local = [node.model.at(time, each) for node, each in zip(nodes, own, strict=True)]
+    use_range = None
+    if not nodes[0].alone and any(key in each for each in own for key in BOUND_KEYS):
+        # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
+        pairs = zip(nodes, local, strict=True)
+        ranges = [
+            usage_range(node.subsystem, ahead, len(fleet.scales)) for node, (ahead, _) in pairs
+        ]
+        least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
+        use_range = least, most
+    shared = shared_outlook(fleet.shared, *span, common)
+    if peak is not None and "peak_floor" not in common:
+        shared = replace(shared, peak_floor=peak.at(time)[None])
+    rows = shared_rows(fleet, time, shared, use_range)
+    return [StepData(time, x, *each, shared, rows) for x, each in zip(states, local, strict=True)]
+
+
+def read_time(time: object, default: int) -> int:
+    value: int = default if time is None else checked(whole_number, time, "time")
+    if not 0 <= value < _LATEST_TIME:
+        raise ModelError(f"expected a step number from 0, got {time}", "time")
+    return value
+
+
+def read_deadline(deadline: object) -> float:
+    value: float = math.inf if deadline is None else checked(number, deadline, "deadline")
+    if not value >= 0:
+        raise ModelError(f"expected seconds from now, 0 or more, got {deadline}", "deadline")
+    return value

@@ -1,0 +1,208 @@
+"""One agent's step, from its measured state to its outcome.
+
+It sees its own subsystem, its own links and the fleet configuration, and nothing else.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from asyncmpc.blas import ONE_THREAD
+from asyncmpc.control.node import Node, NoFallback
+from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.outlook import advance
+from asyncmpc.model.wiring import Interval
+from asyncmpc.protocol.certificate import Judgement, Verdict
+from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
+from asyncmpc.results.step_result import Outcome, Status
+from asyncmpc.results.trace import Recorder
+from asyncmpc.transport.channel import Channel
+from asyncmpc.transport.clock import Clock, Wakeup
+
+# Pace, in link delays. The rest between updates grows with the links that an update must serve.
+LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
+# In seconds: the least delay that is counted with, and the one assumed if it is zero or unknown.
+LEAST_DELAY, UNKNOWN_DELAY = 0.001 / 3, 0.01 / 3
+
+
+class Step:
+    def __init__(
+        self,
+        node: Node,
+        now: StepData,
+        clock: Clock,
+        channels: tuple[Sequence[Channel], Sequence[Channel]],
+        patience: float,
+        pauses: Sequence[Interval] = (),
+        recorder: Recorder | None = None,
+    ) -> None:
+        self.node = node
+        self.now = now
+        self.negotiation: Negotiation | None = None
+        self.verdict: Verdict | None = None
+        self.solution: Solution | None = None
+        self.log = Log()
+        self._clock = clock
+        self._inbound, self._outbound = inbound, outbound = channels
+        self._patience = patience
+        self._pauses = pauses
+        self._recorder = recorder
+        self.wakeup = Wakeup(clock)
+        for channel in inbound:
+            channel.wakeup = self.wakeup
+        self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
+        self._last_sent = self._last_progress = 0.0
+        self._progress = 0
+        self._recorded: Judgement | None = None
+
+    async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
+        """Negotiate until there is a verdict, then repeat it until cancelled."""
+        started = await self._next_turn()
+        negotiation = self.negotiation = ONE_THREAD.run(self.node.negotiation, self.now, self.log)
+        while True:
+            if negotiation.has_urgent_mail:
+                await self._send(negotiation)
+            if negotiation.due:
+                await self._update(negotiation, started)
+                await self._send(negotiation)
+                if negotiation.verdict is None and negotiation.rests:
+                    await self._clock.rest_until(started + self._rest * self._delay())
+            elif negotiation.verdict is not self.verdict:
+                self.verdict = negotiation.verdict
+                await self._send(negotiation)
+                assert self.verdict is not None
+                on_verdict(self.verdict)
+            else:
+                await self._idle(negotiation)
+            started = await self._next_turn()
+            self._read_mail(negotiation)
+
+    def certified(self) -> Outcome:
+        """Once the verdict is a certificate."""
+        assert self.negotiation is not None
+        self.solution = solution = self.negotiation.solution()
+        plan, certificate = solution.plan, solution.certificate
+        outcome = self._outcome("certified", plan, certificate.prices, solution.method)
+        return replace(outcome, gap_bound=certificate.gap_bound)
+
+    def fallback(self) -> tuple[Outcome, int]:
+        """The last certified plan moved up to now, and for how many stages it has been verified."""
+        node, now = self.node, self.now
+        last, horizon = node.certified, node.fleet.horizon
+        if last is None or now.time < last.now.time:
+            raise NoFallback("no earlier step was certified")
+        shift, has_set = now.time - last.now.time, node.fleet.terminal == "set"
+        if not has_set and shift >= horizon:
+            raise NoFallback("the last certified plans have run out")
+
+        ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
+        for k in range(horizon):
+            if k == len(inputs):
+                move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - ahead.x_ref[k])
+                inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
+            states.append(advance(node.subsystem, states[k], inputs[k], ahead.d[k]))
+        plan = Plan(np.array(states), np.array(inputs))
+
+        stages = horizon if has_set else horizon - shift
+        if broken := now.terms.breach(plan, stages):
+            raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
+        prices = rows_from(last.solution.certificate.prices, shift, horizon)
+        return self._outcome("fallback", plan, prices, node.fleet.settings.method), stages
+
+    def _outcome(self, status: Status, plan: Plan, prices: Array, method: str) -> Outcome:
+        cost = self.now.terms.cost(plan)
+        return Outcome(self.node.name, status, plan, cost, prices, method, self.log)
+
+    def unheard(self) -> list[int]:
+        """The in-neighbours that have been silent for longer than a live one would be."""
+        now = self._clock.now()
+        cadence = self._last_progress / max(self.log.updates, 1)
+        silence = self.negotiation.silence if self.negotiation else 3
+        window = max(2 * silence * self._hop(), 3 * cadence, (now - self._last_progress) / 2)
+        return [
+            sender
+            for sender, channel in zip(self.node.peer.senders, self._inbound, strict=True)
+            if channel.last_arrival is None or now - channel.last_arrival > window
+        ]
+
+    async def _update(self, negotiation: Negotiation, started: float) -> None:
+        if self.log.updates >= (budget := self.node.fleet.settings.max_updates):
+            raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
+        self.log.updates += 1
+        calls, work, result = self.log.solver_calls, negotiation.update(), None
+        while (job := _next_job(work, result)) is not None:
+            result = await self._clock.offload(partial(ONE_THREAD.run, job))
+        if compute_time := self.node.subsystem.compute_time:
+            await self._clock.sleep_until(started + compute_time)
+        if self._recorder is not None:
+            prices, solved = negotiation.prices, self.log.solver_calls > calls
+            self._recorder.update(self.node.name, started, self._clock.now(), prices, solved)
+        self._note_progress()
+
+    async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
+        await self._sit_out_pauses()
+        for channel, message in zip(
+            self._outbound, negotiation.outgoing(repeat=repeat), strict=True
+        ):
+            if message is not None:
+                channel.send(message)
+                self.log.messages += 1
+        self._last_sent = self._clock.now()
+
+    def _read_mail(self, negotiation: Negotiation) -> None:
+        for channel in self._inbound:
+            for message in channel.drain():
+                negotiation.receive(message)
+        if negotiation.verdict is None:
+            negotiation.review()
+        self._note_progress()
+
+    async def _idle(self, negotiation: Negotiation) -> None:
+        """Wait for mail. After a silence, send again: the last message may have been lost."""
+        now = self._clock.now()
+        if (waited := now - self._last_progress) > self._patience:
+            raise GaveUp(f"{self.node.name!r} saw no progress for {waited:.3g} s")
+        # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
+        silence = negotiation.silence * self._hop()
+        repeat_at = self._last_sent + max(silence, (self._last_sent - self._last_progress) / 8)
+        if now >= repeat_at:
+            await self._send(negotiation, repeat=True)
+        else:
+            await self.wakeup.wait(repeat_at)
+
+    async def _next_turn(self) -> float:
+        await self._sit_out_pauses()
+        await self._clock.take_turn()
+        return self._clock.now()
+
+    async def _sit_out_pauses(self) -> None:
+        for start, end in self._pauses:
+            if start <= self._clock.now() < end:
+                await self._clock.sleep_until(end)
+                self._last_progress = end
+
+    def _note_progress(self) -> None:
+        if self.log.progress != self._progress:
+            self._progress, self._last_progress = self.log.progress, self._clock.now()
+        if self._recorder and self.log.judgement and self.log.judgement is not self._recorded:
+            self._recorded = self.log.judgement
+            self._recorder.check(self.node.name, self._clock.now(), self._recorded)
+
+    def _delay(self) -> float:
+        delays = [channel.conditions.typical_delay for channel in self._outbound]
+        return sum(delays) / (len(delays) or 1)
+
+    def _hop(self) -> float:
+        delay = self._delay()
+        return max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY
+
+
+def _next_job(work: Work, result: object) -> Callable[[], object] | None:
+    try:
+        return ONE_THREAD.run(work.send, result)
+    except StopIteration:
+        return None

@@ -1,0 +1,1 @@
+"""An agent's exact response to a price, for `apdg` and `newton`."""

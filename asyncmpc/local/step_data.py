@@ -1,0 +1,20 @@
+"""All that one agent is told at the start of a step."""
+
+from dataclasses import dataclass
+
+from asyncmpc.local.rows import SharedRows
+from asyncmpc.local.terms import Terms
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.outlook import Outlook, SharedOutlook
+
+
+@dataclass(frozen=True, slots=True)
+class StepData:
+    """`shared` and `rows` are fleet configuration, and the same for every agent."""
+
+    time: int
+    state: Array
+    ahead: Outlook
+    terms: Terms
+    shared: SharedOutlook
+    rows: SharedRows

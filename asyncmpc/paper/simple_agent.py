@@ -1,0 +1,51 @@
+"""One agent's links, QP and compute time, for the simple loops of this package."""
+
+import math
+from collections import deque
+from functools import partial
+
+from asyncmpc.local.qp.response import Response
+from asyncmpc.model.arrays import Array
+from asyncmpc.paper.study import Study
+from asyncmpc.protocol.negotiation import Message
+from asyncmpc.transport.clock import Wakeup
+
+
+class SimpleAgent:
+    def __init__(self, study: Study, index: int) -> None:
+        self.study = study
+        self.node, self.now = study.nodes[index], study.step_data[index]
+        self.clock = study.tasks.clock
+        self.responder, self.first_price = self.node.begin(self.now)
+        self.inbound, self.outbound = study.links.of(index)
+        self._wakeup = Wakeup(self.clock)
+        self._queued: list[deque[Message]] = [deque() for _ in self.inbound]
+        for channel in self.inbound:
+            channel.wakeup = self._wakeup
+
+    async def respond(self, price: Array) -> Response:
+        await self.study.halt_if_diverged(price)
+        started, cached = self.clock.now(), self.responder.cached(price)
+        response = cached or await self.clock.offload(partial(self.responder.solve, price))
+        # Time must pass, or a run with no delay and no compute time could never end.
+        await self.clock.sleep_until(started + max(self.node.subsystem.compute_time, 1e-4))
+        prices = self.now.rows.in_user_units(price)
+        self.study.update(self.node.name, started, self.clock.now(), prices, cached is None)
+        return response
+
+    def broadcast(self, body: object) -> None:
+        message = Message(self.node.peer.index, body)
+        for channel in self.outbound:
+            channel.send(message)
+
+    def mail(self) -> list[Message]:
+        return [message for channel in self.inbound for message in channel.drain()]
+
+    async def one_from_each(self) -> list[Message]:
+        """The barrier of a synchronous round."""
+        while True:
+            for channel, queued in zip(self.inbound, self._queued, strict=True):
+                queued.extend(channel.drain())
+            if all(self._queued):
+                return [queued.popleft() for queued in self._queued]
+            await self._wakeup.wait(math.inf)

@@ -1,0 +1,1 @@
+"""The default method: asynchronous push-sum on the price."""

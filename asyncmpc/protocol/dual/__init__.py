@@ -1,0 +1,1 @@
+"""What the two methods that respond to prices share."""

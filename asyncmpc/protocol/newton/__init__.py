@@ -1,0 +1,1 @@
+"""Flooded quadratic models of the dual function."""

@@ -1,0 +1,1 @@
+"""What steps and runs return, with their plots and files."""

@@ -1,0 +1,75 @@
+"""What all plots share. Import it only when plotting: matplotlib is slow to load."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
+from matplotlib.text import Text
+
+from asyncmpc.results.saving import write_whole
+
+# Beyond this many, lines cannot be told apart by colour.
+MOST_NAMED = 10
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading `$` as mathematics, or hiding a label that starts with `_`."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def new_figure(width: float, height: float, *, shown: bool) -> Figure:
+    """A `shown` figure belongs to pyplot, so notebooks and `plt.show()` display it."""
+    if not shown:
+        return Figure(figsize=(width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None, width: float = 8, height: float = 3.5) -> Axes:
+    return new_figure(width, height, shown=True).add_subplot() if ax is None else ax
+
+
+def agent_style(names: Sequence[str], index: int) -> tuple[str, str | None]:
+    """An agent's colour, the same in every plot, and its legend entry."""
+    if len(names) <= MOST_NAMED:
+        return f"C{index}", plain(names[index])
+    return "#1f77b466", f"each of {len(names)} subsystems" if index == 0 else None
+
+
+def finish(ax: Axes, across: str, up: str) -> Axes:
+    ax.set_xlabel(plain(across))
+    ax.set_ylabel(plain(up))
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return ax
+
+
+def _drawable(label: Text) -> str:
+    """The label's text, with a box for each letter that none of its fonts has."""
+    style, fonts = label.get_fontproperties().copy(), []
+    for family in list(style.get_family()):
+        style.set_family(family)
+        fonts.append(get_font(findfont(style)))
+
+    def known(letter: str) -> bool:
+        return letter == "\n" or any(font.get_char_index(ord(letter)) for font in fonts)
+
+    box = "□" if known("□") else "?"
+    return "".join(letter if known(letter) else box for letter in label.get_text())
+
+
+def save_png(figure: Figure, path: Path) -> Path:
+    # matplotlib warns of each missing letter, and no filter can silence that for one thread.
+    for label in figure.findobj(Text):
+        if not label.get_text().isascii():
+            label.set_text(_drawable(label))
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=120)
+    return write_whole(path, image.getvalue())

@@ -1,0 +1,135 @@
+"""The plots of a `Trajectory`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from asyncmpc.model.arrays import Array
+from asyncmpc.results.history import History
+from asyncmpc.results.plotting import agent_style, finish, new_figure
+
+KINDS = ("states", "inputs", "shared", "solve_time")
+# One panel per entry, up to here; the CSV has them all.
+_MOST_PANELS = 12
+
+
+def stacked(
+    run: History, kinds: Sequence[str], uncoordinated: History | None, *, shown: bool
+) -> Figure:
+    def entries(tables: Sequence[Array]) -> range:
+        return range(min(max(table.shape[1] for table in tables), _MOST_PANELS))
+
+    available: dict[str, list[Callable[[Axes], Axes]]] = {
+        "states": [partial(states, run=run, entry=entry) for entry in entries(run.states)],
+        "inputs": [partial(inputs, run=run, entry=entry) for entry in entries(run.inputs)],
+        "shared": [
+            partial(shared, run=run, row=row, uncoordinated=uncoordinated)
+            for row in entries([run.shared_use])
+        ],
+        "solve_time": [partial(solve_time, run=run)],
+    }
+    panels = [panel for kind in kinds for panel in available[kind]]
+    figure = new_figure(8.5, 1.2 + 2.2 * len(panels), shown=shown)
+    axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for panel, ax in zip(panels, axes, strict=True):
+        panel(ax).label_outer()
+    return figure
+
+
+def states(ax: Axes, run: History, entry: int) -> Axes:
+    for index, path in enumerate(run.states):
+        if entry < path.shape[1]:
+            colour, label = agent_style(run.states.names, index)
+            ax.plot(_times(run), path[:, entry], color=colour, label=label)
+    _guides(ax, run, "x", entry)
+    return _labelled(ax, run, run.scenario.labels.states, entry, "state")
+
+
+def inputs(ax: Axes, run: History, entry: int) -> Axes:
+    for index, moves in enumerate(run.inputs):
+        if entry < moves.shape[1]:
+            colour, label = agent_style(run.inputs.names, index)
+            ax.stairs(
+                moves[:, entry], _times(run), baseline=None, color=colour, label=label, lw=1.4
+            )
+    _guides(ax, run, "u", entry)
+    return _labelled(ax, run, run.scenario.labels.inputs, entry, "input")
+
+
+def _guides(ax: Axes, run: History, of: str, entry: int) -> None:
+    """Each distinct bound and setpoint once, behind the data and only as far as it comes near."""
+    low, high = ax.get_ylim()
+    for keys, label, style in ((("min", "max"), "bounds", "--"), (("ref",), "setpoint", ":")):
+        lines: dict[bytes, Array] = {}
+        for index, subsystem in enumerate(run.scenario.problem.subsystems):
+            weights = subsystem.Q if of == "x" else subsystem.R
+            if entry < len(weights) and (label == "bounds" or weights[entry, entry]):
+                series = (run._local(index, f"{of}_{key}")[:, entry] for key in keys)
+                lines |= {values.tobytes(): values for values in series}
+        for values in lines.values():
+            near = np.abs(values - (low + high) / 2) <= 1.5 * (high - low)
+            if near.any():
+                values = np.where(near, values, np.nan)
+                values = values if of == "x" else np.append(values, values[-1])
+                ax.step(
+                    _times(run),
+                    values,
+                    style,
+                    where="post",
+                    c="0.55",
+                    lw=0.9,
+                    zorder=1,
+                    label=label,
+                )
+                label = "_"
+
+
+def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = None) -> Axes:
+    if uncoordinated is not None:
+        use, times = uncoordinated.shared_use[:, row], _times(uncoordinated)
+        ax.stairs(use, times, baseline=None, color="C1", lw=1.4, label="without coordination")
+    use, times = run.shared_use[:, row], _times(run)
+    ax.stairs(use, times, fill=True, color="C0", alpha=0.2)
+    name = "total use" if uncoordinated is None else "with coordination"
+    ax.stairs(use, times, baseline=None, color="C0", lw=2, label=name)
+    if (base := run.shared_base[:, row]).any():
+        ax.stairs(base, times, baseline=None, color="0.45", lw=1.2, label="base load")
+    if run._shared("peak_price")[:, row].any():
+        peak = max(use.max(), run._shared("peak_floor")[0, row])
+        ax.axhline(peak, color="C3", linestyle=":", label=f"peak paid for, {peak:.4g}")
+    label: str | None = "limit"
+    for side in (run.shared_max[:, row], run.shared_min[:, row]):
+        if np.isfinite(side).any():
+            side = np.where(np.isfinite(side), side, np.nan)
+            ax.stairs(side, times, baseline=None, color="k", linestyle="--", label=label)
+            label = None
+    return _labelled(ax, run, run.scenario.labels.shared, row, "shared row")
+
+
+def solve_time(ax: Axes, run: History) -> Axes:
+    labels, statuses = run.scenario.labels, np.array([result.status for result in run.results])
+    for status, colour in (("certified", "C0"), ("fallback", "C3"), ("uncertified", "C7")):
+        if (steps := statuses == status).any():
+            times, width = _times(run)[:-1][steps], 0.85 * labels.sample_time
+            ax.bar(times, run.solve_times[steps], width, align="edge", color=colour, label=status)
+    return _over_time(ax, run, "solve time (s)")
+
+
+def _times(run: History) -> Array:
+    return np.arange(len(run) + 1, dtype=np.float64) * run.scenario.labels.sample_time
+
+
+def _labelled(ax: Axes, run: History, labels: Sequence[str], entry: int, noun: str) -> Axes:
+    label = labels[entry] if entry < len(labels) else f"{noun} {entry} (model units)"
+    ax.use_sticky_edges = False  # A line at its bound should not hide on the frame.
+    return _over_time(ax, run, label)
+
+
+def _over_time(ax: Axes, run: History, label: str) -> Axes:
+    whole_steps = run.scenario.labels.sample_time == 1
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole_steps))
+    return finish(ax, run.scenario.labels.time, label)

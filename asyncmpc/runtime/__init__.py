@@ -1,1 +1,0 @@
-"""All concurrency: clocks, channels, the agent coroutine and the controllers that start it."""

@@ -1,0 +1,1 @@
+"""Time and messages: clocks, channels, threads, the wire format and Zenoh."""

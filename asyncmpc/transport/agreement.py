@@ -1,0 +1,65 @@
+"""Short digests by which agents find out whether they were configured alike."""
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.settings import margins
+from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
+
+# The last depends on the step; the others do not.
+TOPICS = ("names", "horizon", "shared limits", "settings", "shared forecast")
+
+
+def digest(*parts: object) -> int:
+    found = hashlib.blake2b(digest_size=8)
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            # Adding 0 turns −0.0 into 0.0.
+            found.update(repr(part.shape).encode() + (part.astype("<f8") + 0.0).tobytes())
+        else:
+            found.update(repr(part).encode())
+    return int.from_bytes(found.digest(), "little")
+
+
+def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
+    """Settings that affect only one agent's own work, such as its QP solver, may differ."""
+    settings, polytope = fleet.settings, fleet.shared.polytope
+    # These are computed, so two machines may disagree in their last bits.
+    totals = (fleet.least_use, fleet.most_use, fleet.setpoint_use)
+    return (
+        digest(fleet.names),
+        digest(fleet.horizon),
+        digest(
+            *(shared_signal(fleet.shared, key) for key in SHARED_SIGNALS),
+            *(() if polytope is None else (polytope.G, polytope.h)),
+            *(total.astype(np.float32) for total in totals),
+            fleet.scales,
+            fleet.input_rows,
+            fleet.state_rows,
+        ),
+        digest(
+            fleet.terminal,
+            settings.method,
+            settings.handover,
+            settings.step_size,
+            margins(settings, fleet.horizon, fleet.terminal),
+            settings.absolute_gap,
+            settings.relative_gap,
+        ),
+    )
+
+
+def step_digest(now: StepData) -> int:
+    """Without the peak's floor, which an agent that has restarted does not know."""
+    shared = (getattr(now.shared, key) for key in SHARED_SIGNALS if key != "peak_floor")
+    return digest(*shared, now.rows.implied, now.rows.pinned)
+
+
+def link_balance(index: int, senders: Iterable[int], receivers: Iterable[int]) -> int:
+    """Over a fleet these cancel exactly if both ends of every link know of it."""
+    outgoing = sum(digest(index, receiver) for receiver in receivers)
+    return (outgoing - sum(digest(sender, index) for sender in senders)) % 2**64

@@ -1,0 +1,181 @@
+"""Real and virtual time behind one interface, so that both run the same agent code.
+
+A clock lives for one step and starts at 0. Agents block only in `Wakeup.wait` and `offload`.
+"""
+
+import asyncio
+import heapq
+import itertools
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from asyncmpc.transport.threads import SolverThreads
+
+T = TypeVar("T")
+
+_SECONDS_PER_SOLVE = 0.002
+_SLICE = 0.005
+
+
+class Clock(ABC):
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._events: list[tuple[float, int, Callable[[Any], object], Any]] = []
+        self._order = itertools.count()
+        self._stopped = False
+
+    @abstractmethod
+    def now(self) -> float:
+        """Seconds since the step began."""
+
+    @abstractmethod
+    async def offload(self, work: Callable[[], T]) -> T:
+        """Run heavy work without holding up the event loop's other tasks."""
+
+    def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None:
+        if not self._stopped and when < math.inf:
+            heapq.heappush(self._events, (when, next(self._order), callback, argument))
+
+    def stop(self) -> None:
+        """Forget all pending events, so that nothing of this step can happen in the next."""
+        self._stopped = True
+        self._events.clear()
+
+    async def sleep_until(self, when: float) -> None:
+        await Wakeup(self).wait(when)
+
+    async def rest_until(self, when: float) -> None:
+        """Sleep between updates. It may take longer if the CPU is better spent elsewhere."""
+        await self.sleep_until(when)
+
+    async def take_turn(self) -> None:  # noqa: B027
+        """A task is about to compute on the event loop."""
+
+    def park(self) -> None:  # noqa: B027
+        """A task is about to block."""
+
+    def wake(self, waiter: "asyncio.Future[None]") -> None:
+        if not waiter.done():
+            waiter.set_result(None)
+
+
+class Wakeup:
+    """Wakes the one task that waits on it. A notice while nobody waits is not remembered."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._waiter: asyncio.Future[None] | None = None
+
+    def notify(self) -> None:
+        if self._waiter is not None:
+            self._clock.wake(self._waiter)
+
+    async def wait(self, until: float) -> None:
+        waiter = self._waiter = self._clock.loop.create_future()
+        self._clock.call_at(until, self._clock.wake, waiter)
+        self._clock.park()
+        if waiter.done():
+            await asyncio.sleep(0)  # The application's own tasks still get their turn.
+        await waiter
+
+
+class VirtualClock(Clock):
+    """Jumps to the next event once all of its `tasks` are blocked."""
+
+    def __init__(self, tasks: int) -> None:
+        super().__init__()
+        self._now = 0.0
+        self._running = tasks
+
+    def now(self) -> float:
+        return self._now
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        # No thread: its timing would decide the order of events.
+        return work()
+
+    def park(self) -> None:
+        self._running -= 1
+        while not self._running and self._events:
+            when, _, callback, argument = heapq.heappop(self._events)
+            self._now = max(self._now, when)
+            callback(argument)
+
+    def wake(self, waiter: "asyncio.Future[None]") -> None:
+        if not waiter.done():
+            self._running += 1
+            waiter.set_result(None)
+
+
+class RealClock(Clock):
+    """Keeps a single timer on the event loop, set for the earliest event."""
+
+    def __init__(self, threads: SolverThreads) -> None:
+        super().__init__()
+        self._threads = threads
+        self._start = time.perf_counter()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._solves = 0
+        self._giving_way: list[Wakeup] = []
+        self._slice_end = math.inf
+        self._turns = asyncio.Lock()
+
+    def now(self) -> float:
+        return time.perf_counter() - self._start
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        self._solves += 1
+        try:
+            return await self._threads.run(work)
+        finally:
+            self._solves -= 1
+            while not self._solves and self._giving_way:
+                self._giving_way.pop().notify()
+
+    async def rest_until(self, when: float) -> None:
+        # A busy loop starves the solver threads of the GIL, so give them a moment to finish.
+        if self._solves:
+            self._giving_way.append(wakeup := Wakeup(self))
+            await wakeup.wait(self.now() + _SECONDS_PER_SOLVE * self._solves)
+        await self.sleep_until(when)
+
+    async def take_turn(self) -> None:
+        # The loop runs all ready tasks before any timer. Once a large fleet has had its slice,
+        # the rest go one at a time, so that the deadline and the application are not kept waiting.
+        if self._turns.locked() or self.now() > self._slice_end:
+            async with self._turns:
+                await asyncio.sleep(0)
+        elif self._slice_end == math.inf:
+            self._slice_end = self.now() + _SLICE
+            self.loop.call_soon(setattr, self, "_slice_end", math.inf)
+
+    async def sleep_until(self, when: float) -> None:
+        await (super().sleep_until(when) if when > self.now() else asyncio.sleep(0))
+
+    def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None:
+        super().call_at(when, callback, argument)
+        if when < self._timer_at:
+            self._set_timer()
+
+    def stop(self) -> None:
+        super().stop()
+        self._set_timer()
+
+    def _set_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer, self._timer_at = None, math.inf
+        if self._events:
+            self._timer_at = self._events[0][0]
+            self._timer = self.loop.call_later(self._timer_at - self.now(), self._fire)
+
+    def _fire(self) -> None:
+        now = self.now()
+        while self._events and self._events[0][0] <= now:
+            _, _, callback, argument = heapq.heappop(self._events)
+            callback(argument)
+        self._set_timer()
