@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.common import table
-from tests.random_bills import outcome, random_case
+from tests.helpers.random_bills import outcome, random_case
 
 FIRST_SEED, CASES = 10_000, 2_000
 KINDS = ["certified", "refuted", "no verdict", "false verdict"]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from asyncmpc import AsyncMPCError, Controller, InfeasibleError, Settings
 from benchmarks.common import table
-from tests.random_fleets import random_network, random_problem
-from tests.reference import Reference
+from tests.helpers.random_fleets import random_network, random_problem
+from tests.helpers.reference import Reference
 
 FIRST_SEED, FLEETS = 10_000, 1_000
 METHODS = ("apdg", "newton")

@@ -6,7 +6,7 @@ import numpy as np
 
 from asyncmpc import Problem, Scenario, Shared, Subsystem
 from benchmarks.common import controller_of, table, timed_step, unhindered
-from tests.reference import Reference
+from tests.helpers.reference import Reference
 
 CARS, HORIZON = 100, 96
 

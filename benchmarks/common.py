@@ -17,7 +17,7 @@ from asyncmpc import (
     StepResult,
     load_scenario,
 )
-from tests.reference import Optimum, Reference
+from tests.helpers.reference import Optimum, Reference
 
 
 def table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:

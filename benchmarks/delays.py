@@ -7,8 +7,8 @@ import numpy as np
 
 from asyncmpc import Network, Scenario, Settings, load_scenario
 from benchmarks.common import controller_of, table, tanks
-from tests.random_fleets import KINDS, random_network, random_problem
-from tests.reference import Reference
+from tests.helpers.random_fleets import KINDS, random_network, random_problem
+from tests.helpers.reference import Reference
 
 METHODS = ("apdg", "newton")
 FLEETS_PER_KIND = 20

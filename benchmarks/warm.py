@@ -5,7 +5,7 @@ from pathlib import Path
 
 from asyncmpc import load_scenario, simulate
 from benchmarks.common import table
-from tests.reference import Reference
+from tests.helpers.reference import Reference
 
 
 def run(out: Path) -> None:

@@ -6,21 +6,54 @@ import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
+from tests.helpers.surface import surface
+
 ROOT = Path(__file__).parents[1]
-LAYERS = ["model", "local", "protocol", "runtime", "simulation", "paper", "cli"]
+LAYERS = [
+    "model",
+    "local",
+    "protocol",
+    "results",
+    "transport",
+    "control",
+    "simulation",
+    "paper",
+    "cli",
+]
+
+
+def imports_in(path):
+    """Those inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def imports_of(layer):
-    for path in (ROOT / "asyncmpc" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    return [name for path in (ROOT / "asyncmpc" / layer).rglob("*.py") for name in imports_in(path)]
+
+
+def test_every_package_has_its_layer():
+    assert {path.parent.name for path in ROOT.glob("asyncmpc/*/__init__.py")} == set(LAYERS)
+
+
+def test_no_import_is_part_of_a_cycle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("asyncmpc/**/*.py")
+    }
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports_in(path)}
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(paths)
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])
@@ -67,3 +100,9 @@ def test_an_install_outside_the_checkout_runs_a_shipped_scenario(source, tmp_pat
     assert {step["status"] for step in json.loads(out)["steps"]} == {"certified"}
     assert (site / "asyncmpc" / "configs" / "tanks_tight.toml").exists()
     assert (site / "asyncmpc" / "py.typed").exists()
+
+
+def test_everything_that_was_ever_public_still_is():
+    released = (ROOT / "tests/data/public_surface.txt").read_text("utf-8").splitlines()
+    assert len(released) > 400
+    assert sorted(set(released) - set(surface())) == []

@@ -100,4 +100,5 @@ async def as_printed(
             study.end("stopped")
         await simple.clock.sleep_until(math.inf)
 
-    return PrintedResult(**vars(await study.run("Algorithm 1 as printed", agent)) | extremes)
+    found = await study.run("Algorithm 1 as printed", agent)
+    return PrintedResult(**vars(found), **extremes)  # type: ignore[arg-type]

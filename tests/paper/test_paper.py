@@ -9,8 +9,8 @@ import pytest
 from asyncmpc import ModelError, paper, simulate
 from asyncmpc.paper import findings
 from asyncmpc.paper.example import tanks
-from tests.examples import STATES, controller_of
-from tests.reference import Reference
+from tests.helpers.examples import STATES, controller_of
+from tests.helpers.reference import Reference
 
 
 async def test_the_papers_limit_never_binds():

@@ -22,8 +22,8 @@ from asyncmpc.transport import zenoh_transport
 from asyncmpc.transport.channel import CAPACITY
 from asyncmpc.transport.wire import MOST_BYTES
 from asyncmpc.transport.zenoh_transport import Outbox, ZenohTransport
-from tests.examples import STATES, tanks
-from tests.test_lone_agent import Ring, issue, step
+from tests.helpers.agents import Ring, issue, step
+from tests.helpers.examples import STATES, tanks
 
 
 def address(scheme="tcp"):

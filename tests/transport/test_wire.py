@@ -12,7 +12,7 @@ from asyncmpc.protocol.dual.inquiry import Inquiry
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.transport import wire
 from asyncmpc.transport.gateway import Gateway
-from tests.test_certificate import Adversary
+from tests.helpers.adversary import Adversary
 
 
 class Desk:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MUTATIONS = {
     "mass in flight ignored": (
         "protocol/apdg/negotiation.py",
@@ -42,7 +42,7 @@ def test_a_broken_certificate_fails_the_tests(name, tmp_path):
     path = tmp_path / "asyncmpc" / file
     assert path.read_text("utf-8").count(sound) == 1
     path.write_text(path.read_text("utf-8").replace(sound, broken), "utf-8")
-    command = [sys.executable, "-m", "pytest", "-xq", "-n0", "tests/test_certificate.py"]
+    command = [sys.executable, "-m", "pytest", "-xq", "-n0", "tests/protocol/test_certificate.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 1, done.stdout
     assert "AssertionError" in done.stdout

@@ -10,9 +10,9 @@ import pytest
 
 from asyncmpc import ModelError, load_scenario
 from asyncmpc.model import files
-from tests.examples import STATES
+from tests.helpers.examples import STATES
 
-TOML = (Path(__file__).parent / "data" / "format_1.toml").read_text("utf-8")
+TOML = (Path(__file__).parents[1] / "data" / "format_1.toml").read_text("utf-8")
 DATA = tomllib.loads(TOML)
 JSON = json.dumps(DATA, indent=1, ensure_ascii=False).replace("-Infinity", "null")
 

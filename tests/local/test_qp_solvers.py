@@ -10,7 +10,7 @@ from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.local.qp import backends
 from asyncmpc.local.qp.constraints import Inequalities
 from asyncmpc.local.qp.projection import Projector
-from tests.examples import STATES, tanks, virtual
+from tests.helpers.examples import STATES, tanks, virtual
 
 
 def polytope(G, h):

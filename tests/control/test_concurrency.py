@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings
 from asyncmpc.local.qp.response import Responder
-from tests.examples import NAMES, STATES, following, tank, tanks, virtual
-from tests.reference import verify_binding
+from tests.helpers.examples import NAMES, STATES, following, tank, tanks, virtual
+from tests.helpers.reference import verify_binding
 
 ROUGH = Network(delay=0.01, jitter=0.008, loss=0.2, duplication=0.2, reordering=0.2, seed=3)
 

@@ -1,18 +1,11 @@
 """Agents that each know one model and talk over Zenoh, all on 127.0.0.1."""
 
 import asyncio
-import datetime
-import ipaddress
 import json
-from contextlib import AsyncExitStack, asynccontextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zenoh
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from asyncmpc import (
     Agent,
@@ -29,53 +22,10 @@ from asyncmpc import (
     Subsystem,
     Tls,
 )
-from asyncmpc.cli.processes import free_ports
 from asyncmpc.transport.zenoh_transport import inbox_key, zenoh_config
-from tests.examples import DRAINED, NAMES, STATES, chargers, tank, tanks
-from tests.reference import Reference, verify_binding
-
-
-class Ring:
-    def __init__(self, problem, tls=None, network=None, **settings):
-        self.problem, self.tls, self.network = problem, tls, network
-        self.fleet = Fleet.from_problem(problem, Settings(**settings))
-        scheme = "tls" if tls else "tcp"
-        self.addresses = [f"{scheme}/127.0.0.1:{port}" for port in free_ports(len(problem.names))]
-
-    def agent(self, index, **changes):
-        names, after = self.fleet.names, (index + 1) % self.fleet.size
-        endpoints = Endpoints(
-            listen=self.addresses[index], connect=self.addresses[after], tls=self.tls
-        )
-        fields = {"fleet": self.fleet, "hears_from": [names[index - 1]], "sends_to": [names[after]]}
-        subsystem = self.problem.subsystems[index]
-        return Agent(subsystem, **fields | changes, endpoints=endpoints, network=self.network)
-
-    @asynccontextmanager
-    async def running(self, *indices, changed=None):
-        async with asyncio.timeout(60), AsyncExitStack() as stack:
-            agents = [
-                self.agent(i, **(changed or {}).get(i, {}))
-                for i in indices or range(self.fleet.size)
-            ]
-            yield [await stack.enter_async_context(agent) for agent in agents]
-
-
-async def step(agents, states, **options):
-    steps = (agent.step(state, **options) for agent, state in zip(agents, states, strict=True))
-    return await asyncio.gather(*steps, return_exceptions=True)
-
-
-def joined(results):
-    assert [getattr(result, "status", result) for result in results] == ["certified"] * len(results)
-    assert len({result.gap_bound for result in results}) == 1
-    return SimpleNamespace(
-        status="certified",
-        cost=sum(result.cost for result in results),
-        gap_bound=results[0].gap_bound,
-        states=[result.states[0] for result in results],
-        plans=[result.plans[0] for result in results],
-    )
+from tests.helpers.agents import Ring, issue, joined, step
+from tests.helpers.examples import DRAINED, NAMES, STATES, chargers, tank, tanks
+from tests.helpers.reference import Reference, verify_binding
 
 
 def following(results):
@@ -245,25 +195,6 @@ def test_a_fleet_travels_as_json():
     assert Fleet.model_validate_json(fleet.model_dump_json()) == fleet
     with pytest.raises(ModelError, match="names: is required"):
         Fleet.model_validate_json("{}")
-
-
-def issue(folder, name, authority=None):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
-    issuer, signer = authority or (subject, key)
-    day, here = datetime.timedelta(1), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
-    certificate = (
-        x509.CertificateBuilder(issuer, subject, key.public_key(), 1, now - day, now + day)
-        .add_extension(x509.BasicConstraints(authority is None, None), critical=True)
-        .add_extension(x509.SubjectAlternativeName([here]), critical=False)
-        .sign(signer, hashes.SHA256())
-    )
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    (folder / f"{name}.pem").write_bytes(certificate.public_bytes(pem))
-    (folder / f"{name}.key").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    )
-    return subject, key
 
 
 async def test_with_mutual_tls_only_the_fleets_certificates_get_in(tmp_path):

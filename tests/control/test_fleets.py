@@ -14,8 +14,8 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
-from tests.examples import STATES, charger, chargers, scenario, tanks, total_plan, virtual
-from tests.reference import Reference, verify_binding
+from tests.helpers.examples import STATES, charger, chargers, scenario, tanks, total_plan, virtual
+from tests.helpers.reference import Reference, verify_binding
 
 CHARGES = [5, 10, 15]
 LIMITS = [10, 10, 4, 0, 8, 10, 10, 9, 10, 10]

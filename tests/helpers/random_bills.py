@@ -19,8 +19,8 @@ from asyncmpc import (
     Shared,
     Subsystem,
 )
-from tests.random_fleets import GRAPHS
-from tests.reference import Reference
+from tests.helpers.random_fleets import GRAPHS
+from tests.helpers.reference import Reference
 
 
 def stiffness(rng):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncmpc import Fault, Forecast, Network, Problem, Shared, Subsystem
-from tests.reference import Reference
+from tests.helpers.reference import Reference
 
 KINDS = ("plain", "unstable", "saturating", "badly scaled", "state coupled", "chargers")
 GRAPHS = ("ring", "star", "complete", "exponential", "random")

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 
 from asyncmpc import Forecast, ModelError, Scenario, Settings, simulate
 from asyncmpc.results.saving import write_whole
-from tests.examples import STATES, chargers, controller_of, scenario, tank
+from tests.helpers.examples import STATES, chargers, controller_of, scenario, tank
 
 
 def short(**settings):

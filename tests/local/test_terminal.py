@@ -3,8 +3,8 @@ import pytest
 from scipy.optimize import linprog
 
 from asyncmpc import ModelError, Problem, Settings, Shared, Subsystem, terminal_ingredients
-from tests.examples import following, tank, tanks, virtual
-from tests.reference import verify_binding
+from tests.helpers.examples import following, tank, tanks, virtual
+from tests.helpers.reference import verify_binding
 
 X_REF = np.array([1, 0.125 / (1 - 0.8047)])
 U_REF = 0.125 * (1 - X_REF[1]) / 0.3

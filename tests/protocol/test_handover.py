@@ -18,9 +18,9 @@ from asyncmpc import (
     simulate,
 )
 from asyncmpc.local import rows
-from tests.examples import STATES, tanks, total_plan, virtual
-from tests.random_fleets import random_limits, random_network
-from tests.reference import Reference
+from tests.helpers.examples import STATES, tanks, total_plan, virtual
+from tests.helpers.random_fleets import random_limits, random_network
+from tests.helpers.reference import Reference
 
 CAR = Subsystem(A=1, B=0.46, Q=0.002, R=0.002, D=1, x_ref=40, u_min=0, u_max=11)
 LOAD = Subsystem(A=1, B=1, Q=1, R=1, C=1, x_ref=3, x_min=0, x_max=5, u_min=-5, u_max=5)

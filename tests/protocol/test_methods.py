@@ -14,9 +14,9 @@ from asyncmpc import (
     simulate,
     terminal_ingredients,
 )
-from tests.examples import STATES, controller_of, following, scenario, tank, tanks, virtual
-from tests.random_fleets import GRAPHS, KINDS, random_problem
-from tests.reference import Reference, verify_binding
+from tests.helpers.examples import STATES, controller_of, following, scenario, tank, tanks, virtual
+from tests.helpers.random_fleets import GRAPHS, KINDS, random_problem
+from tests.helpers.reference import Reference, verify_binding
 
 
 @pytest.mark.parametrize(

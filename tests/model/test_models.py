@@ -8,8 +8,8 @@ import pytest
 import asyncmpc
 from asyncmpc import Controller, Fault, ModelError, Network, Problem, Settings, Shared, Subsystem
 from asyncmpc.model.wiring import Wiring
-from tests.examples import NAMES, STATES, chargers, tank, tanks, virtual
-from tests.random_fleets import GRAPHS
+from tests.helpers.examples import NAMES, STATES, chargers, tank, tanks, virtual
+from tests.helpers.random_fleets import GRAPHS
 
 
 def wide(states, **fields):

@@ -22,9 +22,9 @@ from asyncmpc import (
     terminal_ingredients,
 )
 from asyncmpc.local.qp.projection import Projector
-from tests.examples import DRAINED, STATES, chargers, following, tanks, virtual
-from tests.random_fleets import GRAPHS, KINDS, random_problem
-from tests.reference import Reference, verify_binding
+from tests.helpers.examples import DRAINED, STATES, chargers, following, tanks, virtual
+from tests.helpers.random_fleets import GRAPHS, KINDS, random_problem
+from tests.helpers.reference import Reference, verify_binding
 
 
 def ring(*faults, **fields):

@@ -18,7 +18,7 @@ from asyncmpc.transport.clock import RealClock, Wakeup
 from asyncmpc.transport.gateway import Gateway
 from asyncmpc.transport.threads import SolverThreads
 from asyncmpc.transport.zenoh_transport import ZenohChannel, ZenohTransport
-from tests.examples import NAMES, STATES, tanks
+from tests.helpers.examples import NAMES, STATES, tanks
 
 
 class Link:

@@ -14,8 +14,8 @@ import pytest
 from asyncmpc import load_scenario
 from asyncmpc.cli.processes import free_ports
 from asyncmpc.model.files import shipped
-from tests.examples import NAMES
-from tests.reference import Reference, verify_binding
+from tests.helpers.examples import NAMES
+from tests.helpers.reference import Reference, verify_binding
 
 pytestmark = pytest.mark.slow
 

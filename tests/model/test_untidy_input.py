@@ -20,8 +20,18 @@ from asyncmpc import (
     Subsystem,
     terminal_ingredients,
 )
-from tests.examples import NAMES, STATES, TANK, charger, chargers, following, tank, tanks, virtual
-from tests.reference import Reference, verify_binding
+from tests.helpers.examples import (
+    NAMES,
+    STATES,
+    TANK,
+    charger,
+    chargers,
+    following,
+    tank,
+    tanks,
+    virtual,
+)
+from tests.helpers.reference import Reference, verify_binding
 
 
 def fleet_of(subsystem, shared, horizon=8, count=2, **fields):

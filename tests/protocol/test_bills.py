@@ -17,7 +17,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
-from tests.examples import (
+from tests.helpers.examples import (
     EMPTY,
     TARIFF,
     depot,
@@ -28,8 +28,8 @@ from tests.examples import (
     van,
     virtual,
 )
-from tests.random_bills import outcome, random_case
-from tests.reference import Reference, verify_binding
+from tests.helpers.random_bills import outcome, random_case
+from tests.helpers.reference import Reference, verify_binding
 
 BASE = {"base": [4, 3, 1, 0, 2, 5]}
 TWO_ROWS = [van(D=[1, 0]), van(D=[0, 1]), van(D=[1, 1])]
