@@ -198,7 +198,11 @@ class Agent(Driver):
     def _totals(
         self, steps: Sequence[Step], outcomes: Sequence[Outcome]
     ) -> tuple[Array | None, float]:
-        if (solution := steps[0].solution) is None or solution.certificate.totals is None:
+        if (
+            outcomes[0].status != "certified"
+            or (solution := steps[0].solution) is None
+            or solution.certificate.totals is None
+        ):
             return None, 0.0
         certificate = solution.certificate
         return solution.certificate.totals[0], certificate.fleet_cost / self._node.fleet.size
@@ -206,7 +210,9 @@ class Agent(Driver):
     def _outbound(self, clock: Clock, time: int, chance: random.Random) -> list[Channel]:
         peer = self._node.peer
         conditions = (
-            Conditions.of(self._wiring, (peer.index, receiver), time, chance)
+            Conditions.of(
+                self._wiring, (peer.index, receiver), time, chance, cuts=self._keeps_going
+            )
             for receiver in peer.receivers
         )
         return [

@@ -4,20 +4,30 @@ import asyncio
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any, Self
 
 from asyncmpc.control.driver import Driver
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.preparation import build_nodes, prepare, read_deadline, read_time
 from asyncmpc.control.step import Step
-from asyncmpc.errors import AsyncMPCError
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.formulation import fleet_terms
 from asyncmpc.local.totals import as_plan, shared_breach, totals_of
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.base import require_kind
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import Problem, read_states
+from asyncmpc.model.problem import (
+    Problem,
+    position_of,
+    positions_by_name,
+    read_present_states,
+    read_states,
+)
 from asyncmpc.model.settings import Settings
+from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.wiring import by_names
 from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.results.trace import Recorder
@@ -35,7 +45,7 @@ class Controller(Driver):
 
     Examples
     --------
-    >>> from asyncmpc import Shared, Subsystem
+    >>> from asyncmpc import Shared
     >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
     >>> controller = Controller(Problem(subsystems=[room] * 2, horizon=6, shared=Shared(max=1)))
     >>> result = controller.step_sync([-2, -2])
@@ -47,7 +57,7 @@ class Controller(Driver):
         self, problem: Problem, network: Network | None = None, settings: Settings | None = None
     ) -> None:
         super().__init__(*build_nodes(problem, network, settings))
-        self._problem = problem
+        self._problem, self._given_settings = problem, settings
 
     @property
     def problem(self) -> Problem:
@@ -75,7 +85,8 @@ class Controller(Driver):
         Parameters
         ----------
         states
-            One per subsystem: a sequence in order, or a mapping by name.
+            One per subsystem: a sequence in order, or a mapping by name. With
+            `on_failure="continue"`, None means that the agent is not there.
         time
             The row of the schedules at which the horizon starts. By default one more than in the
             last call that was not refused, starting from 0.
@@ -93,16 +104,28 @@ class Controller(Driver):
             After any of them, and after cancellation, the controller is ready for the next step.
         """
         with self._one_at_a_time():
-            size, virtual = len(self._nodes), self.settings.clock == "virtual"
-            tasks = StepTasks(VirtualClock(size) if virtual else RealClock(self._threads))
+            clock = RealClock(self._threads)
             time, deadline = read_time(time, self._next_time), read_deadline(deadline)
-            measured = read_states(self._problem, states)
+            measured = (read_present_states if self._keeps_going else read_states)(
+                self._problem, states
+            )
+            if all(state is None for state in measured):
+                raise ModelError("every state is None, so there is nobody to plan for", "states")
             step_data = prepare(self._nodes, measured, time, forecast, self._peak)
-            links = Links(self._wiring, tasks.clock, time, Recorder() if trace else None)
+            tasks = StepTasks(
+                VirtualClock(len(step_data)) if self.settings.clock == "virtual" else clock
+            )
+            links = Links(
+                self._wiring,
+                tasks.clock,
+                time,
+                Recorder() if trace else None,
+                cuts=self._keeps_going,
+            )
             # Without this, a fleet in which every agent is dead would have nobody left to give up.
-            if deadline == math.inf and self._wiring.all_die(time):
+            if deadline == math.inf and not self._keeps_going and self._wiring.all_die(time):
                 tasks.clock.call_at(self._patience, tasks.finish, GaveUp("every agent is dead"))
-            channels = list(map(links.of, range(size)))
+            channels = [links.of(now.agent) for now in step_data]
             steps = self._begin(tasks, step_data, channels, deadline, links.recorder)
             return replace(await self._finish(tasks, steps, deadline), trace=links.trace())
 
@@ -119,6 +142,48 @@ class Controller(Driver):
         require_no_event_loop()
         step = self.step(states, time=time, forecast=forecast, deadline=deadline, trace=trace)
         return asyncio.run(step)
+
+    def add(self, subsystem: Subsystem, network: Network | None = None) -> None:
+        """Take in one more subsystem, between steps. It comes last in every result.
+
+        A named graph is laid anew over the fleet. Explicit `edges` need a new `network`.
+
+        Examples
+        --------
+        >>> from asyncmpc import Shared
+        >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
+        >>> controller = Controller(Problem(subsystems=[room], horizon=6, shared=Shared(max=1)))
+        >>> controller.add(room.replace(name="attic"))
+        >>> controller.problem.names
+        ('subsystem0', 'attic')
+        """
+        require_kind(subsystem, Subsystem, "subsystem")
+        names = self._problem.names
+        free = (f"subsystem{number}" for number in count(len(names)))
+        name = subsystem.name or next(each for each in free if each not in names)
+        if network is None and self.network.edges is not None:
+            raise ModelError(f"has no link to {name!r}; pass a network that has", "network")
+        self._change(
+            [*self._named(), subsystem.replace(name=name)], network or by_names(self.network, names)
+        )
+
+    def remove(self, name: str, network: Network | None = None) -> None:
+        """Let a subsystem go, between steps. Its links go with it, unless a `network` is given."""
+        names, subsystems = self._problem.names, self._named()
+        gone = subsystems.pop(position_of(name, positions_by_name(names), "name"))
+        self._change(subsystems, network or by_names(self.network, names, without=gone.name))
+
+    def _named(self) -> list[Subsystem]:
+        """So that no name changes with a position."""
+        pairs = zip(self._problem.subsystems, self._problem.names, strict=True)
+        return [each if each.name else each.replace(name=name) for each, name in pairs]
+
+    def _change(self, subsystems: Sequence[Subsystem], network: Network) -> None:
+        with self._one_at_a_time():
+            problem = self._problem.replace(subsystems=subsystems)
+            models = {node.name: node.model for node in self._nodes}
+            self._wiring, self._nodes = build_nodes(problem, network, self._given_settings, models)
+            self._problem = problem
 
     async def aclose(self) -> None:
         """End the solver threads. A later step would start them again."""

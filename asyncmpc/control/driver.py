@@ -1,27 +1,33 @@
 """What `Controller` and `Agent` have in common: running the steps of the nodes in this process."""
 
+import logging
 import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 from asyncmpc.control import failures
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.control.preparation import PeakFloor
-from asyncmpc.control.step import Step
+from asyncmpc.control.step import Step, Timeouts
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.certificate import Cause, Certificate, Verdict
+from asyncmpc.protocol.certificate import Cause, Certificate, Released, Verdict
 from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
 from asyncmpc.results.step_result import Outcome, StepResult, step_result
 from asyncmpc.results.trace import Recorder
+from asyncmpc.text import listing
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.tasks import StepTasks
 from asyncmpc.transport.threads import SolverThreads
+
+_LOGGER = logging.getLogger("asyncmpc")
+_LOGGER.addHandler(logging.NullHandler())
 
 
 class Driver(ABC):
@@ -33,8 +39,28 @@ class Driver(ABC):
         self._busy = threading.Lock()
         self._next_time = 0
         self._peak = PeakFloor(nodes[0].fleet)
-        hop = wiring.longest_fixed_delay + max(node.subsystem.compute_time for node in nodes)
-        self._patience = nodes[0].fleet.settings.patience or 30 + 200 * hop
+        self._groups: tuple[tuple[str, ...], ...] = (nodes[0].fleet.names,)
+
+    @property
+    def _keeps_going(self) -> bool:
+        return self._nodes[0].fleet.settings.on_failure == "continue"
+
+    @property
+    def _hop(self) -> float:
+        slowest = max(node.subsystem.compute_time for node in self._nodes)
+        return self._wiring.longest_fixed_delay + slowest
+
+    @property
+    def _patience(self) -> float:
+        return self._nodes[0].fleet.settings.patience or 30 + 200 * self._hop
+
+    def _timeouts(self) -> Timeouts:
+        settings, network = self._nodes[0].fleet.settings, self._wiring.network
+        # On the real clock a hop also waits for the processor, which other processes may hold.
+        busy = 0.02 if self._nodes[0].alone else 0.002 + 3e-4 * len(self._nodes)
+        hop = self._hop * (1 + 2 * bool(network.reordering)) + busy * (settings.clock == "real")
+        tries = math.log(1e-6) / math.log(min(max(network.loss, 0.2), 0.8))
+        return Timeouts(max(hop or 1e-3, (settings.patience or 0) / 50), math.ceil(tries))
 
     @abstractmethod
     def _verify(self, steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> None:
@@ -70,39 +96,73 @@ class Driver(ABC):
         self._next_time = time + 1
         self._peak.note(step_data[0])
         late = OutOfTime(f"the deadline of {deadline:g} s passed")
-        tasks.clock.call_at(deadline, tasks.finish, late)
         patience = self._patience if deadline == math.inf else math.inf
-        return [
-            Step(
-                node,
-                now,
-                tasks.clock,
-                own,
-                patience,
-                self._wiring.downtime(node.peer.index, time),
-                recorder,
+        timeouts = self._timeouts() if self._keeps_going else None
+        if timeouts:
+            patience = 30 + 1000 * timeouts.hop
+            if self._nodes[0].fleet.settings.clock == "real":  # Leave the time to plan alone.
+                alone = sum(0.04 + 4e-4 * now.terms.dynamics.B.size for now in step_data)
+                deadline -= min(deadline / 2, alone)
+        tasks.clock.call_at(deadline, tasks.finish, late)
+        nodes, steps = {node.peer.index: node for node in self._nodes}, []
+        for now, own in zip(step_data, channels, strict=True):
+            pauses = () if timeouts else self._wiring.downtime(now.agent, time)
+            steps.append(
+                Step(nodes[now.agent], now, tasks.clock, own, patience, pauses, recorder, timeouts)
             )
-            for node, now, own in zip(self._nodes, step_data, channels, strict=True)
-        ]
+        return steps
 
     async def _finish(self, tasks: StepTasks, steps: Sequence[Step], deadline: float) -> StepResult:
         waiting = len(steps)
 
         def collect(verdict: Verdict) -> None:
             nonlocal waiting
-            if not isinstance(verdict, Certificate):
+            if not isinstance(verdict, Certificate | Released):
                 tasks.finish(failures.error_of(verdict, self._nodes[0].fleet))
             elif not (waiting := waiting - 1):
                 tasks.finish()
 
         try:
             await tasks.run(partial(step.run, collect) for step in steps)
-            outcomes = self._certified(steps)
+            outcomes = await self._carry_on(steps) if self._keeps_going else self._certified(steps)
         except (GaveUp, ConvergenceError) as ending:
-            outcomes = self._fall_back(ending, steps, deadline)
+            # An agent that has restarted does not know what it released in its earlier life.
+            if self._keeps_going and failures.cause_of(ending) == Cause.GAVE_UP:
+                outcomes = await self._carry_on(steps)
+            else:
+                outcomes = self._fall_back(ending, steps, deadline)
         totals, fleet_cost = self._totals(steps, outcomes)
         self._peak.note(steps[0].now, totals)
-        return step_result(outcomes, fleet_cost, tasks.finished_at or 0.0)
+        seconds = tasks.clock.now() if self._keeps_going else tasks.finished_at or 0.0
+        result = step_result([node.name for node in self._nodes], outcomes, fleet_cost, seconds)
+        if result.groups != self._groups:
+            self._groups, shown = result.groups, "; ".join(map(listing, result.groups))
+            whole = result.groups == (self._nodes[0].fleet.names,)
+            _LOGGER.log(
+                logging.INFO if whole else logging.WARNING,
+                "step %d: groups are now %s",
+                steps[0].now.time,
+                shown,
+            )
+        return result
+
+    async def _carry_on(self, steps: Sequence[Step]) -> list[Outcome]:
+        outcomes = [await step.carried_on() for step in steps]
+        whole = len(steps) == len(self._nodes) and all(o.status == "certified" for o in outcomes)
+        if not any(outcome.over_allowance for outcome in outcomes):
+            try:  # A last line of defence, which knows nothing of groups or allowances.
+                self._verify(steps, outcomes, 1)
+            except NoFallback:
+                flags = {"status": "degraded", "gap_bound": math.inf, "over_allowance": True}
+                whole, outcomes = False, [replace(outcome, **flags) for outcome in outcomes]  # type: ignore[arg-type]
+        for node in self._nodes:
+            node.certified = None
+        for step in steps:
+            if whole and step.solution:
+                step.node.keep(step.now, step.solution)
+            else:
+                step.node.keep_degraded(step.now, step.solution)
+        return outcomes
 
     def _certified(self, steps: Sequence[Step]) -> list[Outcome]:
         """Nothing is stored unless every plan is sound, so a fallback is always of one step."""

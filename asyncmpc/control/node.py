@@ -1,14 +1,16 @@
 """What an agent keeps from step to step: its matrices, and its last certified plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from asyncmpc.errors import ConvergenceError, ModelError
+from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
 from asyncmpc.local.qp.response import Responder
+from asyncmpc.local.shares import Split, shares_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.fleet import Fleet, resting_use
@@ -16,6 +18,8 @@ from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual.negotiation import DualNegotiation, DualStart
+from asyncmpc.protocol.groups.negotiation import Grouping
+from asyncmpc.protocol.groups.view import Record, View
 from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.negotiation import Interior
 from asyncmpc.protocol.interior.trees import Trees
@@ -47,6 +51,7 @@ class Node:
         receivers: list[int],
         *,
         alone: bool = False,
+        model: LocalModel | None = None,
     ) -> None:
         """An agent that is `alone` in its process cannot count on sums that it has not checked."""
         settings = fleet.settings
@@ -57,10 +62,12 @@ class Node:
         self.name = fleet.names[index]
         tolerance = Tolerance(fleet.margin, settings.absolute_gap, settings.relative_gap)
         self.peer = Peer(index, fleet.size, tuple(senders), tuple(receivers), tolerance)
-        self.model = LocalModel(subsystem, fleet)
+        self.model = model or LocalModel(subsystem, fleet)
         if settings.method != "interior":
             _ = self.model.condensed  # So that bad conditioning shows now, and no step pays for it.
         self.trees: Trees | None = None
+        self.shares = shares_of(subsystem, fleet)
+        self.view, self._has_news = View([None] * (fleet.size * alone)), False
         self.certified: Certified | None = None
         # With terminal sets a loan could fail the first check, which there needs no iteration.
         self._keeps_loan = not alone and fleet.terminal != "set"
@@ -69,9 +76,58 @@ class Node:
         self._offset = offset / fleet.scales * (fleet.terminal == "set" and not alone)
         self._warm_tries = 0
 
-    def begin(self, now: StepData) -> tuple[Responder, Array]:
-        """This step's QP, and the price to start from."""
-        rows = now.rows
+    def negotiation(self, now: StepData, log: Log, tries: int = 0) -> Negotiation:
+        if self.fleet.settings.on_failure == "stop":
+            return self._method(log, self.peer, now, self.trees)
+        view = self.view.for_next_step
+        if view.records[self.peer.index] is None:
+            own = Record((now.time, 0), self.peer.senders, self.shares)
+            view, self._has_news = view.with_record(self.peer.index, own), True
+        self.view, split, method = view, Split(self.fleet, now), partial(self._method, log)
+        return Grouping(
+            self.peer, log, split, view, method, time=now.time, tries=tries, has_news=self._has_news
+        )
+
+    def remember(self, view: View) -> None:
+        """Assume the same group at the next step."""
+        self.view, self._has_news = view, view is not self.view
+
+    def _method(self, log: Log, peer: Peer, now: StepData, trees: Trees | None) -> Negotiation:
+        settings, spoiled = self.fleet.settings, now.rows.spoiled
+        gives_way = settings.on_failure == "continue"
+        hands_over = settings.handover or gives_way
+
+        def interior(blames_margins: bool = False) -> Interior:
+            flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
+            return Interior(peer, log, self.fleet, now, trees, **flags)
+
+        if settings.method == "interior" or (spoiled and hands_over):
+            return interior()
+        if spoiled:
+            raise ModelError(f"{spoiled}; lower margin, or leave handover on", "shared")
+        try:
+            dual = self._dual(log, peer, now)
+        except (ConvergenceError, InfeasibleError) as failure:
+            if gives_way or (hands_over and isinstance(failure, ConvergenceError)):
+                return interior()
+            raise
+        return Handover(dual, interior, gives_way=gives_way) if hands_over else dual
+
+    def _dual(self, log: Log, peer: Peer, now: StepData) -> DualNegotiation[Any]:
+        settings = self.fleet.settings
+        responder, price = self.begin(now, peer.size)
+        if settings.method == "newton":
+            return Newton(peer, log, responder, price)
+        loan = None
+        if self._keeps_loan and peer.size == self.fleet.size and (warm := self._warm_start(now)):
+            shift, start = warm[0], warm[1].warm_start
+            if isinstance(start, DualStart) and start.loan is not None:
+                loan = now.rows.carried(start.loan, start.rows, shift)
+        return Apdg(peer, log, responder, price, settings.step_size, loan)
+
+    def begin(self, now: StepData, agents: int | None = None) -> tuple[Responder, Array]:
+        """This step's QP among so many `agents`, by default all, and the price to start from."""
+        rows, agents = now.rows, agents or self.fleet.size
         price, active_ids = np.zeros(len(rows)), None
         if warm := self._warm_start(now):
             shift, last = warm
@@ -81,40 +137,9 @@ class Node:
             terminal, prices = self.model.terminal, last.certificate.prices
             if self.fleet.terminal != "set" or (terminal.G @ now.state > terminal.h).any():
                 price = rows.from_user_units(rows_from(prices, shift, len(prices)))
-        share = (
-            rows.bound / self.fleet.size + rows.sign * self._offset[rows.cell % len(rows.scales)]
-        )
+        offset = self._offset[rows.cell % len(rows.scales)] * (agents == self.fleet.size)
+        share = rows.bound / agents + rows.sign * offset
         return Responder(self.model, self.name, now, share, active_ids), price
-
-    def negotiation(self, now: StepData, log: Log) -> Negotiation:
-        settings, spoiled = self.fleet.settings, now.rows.spoiled
-
-        def interior(blames_margins: bool = False) -> Interior:
-            flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
-            return Interior(self.peer, log, self.fleet, now, self.trees, **flags)
-
-        if settings.method == "interior" or (spoiled and settings.handover):
-            return interior()
-        if spoiled:
-            raise ModelError(f"{spoiled}; lower margin, or leave handover on", "shared")
-        if not settings.handover:
-            return self._dual(now, log)
-        try:
-            return Handover(self._dual(now, log), interior)
-        except ConvergenceError:
-            return interior()
-
-    def _dual(self, now: StepData, log: Log) -> DualNegotiation[Any]:
-        settings = self.fleet.settings
-        responder, price = self.begin(now)
-        if settings.method == "newton":
-            return Newton(self.peer, log, responder, price)
-        loan = None
-        if self._keeps_loan and (warm := self._warm_start(now)):
-            shift, start = warm[0], warm[1].warm_start
-            if isinstance(start, DualStart) and start.loan is not None:
-                loan = now.rows.carried(start.loan, start.rows, shift)
-        return Apdg(self.peer, log, responder, price, settings.step_size, loan)
 
     def _warm_start(self, now: StepData) -> tuple[int, Solution] | None:
         """How many steps ago the solution to start from was certified, and that solution."""
@@ -127,6 +152,18 @@ class Node:
         self.certified = Certified(now, solution)
         self.trees = solution.warm_start if isinstance(solution.warm_start, Trees) else self.trees
         self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
+
+    def keep_degraded(self, now: StepData, solution: Solution | None) -> None:
+        """Its prices are still a good start. Its loans are not, as they need not sum to zero."""
+        if solution is not None:
+            start = solution.warm_start
+            self.keep(
+                now,
+                replace(
+                    solution,
+                    warm_start=replace(start, loan=None) if isinstance(start, DualStart) else None,
+                ),
+            )
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

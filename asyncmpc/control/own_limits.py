@@ -24,6 +24,9 @@ def require_declared_rows(node: Node) -> None:
     if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
         reason = f"{node.name!r} uses row {min(missing)} through C; list it"
         raise ModelError(reason, "fleet.state_rows")
+    if node.subsystem.share != 1 and fleet.total_shares is None:
+        reason = f"{node.name!r} has a share other than 1; give the sum of the shares in each row"
+        raise ModelError(reason, "fleet.total_shares")
     rests_on_something = resting_use(node.subsystem, fleet.shared.rows).any()
     if (
         fleet.terminal == "set"

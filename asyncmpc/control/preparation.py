@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ import numpy as np
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
+from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, number
@@ -24,15 +26,21 @@ from asyncmpc.model.problem import Problem, naming_subsystem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.interior.trees import trees_of
+from asyncmpc.protocol.groups.view import Record, View
 
 _LATEST_TIME = 2**62
 
 
 def build_nodes(
-    problem: Problem, network: Network | None, settings: Settings | None
+    problem: Problem,
+    network: Network | None,
+    settings: Settings | None,
+    models: Mapping[str, LocalModel] | None = None,
 ) -> tuple[Wiring, list[Node]]:
-    """Build every node of a fleet that runs in this process."""
+    """Build every node of a fleet that runs in this process.
+
+    `models` are reused by name, unless terminal sets make them depend on the rest of the fleet.
+    """
     fleet = Fleet.from_problem(problem, settings)
     network = Network() if network is None else network
     require_kind(network, Network, "network")
@@ -45,14 +53,18 @@ def build_nodes(
     }:
         reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
         warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=3)
-    nodes = []
+    nodes, kept = [], {} if fleet.terminal == "set" else dict(models or {})
     for index, subsystem in enumerate(problem.subsystems):
+        if model := copy(kept.get(fleet.names[index])):
+            model.fleet = fleet
         with ONE_THREAD, naming_subsystem(index, fleet.names[index]):
             links = wiring.senders[index], wiring.receivers[index]
-            nodes.append(Node(subsystem, fleet, index, *links))
-    trees = trees_of(dict(enumerate(wiring.senders)))  # Here the links are configuration.
+            nodes.append(Node(subsystem, fleet, index, *links, model=model))
+    # Here the links and the shares are configuration.
+    view = View([Record((-1, 0), tuple(sorted(node.peer.senders)), node.shares) for node in nodes])
+    trees = view.group_of(0).trees
     for node in nodes:
-        node.trees = trees
+        node.view, node.trees = view, trees
     return wiring, nodes
 
 
@@ -88,12 +100,12 @@ def _warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[],
 
 def prepare(
     nodes: Sequence[Node],
-    states: Sequence[Array],
+    states: Sequence[Array | None],
     time: int = 0,
     forecast: object = None,
     peak: PeakFloor | None = None,
 ) -> list[StepData]:
-    """Each node's own part of a step's arguments."""
+    """Each node's own part of a step's arguments. One whose state is None gets none."""
     fleet = nodes[0].fleet
     every, common = split(forecast, fleet.names)
     own, span = [every[node.peer.index] for node in nodes], (time, fleet.horizon)
@@ -119,7 +131,12 @@ def prepare(
     if peak is not None and "peak_floor" not in common:
         shared = replace(shared, peak_floor=peak.at(time)[None])
     rows = shared_rows(fleet, time, shared, use_range)
-    return [StepData(time, x, *each, shared, rows) for x, each in zip(states, local, strict=True)]
+    parts = zip(nodes, states, local, strict=True)
+    return [
+        StepData(n.peer.index, time, x, *each, shared, rows)
+        for n, x, each in parts
+        if x is not None
+    ]
 
 
 def read_time(time: object, default: int) -> int:

@@ -3,20 +3,27 @@
 It sees its own subsystem, its own links and the fleet configuration, and nothing else.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control.node import Node, NoFallback
+from asyncmpc.errors import ConvergenceError
+from asyncmpc.local.relaxation import shortfall
+from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.outlook import advance
 from asyncmpc.model.wiring import Interval
-from asyncmpc.protocol.certificate import Judgement, Verdict
+from asyncmpc.protocol.certificate import Certificate, Judgement, Verdict
+from asyncmpc.protocol.groups.negotiation import BEAT, Grouping
+from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
 from asyncmpc.results.step_result import Outcome, Status
 from asyncmpc.results.trace import Recorder
@@ -29,6 +36,14 @@ LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
 LEAST_DELAY, UNKNOWN_DELAY = 0.001 / 3, 0.01 / 3
 
 
+@dataclass(frozen=True, slots=True)
+class Timeouts:
+    """How an agent that is to keep going tells silence from slowness."""
+
+    hop: float  # Seconds that the slowest link and update may take.
+    tries: int  # So many messages in a row are not all lost.
+
+
 class Step:
     def __init__(
         self,
@@ -39,6 +54,7 @@ class Step:
         patience: float,
         pauses: Sequence[Interval] = (),
         recorder: Recorder | None = None,
+        timeouts: Timeouts | None = None,
     ) -> None:
         self.node = node
         self.now = now
@@ -51,18 +67,33 @@ class Step:
         self._patience = patience
         self._pauses = pauses
         self._recorder = recorder
+        self._timeouts = timeouts
         self.wakeup = Wakeup(clock)
         for channel in inbound:
             channel.wakeup = self.wakeup
         self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
-        self._progress = 0
+        self._progress = self._computing = 0
         self._recorded: Judgement | None = None
 
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
-        started = await self._next_turn()
-        negotiation = self.negotiation = ONE_THREAD.run(self.node.negotiation, self.now, self.log)
+        started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
+        negotiation = self.negotiation = ONE_THREAD.run(
+            self.node.negotiation, self.now, self.log, tries
+        )
+        while True:
+            try:
+                await self._negotiate(negotiation, started, on_verdict)
+            except (GaveUp, ConvergenceError):
+                if not isinstance(negotiation, Grouping):
+                    raise
+                negotiation.give_up()
+                self._patience = math.inf
+
+    async def _negotiate(
+        self, negotiation: Negotiation, started: float, on_verdict: Callable[[Verdict], object]
+    ) -> None:
         while True:
             if negotiation.has_urgent_mail:
                 await self._send(negotiation)
@@ -88,6 +119,60 @@ class Step:
         plan, certificate = solution.plan, solution.certificate
         outcome = self._outcome("certified", plan, certificate.prices, solution.method)
         return replace(outcome, gap_bound=certificate.gap_bound)
+
+    async def carried_on(self) -> Outcome:
+        """The group's plan if it was acquired, or else one made alone within the allowance."""
+        node, grouping = self.node, self.negotiation
+        if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
+            return await self._clock.offload(partial(ONE_THREAD.run, self._alone, None))
+        node.remember(grouping.view)
+        if not grouping.allowance.acquired:
+            return await self._clock.offload(
+                partial(ONE_THREAD.run, self._alone, grouping.released)
+            )
+        outcome, certificate, group = (
+            self.certified(),
+            grouping.solution().certificate,
+            grouping.group,
+        )
+        over = certificate.exceeds or grouping.has_crossed_sides
+        if grouping.is_whole and group.released is None and not (over or certificate.gave_way):
+            return outcome
+        names = tuple(node.fleet.names[each] for each in group.members)
+        return self._degraded(outcome, names, group.tag, over)
+
+    def _alone(self, released: Array | None) -> Outcome:
+        node, split = self.node, Split(self.node.fleet, self.now)
+        now = split.part_for(node.shares if node.fleet.size > 1 else None, released)
+        part, box = AgentPart(node.fleet, now), now.terms.bounds[0]
+        ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
+        if isinstance(ending, Certificate):
+            plan, prices = part.plans[ending.check - 1], ending.prices
+        else:  # As when the state is absurd. Doing as little as possible is all that is left.
+            plan = now.terms.dynamics.run(
+                now.state, np.zeros_like(box.lower).clip(box.lower, box.upper)
+            )
+            prices = np.zeros_like(now.shared.base)
+        allowance = split.allowance(node.shares) - (0 if released is None else released)
+        over = not split.is_within(now.terms.use.of(plan)[0], allowance)
+        return self._degraded(
+            self._outcome("degraded", plan, prices, "interior"),
+            (node.name,),
+            -node.peer.index - 1,
+            over,
+        )
+
+    def _degraded(self, outcome: Outcome, group: tuple[str, ...], tag: int, over: bool) -> Outcome:
+        missed = shortfall(self.now.terms, outcome.plan)
+        return replace(
+            outcome,
+            status="degraded",
+            gap_bound=math.inf,
+            group=group,
+            tag=tag,
+            shortfall=missed,
+            over_allowance=over,
+        )
 
     def fallback(self) -> tuple[Outcome, int]:
         """The last certified plan moved up to now, and for how many stages it has been verified."""
@@ -115,7 +200,9 @@ class Step:
 
     def _outcome(self, status: Status, plan: Plan, prices: Array, method: str) -> Outcome:
         cost = self.now.terms.cost(plan)
-        return Outcome(self.node.name, status, plan, cost, prices, method, self.log)
+        return Outcome(
+            self.node.name, status, plan, cost, prices, method, self.log, self.node.fleet.names
+        )
 
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
@@ -135,13 +222,25 @@ class Step:
         self.log.updates += 1
         calls, work, result = self.log.solver_calls, negotiation.update(), None
         while (job := _next_job(work, result)) is not None:
+            self._show_life_while(self.log.updates, first=True)
             result = await self._clock.offload(partial(ONE_THREAD.run, job))
+        self._computing = 0
         if compute_time := self.node.subsystem.compute_time:
             await self._clock.sleep_until(started + compute_time)
         if self._recorder is not None:
             prices, solved = negotiation.prices, self.log.solver_calls > calls
             self._recorder.update(self.node.name, started, self._clock.now(), prices, solved)
         self._note_progress()
+
+    def _show_life_while(self, update: int, *, first: bool = False) -> None:
+        """A long job in a thread must not pass for death."""
+        if isinstance(self.negotiation, Grouping) and (first or update == self._computing):
+            self._computing = update
+            for channel in () if first else self._outbound:
+                channel.send(self.negotiation.sign_of_life())
+            self._clock.call_at(
+                self._clock.now() + BEAT * self._hop(), self._show_life_while, update
+            )
 
     async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
         await self._sit_out_pauses()
@@ -154,6 +253,8 @@ class Step:
         self._last_sent = self._clock.now()
 
     def _read_mail(self, negotiation: Negotiation) -> None:
+        if self._timeouts:
+            self.log.hops = self._clock.now() / self._hop()
         for channel in self._inbound:
             for message in channel.drain():
                 negotiation.receive(message)
@@ -168,7 +269,10 @@ class Step:
             raise GaveUp(f"{self.node.name!r} saw no progress for {waited:.3g} s")
         # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
         silence = negotiation.silence * self._hop()
-        repeat_at = self._last_sent + max(silence, (self._last_sent - self._last_progress) / 8)
+        stall = (
+            0 if self._timeouts and self.verdict is None else self._last_sent - self._last_progress
+        )
+        repeat_at = self._last_sent + max(silence, stall / 8)
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
         else:
@@ -198,6 +302,8 @@ class Step:
 
     def _hop(self) -> float:
         delay = self._delay()
+        if self._timeouts:
+            return max(delay, self._timeouts.hop)
         return max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY
 
 

@@ -70,7 +70,7 @@ def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
     bounds = [Bound(name, limits, ahead.min.copy(), ahead.max.copy(), "firm", ahead.soft_price)]
     if (polytope := fleet.shared.polytope) is not None:
         name = "facet {entry} of the shared polytope"
-        bounds.append(facets(name, Quantity(stages, D=polytope.G), polytope.h, "firm"))
+        bounds.append(facets(name, Quantity(stages, D=polytope.G), ahead.facets, "firm"))
     for bound in bounds:  # No plan can change what the measured states alone use now.
         others = ~measured_rows(fleet, ahead)
         measured = ~bound.quantity.on_inputs[:, others].any(axis=1) & ~bound.soft[0]
@@ -89,7 +89,7 @@ def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:
-    upper = np.tile(h, (quantity.stages.stop - quantity.stages.start, 1))
+    upper = h + np.zeros((quantity.stages.stop - quantity.stages.start, 1))
     return Bound(key, quantity, np.full_like(upper, -np.inf), upper, rank)
 
 

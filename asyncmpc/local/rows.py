@@ -61,20 +61,28 @@ class SharedRows:
 
 
 def shared_rows(
-    fleet: Fleet, time: int, ahead: SharedOutlook, use_range: tuple[Array, Array] | None = None
+    fleet: Fleet,
+    time: int,
+    ahead: SharedOutlook,
+    use_range: tuple[Array, Array] | None = None,
+    fraction: Array | float = 1.0,
 ) -> SharedRows:
-    """The constraints of the step at `time`. `use_range` replaces the fleet's declared one."""
+    """The constraints of the step at `time`. `use_range` replaces the fleet's declared one.
+
+    A part of the fleet has its `fraction` of each row's scale.
+    """
+    scales = fleet.scales * fraction
     least, most = use_range or (
         rows_from(each, time, fleet.horizon) for each in (fleet.least_use, fleet.most_use)
     )
-    written = SIDES * np.array([ahead.max, ahead.min]) / fleet.scales
-    limits = written - SIDES * ahead.base / fleet.scales
+    written = SIDES * np.array([ahead.max, ahead.min]) / scales
+    limits = written - SIDES * ahead.base / scales
     limits[:, ahead.soft_price > 0] = np.inf
     limits[:, 0, measured_rows(fleet, ahead)] = np.inf
 
-    ceiling = SIDES * np.array([most, least]) / fleet.scales
+    ceiling = SIDES * np.array([most, least]) / scales
     floor, finite = -ceiling[::-1], np.isfinite(limits)
-    noise = _ROUND_OFF * np.where(finite, np.abs(limits) + np.abs(ahead.base) / fleet.scales, 0)
+    noise = _ROUND_OFF * np.where(finite, np.abs(limits) + np.abs(ahead.base) / scales, 0)
     implied = finite & (ceiling <= limits + noise)
     no_room = finite & ~implied & (limits - noise <= floor) & (floor <= limits + noise)
     # No bound holds the measured state, so at stage 0 a row on states must always be watched.
@@ -84,7 +92,7 @@ def shared_rows(
     kept = finite & ~implied & ~pinned
     tightening = fleet.margin * np.arange(1.0, fleet.horizon + 1)[:, None] * kept
     # A limit of 0 has no size. Its scale is then trusted only if the fleet's bounds back it.
-    backed = np.where(np.isfinite(ceiling - floor), np.inf, 1 / fleet.scales)
+    backed = np.where(np.isfinite(ceiling - floor), np.inf, 1 / scales)
     troubles = {
         "leaves no band once both sides are tightened": kept
         & kept[::-1]
@@ -100,11 +108,11 @@ def shared_rows(
         cell=stage * fleet.shared.rows + row,
         sign=SIDES.ravel()[side],
         bound=(limits - tightening)[kept],
-        scales=fleet.scales,
+        scales=scales,
         limits=limits,
         implied=implied,
         pinned=pinned,
-        inset=tightening * fleet.scales,
+        inset=tightening * scales,
         spoiled=_first_trouble(troubles, time, fleet) if fleet.margin else None,
     )
 

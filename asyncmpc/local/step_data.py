@@ -12,6 +12,7 @@ from asyncmpc.model.outlook import Outlook, SharedOutlook
 class StepData:
     """`shared` and `rows` are fleet configuration, and the same for every agent."""
 
+    agent: int
     time: int
     state: Array
     ahead: Outlook

@@ -7,8 +7,18 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays, sizes
-from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Count, Lower, Model, Name, Numbers, Upper, Whole, require_kind
+from asyncmpc.model.arrays import Array, Mask
+from asyncmpc.model.base import (
+    Amounts,
+    Count,
+    Lower,
+    Model,
+    Name,
+    Numbers,
+    Upper,
+    Whole,
+    require_kind,
+)
 from asyncmpc.model.methods import problem_obstacles, shared_obstacles, with_method
 from asyncmpc.model.outlook import outlook, usage_range
 from asyncmpc.model.problem import Problem, Terminal, require_distinct, require_memory
@@ -38,6 +48,8 @@ class Fleet(Model):
         The total use when every subsystem rests at its setpoint. Terminal sets share the rest.
     input_rows, state_rows
         The shared rows in which some subsystem's D, or C, is not zero. By default all and none.
+    total_shares
+        Per row, the sum of the `share` of all who feed it. By default every agent has 1 in each.
     """
 
     name: Name = "fleet"
@@ -51,6 +63,7 @@ class Fleet(Model):
     setpoint_use: Numbers = arrays.read_only(0.0)
     input_rows: tuple[Whole, ...] | None = None
     state_rows: tuple[Whole, ...] = ()
+    total_shares: Amounts | None = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -81,6 +94,7 @@ class Fleet(Model):
             least_use=least,
             most_use=most,
             setpoint_use=sum(resting_use(each, rows) for each in subsystems),
+            total_shares=sum(each.share * fed_rows(each, rows) for each in subsystems),
             input_rows=np.flatnonzero(by_input).tolist(),
             state_rows=np.flatnonzero(by_state).tolist(),
         )
@@ -121,6 +135,8 @@ class Fleet(Model):
             self._store(key, arrays.series(np.atleast_1d(getattr(self, key)), rows, key))
         arrays.require_ordered(self.least_use, self.most_use, "least_use", "most_use")
         self._store("setpoint_use", arrays.vector(self.setpoint_use, rows, "setpoint_use"))
+        if self.total_shares is not None:
+            self._store("total_shares", arrays.vector(self.total_shares, rows, "total_shares"))
         if self.input_rows is None:
             self._store("input_rows", tuple(range(rows)))
         for key in ("input_rows", "state_rows"):
@@ -137,6 +153,10 @@ def settings_for(problem: Problem, settings: Settings) -> Settings:
     require_kind(settings, Settings, "settings")
     obstacles = problem_obstacles(problem.subsystems, problem.shared)
     return with_method(settings, problem.terminal, obstacles)
+
+
+def fed_rows(subsystem: Subsystem, rows: int) -> Mask:
+    return np.asarray(np.hstack(usage_matrices(subsystem, rows)).any(axis=1))
 
 
 def resting_use(subsystem: Subsystem, rows: int) -> Array:

@@ -46,17 +46,17 @@ def require_strongly_connected(
 ) -> None:
     root = nodes[0]
     fix = "add links until every agent can reach every other"
-    reached = _reached(root, links)
+    reached = reached_from(root, links)
     if cut_off := [repr(node) for node in nodes if node not in reached]:
         reason = f"{root!r} cannot reach {listing(cut_off)}"
         raise ModelError(f"the graph is not strongly connected: {reason}; {fix}", "edges")
-    reaching = _reached(root, ((receiver, sender) for sender, receiver in links))
+    reaching = reached_from(root, ((receiver, sender) for sender, receiver in links))
     if mute := [repr(node) for node in nodes if node not in reaching]:
         reason = f"{listing(mute)} cannot reach {root!r}"
         raise ModelError(f"the graph is not strongly connected: {reason}; {fix}", "edges")
 
 
-def _reached(root: Vertex, links: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:
+def reached_from(root: Vertex, links: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:
     receivers = defaultdict(list)
     for sender, receiver in links:
         receivers[sender].append(receiver)

@@ -80,6 +80,7 @@ class SharedOutlook:
     peak_floor: Array
     weight: Array
     ref: Array
+    facets: Array  # The polytope's h, by stage.
 
 
 def shared_outlook(
@@ -95,7 +96,8 @@ def shared_outlook(
             tables[key] = rows_from(shared_signal(shared, key), time, horizon)
     if forecast:
         require_ordered(tables["min"], tables["max"], "forecast.shared.min", "max")
-    return SharedOutlook(**tables)
+    h = np.zeros(0) if shared.polytope is None else shared.polytope.h
+    return SharedOutlook(**tables, facets=np.tile(h, (horizon, 1)))
 
 
 def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array, Array]:

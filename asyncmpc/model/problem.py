@@ -145,7 +145,25 @@ def read_state(subsystem: Subsystem, state: Any, field: str) -> Array:
 
 def read_states(problem: Problem, states: Any, field: str = "states") -> tuple[Array, ...]:
     """Private copies of the states, from a sequence in order or a mapping by name."""
-    names = problem.names
+    given = zip(
+        problem.subsystems, problem.names, in_order(problem.names, states, field), strict=True
+    )
+    return tuple(read_state(each, state, f"{field}[{name!r}]") for each, name, state in given)
+
+
+def read_present_states(
+    problem: Problem, states: Any, field: str = "states"
+) -> tuple[Array | None, ...]:
+    """The same, where `None` means that an agent is not there."""
+    given = zip(
+        problem.subsystems, problem.names, in_order(problem.names, states, field), strict=True
+    )
+    return tuple(
+        None if x is None else read_state(s, x, f"{field}[{name!r}]") for s, name, x in given
+    )
+
+
+def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
     if isinstance(states, Mapping):
         positions = positions_by_name(names)
         given = {position_of(key, positions, field): state for key, state in states.items()}
@@ -160,10 +178,7 @@ def read_states(problem: Problem, states: Any, field: str = "states") -> tuple[A
     if len(states) != len(names):
         expected = f"expected one state for each of {listing(names)}"
         raise ModelError(f"{expected}: {len(names)} in all, got {len(states)}", field)
-    return tuple(
-        read_state(subsystem, state, f"{field}[{name!r}]")
-        for subsystem, name, state in zip(problem.subsystems, names, states, strict=True)
-    )
+    return list(states)
 
 
 @contextmanager

@@ -38,6 +38,9 @@ class Settings(Model):
         Start each step from the prices and active sets of the last certified one.
     handover
         `apdg` and `newton` hand a step that they cannot finish to `"interior"`.
+    on_failure
+        With `"continue"` every agent that is present gets an input at every step, within the
+        limits, whoever is cut off and whether or not a plan exists. See docs/outages.md.
     """
 
     method: Annotated[Method, Keyword] = "apdg"
@@ -52,6 +55,7 @@ class Settings(Model):
     patience: Positive | None = None
     warm_start: bool = True
     handover: bool = True
+    on_failure: Annotated[Literal["stop", "continue"], Keyword] = "stop"
 
     def model_post_init(self, context: object) -> None:
         if self.absolute_gap == 0 and self.relative_gap == 0:

@@ -112,6 +112,7 @@ class Subsystem(Model):
     schedule: Signals | None = None
     x0: Numbers | None = None
     compute_time: NonNegative = 0.0
+    share: NonNegative = 1.0
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 

@@ -50,6 +50,10 @@ class Wiring:
             if fault.steps is None or time in fault.steps
         )
 
+    def cuts(self, link: Link, time: int) -> list[Interval]:
+        """When a link is down, if a fault on an agent cuts its links."""
+        return [spell for of in (link, *link) for spell in self.downtime(of, time)]
+
     def all_die(self, time: int) -> bool:
         agents = range(len(self.names))
         return all(any(end == math.inf for _, end in self.downtime(a, time)) for a in agents)
@@ -89,3 +93,26 @@ class Wiring:
             else:
                 target = self._existing(fault.link, f"faults[{index}].link")
             self._faults.setdefault(target, []).append(fault)
+
+
+def by_names(network: Network, names: Sequence[str], without: str | None = None) -> Network:
+    """The same network with names for positions, and nothing that involves `without`."""
+    positions = positions_by_name(names)
+
+    def named(*nodes: object) -> tuple[str, ...]:
+        return tuple(names[position_of(node, positions, "network")] for node in nodes)
+
+    faults = []
+    for fault in network.faults:
+        if without not in (ends := named(*(fault.link or [fault.agent]))):
+            faults.append(fault.replace(link=ends) if fault.link else fault.replace(agent=ends[0]))
+    changes: dict[str, object] = {"faults": faults}
+    if network.edges is not None:
+        changes["edges"] = [ends for edge in network.edges if without not in (ends := named(*edge))]
+    if isinstance(network.delay, dict):
+        delays = {named(*edge): delay for edge, delay in network.delay.items()}
+        changes["delay"] = {ends: delay for ends, delay in delays.items() if without not in ends}
+    try:
+        return network.replace(**changes)
+    except ModelError as error:
+        raise ModelError(f"{error.reason}, and pass them as a new network", "network") from None

@@ -38,6 +38,8 @@ class Certificate:
     prices: Array
     totals: Array | None = None
     fleet_cost: float = 0.0
+    gave_way: bool = False  # No plan existed, so some agent's bound or terminal set is missed.
+    exceeds: bool = False  # Even so, the shared limits could not be met.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -75,4 +77,14 @@ class Withdrawal:
     cause: int
 
 
-Verdict = Certificate | Refutation | Stall | Withdrawal
+@dataclass(frozen=True, slots=True)
+class Released:
+    """Every member of the group `tag` has released, so each may apply its plan.
+
+    With a tag of 0 it says only that the sender is done with this step.
+    """
+
+    tag: int
+
+
+Verdict = Certificate | Refutation | Stall | Withdrawal | Released

@@ -9,18 +9,26 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from asyncmpc.errors import ConvergenceError
-from asyncmpc.protocol.certificate import Certificate, Stall
+from asyncmpc.errors import ConvergenceError, InfeasibleError
+from asyncmpc.protocol.certificate import Certificate, Refutation, Stall
 from asyncmpc.protocol.dual.negotiation import DualNegotiation
 from asyncmpc.protocol.interior.negotiation import Interior, Relay
 from asyncmpc.protocol.negotiation import GaveUp, Message, Work, Wrapper
 
+_FAILURES = ConvergenceError, GaveUp, InfeasibleError
+
 
 class Handover(Wrapper):
-    def __init__(self, first: DualNegotiation[Any], successor: Callable[[bool], Interior]) -> None:
-        """`successor` is told whether the margins are the obstacle."""
+    def __init__(
+        self, first: DualNegotiation[Any], successor: Callable[[bool], Interior], *, gives_way: bool
+    ) -> None:
+        """`successor` is told whether the margins are the obstacle.
+
+        If bounds are to give way when no plan exists, that is a reason to switch as well.
+        """
         super().__init__(first.peer, first.log)
         self.inner = first
+        self._gives_way = gives_way
         self._first, self._successor = first, successor
         self._over = False  # Whether a neighbour has sent a verdict.
 
@@ -35,7 +43,9 @@ class Handover(Wrapper):
             raise result
         except StopIteration:
             self._switch_if_stuck()
-        except (ConvergenceError, GaveUp):
+        except _FAILURES as failure:
+            if isinstance(failure, InfeasibleError) and not self._gives_way:
+                raise
             self._switch(blames_margins=False)
 
     def receive(self, message: Message) -> None:
@@ -61,6 +71,8 @@ class Handover(Wrapper):
         if self.inner is first and not self._over:
             if isinstance(first.verdict, Stall):
                 self._switch(blames_margins=first.verdict.blames_margins)
+            elif isinstance(first.verdict, Refutation) and self._gives_way:
+                self._switch(blames_margins=True)
             elif first.verdict is None and first.is_stuck:
                 self._switch(blames_margins=False)
 
@@ -72,5 +84,5 @@ class Handover(Wrapper):
 def _tried(job: Callable[[], object]) -> object:
     try:
         return job()
-    except (ConvergenceError, GaveUp) as failure:
+    except _FAILURES as failure:
         return failure

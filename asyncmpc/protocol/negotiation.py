@@ -67,6 +67,7 @@ class Log:
     messages: int = 0
     solver_calls: int = 0
     progress: int = 0  # Rises whenever the step comes nearer its end.
+    hops: float = 0.0  # Link delays since the step began.
     judgement: Judgement | None = None  # Of the last check that this agent saw end.
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Self, SupportsIndex, TypeVar, overload
 
 import numpy as np
@@ -14,7 +14,7 @@ from asyncmpc.results.trace import Trace
 from asyncmpc.text import counted, listing, suggestion
 
 T = TypeVar("T")
-Status = Literal["certified", "fallback", "uncertified"]
+Status = Literal["certified", "fallback", "degraded", "uncertified"]
 
 
 class PerAgent(tuple[T, ...]):
@@ -52,8 +52,9 @@ class StepResult:
     Attributes
     ----------
     status
-        `"certified"`, or `"fallback"` after a deadline. The baselines that run no checks, such as
-        `CentralController`, say `"uncertified"`.
+        `"certified"`, or `"fallback"` after a deadline. `"degraded"` means that everyone has an
+        input, but the fleet was split or a bound gave way. The baselines that run no checks,
+        such as `CentralController`, say `"uncertified"`.
     cost
         The plans' total cost, with the fleet's own terms such as a peak charge.
     gap_bound
@@ -66,13 +67,19 @@ class StepResult:
         How many were sent.
     states, inputs, plans, predicted_states
         Per agent: the measured state, the first move, all moves (horizon, inputs), and the states
-        they lead to (horizon + 1, states).
+        they lead to (horizon + 1, states). All are None for an agent that is not there.
     iterations, qp_solves
         Per agent: its updates, and how many of them called the QP solver.
     trace
         Set if the step was asked for one.
     method
         The method that finished the step, or `"central"`.
+    groups
+        The names of those who planned together, per group.
+    shortfalls
+        Per agent: the most by which its plan misses a hard state or output bound.
+    over_allowance
+        The agents that could not stay within their allowance. While it is empty, the limits hold.
     """
 
     status: Status
@@ -89,6 +96,9 @@ class StepResult:
     qp_solves: PerAgent[int]
     trace: Trace | None = None
     method: str = "apdg"
+    groups: tuple[tuple[str, ...], ...] = ()
+    shortfalls: PerAgent[float] = field(default_factory=PerAgent)
+    over_allowance: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, without the trace. An infinite `gap_bound` becomes None."""
@@ -97,7 +107,11 @@ class StepResult:
     def __repr__(self) -> str:
         gap = f", gap ≤ {self.gap_bound:.2g}" if math.isfinite(self.gap_bound) else ""
         effort = f"{self.solve_time:.3g} s, {counted(self.messages, 'message')}"
-        moves = (f"{name}: {np.array2string(u, precision=4)}" for name, u in self.inputs.items())
+        moves = (
+            f"{name}: {np.array2string(u, precision=4)}"
+            for name, u in self.inputs.items()
+            if u is not None
+        )
         return (
             f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {listing(moves, 4)})"
         )
@@ -114,23 +128,33 @@ class Outcome:
     prices: Array
     method: str
     log: Log
+    group: tuple[str, ...]
     gap_bound: float = math.inf
+    tag: int = 0  # The same for those whose plans were agreed together.
+    shortfall: float = 0.0
+    over_allowance: bool = False
 
 
 def step_result(
-    outcomes: Sequence[Outcome], fleet_cost: float, solve_time: float, trace: Trace | None = None
+    names: Sequence[str], outcomes: Sequence[Outcome], fleet_cost: float, solve_time: float
 ) -> StepResult:
     """Every array is a copy, so that changing it cannot reach the stored fallback."""
+    by_name = {outcome.name: outcome for outcome in outcomes}
 
-    def each(value: Callable[[Outcome], T]) -> PerAgent[T]:
-        return PerAgent(map(value, outcomes), [outcome.name for outcome in outcomes])
+    def each(value: Callable[[Outcome], Any], absent: object = None) -> PerAgent[Any]:
+        return PerAgent((value(by_name[n]) if n in by_name else absent for n in names), names)
 
-    # Agents differ only on a pinned limit, whose first unit would go to whoever values it most.
+    groups: dict[int, list[Outcome]] = {}
+    for outcome in outcomes:
+        groups.setdefault(outcome.tag, []).append(outcome)
+    first = max(groups.values(), key=len)[0]
+    whole = len(groups) == 1 and len(outcomes) == len(names)
+    # Agents differ on a pinned limit, whose first unit would go to whoever values it most.
     bids = np.array([outcome.prices for outcome in outcomes])
     return StepResult(
-        status=outcomes[0].status,
+        status=first.status if whole else "degraded",
         cost=fleet_cost + sum(outcome.cost for outcome in outcomes),
-        gap_bound=outcomes[0].gap_bound,
+        gap_bound=first.gap_bound if whole else math.inf,
         prices=np.take_along_axis(bids, np.abs(bids).argmax(axis=0)[None], axis=0)[0],
         solve_time=solve_time,
         messages=sum(outcome.log.messages for outcome in outcomes),
@@ -138,10 +162,14 @@ def step_result(
         inputs=each(lambda outcome: outcome.plan.inputs[0].copy()),
         plans=each(lambda outcome: outcome.plan.inputs.copy()),
         predicted_states=each(lambda outcome: outcome.plan.states.copy()),
-        iterations=each(lambda outcome: outcome.log.updates),
-        qp_solves=each(lambda outcome: outcome.log.solver_calls),
-        trace=trace,
-        method=outcomes[0].method,
+        iterations=each(lambda outcome: outcome.log.updates, 0),
+        qp_solves=each(lambda outcome: outcome.log.solver_calls, 0),
+        method=first.method,
+        groups=(first.group,)
+        if len(names) == 1
+        else tuple(tuple(o.name for o in each) for each in groups.values()),
+        shortfalls=each(lambda outcome: outcome.shortfall, 0.0),
+        over_allowance=tuple(outcome.name for outcome in outcomes if outcome.over_allowance),
     )
 
 

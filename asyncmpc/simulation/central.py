@@ -3,6 +3,7 @@
 import asyncio
 import time as wall
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import anyio.to_thread
@@ -12,6 +13,7 @@ from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
 from asyncmpc.control.preparation import PeakFloor, build_nodes, prepare, read_time
 from asyncmpc.errors import ConvergenceError
+from asyncmpc.local.relaxation import shortfall
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
@@ -21,7 +23,7 @@ from asyncmpc.protocol.certificate import Certificate, Refutation
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import Log
-from asyncmpc.results.step_result import Outcome, StepResult, step_result
+from asyncmpc.results.step_result import Outcome, Status, StepResult, step_result
 
 
 class CentralController:
@@ -61,7 +63,7 @@ class CentralController:
 
     def _solve(self, step_data: Sequence[StepData]) -> StepResult:
         started, fleet = wall.perf_counter(), self._nodes[0].fleet
-        parts = [AgentPart(fleet.names[index], index, now) for index, now in enumerate(step_data)]
+        parts = [AgentPart(fleet, now) for now in step_data]
         ending = solve_directly(fleet, step_data[0], self._nodes[0].peer.tolerance, parts)
         if isinstance(ending, Refutation):
             raise failures.infeasible(ending, fleet)
@@ -72,17 +74,23 @@ class CentralController:
             )
         assert ending.totals is not None
         self._peak.note(step_data[0], ending.totals[0])
-        outcomes = [
-            Outcome(
+        status: Status = "degraded" if ending.gave_way or ending.exceeds else "uncertified"
+        outcomes = []
+        for name, part, now in zip(fleet.names, parts, step_data, strict=True):
+            plan = part.plans[ending.check - 1]
+            outcome = Outcome(
                 name,
-                "uncertified",
-                part.plan,
-                now.terms.cost(part.plan),
+                status,
+                plan,
+                now.terms.cost(plan),
                 ending.prices,
                 "central",
                 Log(),
+                fleet.names,
             )
-            for name, part, now in zip(fleet.names, parts, step_data, strict=True)
-            if part.plan
-        ]
-        return step_result(outcomes, ending.fleet_cost, wall.perf_counter() - started)
+            outcomes.append(
+                replace(
+                    outcome, shortfall=shortfall(now.terms, plan), over_allowance=ending.exceeds
+                )
+            )
+        return step_result(fleet.names, outcomes, ending.fleet_cost, wall.perf_counter() - started)

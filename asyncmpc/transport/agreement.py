@@ -38,6 +38,9 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
             *(() if polytope is None else (polytope.G, polytope.h)),
             *(total.astype(np.float32) for total in totals),
             fleet.scales,
+            None
+            if settings.on_failure == "stop" or fleet.total_shares is None
+            else fleet.total_shares.astype(np.float32),
             fleet.input_rows,
             fleet.state_rows,
         ),
@@ -45,6 +48,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
             fleet.terminal,
             settings.method,
             settings.handover,
+            settings.on_failure,
             settings.step_size,
             margins(settings, fleet.horizon, fleet.terminal),
             settings.absolute_gap,

@@ -33,9 +33,18 @@ class Conditions:
     typical_delay: float = 0.0
 
     @classmethod
-    def of(cls, wiring: Wiring, link: Link, time: int, chance: random.Random) -> Self:
+    def of(
+        cls, wiring: Wiring, link: Link, time: int, chance: random.Random, *, cuts: bool = False
+    ) -> Self:
+        """With `cuts`, a fault on an agent takes its links down."""
         ends = wiring.names[link[0]], wiring.names[link[1]]
-        return cls(wiring.network, chance, ends, wiring.delay(link), wiring.downtime(link, time))
+        return cls(
+            wiring.network,
+            chance,
+            ends,
+            wiring.delay(link),
+            (wiring.cuts if cuts else wiring.downtime)(link, time),
+        )
 
     def __post_init__(self) -> None:
         if not callable(self.delay):
@@ -107,14 +116,22 @@ class Channel:
 class Links:
     """A channel for each directed link of a fleet in one process."""
 
-    def __init__(self, wiring: Wiring, clock: Clock, time: int, recorder: Recorder | None) -> None:
+    def __init__(
+        self,
+        wiring: Wiring,
+        clock: Clock,
+        time: int,
+        recorder: Recorder | None,
+        *,
+        cuts: bool = False,
+    ) -> None:
         self.recorder = recorder
         self._wiring = wiring
         self._channels: dict[Link, Channel] = {}
         chance = random.Random(wiring.network.seed << 64 | time)
         for link in wiring.delays:
             channel = self._channels[link] = Channel(
-                clock, Conditions.of(wiring, link, time, chance)
+                clock, Conditions.of(wiring, link, time, chance, cuts=cuts)
             )
             if self.recorder is not None:
                 channel.observer = partial(self.recorder.message, channel.conditions.ends)

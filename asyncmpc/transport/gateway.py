@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.fleet import Fleet
-from asyncmpc.protocol.certificate import Cause, Certificate, Verdict
+from asyncmpc.protocol.certificate import Cause, Certificate, Released, Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message, OutOfTime, Peer
 from asyncmpc.transport import agreement, wire
 from asyncmpc.transport.channel import Channel
@@ -37,6 +37,7 @@ class Gateway:
         self._listening: _Listening | None = None
         self._header = wire.Header(self._fleet_id, self._own_id, 0, (*self._digests, 0))
         self._incarnations = Incarnations(peer.index, peer.size, self._balance)
+        self._facets = 0 if fleet.shared.polytope is None else len(fleet.shared.polytope.h)
         self._p, self._cells = 0, (fleet.horizon, fleet.shared.rows)
 
     @property
@@ -69,7 +70,7 @@ class Gateway:
 
     def deliver(self, data: bytes) -> None:
         try:
-            self._deliver(wire.Reader(data, self._peer.size, self._cells))
+            self._deliver(wire.Reader(data, self._peer.size, self._cells, self._facets))
         except Refused as refusal:
             self.dropped[str(refusal)] += 1
 
@@ -113,15 +114,23 @@ class Gateway:
 
     def _admit(self, message: Message, incarnations: Words) -> None:
         assert self._listening is not None
+        verdict, keeps_going = message.verdict, self._fleet.settings.on_failure == "continue"
+        if keeps_going and isinstance(verdict, Withdrawal) and verdict.cause == Cause.MISCONFIGURED:
+            self._interrupt(
+                Cause.MISCONFIGURED,
+                f"{self._fleet.names[verdict.agent]!r} found that the agents differ",
+            )
         if self._incarnations.is_replaced_in(incarnations):
             self._interrupt(
                 Cause.RESTARTED, "this agent restarted during the step, and sits it out"
             )
             raise Refused("restarted agent")
-        if message.verdict is None or isinstance(message.verdict, Certificate):
+        if message.verdict is None or isinstance(message.verdict, Certificate | Released):
             if not self._incarnations.merge(incarnations):
                 raise Refused("restarted agent")
-            if message.verdict is not None and not self._incarnations.is_listed_in(incarnations):
+            if isinstance(verdict, Certificate) and not self._incarnations.is_listed_in(
+                incarnations
+            ):
                 raise Refused("malformed")
             if self._incarnations.links_disagree:
                 reason = "one agent's sends_to does not match another's hears_from"

@@ -15,9 +15,18 @@ from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.apdg.negotiation import Share
 from asyncmpc.protocol.apdg.step_control import StepControl
 from asyncmpc.protocol.apdg.tally import Tally
-from asyncmpc.protocol.certificate import Certificate, Refutation, Stall, Verdict, Withdrawal
+from asyncmpc.protocol.certificate import (
+    Certificate,
+    Refutation,
+    Released,
+    Stall,
+    Verdict,
+    Withdrawal,
+)
 from asyncmpc.protocol.dual.inquiry import Inquiry
 from asyncmpc.protocol.dual.negotiation import Gossip
+from asyncmpc.protocol.groups.negotiation import Envelope
+from asyncmpc.protocol.groups.view import Record, View
 from asyncmpc.protocol.interior.negotiation import Relay
 from asyncmpc.protocol.interior.sweep import Order, Report, Task
 from asyncmpc.protocol.negotiation import Message
@@ -28,8 +37,8 @@ MAGIC = b"AMPC"
 VERSION = 2
 MOST_BYTES = 64 * 2**20
 _HEADER = struct.Struct("<4sH8Q")
-_NOTHING, _CERTIFICATE, _REFUTATION, _WITHDRAWAL, _STALL = range(5)
-_SHARE, _POSTING, _RELAY = range(3)
+_NOTHING, _CERTIFICATE, _REFUTATION, _WITHDRAWAL, _STALL, _RELEASED = range(6)
+_SHARE, _POSTING, _RELAY, _ENVELOPE = range(4)
 _MOST_DIRECTIONS = 4
 
 
@@ -65,14 +74,7 @@ def encode(header: Header, earlier: Outcome | None, incarnations: Words, message
         out.words(earlier.incarnations)
         out.verdict(earlier.verdict)
     out.words(incarnations)
-    out.verdict(message.verdict)
-    if isinstance(body := message.body, Relay):
-        out.counts(_RELAY)
-        out.relay(body)
-    elif isinstance(body, Gossip):
-        out.counts(_SHARE if isinstance(body.content, Share) else _POSTING)
-        out.inquiry(body.inquiry)
-        (out.share if isinstance(body.content, Share) else out.posting)(body.content)
+    out.message(message)
     return b"".join(out.parts)
 
 
@@ -97,15 +99,48 @@ class _Writer:
     def bits(self, value: int) -> None:
         self.parts.append(value.to_bytes((self._agents + 7) // 8, "little"))
 
+    def message(self, message: Message) -> None:
+        self.verdict(message.verdict)
+        if isinstance(body := message.body, Envelope):
+            self.counts(_ENVELOPE)
+            self.envelope(body)
+        elif isinstance(body, Relay):
+            self.counts(_RELAY)
+            self.relay(body)
+        elif isinstance(body, Gossip):
+            self.counts(_SHARE if isinstance(body.content, Share) else _POSTING)
+            self.inquiry(body.inquiry)
+            (self.share if isinstance(body.content, Share) else self.posting)(body.content)
+
+    def envelope(self, envelope: Envelope) -> None:
+        self.counts(envelope.tag, envelope.size, envelope.constraints)
+        self.flag(envelope.waiting)
+        self.bits(envelope.released)
+        if self.flag(envelope.view is not None) and envelope.view:
+            for record in envelope.view.records:
+                if self.flag(record is not None) and record:
+                    self.counts(*record.stamp, record.attempt, len(record.hears), *record.hears)
+                    self.reals(record.shares)
+                    if self.flag(record.released is not None) and record.released is not None:
+                        self.reals(record.released)
+        if self.flag(envelope.content is not None) and envelope.content:
+            self._agents = envelope.size
+            self.counts(envelope.content.sender)
+            self.message(envelope.content)
+
     def verdict(self, verdict: Verdict | None) -> None:
         if isinstance(verdict, Certificate):
             self.counts(_CERTIFICATE, verdict.check)
+            self.flag(verdict.gave_way)
+            self.flag(verdict.exceeds)
             self.reals(verdict.gap_bound, verdict.fleet_cost, verdict.prices)
             if self.flag(verdict.totals is not None) and verdict.totals is not None:
                 self.reals(verdict.totals)
         elif isinstance(verdict, Refutation):
             self.counts(_REFUTATION)
             self.reals(verdict.direction)
+        elif isinstance(verdict, Released):
+            self.counts(_RELEASED, verdict.tag)
         elif isinstance(verdict, Withdrawal):
             self.counts(_WITHDRAWAL, verdict.agent, verdict.cause)
         else:
@@ -159,9 +194,9 @@ class _Writer:
 class Reader:
     """Reads in the order `header`, `earlier`, `incarnations`, `message`; raises only `Refused`."""
 
-    def __init__(self, data: bytes, agents: int, cells: tuple[int, int]) -> None:
+    def __init__(self, data: bytes, agents: int, cells: tuple[int, int], facets: int) -> None:
         self._data = memoryview(data)
-        self._cells = cells
+        self._cells, self._facets = cells, facets
         self._agents = agents
 
     def header(self) -> Header:
@@ -183,10 +218,12 @@ class Reader:
     def incarnations(self) -> Words:
         return np.frombuffer(self._take(16 * self._agents), "<u8").astype(np.uint64).reshape(-1, 2)
 
-    def message(self, sender: int, p: int) -> Message:
+    def message(self, sender: int, p: int, *, enclosed: bool = False) -> Message:
         if (verdict := self._verdict()) is not None:
             message = Message(sender, verdict=verdict)
-        elif (kind := self._count(most=_RELAY)) == _RELAY:
+        elif (kind := self._count(most=_RELAY if enclosed else _ENVELOPE)) == _ENVELOPE:
+            message = Message(sender, self._envelope())
+        elif kind == _RELAY:
             message = Message(sender, self._relay())
         else:
             inquiry, content = (
@@ -227,14 +264,17 @@ class Reader:
         return value
 
     def _verdict(self) -> Verdict | None:
-        kind = self._count(most=_STALL)
+        kind = self._count(most=_RELEASED)
+        if kind == _RELEASED:
+            return Released(self._count())
         if kind == _CERTIFICATE:
-            check, (gap_bound, fleet_cost) = self._count(least=1), self._reals(2).tolist()
+            check, flags = self._count(least=1), (self._flag(), self._flag())
+            gap_bound, fleet_cost = self._reals(2).tolist()
             prices, totals = (
                 self._reals(*self._cells),
                 self._reals(*self._cells) if self._flag() else None,
             )
-            return Certificate(check, gap_bound, prices, totals, fleet_cost)
+            return Certificate(check, gap_bound, prices, totals, fleet_cost, *flags)
         if kind == _REFUTATION:
             return Refutation(self._reals(*self._cells))
         if kind == _WITHDRAWAL:
@@ -272,6 +312,28 @@ class Reader:
         for place, slot in enumerate(slots):
             entries[place] = self._reals(*shapes[slot // self._agents])
         return TableUpdate(sequence, lossy, slots, versions, entries)
+
+    def _envelope(self) -> Envelope:
+        tag, size = self._count(), self._count(least=1, most=self._agents)
+        p, waiting, released = (
+            self._count(most=2 * math.prod(self._cells)),
+            self._flag(),
+            self._bits(),
+        )
+        view = View([self._record() for _ in range(self._agents)]) if self._flag() else None
+        self._agents = size
+        content = (
+            self.message(self._count(most=size - 1), p, enclosed=True) if self._flag() else None
+        )
+        return Envelope(tag, waiting, view, released, size, p, content)
+
+    def _record(self) -> Record | None:
+        if not self._flag():
+            return None
+        stamp, attempt, rows = (self._count(), self._count()), self._count(), self._cells[1]
+        hears, shares = self._list(self._agents), self._reals(rows)
+        released = self._reals(2 * rows + self._facets) if self._flag() else None
+        return Record(stamp, hears, shares, released, attempt)
 
     def _vectors(self, count: int) -> list[Array]:
         """They may hold NaN, which is how a breakdown reaches the root."""

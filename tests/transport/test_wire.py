@@ -78,7 +78,9 @@ def test_the_layout_of_version_2_is_fixed():
     data = wire.encode(
         header, None, incarnations, Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     )
-    expected = struct.pack("<4sH8QB4Q3dB", b"AMPC", 2, *range(1, 9), 0, 9, 10, 1, 11, 0.5, 0, 1, 0)
+    expected = struct.pack(
+        "<4sH8QB4Q2B3dB", b"AMPC", 2, *range(1, 9), 0, 9, 10, 1, 11, 0, 0, 0.5, 0, 1, 0
+    )
     assert data == expected
 
 

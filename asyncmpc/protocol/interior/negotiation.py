@@ -49,11 +49,11 @@ class Interior(MethodNegotiation):
         """
         super().__init__(peer, log)
         self.trees = trees
-        self.part = AgentPart(fleet.names[peer.index], peer.index, now)
+        self.part = AgentPart(fleet, now)
         self._sweeps: Sweeps[Ending]
         self._solver = Solver(fleet, now, peer.tolerance, self._judged)
         self._blames_margins, self._unannounced = blames_margins, announces
-        self._sweep = self._checks = 0
+        self._sweep = 0
         self._order: Order | None = None
         self._own: Report | None = None
         self._total: Report | None = None
@@ -89,7 +89,6 @@ class Interior(MethodNegotiation):
             work: Callable[[], Report] = partial(self.part.answer, order)
             self._own = (yield work) if self.part.is_heavy(order) else work()
             self.log.solver_calls += order.task in (Task.START, Task.ADVANCE)
-            self._checks += order.task == Task.CHECK
             self.review()
             return
         heavy = self._solver.work > 2e4 or self._sweep == 1
@@ -184,9 +183,10 @@ class Interior(MethodNegotiation):
         return messages
 
     def _holds(self, certificate: Certificate) -> bool:
-        return certificate.check == self._checks
+        return certificate.check <= len(self.part.plans)
 
     def solution(self) -> Solution:
         assert isinstance(self.verdict, Certificate)
-        assert self.part.plan is not None
-        return Solution(self.part.plan, self.verdict, "interior", self.trees)
+        return Solution(
+            self.part.plans[self.verdict.check - 1], self.verdict, "interior", self.trees
+        )

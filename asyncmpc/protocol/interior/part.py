@@ -9,10 +9,12 @@ from asyncmpc.local.block import Block, block_of
 from asyncmpc.local.diagnosis import diagnose, least_use
 from asyncmpc.local.iterate import Iterate
 from asyncmpc.local.kkt import BandedKkt, Kkt
+from asyncmpc.local.relaxation import least_misses, widened, without
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.interior.sweep import NOTHING, Order, Report, Task
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.protocol.interior.sweep import NOTHING, Goal, Order, Report, Task
 
 # Stands for infinity in a report, which must be finite to be sent.
 HUGE = 1e150
@@ -81,10 +83,11 @@ class Part:
 
 
 class AgentPart(Part):
-    def __init__(self, name: str, index: int, now: StepData) -> None:
-        self.plan: Plan | None = None  # The one last checked.
+    def __init__(self, fleet: Fleet, now: StepData) -> None:
+        self.plans: list[Plan] = []  # One per check.
+        self._gives_way = fleet.settings.on_failure == "continue"
         self.factorisations = 0
-        self._name, self._index, self._now = name, index, now
+        self._name, self._index, self._now = fleet.names[now.agent], now.agent, now
 
     @property
     def prices(self) -> Array:
@@ -101,8 +104,15 @@ class AgentPart(Part):
         self.factorisations += order.task in (Task.START, Task.ADVANCE)
         return super().answer(order)
 
-    def begin(self, row_sizes: Array) -> Report:
-        block = block_of(self._now.terms, self._now.state, row_sizes)
+    def begin(self, row_sizes: Array, goal: float, nearest_check: float) -> Report:
+        terms = without(self._now.terms, "terminal") if goal != Goal.COST else self._now.terms
+        if goal == Goal.MISSES:
+            terms = least_misses(terms, "target")
+        elif goal == Goal.EXCESS:
+            terms = least_misses(without(terms, "target"), None)
+        elif goal == Goal.COST_WITHIN_MISSES:
+            terms = widened(terms, "target", self.plans[int(nearest_check) - 1])
+        block = block_of(terms, self._now.state, row_sizes)
         report = self._adopt(block, BandedKkt(block))
         lows = np.concatenate([report.lows, -self._now.shared.peak_floor[0]])
         return Report(report.cells, report.sums, lows)
@@ -110,18 +120,21 @@ class AgentPart(Part):
     def check(self, _: Array, keep: float, cost_size: float) -> Report:
         self.keep(keep)
         terms = self.iterate.block.terms
-        self.plan = plan = self.iterate.plan()
+        self.plans.append(plan := self.iterate.plan())
+        broken = terms.breach(plan) is not None
+        gave_way = broken if terms is self._now.terms else self._now.terms.breach(plan) is not None
         bound = max(self.iterate.dual_bound(cost_size), -HUGE)
         return Report(
             np.array([terms.use.of(plan).ravel(), terms.use.magnitude(plan).ravel()]),
-            np.array([terms.cost(plan), bound, terms.breach(plan) is not None]),
+            np.array([terms.cost(plan), bound, broken, gave_way]),
             self.iterate.idle_price(),
         )
 
     def inquire(self, direction: Array) -> Report:
-        if (least := least_use(self.iterate.block, direction)) == np.inf:
+        least = least_use(self.iterate.block, direction)
+        if least == np.inf and not self._gives_way:
             raise diagnose(self._now.terms, self._now.state, self._name)
-        least = max(least, -HUGE)
+        least = min(max(least, -HUGE), HUGE)
         return Report(NOTHING, np.array([least, abs(least)]), NOTHING)
 
     def own_up(self, _: Array, steepest: float) -> Report:

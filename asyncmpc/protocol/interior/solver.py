@@ -3,21 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.relaxation import least_misses, widened
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.totals import shared_breach, tightened
+from asyncmpc.local.terms import Terms
+from asyncmpc.local.totals import as_plan, shared_breach, tightened
 from asyncmpc.local.units import STAND_IN
-from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall, Tolerance
 from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.mehrotra import Mehrotra, Status, Sweeps
 from asyncmpc.protocol.interior.part import HUGE, AgentPart
 from asyncmpc.protocol.interior.refutation import refute
-from asyncmpc.protocol.interior.sweep import Order, Task
+from asyncmpc.protocol.interior.sweep import Goal, Order, Task
 
 Ending = Certificate | Refutation | Stall
 
@@ -45,20 +47,48 @@ class Solver:
     def run(self, *, margins: bool = True) -> Sweeps[Ending]:
         """Margins are given up if they are in the way."""
         inset = self._now.rows.inset * (margins and not self._now.rows.spoiled)
-        ending = yield from self._solve(inset)
+        ending = yield from self._solve(Goal.COST, partial(tightened, inset=inset))
         if inset.any() and not isinstance(ending, Certificate):
-            ending = yield from self._solve(0 * inset)
+            ending = yield from self._solve(Goal.COST)
+        if self._fleet.settings.on_failure == "continue" and not isinstance(ending, Certificate):
+            ending = yield from self._give_way()
         return ending
 
-    def _solve(self, inset: Array) -> Sweeps[Ending]:
+    def _give_way(self) -> Sweeps[Ending]:
+        """Terminal sets go first, then state and output bounds, and the shared limits last."""
+        if self._fleet.terminal == "set":
+            ending = yield from self._solve(Goal.COST_WITHOUT_TERMINAL_SET)
+            if isinstance(ending, Certificate):
+                return ending
+        limits: Callable[[Terms], Terms] = replace
+        nearest = yield from self._solve(Goal.MISSES, partial(least_misses, rank=None))
+        if not isinstance(nearest, Certificate):
+            nearest = yield from self._solve(Goal.EXCESS, _with_soft_limits)
+            if not isinstance(nearest, Certificate) or nearest.totals is None:
+                return Stall()
+            limits = partial(widened, rank="firm", plan=as_plan(nearest.totals))
+            nearer = yield from self._solve(
+                Goal.MISSES, lambda terms: least_misses(limits(terms), None)
+            )
+            nearest = nearer if isinstance(nearer, Certificate) else nearest
+        cheapest = yield from self._solve(Goal.COST_WITHIN_MISSES, limits, nearest.check)
+        if isinstance(cheapest, Certificate):
+            return cheapest
+        return replace(nearest, prices=0 * nearest.prices, gave_way=True)
+
+    def _solve(
+        self, goal: Goal, changed: Callable[[Terms], Terms] = replace, nearest_check: int = 0
+    ) -> Sweeps[Ending]:
+        """`changed` turns the fleet's own terms as written into those to be solved."""
         shared = self._now.shared
         sizes = np.abs(
             [shared.min - shared.base, shared.max - shared.base, shared.base, shared.ref]
         )
-        agents = yield Order(Task.BEGIN, (), np.where(sizes < STAND_IN, sizes, 0).max(axis=(0, 1)))
+        sizes = np.where(sizes < STAND_IN, sizes, 0).max(axis=(0, 1))
+        agents = yield Order(Task.BEGIN, (goal, nearest_check), sizes)
         # An agent that has restarted has forgotten the peak so far; any other remembers it.
-        terms = fleet_terms(self._fleet, replace(shared, peak_floor=-agents.lows[None, 2:]))
-        self._part = part = FleetPart(tightened(terms, inset), shared.base, *agents.cells)
+        self._written = fleet_terms(self._fleet, replace(shared, peak_floor=-agents.lows[None, 2:]))
+        self._part = part = FleetPart(changed(self._written), shared.base, *agents.cells)
         self.work = part.iterate.kkt.work
         first = replace(agents, lows=agents.lows[:2]) + part.first_report
         self._bounds, quadratic, impossible = first.sums.tolist()
@@ -131,12 +161,11 @@ class Solver:
         part, cost_size = self._part, max(self._least_scale, abs(cost))
         agents = yield Order(Task.CHECK, (float(keep), cost_size))
         part.keep(keep)
-        own_cost, bound, locally_broken = agents.sums.tolist()
+        own_cost, bound, locally_broken, gave_way = agents.sums.tolist()
         plan = part.plan_of(agents.cells[0])
         magnitudes = np.abs(part.base) + agents.cells[1].reshape(part.base.shape)
         breach = shared_breach(part.terms, plan.inputs, magnitudes)
-        fleet_cost = part.terms.cost(plan)
-        cost = own_cost + fleet_cost
+        cost = own_cost + part.terms.cost(plan)
         gap = cost - bound - part.iterate.dual_bound(cost_size)
 
         self._checks += 1
@@ -146,13 +175,27 @@ class Solver:
         if not passed:
             return None
         prices = part.prices(plan, agents.lows, self._least_scale)
-        return Certificate(self._checks, max(gap, 0.0), prices, plan.inputs, fleet_cost)
+        totals, exceeds = plan.inputs, shared_breach(self._written, plan.inputs, magnitudes)
+        return Certificate(
+            self._checks,
+            max(gap, 0.0),
+            prices,
+            totals,
+            self._written.cost(plan),
+            bool(gave_way),
+            bool(exceeds),
+        )
 
     def _require_bounded(self, size: float) -> Sweeps[None]:
         """A huge point that no bound or weight opposes, and whose cost is falling, is a ray."""
         report = yield from self._method.sweep(Order(Task.MEASURE_RAY))
         if -report.lows[0] < 1e-4 * size and report.sums[0] < -1e-6 * size * self._least_scale:
             yield Order(Task.OWN_UP, (float(report.lows[1]),))
+
+
+def _with_soft_limits(terms: Terms) -> Terms:
+    soft = least_misses(terms, "firm")
+    return replace(soft, bounds=(terms.bounds[0], *soft.bounds[1:]))
 
 
 def solve_directly(

@@ -26,6 +26,16 @@ class Task(IntEnum):
     REFINE = 9
 
 
+class Goal(IntEnum):
+    """What a solve minimises. All but the first are for when no plan exists."""
+
+    COST = 0
+    COST_WITHOUT_TERMINAL_SET = 1
+    MISSES = 2  # Of the hard state and output bounds.
+    EXCESS = 3  # Over the shared limits.
+    COST_WITHIN_MISSES = 4
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Order:
     task: Task

@@ -1,0 +1,54 @@
+"""What gives way when no plan exists, as changes to `Terms`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from asyncmpc.local.terms import Bound, Plan, Rank, Terms
+
+
+def without(terms: Terms, *ranks: Rank) -> Terms:
+    """With the bounds of these ranks lifted."""
+    bounds = (_lifted(bound) if bound.rank in ranks else bound for bound in terms.bounds)
+    return replace(terms, bounds=tuple(bounds))
+
+
+def least_misses(terms: Terms, rank: Rank | None) -> Terms:
+    """With no cost but the squared misses of the hard bounds of `rank`."""
+    bounds = []
+    for bound in terms.bounds:
+        lower, upper = (
+            np.where(bound.soft, far, side)
+            for side, far in ((bound.lower, -np.inf), (bound.upper, np.inf))
+        )
+        weight = float(bound.rank == rank)
+        bounds.append(replace(bound, lower=lower, upper=upper, soft_price=0.0, soft_weight=weight))
+    return replace(terms, costs=(), bounds=tuple(bounds))
+
+
+def widened(terms: Terms, rank: Rank, plan: Plan) -> Terms:
+    """With the hard bounds of `rank` moved out to admit `plan`, and a hair more for an interior."""
+    bounds = []
+    for bound in terms.bounds:
+        if bound.rank == rank:
+            misses, hard = bound.misses(plan) * (1 + 1e-6), ~bound.soft
+            lower = np.where(
+                hard, bound.lower + np.minimum(misses, 0) - 1e-7 * np.abs(bound.lower), bound.lower
+            )
+            upper = np.where(
+                hard, bound.upper + np.maximum(misses, 0) + 1e-7 * np.abs(bound.upper), bound.upper
+            )
+            bound = replace(bound, lower=lower, upper=upper)
+        bounds.append(bound)
+    return replace(terms, bounds=tuple(bounds))
+
+
+def shortfall(terms: Terms, plan: Plan) -> float:
+    """The most by which a plan misses a hard state or output bound."""
+    targets = (bound for bound in terms.bounds if bound.rank == "target")
+    return max(float(np.abs(bound.breaches(plan)).max()) for bound in targets)
+
+
+def _lifted(bound: Bound) -> Bound:
+    far = np.full_like(bound.upper, np.inf)
+    return replace(bound, lower=-far, upper=far)

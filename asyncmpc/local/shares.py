@@ -1,0 +1,91 @@
+"""A part of the fleet's problem: the limits and costs that go with some agents' shares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.rows import shared_rows
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet, fed_rows
+from asyncmpc.model.subsystem import Subsystem
+
+
+def shares_of(subsystem: Subsystem, fleet: Fleet) -> Array:
+    rows = fleet.shared.rows
+    return (
+        np.ones(rows)
+        if fleet.total_shares is None
+        else np.where(fed_rows(subsystem, rows), subsystem.share, 0.0)
+    )
+
+
+class Split:
+    """The first stage's hard limits as `sides · use <= room`: each max, min and facet."""
+
+    def __init__(self, fleet: Fleet, now: StepData) -> None:
+        self._fleet, self._now = fleet, now
+        rows, polytope = fleet.shared.rows, fleet.shared.polytope
+        self._G = np.zeros((0, rows)) if polytope is None else polytope.G
+        self.sides: Array = np.vstack([np.eye(rows), -np.eye(rows), self._G])
+        self._totals = (
+            np.full(rows, fleet.size) if fleet.total_shares is None else fleet.total_shares
+        )
+        _, limits, *faces = fleet_terms(fleet, now.shared).bounds
+        hard = np.where(limits.soft[0], np.inf, [limits.upper[0], -limits.lower[0]])
+        hard[now.rows.implied[:, 0]] = np.inf  # Nobody can break these.
+        bounds = np.concatenate([hard.ravel(), *(each.upper[0] for each in faces)])
+        self.room: Array = bounds - self.sides @ now.shared.base[0]
+
+    def fractions(self, shares: Array) -> Array:
+        """Per side. Over the fleet they sum to 1, or to 0 where nobody has a share."""
+        own, total = np.abs(self.sides) @ shares, np.abs(self.sides) @ self._totals
+        return np.asarray(np.minimum(own / np.where(total > 0, total, np.inf), 1))
+
+    def allowance(self, shares: Array) -> Array:
+        return _scaled(self.room, self.fractions(shares))
+
+    def is_within(self, use: Array, allowance: Array) -> bool:
+        size = np.abs(self.sides) @ (np.abs(use) + 1e-3 * self._fleet.scales)
+        return bool((self.sides @ use <= allowance + 1e-7 * size).all())
+
+    def part_for(self, shares: Array | None, released: Array | None) -> StepData:
+        """The step for those who hold `shares` (None for all), less what they have `released`."""
+        now, rows = self._now, len(self._totals)
+        if shares is None and released is None:
+            return now
+        fractions = np.ones(len(self.room)) if shares is None else self.fractions(shares)
+        ahead, fraction = now.shared, fractions[:rows]
+        base, beyond = fraction * ahead.base, ahead.facets - ahead.base @ self._G.T
+        upper, lower = _scaled(ahead.max, fraction), _scaled(ahead.min, fraction)
+        facets = _scaled(beyond, fractions[2 * rows :]) + base @ self._G.T
+        if released is not None:
+            upper[0] -= released[:rows]
+            lower[0] += released[rows : 2 * rows]
+            facets[0] -= released[2 * rows :]
+            if (crossed := lower > upper).any():  # Come as close to both as can be.
+                lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+        ahead = replace(
+            ahead,
+            min=lower,
+            max=upper,
+            base=base,
+            facets=facets,
+            ref=fraction * ahead.ref,
+            peak_floor=fraction * ahead.peak_floor,
+            weight=ahead.weight / np.where(fraction > 0, fraction, np.inf),
+        )
+        # What the bounds of the whole fleet imply needs no margin in a part of it either.
+        most, least = np.where(
+            now.rows.implied, [upper - base, lower - base], [[[np.inf]], [[-np.inf]]]
+        )
+        scale = np.where(fraction > 0, fraction, 1.0)
+        return replace(
+            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, (least, most), scale)
+        )
+
+
+def _scaled(limits: Array, fractions: Array) -> Array:
+    """No limit stays no limit, even for a fraction of 0."""
+    return limits * np.where(np.isinf(limits), 1.0, fractions)

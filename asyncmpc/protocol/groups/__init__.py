@@ -1,0 +1,1 @@
+"""Keeping going: who plans together, and the allowances that keep the limits."""
