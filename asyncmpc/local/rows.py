@@ -12,7 +12,7 @@ from asyncmpc.model.outlook import SharedOutlook
 # Arrays of shape (2, horizon, rows) hold the `max` side first. Times this, both read "at most".
 SIDES = np.array([1.0, -1.0])[:, None, None]
 _ROUND_OFF = 1e-12
-# Margins spoil a limit when they take more than this fraction of it.
+# A limit is delicate when its margin is more than this fraction of it.
 _MOST_TIGHTENING = 0.05
 
 
@@ -31,6 +31,7 @@ class SharedRows:
     implied: Mask  # Sides left out because the local bounds keep them anyway.
     pinned: Mask  # Sides met by holding every subsystem at the bound that uses least.
     inset: Array  # By how much each side is tightened, in the user's units.
+    delicate: Mask  # The constraints whose margin is large beside the limit itself.
     spoiled: str | None  # Why margins would spoil this step, if they would.
 
     def __len__(self) -> int:
@@ -75,8 +76,7 @@ def shared_rows(
     least, most = use_range or (
         rows_from(each, time, fleet.horizon) for each in (fleet.least_use, fleet.most_use)
     )
-    written = SIDES * np.array([ahead.max, ahead.min]) / scales
-    limits = written - SIDES * ahead.base / scales
+    limits = SIDES * (np.array([ahead.max, ahead.min]) - ahead.base) / scales
     limits[:, ahead.soft_price > 0] = np.inf
     limits[:, 0, measured_rows(fleet, ahead)] = np.inf
 
@@ -91,8 +91,6 @@ def shared_rows(
 
     kept = finite & ~implied & ~pinned
     tightening = fleet.margin * np.arange(1.0, fleet.horizon + 1)[:, None] * kept
-    # A limit of 0 has no size. Its scale is then trusted only if the fleet's bounds back it.
-    backed = np.where(np.isfinite(ceiling - floor), np.inf, 1 / scales)
     troubles = {
         "leaves no band once both sides are tightened": kept
         & kept[::-1]
@@ -100,8 +98,6 @@ def shared_rows(
         "leaves no room once it is tightened": kept
         & (limits - tightening < floor)
         & (floor <= limits + noise),
-        "is small beside its margins": tightening
-        > _MOST_TIGHTENING * np.where(written == 0, backed, np.abs(written)),
     }
     side, stage, row = np.nonzero(kept)
     return SharedRows(
@@ -113,14 +109,16 @@ def shared_rows(
         implied=implied,
         pinned=pinned,
         inset=tightening * scales,
-        spoiled=_first_trouble(troubles, time, fleet) if fleet.margin else None,
+        # Whoever names a margin means it, however large.
+        delicate=(tightening > _MOST_TIGHTENING * np.abs(limits))[kept]
+        & (not fleet.settings.margin),
+        spoiled=_first_trouble(troubles, time) if fleet.margin else None,
     )
 
 
-def _first_trouble(troubles: dict[str, Mask], time: int, fleet: Fleet) -> str | None:
+def _first_trouble(troubles: dict[str, Mask], time: int) -> str | None:
     for trouble, where in troubles.items():
-        # Whoever names a margin means it, however large.
-        if where.any() and not (fleet.settings.margin and "small" in trouble):
+        if where.any():
             side, stage, row = np.argwhere(where)[0]
             return f"the {('max', 'min')[side]} of row {row} at time {time + stage} {trouble}"
     return None

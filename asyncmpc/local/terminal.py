@@ -177,7 +177,7 @@ def _rooms(bound: Bound, rest: Plan) -> tuple[Array, Array]:
 def _require_within(terms: Terms, rest: Plan) -> None:
     for bound in terms.bounds:
         for room, upper in zip(_rooms(bound, rest), (True, False), strict=True):
-            if (room < 0).any():
+            if ((room < 0) & ~bound.soft).any():
                 key = bound.name(0, upper=upper).split("[")[0]
                 raise ModelError("the setpoint (by default the origin) breaks this bound", key)
 

@@ -140,5 +140,4 @@ def row_scales(shared: Shared, reach: Array) -> Array:
     sizes = np.abs(np.vstack(sides))
     least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
     largest = np.where(sizes < np.minimum(1e6 * least, 1e12), sizes, 0).max(axis=0)
-    reach = reach + np.abs(shared_signal(shared, "base")).max(axis=0)
     return np.minimum(np.where(largest > 0, largest, 1.0), np.where(reach > 0, reach, np.inf))

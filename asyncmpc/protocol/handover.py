@@ -27,7 +27,7 @@ class Handover(Wrapper):
         If bounds are to give way when no plan exists, that is a reason to switch as well.
         """
         super().__init__(first.peer, first.log)
-        self.inner = first
+        self.inner, first.may_stall = first, True
         self._gives_way = gives_way
         self._first, self._successor = first, successor
         self._over = False  # Whether a neighbour has sent a verdict.

@@ -102,6 +102,16 @@ async def test_infeasible_means_the_users_own_limits(spare, make):
         assert max(local, use.max() - 15 * (1 + spare)) < 1e-7
 
 
+async def test_a_margin_never_sets_a_fleet_at_rest_moving(make):
+    problem = fleet([CAR.replace(u_max=9999), BATTERY.replace(x_ref=5)], min=0, max=9999)
+    assert np.abs((await make(problem).step([40, 5])).plans).max() < 1e-4
+
+
+async def test_margins_are_measured_against_what_the_base_leaves(make):
+    result = await make(fleet([CAR] * 3, max=1000, base=990)).step([10] * 3)
+    assert total_plan(result).min() > 9.7
+
+
 async def test_without_handover_margins_are_blamed_and_nothing_is_called_infeasible(dual_method):
     with pytest.raises(ConvergenceError, match="only within their margins"):
         await virtual(fleet([BATTERY] * 2, 6, min=0), method=dual_method, handover=False).step(
@@ -117,10 +127,11 @@ async def test_huge_state_bounds_prove_nothing(make):
     assert result.cost == pytest.approx(-78.915, abs=0.1)
 
 
-async def test_a_soft_bound_is_no_part_of_a_terminal_set(make):
+@pytest.mark.parametrize("x_min", [19.5, 20.5])
+async def test_a_soft_bound_is_no_part_of_a_terminal_set(x_min, make):
     room = Subsystem(
         A=0.99, B=0.1, Q=1, R=100, D=1, x_ref=20, u_ref=2, u_min=0, u_max=4,
-        x_min=19.5, x_max=21, soft_weight=10,
+        x_min=x_min, x_max=21, soft_weight=10,
     )  # fmt: skip
     problem = fleet([room] * 2, 6, "set", max=10)
     result = await make(problem).step([17, 20])

@@ -62,10 +62,12 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self.updates = 0
         self.responder = responder
         self.check = 0
+        self.may_stall = False  # Whether another method stands by.
         self.frozen: Response | None = None
         self.history: deque[Findings] = deque(maxlen=5)
         self._price: Array = price
         self._response: Response | None = None
+        self._early: list[tuple[int, Gossip[Body]]] = []
         self._inquiry: Inquiry | None = None
         self._judged = True  # Whether the present check is over, so that the next may begin.
         self._has_news = True
@@ -120,6 +122,8 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self._update(response)
         # Only a check that has just failed is reason to go on without mail.
         self._has_news = self._judged
+        while self._early:
+            self._take(*self._early.pop(0))
 
     def _solve(self, price: Array) -> Response:
         try:
@@ -157,7 +161,15 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
     def _holds(self, certificate: Certificate) -> bool:
         return self.frozen is not None and certificate.check == self.check
 
+    def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
+        if not self.updates and self.verdict is None:
+            return [None] * len(self.peer.receivers)
+        return super().outgoing(repeat=repeat)
+
     def _take(self, sender: int, body: Gossip[Body]) -> None:
+        if not self.updates:  # There is no plan to freeze yet.
+            self._early.append((sender, body))
+            return
         if body.inquiry is not None and body.inquiry is not self._inquiry:
             self._hold(self._inquiry.merged(body.inquiry) if self._inquiry else body.inquiry)
         if self._take_content(sender, body.content):
@@ -181,7 +193,10 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         )
         if (distance := findings.distance(self.peer.tolerance)) < self._record[0] / 2:
             self._record = distance, findings.check
-        if passed:
+        binding = (findings.price > 0) | (findings.most_slack < 0)
+        if passed and self.may_stall and (binding & self.responder.rows.delicate).any():
+            self.adopt(Stall(blames_margins=True))
+        elif passed:
             prices = self.responder.rows.in_user_units(findings.price)
             self.adopt(Certificate(findings.check, max(findings.gap_bound, 0.0), prices))
         elif self._looks_infeasible(findings):

@@ -46,7 +46,8 @@ class Solver:
 
     def run(self, *, margins: bool = True) -> Sweeps[Ending]:
         """Margins are given up if they are in the way."""
-        inset = self._now.rows.inset * (margins and not self._now.rows.spoiled)
+        rows = self._now.rows
+        inset = rows.inset * (margins and not rows.spoiled and not rows.delicate.any())
         ending = yield from self._solve(Goal.COST, partial(tightened, inset=inset))
         if inset.any() and not isinstance(ending, Certificate):
             ending = yield from self._solve(Goal.COST)
