@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import anyio.to_thread
+import numpy as np
 from typer import Option
 
 from asyncmpc.cli import options, terminal
@@ -19,8 +20,10 @@ from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
+from asyncmpc.text import listing
 
 Addresses = list[str] | None
+_MOST_WAIT = 5.0
 
 
 def agent(
@@ -42,6 +45,8 @@ def agent(
     method: options.Method = None,
     qp_solver: options.QpSolver = None,
     deadline: options.Deadline = None,
+    on_failure: options.OnFailure = None,
+    noise: options.Noise = 0,
     period: Annotated[
         float, Option(min=0, metavar="SECONDS", help="The least time from step to step.")
     ] = 0,
@@ -50,7 +55,9 @@ def agent(
 ) -> None:
     """Run one agent of a fleet in this process, with its own model as its plant."""
     go = _follow_supervisor() if supervised else None
-    chosen = options.configured(scenario, steps, method=method, qp_solver=qp_solver, clock="real")
+    chosen = options.configured(
+        scenario, steps, method=method, qp_solver=qp_solver, clock="real", on_failure=on_failure
+    )
     names = chosen.problem.names
     index = position_of(name, positions_by_name(names), "--name")
     wiring = Wiring(chosen.network, names)
@@ -65,7 +72,7 @@ def agent(
         trusted_network=trusted_network,
     )
     with options.blaming_file(scenario), naming_subsystem(index, names[index]):
-        node = Agent(
+        running = Agent(
             chosen.problem.subsystems[index].replace(name=names[index]),
             Fleet.from_problem(chosen.problem, chosen.settings),
             hears_from=[names[each] for each in wiring.senders[index]],
@@ -73,15 +80,16 @@ def agent(
             endpoints=endpoints,
             network=chosen.network,
         )
-    asyncio.run(_control(node, chosen, index, deadline, period, as_json, go))
+    asyncio.run(_control(running, chosen, index, deadline, period, noise, as_json, go))
 
 
 async def _control(
-    node: Agent,
+    running: Agent,
     scenario: Scenario,
     index: int,
     deadline: float | None,
     period: float,
+    noise: float,
     as_json: bool,
     go: threading.Event | None,
 ) -> None:
@@ -91,27 +99,33 @@ async def _control(
         print(json.dumps(record) if as_json else line, flush=True)
 
     state, missed = scenario.initial_states[index], None
-    async with node:
+    chance = np.random.default_rng(index)
+    async with running:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")
-        await node.connected()
+        # An agent that is to keep going does not wait long for one that may be dead.
+        keeps_going = scenario.settings.on_failure == "continue" and go is None
+        with anyio.move_on_after(_MOST_WAIT if keeps_going else None):
+            await running.connected()
         if go is not None:
             report("", ready=True)
             await anyio.to_thread.run_sync(go.wait, abandon_on_cancel=True)
-        while (time := node.next_time) < scenario.steps:
+        while (time := running.next_time) < scenario.steps:
             pause = asyncio.get_running_loop().time() + period
             try:
-                result = await node.step(state, time=time, deadline=deadline)
+                result = await running.step(state, time=time, deadline=deadline)
             except AsyncMPCError as error:
                 kind, missed = type(error).__name__, error
                 report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
                 if not isinstance(error, DeadlineError | ConvergenceError):
                     raise
             else:
-                state, missed = result.predicted_states[0][1], None
+                state, missed = chance.normal(result.predicted_states[0][1], noise), None
                 move = terminal.entries(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
-                report(line, time=time, **result.to_dict(), bytes_sent=node.bytes_sent)
+                if result.status == "degraded":
+                    line += f", with {listing(result.groups[0])}"
+                report(line, time=time, **result.to_dict(), bytes_sent=running.bytes_sent)
             await asyncio.sleep(pause - asyncio.get_running_loop().time())
     if missed is not None:
         raise missed

@@ -22,6 +22,13 @@ ScenarioName = Annotated[
 Steps = Annotated[int | None, Option(min=1, help="How many control steps to run.")]
 Method = Annotated[str | None, Option(metavar="apdg|newton|interior", help="How the agents agree.")]
 QpSolver = Annotated[str | None, Option(metavar="cvxopt|daqp", help="The local QP solver.")]
+OnFailure = Annotated[
+    str | None,
+    Option(metavar="stop|continue", help="With continue, whoever can be reached carries on."),
+]
+Noise = Annotated[
+    float, Option(min=0, metavar="SIGMA", help="Standard deviation of noise on each next state.")
+]
 Deadline = Annotated[
     float | None,
     Option(min=0, metavar="SECONDS", help="Per step; after it, fall back on the last plans."),

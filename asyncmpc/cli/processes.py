@@ -29,6 +29,7 @@ async def run_in_processes(
     source: str,
     scenario: Scenario,
     deadline: float | None,
+    noise: float,
     on_step: Callable[[StepResult], object],
 ) -> Trajectory:
     """This process only starts the agents and reads their output; no message passes through it."""
@@ -42,6 +43,7 @@ async def run_in_processes(
     addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
+    common += [f"--on-failure={settings.on_failure}", f"--noise={noise}"]
     common += [] if deadline is None else [f"--deadline={deadline}"]
 
     children: list[_Child] = []
@@ -146,7 +148,13 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
 
     # A mix of certified and fallback plans is covered by neither's guarantee.
     statuses = {record["status"] for record in records}
-    status: Status = statuses.pop() if len(statuses) == 1 else "uncertified"
+    status: Status = (
+        "degraded"
+        if "degraded" in statuses
+        else statuses.pop()
+        if len(statuses) == 1
+        else "uncertified"
+    )
     return StepResult(
         status=status,
         cost=sum(record["cost"] for record in records),
@@ -161,4 +169,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         iterations=per_agent("iterations", int),
         qp_solves=per_agent("qp_solves", int),
         method=records[0]["method"],
+        groups=tuple(dict.fromkeys(tuple(record["groups"][0]) for record in records)),
+        shortfalls=per_agent("shortfalls", float),
+        over_allowance=tuple(name for record in records for name in record["over_allowance"]),
     )

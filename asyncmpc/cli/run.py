@@ -33,6 +33,8 @@ def run(
         str | None, Option(metavar="real|virtual", help="The virtual clock skips all waiting.")
     ] = None,
     deadline: options.Deadline = None,
+    on_failure: options.OnFailure = None,
+    noise: options.Noise = 0,
     transport: Annotated[
         Transport, Option(help="With zenoh, each agent is a process on 127.0.0.1.")
     ] = Transport.queue,
@@ -44,7 +46,9 @@ def run(
         if clock == "virtual":
             raise ModelError("separate processes share no virtual clock; use real", "--clock")
         clock = clock or "real"
-    chosen = options.configured(scenario, steps, method=method, qp_solver=qp_solver, clock=clock)
+    chosen = options.configured(
+        scenario, steps, method=method, qp_solver=qp_solver, clock=clock, on_failure=on_failure
+    )
     if out is not None:
         writable_folder(out)
 
@@ -64,9 +68,13 @@ def run(
             if transport is Transport.zenoh:
                 from asyncmpc.cli.processes import run_in_processes
 
-                trajectory = asyncio.run(run_in_processes(scenario, chosen, deadline, on_step))
+                trajectory = asyncio.run(
+                    run_in_processes(scenario, chosen, deadline, noise, on_step)
+                )
             else:
-                trajectory = asyncio.run(simulate(chosen, deadline=deadline, on_step=on_step))
+                trajectory = asyncio.run(
+                    simulate(chosen, noise=noise or None, deadline=deadline, on_step=on_step)
+                )
     except (AsyncMPCError, KeyboardInterrupt):
         if results:
             kept = f", which are saved in {out}" if out else ""
@@ -83,7 +91,7 @@ def run(
     uncoordinated = None
     if billed or out is not None:
         with suppress(AsyncMPCError):  # It is only for contrast, so the output can do without it.
-            uncoordinated = asyncio.run(simulate(chosen, coordination="none"))
+            uncoordinated = asyncio.run(simulate(chosen, noise=noise or None, coordination="none"))
     if billed:
         terminal.print_bill(trajectory, uncoordinated)
     if out is not None:

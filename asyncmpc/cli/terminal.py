@@ -1,6 +1,7 @@
 """Terminal output. Markup is off everywhere, so that names are printed as they are."""
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 import numpy as np
 from rich import box
@@ -9,8 +10,9 @@ from rich.table import Table
 from rich.text import Text
 
 from asyncmpc.model.arrays import Array
+from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.text import counted
+from asyncmpc.text import counted, listing
 
 _MOST_LINES = 30
 
@@ -70,6 +72,17 @@ def _room(run: Trajectory, row: int) -> Array:
     return np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
 
 
+def _troubles(result: StepResult) -> str:
+    notes = []
+    if len(result.groups[0]) < len(result.inputs):
+        notes.append("split into " + " | ".join(listing(group, 4) for group in result.groups))
+    if missed := [f"{name} by {short(miss)}" for name, miss in result.shortfalls.items() if miss]:
+        notes.append(f"bounds missed for {listing(missed, 4)}")
+    if result.over_allowance:
+        notes.append(f"over their allowance: {listing(result.over_allowance, 4)}")
+    return "; ".join(notes)
+
+
 def print_summary(run: Trajectory) -> None:
     print_table(
         ["step", "status", "cost", "gap ≤", "use", "price", "time (s)", "messages"],
@@ -95,6 +108,10 @@ def print_summary(run: Trajectory) -> None:
         f"{counted(len(run.states), 'agent')}. The longest took {run.solve_times.max():.3g} s "
         f"on the {settings.clock} clock."
     )
+    for note, steps in groupby(range(len(run)), lambda step: _troubles(run.results[step])):
+        if note:
+            first, *later = steps
+            say(f"{f'Steps {first} to {later[-1]}' if later else f'Step {first}'}: {note}.")
     for row, use in enumerate(run.shared_use.T):
         if np.isfinite(least := _room(run, row).min()):
             kept = least >= -(noise := 1e-7 * np.abs(use).max())

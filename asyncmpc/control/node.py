@@ -81,7 +81,7 @@ class Node:
             return self._method(log, self.peer, now, self.trees)
         view = self.view.for_next_step
         if view.records[self.peer.index] is None:
-            own = Record((now.time, 0), self.peer.senders, self.shares)
+            own = Record((now.time, 1), self.peer.senders, self.shares)
             view, self._has_news = view.with_record(self.peer.index, own), True
         self.view, split, method = view, Split(self.fleet, now), partial(self._method, log)
         return Grouping(

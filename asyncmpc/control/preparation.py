@@ -61,7 +61,7 @@ def build_nodes(
             links = wiring.senders[index], wiring.receivers[index]
             nodes.append(Node(subsystem, fleet, index, *links, model=model))
     # Here the links and the shares are configuration.
-    view = View([Record((-1, 0), tuple(sorted(node.peer.senders)), node.shares) for node in nodes])
+    view = View([Record((0, 0), tuple(sorted(node.peer.senders)), node.shares) for node in nodes])
     trees = view.group_of(0).trees
     for node in nodes:
         node.view, node.trees = view, trees

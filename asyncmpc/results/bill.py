@@ -41,6 +41,8 @@ def bill_of(
         for subsystem, path, overrides in zip(problem.subsystems, paths, own, strict=True):
             ahead = outlook(subsystem, time, 1, overrides)
             step = Plan(path.states[time : time + 2], path.inputs[time : time + 1])
+            if np.isnan(step.states).any():  # The agent was not there.
+                continue
             costs.update(subsystem_terms(subsystem, ahead, len(totals.T)).costs_by_key(step))
             costs["terminal_price"] -= ahead.terminal_price[-1] @ step.states[0]
         shared = shared_outlook(problem.shared, time, 1, common)

@@ -20,7 +20,7 @@ class History:
         self,
         scenario: Scenario,
         results: Sequence[StepResult],
-        final_states: Sequence[Array] | None = None,
+        final_states: Sequence[Array | None] | None = None,
         limits: Array | None = None,
         *,
         forecasts: Sequence[Forecast | None] | None = None,
@@ -29,11 +29,17 @@ class History:
         self.scenario = scenario
         self.results = tuple(results)
         if final_states is None:
-            final_states = [path[1] for path in results[-1].predicted_states]
+            final_states = [
+                None if path is None else path[1] for path in results[-1].predicted_states
+            ]
         visited = zip(*(result.states for result in results), final_states, strict=True)
         applied = zip(*(result.inputs for result in results), strict=True)
-        self.states: PerAgent[Array] = PerAgent(map(np.array, visited), names)
-        self.inputs: PerAgent[Array] = PerAgent(map(np.array, applied), names)
+        self.states: PerAgent[Array] = PerAgent(
+            map(_table, visited, (s.state_size for s in problem.subsystems)), names
+        )
+        self.inputs: PerAgent[Array] = PerAgent(
+            map(_table, applied, (s.input_size for s in problem.subsystems)), names
+        )
         self.solve_times: Array = np.array([result.solve_time for result in results])
 
         self._forecasts = forecasts or [None] * len(results)
@@ -41,7 +47,7 @@ class History:
         self.shared_use: Array = self.shared_base.copy()
         for subsystem, x, u in zip(problem.subsystems, self.states, self.inputs, strict=True):
             C, D = usage_matrices(subsystem, problem.shared.rows)
-            self.shared_use += x[:-1] @ C.T + u @ D.T
+            self.shared_use += np.nan_to_num(x[:-1] @ C.T + u @ D.T)
         self.shared_min: Array = self._shared("min") if limits is None else limits[:, 0]
         self.shared_max: Array = self._shared("max") if limits is None else limits[:, 1]
 
@@ -71,3 +77,8 @@ class History:
 
     def __len__(self) -> int:
         return len(self.results)
+
+
+def _table(rows: Sequence[Array | None], size: int) -> Array:
+    """NaN where an agent was not there."""
+    return np.array([np.full(size, np.nan) if row is None else row for row in rows])

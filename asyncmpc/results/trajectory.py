@@ -25,7 +25,7 @@ class Trajectory(History):
     results
         The `StepResult` of each step.
     states, inputs
-        Per agent, by position or name: (steps + 1, states) and (steps, inputs).
+        Per agent, by position or name: (steps + 1, states) and (steps, inputs). NaN while absent.
     shared_use, shared_base, shared_min, shared_max
         The total use, the base within it, and its limits, (steps, shared rows).
     solve_times
@@ -65,7 +65,10 @@ class Trajectory(History):
         for key, table in tables.items():
             columns |= {f"{key}[{entry}]": values.tolist() for entry, values in enumerate(table.T)}
         lines = zip(*columns.values(), strict=True)
-        body = (["" if cell in (math.inf, -math.inf) else cell for cell in line] for line in lines)
+        body = (
+            ["" if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in line]
+            for line in lines
+        )
         return write_csv(Path(path), [list(columns), *body])
 
     def save(

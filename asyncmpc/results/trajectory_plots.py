@@ -112,7 +112,12 @@ def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = Non
 
 def solve_time(ax: Axes, run: History) -> Axes:
     labels, statuses = run.scenario.labels, np.array([result.status for result in run.results])
-    for status, colour in (("certified", "C0"), ("fallback", "C3"), ("uncertified", "C7")):
+    for status, colour in (
+        ("certified", "C0"),
+        ("fallback", "C3"),
+        ("degraded", "C1"),
+        ("uncertified", "C7"),
+    ):
         if (steps := statuses == status).any():
             times, width = _times(run)[:-1][steps], 0.85 * labels.sample_time
             ax.bar(times, run.solve_times[steps], width, align="edge", color=colour, label=status)
@@ -130,6 +135,19 @@ def _labelled(ax: Axes, run: History, labels: Sequence[str], entry: int, noun: s
 
 
 def _over_time(ax: Axes, run: History, label: str) -> Axes:
+    times, marked = _times(run), set()
+    for step, result in enumerate(run.results):
+        if result.status == "degraded":
+            split = len(result.groups[0]) < len(result.inputs)
+            cause, colour = ("fleet split", "C3") if split else ("a bound gave way", "C8")
+            ax.axvspan(
+                *times[step : step + 2],
+                color=colour,
+                alpha=0.12,
+                lw=0,
+                label=None if cause in marked else cause,
+            )
+            marked.add(cause)
     whole_steps = run.scenario.labels.sample_time == 1
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole_steps))
     return finish(ax, run.scenario.labels.time, label)

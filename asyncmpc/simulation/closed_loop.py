@@ -1,5 +1,6 @@
 """Run a controller against a plant."""
 
+import copy
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
@@ -14,7 +15,13 @@ from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.forecast import Forecast, split
 from asyncmpc.model.outlook import advance, outlook
-from asyncmpc.model.problem import Problem, position_of, positions_by_name, read_states
+from asyncmpc.model.problem import (
+    Problem,
+    position_of,
+    positions_by_name,
+    read_present_states,
+    read_states,
+)
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
 from asyncmpc.results.step_result import PerAgent, StepResult
@@ -68,7 +75,9 @@ async def simulate(
     problem = scenario.problem
     disturb = _noise(problem, noise, seed)
 
-    states, results, forecasts = scenario.initial_states, [], []
+    read = read_present_states if scenario.settings.on_failure == "continue" else read_states
+    states: Sequence[Array | None] = scenario.initial_states
+    results, forecasts = [], []
     async with _stepper(scenario, coordination, deadline) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
@@ -87,18 +96,20 @@ async def simulate(
             if plant is None:
                 moves = zip(problem.subsystems, states, result.inputs, own, strict=True)
                 following = [
-                    advance(each, x, u, outlook(each, time, problem.horizon, overrides).d[0])
+                    None
+                    if x is None
+                    else advance(each, x, u, outlook(each, time, problem.horizon, overrides).d[0])
                     for each, x, u, overrides in moves
                 ]
             else:
                 # Copies, since a plant that works in place must not rewrite the record.
                 x, u = (
-                    PerAgent(map(np.copy, values), problem.names)
+                    PerAgent(map(copy.copy, values), problem.names)
                     for values in (result.states, result.inputs)
                 )
                 answer = plant(x, u, time)
                 following = await answer if inspect.isawaitable(answer) else answer
-            states = disturb(read_states(problem, following, "plant(...)"))
+            states = disturb(read(problem, following, "plant(...)"))
     return Trajectory(scenario, results, states, forecasts=forecasts)
 
 
@@ -120,7 +131,7 @@ async def _stepper(
 
 def _noise(
     problem: Problem, noise: Any, seed: int
-) -> Callable[[Sequence[Array]], tuple[Array, ...]]:
+) -> Callable[[Sequence[Array | None]], tuple[Array | None, ...]]:
     if noise is None:
         return tuple
     if (seed := checked(whole_number, seed, "seed")) < 0:
@@ -136,4 +147,7 @@ def _noise(
     if any((spread < 0).any() for spread in spreads):
         raise ModelError("a standard deviation cannot be negative", "noise")
     chance = np.random.default_rng(seed)
-    return lambda states: tuple(map(chance.normal, states, spreads))
+    return lambda states: tuple(
+        None if x is None else chance.normal(x, spread)
+        for x, spread in zip(states, spreads, strict=True)
+    )

@@ -116,6 +116,17 @@ def test_a_run_that_fails_midway_keeps_its_steps(asyncmpc, edited, tmp_path):
     assert (status, statuses) == (0, ["certified", "certified", "fallback", "certified"])
 
 
+def test_a_degraded_run_names_its_groups_and_shortfalls_and_exits_0(asyncmpc, edited):
+    dying = edited(
+        ("delay = 0.0661", 'delay = 0.0661\nfaults = [{ agent = "tank2" }]'),
+        ("[2, -0.8]", "[2, 3]"),
+    )
+    status, out, err = asyncmpc("run", dying, "--on-failure=continue", "--noise=0.01", "--steps=2")
+    assert (status, err) == (0, "")
+    assert "split into" in out
+    assert "bounds missed for tank2 by" in out
+
+
 @pytest.mark.slow
 def test_paper_writes_four_figures_per_limit_and_a_table(asyncmpc, tmp_path):
     status, out, _ = asyncmpc("paper", "--out", tmp_path)

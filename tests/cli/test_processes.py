@@ -145,3 +145,44 @@ def test_a_killed_agent_costs_fallbacks_until_it_is_restarted(start, quick, meth
     cost, gap = sum(record["cost"] for record in records), records[0]["gap_bound"]
     result = SimpleNamespace(status="certified", cost=cost, gap_bound=gap, **whole)
     Reference(chosen.problem, chosen.settings).verify(result)
+
+
+@pytest.mark.parametrize(("method", "victim"), [("apdg", 1), ("newton", 2), ("interior", 0)])
+def test_the_others_keep_charging_while_one_is_killed_and_restarted(
+    start, tmp_path, method, victim
+):
+    """In a complete graph agent 0 is the root of `interior`."""
+    car = {"A": 0.5, "B": 1, "Q": 1, "R": 0.1, "D": 1, "x_ref": 30, "u_min": 0, "u_max": 7, "x0": 0}
+    table = {"horizon": 3, "terminal": "cost", "shared": {"max": 12}, "defaults": car}
+    table |= {
+        "subsystems": [{"name": n} for n in "abc"],
+        "network": {"graph": "complete", "delay": 0.005},
+    }
+    (path := tmp_path / "cars.json").write_text(json.dumps(table))
+    addresses, seen = [f"tcp/127.0.0.1:{port}" for port in free_ports(3)], {}
+
+    def agent(index):
+        peers = [f"--connect={each}" for each in addresses if each != addresses[index]]
+        flags = ["--json", "--on-failure=continue", "--deadline=20", "--steps=100000"]
+        own = [f"--name={'abc'[index]}", f"--listen={addresses[index]}", f"--method={method}"]
+        return start("agent", path, *own, *peers, *flags)
+
+    def until(index, size, after=-1):
+        while True:
+            record = json.loads(agents[index].stdout.readline())
+            seen.setdefault(record["time"], {})[index] = record.get("inputs", [[0]])[0][0]
+            if record["time"] > after and len(record.get("groups", [[]])[0]) == size:
+                return record["time"]
+
+    agents, others = [agent(index) for index in range(3)], {0, 1, 2} - {victim}
+    together = max(until(index, 3) for index in range(3))
+    agents[victim].kill()  # With no pause between steps, it is in the middle of one.
+    apart = max(until(index, 2, together) for index in others)
+    later = max(until(index, 2, apart) for index in others)
+    assert 7.8 < sum(seen[later].values()) <= 8 + 1e-6
+    agents[victim] = agent(victim)
+    rejoined = until(victim, 3, later)
+    for index in others:
+        until(index, 3, rejoined - 1)
+    assert sum(seen[rejoined].values()) > 11.8
+    assert max(sum(inputs.values()) for inputs in seen.values()) <= 12 + 1e-6

@@ -7,12 +7,23 @@ import struct
 import numpy as np
 import pytest
 
-from asyncmpc.protocol.certificate import Cause, Certificate, Refutation, Stall, Withdrawal
+from asyncmpc import Fault, Network
+from asyncmpc.protocol.certificate import (
+    Cause,
+    Certificate,
+    Refutation,
+    Released,
+    Stall,
+    Withdrawal,
+)
 from asyncmpc.protocol.dual.inquiry import Inquiry
+from asyncmpc.protocol.groups.view import View
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.transport import wire
+from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
 from tests.helpers.adversary import Adversary
+from tests.helpers.examples import STATES, tanks, virtual
 
 
 class Desk:
@@ -37,6 +48,8 @@ class Desk:
 def plain(value):
     if dataclasses.is_dataclass(value):
         return [type(value), *(plain(getattr(value, f.name)) for f in dataclasses.fields(value))]
+    if isinstance(value, View):
+        return [plain(record) for record in value.records]
     if isinstance(value, dict):
         return {key: plain(each) for key, each in value.items()}
     return [plain(each) for each in value] if np.iterable(value) else value
@@ -68,6 +81,18 @@ def test_every_message_survives_the_wire(run):
     for receiver, message, _ in run.sent[:60] + run.sent[-20:] + [(to, m, 0) for m in extras]:
         desks[receiver].gateway.deliver(desks[message.sender].gateway.encode(message))
         assert plain(desks[receiver].arrived.pop()) == plain(message)
+
+
+async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
+    run, sent = Adversary(method, 0, on_failure="continue"), []
+    monkeypatch.setattr(Channel, "carry", lambda self, m: sent.append((self, m)) or self.arrive(m))
+    network = Network.complete(4, delay=0.01, faults=[Fault(agent=3)])
+    await virtual(tanks(), network, method=method, on_failure="continue").step(STATES)
+    sent.append((None, Message(0, verdict=Released(7))))
+    for _, message in sent[::7] + sent[-3:]:
+        desk = Desk(run, run.nodes[message.sender].peer.receivers[0])
+        desk.gateway.deliver(Desk(run, message.sender).gateway.encode(message))
+        assert plain(desk.arrived[0]) == plain(message)
 
 
 def test_the_layout_of_version_2_is_fixed():

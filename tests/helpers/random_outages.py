@@ -1,0 +1,79 @@
+"""Closed loops with deaths, partitions, one-way cuts, restarts and deadlines at random instants."""
+
+import asyncio
+
+import numpy as np
+
+from asyncmpc import Controller, Fault, Network, Problem, Settings, Shared, Subsystem
+from tests.helpers.random_fleets import GRAPHS
+
+STEPS, DELAY = 10, 0.01
+# About how long a healthy step takes, in link delays, so that faults also strike as it ends.
+LENGTH = {"apdg": 40, "newton": 12, "interior": 90}
+
+
+def random_faults(rng, network, count, length):
+    for step in range(STEPS):
+        for _ in range(rng.integers(0, 3)):
+            when = {
+                "start": rng.choice([0, rng.uniform(0, 1.5 * length)]),
+                "steps": range(step, step + rng.integers(1, 4)),
+            }
+            if rng.random() < 0.3:
+                when["duration"] = rng.uniform(0.01, 3 * length)
+            side, kind = rng.random(count) < 0.5, rng.integers(3)
+            if kind == 0:
+                yield Fault(agent=rng.integers(count), **when)
+            for a, b in network.edges if kind else ():
+                if (side[a] and not side[b]) or (kind == 2 and side[b] and not side[a]):
+                    yield Fault(link=(a, b), **when)
+
+
+def random_run(seed):
+    """Asserts what must hold at every step, and returns the results."""
+    rng = np.random.default_rng([seed, 4])
+    method, count = list(LENGTH)[seed % 3], int(rng.integers(2, 6))
+    # Most are greedy and some are not, so that the plans are far from the allowances.
+    units = [
+        Subsystem(
+            name=f"unit{index}", A=0.8, B=1, Q=1, R=0.1, D=1, x_ref=rng.choice([0, 30, 30]),
+            u_min=rng.choice([0, -1]), u_max=8, share=rng.choice([0, 1, 1, 2]),
+        )
+        for index in range(count)
+    ]  # fmt: skip
+    limit = 2.0 * count
+    problem = Problem(
+        subsystems=units, horizon=2, shared=Shared(min=-1, max=limit), terminal="cost"
+    )
+    loss = rng.choice([0, 0, 0.2])
+    network = getattr(Network, rng.choice(GRAPHS))(
+        count, delay=DELAY, jitter=0.005, loss=loss, seed=seed
+    )
+    length = LENGTH[method] * DELAY
+    network = network.replace(faults=list(random_faults(rng, network, count, length)))
+    settings = Settings(clock="virtual", method=method, qp_solver="daqp", on_failure="continue")
+    controller, results = Controller(problem, network, settings), []
+
+    controller._verify = lambda *_: None  # Its last line of defence would cover up a fault.
+
+    async def run():
+        states = rng.uniform(0, 5, count)
+        for _ in range(STEPS):
+            present = (rng.random(count) > 0.05) | (np.arange(count) == rng.integers(count))
+            if rng.random() < 0.1:  # A restart: it remembers nothing of links or plans.
+                node = controller._nodes[rng.integers(count)]
+                node.view = type(node.view)([None] * count)
+                for each in controller._nodes:
+                    each.certified = None
+            deadline = rng.choice([None, rng.uniform(0, 1.5 * length), rng.uniform(0, 6 * length)])
+            given = [x if here else None for x, here in zip(states, present, strict=True)]
+            result = await asyncio.wait_for(controller.step(given, deadline=deadline), 120)
+            assert [u is not None for u in result.inputs] == present.tolist(), "an input is missing"
+            moves = np.array([0 if u is None else u[0] for u in result.inputs])
+            assert result.over_allowance or -1 - 1e-6 <= moves.sum() <= limit + 1e-6, "over a limit"
+            assert result.solve_time <= (30 if deadline is None else deadline), "late"
+            states = 0.8 * states + moves
+            results.append(result)
+
+    asyncio.run(run())
+    return results
