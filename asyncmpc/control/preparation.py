@@ -27,6 +27,7 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.results.step_result import StepResult
 
 _LATEST_TIME = 2**62
 
@@ -137,6 +138,19 @@ def prepare(
         for n, x, each in parts
         if x is not None
     ]
+
+
+def warn_of_opposed_inputs(nodes: Sequence[Node], result: StepResult) -> None:
+    """No convex cost can forbid charging and discharging at once, so say when it happens."""
+    for node, plan in zip(nodes, result.plans, strict=True):
+        pair = node.subsystem.opposed_inputs
+        if pair and plan is not None and plan[0, pair].min() > 1e-3 + 0.01 * plan[:, pair].max():
+            warnings.warn(
+                f"{node.name!r} uses inputs {pair[0]} and {pair[1]} at once, as a battery does "
+                "that is paid to waste energy or must shed it; a real one can apply only their "
+                "difference",
+                stacklevel=2,
+            )
 
 
 def read_time(time: object, default: int) -> int:

@@ -7,7 +7,17 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Amounts, Lower, Model, Name, NonNegative, Numbers, Positive, Upper
+from asyncmpc.model.base import (
+    Amounts,
+    Lower,
+    Model,
+    Name,
+    NonNegative,
+    Numbers,
+    Positive,
+    Upper,
+    Whole,
+)
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 from asyncmpc.model.systems import discrete_matrices
 from asyncmpc.text import counted
@@ -113,6 +123,7 @@ class Subsystem(Model):
     x0: Numbers | None = None
     compute_time: NonNegative = 0.0
     share: NonNegative = 1.0
+    opposed_inputs: tuple[Whole, Whole] | None = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -158,6 +169,8 @@ class Subsystem(Model):
                 self._store(key, polytope.over(size, key, per))
         if self.x0 is not None:
             self._store("x0", arrays.vector(self.x0, n, "x0"))
+        if self.opposed_inputs is not None and max(self.opposed_inputs) >= m:
+            raise ModelError(f"inputs are numbered from 0 to {m - 1}", "opposed_inputs")
         self._shape_outputs()
         self._shape_signals()
 

@@ -11,7 +11,13 @@ import anyio.to_thread
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
-from asyncmpc.control.preparation import PeakFloor, build_nodes, prepare, read_time
+from asyncmpc.control.preparation import (
+    PeakFloor,
+    build_nodes,
+    prepare,
+    read_time,
+    warn_of_opposed_inputs,
+)
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
 from asyncmpc.local.step_data import StepData
@@ -52,7 +58,9 @@ class CentralController:
         )
         self._next_time = time + 1
         self._peak.note(step_data[0])
-        return await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, step_data)
+        result: StepResult = await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, step_data)
+        warn_of_opposed_inputs(self._nodes, result)
+        return result
 
     def step_sync(
         self, states: Any, *, time: int | None = None, forecast: Forecast | None = None

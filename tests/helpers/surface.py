@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from asyncmpc.cli import app
 
-MODULES = ["asyncmpc", "asyncmpc.paper"]
+MODULES = ["asyncmpc", "asyncmpc.energy", "asyncmpc.paper"]
 
 
 def arguments(name, function):

@@ -1,0 +1,156 @@
+"""Common devices as subsystems for `terminal="none"`. Each kW drawn is a kW on shared row 0.
+
+Prices are per kWh. Where a value may change over time it is a number, or one value per step. Any
+other keyword is a key of `Subsystem`, such as `name`, `share`, or `D` to feed other rows.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from asyncmpc.energy.values import number, positive, series
+from asyncmpc.errors import ModelError
+from asyncmpc.model.subsystem import Subsystem
+
+# Per kWh. It settles ties against needless cycling and trading, and is far below any real price.
+_TIE = 1e-6
+
+
+def charger(
+    *,
+    max_kw: float | None = None,
+    kwh: float | None = None,
+    departure: float | None = None,
+    arrival: float = 0.0,
+    price: Any = 0.0,
+    efficiency: float = 1.0,
+    step_hours: float = 1.0,
+    **keys: Any,
+) -> Subsystem:
+    """A car that needs `kwh` between `arrival` and `departure`, in hours from time 0.
+
+    The state is the energy stored so far, and the input the mean power of a step. A part of a step
+    counts pro rata. The horizon must reach the departure in time.
+
+    Examples
+    --------
+    >>> charger(max_kw=11, kwh=20, arrival=0.5, departure=3).schedule.u_max.ravel().tolist()
+    [5.5, 11.0, 11.0, 0.0]
+    """
+    hours, kwh = positive(step_hours, "step_hours"), number(kwh, "kwh")
+    arrival = number(arrival, "arrival", least=-math.inf)
+    if (departure := positive(departure, "departure", most=1e6 * hours)) <= arrival:
+        raise ModelError(f"is not after the arrival at {arrival:g} h; swap them", "departure")
+    starts = hours * np.arange(math.ceil(departure / hours - 1e-9) + 1)
+    present = np.clip(np.minimum(starts + hours, departure) - np.maximum(starts, arrival), 0, None)
+    schedule = {
+        "u_max": number(max_kw, "max_kw") * present / hours * (starts < starts[-1]),
+        "x_min": kwh * (starts == starts[-1]),
+        "u_price": hours * series(price=price)[0],
+    }
+    gain = hours * positive(efficiency, "efficiency", most=1)
+    return _device({"A": 1, "B": gain, "D": 1, "u_min": 0, "x_max": kwh, "x0": 0}, schedule, keys)
+
+
+def battery(
+    *,
+    capacity_kwh: float | None = None,
+    max_kw: float | None = None,
+    efficiency: float = 0.9,
+    stored_kwh: float | None = None,
+    load_kw: Any = 0.0,
+    solar_kw: Any = 0.0,
+    import_price: Any = 0.0,
+    export_price: Any = 0.0,
+    step_hours: float = 1.0,
+    **keys: Any,
+) -> Subsystem:
+    """A battery behind a home's meter. It uses the home's net import of the shared row.
+
+    The state is the energy stored, by default half of the capacity. The inputs are charging,
+    discharging, import and export. `efficiency` is that of a round trip. Export earns at most the
+    import price, or buying only to sell would pay without end.
+
+    When prices are negative it may charge and discharge at once, and a step then warns.
+
+    Examples
+    --------
+    >>> battery(capacity_kwh=10, max_kw=5, load_kw=[1, 3], solar_kw=[4, 0], import_price=0.3)
+    Subsystem(1 state, 4 inputs)
+    """
+    hours, capacity = positive(step_hours, "step_hours"), number(capacity_kwh, "capacity_kwh")
+    power, way = number(max_kw, "max_kw"), math.sqrt(positive(efficiency, "efficiency", most=1))
+    stored = capacity / 2 if stored_kwh is None else number(stored_kwh, "stored_kwh", most=capacity)
+    load, solar = series(load_kw=load_kw, solar_kw=solar_kw)
+    buy, sell = series(import_price=import_price, export_price=export_price)
+    tie = np.full_like(buy, _TIE)
+    prices = np.column_stack([tie, tie, buy, -np.minimum(sell, buy - tie)])
+    model = {
+        "A": 1,
+        "B": [hours * way, -hours / way, 0, 0],
+        "D": [0, 0, 1, -1],
+        "Dy": [-1, 1, 1, -1],  # What reaches the home, which must equal its net load.
+        "x0": stored,
+        "x_min": 0,
+        "x_max": capacity,
+        "u_min": 0,
+        "u_max": [power, power, np.inf, np.inf],
+        "opposed_inputs": (0, 1),
+    }
+    schedule = {"y_min": load - solar, "y_max": load - solar, "u_price": hours * prices}
+    return _device(model, schedule, keys)
+
+
+def heat_pump(
+    *,
+    max_kw: float | None = None,
+    loss_kw_per_degree: float | None = None,
+    capacity_kwh_per_degree: float | None = None,
+    cop: float = 3.0,
+    outdoor_c: Any = 5.0,
+    indoor_c: float = 20.0,
+    min_c: Any = 20.0,
+    max_c: Any = 23.0,
+    price: Any = 0.0,
+    discomfort_price: float = 10.0,
+    step_hours: float = 1.0,
+    **keys: Any,
+) -> Subsystem:
+    """A house of one temperature, which starts at `indoor_c`. The input is electric power.
+
+    Each degree outside `min_c` and `max_c` costs `discomfort_price` per hour.
+
+    Examples
+    --------
+    >>> heat_pump(max_kw=3, loss_kw_per_degree=0.2, capacity_kwh_per_degree=8, outdoor_c=[2, -1])
+    Subsystem(1 state, 1 input)
+    """
+    hours, loss = (
+        positive(step_hours, "step_hours"),
+        positive(loss_kw_per_degree, "loss_kw_per_degree"),
+    )
+    lost = -math.expm1(-hours * loss / positive(capacity_kwh_per_degree, "capacity_kwh_per_degree"))
+    coolest, warmest = series(min_c=min_c, max_c=max_c)
+    if (coolest > warmest).any():
+        raise ModelError(
+            f"is above max_c at step {np.argmax(coolest > warmest)}; swap them", "min_c"
+        )
+    model = {
+        "A": 1 - lost,
+        "B": lost * positive(cop, "cop") / loss,
+        "E": lost,
+        "D": 1,
+        "x0": number(indoor_c, "indoor_c", least=-math.inf),
+        "u_min": 0,
+        "u_max": number(max_kw, "max_kw"),
+        "soft_price": hours * positive(discomfort_price, "discomfort_price"),
+    }
+    schedule = {"x_min": coolest, "x_max": warmest, "d": series(outdoor_c=outdoor_c)[0]}
+    return _device(model, schedule | {"u_price": hours * series(price=price)[0]}, keys)
+
+
+def _device(model: dict[str, Any], schedule: dict[str, Any], keys: dict[str, Any]) -> Subsystem:
+    """What the user says about a key, as a constant or a schedule, beats the device's own."""
+    own = {key: rows for key, rows in schedule.items() if key not in keys}
+    return Subsystem(**model | keys | {"schedule": own | dict(keys.get("schedule") or {})})
