@@ -22,6 +22,7 @@ LAYERS = [
     "transport",
     "control",
     "simulation",
+    "files",
     "paper",
     "cli",
 ]
@@ -71,6 +72,7 @@ def test_importing_loads_nothing_optional_or_slow():
     code = "import asyncmpc, sys; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"matplotlib", "zenoh", "daqp", "control", "networkx", "typer"}
+    assert not loaded & {"pandas", "dateutil", "charset_normalizer", "tomli_w"}
 
 
 @pytest.mark.slow

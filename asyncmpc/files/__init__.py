@@ -1,0 +1,1 @@
+"""Read scenarios, and tables as people save them."""

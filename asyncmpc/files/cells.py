@@ -1,0 +1,84 @@
+"""Split a table's text into columns, each holding every distinct text once."""
+
+import io
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files.layout import ONE_COLUMN, Layout, records
+from asyncmpc.model.arrays import Indices
+from asyncmpc.model.sizes import MOST_TABLE_CELLS, require_at_most
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row `i` reads `texts[codes[i]]`. Long tables repeat themselves, and so parse fast."""
+
+    texts: list[str]
+    codes: Indices
+
+    def filled(self) -> np.ndarray:
+        return np.array([bool(text) for text in self.texts], dtype=bool)[self.codes]
+
+
+def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
+    """The columns without blank rows, and the file's line for each row."""
+    body = "".join(text.split("\n", layout.header_end)[layout.header_end :]).rstrip()
+    if not body:
+        return [Column([], np.zeros(0, np.intp)) for _ in layout.names], np.zeros(0, np.intp)
+    count, width = body.count("\n") + 1, len(layout.names)
+    require_at_most(count * layout.widest, MOST_TABLE_CELLS, "cells", "", "split the file")
+    columns = _columns(body, layout)
+    lines = np.arange(1, count + 1)
+    if len(columns[0].codes) != count:  # A quoted cell holds a line break.
+        lines = np.array([0, *(end for end, _ in records(body, layout.delimiter))][:-1]) + 1
+        if len(lines) != len(columns[0].codes):
+            raise ModelError('has a quote (") that is not closed where its cell ends; close it')
+    lines += layout.header_end
+    filled = [column.filled() for column in columns]
+    if (beyond := np.any(filled[width:], axis=0)).any():
+        raise _overflow(int(lines[beyond.argmax()]), layout)
+    keep = np.any(filled, axis=0)
+    lines = lines[keep]
+    gaps = np.diff(lines)
+    if layout.delimiter == ONE_COLUMN and len(gaps) and gaps.max() > gaps.min():
+        # Skipping it would move every later value by a step.
+        reason = "is empty, which in a lone column may be a missing value; fill it in or delete it"
+        line = lines[(gaps > gaps.min()).argmax()] + 1
+        raise ModelError(reason, f"row {line}, column {layout.names[0]!r}")
+    return [Column(each.texts, each.codes[keep]) for each in columns[:width]], lines
+
+
+def _columns(body: str, layout: Layout) -> list[Column]:
+    import pandas as pd
+
+    # A first row of our own fixes the width, whatever the file's first row holds.
+    first = layout.delimiter.join(map(str, range(layout.widest)))
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(f"{first}\n{body}".encode()),
+                sep=layout.delimiter,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                index_col=False,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning):
+        start = previous = 0
+        for end, cells in records(body, layout.delimiter):
+            start, previous = previous + 1, end
+            if len(cells) > layout.widest:
+                raise _overflow(layout.header_end + start, layout) from None
+        reason = 'has a quote (") that is never closed; close it'
+        raise ModelError(reason, f"row {layout.header_end + start}") from None
+    pairs = (pd.factorize(frame[name].to_numpy()) for name in frame.columns)
+    return [Column([text.strip() for text in texts], codes) for codes, texts in pairs]
+
+
+def _overflow(line: int, layout: Layout) -> ModelError:
+    fix = f"name every column, and put quotes round a cell that holds {layout.delimiter!r}"
+    return ModelError(f"has more cells than the header's {len(layout.names)}; {fix}", f"row {line}")

@@ -1,0 +1,46 @@
+"""Read numbers written with a decimal point or comma, and with or without groups of thousands."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?"
+        r"([eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def bare(text: str) -> str:
+    spaced = text.replace("−", "-").replace("\u202f", " ").replace("\u2009", " ")
+    return _CURRENCY.sub(r"\1", spaced)
+
+
+def reads_both_ways(text: str) -> bool:
+    """As 1,234 does."""
+    return bool(_EITHER.fullmatch(bare(text)))
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """That of the first number that can be read in only one way."""
+    for text in texts:
+        if "." in text or "," in text:
+            fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(bare(text))]
+            if len(fitting) == 1:
+                return fitting[0]
+    return None
+
+
+def parse(text: str, mark: str) -> float:
+    """NaN if it is no finite number with this decimal mark."""
+    if not text.replace(mark, "", 1).isdecimal():
+        text = bare(text)
+        if not _FORMS[mark].fullmatch(text):
+            return math.nan
+        text = re.sub(rf"[^-+\deE{mark}]", "", text)
+    value = float(text.replace(mark, "."))
+    return value if math.isfinite(value) else math.nan
