@@ -9,13 +9,14 @@ from asyncmpc.errors import (
     InfeasibleError,
     ModelError,
 )
+from asyncmpc.files.scenario import load_scenario
 from asyncmpc.local.terminal import terminal_ingredients
 from asyncmpc.model.endpoints import Endpoints, Tls
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Fault, Network
 from asyncmpc.model.problem import Problem
-from asyncmpc.model.scenario import Scenario, load_scenario
+from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem

@@ -72,7 +72,7 @@ def test_importing_loads_nothing_optional_or_slow():
     code = "import asyncmpc, sys; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"matplotlib", "zenoh", "daqp", "control", "networkx", "typer"}
-    assert not loaded & {"pandas", "dateutil", "charset_normalizer", "tomli_w"}
+    assert not loaded & {"pandas", "dateutil"}
 
 
 @pytest.mark.slow

@@ -7,8 +7,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.files import locate
-from asyncmpc.model.scenario import Scenario, in_file, load_scenario
+from asyncmpc.files.documents import locate
+from asyncmpc.files.scenario import read_scenario
+from asyncmpc.files.table import in_file
+from asyncmpc.model.scenario import Scenario
 
 ScenarioName = Annotated[
     str,
@@ -37,7 +39,7 @@ Deadline = Annotated[
 
 def configured(name: str, steps: int | None = None, **settings: Any) -> Scenario:
     """The scenario, with the flags that were given in place of its own values."""
-    scenario = load_scenario(name)
+    scenario = read_scenario(locate(name), steps)
     flags = {key: value for key, value in settings.items() if value is not None}
     try:
         chosen = scenario.settings.replace(**flags)

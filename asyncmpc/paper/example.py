@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from asyncmpc.model.files import shipped
-from asyncmpc.model.scenario import Scenario, load_scenario
+from asyncmpc.files.documents import shipped
+from asyncmpc.files.scenario import load_scenario
+from asyncmpc.model.scenario import Scenario
 
 # Seconds per update.
 PAPERS_SPEEDS = (0.003, 0.006, 0.006, 0.009)

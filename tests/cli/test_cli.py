@@ -6,7 +6,7 @@ import pytest
 
 from asyncmpc import StepResult
 from asyncmpc.cli import main
-from asyncmpc.model.files import shipped
+from asyncmpc.files.documents import shipped
 
 TANKS = shipped()["tanks_tight"].read_text("utf-8")
 

@@ -1,0 +1,67 @@
+"""Build a `Scenario` from its file."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files.documents import locate, read_document
+from asyncmpc.files.sources import Sources, Timing
+from asyncmpc.files.subsystems import completed
+from asyncmpc.files.table import in_file
+from asyncmpc.model.base import checked, require_known_keys, whole_number
+from asyncmpc.model.problem import Problem
+from asyncmpc.model.scenario import FORMAT, Scenario
+from asyncmpc.model.settings import Settings
+from asyncmpc.model.sizes import MOST_STEPS, require_at_most
+
+_PROBLEM_KEYS = ["subsystems", "horizon", "shared", "terminal"]
+_SCENARIO_KEYS = ["network", "steps", "labels"]
+_OTHER_KEYS = ["format", "defaults", "solver", "time"]
+
+
+def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
+    """Read a TOML or JSON scenario file, or one that ships with asyncmpc, by its name.
+
+    Examples
+    --------
+    >>> load_scenario("tanks_tight").problem.names
+    ('tank1', 'tank2', 'tank3', 'tank4')
+    """
+    return read_scenario(locate(path_or_name))
+
+
+def read_scenario(path: Path, steps: int | None = None) -> Scenario:
+    """Its series must cover `steps`, by default the file's own."""
+    try:
+        folder = (path.resolve() if path.is_symlink() else path).parent
+        return _scenario(read_document(path), folder, steps)
+    except ModelError as error:
+        raise in_file(error, path) from None
+
+
+def _scenario(table: dict[str, Any], folder: Path, steps: int | None) -> Scenario:
+    if (version := checked(whole_number, table.get("format", FORMAT), "format")) != FORMAT:
+        reason = f"this release reads format {FORMAT}, not {version}; upgrade asyncmpc"
+        raise ModelError(reason, "format")
+    require_known_keys(table, _PROBLEM_KEYS + _SCENARIO_KEYS + _OTHER_KEYS)
+    table = {key: value for key, value in table.items() if value is not None}
+    own = checked(whole_number, table.get("steps", Scenario.model_fields["steps"].default), "steps")
+    require_at_most(own, MOST_STEPS, "steps", "steps")
+    timing = checked(Timing.model_validate, table["time"], "time") if "time" in table else None
+    sources = Sources(folder, timing, min(steps or own, MOST_STEPS))
+    if isinstance(table.get("subsystems"), list):
+        table["subsystems"] = completed(table["subsystems"], table.get("defaults", {}), sources)
+    if isinstance(table.get("shared"), Mapping):
+        fill = partial(sources.filled, where={}, arguments=False)
+        table["shared"] = checked(fill, table["shared"], "shared")
+    labels = table.get("labels", {})
+    if timing and isinstance(labels, Mapping) and not labels.keys() & {"time", "sample_time"}:
+        table["labels"] = {"time": "time (h)", "sample_time": timing.step_minutes / 60, **labels}
+    return Scenario(
+        problem=Problem(**{key: table[key] for key in _PROBLEM_KEYS if key in table}),
+        settings=checked(Settings.model_validate, table.get("solver", {}), "solver"),
+        **{key: table[key] for key in _SCENARIO_KEYS if key in table},
+    )

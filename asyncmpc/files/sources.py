@@ -1,0 +1,133 @@
+"""Replace a scenario's `{file, column}` tables by one value per step."""
+
+import os
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files import dates, zones
+from asyncmpc.files.layout import plain
+from asyncmpc.files.series import find_time_column, step_means, step_rows
+from asyncmpc.files.table import Table
+from asyncmpc.model.arrays import Array, number
+from asyncmpc.model.base import Model, Name, Positive, checked, plain_name
+
+Where = dict[str, str]
+
+
+def _start(value: object) -> datetime:
+    if not isinstance(value, str | date):
+        raise ModelError(f"expected a date and time such as 2026-03-04T15:30:00, got {value}")
+    return dates.parse(str(value).strip(), None)
+
+
+def _columns(value: object) -> str | list[str]:
+    if isinstance(value, list) and value:
+        return [plain_name(each) for each in value]
+    return plain_name(value)
+
+
+def _time_column(value: object) -> str | bool:
+    return value if isinstance(value, bool) else plain_name(value)
+
+
+def read_where(value: object) -> Where:
+    if not isinstance(value, Mapping) or not all(
+        isinstance(each, str | int | float | date) for each in value.values()
+    ):
+        raise ModelError("expected one value per column, as in { home = 3 }")
+    return {plain(column): str(each) for column, each in value.items()}
+
+
+class Timing(Model):
+    """The `time` table: when step 0 begins, and how long a step is."""
+
+    start: Annotated[datetime, PlainValidator(_start)] | None = None
+    step_minutes: Positive
+    zone: Name | None = None
+
+    def model_post_init(self, context: object) -> None:
+        if self.zone is not None:
+            zones.zone_named(self.zone)
+
+
+class Source(Model):
+    file: str
+    column: Annotated[str | list[str], PlainValidator(_columns)]
+    scale: Annotated[float, PlainValidator(number)] = 1.0
+    where: Annotated[Where, PlainValidator(read_where)] = {}  # noqa: RUF012
+    time_column: Annotated[str | bool, PlainValidator(_time_column)] = True
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column] if isinstance(self.column, str) else self.column
+
+
+def is_source(value: object) -> bool:
+    return isinstance(value, Mapping) and bool(value.keys() & {"file", "column"})
+
+
+class Sources:
+    """The series of one scenario. Each file is read once."""
+
+    def __init__(self, folder: Path, timing: Timing | None, steps: int) -> None:
+        self.timing = timing
+        self._folder, self._steps = folder, steps
+        self._tables: dict[str, Table] = {}
+
+    def filled(self, owner: Mapping[str, Any], where: Where, *, arguments: bool) -> dict[str, Any]:
+        """`owner` with arrays in its schedule, and with `arguments` also in its own keys."""
+        unused = set(where)
+
+        def fill(value: object, field: str) -> object:
+            if not is_source(value):
+                return value
+            source = checked(Source.model_validate, value, field)
+            try:
+                table = self._table(source)
+                # One tariff may serve all homes, beside a table with rows for each.
+                usual = {column: each for column, each in where.items() if table.has(column)}
+                unused.difference_update(usual)
+                return self._series(table.where(usual | source.where), source)
+            except ModelError as error:
+                raise ModelError(str(error), field) from None
+
+        if not arguments and (stray := [key for key in owner if is_source(owner[key])]):
+            raise ModelError(f"values over time go in schedule.{stray[0]}", stray[0])
+        keys = {key: fill(value, key) for key, value in owner.items()}
+        if isinstance(schedule := keys.get("schedule"), Mapping):
+            keys["schedule"] = {key: fill(schedule[key], f"schedule.{key}") for key in schedule}
+        if unused:
+            reason = f"none of its files has a column {min(unused)!r}; correct it or leave it out"
+            raise ModelError(reason, "where")
+        return keys
+
+    def _table(self, source: Source) -> Table:
+        path = self._folder / os.path.expanduser(source.file)
+        key = os.path.abspath(path)
+        if key not in self._tables:
+            self._tables[key] = Table.read(path, [*source.columns, *source.where])
+        return self._tables[key]
+
+    def _series(self, table: Table, source: Source) -> Array:
+        named = source.time_column
+        clock = find_time_column(table) if named is True else named or None
+        each = [self._column(table, column, clock) for column in source.columns]
+        return source.scale * (each[0] if isinstance(source.column, str) else np.column_stack(each))
+
+    def _column(self, table: Table, column: str, clock: str | None) -> Array:
+        if clock is None or len(table) <= 1:
+            return step_rows(table, column, self._steps)
+        if (time := self.timing) is None or time.start is None:
+            reason = (
+                "holds times, so the scenario needs time = { start = 2026-03-04T00:00:00, "
+                "step_minutes = 15 }; or set time_column = false to take a row as a step"
+            )
+            raise ModelError(reason, f"{table.path}: column {clock!r}")
+        span = time.start, time.step_minutes, self._steps
+        return step_means(table, column, *span, time.zone, time_column=clock)
