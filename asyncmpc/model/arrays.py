@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asyncmpc.errors import ModelError
+from asyncmpc.model.frames import is_pandas, rows_of
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -41,6 +42,8 @@ def numbers(value: Any, missing: float | None = None) -> Array:
 
     For a bound, `missing` is the infinity that `None` and huge values stand for.
     """
+    if is_pandas(value):
+        value = rows_of(value, "fill it in" + ("" if missing is None else f", or write {missing}"))
     if np.ma.is_masked(value):
         raise ModelError("has masked entries; fill them in")
     if hasattr(value, "toarray"):

@@ -19,6 +19,7 @@ from pydantic import (
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, amounts, number, numbers
+from asyncmpc.model.frames import by_column
 from asyncmpc.text import suggestion
 
 
@@ -56,6 +57,7 @@ Probability = Annotated[float, Field(ge=0, le=1), BeforeValidator(number)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(whole_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(whole_number)]
 Name = Annotated[str, PlainValidator(plain_name)]
+Columns = BeforeValidator(by_column)
 Keyword = BeforeValidator(_keyword)
 
 

@@ -1,14 +1,15 @@
 """Fresh data for one step, in place of constants and schedules."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Model
+from asyncmpc.model.base import Columns, Model, checked
+from asyncmpc.model.frames import by_column
 from asyncmpc.model.network import NodeId
 from asyncmpc.model.problem import position_of, positions_by_name
 from asyncmpc.model.shared import SharedSignals
@@ -39,9 +40,9 @@ class Forecast(Model):
     ... )
     """
 
-    subsystems: dict[NodeId, Signals]
-    every: Signals
-    shared: SharedSignals
+    subsystems: dict[NodeId, Annotated[Signals, Columns]]
+    every: Annotated[Signals, Columns]
+    shared: Annotated[SharedSignals, Columns]
     _gaps: frozenset[str] = frozenset()  # The keys with a None inside a series.
 
     def __init__(
@@ -55,6 +56,7 @@ class Forecast(Model):
         if misplaced := sorted(unknown.keys() & Signals.model_fields.keys()):
             reason = f"say whom it is for, as in Forecast(every={{{misplaced[0]!r}: ...}})"
             raise ModelError(reason, f"forecast.{misplaced[0]}")
+        subsystems = checked(by_column, subsystems, "forecast.subsystems")
         given = {"subsystems": subsystems, "every": every, "shared": shared}
         try:
             super().__init__(**{k: {} if v is None else v for k, v in given.items()}, **unknown)

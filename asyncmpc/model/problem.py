@@ -13,6 +13,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
 from asyncmpc.model.arrays import Array, is_definite, numbers, vector
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
+from asyncmpc.model.frames import by_subsystem
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem, usage_matrices
 from asyncmpc.text import counted, listing, suggestion
@@ -164,6 +165,7 @@ def read_present_states(
 
 
 def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
+    states = checked(lambda given: by_subsystem(given, names), states, field)
     if isinstance(states, Mapping):
         positions = positions_by_name(names)
         given = {position_of(key, positions, field): state for key, state in states.items()}

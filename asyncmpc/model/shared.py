@@ -1,14 +1,14 @@
 """The limits on what all subsystems use together, and what that total costs."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Amounts, Lower, Model, Numbers, Upper
+from asyncmpc.model.base import Amounts, Columns, Lower, Model, Numbers, Upper
 from asyncmpc.model.sizes import MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
 from asyncmpc.model.subsystem import Polytope
 
@@ -68,7 +68,7 @@ class Shared(SharedSignals):
     """
 
     polytope: Polytope | None = None
-    schedule: SharedSignals | None = None
+    schedule: Annotated[SharedSignals | None, Columns] = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 

@@ -1,6 +1,6 @@
 """One linear subsystem: its dynamics, cost, constraints and use of the shared resources."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from asyncmpc.model import arrays
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import (
     Amounts,
+    Columns,
     Lower,
     Model,
     Name,
@@ -119,7 +120,7 @@ class Subsystem(Model):
     y_weight: Amounts | None = None
     y_soft_price: Amounts | None = None
     y_soft_weight: Amounts | None = None
-    schedule: Signals | None = None
+    schedule: Annotated[Signals | None, Columns] = None
     x0: Numbers | None = None
     compute_time: NonNegative = 0.0
     share: NonNegative = 1.0

@@ -15,6 +15,7 @@ from asyncmpc.text import counted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Trajectory(History):
@@ -49,6 +50,21 @@ class Trajectory(History):
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
         """One line per step, in UTF-8. docs/command-line.md lists the columns."""
+        columns = self._columns()
+        lines = zip(*columns.values(), strict=True)
+        body = (
+            ["" if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in line]
+            for line in lines
+        )
+        return write_csv(Path(path), [list(columns), *body])
+
+    def to_dataframe(self) -> "DataFrame":
+        """The columns of `to_csv`, indexed by step. A limit that is absent is infinite."""
+        from pandas import DataFrame
+
+        return DataFrame(self._columns()).set_index("step")
+
+    def _columns(self) -> dict[str, Sequence[object]]:
         labels, results = self.scenario.labels, self.results
         columns: dict[str, Sequence[object]] = {
             "step": range(len(self)),
@@ -64,12 +80,7 @@ class Trajectory(History):
         tables |= {f"u[{name}]": inputs for name, inputs in self.inputs.items()}
         for key, table in tables.items():
             columns |= {f"{key}[{entry}]": values.tolist() for entry, values in enumerate(table.T)}
-        lines = zip(*columns.values(), strict=True)
-        body = (
-            ["" if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in line]
-            for line in lines
-        )
-        return write_csv(Path(path), [list(columns), *body])
+        return columns
 
     def save(
         self, folder: str | os.PathLike[str], uncoordinated: "Trajectory | None" = None

@@ -1,0 +1,65 @@
+"""Series and DataFrames in schedules, forecasts and states, and out of a trajectory."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from asyncmpc import Forecast, ModelError, Shared, Subsystem, load_scenario, simulate
+from asyncmpc.model.problem import read_states
+
+HOURS = pd.date_range("2026-10-25 01:00", periods=3, freq="h", tz="Europe/Berlin")
+FRAME = pd.DataFrame({"u_min": [0, 1, 2], "u_max": [3.0, 4.0, 5.0]}, index=HOURS)
+LISTS = FRAME.to_dict("list")
+
+
+def plant(schedule, B=1):
+    return Subsystem(A=1, B=B, schedule=schedule)
+
+
+@pytest.mark.parametrize(
+    "schedule", [FRAME, FRAME[::-1], FRAME.convert_dtypes(), dict(FRAME.items())]
+)
+def test_schedules_and_forecasts(schedule):
+    assert plant(schedule) == plant(LISTS)
+    assert Forecast({"a": schedule}, every=schedule) == Forecast({"a": LISTS}, every=LISTS)
+
+
+def test_columns_may_be_entries_keys_or_subsystems():
+    assert plant({"u_price": FRAME}, B=[1, 1]) == plant({"u_price": FRAME.to_numpy()}, B=[1, 1])
+    assert plant(FRAME.u_max) == plant({"u_max": [3, 4, 5]})
+    limits = FRAME.set_axis(["min", "max"], axis=1)
+    assert Shared(schedule=limits) == Shared(schedule=limits.to_dict("list"))
+    assert Forecast(shared=limits) == Forecast(shared=limits.to_dict("list"))
+    assert Forecast(pd.concat({"a": FRAME}, axis=1)) == Forecast({"a": LISTS})
+
+
+@pytest.mark.parametrize(
+    ("schedule", "message"),
+    [
+        (FRAME.replace(4.0, np.nan), "schedule.u_max: has NaN at row 2026-10-25 02:00"),
+        (FRAME.tz_localize(None), "repeat or are unevenly spaced at 2026-10-25 02:00"),
+        (FRAME.set_axis(pd.to_datetime([0, 1, 3], unit="h")), "unevenly spaced at .* 03:00"),
+        (FRAME.rename(columns={"u_max": "umax"}), "did you mean 'u_max'"),
+        (FRAME > 1, "expected a real number"),
+        (pd.Series([1, 2]), "say which key"),
+    ],
+)
+def test_faults(schedule, message):
+    with pytest.raises(ModelError, match=message):
+        plant(schedule)
+
+
+def test_states_go_by_name():
+    tanks = load_scenario("tanks_tight")
+    frame = pd.DataFrame(list(tanks.initial_states), index=tanks.problem.names)
+    for states in (frame[::-1], frame.T, frame.reset_index(drop=True)):
+        assert np.array_equal(read_states(tanks.problem, states), tanks.initial_states)
+    with pytest.raises(ModelError, match="states: no state for tank1"):
+        read_states(tanks.problem, frame[1:])
+
+
+async def test_a_trajectory_has_the_columns_of_its_csv(tmp_path):
+    tanks = load_scenario("tanks_tight")
+    run = await simulate(tanks.replace(steps=2, settings=tanks.settings.replace(clock="virtual")))
+    written = pd.read_csv(run.to_csv(tmp_path / "a.csv"), index_col="step")
+    pd.testing.assert_frame_equal(run.to_dataframe().replace([np.inf, -np.inf], np.nan), written)
