@@ -18,7 +18,7 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.model.sizes import MOST_STEPS, require_at_most
 
 _PROBLEM_KEYS = ["subsystems", "horizon", "shared", "terminal"]
-_SCENARIO_KEYS = ["network", "steps", "labels"]
+_SCENARIO_KEYS = ["network", "steps", "labels", "initial_states"]
 _OTHER_KEYS = ["format", "defaults", "solver", "time"]
 
 

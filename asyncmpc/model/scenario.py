@@ -1,5 +1,7 @@
 """A problem with its network, settings and starting point: all that a closed-loop run needs."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 from asyncmpc.errors import ModelError
@@ -15,8 +17,10 @@ from asyncmpc.model.fleet import settings_for
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem, read_states
 from asyncmpc.model.settings import Settings, margins
-from asyncmpc.model.sizes import MOST_STEPS, require_at_most
+from asyncmpc.model.sizes import MOST_FILE_BYTES, MOST_STEPS, require_at_most
+from asyncmpc.model.toml import document
 from asyncmpc.model.wiring import Wiring
+from asyncmpc.writing import write_whole
 
 FORMAT = 1
 
@@ -58,6 +62,23 @@ class Scenario(Model):
             margins(self.settings, self.problem.horizon, self.problem.terminal)
         except ModelError as error:
             raise error.within("solver") from None
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write TOML that `load_scenario` reads back equal. It holds its series as numbers."""
+        place, problem = Path(os.path.expanduser(path)), self.problem
+        if place.suffix.lower() == ".json":
+            raise ModelError("a scenario is saved as TOML; end its name in .toml", str(place))
+        keys: dict[str, Any] = {"format": FORMAT, "horizon": problem.horizon}
+        keys |= {"terminal": problem.terminal, "steps": self.steps}
+        pairs = zip(problem.subsystems, self.initial_states, strict=True)
+        if any(each.x0 is None or (each.x0 != state).any() for each, state in pairs):
+            keys["initial_states"] = self.initial_states
+        keys |= {"shared": problem.shared, "network": self.network, "solver": self.settings}
+        keys |= {"labels": self.labels, "subsystems": problem.subsystems}
+        content = document(keys).encode()
+        fix = "shorten the schedules, or keep them in CSV files"
+        require_at_most(len(content), MOST_FILE_BYTES, "bytes", str(place), fix)
+        return write_whole(place, content)
 
     def __repr__(self) -> str:
         return f"Scenario({self.problem}, {self.network}, steps={self.steps})"

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.text import Text
 
-from asyncmpc.results.saving import write_whole
+from asyncmpc.writing import write_whole
 
 # Beyond this many, lines cannot be told apart by colour.
 MOST_NAMED = 10

@@ -1,15 +1,15 @@
-"""Write files so that a reader sees the old one or the new one, never half of either."""
+"""Make a folder for results, and write CSV files that are safe to open in a spreadsheet."""
 
 import csv
 import io
 import os
 import re
 import tempfile
-import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from asyncmpc.errors import ModelError
+from asyncmpc.writing import write_whole
 
 # Where a spreadsheet may start a cell, if a formula's sign follows. Apostrophes are passed over
 # too, so that two different texts stay different.
@@ -26,20 +26,6 @@ def writable_folder(folder: str | os.PathLike[str]) -> Path:
     except OSError as error:
         reason = f"cannot be used as a folder ({error.strerror}); choose another"
         raise ModelError(reason, str(path)) from None
-    return path
-
-
-def write_whole(path: Path, content: bytes) -> Path:
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.write_bytes(content)
-        os.replace(draft, path)
-    except OSError as error:
-        reason = f"cannot be written ({error.strerror}); choose another place"
-        raise ModelError(reason, str(path)) from None
-    finally:
-        if os.path.lexists(draft):
-            draft.unlink()
     return path
 
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 from asyncmpc import Forecast, ModelError, Scenario, Settings, simulate
-from asyncmpc.results.saving import write_whole
+from asyncmpc.writing import write_whole
 from tests.helpers.examples import STATES, chargers, controller_of, scenario, tank
 
 
