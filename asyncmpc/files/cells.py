@@ -1,8 +1,9 @@
 """Split a table's text into columns, each holding every distinct text once."""
 
 import io
-import warnings
-from dataclasses import dataclass
+import re
+import unicodedata
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from asyncmpc.errors import ModelError
 from asyncmpc.files.layout import ONE_COLUMN, Layout, records
 from asyncmpc.model.arrays import Indices
 from asyncmpc.model.sizes import MOST_TABLE_CELLS, require_at_most
+
+_UNIT = re.compile(
+    r"[\[(]?(-|%|°C|h|[kM]?(Wh?|VA?|A)|([$€£¥]|ct|p|EUR|USD|GBP|CHF)(/[kM]Wh)?)[\])]?"
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
     if (beyond := np.any(filled[width:], axis=0)).any():
         raise _overflow(int(lines[beyond.argmax()]), layout)
     keep = np.any(filled, axis=0)
+    keep[0] &= not _holds_units([each.texts[each.codes[0]] for each in columns])
     lines = lines[keep]
     gaps = np.diff(lines)
     if layout.delimiter == ONE_COLUMN and len(gaps) and gaps.max() > gaps.min():
@@ -51,32 +57,50 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
     return [Column(each.texts, each.codes[keep]) for each in columns[:width]], lines
 
 
+def _holds_units(cells: list[str]) -> bool:
+    """A second header row. A first cell alone, such as A or a dash, may be a name or a gap."""
+    units = [cell for cell in cells if cell]
+    return all(map(_UNIT.fullmatch, units)) and not (cells[0] and len(units) == 1)
+
+
 def _columns(body: str, layout: Layout) -> list[Column]:
     import pandas as pd
 
-    # A first row of our own fixes the width, whatever the file's first row holds.
-    first = layout.delimiter.join(map(str, range(layout.widest)))
+    # Two rows of our own fix the width, since pandas takes it from the header and the next row.
+    names, blank = map(str, range(layout.widest)), layout.delimiter * (layout.widest - 1)
     try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            frame = pd.read_csv(
-                io.BytesIO(f"{first}\n{body}".encode()),
-                sep=layout.delimiter,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                index_col=False,
-            )
-    except (pd.errors.ParserError, pd.errors.ParserWarning):
-        start = previous = 0
-        for end, cells in records(body, layout.delimiter):
-            start, previous = previous + 1, end
-            if len(cells) > layout.widest:
-                raise _overflow(layout.header_end + start, layout) from None
+        frame = pd.read_csv(
+            io.BytesIO(f"{layout.delimiter.join(names)}\n{blank}\n{body}".encode()),
+            sep=layout.delimiter,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError:
+        return _columns(body, _widened(body, layout))
+    pairs = (pd.factorize(frame[name].to_numpy()[1:]) for name in frame.columns)
+    return [Column([_trimmed(text) for text in texts], codes) for codes, texts in pairs]
+
+
+def _trimmed(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def _widened(body: str, layout: Layout) -> Layout:
+    """With room for trailing delimiters far down the file. Any other fault is refused."""
+    start, previous, widest = 0, 0, layout.widest
+    for end, cells in records(body, layout.delimiter):
+        start, previous, widest = previous + 1, end, max(widest, len(cells))
+        if any(map(str.strip, cells[len(layout.names) :])):
+            raise _overflow(layout.header_end + start, layout)
+    if widest == layout.widest:
+        # The reader gives up within a huge cell, before it reports that row.
+        line = start if previous > body.count("\n") else previous + 1
         reason = 'has a quote (") that is never closed; close it'
-        raise ModelError(reason, f"row {layout.header_end + start}") from None
-    pairs = (pd.factorize(frame[name].to_numpy()) for name in frame.columns)
-    return [Column([text.strip() for text in texts], codes) for codes, texts in pairs]
+        raise ModelError(reason, f"row {layout.header_end + line}")
+    require_at_most(previous * widest, MOST_TABLE_CELLS, "cells", "", "split the file")
+    return replace(layout, widest=widest)
 
 
 def _overflow(line: int, layout: Layout) -> ModelError:

@@ -1,7 +1,6 @@
 """Read one date and time, in any of its usual spellings."""
 
 import re
-import warnings
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
@@ -44,7 +43,7 @@ def parse(text: str, order: Order | None) -> datetime:
     try:
         moment = _iso_or_words(spelled) + timedelta(days=late)
         moment.utcoffset()  # dateutil lets an offset of more than a day through.
-    except (ValueError, OverflowError, Warning):
+    except (ValueError, OverflowError):
         hint = f" with the {order} first, as in other rows" if order and needs_order(text) else ""
         raise ModelError(f"{text[:60]!r} is not a date and time{hint}; {_FIX}") from None
     if not 1 < moment.year < 9999:
@@ -82,12 +81,18 @@ def _iso_or_words(text: str) -> datetime:
 
     # dateutil reads GMT+2 as POSIX does, two hours behind; people mean ahead.
     text = re.sub(r"(?:GMT|UTC) ?(?=[-+]\d)", "", text)
-    # It knows names such as CET only on machines that are set to them.
-    if set(re.findall(r"(?<=[\dM] )[A-Z]{3,5}$", text)) - {"UTC", "GMT"}:
-        raise ValueError(text)
-    with warnings.catch_warnings(action="error"):
-        # What it cannot find it takes from the default, so two defaults show what is missing.
-        one, other = (parser.parse(text, default=datetime(2000 + n, n, n)) for n in (1, 3))
+    # What it cannot find it takes from the default, so two defaults show what is missing.
+    one: datetime
+    one, other = (
+        parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=_offset) for n in (1, 3)
+    )
     if one != other:
         raise ValueError(text)
     return one
+
+
+def _offset(name: str | None, seconds: int | None) -> int | None:
+    """Left alone, dateutil reads a name such as CET by the machine's zone, or drops it."""
+    if name and seconds is None:
+        raise ValueError(name)
+    return seconds

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
+_LOOK_ALIKES = str.maketrans("−－．，\u202f\u2009", "--.,  ")
 _CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {
@@ -16,8 +17,7 @@ _FORMS = {
 
 
 def bare(text: str) -> str:
-    spaced = text.replace("−", "-").replace("\u202f", " ").replace("\u2009", " ")
-    return _CURRENCY.sub(r"\1", spaced)
+    return _CURRENCY.sub(r"\1", text.translate(_LOOK_ALIKES))
 
 
 def reads_both_ways(text: str) -> bool:

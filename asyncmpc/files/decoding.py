@@ -65,8 +65,15 @@ def _code_page(sample: bytes, words: Sequence[str]) -> str:
             text = sample.decode(page, errors="replace").casefold()
             if any(word in text for word in telling):
                 return page
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f]", as_utf8)) > 3 * as_utf8.count("\ufffd") > 0:
+        return "utf-8"  # With a stray byte.
+    # The detector takes a few Cyrillic words for Korean.
+    runs = [run.decode("cp1251", "replace") for run in re.findall(rb"[\x80-\xff]{4,}", sample)]
+    if runs and all(run.isalpha() and run[1:].islower() for run in runs):
+        return "cp1251"
     # Lone accents are too little for a detector. Whole words mean another script.
-    if re.search(rb"[\x80-\xff]{4}", sample):
+    if runs:
         from charset_normalizer import from_bytes
 
         whole_lines = sample.rpartition(b"\n")[0] or sample

@@ -76,6 +76,10 @@ def _extent(cells: list[str]) -> int:
     return max((place + 1 for place, cell in enumerate(cells) if cell.strip()), default=0)
 
 
+def _gaps(cells: list[str]) -> int:
+    return sum(not cell.strip() for cell in cells[: _extent(cells)])
+
+
 def _hits(cells: list[str], wanted: set[str]) -> int:
     return len(wanted & set(map(plain, cells)))
 
@@ -103,6 +107,9 @@ def _header(rows: list[Row], wanted: set[str], least: int) -> Row | None:
         # Rows that overflow their header are for the reader to point out.
         return rows[0] if rows and not _values(rows[0][1]) else None
     place = wordy[0]
+    # A row that groups the columns has gaps, which the header under it fills.
+    while place + 1 in wordy and _gaps(wide[place + 1][1]) == 0 < _gaps(wide[place][1][1:]):
+        place += 1
     if usual <= 2 and len(wordy) < len(wide):
         # A title is as wide as so narrow a table, whose header is the last row of words.
         while place + 1 in wordy:

@@ -79,6 +79,7 @@ class Sources:
         self.timing = timing
         self._folder, self._steps = folder, steps
         self._tables: dict[str, Table] = {}
+        self._selections: dict[tuple[object, ...], Table] = {}
 
     def filled(self, owner: Mapping[str, Any], where: Where, *, arguments: bool) -> dict[str, Any]:
         """`owner` with arrays in its schedule, and with `arguments` also in its own keys."""
@@ -93,7 +94,7 @@ class Sources:
                 # One tariff may serve all homes, beside a table with rows for each.
                 usual = {column: each for column, each in where.items() if table.has(column)}
                 unused.difference_update(usual)
-                return self._series(table.where(usual | source.where), source)
+                return self._series(self._chosen(table, usual | source.where), source)
             except ModelError as error:
                 raise ModelError(str(error), field) from None
 
@@ -113,6 +114,12 @@ class Sources:
         if key not in self._tables:
             self._tables[key] = Table.read(path, [*source.columns, *source.where])
         return self._tables[key]
+
+    def _chosen(self, table: Table, where: Where) -> Table:
+        key = (table, *where.items())
+        if key not in self._selections:
+            self._selections[key] = table.where(where)
+        return self._selections[key]
 
     def _series(self, table: Table, source: Source) -> Array:
         named = source.time_column

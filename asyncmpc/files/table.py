@@ -70,9 +70,12 @@ class Table:
         chosen = copy(self)
         for column, value in wanted.items():
             texts, codes = chosen._cells(column)
+            if "" in texts and (blank := codes == texts.index("")).any() and value != "":
+                # The row may be one of those wanted, whose value would silently go missing.
+                raise chosen.error(int(blank.argmax()), column, "is empty; say whose row this is")
             keys = [_identity(text) for text in texts]
             matches = np.array([key == _identity(str(value)) for key in keys], dtype=bool)[codes]
-            if not matches.any():
+            if len(matches) and not matches.any():
                 there = listing(dict.fromkeys(texts[code] for code in np.unique(codes)))
                 reason = f"no row has {value!r}; choose from {there}"
                 raise ModelError(reason, f"{self.path}: column {column!r}")
@@ -152,7 +155,9 @@ class Table:
 
     def _cells(self, column: str) -> tuple[list[str], Indices]:
         whole = self._column(column)
-        return whole.texts, whole.codes[self._rows]
+        return whole.texts, whole.codes if len(self) == len(self._lines) else whole.codes[
+            self._rows
+        ]
 
     def _time_cells(self, column: str) -> tuple[list[str], Indices]:
         """Times of day take their dates from a column `date`."""

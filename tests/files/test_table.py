@@ -43,6 +43,9 @@ UNTIDY = {
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "newest first": "time,price\n" + "\n".join(CLEAN.splitlines()[:0:-1]),
     "date and time apart": CLEAN.replace("T", ",").replace("time", "date,time"),
+    "units": CLEAN.replace("price", "price\n,[€/kWh]"),
+    "wide blank row": CLEAN.replace("price", "price\n,,,,"),
+    "full-width": CLEAN.replace("1.5", "１．５"),
     "24:00": CLEAN.replace("14T00", "13T24"),
     **{
         spelling: dated(spelling)
@@ -159,3 +162,24 @@ def test_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(cells, "MOST_TABLE_CELLS", 5)
     with pytest.raises(ModelError, match="split the file"):
         read(CLEAN)
+
+
+def test_a_row_that_groups_columns_is_no_header(read):
+    assert read("Details,,Values\nstation,circuit,kw\na,b,1").texts("station") == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("Белово".encode("cp1251"), "Белово"),
+        ("Mu\u0308ller".encode(), "Müller"),
+        ("Großmüllerstraße".encode() + b"\xff", "Großmüllerstraße\ufffd"),
+    ],
+)
+def test_names_keep_their_letters(read, content, name):
+    assert read(b"name,kw\n" + content + b",1").texts("name") == [name]
+
+
+def test_a_row_that_belongs_to_nobody_is_refused(read):
+    with pytest.raises(ModelError, match="row 3, column 'home': is empty"):
+        read("home,kw\n1,2\n,3").where({"home": 1})
