@@ -48,7 +48,10 @@ class Driver(ABC):
     @property
     def _hop(self) -> float:
         slowest = max(node.subsystem.compute_time for node in self._nodes)
-        return self._wiring.longest_fixed_delay + slowest
+        wiring = self._wiring
+        return slowest + (
+            wiring.longest_first_delay if self._keeps_going else wiring.longest_fixed_delay
+        )
 
     @property
     def _patience(self) -> float:

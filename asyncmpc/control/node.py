@@ -68,6 +68,7 @@ class Node:
         self.trees: Trees | None = None
         self.shares = shares_of(subsystem, fleet)
         self.view, self._has_news = View([None] * (fleet.size * alone)), False
+        self._silences: dict[int, int] = {}
         self.certified: Certified | None = None
         # With terminal sets a loan could fail the first check, which there needs no iteration.
         self._keeps_loan = not alone and fleet.terminal != "set"
@@ -85,12 +86,21 @@ class Node:
             view, self._has_news = view.with_record(self.peer.index, own), True
         self.view, split, method = view, Split(self.fleet, now), partial(self._method, log)
         return Grouping(
-            self.peer, log, split, view, method, time=now.time, tries=tries, has_news=self._has_news
+            self.peer,
+            log,
+            split,
+            view,
+            method,
+            time=now.time,
+            tries=tries,
+            has_news=self._has_news,
+            silences=self._silences,
         )
 
-    def remember(self, view: View) -> None:
-        """Assume the same group at the next step."""
-        self.view, self._has_news = view, view is not self.view
+    def remember(self, grouping: Grouping) -> None:
+        """Assume the same group at the next step. Silences add up over steps cut short."""
+        self.view, self._has_news = grouping.view, grouping.view is not self.view
+        self._silences = grouping.silences
 
     def _method(self, log: Log, peer: Peer, now: StepData, trees: Trees | None) -> Negotiation:
         settings, spoiled = self.fleet.settings, now.rows.spoiled

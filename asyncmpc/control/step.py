@@ -125,7 +125,7 @@ class Step:
         node, grouping = self.node, self.negotiation
         if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
             return await self._clock.offload(partial(ONE_THREAD.run, self._alone, None))
-        node.remember(grouping.view)
+        node.remember(grouping)
         if not grouping.allowance.acquired:
             return await self._clock.offload(
                 partial(ONE_THREAD.run, self._alone, grouping.released)
@@ -135,8 +135,8 @@ class Step:
             grouping.solution().certificate,
             grouping.group,
         )
-        over = certificate.exceeds or grouping.has_crossed_sides
-        if grouping.is_whole and group.released is None and not (over or certificate.gave_way):
+        over, missed = grouping.is_over_allowance, certificate.exceeds or certificate.gave_way
+        if grouping.is_whole and group.released is None and not (over or missed):
             return outcome
         names = tuple(node.fleet.names[each] for each in group.members)
         return self._degraded(outcome, names, group.tag, over)
@@ -154,7 +154,7 @@ class Step:
             )
             prices = np.zeros_like(now.shared.base)
         allowance = split.allowance(node.shares) - (0 if released is None else released)
-        over = not split.is_within(now.terms.use.of(plan)[0], allowance)
+        over = split.has_unshared_duty or not split.is_within(now.terms.use.of(plan), allowance)
         return self._degraded(
             self._outcome("degraded", plan, prices, "interior"),
             (node.name,),

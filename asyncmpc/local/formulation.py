@@ -72,8 +72,7 @@ def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
         name = "facet {entry} of the shared polytope"
         bounds.append(facets(name, Quantity(stages, D=polytope.G), ahead.facets, "firm"))
     for bound in bounds:  # No plan can change what the measured states alone use now.
-        others = ~measured_rows(fleet, ahead)
-        measured = ~bound.quantity.on_inputs[:, others].any(axis=1) & ~bound.soft[0]
+        measured = measured_entries(bound, fleet, ahead) & ~bound.soft[0]
         bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
 
     dynamics = Dynamics(np.zeros((horizon, 0, 0)), np.zeros((horizon, 0, rows)), free[:, :0])
@@ -86,6 +85,11 @@ def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
     rows = np.arange(fleet.shared.rows)
     only_base = ~np.isin(rows, fleet.state_rows) & (ahead.base[0] != 0)
     return np.asarray(~np.isin(rows, fleet.input_rows or ()) & ~only_base)
+
+
+def measured_entries(bound: Bound, fleet: Fleet, ahead: SharedOutlook) -> Mask:
+    """The entries of one of the fleet's bounds that weigh measured rows alone."""
+    return np.asarray(~bound.quantity.on_inputs[:, ~measured_rows(fleet, ahead)].any(axis=1))
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:

@@ -32,6 +32,8 @@ def widened(terms: Terms, rank: Rank, plan: Plan) -> Terms:
     for bound in terms.bounds:
         if bound.rank == rank:
             misses, hard = bound.misses(plan) * (1 + 1e-6), ~bound.soft
+            if rank == "firm":  # A shared limit that can be kept stays exactly where it is.
+                hard = hard & (misses != 0)
             lower = np.where(
                 hard, bound.lower + np.minimum(misses, 0) - 1e-7 * np.abs(bound.lower), bound.lower
             )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.formulation import fleet_terms, measured_entries
 from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
@@ -22,7 +22,10 @@ def shares_of(subsystem: Subsystem, fleet: Fleet) -> Array:
 
 
 class Split:
-    """The first stage's hard limits as `sides · use <= room`: each max, min and facet."""
+    """The hard limits that the first inputs decide, as `sides · use <= room`.
+
+    There is one side for each max, min and facet. It is at stage 0, or at 1 if only states feed it.
+    """
 
     def __init__(self, fleet: Fleet, now: StepData) -> None:
         self._fleet, self._now = fleet, now
@@ -33,10 +36,23 @@ class Split:
             np.full(rows, fleet.size) if fleet.total_shares is None else fleet.total_shares
         )
         _, limits, *faces = fleet_terms(fleet, now.shared).bounds
-        hard = np.where(limits.soft[0], np.inf, [limits.upper[0], -limits.lower[0]])
-        hard[now.rows.implied[:, 0]] = np.inf  # Nobody can break these.
-        bounds = np.concatenate([hard.ravel(), *(each.upper[0] for each in faces)])
-        self.room: Array = bounds - self.sides @ now.shared.base[0]
+        measured = (measured_entries(each, fleet, now.shared) for each in (limits, limits, *faces))
+        self._stages = np.minimum(np.concatenate(list(measured)), fleet.horizon - 1)
+        # Input bounds never give way, so nobody can break what they imply. State bounds may.
+        self._implied = now.rows.implied & ~np.isin(np.arange(rows), fleet.state_rows)
+        hard = np.where(limits.soft | self._implied, np.inf, [limits.upper, -limits.lower])
+        bounds = np.hstack([*hard, *(each.upper for each in faces)])
+        self._places = self._stages, np.arange(len(self.sides))
+        self.room: Array = bounds[self._places] - self.taken_by(now.shared.base)
+
+    @property
+    def has_unshared_duty(self) -> bool:
+        """Whether a side asks for some use, though nobody has a share in it."""
+        return bool(((self.room < 0) & (self.fractions(self._totals) == 0)).any())
+
+    def taken_by(self, use: Array) -> Array:
+        """Per side, from a use by stage and row."""
+        return np.asarray((self.sides * use[self._stages]).sum(axis=1))
 
     def fractions(self, shares: Array) -> Array:
         """Per side. Over the fleet they sum to 1, or to 0 where nobody has a share."""
@@ -47,8 +63,8 @@ class Split:
         return _scaled(self.room, self.fractions(shares))
 
     def is_within(self, use: Array, allowance: Array) -> bool:
-        size = np.abs(self.sides) @ (np.abs(use) + 1e-3 * self._fleet.scales)
-        return bool((self.sides @ use <= allowance + 1e-7 * size).all())
+        size = (np.abs(self.sides) * (np.abs(use[self._stages]) + 1e-3 * self._fleet.scales)).sum(1)
+        return bool((self.taken_by(use) <= allowance + 1e-7 * size).all())
 
     def part_for(self, shares: Array | None, released: Array | None) -> StepData:
         """The step for those who hold `shares` (None for all), less what they have `released`."""
@@ -60,10 +76,12 @@ class Split:
         base, beyond = fraction * ahead.base, ahead.facets - ahead.base @ self._G.T
         upper, lower = _scaled(ahead.max, fraction), _scaled(ahead.min, fraction)
         facets = _scaled(beyond, fractions[2 * rows :]) + base @ self._G.T
+        upper[self._implied[0]], lower[self._implied[1]] = np.inf, -np.inf
         if released is not None:
-            upper[0] -= released[:rows]
-            lower[0] += released[rows : 2 * rows]
-            facets[0] -= released[2 * rows :]
+            less = np.zeros((len(base), len(released)))
+            less[self._places] = released
+            upper, lower = upper - less[:, :rows], lower + less[:, rows : 2 * rows]
+            facets = facets - less[:, 2 * rows :]
             if (crossed := lower > upper).any():  # Come as close to both as can be.
                 lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
         ahead = replace(
@@ -76,13 +94,10 @@ class Split:
             peak_floor=fraction * ahead.peak_floor,
             weight=ahead.weight / np.where(fraction > 0, fraction, np.inf),
         )
-        # What the bounds of the whole fleet imply needs no margin in a part of it either.
-        most, least = np.where(
-            now.rows.implied, [upper - base, lower - base], [[[np.inf]], [[-np.inf]]]
-        )
+        unknown = np.full_like(base, -np.inf), np.full_like(base, np.inf)
         scale = np.where(fraction > 0, fraction, 1.0)
         return replace(
-            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, (least, most), scale)
+            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, unknown, scale)
         )
 
 

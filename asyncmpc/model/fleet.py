@@ -82,6 +82,9 @@ class Fleet(Model):
         by_state, by_input = np.zeros((2, rows), dtype=bool)
         for each in subsystems:
             own_least, own_most = usage_range(each, outlook(each, 0, span), rows)
+            if settings.on_failure == "continue":  # It may be absent, and then uses nothing.
+                own_least = np.where(own_least > 0, -np.inf, own_least)
+                own_most = np.where(own_most < 0, np.inf, own_most)
             least, most = least + own_least, most + own_most
             C, D = usage_matrices(each, rows)
             by_state, by_input = by_state | C.any(axis=1), by_input | D.any(axis=1)

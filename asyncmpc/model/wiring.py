@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
+from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
-from asyncmpc.model.network import Edge, Fault, LinkDelay, Network
+from asyncmpc.model.network import Edge, Fault, LinkDelay, Network, seconds
 from asyncmpc.model.problem import position_of, positions_by_name
 
 Interval = tuple[float, float]
@@ -36,6 +37,16 @@ class Wiring:
     def longest_fixed_delay(self) -> float:
         fixed = (delay for delay in self.delays.values() if isinstance(delay, float))
         return max(fixed, default=0.0) + self.network.jitter
+
+    @property
+    def longest_first_delay(self) -> float:
+        """With each function asked for its delay at the start of a step."""
+        first = (
+            checked(seconds, delay(self.names[a], self.names[b], 0.0), "network.delay")
+            for (a, b), delay in self.delays.items()
+            if callable(delay)
+        )
+        return max(max(first, default=0.0) + self.network.jitter, self.longest_fixed_delay)
 
     def delay(self, link: Link) -> LinkDelay:
         """Also for a link outside the graph, as a lone agent's may be."""

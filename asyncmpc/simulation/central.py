@@ -20,6 +20,7 @@ from asyncmpc.control.preparation import (
 )
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
+from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
@@ -83,6 +84,8 @@ class CentralController:
         assert ending.totals is not None
         self._peak.note(step_data[0], ending.totals[0])
         status: Status = "degraded" if ending.gave_way or ending.exceeds else "uncertified"
+        split, use = Split(fleet, step_data[0]), ending.totals - step_data[0].shared.base
+        over = ending.exceeds and not split.is_within(use, split.room)
         outcomes = []
         for name, part, now in zip(fleet.names, parts, step_data, strict=True):
             plan = part.plans[ending.check - 1]
@@ -97,8 +100,6 @@ class CentralController:
                 fleet.names,
             )
             outcomes.append(
-                replace(
-                    outcome, shortfall=shortfall(now.terms, plan), over_allowance=ending.exceeds
-                )
+                replace(outcome, shortfall=shortfall(now.terms, plan), over_allowance=over)
             )
         return step_result(fleet.names, outcomes, ending.fleet_cost, wall.perf_counter() - started)

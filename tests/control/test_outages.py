@@ -6,7 +6,17 @@ import logging
 import numpy as np
 import pytest
 
-from asyncmpc import Controller, Fault, ModelError, Network, Settings, Shared, simulate
+from asyncmpc import (
+    Controller,
+    Fault,
+    ModelError,
+    Network,
+    Problem,
+    Settings,
+    Shared,
+    Subsystem,
+    simulate,
+)
 from asyncmpc.protocol.groups.allowance import Allowance
 from tests.helpers.agents import Ring, step
 from tests.helpers.examples import (
@@ -226,3 +236,66 @@ async def test_over_zenoh_two_carry_on_until_the_third_joins(method):
             results = await step([*pair, *late], CHARGES, time=1, deadline=20)
     assert [result.status for result in results] == ["certified"] * 3
     assert 9.9 < sum(result.inputs[0] for result in results) <= 10 + 1e-9
+
+
+CAR = Subsystem(A=1, B=0.5, Q=0.01, R=0.01, D=1, x_ref=40, u_min=0, u_max=11)
+
+
+def lot(subsystems, shared):
+    named = [each.replace(name=name) for each, name in zip(subsystems, ALL[0], strict=True)]
+    return Problem(subsystems=named, horizon=4, shared=shared, terminal="cost")
+
+
+async def test_a_limit_on_states_holds_whenever_the_deadline_falls():
+    tank = Subsystem(A=1, B=1, Q=1, R=0.1, C=1, x_ref=10, u_min=-5, u_max=5)
+    problem = lot([tank.replace(x_ref=1), tank.replace(Q=0.05), tank], Shared(max=12))
+
+    def controller():
+        network = Network(graph="ring", delay=0.01)
+        return virtual(problem, network, method="interior", on_failure="continue")
+
+    end, splits = (await controller().step([4, 4, 4])).solve_time, 0
+    for deadline in end - np.arange(0.005, 0.04, 0.01):
+        result = await controller().step([4, 4, 4], deadline=deadline)
+        assert 12 + sum(result.inputs) <= 12 + 1e-6
+        assert not result.over_allowance
+        splits += len(result.groups) > 1
+    assert splits
+
+
+async def test_nobody_counts_on_the_bounds_of_an_absent_generator(method):
+    problem = lot([CAR, CAR, CAR.replace(u_min=-11, u_max=-10)], Shared(max=12))
+    result = await going(problem, method=method).step([0, 0, None])
+    assert result.inputs["van"] + result.inputs["taxi"] == pytest.approx(8, abs=0.02)
+    assert not result.over_allowance
+
+
+async def test_delay_functions_that_differ_by_link_split_nobody():
+    network = Network(graph="ring", delay=lambda sender, *_: 0.5 if sender == "van" else 0.01)
+    controller = virtual(lot([CAR] * 3, Shared(max=12)), network, on_failure="continue")
+    result = await controller.step([5, 20, 10])
+    assert (result.status, result.groups) == ("certified", ALL)
+
+
+async def test_an_excess_at_a_later_stage_puts_nobody_over_their_allowance():
+    problem = lot([CAR.replace(u_min=1)] * 3, Shared(schedule={"max": [12, 12, 0, 12, 12]}))
+    result = await going(problem).step([5, 20, 10])
+    assert (result.status, result.over_allowance) == ("degraded", ())
+    assert sum(result.inputs) <= 12
+
+
+async def test_a_death_is_learned_over_steps_that_are_each_too_short_for_it():
+    controller = going(lot([CAR] * 3, Shared(max=12)), Fault(agent="bus", steps=range(1, 9)))
+    results = [await controller.step([5, 20, 10], deadline=0.3) for _ in range(8)]
+    assert results[-1].groups == (("van", "taxi"), ("bus",))
+
+
+async def test_a_min_that_nobody_has_a_share_in_is_reported():
+    problem = lot([CAR.replace(share=0)] * 3, Shared(min=6, max=12))
+    controller = going(problem, Fault(agent="bus"))
+    controller._verify = lambda *_: None  # As for lone agents, who cannot see the total.
+    assert (await controller.step([5, 20, 10])).over_allowance == ALL[0]
+
+
+def test_a_side_that_the_bounds_imply_does_not_push_a_group_over_its_allowance():
+    assert len(random_run(10895)) == 10

@@ -47,6 +47,7 @@ class Grouping(Wrapper):
         time: int,
         tries: int,
         has_news: bool,
+        silences: dict[int, int],
     ) -> None:
         """`tries` greetings in a row are not all lost. With `has_news`, others may lack `view`."""
         super().__init__(peer, log)
@@ -59,6 +60,7 @@ class Grouping(Wrapper):
         self._tags: set[int] = set()
         self._revived: set[int] = set()
         self._unheard: dict[int, int] = {}  # Per sender, the greetings sent since it was heard.
+        self._silences = dict(silences)
         self._stalled_in: tuple[int, int] | None = None  # The tag and the progress at the time.
         self._greetings = 0
         self._join()
@@ -101,6 +103,7 @@ class Grouping(Wrapper):
                 self._drop({sender})  # It has finished without us.
             return
         self._unheard.pop(sender, None)
+        self._silences.pop(sender, None)
         if envelope.view is not None:
             self.view = self.view.merged(envelope.view, self.peer.index)
         # Once per step, so that a link that comes and goes cannot restart the group for ever.
@@ -163,12 +166,23 @@ class Grouping(Wrapper):
         )
 
     @property
-    def has_crossed_sides(self) -> bool:
-        """Whether earlier releases have left the group a max below its min."""
-        if self.group.released is None:
-            return False
-        upper, lower = self._room()[: 2 * len(self.part.rows.scales)].reshape(2, -1)
-        return bool((upper + lower < -1e-9 * self.part.rows.scales).any())
+    def is_over_allowance(self) -> bool:
+        """Whether the first inputs of the group's plans take more than its members may."""
+        split, certificate, room = self._split, self.solution().certificate, self._room()
+        if certificate.exceeds and certificate.totals is not None:  # Perhaps only later on.
+            use = certificate.totals - self.part.shared.base
+            if not split.is_within(use, room):
+                return True
+        upper, lower = room[: 2 * len(self.part.rows.scales)].reshape(2, -1)
+        crossed = bool((upper + lower < -1e-9 * self.part.rows.scales).any())
+        return crossed or (split.has_unshared_duty and not self.is_whole)
+
+    @property
+    def silences(self) -> dict[int, int]:
+        """Per sender, the greetings it has not answered, in this step and those cut short."""
+        if self.allowance.acquired:
+            return {}
+        return {each: n + self._silences.get(each, 0) for each, n in self._unheard.items()}
 
     def _room(self) -> Array:
         """The sum of the members' allowances."""
@@ -234,7 +248,7 @@ class Grouping(Wrapper):
         self._unheard = {each: self._unheard.get(each, 0) + 1 for each in hears}
         # Another member may stall a sweep later than this one, and notice a silence after that.
         patience = (3 + 3 * group.trees.hops) / min(BEAT, self.inner.silence) + self._tries
-        self._drop({each for each, count in self._unheard.items() if count > patience})
+        self._drop({each for each, count in self.silences.items() if count > patience})
         self._conclude()
 
     def _conclude(self) -> None:
@@ -268,11 +282,11 @@ class Grouping(Wrapper):
     def _own_part(self, solution: Solution) -> Array:
         """Its use, and its fraction of what the group is known to leave unused."""
         split, totals = self._split, solution.certificate.totals
-        part = split.sides @ self.part.terms.use.of(solution.plan)[0]
+        part = split.taken_by(self.part.terms.use.of(solution.plan))
         limited = np.isfinite(split.room)
         if totals is not None:
-            spare = np.where(limited, self._room(), 0) - split.sides @ (
-                totals[0] - self.part.shared.base[0]
+            spare = np.where(limited, self._room(), 0) - split.taken_by(
+                totals - self.part.shared.base
             )
             part += np.maximum(spare, 0) / len(self.group.members)
         return np.where(limited, part, np.inf)
