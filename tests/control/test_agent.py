@@ -32,6 +32,7 @@ def following(results):
     return [result.predicted_states[0][1] for result in results]
 
 
+@pytest.mark.slow
 async def test_steps_are_certified_even_under_loss(method):
     ring = Ring(tanks(), method=method, network=Network(loss=0.2, delay=0.001))
     async with ring.running() as agents:
@@ -69,6 +70,7 @@ async def test_forecasts_work_and_must_stay_within_the_declared_bounds():
     np.testing.assert_allclose(plans.sum(axis=0)[:2, 0], [8, 0], atol=0.02)
 
 
+@pytest.mark.slow
 async def test_an_absent_agent_gives_a_fallback_and_rejoins_later(method):
     ring = Ring(tanks(), method=method)
     async with ring.running(0, 1, 2) as others:
@@ -91,6 +93,7 @@ async def test_a_lone_fallback_uses_no_more_than_was_certified():
             await agents[0].step(states[0], deadline=0.1, forecast=Forecast(shared={"max": 0.99}))
 
 
+@pytest.mark.slow
 async def test_an_agent_that_restarts_mid_step_yields_no_certificate(method):
     ring = Ring(tanks(), method=method, network=Network(delay=0.05))
     async with ring.running(0, 1, 2) as others:
@@ -197,6 +200,7 @@ def test_a_fleet_travels_as_json():
         Fleet.model_validate_json("{}")
 
 
+@pytest.mark.slow
 async def test_with_mutual_tls_only_the_fleets_certificates_get_in(tmp_path):
     for authority, holder in (("fleet", "agent"), ("elsewhere", "stranger")):
         issue(tmp_path, holder, issue(tmp_path, authority))

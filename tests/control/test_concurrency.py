@@ -184,6 +184,7 @@ async def test_a_trace_accounts_for_the_whole_step(method):
     assert (await controller.step(STATES)).trace is None
 
 
+@pytest.mark.slow
 async def test_nothing_piles_up_from_step_to_step():
     async def memory_after(steps):
         for _ in range(steps):

@@ -211,6 +211,7 @@ spells = st.fixed_dictionaries({"start": st.floats(0, 0.3), "duration": st.float
     pause=spells,
     outage=spells,
 )
+@pytest.mark.slow
 def test_no_fleet_graph_or_fault_yields_a_false_certificate(
     seed, kind, method, graph, delay, link, pause, outage
 ):

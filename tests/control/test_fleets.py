@@ -174,6 +174,7 @@ async def test_time_counts_the_calls_unless_given():
     np.testing.assert_allclose(used, [10, 8, 4, 10, 8], atol=0.02)
 
 
+@pytest.mark.slow
 async def test_every_car_is_charged_by_departure_within_the_feeder_limit():
     night = scenario("ev_overnight")
     run, alone = await simulate(night), await simulate(night, coordination="none")
@@ -187,6 +188,7 @@ async def test_every_car_is_charged_by_departure_within_the_feeder_limit():
         assert not power[: home.argmax()].any()
 
 
+@pytest.mark.slow
 async def test_warm_starts_save_a_third_of_the_delays(dual_method):
     cold, warm = [
         await simulate(

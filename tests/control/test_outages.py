@@ -176,6 +176,7 @@ async def test_explicit_links_need_new_ones_and_a_refusal_changes_nothing():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_outages_never_break_a_limit_or_leave_anyone_without_an_input(seed):
     assert "degraded" in {result.status for result in random_run(seed)}
 

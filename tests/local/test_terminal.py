@@ -41,6 +41,7 @@ def test_terminal_cost_has_no_set():
     assert terminal_ingredients(tanks(terminal="cost"))[0].G.shape == (0, 2)
 
 
+@pytest.mark.slow
 async def test_a_setpoint_keeps_the_terminal_set_and_its_guarantees(method):
     problem = tanks(1.2, x_ref=X_REF, u_ref=U_REF, horizon=12)
     found = terminal_ingredients(problem)[0]

@@ -13,6 +13,7 @@ from tests.helpers.examples import STATES, controller_of
 from tests.helpers.reference import Reference
 
 
+@pytest.mark.slow
 async def test_the_papers_limit_never_binds():
     alone, together = [await simulate(tanks(1.5), coordination=c) for c in ("none", "central")]
     assert not np.any([result.prices for result in together.results])
@@ -40,6 +41,7 @@ async def test_the_second_condition_vanishes_only_in_the_sum():
     assert limits.sum() == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 async def test_the_printed_counter_makes_the_step_grow_without_bound():
     unequal = tanks(1.0, findings.SLOW_SPEEDS)
     early, late = [

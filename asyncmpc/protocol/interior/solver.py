@@ -145,7 +145,7 @@ class Solver:
             return math.nan
         allowed = 0.1 * self._tolerance.allowed(abs(status.cost)) or 1e-300
         each = abs(status.cost) / (1 + self._bounds)
-        polished = self._polish * min(max(each, 1e-3 * self._least_scale), self._least_scale)
+        polished = self._polish * min(max(each, 1e-5 * self._least_scale), self._least_scale)
         lacking = max(
             status.gap / allowed,
             status.primal_residual / _FINE,
