@@ -22,6 +22,7 @@ LAYERS = [
     "transport",
     "control",
     "simulation",
+    "energy",
     "files",
     "paper",
     "cli",

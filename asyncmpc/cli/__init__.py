@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from asyncmpc.cli import agent, check, paper, run
+from asyncmpc.cli import agent, charge, check, paper, run
 from asyncmpc.cli.terminal import complain
 from asyncmpc.errors import AsyncMPCError, InfeasibleError, ModelError
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run.run, check.check, paper.paper, agent.agent):
+for command in (run.run, check.check, charge.charge, paper.paper, agent.agent):
     app.command()(command)
 
 

@@ -7,7 +7,6 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from typer import Option
 
 from asyncmpc.cli import options, terminal
@@ -53,18 +52,16 @@ def run(
         writable_folder(out)
 
     results: list[StepResult] = []
-    console = terminal.console(stderr=True)
-    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-    quiet = as_json or not console.is_terminal
-    progress = Progress(*columns, console=console, transient=True, disable=quiet)
-    task = progress.add_task("steps", total=chosen.steps)
 
     def on_step(result: StepResult) -> None:
         results.append(result)
-        progress.advance(task)
+        advance()
 
     try:
-        with progress, options.blaming_file(scenario):
+        with (
+            terminal.progress(chosen.steps, quiet=as_json) as advance,
+            options.blaming_file(scenario),
+        ):
             if transport is Transport.zenoh:
                 from asyncmpc.cli.processes import run_in_processes
 
@@ -80,7 +77,9 @@ def run(
             kept = f", which are saved in {out}" if out else ""
             if out is not None:
                 Trajectory(chosen, results).save(out)
-            console.print(f"Stopped after {counted(len(results), 'step')}{kept}.", soft_wrap=True)
+            terminal.console(stderr=True).print(
+                f"Stopped after {counted(len(results), 'step')}{kept}.", soft_wrap=True
+            )
         raise
 
     if as_json:

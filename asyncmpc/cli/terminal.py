@@ -1,11 +1,14 @@
 """Terminal output. Markup is off everywhere, so that names are printed as they are."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 from rich import box
 from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -27,6 +30,17 @@ def say(line: str) -> None:
 
 def complain(error: Exception | str, kind: str = "error") -> None:
     console(stderr=True).print(Text.assemble((f"{kind}: ", "bold red"), str(error)), soft_wrap=True)
+
+
+@contextmanager
+def progress(steps: int, *, quiet: bool) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal, and the function that advances it."""
+    errors = console(stderr=True)
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(
+        *columns, console=errors, transient=True, disable=quiet or not errors.is_terminal
+    ) as bar:
+        yield partial(bar.advance, bar.add_task("steps", total=steps))
 
 
 def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:

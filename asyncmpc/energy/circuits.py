@@ -117,8 +117,12 @@ class Ratings:
             raise ModelError(reason, f"{field}.phases")
         return path, station.phases if rated else None
 
+    def inside(self, circuit: Circuit) -> Array:
+        """1 for each row that loads the circuit."""
+        return np.array([circuit.name in path for path, _ in self._kinds], dtype=np.float64)
+
     def _facets(self, circuit: Circuit) -> Iterator[tuple[Array, float]]:
-        inside = np.array([circuit.name in path for path, _ in self._kinds], dtype=np.float64)
+        inside = self.inside(circuit)
         if circuit.max_kw is not None:
             yield inside, circuit.max_kw
         for line in "ABC" if circuit.max_amps is not None else ():

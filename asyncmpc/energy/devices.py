@@ -11,6 +11,7 @@ import numpy as np
 
 from asyncmpc.energy.values import number, positive, series
 from asyncmpc.errors import ModelError
+from asyncmpc.model.frames import by_column
 from asyncmpc.model.subsystem import Subsystem
 
 # Per kWh. It settles ties against needless cycling and trading, and is far below any real price.
@@ -153,4 +154,8 @@ def heat_pump(
 def _device(model: dict[str, Any], schedule: dict[str, Any], keys: dict[str, Any]) -> Subsystem:
     """What the user says about a key, as a constant or a schedule, beats the device's own."""
     own = {key: rows for key, rows in schedule.items() if key not in keys}
-    return Subsystem(**model | keys | {"schedule": own | dict(keys.get("schedule") or {})})
+    try:
+        given = by_column(keys.get("schedule"))
+    except ModelError as error:
+        raise ModelError(error.reason, "schedule") from None
+    return Subsystem(**model | keys | {"schedule": own | dict(given or {})})

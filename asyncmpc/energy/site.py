@@ -119,9 +119,9 @@ class ChargingSite:
         for field, time in (("departure", departure), ("arrival", arrival or departure)):
             if not isinstance(time, datetime):
                 raise ModelError(f"expected a datetime, got {time!r}", field)
-        if arrival is not None and _elapsed(arrival, departure) < timedelta(0):
+        if arrival is not None and elapsed(arrival, departure) < timedelta(0):
             raise ModelError(f"is before the arrival at {arrival}; swap them", "departure")
-        if stays and (arrival is None or _elapsed(stays[-1].departure, arrival) < timedelta(0)):
+        if stays and (arrival is None or elapsed(stays[-1].departure, arrival) < timedelta(0)):
             reason = f"{station!r} has a car until {stays[-1].departure}; unplug that one first"
             raise ModelError(reason, "station")
         stays.append(_Stay(arrival, departure, number(kwh, "kwh")))
@@ -162,7 +162,7 @@ class ChargingSite:
             for stay in self._stays_at(name)[:1]:
                 stay.kwh = kwh
         for stays in self._stays.values():
-            stays[:] = [stay for stay in stays if _elapsed(start, stay.departure) > timedelta(0)]
+            stays[:] = [stay for stay in stays if elapsed(start, stay.departure) > timedelta(0)]
         wanting = {
             name: [s for s in stays if s.kwh > _FULL][:_CARS] for name, stays in self._stays.items()
         }
@@ -227,8 +227,8 @@ class ChargingSite:
         most, full = np.zeros((horizon, _CARS)), np.full((horizon + 1, _CARS), np.inf)
         due = -full
         for car, stay in enumerate(stays):
-            come = max(_elapsed(start, stay.arrival or start) / self._step, 0.0)
-            go = _elapsed(start, stay.departure) / self._step
+            come = max(elapsed(start, stay.arrival or start) / self._step, 0.0)
+            go = elapsed(start, stay.departure) / self._step
             present = np.clip(np.minimum(stages + 1, go) - np.maximum(stages, come), 0, None)
             if present.any():
                 most[:, car], end = (
@@ -243,7 +243,7 @@ class ChargingSite:
         return {"u_max": most, "x_max": full, "y_min": due}
 
 
-def _elapsed(earlier: datetime, later: datetime) -> timedelta:
+def elapsed(earlier: datetime, later: datetime) -> timedelta:
     """In real time, also across a change of the clocks."""
     if (earlier.tzinfo is None) != (later.tzinfo is None):
         raise ModelError(

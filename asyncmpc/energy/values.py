@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asyncmpc.errors import ModelError
+from asyncmpc.model.frames import is_pandas, rows_of
 
 Array = NDArray[np.float64]
 
@@ -36,6 +37,11 @@ def series(**given: Any) -> list[Array]:
     """Each a number or one value per step, brought to one length by holding the last value."""
     found = []
     for field, value in given.items():
+        if is_pandas(value):
+            try:
+                value = rows_of(value, "fill it in")
+            except ModelError as error:
+                raise ModelError(error.reason, field) from None
         try:
             values = np.atleast_1d(np.array(value, dtype=np.float64).squeeze())
         except (TypeError, ValueError):

@@ -1,0 +1,79 @@
+"""Past charging sessions, played to a site that learns of each car only as it arrives."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from asyncmpc.energy.circuits import Station
+from asyncmpc.energy.site import ChargingSite, elapsed
+from asyncmpc.energy.values import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    station: str
+    arrival: datetime
+    departure: datetime
+    kwh: float
+
+
+def step_starts(sessions: Sequence[Session], step: timedelta) -> list[datetime]:
+    """The steps, counted from midnight, that cover the sessions."""
+    first = min(session.arrival for session in sessions)
+    midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
+    last = max(elapsed(midnight, session.departure) for session in sessions)
+    numbers = range(
+        elapsed(midnight, first) // step,
+        max(math.ceil(last / step), elapsed(midnight, first) // step + 1),
+    )
+    if first.tzinfo is None:
+        return [midnight + number * step for number in numbers]
+    return [
+        (midnight.astimezone(UTC) + number * step).astimezone(first.tzinfo) for number in numbers
+    ]
+
+
+async def replay(
+    site: ChargingSite,
+    sessions: Sequence[Session],
+    starts: Sequence[datetime],
+    step: timedelta,
+    prices: Array,
+    on_step: Callable[[], object],
+) -> Array:
+    """The mean power, (steps, stations)."""
+    waiting = sorted(
+        sessions,
+        key=lambda each: [elapsed(starts[0], t) for t in (each.arrival, each.departure)],
+        reverse=True,
+    )
+    power = []
+    for index, start in enumerate(starts):
+        while waiting and elapsed(start, waiting[-1].arrival) < step:
+            car = waiting.pop()
+            site.plug_in(car.station, kwh=car.kwh, arrival=car.arrival, departure=car.departure)
+        power.append(list((await site.step(start, prices[index:])).values()))
+        on_step()
+    return np.array(power)
+
+
+def on_arrival(
+    stations: Sequence[Station],
+    sessions: Sequence[Session],
+    starts: Sequence[datetime],
+    step: timedelta,
+) -> Array:
+    """The same if every car charges at full power from its arrival, whatever the limits."""
+    hour, power = timedelta(hours=1), np.zeros((len(starts), len(stations)))
+    edges = np.arange(len(starts) + 1) * (step / hour)
+    columns = {station.name: column for column, station in enumerate(stations)}
+    for car in sessions:
+        come, go = (elapsed(starts[0], time) / hour for time in (car.arrival, car.departure))
+        energy = np.minimum(
+            stations[columns[car.station]].max_kw * (edges.clip(come, go) - come), car.kwh
+        )
+        power[:, columns[car.station]] += np.diff(energy) / (step / hour)
+    return power

@@ -1,0 +1,125 @@
+"""Read a charging site's sessions, stations and circuits from tables."""
+
+import re
+from collections.abc import Callable
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from asyncmpc.energy.circuits import Circuit, Ratings, Station
+from asyncmpc.energy.replay import Session
+from asyncmpc.energy.site import elapsed
+from asyncmpc.errors import ModelError
+from asyncmpc.files.table import Table
+from asyncmpc.text import suggestion
+
+T = TypeVar("T")
+MOST_DAYS = 400
+
+
+def read_sessions(path: Path, zone: str | None, stations: list[Station] | None) -> list[Session]:
+    table = Table.read(path, expected=["station", "arrival", "departure", "kwh"])
+    times = (table.times(column, zone) for column in ("arrival", "departure"))
+    sessions = list(map(Session, _names(table, "station"), *times, table.numbers("kwh").tolist()))
+    known = [station.name for station in stations or ()]
+    for index, car in enumerate(sessions):
+        if stations is not None and car.station not in known:
+            hint = f"add it to the stations, or {suggestion(car.station, known)}"
+            raise table.error(index, "station", f"no station is named {car.station!r}; {hint}")
+        if car.kwh < 0:
+            raise table.error(index, "kwh", f"is {car.kwh:g}, but must be 0 or more")
+        if (car.arrival.tzinfo is None) != (car.departure.tzinfo is None):
+            raise table.error(
+                index, "departure", "only one of the two times has an offset; give --zone"
+            )
+        if elapsed(car.arrival, car.departure).total_seconds() < 0:
+            raise table.error(
+                index, "departure", f"is before the arrival at {car.arrival}; swap them"
+            )
+        if abs(elapsed(sessions[0].arrival, car.departure).days) > MOST_DAYS:
+            raise table.error(
+                index, "departure", f"is over {MOST_DAYS} days from the first row; check its date"
+            )
+
+    def order(index: int) -> tuple[object, ...]:
+        car = sessions[index]
+        return car.station, *(elapsed(sessions[0].arrival, t) for t in (car.arrival, car.departure))
+
+    for earlier, later in pairwise(sorted(range(len(sessions)), key=order)):
+        one, other = sessions[earlier], sessions[later]
+        if (
+            one.station == other.station
+            and elapsed(one.departure, other.arrival).total_seconds() < 0
+        ):
+            taken = f"{one.station!r} is taken until {one.departure}"
+            reason = f"{taken} by the stay in row {table.line(earlier)}"
+            raise table.error(later, "arrival", f"{reason}; correct one of the two")
+    return sessions
+
+
+def read_site(
+    stations_path: Path, circuits_path: Path | None, max_kw: float | None
+) -> tuple[list[Station], list[Circuit]]:
+    """`max_kw` serves the stations that state none."""
+    tables, circuits = {}, []
+    if circuits_path is not None:
+        columns = ["circuit", "parent", "max_kw", "max_amps", "volts"]
+        table = tables["circuits"] = Table.read(circuits_path, expected=columns)
+        ratings = (_optional_numbers(table, column) for column in ("max_kw", "max_amps", "volts"))
+        if not table.has("max_kw") and not table.has("max_amps"):
+            raise ModelError(
+                "has neither a column max_kw nor max_amps; add one", str(circuits_path)
+            )
+        circuits = _each_row(
+            table, Circuit, _names(table, "circuit"), _optional(table, "parent"), *ratings
+        )
+    columns = ["station", "max_kw", "circuit", "phases"]
+    table = tables["stations"] = Table.read(stations_path, expected=columns)
+    if circuits:
+        table.texts("circuit")  # Without this column, no circuit would limit anything.
+    elif any(_optional(table, "circuit")):
+        raise ModelError("the stations name their circuits, so give their ratings", "--circuits")
+    power = (
+        [max_kw] * len(table)
+        if max_kw and not table.has("max_kw")
+        else table.numbers("max_kw", max_kw).tolist()
+    )
+    wiring = _optional(table, "circuit"), _optional(table, "phases")
+    stations = _each_row(table, Station, _names(table, "station"), power, *wiring)
+    try:
+        Ratings(stations, circuits, None)
+    except ModelError as error:
+        kind, index, key = re.split(r"\[|\]\.", error.field)
+        raise tables[kind].error(
+            int(index), kind[:-1] if key == "name" else key, error.reason
+        ) from None
+    return stations, circuits
+
+
+def _names(table: Table, column: str) -> list[str]:
+    if "" in (names := table.texts(column)):
+        raise table.error(names.index(""), column, "is empty; give a name")
+    return names
+
+
+def _optional(table: Table, column: str) -> list[str | None]:
+    return (
+        [text or None for text in table.texts(column)] if table.has(column) else [None] * len(table)
+    )
+
+
+def _optional_numbers(table: Table, column: str) -> list[float | None]:
+    values = table.numbers(column, np.inf) if table.has(column) else np.full(len(table), np.inf)
+    return [None if value == np.inf else value for value in values.tolist()]
+
+
+def _each_row(table: Table, make: Callable[..., T], *columns: list[Any]) -> list[T]:
+    made = []
+    for index, row in enumerate(zip(*columns, strict=True)):
+        try:
+            made.append(make(*row))
+        except ModelError as error:
+            raise table.error(index, error.field, error.reason) from None
+    return made
