@@ -17,12 +17,14 @@ from asyncmpc.text import suggestion
 
 T = TypeVar("T")
 MOST_DAYS = 400
+_TOTALS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_sessions(path: Path, zone: str | None, stations: list[Station] | None) -> list[Session]:
     table = Table.read(path, expected=["station", "arrival", "departure", "kwh"])
+    names = _names(table, "station")
     times = (table.times(column, zone) for column in ("arrival", "departure"))
-    sessions = list(map(Session, _names(table, "station"), *times, table.numbers("kwh").tolist()))
+    sessions = list(map(Session, names, *times, table.numbers("kwh").tolist()))
     known = [station.name for station in stations or ()]
     for index, car in enumerate(sessions):
         if stations is not None and car.station not in known:
@@ -77,6 +79,7 @@ def read_site(
         )
     columns = ["station", "max_kw", "circuit", "phases"]
     table = tables["stations"] = Table.read(stations_path, expected=columns)
+    names = _names(table, "station")
     if circuits:
         table.texts("circuit")  # Without this column, no circuit would limit anything.
     elif any(_optional(table, "circuit")):
@@ -87,7 +90,7 @@ def read_site(
         else table.numbers("max_kw", max_kw).tolist()
     )
     wiring = _optional(table, "circuit"), _optional(table, "phases")
-    stations = _each_row(table, Station, _names(table, "station"), power, *wiring)
+    stations = _each_row(table, Station, names, power, *wiring)
     try:
         Ratings(stations, circuits, None)
     except ModelError as error:
@@ -99,8 +102,14 @@ def read_site(
 
 
 def _names(table: Table, column: str) -> list[str]:
-    if "" in (names := table.texts(column)):
-        raise table.error(names.index(""), column, "is empty; give a name")
+    if not (names := table.texts(column)):
+        raise ModelError("has no rows under its header; add some", str(table.path))
+    if "" in names:
+        raise table.error(names.index(""), column, "is empty; give a name, or delete the row")
+    # A circuit may well be called "total", but such a station is a spreadsheet's sum.
+    for index, name in enumerate(names if column == "station" else ()):
+        if _TOTALS.fullmatch(name):
+            raise table.error(index, column, f"{name!r} looks like a row of totals; delete it")
     return names
 
 

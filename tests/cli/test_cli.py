@@ -5,21 +5,9 @@ from importlib import metadata
 import pytest
 
 from asyncmpc import StepResult
-from asyncmpc.cli import main
 from asyncmpc.files.documents import shipped
 
 TANKS = shipped()["tanks_tight"].read_text("utf-8")
-
-
-@pytest.fixture
-def asyncmpc(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr("sys.argv", ["asyncmpc", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

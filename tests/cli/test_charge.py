@@ -1,0 +1,100 @@
+import json
+
+import pytest
+
+FILES = {
+    "sessions": """station,arrival,departure,kwh
+north,2026-03-14 08:00,2026-03-14 10:00,12
+south,2026-03-14 08:30,2026-03-14 10:00,6
+""",
+    "tariff": "time,price\n2026-03-14 08:00,0.3\n2026-03-14 09:00,0.1\n",
+    "stations": "station,max_kw,circuit,phases\nnorth,11,main,ABC\nsouth,7.4,main,L1\n",
+    "circuits": "circuit,parent,max_kw,max_amps,volts\nmain,,12,63,400\n",
+}
+
+
+@pytest.fixture
+def charge(asyncmpc, tmp_path):
+    def run(*flags, without=(), **changed):
+        files = []
+        for name, text in (FILES | changed).items():
+            (path := tmp_path / f"{name}.csv").write_text(text, "utf-8")
+            if name not in without:
+                files.append(path if name == "sessions" else f"--{name}={path}")
+        return asyncmpc("charge", *files, "--step=60", *flags)
+
+    return run
+
+
+def test_json_has_the_power_and_the_bill(charge):
+    flags = ["--json", "--limit=12", "--max-power=11", "--demand-charge=0.01"]
+    status, out, err = charge(*flags, without=["stations", "circuits"])
+    assert (status, err) == (0, "")
+    run = json.loads(out)
+    assert run.pop("times") == ["2026-03-14T08:00:00", "2026-03-14T09:00:00"]
+    energy = {name: sum(power) for name, power in run.pop("power").items()}
+    assert energy == pytest.approx({"north": 12, "south": 6}, abs=0.01)
+    totals = {"energy_cost": 3, "demand_cost": 0.12, "peak_kw": 12}
+    assert run == pytest.approx(totals | {"requested_kwh": 18, "delivered_kwh": 18}, abs=0.01)
+
+
+def test_the_summary_compares_with_charging_on_arrival(charge, tmp_path):
+    status, out, err = charge("--out", tmp_path / "out")
+    assert (status, err) == (0, "")
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert {"bill 3.00 4.74", "peak (kW) 12.0 14.7", "steps over a limit 0 1"} <= set(lines)
+    schedule = (tmp_path / "out/schedule.csv").read_text("utf-8-sig")
+    assert schedule.startswith("time,price,total_kw,kw[north],kw[south]\n")
+    assert (tmp_path / "out/load.png").stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("name", "row", "column", "reason"),
+    [
+        ("sessions", "north,2026-03-14 09:00,2026-03-14 11:00,1", "arrival", "stay in row 2"),
+        ("sessions", "north,2026-03-14 12:00,2026-03-14 11:00,1", "departure", "is before"),
+        ("sessions", "nort,2026-03-14 11:00,2026-03-14 12:00,1", "station", "no station is named"),
+        ("sessions", "north,2026-03-14 11:00,2026-03-14 12:00,-1", "kwh", "0 or more"),
+        ("sessions", "Total,,,18", "station", "row of totals"),
+        ("stations", "Total,18.4,,", "station", "row of totals"),
+        ("stations", "north,11,main,A", "station", "appears twice"),
+        ("stations", "east,11,shed,A", "circuit", "no circuit is named"),
+        ("stations", "east,11,main,", "phases", "which lines"),
+    ],
+)
+def test_a_bad_row_is_named(charge, name, row, column, reason):
+    status, out, err = charge(**{name: f"{FILES[name]}{row}\n"})
+    assert (status, out) == (2, "")
+    assert f"{name}.csv: row 4, column '{column}'" in err
+    assert reason in err
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_needs_rows(charge, name):
+    status, _, err = charge(**{name: FILES[name].splitlines()[0]})
+    assert status == 2
+    assert f"{name}.csv: has no rows" in err
+
+
+@pytest.mark.parametrize(
+    ("without", "flag"),
+    [
+        (["tariff"], "--tariff"),
+        (["stations"], "--stations"),
+        (["circuits"], "--circuits"),
+        (["stations", "circuits"], "--max-power"),
+    ],
+)
+def test_a_missing_flag_is_named(charge, without, flag):
+    status, _, err = charge(without=without)
+    assert status == 2
+    assert flag in err
+
+
+@pytest.mark.slow
+def test_the_example_day_needs_no_files(asyncmpc):
+    status, out, err = asyncmpc("charge", "--json")
+    run = json.loads(out)
+    assert (status, err) == (0, "")
+    assert run["delivered_kwh"] == pytest.approx(run["requested_kwh"], abs=0.1)
+    assert run["peak_kw"] <= 90
