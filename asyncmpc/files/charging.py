@@ -1,7 +1,9 @@
 """Read a charging site's sessions, stations and circuits from tables."""
 
 import re
-from collections.abc import Callable
+import unicodedata
+import warnings
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,10 +24,10 @@ _TOTALS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECA
 
 def read_sessions(path: Path, zone: str | None, stations: list[Station] | None) -> list[Session]:
     table = Table.read(path, expected=["station", "arrival", "departure", "kwh"])
-    names = _names(table, "station")
+    known = [station.name for station in stations or ()]
+    names = _as_in(known, _names(table, "station"))
     times = (table.times(column, zone) for column in ("arrival", "departure"))
     sessions = list(map(Session, names, *times, table.numbers("kwh").tolist()))
-    known = [station.name for station in stations or ()]
     for index, car in enumerate(sessions):
         if stations is not None and car.station not in known:
             hint = f"add it to the stations, or {suggestion(car.station, known)}"
@@ -74,9 +76,9 @@ def read_site(
             raise ModelError(
                 "has neither a column max_kw nor max_amps; add one", str(circuits_path)
             )
-        circuits = _each_row(
-            table, Circuit, _names(table, "circuit"), _optional(table, "parent"), *ratings
-        )
+        names = _names(table, "circuit")
+        parents = _as_in(names, _optional(table, "parent"))
+        circuits = _each_row(table, Circuit, names, parents, *ratings)
     columns = ["station", "max_kw", "circuit", "phases"]
     table = tables["stations"] = Table.read(stations_path, expected=columns)
     names = _names(table, "station")
@@ -89,16 +91,36 @@ def read_site(
         if max_kw and not table.has("max_kw")
         else table.numbers("max_kw", max_kw).tolist()
     )
-    wiring = _optional(table, "circuit"), _optional(table, "phases")
-    stations = _each_row(table, Station, names, power, *wiring)
+    feeds = _as_in([circuit.name for circuit in circuits], _optional(table, "circuit"))
+    stations = _each_row(table, Station, names, power, feeds, _optional(table, "phases"))
     try:
-        Ratings(stations, circuits, None)
+        wiring = Ratings(stations, circuits, None)
     except ModelError as error:
         kind, index, key = re.split(r"\[|\]\.", error.field)
         raise tables[kind].error(
             int(index), kind[:-1] if key == "name" else key, error.reason
         ) from None
+    for index, circuit in enumerate(circuits):
+        if not wiring.inside(circuit).any():
+            _refuse_totals(tables["circuits"], index, "circuit", circuit.name)
+            reason = f"{circuit.name!r} feeds no station, so it limits nothing; check the parents"
+            warnings.warn(str(tables["circuits"].error(index, "circuit", reason)), stacklevel=2)
     return stations, circuits
+
+
+def _as_in(known: Sequence[str], names: Sequence[str | None]) -> list[Any]:
+    """Names that differ only in case are one, spelt as in `known` or else as first seen."""
+
+    def key(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold()
+
+    exact, spelling = set(known), {key(name): name for name in known}
+    return [n if n is None or n in exact else spelling.setdefault(key(n), n) for n in names]
+
+
+def _refuse_totals(table: Table, index: int, column: str, name: str) -> None:
+    if _TOTALS.fullmatch(name):
+        raise table.error(index, column, f"{name!r} looks like a row of totals; delete it")
 
 
 def _names(table: Table, column: str) -> list[str]:
@@ -108,8 +130,7 @@ def _names(table: Table, column: str) -> list[str]:
         raise table.error(names.index(""), column, "is empty; give a name, or delete the row")
     # A circuit may well be called "total", but such a station is a spreadsheet's sum.
     for index, name in enumerate(names if column == "station" else ()):
-        if _TOTALS.fullmatch(name):
-            raise table.error(index, column, f"{name!r} looks like a row of totals; delete it")
+        _refuse_totals(table, index, column, name)
     return names
 
 

@@ -69,6 +69,21 @@ def test_a_bad_row_is_named(charge, name, row, column, reason):
     assert reason in err
 
 
+def test_names_match_in_any_case(charge):
+    again = FILES["sessions"] + "NORTH,2026-03-14 09:00,2026-03-14 11:00,1\n"
+    for without in ([], ["stations", "circuits"]):
+        changed = {"sessions": again, "stations": FILES["stations"].replace("main", "Main")}
+        assert "'north' is taken" in charge("--max-power=11", without=without, **changed)[2]
+
+
+def test_a_circuit_that_feeds_nothing_is_pointed_out(charge):
+    status, _, err = charge(circuits=FILES["circuits"] + "Total,,12,63,400\n")
+    assert status == 2
+    assert "row 3, column 'circuit': 'Total' looks like a row of totals" in err
+    _, _, err = charge(circuits=FILES["circuits"] + "grid,,5,,\n", without=["tariff"])
+    assert "row 3, column 'circuit': 'grid' feeds no station" in err
+
+
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_needs_rows(charge, name):
     status, _, err = charge(**{name: FILES[name].splitlines()[0]})
