@@ -15,7 +15,7 @@ from asyncmpc.cli.charge_report import ChargeReport
 from asyncmpc.energy import example
 from asyncmpc.energy.circuits import Station
 from asyncmpc.energy.replay import on_arrival, replay, step_starts
-from asyncmpc.energy.site import ChargingSite
+from asyncmpc.energy.site import ChargingSite, elapsed
 from asyncmpc.errors import ModelError
 from asyncmpc.files.charging import read_sessions, read_site
 from asyncmpc.files.series import step_means
@@ -84,8 +84,16 @@ def charge(
                     "say what a station can give, or list them in --stations", "--max-power"
                 )
             chargers = [Station(name, max_power) for name in sorted({car.station for car in stays})]
-        costs = {"limit_kw": limit, "demand_charge": demand_charge or 0.0, "step_minutes": step}
-        site = ChargingSite(chargers, wiring, **costs, settings=Settings(clock="virtual"))  # type: ignore[arg-type]
+        longest = max(elapsed(car.arrival, car.departure) for car in stays)
+        site = ChargingSite(
+            chargers,
+            wiring,
+            limit_kw=limit,
+            demand_charge=demand_charge or 0.0,
+            step_minutes=step,
+            longest_stay_hours=longest / timedelta(hours=1),
+            settings=Settings(clock="virtual"),
+        )
     except ModelError as error:
         raise ModelError(error.reason, _FLAGS.get(error.field, error.field)) from None
 

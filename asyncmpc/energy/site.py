@@ -1,6 +1,7 @@
 """A live charging site: cars plug in and leave, and each step says how much power each gets."""
 
 import difflib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -47,6 +48,8 @@ class ChargingSite:
         The chargers, the circuits that they are on, and a limit on them all together.
     demand_charge
         The cost per kW of the site's highest mean power in a step.
+    longest_stay_hours
+        Plans look no further than such a stay needs, which saves time, and at most 96 steps ahead.
     network, settings
         As for `Controller`. `on_failure` is `"continue"` unless `settings` names it.
 
@@ -68,6 +71,7 @@ class ChargingSite:
         limit_kw: float | None = None,
         demand_charge: float = 0.0,
         step_minutes: float = 15,
+        longest_stay_hours: float | None = None,
         network: Network | None = None,
         settings: Settings | None = None,
     ) -> None:
@@ -84,9 +88,8 @@ class ChargingSite:
         self._hours = self._step / timedelta(hours=1)
         self._demand_charge = number(demand_charge, "demand_charge")
         self._stays: dict[str, list[_Stay]] = {name: [] for name in self._stations}
-        self.result: StepResult | None = (
-            None  # Of the last step in which there was a car to plan for.
-        )
+        # Of the last step in which there was a car to plan for.
+        self.result: StepResult | None = None
 
         ratings = Ratings(
             stations, circuits, None if limit_kw is None else number(limit_kw, "limit_kw")
@@ -96,6 +99,9 @@ class ChargingSite:
         if self._demand_charge and ratings.rows > 1:
             uses = np.vstack([uses, np.ones(ratings.rows)])
         self._rows, self._horizon = len(uses), min(_MOST_STAGES, _MOST_CELLS // len(uses))
+        if longest_stay_hours is not None:
+            stages = math.ceil(number(longest_stay_hours, "longest_stay_hours") / self._hours)
+            self._horizon = min(self._horizon, stages + 1)  # A stay may begin late in a step.
         G = np.pad(ratings.G, ((0, 0), (0, len(uses) - ratings.rows)))
         shared = Shared(
             max=np.full(len(uses), np.inf), polytope={"G": G, "h": ratings.h} if len(G) else None

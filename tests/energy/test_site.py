@@ -51,6 +51,13 @@ async def test_a_stay_longer_than_the_horizon_gets_its_part_in_time():
     assert site.result.plans[0].sum() == near(480)
 
 
+async def test_a_short_horizon_still_sees_the_end_of_the_longest_stay():
+    site = hourly(longest_stay_hours=2)
+    site.plug_in("a", kwh=5, arrival=at(0.5), departure=at(2.5))
+    await site.step(at(0), [0.2, 0.2, 0.1])
+    assert site.result.plans[0][:, 0] == near([0, 0, 5])
+
+
 async def test_parts_of_a_step_count_pro_rata():
     site = hourly(limit_kw=12)
     site.plug_in("a", kwh=50, departure=at(0.25))
