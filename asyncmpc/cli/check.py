@@ -4,7 +4,7 @@ from asyncmpc.cli import options, terminal
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import InfeasibleError
 from asyncmpc.local.diagnosis import diagnose
-from asyncmpc.local.riccati import spectral_radius
+from asyncmpc.model.riccati import spectral_radius
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.text import counted
 

@@ -10,6 +10,7 @@ import anyio
 
 from asyncmpc.control import failures, own_limits
 from asyncmpc.control.driver import Driver
+from asyncmpc.control.memory import either, read_one
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import prepare, read_deadline, read_time
 from asyncmpc.control.step import Step
@@ -25,7 +26,6 @@ from asyncmpc.model.problem import (
     matrix_entries,
     position_of,
     positions_by_name,
-    read_state,
     require_fit,
 )
 from asyncmpc.model.subsystem import Subsystem
@@ -142,8 +142,10 @@ class Agent(Driver):
 
     async def step(
         self,
-        state: Any,
+        state: Any = None,
         *,
+        measurements: Any = None,
+        previous_inputs: Any = None,
         time: int | None = None,
         forecast: Forecast | None = None,
         deadline: float | None = None,
@@ -161,7 +163,8 @@ class Agent(Driver):
             if time < self._next_time:
                 reason = f"step {self._next_time - 1} was taken already, and the neighbours may"
                 raise ModelError(f"{reason} still hold its messages; use a later one", "time")
-            measured = read_state(node.subsystem, state, f"state[{node.name!r}]")
+            given, field = either("state", state, measurements)
+            measured = read_one(node.subsystem, node.name, given, previous_inputs, field)
             (now,) = prepare([node], [measured], time, forecast, self._peak)
             own_limits.require_declared_range(node, now, forecast)
 

@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any, Self
 
 from asyncmpc.control.driver import Driver
+from asyncmpc.control.memory import read_all
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.preparation import build_nodes, prepare, read_deadline, read_time
 from asyncmpc.control.step import Step
@@ -22,8 +23,6 @@ from asyncmpc.model.problem import (
     Problem,
     position_of,
     positions_by_name,
-    read_present_states,
-    read_states,
 )
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.subsystem import Subsystem
@@ -73,8 +72,10 @@ class Controller(Driver):
 
     async def step(
         self,
-        states: Any,
+        states: Any = None,
         *,
+        measurements: Any = None,
+        previous_inputs: Any = None,
         time: int | None = None,
         forecast: Forecast | None = None,
         deadline: float | None = None,
@@ -87,6 +88,11 @@ class Controller(Driver):
         states
             One per subsystem: a sequence in order, or a mapping by name. With
             `on_failure="continue"`, None means that the agent is not there.
+        measurements
+            In place of `states`: what each subsystem's `estimator` measures, with NaN for what is
+            missing. One without an estimator gives its state.
+        previous_inputs
+            What the plants really applied at the last step, if not what was returned.
         time
             The row of the schedules at which the horizon starts. By default one more than in the
             last call that was not refused, starting from 0.
@@ -106,8 +112,12 @@ class Controller(Driver):
         with self._one_at_a_time():
             clock = RealClock(self._threads)
             time, deadline = read_time(time, self._next_time), read_deadline(deadline)
-            measured = (read_present_states if self._keeps_going else read_states)(
-                self._problem, states
+            measured = read_all(
+                self._problem,
+                states,
+                measurements,
+                previous_inputs,
+                may_be_absent=self._keeps_going,
             )
             if all(state is None for state in measured):
                 raise ModelError("every state is None, so there is nobody to plan for", "states")
@@ -131,8 +141,10 @@ class Controller(Driver):
 
     def step_sync(
         self,
-        states: Any,
+        states: Any = None,
         *,
+        measurements: Any = None,
+        previous_inputs: Any = None,
         time: int | None = None,
         forecast: Forecast | None = None,
         deadline: float | None = None,
@@ -140,7 +152,15 @@ class Controller(Driver):
     ) -> StepResult:
         """`step` for plain scripts, where no event loop is running."""
         require_no_event_loop()
-        step = self.step(states, time=time, forecast=forecast, deadline=deadline, trace=trace)
+        step = self.step(
+            states,
+            measurements=measurements,
+            previous_inputs=previous_inputs,
+            time=time,
+            forecast=forecast,
+            deadline=deadline,
+            trace=trace,
+        )
         return asyncio.run(step)
 
     def add(self, subsystem: Subsystem, network: Network | None = None) -> None:
@@ -182,7 +202,10 @@ class Controller(Driver):
         with self._one_at_a_time():
             problem = self._problem.replace(subsystems=subsystems)
             models = {node.name: node.model for node in self._nodes}
+            memories = {node.name: node.memory for node in self._nodes}
             self._wiring, self._nodes = build_nodes(problem, network, self._given_settings, models)
+            for node in self._nodes:
+                node.memory = memories.get(node.name, node.memory)
             self._problem = problem
 
     async def aclose(self) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 
 from asyncmpc.control import failures
 from asyncmpc.control.node import Node, NoFallback
-from asyncmpc.control.preparation import PeakFloor, warn_of_opposed_inputs
+from asyncmpc.control.preparation import PeakFloor, concluded
 from asyncmpc.control.step import Step, Timeouts
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
 from asyncmpc.local.step_data import StepData
@@ -138,7 +138,7 @@ class Driver(ABC):
         self._peak.note(steps[0].now, totals)
         seconds = tasks.clock.now() if self._keeps_going else tasks.finished_at or 0.0
         result = step_result([node.name for node in self._nodes], outcomes, fleet_cost, seconds)
-        warn_of_opposed_inputs(self._nodes, result)
+        result = concluded(self._nodes, result)
         if result.groups != self._groups:
             self._groups, shown = result.groups, "; ".join(map(listing, result.groups))
             whole = result.groups == (self._nodes[0].fleet.names,)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from asyncmpc.control.memory import Memory
 from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
@@ -65,6 +66,7 @@ class Node:
         self.model = model or LocalModel(subsystem, fleet)
         if settings.method != "interior":
             _ = self.model.condensed  # So that bad conditioning shows now, and no step pays for it.
+        self.memory = Memory()
         self.trees: Trees | None = None
         self.shares = shares_of(subsystem, fleet)
         self.view, self._has_news = View([None] * (fleet.size * alone)), False

@@ -10,6 +10,7 @@ from asyncmpc.local.terms import Plan
 from asyncmpc.model.fleet import BOUND_KEYS, resting_use
 from asyncmpc.model.forecast import split
 from asyncmpc.model.outlook import usage_range
+from asyncmpc.model.regulator import use_spread
 from asyncmpc.model.subsystem import usage_matrices
 
 
@@ -27,6 +28,10 @@ def require_declared_rows(node: Node) -> None:
     if node.subsystem.share != 1 and fleet.total_shares is None:
         reason = f"{node.name!r} has a share other than 1; give the sum of the shares in each row"
         raise ModelError(reason, "fleet.total_shares")
+    own_spread = use_spread(node.subsystem, fleet.terminal, fleet.horizon, fleet.shared.rows)
+    if (own_spread > fleet.use_spread * (1 + 1e-9)).any():
+        reason = f"is less than the w_max of {node.name!r} needs; use Fleet.from_problem"
+        raise ModelError(reason, "fleet.use_spread")
     rests_on_something = resting_use(node.subsystem, fleet.shared.rows).any()
     if (
         fleet.terminal == "set"

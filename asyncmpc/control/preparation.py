@@ -6,15 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from asyncmpc.blas import ONE_THREAD
+from asyncmpc.control.memory import Belief, Reading
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.step_data import StepData
+from asyncmpc.local.tube import with_shared_tube
 from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.fleet import BOUND_KEYS, Fleet
@@ -27,7 +30,7 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.groups.view import Record, View
-from asyncmpc.results.step_result import StepResult
+from asyncmpc.results.step_result import PerAgent, StepResult
 
 _LATEST_TIME = 2**62
 
@@ -101,7 +104,7 @@ def _warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[],
 
 def prepare(
     nodes: Sequence[Node],
-    states: Sequence[Array | None],
+    states: Sequence[Reading | Array | None],
     time: int = 0,
     forecast: object = None,
     peak: PeakFloor | None = None,
@@ -118,7 +121,11 @@ def prepare(
         for overrides, usual in zip([*own, common], declared, strict=True):
             require_none(forecast_obstacles(overrides), fleet.settings.method)
             _warn_of_gaps(forecast, overrides, usual)
-    local = [node.model.at(time, each) for node, each in zip(nodes, own, strict=True)]
+    beliefs = [_belief(node, time, each) for node, each in zip(nodes, states, strict=True)]
+    local = [
+        node.model.at(time, each, belief and belief.disturbance)
+        for node, each, belief in zip(nodes, own, beliefs, strict=True)
+    ]
     use_range = None
     if not nodes[0].alone and any(key in each for each in own for key in BOUND_KEYS):
         # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
@@ -128,19 +135,47 @@ def prepare(
         ]
         least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
         use_range = least, most
-    shared = shared_outlook(fleet.shared, *span, common)
+    shared = with_shared_tube(fleet, shared_outlook(fleet.shared, *span, common))
     if peak is not None and "peak_floor" not in common:
         shared = replace(shared, peak_floor=peak.at(time)[None])
     rows = shared_rows(fleet, time, shared, use_range)
-    parts = zip(nodes, states, local, strict=True)
-    return [
-        StepData(n.peer.index, time, x, *each, shared, rows)
-        for n, x, each in parts
-        if x is not None
-    ]
+    step_data = []
+    for node, belief, (ahead, terms) in zip(nodes, beliefs, local, strict=True):
+        if belief is not None:
+            if node.model.has_memory:
+                node.memory.begin(time, belief, terms.dynamics)
+            step_data.append(
+                StepData(node.peer.index, time, belief.state, ahead, terms, shared, rows)
+            )
+    return step_data
 
 
-def warn_of_opposed_inputs(nodes: Sequence[Node], result: StepResult) -> None:
+def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | None:
+    if given is None:
+        return None
+    reading = given if isinstance(given, Reading) else Reading(given)
+    return node.memory.belief(node.model, time, reading)
+
+
+def concluded(nodes: Sequence[Node], result: StepResult) -> StepResult:
+    """Each node remembers its input, and the states that it added stay its own."""
+    _warn_of_opposed_inputs(nodes, result)
+    if not any(node.model.has_memory for node in nodes):
+        return result
+    for node, move in zip(nodes, result.inputs, strict=True):
+        if move is not None and node.model.has_memory:
+            node.memory.applied(move)
+
+    def trimmed(values: PerAgent[Array]) -> PerAgent[Any]:
+        pairs = zip(nodes, values, strict=True)
+        own = (None if x is None else x[..., : node.subsystem.state_size] for node, x in pairs)
+        return PerAgent(own, values.names)
+
+    states, predicted = trimmed(result.states), trimmed(result.predicted_states)
+    return replace(result, states=states, predicted_states=predicted)
+
+
+def _warn_of_opposed_inputs(nodes: Sequence[Node], result: StepResult) -> None:
     """No convex cost can forbid charging and discharging at once, so say when it happens."""
     for node, plan in zip(nodes, result.plans, strict=True):
         pair = node.subsystem.opposed_inputs

@@ -18,7 +18,7 @@ from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.outlook import advance
+from asyncmpc.model.lifting import at_rest
 from asyncmpc.model.wiring import Interval
 from asyncmpc.protocol.certificate import Certificate, Judgement, Verdict
 from asyncmpc.protocol.groups.negotiation import BEAT, Grouping
@@ -187,9 +187,10 @@ class Step:
         ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
         for k in range(horizon):
             if k == len(inputs):
-                move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - ahead.x_ref[k])
+                rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
+                move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - rest)
                 inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
-            states.append(advance(node.subsystem, states[k], inputs[k], ahead.d[k]))
+            states.append(now.terms.dynamics.following(k, states[k], inputs[k]))
         plan = Plan(np.array(states), np.array(inputs))
 
         stages = horizon if has_set else horizon - shift

@@ -1,13 +1,22 @@
 """The one place that knows what each key means: it turns keys into `Terms`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from asyncmpc.local.terms import Bound, Dynamics, Peak, Price, Quantity, Rank, Square, Terms
 from asyncmpc.model.arrays import Array, Mask, read_only
 from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.lifting import (
+    last_input,
+    lifted_matrices,
+    lifted_size,
+    padded,
+    remembered_inputs,
+)
 from asyncmpc.model.outlook import Outlook, SharedOutlook
 from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
 
@@ -49,9 +58,47 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         bounds.append(Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries)))
 
     drift = np.zeros((horizon, n)) if subsystem.E is None else ahead.d @ subsystem.E.T
-    A, B = (np.broadcast_to(each, (horizon, *each.shape)) for each in (subsystem.A, subsystem.B))
     use = Quantity(moves, *usage_matrices(subsystem, shared_rows))
-    return Terms(Dynamics(A, B, drift), tuple(costs), tuple(bounds), use)
+    return Terms(Dynamics(ahead.A, ahead.B, drift), tuple(costs), tuple(bounds), use)
+
+
+def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
+    """The same on the lifted state, with the dead time and the rates."""
+    terms = subsystem_terms(subsystem, ahead, shared_rows)
+    if not remembered_inputs(subsystem):
+        return terms
+    costs, bounds = (
+        [_lifted(subsystem, term) for term in each] for each in (terms.costs, terms.bounds)
+    )
+    change = Quantity(terms.use.stages, -last_input(subsystem), _eye(subsystem.input_size))
+    still = np.zeros_like(ahead.u_ref)
+    if subsystem.du_weight is not None:
+        costs += weighted("du_weight", change, subsystem.du_weight, still)
+    if subsystem.du_min is not None or subsystem.du_max is not None:
+        lower = still + (-np.inf if subsystem.du_min is None else subsystem.du_min)
+        upper = still + (np.inf if subsystem.du_max is None else subsystem.du_max)
+        bounds.append(Bound("du_{side}[{entry}]", change, lower, upper, "firm"))
+    drift = padded(subsystem, terms.dynamics.drift)
+    dynamics = Dynamics(*lifted_matrices(subsystem, ahead.A, ahead.B), drift)
+    return Terms(dynamics, tuple(costs), tuple(bounds), _on_lifted(subsystem, terms.use))
+
+
+def _on_lifted(subsystem: Subsystem, quantity: Quantity) -> Quantity:
+    if quantity.C is None:
+        return quantity
+    C = _eye(lifted_size(subsystem)) if quantity.plain else padded(subsystem, quantity.C)
+    return replace(quantity, C=C)
+
+
+def _lifted(subsystem: Subsystem, term: Any) -> Any:
+    """A term on the state itself gains entries, which are free and cost nothing."""
+    changes: dict[str, object] = {"quantity": _on_lifted(subsystem, term.quantity)}
+    if term.quantity.plain and term.quantity.C is not None:
+        neutral = {"lower": -np.inf, "upper": np.inf}
+        for key in ("lower", "upper", "soft_price", "weight", "ref", "price"):
+            if isinstance(values := getattr(term, key, None), np.ndarray):
+                changes[key] = padded(subsystem, values, neutral.get(key, 0.0))
+    return replace(term, **changes)
 
 
 def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
@@ -101,7 +148,7 @@ def weighted(key: str, plain: Quantity, matrix: Array, ref: Array) -> Iterator[S
     """`‖plain − ref‖²` in a weight matrix, as a sum of squares."""
     if np.count_nonzero(matrix) > np.count_nonzero(diagonal := matrix.diagonal()):
         weight, axes = _principal_axes(len(matrix), matrix.tobytes())
-        C, D = (None if each is None else axes for each in (plain.C, plain.D))
+        C, D = (None if each is None else axes @ each for each in (plain.C, plain.D))
         yield Square(key, Quantity(plain.stages, C, D), weight, ref @ axes.T)
     elif diagonal.any():
         yield Square(key, plain, np.maximum(diagonal, 0), ref)

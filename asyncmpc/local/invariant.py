@@ -6,16 +6,24 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.lp import largest, least_widening
-from asyncmpc.local.riccati import spectral_radius
 from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.model.riccati import spectral_radius
 
 MOST_FACETS = 600
 _SLACK = 1e-9
 
 
-def invariant_set(dynamics: Array, G: Array, h: Array) -> tuple[Array, Array]:
-    """The maximal invariant subset of `Gx <= h`, with no redundant facet. Needs `h >= 0`."""
-    return _invariant_set(len(dynamics), dynamics.tobytes(), G.tobytes(), h.tobytes())
+def invariant_set(
+    dynamics: Array, G: Array, h: Array, jolts: Array | None = None
+) -> tuple[Array, Array]:
+    """The maximal invariant subset of `Gx <= h`, with no redundant facet. Needs `h >= 0`.
+
+    It stays invariant if each step adds `jolts · w`, for any `|w| <= 1`.
+    """
+    jolts = np.zeros((len(dynamics), 1)) if jolts is None else jolts
+    return _invariant_set(
+        len(dynamics), dynamics.tobytes(), G.tobytes(), h.tobytes(), jolts.tobytes()
+    )
 
 
 @lru_cache(maxsize=256)
@@ -24,11 +32,12 @@ def _invariant_set(n: int, *packed: bytes) -> tuple[Array, Array]:
     h = np.frombuffer(packed[2])
     units = _state_units(G, h)
     dynamics = dynamics * units / units[:, None]
+    jolts = np.frombuffer(packed[3]).reshape(n, -1) / units[:, None]
     G, h = _normalised(G * units, h)
 
     ahead, bounds, most = G, h, len(h) + MOST_FACETS
     while len(bounds):
-        ahead, bounds = _normalised(ahead @ dynamics, bounds)
+        ahead, bounds = _normalised(ahead @ dynamics, bounds - np.abs(ahead @ jolts).sum(axis=1))
         # A facet that no longer cuts the set cannot cut it at any later stage.
         cuts = [_cuts(row, bound, G, h) for row, bound in zip(ahead, bounds, strict=True)]
         ahead, bounds = ahead[cuts], bounds[cuts]

@@ -5,15 +5,21 @@ from dataclasses import replace
 from functools import cached_property
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.formulation import subsystem_terms
+from asyncmpc.local.formulation import lifted_terms
+from asyncmpc.local.kalman import Kalman
 from asyncmpc.local.qp.condensed import Condensed
-from asyncmpc.local.riccati import spectral_radius
+from asyncmpc.local.targets import with_targets
 from asyncmpc.local.terminal import ingredients, require_same_setpoint, with_ending
 from asyncmpc.local.terms import Terms
+from asyncmpc.local.tube import with_tube
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Overrides
+from asyncmpc.model.lifting import at_rest, padded, remembered_inputs
 from asyncmpc.model.outlook import Outlook, outlook
-from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.regulator import echoes
+from asyncmpc.model.riccati import spectral_radius
+from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices
 
 # An open-loop plan multiplies round-off by ρ(A)^horizon. Up to here that stays below 1e-7.
 _MOST_GROWTH = 1e9
@@ -27,8 +33,22 @@ class LocalModel:
         _require_conditioning(radius, fleet.horizon)
         self._unstable = radius > 1 + 1e-6
         self.terminal = ingredients(subsystem, fleet)
+        self.kalman = None if subsystem.estimator is None else Kalman(subsystem)
+        self.has_memory = bool(self.kalman or remembered_inputs(subsystem))
+        self._echoes: Array | None = None
+        if subsystem.w_max is not None:
+            self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)
+            self._at(0, {})  # So that a box that is too large shows now.
+        if subsystem.dead_time and subsystem.C is not None and fleet.settings.on_failure != "stop":
+            reason = "hides a use through C from the allowances"
+            raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")
 
-    def at(self, time: int, forecast: Overrides) -> tuple[Outlook, Terms]:
+    def at(
+        self, time: int, forecast: Overrides, disturbance: Array | None = None
+    ) -> tuple[Outlook, Terms]:
+        """`disturbance` is the estimator's, if it has any."""
+        if self.kalman is not None and disturbance is not None and len(disturbance):
+            return self._at(time, forecast, self.kalman.entry @ disturbance)
         if self.subsystem.schedule is None and not forecast:
             return self._steady
         return self._at(time, forecast)
@@ -38,19 +58,33 @@ class LocalModel:
         """For the methods that respond to prices."""
         return Condensed(self._at(0, {})[1], self.terminal.K)
 
+    def condensed_for(self, terms: Terms) -> Condensed:
+        changes = has_scheduled_matrices(self.subsystem)
+        return Condensed(terms, self.terminal.K) if changes else self.condensed
+
     @cached_property
     def _steady(self) -> tuple[Outlook, Terms]:
         return self._at(0, {})
 
-    def _at(self, time: int, forecast: Overrides) -> tuple[Outlook, Terms]:
+    def _at(
+        self, time: int, forecast: Overrides, bias: Array | None = None
+    ) -> tuple[Outlook, Terms]:
         subsystem, fleet = self.subsystem, self.fleet
         ahead = outlook(subsystem, time, fleet.horizon, forecast)
         if fleet.terminal == "set":
             require_same_setpoint(subsystem, ahead, forecast)
-        terms = subsystem_terms(subsystem, ahead, fleet.shared.rows)
+        if bias is not None:
+            ahead = with_targets(subsystem, ahead, bias)
+        terms = lifted_terms(subsystem, ahead, fleet.shared.rows)
+        if bias is not None:
+            drift = terms.dynamics.drift + padded(subsystem, bias)
+            terms = replace(terms, dynamics=replace(terms.dynamics, drift=drift))
         if self._unstable:
             terms = replace(terms, dynamics=replace(terms.dynamics, gain=self.terminal.K))
-        return ahead, with_ending(terms, ahead, self.terminal)
+        if self._echoes is not None:
+            terms = with_tube(terms, self.terminal.K, self._echoes)
+        rest = at_rest(subsystem, ahead.x_ref[-1], ahead.u_ref[-1])
+        return ahead, with_ending(terms, rest, self.terminal)
 
 
 def _require_conditioning(radius: float, horizon: int) -> None:

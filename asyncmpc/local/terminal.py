@@ -1,25 +1,28 @@
 """Terminal cost, gain and set, around the subsystem's setpoint."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.formulation import facets, subsystem_terms, weighted
+from asyncmpc.local.formulation import facets, lifted_terms, weighted
 from asyncmpc.local.invariant import invariant_set
-from asyncmpc.local.riccati import lqr, spectral_radius
 from asyncmpc.local.terms import Bound, Plan, Quantity, Square, Terms
+from asyncmpc.local.tube import under_law
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Overrides
+from asyncmpc.model.lifting import at_rest
 from asyncmpc.model.outlook import Outlook, advance, outlook, shared_outlook
 from asyncmpc.model.problem import Problem, naming_subsystem
+from asyncmpc.model.regulator import box_too_large, echoes, regulator, spread
 from asyncmpc.model.settings import Settings, margins
-from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal, usage_matrices
+from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal
 
 _SETPOINT_KEYS = ("x_ref", "u_ref", "d", "u_price", "terminal_price", "y_ref")
+# Steps after which a disturbance counts as gone, when a box is judged. The set itself is exact.
+_ECHOES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,8 @@ class TerminalIngredients:
     """The cost `‖x − x_ref‖²_P`, the law `u = u_ref + K(x − x_ref)` and the set `Gx <= h`.
 
     `G` and `h` have rows only with `terminal="set"`. With `"none"`, `P` is the subsystem's own,
-    and `K` is 0 unless the plant is unstable.
+    and `K` is 0 unless the plant is unstable. With rates or dead time, x is followed by the earlier
+    inputs, newest first.
     """
 
     P: Array
@@ -49,39 +53,46 @@ def terminal_ingredients(
 
 
 def ingredients(subsystem: Subsystem, fleet: Fleet) -> TerminalIngredients:
-    no_set = np.zeros((0, subsystem.state_size)), np.zeros(0)
-    if fleet.terminal == "none":
-        P = subsystem.Q if subsystem.P is None else subsystem.P
-        return TerminalIngredients(P, _steadying_gain(subsystem), *no_set)
-    if fleet.terminal == "cost":
-        return TerminalIngredients(
-            *lqr(subsystem.A, subsystem.B, subsystem.Q, subsystem.R), *no_set
-        )
+    P, K = regulator(subsystem, fleet.terminal)
+    if fleet.terminal != "set":
+        return TerminalIngredients(P, K, np.zeros((0, len(P))), np.zeros(0))
 
     span = max(len(signal(subsystem, key)) for key in SIGNALS)
     ahead = outlook(subsystem, 0, span)
-    now = subsystem_terms(subsystem, ahead.held(), fleet.shared.rows)
-    P, K = _cost_to_go(subsystem, now)
+    now = lifted_terms(subsystem, ahead.held(), fleet.shared.rows)
+    loop = now.dynamics.A[0] + now.dynamics.B[0] @ K
     try:
-        rest = _setpoint(subsystem, now)
-        later = subsystem_terms(subsystem, ahead, fleet.shared.rows)
+        rest = _setpoint(subsystem, ahead, now)
+        later = lifted_terms(subsystem, ahead, fleet.shared.rows)
         _require_within(later, Plan(rest.states[[0] * (span + 1)], rest.inputs[[0] * span]))
         _require_within(now, rest)
-        parts = [*_local_room(now, K, rest), *_shared_room(subsystem, K, fleet)]
+        parts = [*_local_room(now, K, rest), *_shared_room(under_law(now.use, K), fleet)]
         G, room = (np.concatenate(column) for column in zip(*parts, strict=True))
-        finite = np.isfinite(room)
-        G, room = invariant_set(subsystem.A + subsystem.B @ K, G[finite], room[finite])
+        G, room, jolts = G[np.isfinite(room)], room[np.isfinite(room)], None
+        if subsystem.w_max is not None:
+            room, jolts = _robust(G, room, echoes(subsystem, K, fleet.horizon + _ECHOES), fleet)
+        G, room = invariant_set(loop, G, room, jolts)
     except ModelError as error:
-        raise _cannot_serve(error.reason, error.field) from None
+        raise (
+            error if error.field == "w_max" else _cannot_serve(error.reason, error.field)
+        ) from None
     return TerminalIngredients(P, K, G, read_only(room + G @ rest.states[0]))
 
 
-def with_ending(terms: Terms, ahead: Outlook, terminal: TerminalIngredients) -> Terms:
-    """Add the terminal cost and set."""
-    horizon = len(ahead.u_ref)
+def _robust(G: Array, room: Array, echoes: Array, fleet: Fleet) -> tuple[Array, Array]:
+    """The room that disturbances leave at the last stage, and what one more can do there."""
+    spreads = spread(G, echoes)
+    if (spreads[-1] > room).any():
+        raise box_too_large(spreads[-1], room, "the room that bounds and limits leave at rest")
+    return room - spreads[fleet.horizon], echoes[fleet.horizon]
+
+
+def with_ending(terms: Terms, rest: Array, terminal: TerminalIngredients) -> Terms:
+    """Add the terminal set, and the terminal cost around the lifted state `rest`."""
+    horizon = len(terms.dynamics.drift)
     end = slice(horizon, horizon + 1)
     last = Quantity(end, C=np.eye(len(terminal.P)), plain=True)
-    costs = (*terms.costs, *weighted("terminal cost", last, terminal.P, ahead.x_ref[end]))
+    costs = (*terms.costs, *weighted("terminal cost", last, terminal.P, rest[None]))
     bounds = terms.bounds
     if len(terminal.h):
         bounds += (facets("terminal set", Quantity(end, C=terminal.G), terminal.h, "terminal"),)
@@ -99,42 +110,7 @@ def _cannot_serve(reason: str, field: str) -> ModelError:
     return ModelError(f'no terminal set can serve: {reason}; use terminal="cost"', field)
 
 
-def _steadying_gain(subsystem: Subsystem) -> Array:
-    A, B = subsystem.A, subsystem.B
-    if spectral_radius(A) > 1 + 1e-6:
-        reach = np.linalg.norm(B, axis=0)
-        with suppress(ModelError):
-            return lqr(A, B, np.eye(len(A)), np.diag(reach**2 + (reach == 0)))[1]
-    return np.zeros(B.shape[::-1])
-
-
-def _matrix(quantity: Quantity, n: int, m: int) -> Array:
-    """`[C D]`."""
-    C, D = quantity.C, quantity.D
-    count = next(len(each) for each in (C, D) if each is not None)
-    return np.hstack(
-        [np.zeros((count, n)) if C is None else C, np.zeros((count, m)) if D is None else D]
-    )
-
-
-def _cost_to_go(subsystem: Subsystem, terms: Terms) -> tuple[Array, Array]:
-    """The Riccati cost of every weight, less what stage N already pays."""
-    n, m = subsystem.state_size, subsystem.input_size
-    weights, paid = np.zeros((n + m, n + m)), np.zeros((n, n))
-    weights[:n, :n], weights[n:, n:] = subsystem.Q, subsystem.R
-    for term in terms.costs:
-        if isinstance(term, Square) and term.key not in "QR":
-            matrix = _matrix(term.quantity, n, m)
-            weights += (own := matrix.T @ (term.weight[:, None] * matrix))
-            paid += own[:n, :n] * term.quantity.stages.start
-    # Substituting u = v + F x removes the terms that mix x and u.
-    F = -np.linalg.solve(weights[n:, n:], weights[n:, :n])
-    Q = weights[:n, :n] + weights[:n, n:] @ F
-    P, K = lqr(subsystem.A + subsystem.B @ F, subsystem.B, (Q + Q.T) / 2, weights[n:, n:])
-    return P - paid, K + F
-
-
-def _setpoint(subsystem: Subsystem, terms: Terms) -> Plan:
+def _setpoint(subsystem: Subsystem, ahead: Outlook, terms: Terms) -> Plan:
     """One stage at rest."""
     for key in _SETPOINT_KEYS:
         if np.ptp(signal(subsystem, key), axis=0).any():
@@ -142,20 +118,20 @@ def _setpoint(subsystem: Subsystem, terms: Terms) -> Plan:
     for key in ("u_price", "terminal_price"):
         if signal(subsystem, key).any():
             raise ModelError("a price draws the cheapest resting point off the setpoint", key)
-    x_ref, u_ref, d = (signal(subsystem, key)[0] for key in ("x_ref", "u_ref", "d"))
+    x_ref, u_ref = ahead.x_ref[0], ahead.u_ref[0]
 
     def rests_with(move: Array) -> bool:
         sizes = np.abs(subsystem.A) @ np.abs(x_ref) + np.abs(subsystem.B) @ np.abs(move)
-        drift = np.abs(advance(subsystem, x_ref, move, d) - x_ref)
+        drift = np.abs(advance(subsystem, ahead, x_ref, move) - x_ref)
         return bool((drift <= 1e-7 * sizes + 1e-12 * sizes.max()).all())
 
     if not rests_with(u_ref):
-        needed = x_ref - advance(subsystem, x_ref, np.zeros_like(u_ref), d)
+        needed = x_ref - advance(subsystem, ahead, x_ref, np.zeros_like(u_ref))
         holding = np.linalg.lstsq(subsystem.B, needed)[0].astype(np.float64)
         digits = ", ".join(f"{entry:.10g}" for entry in holding)
         hint = f"u_ref = [{digits}] would hold it" if rests_with(holding) else "no input holds it"
         raise ModelError(f"the setpoint is not an equilibrium ({hint})", "x_ref")
-    rest = Plan(np.array([x_ref, x_ref]), u_ref[None])
+    rest = Plan(np.array([at_rest(subsystem, x_ref, u_ref)] * 2), u_ref[None])
     for term in terms.costs:
         if isinstance(term, Square):
             off = np.abs(term.quantity.of(rest) - term.ref) * (term.weight > 0)
@@ -184,16 +160,14 @@ def _require_within(terms: Terms, rest: Plan) -> None:
 
 def _local_room(terms: Terms, K: Array, rest: Plan) -> Iterator[tuple[Array, Array]]:
     """Facets on `x − x_ref` that keep the LQR law within the hard local bounds of time 0."""
-    m, n = K.shape
     for bound in terms.bounds:
-        G, hard = _matrix(bound.quantity, n, m) @ np.vstack([np.eye(n), K]), ~bound.soft[0]
+        G, hard = under_law(bound.quantity, K), ~bound.soft[0]
         for sign, room in zip((1, -1), _rooms(bound, rest), strict=True):
             yield sign * G[hard], room[0, hard]
 
 
-def _shared_room(subsystem: Subsystem, K: Array, fleet: Fleet) -> Iterator[tuple[Array, Array]]:
+def _shared_room(use: Array, fleet: Fleet) -> Iterator[tuple[Array, Array]]:
     """Facets that keep the LQR law within an equal share of what the setpoints leave free."""
-    C, D = usage_matrices(subsystem, fleet.shared.rows)
     margin = margins(fleet.settings, fleet.horizon, fleet.terminal)[1]
     inset = (fleet.horizon + 1) * margin * fleet.scales
     now = shared_outlook(fleet.shared, 0, 1)
@@ -210,8 +184,8 @@ def _shared_room(subsystem: Subsystem, K: Array, fleet: Fleet) -> Iterator[tuple
                 f"at rest the fleet uses {resting[row]:g} of shared row {row}, which "
                 f"is not inside its {key} of {sign * side[row]:g}"
             )
-        yield sign * (C + D @ K), headroom / fleet.size
+        yield sign * use, headroom / fleet.size
     if (polytope := fleet.shared.polytope) is not None:
         if ((headroom := polytope.h - polytope.G @ resting) <= 0).any():
             raise ModelError(f"at rest the fleet breaks shared facet {np.argmin(headroom)}")
-        yield polytope.G @ (C + D @ K), headroom / fleet.size
+        yield polytope.G @ use, headroom / fleet.size

@@ -157,6 +157,11 @@ class Dynamics:
     drift: Array
     gain: Array | None = None
 
+    def following(self, stage: int, state: Array, move: Array) -> Array:
+        """Beyond the horizon, the last stage's dynamics hold."""
+        k = min(stage, len(self.drift) - 1)
+        return np.asarray(self.A[k] @ state + self.B[k] @ move + self.drift[k])
+
     def run(self, state: Array, inputs: Array) -> Plan:
         horizon, n = self.drift.shape
         states = np.empty((horizon + 1, n))

@@ -68,6 +68,13 @@ def numbers(value: Any, missing: float | None = None) -> Array:
     return read_only(np.where(np.abs(array) < UNBOUNDED, array, missing))
 
 
+def matrices(value: Any) -> Array:
+    """As `numbers`, or a list of matrices."""
+    if isinstance(value, list | tuple | np.ndarray) and np.array(value, dtype=object).ndim == 3:
+        return read_only(np.array([numbers(each) for each in value]))
+    return numbers(value)
+
+
 def amounts(value: Any) -> Array:
     """Prices or weights, which are never negative. `None` stands for 0."""
     array = numbers(_entry_by_entry(value, 0.0) if isinstance(value, list | tuple) else value)

@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, amounts, number, numbers
+from asyncmpc.model.arrays import Array, amounts, matrices, number, numbers
 from asyncmpc.model.frames import by_column
 from asyncmpc.text import suggestion
 
@@ -50,6 +50,7 @@ _AS_LISTS = PlainSerializer(lambda array: array.tolist(), when_used="json")
 Numbers = Annotated[Array, PlainValidator(partial(numbers, missing=None)), _AS_LISTS]
 Lower = Annotated[Array, PlainValidator(partial(numbers, missing=-np.inf)), _AS_LISTS]
 Upper = Annotated[Array, PlainValidator(partial(numbers, missing=np.inf)), _AS_LISTS]
+Matrices = Annotated[Array, PlainValidator(matrices), _AS_LISTS]
 Amounts = Annotated[Array, PlainValidator(amounts), _AS_LISTS]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(number)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(number)]

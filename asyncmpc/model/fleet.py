@@ -21,7 +21,14 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.methods import problem_obstacles, shared_obstacles, with_method
 from asyncmpc.model.outlook import outlook, usage_range
-from asyncmpc.model.problem import Problem, Terminal, require_distinct, require_memory
+from asyncmpc.model.problem import (
+    Problem,
+    Terminal,
+    naming_subsystem,
+    require_distinct,
+    require_memory,
+)
+from asyncmpc.model.regulator import use_spread
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.shared import Shared, row_scales
 from asyncmpc.model.subsystem import Subsystem, signal, usage_matrices
@@ -44,6 +51,8 @@ class Fleet(Model):
     least_use, most_use
         The range that local bounds leave to the total use: a number, or one row per time step.
         Needed only where a limit sits at the end of that range, such as `max = 0` with `u >= 0`.
+    use_spread
+        With `w_max`: how far disturbances can move the total use off the plans, by stage and row.
     setpoint_use
         The total use when every subsystem rests at its setpoint. Terminal sets share the rest.
     input_rows, state_rows
@@ -60,6 +69,7 @@ class Fleet(Model):
     settings: Settings = Settings()
     least_use: Lower = arrays.read_only(-np.inf)
     most_use: Upper = arrays.read_only(np.inf)
+    use_spread: Amounts = arrays.read_only(0.0)
     setpoint_use: Numbers = arrays.read_only(0.0)
     input_rows: tuple[Whole, ...] | None = None
     state_rows: tuple[Whole, ...] = ()
@@ -96,6 +106,7 @@ class Fleet(Model):
             settings=settings.replace(method=settings.method),
             least_use=least,
             most_use=most,
+            use_spread=_use_spread(problem),
             setpoint_use=sum(resting_use(each, rows) for each in subsystems),
             total_shares=sum(each.share * fed_rows(each, rows) for each in subsystems),
             input_rows=np.flatnonzero(by_input).tolist(),
@@ -137,6 +148,11 @@ class Fleet(Model):
         for key in ("least_use", "most_use"):
             self._store(key, arrays.series(np.atleast_1d(getattr(self, key)), rows, key))
         arrays.require_ordered(self.least_use, self.most_use, "least_use", "most_use")
+        spread = arrays.series(np.atleast_1d(self.use_spread), rows, "use_spread")
+        self._store(
+            "use_spread",
+            arrays.read_only(arrays.rows_from(spread, 0, self.horizon) if spread.any() else spread),
+        )
         self._store("setpoint_use", arrays.vector(self.setpoint_use, rows, "setpoint_use"))
         if self.total_shares is not None:
             self._store("total_shares", arrays.vector(self.total_shares, rows, "total_shares"))
@@ -167,3 +183,11 @@ def resting_use(subsystem: Subsystem, rows: int) -> Array:
     C, D = usage_matrices(subsystem, rows)
     use: Array = C @ signal(subsystem, "x_ref")[0] + D @ signal(subsystem, "u_ref")[0]
     return use
+
+
+def _use_spread(problem: Problem) -> Array:
+    total = np.zeros((1, problem.shared.rows))
+    for index, each in enumerate(problem.subsystems):
+        with naming_subsystem(index, problem.names[index]):
+            total = total + use_spread(each, problem.terminal, problem.horizon, problem.shared.rows)
+    return total

@@ -13,7 +13,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, is_definite, rows_from
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared, shared_signal
-from asyncmpc.model.subsystem import Subsystem, signal
+from asyncmpc.model.subsystem import Subsystem, input_weight, signal
 
 _LOCAL_KEYS = ("soft_price", "y_soft_price")
 _SHARED_KEYS = ("soft_price", "peak_price", "weight")
@@ -41,7 +41,7 @@ def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
 
 
 def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
-    if not is_definite(subsystem.R):
+    if not is_definite(input_weight(subsystem)):
         yield f"{prefix}R", "an R that is not positive definite"
     for key in _LOCAL_KEYS:
         if signal(subsystem, key).any():

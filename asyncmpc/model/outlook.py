@@ -20,7 +20,7 @@ from asyncmpc.model.subsystem import (
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """Row k is for stage k. Inputs' keys and `d` have horizon rows, the others horizon + 1."""
+    """Row k is for stage k. Inputs' keys, `d`, A and B have horizon rows, the others one more."""
 
     x_min: Array
     x_max: Array
@@ -36,10 +36,16 @@ class Outlook:
     y_max: Array
     y_ref: Array
     y_soft_price: Array
+    A: Array
+    B: Array
 
     def held(self) -> "Outlook":
         """One stage in which the values of stage 0 hold throughout."""
-        return Outlook(**{key: getattr(self, key)[[0] * _length(key, 1)] for key in SIGNALS})
+        return Outlook(
+            **{key: getattr(self, key)[[0] * _length(key, 1)] for key in SIGNALS},
+            A=self.A[:1],
+            B=self.B[:1],
+        )
 
 
 def _length(key: str, horizon: int) -> int:
@@ -65,6 +71,13 @@ def outlook(
                 require_ordered(tables[low], tables[high], low, high)
             except ModelError as error:
                 raise ModelError(f"{low} = {error.reason}", blamed[1]) from None
+    for key in "AB":
+        constant, scheduled = getattr(subsystem, key), getattr(subsystem.schedule, key, None)
+        tables[key] = (
+            np.broadcast_to(constant, (horizon, *constant.shape))
+            if scheduled is None
+            else rows_from(scheduled, time, horizon)
+        )
     return Outlook(**tables)
 
 
@@ -122,7 +135,7 @@ def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array,
     return extreme(lower, upper), extreme(upper, lower)
 
 
-def advance(subsystem: Subsystem, state: Array, move: Array, disturbance: Array) -> Array:
-    """The model's next state."""
-    following = subsystem.A @ state + subsystem.B @ move
-    return following if subsystem.E is None else following + subsystem.E @ disturbance
+def advance(subsystem: Subsystem, ahead: Outlook, state: Array, acting: Array) -> Array:
+    """The model's next state, under the input that is `acting` after any dead time."""
+    following: Array = ahead.A[0] @ state + ahead.B[0] @ acting
+    return following if subsystem.E is None else following + subsystem.E @ ahead.d[0]

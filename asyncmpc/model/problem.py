@@ -14,8 +14,9 @@ from asyncmpc.model import sizes
 from asyncmpc.model.arrays import Array, is_definite, numbers, vector
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
 from asyncmpc.model.frames import by_subsystem
+from asyncmpc.model.lifting import lifted_size
 from asyncmpc.model.shared import Shared
-from asyncmpc.model.subsystem import Subsystem, usage_matrices
+from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices, input_weight, usage_matrices
 from asyncmpc.text import counted, listing, suggestion
 
 Terminal = Annotated[Literal["set", "cost", "none"], Keyword]
@@ -81,10 +82,17 @@ def require_fit(subsystem: Subsystem, shared_rows: int, terminal: str) -> None:
     if terminal == "none":
         return
     other_fix = 'or use terminal="none"'
-    for key in ("Q", "R"):
+    if has_scheduled_matrices(subsystem):
+        raise ModelError(
+            'A and B that change have no Riccati cost; use terminal="none"', "schedule"
+        )
+    if terminal == "set" and subsystem.estimator and subsystem.estimator.offset_free:
+        reason = 'moves the setpoint, which a terminal set cannot follow; use terminal="cost"'
+        raise ModelError(reason, "estimator.offset_free")
+    for key in ("Q", "R") if subsystem.du_weight is None else ("Q",):
         if key not in subsystem.model_fields_set:
             raise ModelError(f"is required for the Riccati cost; add it, {other_fix}", key)
-    if not is_definite(subsystem.R):
+    if not is_definite(input_weight(subsystem)):
         reason = "must be positive definite for the Riccati cost; give every input some cost"
         raise ModelError(f"{reason}, {other_fix}", "R")
     if subsystem.P is not None:
@@ -102,7 +110,7 @@ def require_memory(problem: Problem, *, condensed: bool) -> None:
 
 def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condensed: bool) -> int:
     """Roughly how many numbers a subsystem holds: `condensed`, or banded as under `interior`."""
-    n, m = subsystem.state_size, subsystem.input_size
+    n, m = lifted_size(subsystem), subsystem.input_size
     facets = sum(len(p.h) for p in (subsystem.x_polytope, subsystem.u_polytope) if p)
     facets += subsystem.output_size
     if condensed:

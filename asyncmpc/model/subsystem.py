@@ -11,6 +11,7 @@ from asyncmpc.model.base import (
     Amounts,
     Columns,
     Lower,
+    Matrices,
     Model,
     Name,
     NonNegative,
@@ -77,6 +78,22 @@ class Signals(Model):
         return {key: value for key, value in self if value is not None}
 
 
+class Schedule(Signals):
+    """What a subsystem may declare over time: also its matrices, which no forecast can change."""
+
+    A: Matrices | None = None
+    B: Matrices | None = None
+
+
+class Estimator(Model):
+    """A steady-state Kalman filter for the measurements `C x`. Noises are standard deviations."""
+
+    process_noise: Amounts
+    measurement_noise: Amounts
+    offset_free: bool = True
+    C: Numbers | None = None
+
+
 class Subsystem(Model):
     """A plant `x⁺ = Ax + Bu + Ed` that uses `Cx + Du` of the shared resources.
 
@@ -120,7 +137,14 @@ class Subsystem(Model):
     y_weight: Amounts | None = None
     y_soft_price: Amounts | None = None
     y_soft_weight: Amounts | None = None
-    schedule: Annotated[Signals | None, Columns] = None
+    du_min: Lower | None = None
+    du_max: Upper | None = None
+    du_weight: Numbers | None = None
+    u0: Numbers | None = None
+    dead_time: Whole = 0
+    estimator: Estimator | None = None
+    w_max: Amounts | None = None
+    schedule: Annotated[Schedule | None, Columns] = None
     x0: Numbers | None = None
     compute_time: NonNegative = 0.0
     share: NonNegative = 1.0
@@ -131,16 +155,21 @@ class Subsystem(Model):
         def __init__(self, **fields: Any) -> None: ...
 
     @classmethod
-    def from_system(cls, system: Any, sample_time: float | None = None, **fields: Any) -> Self:
+    def from_system(
+        cls, system: Any, sample_time: float | None = None, *, outputs: bool = False, **fields: Any
+    ) -> Self:
         """Take `A` and `B` from a python-control or SciPy state-space model.
 
         A continuous model needs `sample_time`; it and any `E` are discretised with a zero-order
-        hold. The model's own C and D describe its outputs, not its use of a resource, and are
-        ignored.
+        hold. The model's own C and D describe its outputs, not its use of a resource. With
+        `outputs=True` they become `Cy` and `Dy`, and otherwise they are ignored.
         """
-        if clash := sorted(fields.keys() & {"A", "B"}):
+        if clash := sorted(fields.keys() & {"A", "B", *(("Cy", "Dy") * outputs)}):
             raise ModelError("comes from the system; leave it out", clash[0])
-        return cls(**{**fields, **discrete_matrices(system, sample_time, fields.get("E"))})
+        matrices = discrete_matrices(system, sample_time, fields.get("E"))
+        if outputs:
+            matrices |= {"Cy": system.C, "Dy": system.D}
+        return cls(**{**fields, **matrices})
 
     @property
     def state_size(self) -> int:
@@ -157,7 +186,7 @@ class Subsystem(Model):
     def model_post_init(self, context: object) -> None:
         self._shape_dynamics()
         n, m = self.state_size, self.input_size
-        for key, size in (("Q", n), ("R", m), ("P", n)):
+        for key, size in (("Q", n), ("R", m), ("P", n), ("du_weight", m)):
             if (weight := getattr(self, key)) is not None:
                 self._store(key, arrays.weight(weight, size, key))
         for key, size, per in (("C", n, "state"), ("D", m, "input")):
@@ -174,6 +203,8 @@ class Subsystem(Model):
             raise ModelError(f"inputs are numbered from 0 to {m - 1}", "opposed_inputs")
         self._shape_outputs()
         self._shape_signals()
+        self._shape_plant()
+        self._shape_estimator()
 
     def _shape_dynamics(self) -> None:
         A = self.A.reshape(1, 1) if self.A.size == 1 else self.A
@@ -207,10 +238,48 @@ class Subsystem(Model):
             shaped = {}
             for key, rows in self.schedule.present().items():
                 field = f"schedule.{key}"
-                shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
-            self._store("schedule", Signals(**shaped))
+                if key in SIGNALS:
+                    shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
+                else:
+                    shaped[key] = _one_per_step(rows, getattr(self, key).shape, field)
+            self._store("schedule", Schedule(**shaped))
         for low, high in ((f"{of}_min", f"{of}_max") for of in BOUNDED):
             arrays.require_ordered(signal(self, low), signal(self, high), low, high)
+
+    def _shape_plant(self) -> None:
+        n, m = self.state_size, self.input_size
+        for key, size in (("du_min", m), ("du_max", m), ("u0", m), ("w_max", n)):
+            if (values := getattr(self, key)) is not None:
+                self._store(key, arrays.vector(values, size, key))
+        for key, sign, fix in (("du_min", -1, "0 or less"), ("du_max", 1, "0 or more")):
+            if (rate := getattr(self, key)) is not None and (sign * rate < 0).any():
+                raise ModelError(f"would never let the input rest; give {fix}", key)
+        fix = "sample more slowly"
+        require_at_most(self.dead_time * m, MOST_DIMENSION, "delayed inputs", "dead_time", fix)
+        if self.w_max is not None and has_scheduled_matrices(self):
+            raise ModelError("needs constant A and B; leave out their schedule, or this", "w_max")
+
+    def _shape_estimator(self) -> None:
+        if (estimator := self.estimator) is None:
+            return
+        if estimator.C is not None:
+            C = arrays.with_columns(estimator.C, self.state_size, "estimator.C", "state")
+            self._store("estimator", estimator := estimator.replace(C=C))
+        sizes = {
+            "process_noise": self.state_size,
+            "measurement_noise": len(measurement_matrices(self)[0]),
+        }
+        noises = {
+            key: arrays.vector(getattr(estimator, key), size, f"estimator.{key}")
+            for key, size in sizes.items()
+        }
+        if not noises["measurement_noise"].all():
+            raise ModelError("must be above 0, however small", "estimator.measurement_noise")
+        if not noises["process_noise"].any():
+            raise ModelError(
+                "is 0, so nothing would be learned; raise it", "estimator.process_noise"
+            )
+        self._store("estimator", estimator.replace(**noises))
 
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
@@ -218,6 +287,35 @@ class Subsystem(Model):
         return f"Subsystem({name}{sizes})"
 
     __str__ = __repr__
+
+
+def _one_per_step(values: Array, shape: tuple[int, ...], field: str) -> Array:
+    """A matrix per step, or each step's entries in one row."""
+    size = shape[0] * shape[1]
+    flat = values.shape[1:] == (size,) or (values.ndim == 1 and size == 1)
+    if not values.size or not (flat or values.shape[1:] == shape):
+        raise ModelError(
+            f"expected one matrix of shape {shape} per step, got {values.shape}", field
+        )
+    return values.reshape(-1, *shape)
+
+
+def has_scheduled_matrices(subsystem: Subsystem) -> bool:
+    return any(getattr(subsystem.schedule, key, None) is not None for key in "AB")
+
+
+def input_weight(subsystem: Subsystem) -> Array:
+    """All that weighs on a stage's own input."""
+    return subsystem.R if subsystem.du_weight is None else subsystem.R + subsystem.du_weight
+
+
+def measurement_matrices(subsystem: Subsystem) -> tuple[Array, Array]:
+    """What is measured: the estimator's C, or else the outputs, or else the whole state."""
+    C = None if subsystem.estimator is None else subsystem.estimator.C
+    if C is None and subsystem.estimator is not None and subsystem.Cy is not None:
+        return output_matrices(subsystem)
+    C = np.eye(subsystem.state_size) if C is None else C
+    return C, np.zeros((len(C), subsystem.input_size))
 
 
 def _size(subsystem: Subsystem, key: str) -> int:

@@ -12,6 +12,7 @@ from asyncmpc.local.totals import as_plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.scenario import Scenario
 
@@ -51,5 +52,9 @@ def bill_of(
         own_costs = fleet_terms(fleet, replace(shared, peak_floor=floor)).costs_by_key(total)
         costs.update({key.replace("bounds", "limits"): cost for key, cost in own_costs.items()})
         floor = np.maximum(floor, total.inputs)
+    for subsystem, path in zip(problem.subsystems, paths, strict=True):
+        if subsystem.du_weight is not None:
+            changes = np.diff(path.inputs, axis=0, prepend=first_input(subsystem)[None])
+            costs.update({"du_weight": np.nansum(changes @ subsystem.du_weight * changes)})
     costs["tracking"] = sum(cost for key, cost in costs.items() if key not in _PARTS)
     return {part: float(costs[key]) for key, part in _PARTS.items() if costs[key]}

@@ -24,7 +24,9 @@ class History:
         limits: Array | None = None,
         *,
         forecasts: Sequence[Forecast | None] | None = None,
+        visited: Sequence[Sequence[Array | None]] | None = None,
     ) -> None:
+        """`visited` are the true states at each step, where the results may hold estimates."""
         problem, names = scenario.problem, scenario.problem.names
         self.scenario = scenario
         self.results = tuple(results)
@@ -32,10 +34,15 @@ class History:
             final_states = [
                 None if path is None else path[1] for path in results[-1].predicted_states
             ]
-        visited = zip(*(result.states for result in results), final_states, strict=True)
+        believed = [result.states for result in results]
+        paths = zip(*(visited or believed), final_states, strict=True)
         applied = zip(*(result.inputs for result in results), strict=True)
         self.states: PerAgent[Array] = PerAgent(
-            map(_table, visited, (s.state_size for s in problem.subsystems)), names
+            map(_table, paths, (s.state_size for s in problem.subsystems)), names
+        )
+        self.estimates: PerAgent[Array] = PerAgent(
+            map(_table, zip(*believed, strict=True), (s.state_size for s in problem.subsystems)),
+            names,
         )
         self.inputs: PerAgent[Array] = PerAgent(
             map(_table, applied, (s.input_size for s in problem.subsystems)), names

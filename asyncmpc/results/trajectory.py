@@ -27,6 +27,8 @@ class Trajectory(History):
         The `StepResult` of each step.
     states, inputs
         Per agent, by position or name: (steps + 1, states) and (steps, inputs). NaN while absent.
+    estimates
+        Per agent: the states that it planned from, (steps, states).
     shared_use, shared_base, shared_min, shared_max
         The total use, the base within it, and its limits, (steps, shared rows).
     solve_times

@@ -45,6 +45,12 @@ def states(ax: Axes, run: History, entry: int) -> Axes:
         if entry < path.shape[1]:
             colour, label = agent_style(run.states.names, index)
             ax.plot(_times(run), path[:, entry], color=colour, label=label)
+    name = "estimates"
+    for index, (path, guess) in enumerate(zip(run.states, run.estimates, strict=True)):
+        if entry < path.shape[1] and not np.array_equal(path[:-1], guess, equal_nan=True):
+            colour = agent_style(run.states.names, index)[0]
+            ax.plot(_times(run)[:-1], guess[:, entry], ".", ms=3, color=colour, label=name)
+            name = "_"
     _guides(ax, run, "x", entry)
     return _labelled(ax, run, run.scenario.labels.states, entry, "state")
 

@@ -11,12 +11,13 @@ import anyio.to_thread
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
+from asyncmpc.control.memory import read_all
 from asyncmpc.control.preparation import (
     PeakFloor,
     build_nodes,
+    concluded,
     prepare,
     read_time,
-    warn_of_opposed_inputs,
 )
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
@@ -24,7 +25,7 @@ from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
-from asyncmpc.model.problem import Problem, read_states
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.protocol.certificate import Certificate, Refutation
 from asyncmpc.protocol.interior.part import AgentPart
@@ -50,25 +51,48 @@ class CentralController:
         self._peak = PeakFloor(fleet)
 
     async def step(
-        self, states: Any, *, time: int | None = None, forecast: Forecast | None = None
+        self,
+        states: Any = None,
+        *,
+        measurements: Any = None,
+        previous_inputs: Any = None,
+        time: int | None = None,
+        forecast: Forecast | None = None,
     ) -> StepResult:
         """As `Controller.step`. `solve_time` is wall time on either clock."""
         time = read_time(time, self._next_time)
         step_data = prepare(
-            self._nodes, read_states(self._problem, states), time, forecast, self._peak
+            self._nodes,
+            read_all(self._problem, states, measurements, previous_inputs),
+            time,
+            forecast,
+            self._peak,
         )
         self._next_time = time + 1
         self._peak.note(step_data[0])
         result: StepResult = await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, step_data)
-        warn_of_opposed_inputs(self._nodes, result)
-        return result
+        return concluded(self._nodes, result)
 
     def step_sync(
-        self, states: Any, *, time: int | None = None, forecast: Forecast | None = None
+        self,
+        states: Any = None,
+        *,
+        measurements: Any = None,
+        previous_inputs: Any = None,
+        time: int | None = None,
+        forecast: Forecast | None = None,
     ) -> StepResult:
         """`step` for plain scripts, where no event loop is running."""
         require_no_event_loop()
-        return asyncio.run(self.step(states, time=time, forecast=forecast))
+        return asyncio.run(
+            self.step(
+                states,
+                measurements=measurements,
+                previous_inputs=previous_inputs,
+                time=time,
+                forecast=forecast,
+            )
+        )
 
     def _solve(self, step_data: Sequence[StepData]) -> StepResult:
         started, fleet = wall.perf_counter(), self._nodes[0].fleet

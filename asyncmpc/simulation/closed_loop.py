@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Literal, get_args
@@ -11,22 +11,20 @@ import numpy as np
 
 from asyncmpc.control.controller import Controller
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.forecast import Forecast, split
-from asyncmpc.model.outlook import advance, outlook
 from asyncmpc.model.problem import (
-    Problem,
-    position_of,
-    positions_by_name,
     read_present_states,
     read_states,
 )
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
+from asyncmpc.model.subsystem import measurement_matrices
 from asyncmpc.results.step_result import PerAgent, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.central import CentralController
+from asyncmpc.simulation.plants import ModelPlant, Noise
 
 Coordination = Literal["distributed", "central", "none"]
 Plant = Callable[[PerAgent[Array], PerAgent[Array], int], Any]
@@ -38,6 +36,7 @@ async def simulate(
     steps: int | None = None,
     plant: Plant | None = None,
     noise: Any = None,
+    measurement_noise: Any = None,
     seed: int = 0,
     forecast: Callable[[int], Forecast | None] | None = None,
     deadline: float | None = None,
@@ -56,6 +55,8 @@ async def simulate(
     noise, seed
         The standard deviation of Gaussian noise added to each next state: a number or a vector
         for all subsystems, or a mapping by name.
+    measurement_noise
+        The same for what each `estimator` measures. A subsystem without one measures its state.
     forecast
         `forecast(time)` returns that step's `Forecast`.
     deadline
@@ -73,11 +74,16 @@ async def simulate(
     if steps is not None:
         scenario = scenario.replace(steps=steps)
     problem = scenario.problem
-    disturb = _noise(problem, noise, seed)
+    if (seed := checked(whole_number, seed, "seed")) < 0:
+        raise ModelError(f"expected 0 or more, got {seed}", "seed")
+    models = [ModelPlant(each, problem.horizon) for each in problem.subsystems]
+    disturb = Noise(problem, noise, [s.state_size for s in problem.subsystems], seed, "noise")
+    sensors = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
+    blur = Noise(problem, measurement_noise, sensors, [seed, 1], "measurement_noise")
 
     read = read_present_states if scenario.settings.on_failure == "continue" else read_states
     states: Sequence[Array | None] = scenario.initial_states
-    results, forecasts = [], []
+    results, forecasts, visited = [], [], []
     async with _stepper(scenario, coordination, deadline) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
@@ -85,32 +91,35 @@ async def simulate(
             forecasts.append(expected)
             if expected and coordination == "none":
                 expected = expected.replace(shared=None)
+            visited.append(states)
+            seen = [
+                None if x is None else m.measured(x) for m, x in zip(models, states, strict=True)
+            ]
             try:
-                result = await step(states, forecast=expected)
+                result = await step(measurements=blur.added_to(seen), forecast=expected)
             except AsyncMPCError as error:
                 error.add_note(f"This was step {time}; on_step can keep the results before it.")
                 raise
             results.append(result)
             if on_step is not None:
                 on_step(result)
+            for model, move in zip(models, result.inputs, strict=True):
+                model.apply(move)
             if plant is None:
-                moves = zip(problem.subsystems, states, result.inputs, own, strict=True)
                 following = [
-                    None
-                    if x is None
-                    else advance(each, x, u, outlook(each, time, problem.horizon, overrides).d[0])
-                    for each, x, u, overrides in moves
+                    None if x is None else model.following(x, time, overrides)
+                    for model, x, overrides in zip(models, states, own, strict=True)
                 ]
             else:
                 # Copies, since a plant that works in place must not rewrite the record.
                 x, u = (
-                    PerAgent(map(copy.copy, values), problem.names)
-                    for values in (result.states, result.inputs)
+                    PerAgent[Any](map(copy.copy, values), problem.names)
+                    for values in (states, result.inputs)
                 )
                 answer = plant(x, u, time)
                 following = await answer if inspect.isawaitable(answer) else answer
-            states = disturb(read(problem, following, "plant(...)"))
-    return Trajectory(scenario, results, states, forecasts=forecasts)
+            states = disturb.added_to(read(problem, following, "plant(...)"))
+    return Trajectory(scenario, results, states, forecasts=forecasts, visited=visited)
 
 
 @asynccontextmanager
@@ -127,27 +136,3 @@ async def _stepper(
     if coordination == "none":
         problem = problem.replace(shared=Shared(max=np.full(problem.shared.rows, np.inf)))
     yield CentralController(problem, scenario.settings).step
-
-
-def _noise(
-    problem: Problem, noise: Any, seed: int
-) -> Callable[[Sequence[Array | None]], tuple[Array | None, ...]]:
-    if noise is None:
-        return tuple
-    if (seed := checked(whole_number, seed, "seed")) < 0:
-        raise ModelError(f"expected 0 or more, got {seed}", "seed")
-    given = dict.fromkeys(range(len(problem.names)), noise)
-    if isinstance(noise, Mapping):
-        positions = positions_by_name(problem.names)
-        given = {position_of(key, positions, "noise"): value for key, value in noise.items()}
-    spreads = [
-        vector(checked(numbers, given.get(index, 0), "noise"), each.state_size, "noise")
-        for index, each in enumerate(problem.subsystems)
-    ]
-    if any((spread < 0).any() for spread in spreads):
-        raise ModelError("a standard deviation cannot be negative", "noise")
-    chance = np.random.default_rng(seed)
-    return lambda states: tuple(
-        None if x is None else chance.normal(x, spread)
-        for x, spread in zip(states, spreads, strict=True)
-    )

@@ -51,7 +51,7 @@ class Responder:
         fleet, rows = local.fleet, now.rows
         self.name = name
         self.rows, self._share = rows, share
-        self._model = model = local.condensed
+        self._model = model = local.condensed_for(now.terms)
         self._most_drift = 1e-5 * fleet.margin / fleet.size
         self._state, self._terms = now.state, with_pins(now.terms, rows)
         self._centre = model.unconstrained(now.state, now.terms)

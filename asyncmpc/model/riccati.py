@@ -24,13 +24,13 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
 def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     A, B, Q = (np.frombuffer(data).reshape(n, -1) for data in packed[:3])
     R = np.frombuffer(packed[3]).reshape(B.shape[1], -1)
-    if (mode := _hidden_mode(A, B)) is not None:
+    if (mode := hidden_mode(A, B)) is not None:
         raise ModelError(
             f"(A, B) is not stabilisable: no input reaches a mode of magnitude {mode:.6g}; "
             "add an input that does, or leave that state out; a constant belongs in E and d",
             "B",
         )
-    if (mode := _hidden_mode(A.T, Q)) is not None:
+    if (mode := hidden_mode(A.T, Q)) is not None:
         raise ModelError(
             f"(A, Q) is not detectable: a mode of magnitude {mode:.6g} costs nothing; "
             "give its states a positive weight, however small",
@@ -59,7 +59,7 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     )
 
 
-def _hidden_mode(A: Array, B: Array) -> float | None:
+def hidden_mode(A: Array, B: Array) -> float | None:
     """The magnitude of a mode that does not decay and that B misses (the Hautus test)."""
     for value in np.unique(np.linalg.eigvals(A)):
         if abs(value) < _STABLE:

@@ -1,0 +1,68 @@
+"""A steady-state Kalman filter, on the user's states and integrating disturbances."""
+
+import numpy as np
+from scipy.linalg import block_diag, null_space, solve_discrete_are
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.model.riccati import hidden_mode
+from asyncmpc.model.subsystem import Subsystem, measurement_matrices
+
+
+class Kalman:
+    """An estimate is x followed by b, where `x⁺ = Ax + Bu + Ed + entry·b` and `b⁺ = b`."""
+
+    def __init__(self, subsystem: Subsystem) -> None:
+        estimator, n = subsystem.estimator, subsystem.state_size
+        assert estimator is not None
+        C, self._D = measurement_matrices(subsystem)
+        _require_detectable(subsystem.A, C)
+        self.entry = _entry(subsystem, C) if estimator.offset_free else np.zeros((n, 0))
+        count = self.entry.shape[1]
+        self.A = np.block([[subsystem.A, self.entry], [np.zeros((count, n)), np.eye(count)]])
+        self.C = np.hstack([C, np.zeros((len(C), count))])
+        drift = estimator.process_noise.max() ** 2 * np.eye(count)
+        self.process = block_diag(np.diag(estimator.process_noise**2), drift)
+        self.noise = np.diag(estimator.measurement_noise**2)
+        unit = self.noise.max()
+        try:
+            found = solve_discrete_are(self.A.T, self.C.T, self.process / unit, self.noise / unit)
+        except (np.linalg.LinAlgError, ValueError):
+            reason = "gives no steady-state filter; give every state some noise"
+            raise ModelError(reason, "estimator.process_noise") from None
+        self._covariance: Array = np.asarray(found, dtype=np.float64) * unit
+
+    def gain(self, present: Indices | slice = slice(None)) -> Array:
+        """For the measurements that are `present`."""
+        C = self.C[present]
+        seen = C @ self._covariance
+        return np.asarray(np.linalg.solve(seen @ C.T + self.noise[present][:, present], seen).T)
+
+    def corrected(self, estimate: Array, measurement: Array, move: Array) -> Array:
+        """`move` is the input that acted while it was taken. A NaN is left out."""
+        surprise = measurement - self.C @ estimate - self._D @ move
+        present = np.flatnonzero(~np.isnan(measurement))
+        return estimate + self.gain(present) @ surprise[present] if len(present) else estimate
+
+
+def _require_detectable(A: Array, C: Array) -> None:
+    if (magnitude := hidden_mode(A.T, C.T)) is not None:
+        values = np.linalg.eigvals(A)
+        value = values[np.argmin(np.abs(np.abs(values) - magnitude))]
+        direction = np.linalg.svd(np.vstack([A - value * np.eye(len(A)), C]))[2][-1]
+        raise ModelError(
+            f"no measurement sees the mode of magnitude {magnitude:.6g}, which is mostly state "
+            f"{np.argmax(np.abs(direction))}; measure that state, or leave it out",
+            "estimator.C",
+        )
+
+
+def _entry(subsystem: Subsystem, C: Array) -> Array:
+    """Where the disturbances enter: with the inputs, if that can explain every steady error."""
+    n, B = subsystem.state_size, subsystem.B
+    unseen = (np.eye(n) - subsystem.A) @ null_space(C)
+    others = null_space(unseen.T) if unseen.size else np.eye(n)
+    directions = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    if B.shape == others.shape and np.linalg.svd(others.T @ directions)[1][-1] > 1e-3:
+        return np.asarray(directions)
+    return np.asarray(others, dtype=np.float64)

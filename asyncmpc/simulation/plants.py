@@ -1,0 +1,59 @@
+"""The simulated side of the loop: the model as a plant, its sensors, and their noise."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.base import checked
+from asyncmpc.model.forecast import Overrides
+from asyncmpc.model.lifting import first_input
+from asyncmpc.model.outlook import advance, outlook
+from asyncmpc.model.problem import Problem, position_of, positions_by_name
+from asyncmpc.model.subsystem import Subsystem, measurement_matrices
+
+
+class ModelPlant:
+    def __init__(self, subsystem: Subsystem, horizon: int) -> None:
+        self._subsystem, self._horizon = subsystem, horizon
+        kept = subsystem.dead_time + 1
+        self._moves = deque([first_input(subsystem)] * kept, kept)
+
+    def apply(self, move: Array | None) -> None:
+        self._moves.append(self._moves[-1] if move is None else move)
+
+    def following(self, state: Array, time: int, forecast: Overrides) -> Array:
+        ahead = outlook(self._subsystem, time, self._horizon, forecast)
+        return advance(self._subsystem, ahead, state, self._moves[0])
+
+    def measured(self, state: Array) -> Array:
+        C, D = measurement_matrices(self._subsystem)
+        return np.asarray(C @ state + D @ self._moves[-1])
+
+
+class Noise:
+    """Gaussian, from a number or a vector for all subsystems, or from a mapping by name."""
+
+    def __init__(
+        self, problem: Problem, noise: Any, sizes: Sequence[int], seed: Any, field: str
+    ) -> None:
+        self._chance = None if noise is None else np.random.default_rng(seed)
+        given = {} if noise is None else dict.fromkeys(range(len(sizes)), noise)
+        if isinstance(noise, Mapping):
+            positions = positions_by_name(problem.names)
+            given = {position_of(key, positions, field): value for key, value in noise.items()}
+        self._spreads = [
+            vector(checked(numbers, given.get(index, 0), field), size, field)
+            for index, size in enumerate(sizes)
+        ]
+        if any((spread < 0).any() for spread in self._spreads):
+            raise ModelError("a standard deviation cannot be negative", field)
+
+    def added_to(self, values: Sequence[Array | None]) -> tuple[Array | None, ...]:
+        return tuple(
+            each if each is None or self._chance is None else self._chance.normal(each, spread)
+            for each, spread in zip(values, self._spreads, strict=True)
+        )
