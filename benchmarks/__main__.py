@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport"]
-LONG = ["campaign", "bills", "outages", "endurance"]
+LONG = ["central", "campaign", "bills", "outages", "endurance"]
 
 
 def main() -> None:
