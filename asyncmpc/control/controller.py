@@ -119,7 +119,7 @@ class Controller(Driver):
                 previous_inputs,
                 may_be_absent=self._keeps_going,
             )
-            if all(state is None for state in measured):
+            if all(reading.values is None for reading in measured):
                 raise ModelError("every state is None, so there is nobody to plan for", "states")
             step_data = prepare(self._nodes, measured, time, forecast, self._peak)
             tasks = StepTasks(

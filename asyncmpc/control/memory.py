@@ -1,5 +1,6 @@
 """What one agent carries from step to step: its earlier inputs, and its estimate."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ _LONGEST_GAP = 1000
 class Reading(NamedTuple):
     """What the application says of one plant."""
 
-    values: Array
+    values: Array | None  # None if it is not there.
     is_measurement: bool = False
     previous_input: Array | None = None
 
@@ -29,6 +30,7 @@ class Reading(NamedTuple):
 class Belief(NamedTuple):
     state: Array  # Lifted.
     disturbance: Array
+    covariance: Array
     previous_input: Array
 
 
@@ -46,19 +48,27 @@ class Memory:
     def __init__(self) -> None:
         self._earlier: _Record | None = None
         self._last: _Record | None = None
+        self._reported: dict[int, Array] = {}
 
-    def belief(self, model: LocalModel, time: int, reading: Reading) -> Belief:
-        state, disturbance, move = self._predicted(model, time, reading.previous_input)
-        n, x = model.subsystem.state_size, reading.values
-        if reading.is_measurement and model.kalman is not None:
+    def report(self, time: int, move: Array) -> None:
+        """What was really applied in the step at `time`."""
+        self._reported[time] = move
+
+    def belief(self, model: LocalModel, time: int, values: Array, *, measured: bool) -> Belief:
+        state, disturbance, covariance, move = self._predicted(model, time)
+        n = model.subsystem.state_size
+        if measured and model.kalman is not None:
             estimate = np.concatenate([state[:n], disturbance])
-            x, disturbance = np.split(model.kalman.corrected(estimate, x, move), [n])
-        return Belief(np.concatenate([x, state[n:]]), disturbance, move)
+            estimate, covariance = model.kalman.corrected(estimate, covariance, values, move)
+            values, disturbance = estimate[:n], estimate[n:]
+        return Belief(np.concatenate([values, state[n:]]), disturbance, covariance, move)
 
     def begin(self, time: int, belief: Belief, dynamics: Dynamics) -> None:
         """Until `applied` says otherwise, the plant is taken to hold its input."""
         self._earlier = self._before(time)
         self._last = _Record(time, belief, dynamics, belief.previous_input)
+        since = time - 1 if self._earlier is None else self._earlier.time
+        self._reported = {at: move for at, move in self._reported.items() if since <= at < time}
 
     def applied(self, move: Array) -> None:
         assert self._last is not None
@@ -67,27 +77,43 @@ class Memory:
     def _before(self, time: int) -> _Record | None:
         return next((r for r in (self._last, self._earlier) if r and r.time < time), None)
 
-    def _predicted(self, model: LocalModel, time: int, given: Array | None) -> Belief:
-        subsystem = model.subsystem
+    def _predicted(self, model: LocalModel, time: int) -> Belief:
+        subsystem, kalman = model.subsystem, model.kalman
         if (record := self._before(time)) is None:
-            move = first_input(subsystem) if given is None else given
+            move = self._reported.get(time - 1, first_input(subsystem))
             x0 = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
-            count = 0 if model.kalman is None else model.kalman.entry.shape[1]
-            return Belief(at_rest(subsystem, x0, move), np.zeros(count), move)
-        gap, state = min(time - record.time, _LONGEST_GAP), record.belief.state
-        moves = [record.move] * (gap - 1) + [record.move if given is None else given]
-        for stage, move in enumerate(moves):
+            state, nothing = at_rest(subsystem, x0, move), np.zeros(0)
+            if kalman is None:
+                return Belief(state, nothing, nothing, move)
+            return Belief(state, np.zeros(kalman.entry.shape[1]), kalman.covariance, move)
+        (state, disturbance, covariance, _), move = record.belief, record.move
+        for stage, at in enumerate(range(max(record.time, time - _LONGEST_GAP), time)):
+            move = self._reported.get(at, move)
             state = record.dynamics.following(stage, state, move)
-        return Belief(state, record.belief.disturbance, moves[-1])
+            covariance = covariance if kalman is None else kalman.grown(covariance)
+        return Belief(state, disturbance, covariance, move)
 
 
-def read_one(subsystem: Subsystem, name: str, values: Any, previous: Any, argument: str) -> Reading:
+def read_one(
+    subsystem: Subsystem,
+    name: str,
+    values: Any,
+    previous: Any,
+    argument: str,
+    *,
+    may_be_absent: bool = False,
+) -> Reading:
     """`argument` names `values`. Without an estimator, the state itself is measured."""
     field, previous_field = (f"{each}[{name!r}]" for each in (argument, "previous_inputs"))
     if previous is not None:
         previous = checked(numbers, previous, previous_field)
         previous = vector(previous, subsystem.input_size, previous_field, spread=False)
+    if values is None and may_be_absent:
+        return Reading(None, False, previous)
     if subsystem.estimator is None or argument != "measurements":
+        if subsystem.estimator is not None and subsystem.estimator.offset_free:
+            reason = f"{name!r} was given a state, which bypasses its estimator"
+            warnings.warn(f"{reason}; pass measurements= to remove offsets", stacklevel=4)
         return Reading(read_state(subsystem, values, field), False, previous)
     entries = np.array(values, dtype=object)
     missing = np.array([each is None or each != each for each in entries.flat], dtype=bool)
@@ -110,7 +136,7 @@ def read_all(
     previous_inputs: Any,
     *,
     may_be_absent: bool = False,
-) -> list[Reading | None]:
+) -> list[Reading]:
     subsystems, names = problem.subsystems, problem.names
     given, field = either("states", states, measurements)
     previous: dict[int, Any] = {}
@@ -123,8 +149,6 @@ def read_all(
         previous = dict(enumerate(in_order(names, previous_inputs, "previous_inputs")))
     rows = enumerate(zip(subsystems, names, in_order(names, given, field), strict=True))
     return [
-        None
-        if values is None and may_be_absent
-        else read_one(subsystem, name, values, previous.get(index), field)
+        read_one(subsystem, name, values, previous.get(index), field, may_be_absent=may_be_absent)
         for index, (subsystem, name, values) in rows
     ]

@@ -151,10 +151,12 @@ def prepare(
 
 
 def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | None:
-    if given is None:
-        return None
-    reading = given if isinstance(given, Reading) else Reading(given)
-    return node.memory.belief(node.model, time, reading)
+    values, measured, previous = given if isinstance(given, Reading) else Reading(given)
+    if previous is not None and node.model.has_memory:
+        node.memory.report(time - 1, previous)
+    return (
+        None if values is None else node.memory.belief(node.model, time, values, measured=measured)
+    )
 
 
 def concluded(nodes: Sequence[Node], result: StepResult) -> StepResult:

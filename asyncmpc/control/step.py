@@ -13,7 +13,7 @@ import numpy as np
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.relaxation import shortfall
+from asyncmpc.local.relaxation import idlest_plan, shortfall
 from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
@@ -144,14 +144,12 @@ class Step:
     def _alone(self, released: Array | None) -> Outcome:
         node, split = self.node, Split(self.node.fleet, self.now)
         now = split.part_for(node.shares if node.fleet.size > 1 else None, released)
-        part, box = AgentPart(node.fleet, now), now.terms.bounds[0]
+        part = AgentPart(node.fleet, now)
         ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
         if isinstance(ending, Certificate):
             plan, prices = part.plans[ending.check - 1], ending.prices
         else:  # As when the state is absurd. Doing as little as possible is all that is left.
-            plan = now.terms.dynamics.run(
-                now.state, np.zeros_like(box.lower).clip(box.lower, box.upper)
-            )
+            plan = idlest_plan(now.terms, now.state)
             prices = np.zeros_like(now.shared.base)
         allowance = split.allowance(node.shares) - (0 if released is None else released)
         over = split.has_unshared_duty or not split.is_within(now.terms.use.of(plan), allowance)
@@ -190,6 +188,9 @@ class Step:
                 rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
                 move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - rest)
                 inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
+            elif node.subsystem.w_max is not None:  # The tightening has left room for this.
+                expected = last.solution.plan.states[shift + k]
+                inputs[k] = inputs[k] + node.model.terminal.K @ (states[k] - expected)
             states.append(now.terms.dynamics.following(k, states[k], inputs[k]))
         plan = Plan(np.array(states), np.array(inputs))
 

@@ -30,19 +30,31 @@ class Kalman:
         except (np.linalg.LinAlgError, ValueError):
             reason = "gives no steady-state filter; give every state some noise"
             raise ModelError(reason, "estimator.process_noise") from None
-        self._covariance: Array = np.asarray(found, dtype=np.float64) * unit
+        self.covariance: Array = np.asarray(found, dtype=np.float64) * unit
 
-    def gain(self, present: Indices | slice = slice(None)) -> Array:
+    def gain(self, covariance: Array, present: Indices | slice = slice(None)) -> Array:
         """For the measurements that are `present`."""
         C = self.C[present]
-        seen = C @ self._covariance
+        seen = C @ covariance
         return np.asarray(np.linalg.solve(seen @ C.T + self.noise[present][:, present], seen).T)
 
-    def corrected(self, estimate: Array, measurement: Array, move: Array) -> Array:
+    def corrected(
+        self, estimate: Array, covariance: Array, measurement: Array, move: Array
+    ) -> tuple[Array, Array]:
         """`move` is the input that acted while it was taken. A NaN is left out."""
-        surprise = measurement - self.C @ estimate - self._D @ move
         present = np.flatnonzero(~np.isnan(measurement))
-        return estimate + self.gain(present) @ surprise[present] if len(present) else estimate
+        if not len(present):
+            return estimate, covariance
+        surprise = measurement - self.C @ estimate - self._D @ move
+        gain = self.gain(covariance, present)
+        covariance = covariance - gain @ self.C[present] @ covariance
+        return estimate + gain @ surprise[present], (covariance + covariance.T) / 2
+
+    def grown(self, covariance: Array) -> Array:
+        """One step later. It leaves the steady one only through missing measurements, and must:
+        the steady gain on rare measurements is unstable.
+        """
+        return np.asarray(self.A @ covariance @ self.A.T + self.process)
 
 
 def _require_detectable(A: Array, C: Array) -> None:

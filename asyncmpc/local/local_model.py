@@ -1,6 +1,7 @@
 """One subsystem's part of the problem, as it is from step to step."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -39,6 +40,10 @@ class LocalModel:
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)
             self._at(0, {})  # So that a box that is too large shows now.
+        shortest = subsystem.dead_time + 2
+        if subsystem.C is not None and fleet.terminal != "set" and fleet.horizon < shortest:
+            reason = "no input reaches the shared use through C within the horizon"
+            warnings.warn(f"{reason}; use a horizon of {shortest} or more", stacklevel=2)
         if subsystem.dead_time and subsystem.C is not None and fleet.settings.on_failure != "stop":
             reason = "hides a use through C from the allowances"
             raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")

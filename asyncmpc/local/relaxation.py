@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.local.terms import Bound, Plan, Rank, Terms
+from asyncmpc.model.arrays import Array
 
 
 def without(terms: Terms, *ranks: Rank) -> Terms:
@@ -43,6 +44,21 @@ def widened(terms: Terms, rank: Rank, plan: Plan) -> Terms:
             bound = replace(bound, lower=lower, upper=upper)
         bounds.append(bound)
     return replace(terms, bounds=tuple(bounds))
+
+
+def idlest_plan(terms: Terms, state: Array) -> Plan:
+    """Inputs as near 0 as their rates allow, and their bounds, which win a conflict."""
+    box, states, inputs = terms.bounds[0], [state], []
+    rates = [each for each in terms.bounds if each.key.startswith("du_")]
+    for k, (lower, upper) in enumerate(zip(box.lower, box.upper, strict=True)):
+        move = np.zeros_like(lower)
+        for rate in rates:
+            assert rate.quantity.C is not None
+            previous = -rate.quantity.C @ states[k]
+            move = move.clip(previous + rate.lower[k], previous + rate.upper[k])
+        inputs.append(move.clip(lower, upper))
+        states.append(terms.dynamics.following(k, states[k], inputs[k]))
+    return Plan(np.array(states), np.array(inputs))
 
 
 def shortfall(terms: Terms, plan: Plan) -> float:

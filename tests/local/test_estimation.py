@@ -33,7 +33,7 @@ def test_the_gain_is_python_controls(offset_free):
     kalman = Kalman(TANKS.replace(estimator=NOISES | {"offset_free": offset_free}))
     eye = np.eye(2 + offset_free)
     predictor, _, _ = control.dlqe(kalman.A, eye, kalman.C, 0.05**2 * eye, 0.05**2)
-    assert kalman.A @ kalman.gain() == pytest.approx(predictor, rel=1e-8)
+    assert kalman.A @ kalman.gain(kalman.covariance) == pytest.approx(predictor, rel=1e-8)
 
 
 @pytest.mark.parametrize(("gain", "leak", "lag"), [(0.75, 0, 0), (1.25, -0.1, 0), (1, 0.05, 2)])
@@ -101,3 +101,17 @@ def test_what_cannot_be_estimated_says_why(keys, terminal, message):
 async def test_states_and_measurements_exclude_each_other():
     with pytest.raises(ModelError, match="give only one"):
         await CentralController(alone(TANKS)).step([[0, 0]], measurements=[[0]])
+
+
+async def test_a_slow_sensor_leaves_the_loop_stable_and_without_offset():
+    room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1, x_ref=21, u_min=0, u_max=5, x0=18, estimator=NOISES)
+    controller, x = CentralController(alone(room)), 18.0
+    for time in range(100):
+        result = await controller.step(measurements=[np.nan if time % 10 else x])
+        x = 0.9 * x + 0.75 * result.inputs[0][0] - 0.3
+    assert x == pytest.approx(21, abs=0.01)
+
+
+async def test_a_state_that_bypasses_the_estimator_draws_a_warning():
+    with pytest.warns(UserWarning, match="pass measurements="):
+        await CentralController(alone(TANKS)).step([[0, 0]])

@@ -81,6 +81,7 @@ async def test_rates_count_from_what_was_really_applied():
     assert [await move(), await move()] == pytest.approx([0.3, 0.5], abs=1e-5)
     assert await move(time=1) == pytest.approx(0.5, abs=1e-5)  # Planned again, not piled up.
     assert await move(previous_inputs=[0]) == pytest.approx(0.2, abs=1e-5)
+    assert await move(time=2) == pytest.approx(0.2, abs=1e-5)  # The report still stands.
     assert await move(time=0) == pytest.approx(0.3, abs=1e-5)
 
 
@@ -117,3 +118,21 @@ def test_a_systems_outputs_are_taken_only_when_asked_for():
 def test_bad_keys_name_their_field(keys, message):
     with pytest.raises(ModelError, match=message):
         fleet([UNIT.replace(**keys)], 1, "cost")
+
+
+async def test_what_an_absent_plant_applied_is_remembered():
+    controller = virtual(fleet([UNIT.replace(u0=1)] * 2, 9), on_failure="continue")
+    await controller.step([[0, 0]] * 2)
+    await controller.step([[0, 0], None], previous_inputs={1: 0})
+    assert (await controller.step([[0, 0]] * 2)).inputs[1] == pytest.approx(0.2, abs=1e-4)
+
+
+async def test_an_agent_with_no_plan_ramps_down_at_its_rate():
+    unit = UNIT.replace(u0=1.5, schedule={"u_max": [1.5, 1.5, 0]})
+    result = await virtual(fleet([unit] * 2, 9), on_failure="continue").step([[0, 0]] * 2)
+    assert (result.status, result.inputs[0]) == ("degraded", pytest.approx(1.25))
+
+
+def test_a_horizon_too_short_to_reach_a_limit_on_states_draws_a_warning():
+    with pytest.warns(UserWarning, match="use a horizon of 9 or more"):
+        CentralController(fleet([UNIT.replace(C=[[1, 0]], dead_time=7)], 9))

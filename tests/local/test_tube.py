@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from asyncmpc import Controller, Fleet, InfeasibleError, ModelError, Problem, Shared, Subsystem
+from asyncmpc import (
+    Controller,
+    Fleet,
+    InfeasibleError,
+    ModelError,
+    Network,
+    Problem,
+    Shared,
+    Subsystem,
+)
 from tests.helpers.examples import virtual
 
 BOX, LIMIT, TOP = np.array([0.02, 0.03]), 1.2, 0.7
@@ -71,3 +80,12 @@ def test_the_fleets_spread_survives_json():
     fleet = Fleet.from_problem(carts(CART))
     assert fleet.use_spread[:2, 0] == pytest.approx([0, 2 * BOX[1]])
     assert Fleet.model_validate_json(fleet.model_dump_json()) == fleet
+
+
+async def test_a_fallback_survives_the_box_too():
+    controller = virtual(carts(CART), Network(delay=0.01), method="newton", qp_solver="daqp")
+    first = await controller.step([[-2.6, 0], [-1.5, 0]])
+    states = [path[1] + BOX for path in first.predicted_states]
+    result = await controller.step(states, deadline=1e-6)
+    assert result.status == "fallback"
+    assert max(path[:, 1].max() for path in result.predicted_states) <= TOP
