@@ -20,6 +20,7 @@ from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
+from asyncmpc.simulation.plants import ModelPlant
 from asyncmpc.text import listing
 
 Addresses = list[str] | None
@@ -100,6 +101,7 @@ async def _control(
 
     state, missed = scenario.initial_states[index], None
     chance = np.random.default_rng(index)
+    plant = ModelPlant(scenario.problem.subsystems[index], scenario.problem.horizon)
     async with running:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")
@@ -113,14 +115,17 @@ async def _control(
         while (time := running.next_time) < scenario.steps:
             pause = asyncio.get_running_loop().time() + period
             try:
-                result = await running.step(state, time=time, deadline=deadline)
+                result = await running.step(
+                    measurements=plant.measured(state), time=time, deadline=deadline
+                )
             except AsyncMPCError as error:
                 kind, missed = type(error).__name__, error
                 report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
                 if not isinstance(error, DeadlineError | ConvergenceError):
                     raise
             else:
-                state, missed = chance.normal(result.predicted_states[0][1], noise), None
+                plant.apply(result.inputs[0])
+                state, missed = chance.normal(plant.following(state, time, {}), noise), None
                 move = terminal.entries(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
                 if result.status == "degraded":
