@@ -111,6 +111,9 @@ def measured(case: tuple[str, int, int]) -> list[object]:
     cost = stores.verified_cost(np.array(result.plans)[..., 0])
     ratios = []
     for solver in SOLVERS:
+        if solver == "HIGHS" and case[1] > 1000:  # Its simplex method takes many minutes.
+            ratios.append("not run")
+            continue
         least, seconds = stores.centrally(solver)
         assert abs(cost - least) <= result.gap_bound + 1e-5 * abs(least), solver
         ratios.append(f"{step / seconds:.1f}")
