@@ -36,10 +36,13 @@ def start():
             if process.poll() is None:
                 process.kill()
 
+    # A run in a shell's background ignores Ctrl-C, and the children would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     watchdog = threading.Timer(120, kill_all)
     watchdog.start()
     yield start
     watchdog.cancel()
+    signal.signal(signal.SIGINT, inherited)
     kill_all()
     for process in started:
         process.communicate()
