@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.local.formulation import fleet_terms, measured_entries
-from asyncmpc.local.rows import shared_rows
+from asyncmpc.local.rows import SIDES, shared_rows
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet, fed_rows
@@ -76,12 +76,14 @@ class Split:
         base, beyond = fraction * ahead.base, ahead.facets - ahead.base @ self._G.T
         upper, lower = _scaled(ahead.max, fraction), _scaled(ahead.min, fraction)
         facets = _scaled(beyond, fractions[2 * rows :]) + base @ self._G.T
-        upper[self._implied[0]], lower[self._implied[1]] = np.inf, -np.inf
         if released is not None:
             less = np.zeros((len(base), len(released)))
             less[self._places] = released
             upper, lower = upper - less[:, :rows], lower + less[:, rows : 2 * rows]
             facets = facets - less[:, 2 * rows :]
+            # A side that is in no ledger must not stand against one that is.
+            spare = self._implied & (lower > upper)
+            upper[spare[0]], lower[spare[1]] = np.inf, -np.inf
             if (crossed := lower > upper).any():  # Come as close to both as can be.
                 lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
         ahead = replace(
@@ -94,10 +96,11 @@ class Split:
             peak_floor=fraction * ahead.peak_floor,
             weight=ahead.weight / np.where(fraction > 0, fraction, np.inf),
         )
-        unknown = np.full_like(base, -np.inf), np.full_like(base, np.inf)
+        # What the bounds of the whole fleet imply needs no margin in a part of it either.
+        most, least = np.where(self._implied, [upper - base, lower - base], SIDES * np.inf)
         scale = np.where(fraction > 0, fraction, 1.0)
         return replace(
-            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, unknown, scale)
+            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, (least, most), scale)
         )
 
 

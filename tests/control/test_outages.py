@@ -300,3 +300,9 @@ async def test_a_min_that_nobody_has_a_share_in_is_reported():
 
 def test_a_side_that_the_bounds_imply_does_not_push_a_group_over_its_allowance():
     assert len(random_run(10895)) == 10
+
+
+async def test_a_group_keeps_to_its_share_of_a_limit_that_the_whole_fleet_cannot_reach():
+    problem = lot([CAR, CAR.replace(u_max=1), CAR.replace(u_max=1)], Shared(max=15))
+    result = await going(problem, Fault(agent="van"), method="interior").step([0, 0, 0])
+    assert result.inputs["van"] == pytest.approx(5, abs=0.01)
