@@ -19,7 +19,6 @@ CASES = [
     ("batteries", 3, 672),
     ("batteries", 500, 24),
     ("batteries", 5_000, 24),
-    ("batteries", 10_000, 24),
 ]
 
 
