@@ -254,4 +254,7 @@ async def test_a_link_ends_with_either_certificate(certify, lives):
         opened("b", listen=here, tls=certify("b", lives[0], [SERVER])),
         opened("a", ["b"], connect=here, tls=certify("a", lives[1], [CLIENT])) as (a, _),
     ):
-        await until(a.unreached)
+        # Zenoh may reconnect within the last second, too quickly for polling to see the gap.
+        changes = []
+        a._session.publishers["b"].declare_matching_listener(lambda s: changes.append(s.matching))
+        await until(lambda: False in changes)
