@@ -101,7 +101,7 @@ async def _control(
 
     state, missed = scenario.initial_states[index], None
     chance = np.random.default_rng(index)
-    plant = ModelPlant(scenario.problem.subsystems[index], scenario.problem.horizon)
+    plant = ModelPlant(scenario.problem.subsystems[index])
     async with running:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")

@@ -12,7 +12,7 @@ from asyncmpc.local.terms import Dynamics
 from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.lifting import at_rest, first_input
-from asyncmpc.model.problem import Problem, in_order, position_of, positions_by_name, read_state
+from asyncmpc.model.problem import Problem, by_position, in_order, read_state
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 # Of a longer run of skipped steps, only so many are predicted.
@@ -141,10 +141,7 @@ def read_all(
     given, field = either("states", states, measurements)
     previous: dict[int, Any] = {}
     if isinstance(previous_inputs, dict):  # Those left out applied what they were told.
-        positions = positions_by_name(names)
-        previous = {
-            position_of(k, positions, "previous_inputs"): u for k, u in previous_inputs.items()
-        }
+        previous = by_position(previous_inputs, names, "previous_inputs")
     elif previous_inputs is not None:
         previous = dict(enumerate(in_order(names, previous_inputs, "previous_inputs")))
     rows = enumerate(zip(subsystems, names, in_order(names, given, field), strict=True))

@@ -148,6 +148,12 @@ def positions_by_name(names: Sequence[str]) -> dict[str, int]:
     return {name: index for index, name in enumerate(names)}
 
 
+def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> dict[int, Any]:
+    """A mapping by name or position, by position alone."""
+    positions = positions_by_name(names)
+    return {position_of(key, positions, field): value for key, value in given.items()}
+
+
 def read_state(subsystem: Subsystem, state: Any, field: str) -> Array:
     return vector(checked(numbers, state, field), subsystem.state_size, field, spread=False)
 
@@ -175,8 +181,7 @@ def read_present_states(
 def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
     states = checked(lambda given: by_subsystem(given, names), states, field)
     if isinstance(states, Mapping):
-        positions = positions_by_name(names)
-        given = {position_of(key, positions, field): state for key, state in states.items()}
+        given = by_position(states, names, field)
         if absent := [name for index, name in enumerate(names) if index not in given]:
             raise ModelError(f"no state for {listing(absent)}; give one per subsystem", field)
         if len(given) != len(states):

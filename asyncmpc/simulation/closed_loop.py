@@ -76,7 +76,7 @@ async def simulate(
     problem = scenario.problem
     if (seed := checked(whole_number, seed, "seed")) < 0:
         raise ModelError(f"expected 0 or more, got {seed}", "seed")
-    models = [ModelPlant(each, problem.horizon) for each in problem.subsystems]
+    models = [ModelPlant(each) for each in problem.subsystems]
     disturb = Noise(problem, noise, [s.state_size for s in problem.subsystems], seed, "noise")
     sensors = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
     blur = Noise(problem, measurement_noise, sensors, [seed, 1], "measurement_noise")

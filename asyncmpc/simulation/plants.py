@@ -12,13 +12,13 @@ from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import advance, outlook
-from asyncmpc.model.problem import Problem, position_of, positions_by_name
+from asyncmpc.model.problem import Problem, by_position
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 
 class ModelPlant:
-    def __init__(self, subsystem: Subsystem, horizon: int) -> None:
-        self._subsystem, self._horizon = subsystem, horizon
+    def __init__(self, subsystem: Subsystem) -> None:
+        self._subsystem = subsystem
         kept = subsystem.dead_time + 1
         self._moves = deque([first_input(subsystem)] * kept, kept)
 
@@ -26,7 +26,7 @@ class ModelPlant:
         self._moves.append(self._moves[-1] if move is None else move)
 
     def following(self, state: Array, time: int, forecast: Overrides) -> Array:
-        ahead = outlook(self._subsystem, time, self._horizon, forecast)
+        ahead = outlook(self._subsystem, time, 1, forecast)
         return advance(self._subsystem, ahead, state, self._moves[0])
 
     def measured(self, state: Array) -> Array:
@@ -43,8 +43,7 @@ class Noise:
         self._chance = None if noise is None else np.random.default_rng(seed)
         given = {} if noise is None else dict.fromkeys(range(len(sizes)), noise)
         if isinstance(noise, Mapping):
-            positions = positions_by_name(problem.names)
-            given = {position_of(key, positions, field): value for key, value in noise.items()}
+            given = by_position(noise, problem.names, field)
         self._spreads = [
             vector(checked(numbers, given.get(index, 0), field), size, field)
             for index, size in enumerate(sizes)
