@@ -28,8 +28,9 @@ class Point(NamedTuple):
 
 
 class Iterate:
-    def __init__(self, block: Block, kkt: Kkt) -> None:
-        self.block, self.kkt = block, kkt
+    def __init__(self, block: Block, kkt: Kkt, weight: float = 1.0) -> None:
+        """Each bound counts `weight` times in the barrier."""
+        self.block, self.kkt, self.weight = block, kkt, weight
         self.size = size = len(block.price)
         below, above = np.flatnonzero(block.lower > -np.inf), np.flatnonzero(block.upper < np.inf)
         self._at = np.concatenate([below, above])
@@ -43,13 +44,13 @@ class Iterate:
         self.point = self.kept = Point(np.zeros(size), np.zeros(len(self._start_use)))
 
     @property
-    def bounds(self) -> int:
-        return len(self._h)
+    def bounds(self) -> float:
+        return self.weight * len(self._h)
 
     def cost_scales(self) -> Array:
         """What moving each variable by its unit costs, for those that cost anything."""
         scales = np.abs(self._slope) * self._variables + self.block.curvature
-        return np.asarray(scales[scales > 0])
+        return np.asarray(scales[scales > 0] / self.weight)
 
     def reach(self) -> Array:
         """How far each cell's use moves when every variable moves by its unit."""
@@ -58,7 +59,8 @@ class Iterate:
 
     def start(self, barrier: float, room: float, least_cost_scale: float) -> None:
         """With slacks of at least `room`, and perfectly centred."""
-        self._least_dual_size = least_cost_scale
+        barrier *= self.weight
+        self._least_dual_size = least_cost_scale * self.weight
         self.point = Point(0 * self._rows, 0 * self._start_use)
         self._w = np.maximum(self._h, room)
         self._z = barrier / self._w
@@ -67,7 +69,7 @@ class Iterate:
 
     def factor(self, barrier: float) -> tuple[Array, Array, float, float, float]:
         """The use, the predictor's change to it, `w·z`, and the primal and dual residuals."""
-        x, price = self.point
+        (x, price), barrier = self.point, barrier * self.weight
         w, z, curvature = self._w, self._z, self.block.curvature
         self._pull = self.kkt.product(x) + self._priced(price)
         self._gradient = self._pull + self._slope + curvature * x
@@ -96,7 +98,7 @@ class Iterate:
         _, dw = self._direction(self._side, price_change)
         dz = -z - self._ratio * dw
         self._second_order = dw * dz / w
-        self._extra_sides = self._gathered(self._second_order), -self._gathered(1 / w)
+        self._extra_sides = self._gathered(self._second_order), -self._gathered(self.weight / w)
         second, centring = (self._used(self.kkt.solve(side)) for side in self._extra_sides)
         return second, centring, [dw @ z, w @ dz, dw @ dz], self._longest(dw, dz)
 
@@ -106,7 +108,9 @@ class Iterate:
         """The change in use along the combined direction, and the longest steps."""
         second, centring = self._extra_sides
         dx, dw = self._direction(self._side + trust * second + target * centring, price_change)
-        dz = target / self._w - self._z - trust * self._second_order - self._ratio * dw
+        dz = (
+            self.weight * target / self._w - self._z - trust * self._second_order - self._ratio * dw
+        )
         self._move = dx, dw, dz, price_change
         return self._used(dx), self._longest(dw, dz)
 

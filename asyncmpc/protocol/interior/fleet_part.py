@@ -13,10 +13,14 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.part import Part
 from asyncmpc.protocol.interior.sweep import summed
 
+# The limits' part of the barrier, beside all the agents' bounds. Without it the central path would
+# hug the limits ever closer as the fleet grows, and the steps along it would be short.
+_BARRIER_SHARE = 0.1
+
 
 class FleetPart(Part):
-    def __init__(self, terms: Terms, base: Array, use: Array, reach: Array) -> None:
-        """`use` is the agents' at their starting points, and `reach` how far they can move it."""
+    def __init__(self, terms: Terms, base: Array, use: Array, reach: Array, bounds: float) -> None:
+        """Of all agents: their `use` at the start, how far they can `reach`, and their `bounds`."""
         self.terms, self.base = terms, base
         totals, fed = base + use.reshape(base.shape), reach.reshape(base.shape) > 0
         box = replace(
@@ -31,7 +35,9 @@ class FleetPart(Part):
         )
         block = replace(block, start_use=block.start_use + base)
         self._kkt = StagewiseKkt(block)
-        self.first_report = self._adopt(block, self._kkt)
+        own_bounds = np.isfinite([block.lower, block.upper]).sum()
+        weight = max(1.0, _BARRIER_SHARE * bounds / max(own_bounds, 1))
+        self.first_report = self._adopt(block, self._kkt, weight)
 
         # A total that nothing limits or charges for has no price, and stays out of the equation.
         cells, columns, _ = block.use

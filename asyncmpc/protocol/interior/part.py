@@ -31,8 +31,8 @@ class Part:
         with np.errstate(all="ignore"):
             return task(order.cells, *order.numbers)
 
-    def _adopt(self, block: Block, kkt: Kkt) -> Report:
-        self.iterate = iterate = Iterate(block, kkt)
+    def _adopt(self, block: Block, kkt: Kkt, weight: float = 1.0) -> Report:
+        self.iterate = iterate = Iterate(block, kkt, weight)
         scales = np.sort(iterate.cost_scales())
         return Report(
             np.array([block.start_use.ravel(), iterate.reach()]),

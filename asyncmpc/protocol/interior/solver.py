@@ -89,7 +89,9 @@ class Solver:
         agents = yield Order(Task.BEGIN, (goal, nearest_check), sizes)
         # An agent that has restarted has forgotten the peak so far; any other remembers it.
         self._written = fleet_terms(self._fleet, replace(shared, peak_floor=-agents.lows[None, 2:]))
-        self._part = part = FleetPart(changed(self._written), shared.base, *agents.cells)
+        use, reach = agents.cells
+        part = FleetPart(changed(self._written), shared.base, use, reach, agents.sums[0])
+        self._part = part
         self.work = part.iterate.kkt.work
         first = replace(agents, lows=agents.lows[:2]) + part.first_report
         self._bounds, quadratic, impossible = first.sums.tolist()
