@@ -22,7 +22,7 @@ from asyncmpc.protocol.dual.negotiation import DualNegotiation, DualStart
 from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.protocol.groups.view import Record, View
 from asyncmpc.protocol.handover import Handover
-from asyncmpc.protocol.interior.negotiation import Interior
+from asyncmpc.protocol.interior.negotiation import Interior, InteriorStart
 from asyncmpc.protocol.interior.trees import Trees
 from asyncmpc.protocol.negotiation import Log, Negotiation, Peer, Solution
 from asyncmpc.protocol.newton.negotiation import Newton
@@ -111,7 +111,10 @@ class Node:
 
         def interior(blames_margins: bool = False) -> Interior:
             flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
-            return Interior(peer, log, self.fleet, now, trees, **flags)
+            start = InteriorStart()
+            if (warm := self._warm_start(now)) and isinstance(warm[1].warm_start, InteriorStart):
+                start = warm[1].warm_start.aged(warm[0])
+            return Interior(peer, log, self.fleet, now, replace(start, trees=trees), **flags)
 
         if settings.method == "interior" or (spoiled and hands_over):
             return interior()
@@ -162,20 +165,19 @@ class Node:
 
     def keep(self, now: StepData, solution: Solution) -> None:
         self.certified = Certified(now, solution)
-        self.trees = solution.warm_start if isinstance(solution.warm_start, Trees) else self.trees
+        if isinstance(start := solution.warm_start, InteriorStart):
+            self.trees = start.trees or self.trees
         self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
     def keep_degraded(self, now: StepData, solution: Solution | None) -> None:
-        """Its prices are still a good start. Its loans are not, as they need not sum to zero."""
+        """It is still a good start, but for its loans and trees, which are the group's own."""
         if solution is not None:
             start = solution.warm_start
-            self.keep(
-                now,
-                replace(
-                    solution,
-                    warm_start=replace(start, loan=None) if isinstance(start, DualStart) else None,
-                ),
-            )
+            if isinstance(start, DualStart):
+                start = replace(start, loan=None)
+            elif isinstance(start, InteriorStart):
+                start = replace(start, trees=None)
+            self.keep(now, replace(solution, warm_start=start))
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

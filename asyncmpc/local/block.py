@@ -6,6 +6,7 @@ Every cost and bound is on one variable; anything else gets a variable and a row
 no input can move is worked out beforehand, and the rest is scaled to changes of about 1.
 """
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from asyncmpc.local.units import natural_units
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 # Columns of the builder's table of variables.
-_START, _UNIT, _LOWER, _UPPER, _WEIGHT, _REF, _PRICE, _PLACE = range(8)
+_START, _UNIT, _LOWER, _UPPER, _WEIGHT, _REF, _PRICE, _PLACE, _ROLE = range(9)
 # Places within a stage. In this order the KKT matrix is banded.
 _INPUT, _INPUT_ROW, _DYNAMICS, _STATE, _STATE_ROW, _PLACES = 2, 0, 3, 4, 5, 7
 
@@ -32,6 +33,9 @@ class Block:
     constant: float
     is_row: Mask
     stage: Indices
+    role: Array  # With the stage, it names an unknown alike from step to step.
+    origin: Array  # In the user's units, an unknown is `origin + scale · x`.
+    scale: Array
     price: Array
     curvature: Array
     offset: Array
@@ -86,6 +90,10 @@ def _reached(terms: Terms, free: Mask) -> Mask:
     return reached
 
 
+def _placed(stage: Indices, place: int, entry: Indices, entries: int) -> Array:
+    return stage * _PLACES + place + entry / (entries + 1)
+
+
 class _Builder:
     """Rows are entries of the same table as variables, with their residual as `_PRICE`."""
 
@@ -94,12 +102,14 @@ class _Builder:
         self._tables: list[Array] = []
         self._entries: list[tuple[Indices, Indices, Array]] = []
         self._count, self._constant, self._impossible = 0, 0.0, False
+        self._role = 0
         self._ids: list[Indices] = []
         self._plain: list[Array] = []
         for values, size, moves, place in zip(
             start, unit, movable, (_STATE - _PLACES, _INPUT), strict=True
         ):
-            ids, table = self._add(np.arange(len(values))[:, None] * _PLACES + place, values, size)
+            stage, entry = np.arange(len(values))[:, None], np.arange(values.shape[1])
+            ids, table = self._add(_placed(stage, place, entry, len(entry)), values, size)
             fixed = moves == 0
             table[fixed, _LOWER] = table[fixed, _UPPER] = values[fixed]
             self._ids.append(ids)
@@ -108,9 +118,10 @@ class _Builder:
     def block(self) -> Block:
         terms = self._terms
         self._add(np.array(-1), np.zeros(1), 1.0)  # A spare, since LAPACK refuses an empty system.
-        bound_rows = [self._bound(bound) for bound in terms.bounds]
         self._dynamics()
+        bound_rows = [self._bound(bound) for bound in terms.bounds]
         for term in terms.costs:
+            self._begin(term)
             if isinstance(term, Square):
                 self._square(term)
             elif isinstance(term, Price):
@@ -119,16 +130,21 @@ class _Builder:
                 self._peak(term)
         return self._assembled(bound_rows)
 
-    def _add(self, place: Indices, start: Array, unit: Array | float) -> tuple[Indices, Array]:
+    def _begin(self, term: Bound | Square | Price | Peak) -> None:
+        """A term's roles do not depend on which other terms this step has."""
+        self._role = zlib.crc32(term.key.encode()) % 2**20 * 8
+
+    def _add(self, place: Array, start: Array, unit: Array | float) -> tuple[Indices, Array]:
         """New variables in the shape of `start`: their numbers, and their part of the table."""
-        table = np.zeros((*start.shape, 8))
+        table = np.zeros((*start.shape, 9))
         table[..., _START], table[..., _UNIT], table[..., _PLACE] = start, unit, place
         table[..., _LOWER], table[..., _UPPER] = -np.inf, np.inf
-        self._tables.append(table.reshape(-1, 8))
+        self._tables.append(table.reshape(-1, 9))
+        table[..., _ROLE], self._role = self._role, self._role + 1
         self._count += start.size
         return np.arange(self._count - start.size, self._count).reshape(start.shape), table
 
-    def _add_rows(self, place: Indices) -> tuple[Indices, Array]:
+    def _add_rows(self, place: Array) -> tuple[Indices, Array]:
         return self._add(place, np.zeros(place.shape), 0.0)
 
     def _link(self, rows: Indices, columns: Indices, entry: float) -> None:
@@ -149,11 +165,11 @@ class _Builder:
                 parts.append((which, columns, factors[which, column]))
         return parts
 
-    def _define(self, quantity: Quantity, live: Mask) -> tuple[Indices, Array, Indices, Array]:
+    def _define(self, quantity: Quantity, live: Mask) -> tuple[Indices, Array, Array, Array]:
         """A row `quantity − t = 0` and a variable t per live entry, with t's place and unit."""
         stage, entry = live.nonzero()
         offset = _STATE_ROW - _PLACES if quantity.D is None else _INPUT_ROW
-        place = (quantity.stages.start + stage) * _PLACES + offset + entry / (live.shape[1] + 1)
+        place = _placed(quantity.stages.start + stage, offset, entry, live.shape[1])
         sizes = Quantity(slice(0, 1), quantity.C, quantity.D).magnitude(self._unit)[0, entry]
         rows, _ = self._add_rows(place)
         for which, columns, factors in self._sum(quantity, stage, entry):
@@ -168,7 +184,7 @@ class _Builder:
     def _dynamics(self) -> None:
         dynamics, (states, inputs) = self._terms.dynamics, self._ids
         stage, entry = self._movable.states[1:].nonzero()
-        rows, table = self._add_rows(stage * _PLACES + _DYNAMICS)
+        rows, table = self._add_rows(_placed(stage, _DYNAMICS, entry, dynamics.drift.shape[1]))
         table[:, _PRICE] = dynamics.drift[stage, entry]
         self._link(rows, states[stage + 1, entry], -1.0)
         for matrix, ids in ((dynamics.A, states), (dynamics.B, inputs)):
@@ -187,6 +203,7 @@ class _Builder:
         table[:, _WEIGHT], table[:, _REF] = weight[live], term.ref[live]
 
     def _bound(self, bound: Bound) -> Indices:
+        self._begin(bound)
         moves, soft = self._moves(bound.quantity), bound.soft
         if not moves.all():
             self._impossible |= bool(bound.breaches(self._start)[~moves].any())
@@ -235,13 +252,14 @@ class _Builder:
         rise = np.maximum(values.max(axis=0) - floor, 0) * charged
         table[:, _START] -= rise[entry]
         table[:, _UPPER] = floor[entry]
-        ids, rises = self._add(np.array(len(values) * _PLACES), rise, self._unit.inputs[0])
+        place = _placed(np.array(len(values)), 0, np.arange(len(rise)), len(rise))
+        ids, rises = self._add(place, rise, self._unit.inputs[0])
         rises[:, _LOWER], rises[:, _PRICE], rises[~charged, _UPPER] = 0, term.price, 0
         self._link(rows, ids[entry], -1.0)
 
     def _assembled(self, bound_rows: list[Indices]) -> Block:
         table = np.concatenate(self._tables).T.copy()
-        start, unit, lower, upper, weight, ref, price, place = table
+        start, unit, lower, upper, weight, ref, price, place, role = table
         np.minimum(np.maximum(start, lower), upper, out=start)
         rows, columns, entries = (np.concatenate(each) for each in zip(*self._entries, strict=True))
         is_row, variable = unit == 0, (unit > 0) & (lower < upper)
@@ -260,11 +278,15 @@ class _Builder:
         error, real = start - ref, entries != 0
         unit = np.where(is_row, 1.0, unit)
         begin = Plan(start[self._ids[0]], start[self._ids[1]])
+        stage, within = np.divmod(place[kept], _PLACES)
         return Block(
             self._terms,
             self._constant + float((weight * ~variable) @ error**2 + price @ start),
             is_row[kept],
-            (place[kept] // _PLACES).astype(np.intp),
+            stage.astype(np.intp),
+            role[kept] * _PLACES + within.round(6),
+            start[kept],
+            np.where(is_row, scale, unit)[kept],
             np.where(is_row, residual * scale, price * unit)[kept],
             (2 * weight * unit**2)[kept],
             (error / unit)[kept],

@@ -67,6 +67,22 @@ class Iterate:
         self._bound_residual = self._w - self._h
         self._dual_size = barrier
 
+    def resume(
+        self, point: Point, barrier: float, cost_scale: float, least_cost_scale: float
+    ) -> None:
+        """From near a solution. Each slack and its multiplier rise together until centred."""
+        barrier *= self.weight
+        self.point, self._least_dual_size = point, least_cost_scale * self.weight
+        slack = self._h - self._sign * point.unknowns[self._at]
+        pull = np.maximum(-self._sign * self._gradient_at(point)[self._at], 0)
+        stiffness = cost_scale * self.weight
+        lead = (slack - pull / stiffness) / 2
+        larger = np.abs(lead) + np.sqrt(lead**2 + barrier / stiffness)
+        self._w = np.where(lead > 0, larger, barrier / stiffness / larger)
+        self._z = barrier / self._w
+        self._bound_residual = self._w - slack
+        self._dual_size = barrier
+
     def factor(self, barrier: float) -> tuple[Array, Array, float, float, float]:
         """The use, the predictor's change to it, `w·z`, and the primal and dual residuals."""
         (x, price), barrier = self.point, barrier * self.weight
@@ -86,7 +102,7 @@ class Iterate:
         self._side = -self._gradient - self._gathered(self._ratio * self._bound_residual)
 
         residual = np.abs(self._gradient + self._gathered(z))
-        primal = max((residual * self._rows).max(), self._bound_residual.max(initial=0.0))
+        primal = max((residual * self._rows).max(), np.abs(self._bound_residual).max(initial=0.0))
         dual = (residual * self._variables).max()
         self._dual_size = duals
         change = self._used(self.kkt.solve(self._side))
@@ -128,6 +144,10 @@ class Iterate:
         self.point = Point(x, price + dual * price_change)
         self._w, self._z = self._w + primal * dw, self._z + dual * dz
         self._bound_residual = (1 - primal) * self._bound_residual
+
+    def _gradient_at(self, point: Point) -> Array:
+        pull = self.kkt.product(point.unknowns) + self._priced(point.price)
+        return pull + self._slope + self.block.curvature * point.unknowns
 
     def _direction(self, side: Array, price_change: Array) -> tuple[Array, Array]:
         dx = self.kkt.solve(side - self._priced(price_change))
@@ -191,10 +211,8 @@ class Iterate:
 
     def idle_price(self) -> Array:
         """Per cell, how much nearer 0 the price could be with this block's plan unchanged."""
-        (x, price), (cells, columns, entries) = self.kept, self.block.use
-        gradient = (
-            self.kkt.product(x) + self._priced(price) + self._slope + self.block.curvature * x
-        )
+        price, (cells, columns, entries) = self.kept.price, self.block.use
+        gradient = self._gradient_at(self.kept)
         spare = np.abs(price)
         np.minimum.at(
             spare, cells, np.maximum(gradient[columns] / entries * np.sign(price[cells]), 0)

@@ -35,7 +35,7 @@ class Settings(Model):
         Seconds an agent waits for a check to advance, in a step with no deadline. By default 30
         plus 200 link delays and compute times.
     warm_start
-        Start each step from the prices and active sets of the last certified one.
+        Start each step from the solution of the last certified one.
     handover
         `apdg` and `newton` hand a step that they cannot finish to `"interior"`.
     on_failure

@@ -9,6 +9,7 @@ from asyncmpc.local.block import block_of
 from asyncmpc.local.kkt import Patch, StagewiseKkt
 from asyncmpc.local.terms import Plan, Terms
 from asyncmpc.local.totals import as_plan
+from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.part import Part
 from asyncmpc.protocol.interior.sweep import summed
@@ -45,6 +46,11 @@ class FleetPart(Part):
         self._position = np.full(base.size, -1)
         self._position[self.priced] = np.arange(len(self.priced))
         self.cell_sizes = np.tile(units, len(base))
+
+    def recall(self, warm: WarmPoint) -> Array:
+        """The price to resume from. A limit that has since been lifted has none."""
+        self.warm = warm
+        return np.where(self._position >= 0, warm.price_now, 0.0)
 
     def factor_shared(self, patches: tuple[Patch, ...]) -> None:
         width, priced = self.base.shape[1], self.priced

@@ -38,12 +38,9 @@ class Mehrotra:
         # With a quadratic cost, steps of different lengths would undo the dual residual.
         self._separate_steps = not quadratic
 
-    def start(self, barrier: float, room: float, least_cost_scale: float) -> Sweeps[Status]:
-        return (
-            yield from self._factor(
-                Order(Task.START, (barrier, room, least_cost_scale)), barrier, 1.0
-            )
-        )
+    def start(self, order: Order) -> Sweeps[Status]:
+        """Cold or warm. The order's first number is the barrier."""
+        return (yield from self._factor(order, order.numbers[0], 1.0))
 
     def iterate(self, status: Status, *, keep: bool) -> Sweeps[Status]:
         """With `keep`, every part remembers the present point for a later check."""

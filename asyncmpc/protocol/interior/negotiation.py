@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from asyncmpc.local.step_data import StepData
+from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement
 from asyncmpc.protocol.interior.mehrotra import Sweeps
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import Ending, Solver
-from asyncmpc.protocol.interior.sweep import Order, Report, Task
+from asyncmpc.protocol.interior.sweep import FACTORING, Order, Report
 from asyncmpc.protocol.interior.trees import Links, Trees, trees_of
 from asyncmpc.protocol.negotiation import Log, Message, MethodNegotiation, Peer, Solution, Work
 
@@ -31,6 +32,18 @@ class Relay:
     links: Links | None
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class InteriorStart:
+    """What the next step starts from. Only the root has the fleet's `common` point."""
+
+    trees: Trees | None = None
+    own: WarmPoint | None = None
+    common: WarmPoint | None = None
+
+    def aged(self, steps: int) -> "InteriorStart":
+        return InteriorStart(self.trees, *(p and p.aged(steps) for p in (self.own, self.common)))
+
+
 class Interior(MethodNegotiation):
     def __init__(
         self,
@@ -38,20 +51,20 @@ class Interior(MethodNegotiation):
         log: Log,
         fleet: Fleet,
         now: StepData,
-        trees: Trees | None,
+        start: InteriorStart,
         *,
         blames_margins: bool = False,
         announces: bool = False,
     ) -> None:
-        """An agent that knows only its own links has no `trees`, and floods the links first.
+        """An agent that knows only its own links has no trees, and floods the links first.
 
         One that `announces` itself tells all its receivers that it has switched to this method.
         """
         super().__init__(peer, log)
-        self.trees = trees
-        self.part = AgentPart(fleet, now)
+        self.trees = trees = start.trees
+        self.part = AgentPart(fleet, now, start.own)
         self._sweeps: Sweeps[Ending]
-        self._solver = Solver(fleet, now, peer.tolerance, self._judged)
+        self._solver = Solver(fleet, now, peer.tolerance, self._judged, warm=start.common)
         self._blames_margins, self._unannounced = blames_margins, announces
         self._sweep = 0
         self._order: Order | None = None
@@ -88,7 +101,7 @@ class Interior(MethodNegotiation):
         if (order := self._order) is not None and self._total is None:
             work: Callable[[], Report] = partial(self.part.answer, order)
             self._own = (yield work) if self.part.is_heavy(order) else work()
-            self.log.solver_calls += order.task in (Task.START, Task.ADVANCE)
+            self.log.solver_calls += order.task in FACTORING
             self.review()
             return
         heavy = self._solver.work > 2e4 or self._sweep == 1
@@ -186,7 +199,10 @@ class Interior(MethodNegotiation):
         return certificate.check <= len(self.part.plans)
 
     def solution(self) -> Solution:
-        assert isinstance(self.verdict, Certificate)
-        return Solution(
-            self.part.plans[self.verdict.check - 1], self.verdict, "interior", self.trees
-        )
+        certificate, start = self.verdict, InteriorStart(self.trees)
+        assert isinstance(certificate, Certificate)
+        assert self.trees is not None
+        if not (certificate.gave_way or certificate.exceeds):  # Else it solved another problem.
+            common = self._solver.warm_point() if self.trees.root == self.peer.index else None
+            start = InteriorStart(self.trees, self.part.warm_point(), common)
+        return Solution(self.part.plans[certificate.check - 1], certificate, "interior", start)

@@ -7,14 +7,15 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.local.block import Block, block_of
 from asyncmpc.local.diagnosis import diagnose, least_use
-from asyncmpc.local.iterate import Iterate
+from asyncmpc.local.iterate import Iterate, Point
 from asyncmpc.local.kkt import BandedKkt, Kkt
 from asyncmpc.local.relaxation import least_misses, widened, without
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
+from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
-from asyncmpc.protocol.interior.sweep import NOTHING, Goal, Order, Report, Task
+from asyncmpc.protocol.interior.sweep import FACTORING, NOTHING, Goal, Order, Report, Task
 
 # Stands for infinity in a report, which must be finite to be sent.
 HUGE = 1e150
@@ -24,6 +25,7 @@ class Part:
     """What an agent's block and the fleet's own have in common."""
 
     iterate: Iterate
+    warm: WarmPoint | None = None
 
     def answer(self, order: Order) -> Report:
         task: Callable[..., Report] = getattr(self, order.task.name.lower())
@@ -43,6 +45,15 @@ class Part:
     def start(self, _: Array, barrier: float, room: float, least_cost_scale: float) -> Report:
         self.iterate.start(barrier, room, least_cost_scale)
         return self._factor(barrier, probe=False)
+
+    def resume(self, price: Array, barrier: float, cost_scale: float, least: float) -> Report:
+        iterate = self.iterate
+        unknowns = self.warm.unknowns_of(iterate.block) if self.warm else np.zeros(iterate.size)
+        iterate.resume(Point(unknowns, price), barrier, cost_scale, least)
+        return self._factor(barrier, probe=False)
+
+    def warm_point(self) -> WarmPoint:
+        return WarmPoint.of(self.iterate.block, self.iterate.kept)
 
     def advance(self, _: Array, primal: float, dual: float, barrier: float, probe: float) -> Report:
         self.iterate.advance(primal, dual)
@@ -83,7 +94,8 @@ class Part:
 
 
 class AgentPart(Part):
-    def __init__(self, fleet: Fleet, now: StepData) -> None:
+    def __init__(self, fleet: Fleet, now: StepData, warm: WarmPoint | None = None) -> None:
+        self.warm = warm
         self.plans: list[Plan] = []  # One per check.
         self._gives_way = fleet.settings.on_failure == "continue"
         self.factorisations = 0
@@ -96,12 +108,12 @@ class AgentPart(Part):
 
     def is_heavy(self, order: Order) -> bool:
         """Whether answering would hold up the event loop for a millisecond or so."""
-        if order.task in (Task.START, Task.ADVANCE):
+        if order.task in FACTORING:
             return self.iterate.kkt.work > 2e5
         return order.task == Task.INQUIRE or self._now.terms.dynamics.B.size > 2000
 
     def answer(self, order: Order) -> Report:
-        self.factorisations += order.task in (Task.START, Task.ADVANCE)
+        self.factorisations += order.task in FACTORING
         return super().answer(order)
 
     def begin(self, row_sizes: Array, goal: float, nearest_check: float) -> Report:

@@ -13,6 +13,7 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Terms
 from asyncmpc.local.totals import as_plan, shared_breach, tightened
 from asyncmpc.local.units import STAND_IN
+from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall, Tolerance
 from asyncmpc.protocol.interior.fleet_part import FleetPart
@@ -29,6 +30,8 @@ _PATIENCE = 6
 # The last digits are cheap, and keep one agent's large cost from hiding another's poor plan.
 _FINE = 1e-9
 _RUNAWAY = 1e6
+# Of a cold start's. A smaller barrier gains when little has changed, and loses more when much has.
+_WARM_BARRIER = 2e-4
 
 
 class Solver:
@@ -39,10 +42,12 @@ class Solver:
         tolerance: Tolerance,
         on_check: Callable[[Judgement], object],
         polish: float = _FINE,
+        warm: WarmPoint | None = None,
     ) -> None:
+        """`warm` is the fleet's own part of an earlier solution. With it, all parts resume."""
         self.work = 0  # Roughly the operations in the root's own part of an iteration.
         self._fleet, self._now, self._tolerance, self._on_check = fleet, now, tolerance, on_check
-        self._checks, self._polish = 0, polish
+        self._checks, self._polish, self._warm = 0, polish, warm
 
     def run(self, *, margins: bool = True) -> Sweeps[Ending]:
         """Margins are given up if they are in the way."""
@@ -54,6 +59,9 @@ class Solver:
         if self._fleet.settings.on_failure == "continue" and not isinstance(ending, Certificate):
             ending = yield from self._give_way()
         return ending
+
+    def warm_point(self) -> WarmPoint:
+        return self._part.warm_point()
 
     def _give_way(self) -> Sweeps[Ending]:
         """Terminal sets go first, then state and output bounds, and the shared limits last."""
@@ -100,16 +108,23 @@ class Solver:
         barrier = float(-first.lows[0]) or 1.0
         self._least_scale = min(float(first.lows[1]), barrier)
         self._dual_size, self._size, room = 0.0, 0.0, 1.0
+        warm, self._warm = self._warm, None
+        if warm is not None and not impossible:
+            scales = _WARM_BARRIER * barrier, barrier, self._least_scale
+            if ending := (yield from self._descend(Order(Task.RESUME, scales, part.recall(warm)))):
+                return ending
+            self._dual_size = self._size = 0.0
         for _ in range(0 if impossible else _MOST_STARTS):
-            if ending := (yield from self._descend(barrier, room)) or (yield from refute(part)):
+            start = Order(Task.START, (barrier, room, self._least_scale))
+            if ending := (yield from self._descend(start)) or (yield from refute(part)):
                 return ending
             # Steps are short when the multipliers or the plans must end far from where they began.
             room = max(room, min(self._size, 1e6 * room))
             barrier = 100 * room * max(barrier, min(self._dual_size, 1e8 * barrier))
         return ((yield from refute(part)) if impossible else None) or Stall()
 
-    def _descend(self, barrier: float, room: float) -> Sweeps[Certificate | Refutation | None]:
-        status = yield from self._method.start(barrier, room, self._least_scale)
+    def _descend(self, start: Order) -> Sweeps[Certificate | Refutation | None]:
+        status = yield from self._method.start(start)
         best, idle, unchecked, next_inquiry = math.inf, 0, None, 0.0
         least_error = math.inf
         for _ in range(_MOST_ITERATIONS):

@@ -24,6 +24,10 @@ class Task(IntEnum):
     MEASURE_RAY = 7
     OWN_UP = 8
     REFINE = 9
+    RESUME = 10
+
+
+FACTORING = frozenset({Task.START, Task.RESUME, Task.ADVANCE})
 
 
 class Goal(IntEnum):

@@ -1,0 +1,44 @@
+"""Carry a block's solution over to a later step, whose block has other unknowns and units."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from asyncmpc.local.block import Block
+from asyncmpc.local.iterate import Point
+from asyncmpc.model.arrays import Array, Indices, rows_from
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class WarmPoint:
+    """Variables and multipliers in the user's units, found `age` steps ago."""
+
+    role: Array
+    stage: Indices
+    values: Array
+    price: Array
+    age: int = 0
+
+    @classmethod
+    def of(cls, block: Block, point: Point) -> Self:
+        values = block.origin + block.scale * point.unknowns
+        return cls(block.role, block.stage, values, point.price.reshape(block.start_use.shape))
+
+    def aged(self, steps: int) -> Self:
+        return replace(self, age=steps)
+
+    @property
+    def price_now(self) -> Array:
+        return rows_from(self.price, self.age, len(self.price)).ravel()
+
+    def unknowns_of(self, block: Block) -> Array:
+        """Each as it was planned for its time, or else for the latest before; 0 if it is new."""
+        # Complex numbers sort by one part and then by the other.
+        known = self.role + 1j * self.stage
+        order = known.argsort()
+        wanted = block.role + 1j * (block.stage + self.age)
+        found = order[known[order].searchsorted(wanted, side="right") - 1]
+        unknowns = (self.values[found] - block.origin) / block.scale
+        unknowns = np.where(self.role[found] == block.role, unknowns, 0.0)
+        return np.asarray(unknowns.clip(block.lower, block.upper))

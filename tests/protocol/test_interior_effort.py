@@ -1,0 +1,63 @@
+"""How much work `interior` needs: in closed loop, and as the fleet grows."""
+
+import numpy as np
+import pytest
+
+from asyncmpc import Forecast, InfeasibleError, Problem, Shared, Subsystem, simulate
+from tests.helpers.examples import EMPTY, depot, following, scenario, virtual
+from tests.helpers.reference import Reference, verify_binding
+
+
+def batteries(count):
+    chance = np.random.default_rng(count)
+    schedule = {"u_price": 0.2 - 0.12 * np.cos(np.arange(60) * np.pi / 6)}
+    units = [
+        Subsystem(A=1, B=1, D=1, u_min=-power, u_max=power, x_min=0, x_max=size, schedule=schedule)
+        for power, size in chance.uniform([3, 8], [7, 16], (count, 2))
+    ]
+    shared = Shared(min=-1.2 * count, max=1.2 * count, peak_price=0.02)
+    return Problem(subsystems=units, horizon=12, shared=shared, terminal="none")
+
+
+@pytest.mark.parametrize("name", ["depot", "tanks_tight"])
+async def test_warm_starts_save_a_third_of_the_delays(name):
+    settings = {"method": "interior", "clock": "virtual", "on_failure": "stop"}
+    cold, warm = [
+        await simulate(scenario(name, steps=4, warm_start=warm, **settings))
+        for warm in (False, True)
+    ]
+    assert warm.solve_times[0] == cold.solve_times[0]
+    assert warm.solve_times[1:].sum() < 2 / 3 * cold.solve_times[1:].sum()
+    Reference(warm.scenario.problem, warm.scenario.settings, 1).verify(warm.results[1])
+
+
+@pytest.mark.parametrize("time", [0, 1, 5, 40])
+async def test_a_warm_start_from_other_states_or_long_ago_is_still_optimal(time):
+    problem = batteries(4).replace(shared=Shared(min=-3, max=3))
+    controller = virtual(problem)
+    await controller.step([0, 0, 0, 0])
+    verify_binding(problem, await controller.step([8, 0, 7, 1], time=time), time=time)
+
+
+async def test_a_limit_that_was_lifted_keeps_no_price_and_costs_no_second_start():
+    controller = virtual(depot())
+    first = await controller.step(EMPTY)
+    lifted = await controller.step(following(first), forecast=Forecast(shared={"max": np.inf}))
+    assert first.prices.any()
+    assert not lifted.prices.any()
+    assert max(lifted.qp_solves) < 2 * max(first.qp_solves)
+    Reference(depot(Shared(max=1e3)), time=1).verify(lifted)
+
+
+async def test_a_warm_start_does_not_hide_that_no_plan_fits():
+    controller = virtual(depot())
+    await controller.step(EMPTY)
+    with pytest.raises(InfeasibleError):
+        await controller.step(EMPTY, time=0, forecast=Forecast(shared={"max": 7}))
+    verify_binding(depot(), await controller.step(EMPTY, time=0))
+
+
+async def test_a_fleet_thirty_times_the_size_takes_hardly_more_iterations():
+    small, large = [await virtual(batteries(count)).step([4] * count) for count in (5, 150)]
+    assert np.abs(large.prices).max() > 0.02
+    assert max(large.qp_solves) <= max(small.qp_solves) + 2
