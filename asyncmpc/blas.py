@@ -6,12 +6,16 @@ Never await inside `ONE_THREAD`.
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+
+# BLAS itself uses one thread on matrices of up to this order.
+_NEVER_THREADED = 48
 
 
 class _OneThread:
@@ -46,3 +50,9 @@ class _OneThread:
 
 
 ONE_THREAD = _OneThread()
+
+
+def threads_for(dynamics: tuple[int, ...], cells: int) -> AbstractContextManager[None]:
+    """For a subsystem with (stages, states, inputs). Switching costs more than a tiny update."""
+    stages, states, inputs = dynamics
+    return ONE_THREAD if max(stages * (states + inputs), cells) > _NEVER_THREADED else nullcontext()

@@ -27,7 +27,7 @@ def line(name: str, method: str) -> list[str]:
         floor = scenario.problem.shared.peak_floor
         for time, result in enumerate(run.results):
             Reference(scenario.problem, settings, time, floor=floor).verify(result)
-            floor = np.maximum(floor, run.totals[time])
+            floor = np.maximum(floor, run.shared_use[time])
         totals.append(run.solve_times.sum() / scenario.network.delay)
     saved = f"{1 - totals[1] / totals[0]:.0%}"
     return [f"`{name}`", f"`{method}`", *(f"{each:.0f}" for each in totals), saved]

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from asyncmpc.blas import ONE_THREAD
+from asyncmpc.blas import ONE_THREAD, threads_for
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import idlest_plan, shortfall
@@ -27,8 +27,8 @@ from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
 from asyncmpc.results.step_result import Outcome, Status
 from asyncmpc.results.trace import Recorder
-from asyncmpc.transport.channel import Channel
-from asyncmpc.transport.clock import Clock, Wakeup
+from asyncmpc.transport.channel import Channel, Inbox
+from asyncmpc.transport.clock import Clock
 
 # Pace, in link delays. The rest between updates grows with the links that an update must serve.
 LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
@@ -68,9 +68,10 @@ class Step:
         self._pauses = pauses
         self._recorder = recorder
         self._timeouts = timeouts
-        self.wakeup = Wakeup(clock)
-        for channel in inbound:
-            channel.wakeup = self.wakeup
+        self._inbox = Inbox(clock, inbound)
+        self._blas = threads_for(now.terms.dynamics.B.shape, now.shared.base.size)
+        self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
+        self._measure_delay()
         self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
         self._progress = self._computing = 0
@@ -79,9 +80,8 @@ class Step:
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
-        negotiation = self.negotiation = ONE_THREAD.run(
-            self.node.negotiation, self.now, self.log, tries
-        )
+        with self._blas:
+            negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
         while True:
             try:
                 await self._negotiate(negotiation, started, on_verdict)
@@ -101,7 +101,7 @@ class Step:
                 await self._update(negotiation, started)
                 await self._send(negotiation)
                 if negotiation.verdict is None and negotiation.rests:
-                    await self._clock.rest_until(started + self._rest * self._delay())
+                    await self._clock.rest_until(started + self._rest * self._delay)
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
                 await self._send(negotiation)
@@ -211,7 +211,7 @@ class Step:
         now = self._clock.now()
         cadence = self._last_progress / max(self.log.updates, 1)
         silence = self.negotiation.silence if self.negotiation else 3
-        window = max(2 * silence * self._hop(), 3 * cadence, (now - self._last_progress) / 2)
+        window = max(2 * silence * self._hop, 3 * cadence, (now - self._last_progress) / 2)
         return [
             sender
             for sender, channel in zip(self.node.peer.senders, self._inbound, strict=True)
@@ -223,7 +223,7 @@ class Step:
             raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
         self.log.updates += 1
         calls, work, result = self.log.solver_calls, negotiation.update(), None
-        while (job := _next_job(work, result)) is not None:
+        while (job := self._next_job(work, result)) is not None:
             self._show_life_while(self.log.updates, first=True)
             result = await self._clock.offload(partial(ONE_THREAD.run, job))
         self._computing = 0
@@ -234,18 +234,24 @@ class Step:
             self._recorder.update(self.node.name, started, self._clock.now(), prices, solved)
         self._note_progress()
 
+    def _next_job(self, work: Work, result: object) -> Callable[[], object] | None:
+        with self._blas:
+            try:
+                return work.send(result)
+            except StopIteration:
+                return None
+
     def _show_life_while(self, update: int, *, first: bool = False) -> None:
         """A long job in a thread must not pass for death."""
         if isinstance(self.negotiation, Grouping) and (first or update == self._computing):
             self._computing = update
             for channel in () if first else self._outbound:
                 channel.send(self.negotiation.sign_of_life())
-            self._clock.call_at(
-                self._clock.now() + BEAT * self._hop(), self._show_life_while, update
-            )
+            self._clock.call_at(self._clock.now() + BEAT * self._hop, self._show_life_while, update)
 
     async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
-        await self._sit_out_pauses()
+        if self._pauses:
+            await self._sit_out_pauses()
         for channel, message in zip(
             self._outbound, negotiation.outgoing(repeat=repeat), strict=True
         ):
@@ -253,13 +259,14 @@ class Step:
                 channel.send(message)
                 self.log.messages += 1
         self._last_sent = self._clock.now()
+        if self._delay_varies:
+            self._measure_delay()
 
     def _read_mail(self, negotiation: Negotiation) -> None:
         if self._timeouts:
-            self.log.hops = self._clock.now() / self._hop()
-        for channel in self._inbound:
-            for message in channel.drain():
-                negotiation.receive(message)
+            self.log.hops = self._clock.now() / self._hop
+        for message in self._inbox.mail():
+            negotiation.receive(message)
         if negotiation.verdict is None:
             negotiation.review()
         self._note_progress()
@@ -270,7 +277,7 @@ class Step:
         if (waited := now - self._last_progress) > self._patience:
             raise GaveUp(f"{self.node.name!r} saw no progress for {waited:.3g} s")
         # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
-        silence = negotiation.silence * self._hop()
+        silence = negotiation.silence * self._hop
         stall = (
             0 if self._timeouts and self.verdict is None else self._last_sent - self._last_progress
         )
@@ -278,10 +285,11 @@ class Step:
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
         else:
-            await self.wakeup.wait(repeat_at)
+            await self._inbox.wait(repeat_at)
 
     async def _next_turn(self) -> float:
-        await self._sit_out_pauses()
+        if self._pauses:
+            await self._sit_out_pauses()
         await self._clock.take_turn()
         return self._clock.now()
 
@@ -298,19 +306,11 @@ class Step:
             self._recorded = self.log.judgement
             self._recorder.check(self.node.name, self._clock.now(), self._recorded)
 
-    def _delay(self) -> float:
+    def _measure_delay(self) -> None:
+        """A hop is what a delay counts as when it is silence that is measured."""
         delays = [channel.conditions.typical_delay for channel in self._outbound]
-        return sum(delays) / (len(delays) or 1)
-
-    def _hop(self) -> float:
-        delay = self._delay()
+        self._delay = delay = sum(delays) / (len(delays) or 1)
         if self._timeouts:
-            return max(delay, self._timeouts.hop)
-        return max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY
-
-
-def _next_job(work: Work, result: object) -> Callable[[], object] | None:
-    try:
-        return ONE_THREAD.run(work.send, result)
-    except StopIteration:
-        return None
+            self._hop = max(delay, self._timeouts.hop)
+        else:
+            self._hop = max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY

@@ -7,8 +7,8 @@ from asyncmpc.model.subsystem import Subsystem
 
 
 def remembered_inputs(subsystem: Subsystem) -> int:
-    rates = subsystem.du_min, subsystem.du_max, subsystem.du_weight
-    return max(subsystem.dead_time, int(any(each is not None for each in rates)))
+    no_rates = subsystem.du_min is None and subsystem.du_max is None and subsystem.du_weight is None
+    return subsystem.dead_time or int(not no_rates)
 
 
 def lifted_size(subsystem: Subsystem) -> int:

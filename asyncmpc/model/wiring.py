@@ -53,11 +53,13 @@ class Wiring:
         usual = self.network.delay
         return self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
 
-    def downtime(self, of: int | Link, time: int) -> list[Interval]:
+    def downtime(self, of: int | Link, time: int) -> Sequence[Interval]:
         """When an agent is paused or a link is down, in seconds into the step at `time`."""
+        if of not in self._faults:
+            return ()
         return sorted(
             (fault.start, fault.start + (fault.duration or math.inf))
-            for fault in self._faults.get(of, ())
+            for fault in self._faults[of]
             if fault.steps is None or time in fault.steps
         )
 

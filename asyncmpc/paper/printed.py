@@ -80,7 +80,7 @@ async def as_printed(
         simple.broadcast(own)
         while not own.stopped:
             extremes["reused_weight"] += sum(data.y for data in left_over)
-            buffers = [own, *left_over, *(message.body for message in simple.mail())]
+            buffers = [own, *left_over, *(message.body for message in simple.inbox.mail())]
             left_over = [data for data in buffers if data.stopped]  # Step 3 clears only l = 0.
             w, y = sum((data.z for data in buffers), zero), sum(data.y for data in buffers)
             extremes["least_weight"] = min(extremes["least_weight"], y)

@@ -8,7 +8,7 @@ from asyncmpc.local.qp.response import Response
 from asyncmpc.model.arrays import Array
 from asyncmpc.paper.study import Study
 from asyncmpc.protocol.negotiation import Message
-from asyncmpc.transport.clock import Wakeup
+from asyncmpc.transport.channel import Inbox
 
 
 class SimpleAgent:
@@ -17,11 +17,9 @@ class SimpleAgent:
         self.node, self.now = study.nodes[index], study.step_data[index]
         self.clock = study.tasks.clock
         self.responder, self.first_price = self.node.begin(self.now)
-        self.inbound, self.outbound = study.links.of(index)
-        self._wakeup = Wakeup(self.clock)
-        self._queued: list[deque[Message]] = [deque() for _ in self.inbound]
-        for channel in self.inbound:
-            channel.wakeup = self._wakeup
+        inbound, self.outbound = study.links.of(index)
+        self.inbox = Inbox(self.clock, inbound)
+        self._queued = {sender: deque[Message]() for sender in self.node.peer.senders}
 
     async def respond(self, price: Array) -> Response:
         await self.study.halt_if_diverged(price)
@@ -38,14 +36,11 @@ class SimpleAgent:
         for channel in self.outbound:
             channel.send(message)
 
-    def mail(self) -> list[Message]:
-        return [message for channel in self.inbound for message in channel.drain()]
-
     async def one_from_each(self) -> list[Message]:
         """The barrier of a synchronous round."""
         while True:
-            for channel, queued in zip(self.inbound, self._queued, strict=True):
-                queued.extend(channel.drain())
-            if all(self._queued):
-                return [queued.popleft() for queued in self._queued]
-            await self._wakeup.wait(math.inf)
+            for message in self.inbox.mail():
+                self._queued[message.sender].append(message)
+            if all(self._queued.values()):
+                return [queued.popleft() for queued in self._queued.values()]
+            await self.inbox.wait(math.inf)

@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -74,15 +74,18 @@ class Conditions:
 
 
 class Channel:
-    """The sender calls `send`. The receiver sets `wakeup`, and calls `drain` when it wakes."""
+    """The sender calls `send`, and the receiver reads through its `Inbox`."""
+
+    __slots__ = "_clock", "_queue", "conditions", "inbox", "last_arrival", "observer", "place"
 
     def __init__(self, clock: Clock, conditions: Conditions) -> None:
         self.conditions = conditions
-        self.wakeup: Wakeup | None = None
+        self.inbox: Inbox | None = None
+        self.place = 0  # Among the inbox's channels.
         self.observer: Callable[[float, list[float]], None] | None = None
         self.last_arrival: float | None = None
         self._clock = clock
-        self._queue: asyncio.Queue[Message] = asyncio.Queue(CAPACITY)
+        self._queue: asyncio.Queue[Message] | None = None  # A link that stays idle needs none.
 
     def send(self, message: Message) -> None:
         """Never blocks, and never says whether the message will arrive."""
@@ -101,16 +104,36 @@ class Channel:
         self.arrive(message)
 
     def arrive(self, message: Message) -> None:
-        if self._queue.full():
-            self._queue.get_nowait()
-        self._queue.put_nowait(message)
+        if (queue := self._queue) is None:
+            queue = self._queue = asyncio.Queue(CAPACITY)
+        elif queue.qsize() == CAPACITY:
+            queue.get_nowait()
+        queue.put_nowait(message)
         self.last_arrival = self._clock.now()
-        if self.wakeup is not None:
-            self.wakeup.notify()
+        if (inbox := self.inbox) is not None:
+            inbox.unread[self.place] = queue
+            inbox.notify()
 
-    def drain(self) -> Iterator[Message]:
-        while not self._queue.empty():
-            yield self._queue.get_nowait()
+
+class Inbox(Wakeup):
+    """An agent's inbound channels. It wakes the agent, and knows which of them hold mail."""
+
+    __slots__ = ("unread",)
+
+    def __init__(self, clock: Clock, channels: Sequence[Channel]) -> None:
+        super().__init__(clock)
+        self.unread: dict[int, asyncio.Queue[Message]] = {}
+        for place, channel in enumerate(channels):
+            channel.inbox, channel.place = self, place
+
+    def mail(self) -> list[Message]:
+        """All that has arrived, channel by channel."""
+        messages = []
+        for place in sorted(self.unread):
+            queue = self.unread.pop(place)
+            for _ in range(queue.qsize()):
+                messages.append(queue.get_nowait())
+        return messages
 
 
 class Links:

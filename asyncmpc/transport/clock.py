@@ -65,21 +65,39 @@ class Clock(ABC):
 class Wakeup:
     """Wakes the one task that waits on it. A notice while nobody waits is not remembered."""
 
+    __slots__ = "_alarm", "_clock", "_until", "_waiter"
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._waiter: asyncio.Future[None] | None = None
+        self._until = self._alarm = math.inf
 
     def notify(self) -> None:
-        if self._waiter is not None:
-            self._clock.wake(self._waiter)
+        if (waiter := self._waiter) is not None:
+            self._waiter = None
+            self._clock.wake(waiter)
 
     async def wait(self, until: float) -> None:
         waiter = self._waiter = self._clock.loop.create_future()
-        self._clock.call_at(until, self._clock.wake, waiter)
+        self._until = until
+        # Most waits end early, so an alarm that is already set serves the later ones too.
+        if until < self._alarm:
+            self._alarm = until
+            self._clock.call_at(until, self._ring, until)
         self._clock.park()
         if waiter.done():
             await asyncio.sleep(0)  # The application's own tasks still get their turn.
         await waiter
+
+    def _ring(self, alarm: float) -> None:
+        if alarm != self._alarm:
+            return
+        if self._until <= alarm:
+            self._alarm = math.inf
+            self.notify()
+        else:
+            self._alarm = self._until
+            self._clock.call_at(self._until, self._ring, self._until)
 
 
 class VirtualClock(Clock):
@@ -101,7 +119,8 @@ class VirtualClock(Clock):
         self._running -= 1
         while not self._running and self._events:
             when, _, callback, argument = heapq.heappop(self._events)
-            self._now = max(self._now, when)
+            if when > self._now:
+                self._now = when
             callback(argument)
 
     def wake(self, waiter: "asyncio.Future[None]") -> None:

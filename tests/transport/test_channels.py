@@ -13,8 +13,8 @@ from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Withdrawal
 from asyncmpc.protocol.negotiation import Message, Peer
-from asyncmpc.transport.channel import CAPACITY, Channel, Conditions
-from asyncmpc.transport.clock import RealClock, Wakeup
+from asyncmpc.transport.channel import CAPACITY, Channel, Conditions, Inbox
+from asyncmpc.transport.clock import RealClock
 from asyncmpc.transport.gateway import Gateway
 from asyncmpc.transport.threads import SolverThreads
 from asyncmpc.transport.zenoh_transport import ZenohChannel, ZenohTransport
@@ -26,7 +26,7 @@ class Link:
 
     def __init__(self, clock, sender, receiver):
         self.clock, self.sender, self.receiver = clock, sender, receiver
-        receiver.wakeup = Wakeup(clock)
+        self.inbox = Inbox(clock, [receiver])
 
     def send(self, *numbers):
         for number in numbers:
@@ -36,11 +36,11 @@ class Link:
         numbers = []
         async with asyncio.timeout(20):
             while len(numbers := numbers + self.drain()) < count:
-                await self.receiver.wakeup.wait(float("inf"))
+                await self.inbox.wait(float("inf"))
         return numbers
 
     def drain(self):
-        return [message.verdict.cause for message in self.receiver.drain()]
+        return [message.verdict.cause for message in self.inbox.mail()]
 
     async def flush(self):
         """Wait for all that was sent, by way of a marker that nothing holds back."""
@@ -126,10 +126,11 @@ async def test_messages_can_overtake(link, cause):
 async def test_an_unread_queue_keeps_only_the_newest(link):
     each = await link()
     each.send(*range(3 * CAPACITY))
-    newest = each.receiver._queue._queue
+    newest = []
     async with asyncio.timeout(20):
         while not newest or newest[-1].verdict.cause < 3 * CAPACITY - 1:
             await asyncio.sleep(0.005)
+            newest = [message for queue in each.inbox.unread.values() for message in queue._queue]
     assert each.drain() == list(range(2 * CAPACITY, 3 * CAPACITY))
 
 

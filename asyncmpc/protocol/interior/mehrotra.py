@@ -69,7 +69,7 @@ class Mehrotra:
 
     def sweep(self, order: Order) -> Sweeps[Report]:
         agents = yield order
-        return agents + self._part.answer(order)
+        return agents.plus([self._part.answer(order)])
 
     def _factor(self, order: Order, barrier: float, step: float) -> Sweeps[Status]:
         report = yield from self.sweep(order)

@@ -4,7 +4,7 @@ A parent waits for all its children and adds their reports in a fixed order, so 
 same bit for bit under any delay. The next order acknowledges the last report.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -61,7 +61,11 @@ class Interior(MethodNegotiation):
         One that `announces` itself tells all its receivers that it has switched to this method.
         """
         super().__init__(peer, log)
-        self.trees = trees = start.trees
+        self.trees: Trees | None = None
+        self._is_root = False
+        self._reporters: Sequence[int] = ()
+        self._down: list[int] = []  # The receivers that follow this agent, by position.
+        self._up: list[int] = []
         self.part = AgentPart(fleet, now, start.own)
         self._sweeps: Sweeps[Ending]
         self._solver = Solver(fleet, now, peer.tolerance, self._judged, warm=start.common)
@@ -72,20 +76,31 @@ class Interior(MethodNegotiation):
         self._total: Report | None = None
         self._reports: dict[int, tuple[int, Report]] = {}
         self._lossy = self._order_unsent = self._report_unsent = False
-        self._links: Links | None = None if trees else {peer.index: peer.senders}
-        self._links_unsent = trees is None
+        self._links: Links | None = None if start.trees else {peer.index: peer.senders}
+        self._links_unsent = start.trees is None
+        if start.trees:
+            self._take_place(start.trees)
+
+    def _take_place(self, trees: Trees) -> None:
+        index, receivers = self.peer.index, self.peer.receivers
+        self.trees, self._is_root = trees, trees.root == index
+        self._reporters = trees.reporters.get(index, ())
+        followers = set(trees.followers.get(index, ()))
+        self._down = [at for at, each in enumerate(receivers) if each in followers]
+        self._up = [at for at, each in enumerate(receivers) if each == trees.reports_to.get(index)]
+        self._order_unsent = self._order is not None
 
     @property
     def due(self) -> bool:
-        if self.verdict is not None or self.trees is None:
+        if self._verdict is not None or self.trees is None:
             return False
         if self._order is not None and self._own is None and self._total is None:
             return True
-        return self.trees.root == self.peer.index and (self._total is not None or not self._sweep)
+        return self._is_root and (self._total is not None or not self._sweep)
 
     @property
     def has_urgent_mail(self) -> bool:
-        return not self.verdict and (
+        return self._verdict is None and (
             self._order_unsent or self._report_unsent or self._links_unsent or self._unannounced
         )
 
@@ -126,7 +141,7 @@ class Interior(MethodNegotiation):
 
     def _begin_sweep(self, sweep: int, order: Order) -> None:
         self._sweep, self._order, self._own, self._total = sweep, order, None, None
-        self._order_unsent, self._report_unsent = True, False
+        self._order_unsent, self._report_unsent = bool(self._down), False
         self.log.progress += 1
 
     def _take(self, sender: int, body: object) -> None:
@@ -161,39 +176,48 @@ class Interior(MethodNegotiation):
 
     def review(self) -> None:
         if self.trees is None and self._links and len(self._links) == self.peer.size:
-            self.trees = trees_of(self._links)
-        if self.trees is None or self._own is None:
+            self._take_place(trees_of(self._links))
+        if self._own is None or len(self._reports) < len(self._reporters):
             return
-        reporters = self.trees.reporters.get(self.peer.index, ())
-        if all(self._reports.get(each, (0, None))[0] == self._sweep for each in reporters):
-            reports = (self._reports.pop(each)[1] for each in reporters)
-            self._total, self._own = sum(reports, self._own).compact(), None
-            self._report_unsent = self.trees.root != self.peer.index
+        if all(self._reports.get(each, (0, None))[0] == self._sweep for each in self._reporters):
+            reports = [self._reports.pop(each)[1] for each in self._reporters]
+            self._total, self._own = self._own.plus(reports), None
+            self._report_unsent = not self._is_root
+
+    def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
+        messages = super().outgoing(repeat=repeat)
+        if isinstance(self._verdict, Certificate) and not (repeat or self._lossy):
+            down = set(self._down)  # The tree reaches everyone, so other links can stay idle.
+            return [each if at in down else None for at, each in enumerate(messages)]
+        return messages
 
     def _messages(self, repeat: bool) -> list[Message | None]:
-        index, trees = self.peer.index, self.trees
-        order = self._order if trees and (repeat or self._order_unsent) else None
+        order = self._order if repeat or self._order_unsent else None
         report = self._total if repeat or self._report_unsent else None
         links = self._links if self._links_unsent or (repeat and self._sweep < 2) else None
-        followers = trees.followers.get(index, ()) if trees and order else ()
-        parent = trees.reports_to[index] if trees and report else None
-        announcing, self._unannounced = self._unannounced, False
-        self._order_unsent = self._report_unsent = self._links_unsent = False
-        messages: list[Message | None] = []
-        for receiver in self.peer.receivers:
-            down, up = (
-                order if receiver in followers else None,
-                report if receiver == parent else None,
-            )
-            # An empty repeat is still a sign of life.
-            wanted = repeat or announcing or down or up or links
-            relay = (
-                Relay(self._sweep, repeat, self._lossy, self._blames_margins, down, up, links)
-                if wanted
-                else None
-            )
-            messages.append(Message(index, relay) if relay else None)
+        # An empty repeat is still a sign of life.
+        to_all = self._relay(repeat, links) if repeat or self._unannounced or links else None
+        self._order_unsent = self._report_unsent = self._links_unsent = self._unannounced = False
+        messages = [to_all] * len(self.peer.receivers)
+        if order is not None:
+            message = self._relay(repeat, links, order)
+            for at in self._down:
+                messages[at] = message
+        if report is not None:
+            for at in self._up:
+                both = order if at in self._down else None
+                messages[at] = self._relay(repeat, links, both, report)
         return messages
+
+    def _relay(
+        self,
+        repeat: bool,
+        links: Links | None,
+        order: Order | None = None,
+        report: Report | None = None,
+    ) -> Message | None:
+        flags = repeat, self._lossy, self._blames_margins
+        return Message(self.peer.index, Relay(self._sweep, *flags, order, report, links))
 
     def _holds(self, certificate: Certificate) -> bool:
         return certificate.check <= len(self.part.plans)
@@ -201,8 +225,7 @@ class Interior(MethodNegotiation):
     def solution(self) -> Solution:
         certificate, start = self.verdict, InteriorStart(self.trees)
         assert isinstance(certificate, Certificate)
-        assert self.trees is not None
         if not (certificate.gave_way or certificate.exceeds):  # Else it solved another problem.
-            common = self._solver.warm_point() if self.trees.root == self.peer.index else None
+            common = self._solver.warm_point() if self._is_root else None
             start = InteriorStart(self.trees, self.part.warm_point(), common)
         return Solution(self.part.plans[certificate.check - 1], certificate, "interior", start)

@@ -101,7 +101,7 @@ class Solver:
         part = FleetPart(changed(self._written), shared.base, use, reach, agents.sums[0])
         self._part = part
         self.work = part.iterate.kkt.work
-        first = replace(agents, lows=agents.lows[:2]) + part.first_report
+        first = replace(agents, lows=agents.lows[:2]).plus([part.first_report])
         self._bounds, quadratic, impossible = first.sums.tolist()
         self._method = Mehrotra(part, self._bounds, quadratic=bool(quadratic))
 
@@ -225,7 +225,7 @@ def solve_directly(
     try:
         while True:
             first, *rest = (part.answer(order) for part in parts)
-            order = sweeps.send(sum(rest, first).compact())
+            order = sweeps.send(first.plus(rest))
     except StopIteration as end:
         ending: Ending = end.value
         return ending

@@ -1,5 +1,6 @@
 """One sweep: an `Order` goes down from the root, and the sum of all `Report`s comes up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -56,32 +57,37 @@ class Report:
     lows: Array
     curvature: tuple[Patch, ...] = ()
 
-    def __add__(self, other: "Report") -> "Report":
-        return Report(
-            self.cells + other.cells,
-            self.sums + other.sums,
-            np.minimum(self.lows, other.lows),
-            self.curvature + other.curvature,
-        )
-
-    def compact(self) -> "Report":
-        """With one patch per set of rows, so that its size does not grow with the fleet."""
-        if len(self.curvature) < 2:
+    def plus(self, others: Sequence["Report"]) -> "Report":
+        if not others:
             return self
-        alike: dict[tuple[int, ...], list[Patch]] = {}
-        for patch in self.curvature:
-            alike.setdefault(patch.rows, []).append(patch)
+        cells, sums, lows, curvature = self.cells, self.sums, self.lows, self.curvature
+        for other in others:
+            cells, lows = cells + other.cells, np.minimum(lows, other.lows)
+            if len(sums):
+                sums = sums + other.sums
+            curvature += other.curvature
+        return Report(cells, sums, lows, _compact(curvature) if len(curvature) > 1 else curvature)
+
+
+def _compact(patches: tuple[Patch, ...]) -> tuple[Patch, ...]:
+    """One patch per set of rows, so that a report's size does not grow with the fleet."""
+    alike: dict[tuple[int, ...], list[Patch]] = {}
+    for patch in patches:
+        alike.setdefault(patch.rows, []).append(patch)
+    if len(alike) > 1:
         rows = sorted({row for each in alike for row in each})
         if sum(len(each) ** 2 for each in alike) > len(rows) ** 2:
-            alike = {tuple(rows): list(self.curvature)}
-        patches = tuple(summed(rows, patches) for rows, patches in alike.items())
-        return Report(self.cells, self.sums, self.lows, patches)
+            alike = {tuple(rows): list(patches)}
+    return tuple([summed(rows, patches) for rows, patches in alike.items()])
 
 
 def summed(rows: tuple[int, ...], patches: list[Patch]) -> Patch:
     """The sum of patches, each on some of `rows`."""
-    if len(patches) == 1 and patches[0].rows == rows:
-        return patches[0]
+    _, first, matrix = patches[0]
+    if all(p.rows == rows and p.first == first and len(p.matrix) == len(matrix) for p in patches):
+        for patch in patches[1:]:
+            matrix = matrix + patch.matrix
+        return Patch(rows, first, matrix)
     first, width = min(patch.first for patch in patches), len(rows)
     stages = max(patch.first + patch.stages for patch in patches) - first
     matrix = np.zeros((stages * width, stages * width))
