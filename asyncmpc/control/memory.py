@@ -9,7 +9,7 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.terms import Dynamics
-from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.arrays import Array, numbers, read_only, vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.lifting import at_rest, first_input
 from asyncmpc.model.problem import Problem, by_position, in_order, read_state
@@ -17,6 +17,7 @@ from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 # Of a longer run of skipped steps, only so many are predicted.
 _LONGEST_GAP = 1000
+_NOTHING = read_only([])
 
 
 class Reading(NamedTuple):
@@ -55,6 +56,8 @@ class Memory:
         self._reported[time] = move
 
     def belief(self, model: LocalModel, time: int, values: Array, *, measured: bool) -> Belief:
+        if not model.has_memory:
+            return Belief(values, _NOTHING, _NOTHING, _NOTHING)
         state, disturbance, covariance, move = self._predicted(model, time)
         n = model.subsystem.state_size
         if measured and model.kalman is not None:
@@ -82,9 +85,9 @@ class Memory:
         if (record := self._before(time)) is None:
             move = self._reported.get(time - 1, first_input(subsystem))
             x0 = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
-            state, nothing = at_rest(subsystem, x0, move), np.zeros(0)
+            state = at_rest(subsystem, x0, move)
             if kalman is None:
-                return Belief(state, nothing, nothing, move)
+                return Belief(state, _NOTHING, _NOTHING, move)
             return Belief(state, np.zeros(kalman.entry.shape[1]), kalman.covariance, move)
         (state, disturbance, covariance, _), move = record.belief, record.move
         for stage, at in enumerate(range(max(record.time, time - _LONGEST_GAP), time)):

@@ -148,7 +148,7 @@ class Node:
             shift, last = warm
             if isinstance(last.warm_start, DualStart):
                 active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, shift)
-            # Inside the terminal sets the price is 0, and one QP should be enough to prove it.
+            # Inside the terminal sets the price is 0, and the first check should prove it.
             terminal, prices = self.model.terminal, last.certificate.prices
             if self.fleet.terminal != "set" or (terminal.G @ now.state > terminal.h).any():
                 price = rows.from_user_units(rows_from(prices, shift, len(prices)))

@@ -119,8 +119,9 @@ def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
         name = "facet {entry} of the shared polytope"
         bounds.append(facets(name, Quantity(stages, D=polytope.G), ahead.facets, "firm"))
     for bound in bounds:  # No plan can change what the measured states alone use now.
-        measured = measured_entries(bound, fleet, ahead) & ~bound.soft[0]
-        bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
+        if (measured := measured_entries(bound, fleet, ahead)).any():
+            measured &= ~bound.soft[0]
+            bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
 
     dynamics = Dynamics(np.zeros((horizon, 0, 0)), np.zeros((horizon, 0, rows)), free[:, :0])
     box = Bound("total", total, -free, free, "firm")
@@ -129,9 +130,10 @@ def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
 
 def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
     """The rows whose total at stage 0 is a measurement, to which no limit can apply."""
-    rows = np.arange(fleet.shared.rows)
-    only_base = ~np.isin(rows, fleet.state_rows) & (ahead.base[0] != 0)
-    return np.asarray(~np.isin(rows, fleet.input_rows or ()) & ~only_base)
+    measured = ahead.base[0] == 0
+    measured[list(fleet.state_rows)] = True
+    measured[list(fleet.input_rows or ())] = False
+    return np.asarray(measured)
 
 
 def measured_entries(bound: Bound, fleet: Fleet, ahead: SharedOutlook) -> Mask:

@@ -9,6 +9,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.formulation import lifted_terms
 from asyncmpc.local.kalman import Kalman
 from asyncmpc.local.qp.condensed import Condensed
+from asyncmpc.local.qp.constraints import Constraints
 from asyncmpc.local.targets import with_targets
 from asyncmpc.local.terminal import ingredients, require_same_setpoint, with_ending
 from asyncmpc.local.terms import Terms
@@ -66,6 +67,15 @@ class LocalModel:
     def condensed_for(self, terms: Terms) -> Condensed:
         changes = has_scheduled_matrices(self.subsystem)
         return Condensed(terms, self.terminal.K) if changes else self.condensed
+
+    def constraints_for(self, model: Condensed, terms: Terms) -> Constraints:
+        if self.subsystem.schedule is None and terms is self._steady[1]:
+            return self._steady_constraints
+        return Constraints(model, terms)
+
+    @cached_property
+    def _steady_constraints(self) -> Constraints:
+        return Constraints(self.condensed, self._steady[1])
 
     @cached_property
     def _steady(self) -> tuple[Outlook, Terms]:

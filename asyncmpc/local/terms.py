@@ -1,13 +1,14 @@
 """A problem over one horizon as a list of costs and bounds. Solvers see only this, and no key."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
-from asyncmpc.model.arrays import Array, Mask
+from asyncmpc.model.arrays import Array, Indices, Mask
 
 # What gives way when no plan exists: first a terminal set, then a target, and a firm bound never.
 Rank = Literal["firm", "target", "terminal"]
@@ -38,17 +39,23 @@ class Quantity:
 
     def of(self, plan: Plan) -> Array:
         """Its values, (stages, entries). Any leading axes of the plan are kept."""
-        parts = [
-            values[..., self.stages, :] if self.plain else values[..., self.stages, :] @ matrix.T
-            for matrix, values in ((self.C, plan.states), (self.D, plan.inputs))
-            if matrix is not None
-        ]
-        return parts[0] if len(parts) == 1 else parts[0] + parts[1]
+        return self._of(plan, self.C, self.D)
 
     def magnitude(self, plan: Plan) -> Array:
         """Its values if nothing cancelled: the scale of their round-off."""
+        if self.plain:
+            return np.abs(self.of(plan))
         C, D = (None if matrix is None else np.abs(matrix) for matrix in (self.C, self.D))
-        return replace(self, C=C, D=D).of(Plan(np.abs(plan.states), np.abs(plan.inputs)))
+        return self._of(Plan(np.abs(plan.states), np.abs(plan.inputs)), C, D)
+
+    def _of(self, plan: Plan, C: Array | None, D: Array | None) -> Array:
+        if self.plain:
+            return (plan.inputs if C is None else plan.states)[..., self.stages, :]
+        if C is None:
+            assert D is not None
+            return plan.inputs[..., self.stages, :] @ D.T
+        values = plan.states[..., self.stages, :] @ C.T
+        return values if D is None else values + plan.inputs[..., self.stages, :] @ D.T
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -91,7 +98,7 @@ class Peak:
         return self.price * np.diff(np.maximum.accumulate(values), axis=0)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Bound:
     """`lower <= quantity <= upper`. An entry with a soft price or weight pays for a miss instead.
 
@@ -107,7 +114,7 @@ class Bound:
     soft_weight: Array | float = 0.0
     entries: tuple[int, ...] | None = None  # The user's numbers for them, if not 0, 1, …
 
-    @property
+    @cached_property
     def soft(self) -> Mask:
         soft: Mask = np.zeros(self.lower.shape) < self.soft_price + self.soft_weight
         return soft
@@ -128,7 +135,7 @@ class Bound:
     def breaches(self, plan: Plan, tolerance: float = _TOLERANCE) -> Array:
         """The hard misses that are more than round-off, and 0 elsewhere."""
         misses = self.misses(plan)
-        if not misses.any():
+        if not np.count_nonzero(misses):
             return misses
         # An entry is judged by its own size alone, so that a large state loosens no other bound.
         sizes = np.abs([self.lower, self.upper])
@@ -168,14 +175,19 @@ class Dynamics:
         states[0], states[1:] = state, self.drift + (self.B @ inputs[..., None])[..., 0]
         if n:  # The recursion is one banded triangular solve.
             band = np.zeros((horizon + 1, n, 2 * n))
-            row, column = np.indices((n, n))
-            band[:-1, column, n + row - column] = -self.A
+            band[:-1, *_band_places(n)] = -self.A
             packed = band.reshape(-1, 2 * n).T
             states = blas.dtbsv(2 * n - 1, packed, states.ravel(), lower=1, diag=1).reshape(-1, n)
         return Plan(states, inputs)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@lru_cache(maxsize=64)
+def _band_places(size: int) -> tuple[Indices, Indices]:
+    row, column = np.indices((size, size))
+    return column, size + row - column
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """One subsystem's problem, or the fleet's own, whose inputs are the totals.
 
@@ -188,14 +200,15 @@ class Terms:
     use: Quantity
 
     def cost(self, plan: Plan) -> float:
-        return float(sum(term.costs(plan).sum() for term in self._paid()))
+        return float(sum(term.costs(plan).sum() for term in self._paid))
 
     def costs_by_key(self, plan: Plan) -> dict[str, float]:
         costs: dict[str, float] = defaultdict(float)
-        for term in self._paid():
+        for term in self._paid:
             costs["soft bounds" if isinstance(term, Bound) else term.key] += term.costs(plan).sum()
         return costs
 
+    @cached_property
     def _paid(self) -> list[Square | Price | Peak | Bound]:
         return [*self.costs, *(bound for bound in self.bounds if bound.soft.any())]
 
@@ -207,7 +220,7 @@ class Terms:
             first, misses = bound.quantity.stages.start, bound.breaches(plan, tolerance)
             if stages is not None:
                 misses = misses[: max(stages + (bound.quantity.D is None) - first, 0)]
-            if misses.any():
+            if np.count_nonzero(misses):
                 stage, entry = np.argwhere(misses)[0]
                 return Breach(bound, int(first + stage), int(entry), float(misses[stage, entry]))
         return None

@@ -32,9 +32,10 @@ def shared_breach(
     terms: Terms, totals: Array, magnitudes: Array, stages: int | None = None
 ) -> Breach | None:
     """A hard limit that the totals break. `magnitudes` are the totals if nothing cancelled."""
-    sizes = as_plan(np.broadcast_to(np.maximum(magnitudes.max(axis=0), 1e-3), totals.shape))
     for bound in terms.bounds[1:]:
-        misses = bound.misses(as_plan(totals))
+        if not (misses := bound.misses(as_plan(totals))).any():
+            continue
+        sizes = as_plan(np.broadcast_to(np.maximum(magnitudes.max(axis=0), 1e-3), totals.shape))
         limit = np.abs(np.where(misses > 0, bound.upper, bound.lower))
         allowed = _ROUND_OFF * (limit + bound.quantity.magnitude(sizes))
         if (broken := (~(np.abs(misses) <= allowed) & ~bound.soft)[:stages]).any():

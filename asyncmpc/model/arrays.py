@@ -145,6 +145,8 @@ def series(array: Array, size: int, field: str) -> Array:
 
 def rows_from(table: Array, start: int, count: int) -> Array:
     """Rows `start` to `start + count` of a series whose last row holds for ever."""
+    if len(table) == 1:
+        return table.repeat(count, axis=0)
     start = min(start, len(table))
     return table.take(np.arange(start, start + count), axis=0, mode="clip")
 

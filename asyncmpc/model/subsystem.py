@@ -301,7 +301,8 @@ def _one_per_step(values: Array, shape: tuple[int, ...], field: str) -> Array:
 
 
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:
-    return any(getattr(subsystem.schedule, key, None) is not None for key in "AB")
+    schedule = subsystem.schedule
+    return schedule is not None and not (schedule.A is None and schedule.B is None)
 
 
 def input_weight(subsystem: Subsystem) -> Array:

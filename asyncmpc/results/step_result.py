@@ -107,11 +107,10 @@ class StepResult:
     def __repr__(self) -> str:
         gap = f", gap ≤ {self.gap_bound:.2g}" if math.isfinite(self.gap_bound) else ""
         effort = f"{self.solve_time:.3g} s, {counted(self.messages, 'message')}"
-        moves = (
-            f"{name}: {np.array2string(u, precision=4)}"
-            for name, u in self.inputs.items()
-            if u is not None
-        )
+        present = [(name, u) for name, u in self.inputs.items() if u is not None]
+        # Formatting is slow, and `asyncio.run` takes the repr of every result.
+        moves = [f"{name}: {np.array2string(u, precision=4)}" for name, u in present[:4]]
+        moves += [""] * len(present[4:])
         return (
             f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {listing(moves, 4)})"
         )

@@ -60,6 +60,8 @@ def test_an_empty_polytope_gives_no_point(qp_solver):
 
 def test_a_wrong_proposal_is_mended():
     class Wrong:
+        is_instant = True
+
         def __init__(self, G): ...
 
         def active_rows(self, room):

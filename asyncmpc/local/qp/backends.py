@@ -18,6 +18,8 @@ NO_ROWS = np.zeros(0, dtype=np.intp)
 
 
 class Backend(Protocol):
+    is_instant: bool  # Whether a solve takes less time than a trip to a thread.
+
     def active_rows(self, room: Array) -> Indices:
         """The solver's active set, which may be wrong or empty if it failed."""
 
@@ -25,6 +27,7 @@ class Backend(Protocol):
 class Cvxopt:
     # Huge bounds derail the interior-point start, and are never near the answer.
     _FAR = 100
+    is_instant = False
 
     def __init__(self, G: Array) -> None:
         self._G = G
@@ -46,6 +49,7 @@ class Daqp:
     def __init__(self, G: Array) -> None:
         self._G = G
         self._model: Any = None
+        self.is_instant = G.size < 5000
 
     def active_rows(self, room: Array) -> Indices:
         import daqp

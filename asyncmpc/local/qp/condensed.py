@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.terms import Plan, Price, Square, Terms
+from asyncmpc.local.terms import Dynamics, Plan, Price, Square, Terms
 from asyncmpc.model.arrays import Array, Indices
 
 
@@ -91,7 +91,7 @@ class Condensed:
 
     def unconstrained(self, state: Array, terms: Terms) -> Plan:
         """The best plan with no bounds and no price on the resources: the point z = 0."""
-        loop = replace(self._closed_loop, drift=terms.dynamics.drift)
+        loop = Dynamics(self._closed_loop.A, self._closed_loop.B, terms.dynamics.drift)
         states = loop.run(state, np.zeros(self._effect.inputs.shape[1:])).states
         plan = Plan(states, states[:-1] @ self._gain.T)
         # The second pass removes the round-off of a first guess that lay far from the references.
@@ -111,7 +111,7 @@ class Condensed:
             )
             for total, matrix in ((by_state, quantity.C), (by_input, quantity.D)):
                 if matrix is not None:
-                    total[quantity.stages] += slope @ matrix
+                    total[quantity.stages] += slope if quantity.plain else slope @ matrix
         states, inputs = (each.reshape(self.size, -1) for each in self._effect)
         return states @ by_state.ravel() + inputs @ by_input.ravel()
 

@@ -33,48 +33,59 @@ class Inequalities:
 
 
 class Constraints:
-    def __init__(self, model: Condensed, centre: Plan, terms: Terms) -> None:
-        """`centre` is the plan at z = 0. Soft bounds add one entry to z each."""
+    """All that depends on the bounds alone, and so can serve step after step."""
+
+    def __init__(self, model: Condensed, terms: Terms) -> None:
+        """Soft bounds add one entry to z each."""
+        self._model, self.terms = model, terms
         lower = np.concatenate([bound.lower.ravel() for bound in terms.bounds])
         upper = np.concatenate([bound.upper.ravel() for bound in terms.bounds])
-        values = np.concatenate([bound.quantity.of(centre).ravel() for bound in terms.bounds])
         bounds = np.concatenate([upper, -lower])
-        ids = np.flatnonzero(bounds < np.inf)
-        rows, bounds = ids % len(upper), bounds[ids]
+        self._ids = ids = np.flatnonzero(bounds < np.inf)
+        self._rows, self._bounds, self._count = ids % len(upper), bounds[ids], len(upper)
+        rows = self._rows
         self._signs = np.where(ids < len(upper), 1.0, -1.0)
         self._equal = (lower == upper)[rows]
 
         G = model.row_map[rows]
-        if len(soft := np.unique(rows[model.row_soft_weight[rows] > 0])):
+        if (weights := model.row_soft_weight[rows]).any():
+            soft = np.unique(rows[weights > 0])
             G = np.hstack([G, (rows[:, None] == soft) / np.sqrt(2 * model.row_soft_weight[soft])])
+        self._lengths = np.sqrt((G**2).sum(axis=1))
+        self._scales = 1 / np.where(self._lengths > 0, self._lengths, 1.0)
+        self._G = G * (self._signs * self._scales)[:, None]
 
         # A row is judged by its own quantity alone, so that a large state loosens no other bound.
-        span = model.largest_of_each_quantity(rows, np.abs(bounds))
-        plausible = np.maximum(model.magnitude(centre) * model.row_reach[rows], 1)
-        span = np.minimum(span + (span == 0), plausible)
+        span = model.largest_of_each_quantity(rows, np.abs(self._bounds))
+        self._span, self._reach = span + (span == 0), model.row_reach[rows]
+
+    def _about(self, centre: Plan) -> Inequalities:
+        model, rows = self._model, self._rows
+        values = np.concatenate([b.quantity.of(centre).ravel() for b in self.terms.bounds])[rows]
+        span = np.minimum(self._span, np.maximum(model.magnitude(centre) * self._reach, 1))
         # The QP works relative to the centre, and cannot be more exact than that lets it.
-        blur = 1e-5 * model.largest_of_each_quantity(rows, np.abs(values[rows]))
-        room = bounds - self._signs * values[rows]
-        units = np.abs(bounds) + 1e-3 * span + blur
-        self.all = _normalised(Inequalities(G * self._signs[:, None], room, units, ids), 0.0)
-        self._rows, self._lengths, self._count = rows, np.linalg.norm(G, axis=1), len(upper)
+        blur = 1e-5 * model.largest_of_each_quantity(rows, np.abs(values))
+        room = self._bounds - self._signs * values
+        units = np.abs(self._bounds) + 1e-3 * span + blur
+        return Inequalities(self._G, room * self._scales, units * self._scales, self._ids)
 
     def pulls(self, gradient: Array, active_ids: Indices) -> Array:
         """Per condensed row that equal bounds hold: what raising it by 1 would save."""
         equal = self._equal & (self._signs > 0)
-        held = (equal | np.isin(self.all.ids, active_ids)) & (self._lengths > 0)
-        multipliers = np.linalg.lstsq(self.all.G[held].T, -gradient)[0] / self._lengths[held]
+        held = (equal | np.isin(self._ids, active_ids)) & (self._lengths > 0)
+        multipliers = np.linalg.lstsq(self._G[held].T, -gradient)[0] / self._lengths[held]
         pulls = np.zeros(self._count)
         pulls[self._rows[held & equal]] = multipliers[equal[held]]
         return pulls
 
-    def reduced(self) -> tuple[Inequalities, Array, Array | None] | None:
+    def reduced(self, centre: Plan) -> tuple[Inequalities, Array, Array | None] | None:
         """Solve the equalities away: the rest as constraints on v, with `z = origin + basis v`.
 
-        Interior-point solvers need an interior, and a pinned input adds no curvature. The basis
-        is None if it is the identity. Returns None if rows that nothing can move are broken.
+        `centre` is the plan at z = 0. Interior-point solvers need an interior, and a pinned input
+        adds no curvature. The basis is None if it is the identity. Returns None if rows that
+        nothing can move are broken.
         """
-        rest = self.all
+        rest = self._about(centre)
         origin, basis = np.zeros(rest.G.shape[1]), None
         if self._equal.any():
             pinned = rest.only(np.flatnonzero(self._equal & (self._signs > 0)))
@@ -84,16 +95,17 @@ class Constraints:
             basis = right[rank:].T
             unit = rest.unit + 1e-6 * np.linalg.norm(origin)
             moved = Inequalities(rest.G @ basis, rest.h - rest.G @ origin, unit, rest.ids)
-            rest = _normalised(moved, 1e-11)
-        movable = rest.G.any(axis=1)
+            rest = _normalised(moved)
+        if (movable := rest.G.any(axis=1)).all():
+            return rest, origin, basis
         if (rest.h < -ROUND_OFF * rest.unit)[~movable].any():
             return None
         return rest.only(np.flatnonzero(movable)), origin, basis
 
 
-def _normalised(rows: Inequalities, negligible: float) -> Inequalities:
+def _normalised(rows: Inequalities) -> Inequalities:
     lengths = np.sqrt((rows.G**2).sum(axis=1))
-    movable = lengths > negligible
+    movable = lengths > 1e-11
     scale = 1 / np.where(movable, lengths, 1.0)
     G = rows.G * (scale * movable)[:, None]
     return Inequalities(G, rows.h * scale, rows.unit * scale, rows.ids)

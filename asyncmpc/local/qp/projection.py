@@ -63,8 +63,9 @@ class Projector:
         self, polytope: Inequalities, backend: Callable[[Array], Backend], guess: Indices | None
     ) -> None:
         self.polytope = polytope
-        self.face = None if guess is None else Face.of(polytope, guess)
+        self.face = Face.of(polytope, NO_ROWS if guess is None else guess)
         self._backend = backend(polytope.G)
+        self.is_instant = self._backend.is_instant
         self._lenient = polytope.h + _FEASIBLE * polytope.unit
         self._widened = False
 
@@ -73,7 +74,7 @@ class Projector:
         if self.face is None:
             return None
         point, dropped, violated = self._judge(self.face, target)
-        return None if dropped.any() or violated.any() else point
+        return None if np.count_nonzero(dropped) or np.count_nonzero(violated) else point
 
     def solve(self, target: Array) -> Array | None:
         """The projection by way of the QP solver, or None if there seems to be none."""

@@ -10,7 +10,7 @@ from asyncmpc.local.block import block_of
 from asyncmpc.local.diagnosis import diagnose, least_use, numerical_failure
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
-from asyncmpc.local.qp.constraints import ROUND_OFF, Constraints, with_pins
+from asyncmpc.local.qp.constraints import ROUND_OFF, with_pins
 from asyncmpc.local.qp.projection import Face, Projector
 from asyncmpc.local.rows import SIDES
 from asyncmpc.local.step_data import StepData
@@ -55,8 +55,8 @@ class Responder:
         self._most_drift = 1e-5 * fleet.margin / fleet.size
         self._state, self._terms = now.state, with_pins(now.terms, rows)
         self._centre = model.unconstrained(now.state, now.terms)
-        self._constraints, self._unpinned = Constraints(model, self._centre, self._terms), now.terms
-        if (reduced := self._constraints.reduced()) is None:
+        self._constraints, self._unpinned = local.constraints_for(model, self._terms), now.terms
+        if (reduced := self._constraints.reduced(self._centre)) is None:
             raise self._diagnosis()
         polytope, self._origin, self._basis = reduced
 

@@ -4,6 +4,7 @@ A check brackets the fleet's slack. Over the rows that are violated or priced, *
 brackets' width, which is the agents' disagreement, and *signal* is their distance from 0.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -32,8 +33,8 @@ class StepControl:
         least, most = findings.least_slack, findings.most_slack
         relevant = (least < 0) | (findings.price > 0)
         heading = (np.maximum(least, 0) + np.minimum(most, 0)) * relevant
-        signal = float(np.linalg.norm(heading))
-        noise = float(np.linalg.norm((most - least)[relevant]))
+        widths = (most - least)[relevant]
+        signal, noise = math.sqrt(heading @ heading), math.sqrt(widths @ widths)
         error = signal + noise
 
         overshot = signal > noise and heading @ self.heading < -(self.heading @ self.heading) / 2

@@ -72,10 +72,8 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self._judged = True  # Whether the present check is over, so that the next may begin.
         self._has_news = True
         self._blind_updates = 0
-        self._record = (
-            np.inf,
-            0,
-        )  # The distance to a certificate when it last halved, and the check.
+        # The distance to a certificate when it last halved, and the check.
+        self._record = np.inf, 0
 
     @property
     def is_stuck(self) -> bool:
@@ -101,12 +99,13 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
 
     def update(self) -> Work:
         price, response = self.price(), self._response
-        if response is None or (price is not response.price and (price != response.price).any()):
+        if response is None or np.count_nonzero(price != response.price):
             if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
                 raise GaveUp(f"the price of {self.responder.name!r} grew without bound")
             if (response := self.responder.cached(price)) is None:
                 self.log.solver_calls += 1
-                response = yield partial(self._solve, price)
+                solve = partial(self._solve, price)
+                response = solve() if self.responder.projector.is_instant else (yield solve)
         assert response is not None
         self.take_step(response)
         inquiry = self._inquiry
@@ -207,8 +206,8 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         last = self._inquiry.check if self._inquiry else 0
         if findings.check < 1.5 * last + 8 or not np.isfinite(findings.price).all():
             return False
-        now, before = (-each.most_slack.min(initial=0.0) for each in (findings, self.history[0]))
-        return bool(now > self.peer.tolerance.margin / 2 and now > 0.8 * before)
+        violations = [-each.most_slack.min(initial=0.0) for each in self.history]
+        return bool(violations[-1] > max(self.peer.tolerance.margin / 2, 0.8 * max(violations)))
 
     def _hold(self, inquiry: Inquiry) -> None:
         outcome = inquiry.concluded(self.peer.tolerance.margin, self.responder.rows.tightening)

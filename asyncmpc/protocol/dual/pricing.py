@@ -13,14 +13,14 @@ def best_price(price: Array, slope: Array, curvature: Array, damping: float) -> 
     B is the curvature plus `damping` times its diagonal: the two sides of one limit make the
     curvature singular, and so does a stage that nobody can move.
     """
-    if not price.any() and (slope >= 0).all():
+    if not np.count_nonzero(price) and slope.min(initial=0.0) >= 0:
         return price
-    diagonal = curvature.diagonal()
-    if not (mean := diagonal.sum() / len(price)) > 0:
+    if not (mean := curvature.trace() / len(price)) > 0:
         return np.where(slope > 0, 0.0, price)  # Prices move nothing; drop the needless ones.
-    B = curvature / mean
-    B.flat[:: len(price) + 1] += damping * (diagonal / mean + 1e-3)
-    factor, failed = lapack.dpotrf(B)
+    B = np.divide(curvature, mean, order="C")
+    diagonal = B.reshape(-1)[:: len(price) + 1]
+    diagonal += damping * (diagonal + 1e-3)
+    factor, failed = lapack.dpotrf(B.T, overwrite_a=1)
     if failed:
         return price
     goal = factor @ price - blas.dtrsv(factor, slope / mean, trans=1)
