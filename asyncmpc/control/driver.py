@@ -55,7 +55,8 @@ class Driver(ABC):
 
     @property
     def _patience(self) -> float:
-        return self._nodes[0].fleet.settings.patience or 30 + 200 * self._hop
+        least = max(30, len(self._nodes) / 50)  # They share one processor.
+        return self._nodes[0].fleet.settings.patience or least + 200 * self._hop
 
     def _timeouts(self) -> Timeouts:
         settings, network = self._nodes[0].fleet.settings, self._wiring.network

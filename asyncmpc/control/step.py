@@ -35,6 +35,9 @@ LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
 # In seconds: the least delay that is counted with, and the one assumed if it is zero or unknown.
 LEAST_DELAY, UNKNOWN_DELAY = 0.001 / 3, 0.01 / 3
 
+# In a large fleet, repeats for news that only waits for the processor would swamp it.
+_SILENCE_PER_WORK = 5
+
 
 @dataclass(frozen=True, slots=True)
 class Timeouts:
@@ -74,6 +77,7 @@ class Step:
         self._measure_delay()
         self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
+        self._queued = self._worked_when_sent = 0.0
         self._progress = self._computing = 0
         self._recorded: Judgement | None = None
 
@@ -82,6 +86,7 @@ class Step:
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
         with self._blas:
             negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
+        self._clock.worked += self._clock.now() - started
         while True:
             try:
                 await self._negotiate(negotiation, started, on_verdict)
@@ -235,11 +240,14 @@ class Step:
         self._note_progress()
 
     def _next_job(self, work: Work, result: object) -> Callable[[], object] | None:
-        with self._blas:
-            try:
+        begun = self._clock.now()
+        try:
+            with self._blas:
                 return work.send(result)
-            except StopIteration:
-                return None
+        except StopIteration:
+            return None
+        finally:
+            self._clock.worked += self._clock.now() - begun
 
     def _show_life_while(self, update: int, *, first: bool = False) -> None:
         """A long job in a thread must not pass for death."""
@@ -258,7 +266,8 @@ class Step:
             if message is not None:
                 channel.send(message)
                 self.log.messages += 1
-        self._last_sent = self._clock.now()
+        self._last_sent, self._queued = self._clock.now(), self._queueing() / (1 + repeat)
+        self._worked_when_sent = self._clock.worked
         if self._delay_varies:
             self._measure_delay()
 
@@ -281,11 +290,16 @@ class Step:
         stall = (
             0 if self._timeouts and self.verdict is None else self._last_sent - self._last_progress
         )
-        repeat_at = self._last_sent + max(silence, stall / 8)
+        queueing = 0 if self._timeouts or self.node.alone else _SILENCE_PER_WORK * self._queueing()
+        repeat_at = self._last_sent + max(silence, stall / 8, queueing)
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
-        else:
+        elif not self._inbox.unread:
             await self._inbox.wait(repeat_at)
+
+    def _queueing(self) -> float:
+        """The most that this process has computed between two sends: news may be that late."""
+        return max(self._queued, self._clock.worked - self._worked_when_sent)
 
     async def _next_turn(self) -> float:
         if self._pauses:

@@ -9,6 +9,7 @@ import itertools
 import math
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from asyncmpc.transport.threads import SolverThreads
 T = TypeVar("T")
 
 _SECONDS_PER_SOLVE = 0.002
-_SLICE = 0.005
+_SLICE, _TURNS_PER_SLICE = 0.005, 16
 
 
 class Clock(ABC):
@@ -26,6 +27,9 @@ class Clock(ABC):
         self._events: list[tuple[float, int, Callable[[Any], object], Any]] = []
         self._order = itertools.count()
         self._stopped = False
+        self.worked = (
+            0.0  # Seconds that its tasks have spent computing. None pass on a virtual clock.
+        )
 
     @abstractmethod
     def now(self) -> float:
@@ -139,19 +143,24 @@ class RealClock(Clock):
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._solves = 0
+        self._counted_to = 0.0  # Solves overlap, and each second counts once.
         self._giving_way: list[Wakeup] = []
         self._slice_end = math.inf
-        self._turns = asyncio.Lock()
+        self._turns: deque[asyncio.Future[None]] = deque()
 
     def now(self) -> float:
         return time.perf_counter() - self._start
 
     async def offload(self, work: Callable[[], T]) -> T:
+        if not self._solves:
+            self._counted_to = self.now()
         self._solves += 1
         try:
             return await self._threads.run(work)
         finally:
             self._solves -= 1
+            now = self.now()
+            self.worked, self._counted_to = self.worked + now - self._counted_to, now
             while not self._solves and self._giving_way:
                 self._giving_way.pop().notify()
 
@@ -163,14 +172,22 @@ class RealClock(Clock):
         await self.sleep_until(when)
 
     async def take_turn(self) -> None:
-        # The loop runs all ready tasks before any timer. Once a large fleet has had its slice,
-        # the rest go one at a time, so that the deadline and the application are not kept waiting.
-        if self._turns.locked() or self.now() > self._slice_end:
-            async with self._turns:
-                await asyncio.sleep(0)
-        elif self._slice_end == math.inf:
+        # The loop runs all ready tasks before any timer. Once a large fleet has had its slice, the
+        # rest queue for later ones, so that the deadline and the application are not kept waiting.
+        join = self._turns.append
+        waits = bool(self._turns)
+        while waits or self.now() > self._slice_end:
+            join(turn := self.loop.create_future())
+            await turn
+            join, waits = self._turns.appendleft, False
+        if self._slice_end == math.inf:
             self._slice_end = self.now() + _SLICE
-            self.loop.call_soon(setattr, self, "_slice_end", math.inf)
+            self.loop.call_soon(self._next_slice)
+
+    def _next_slice(self) -> None:
+        self._slice_end = math.inf
+        for _ in range(min(len(self._turns), _TURNS_PER_SLICE)):
+            self.wake(self._turns.popleft())
 
     async def sleep_until(self, when: float) -> None:
         await (super().sleep_until(when) if when > self.now() else asyncio.sleep(0))

@@ -4,15 +4,17 @@ import asyncio
 import gc
 import threading
 import tracemalloc
+from unittest.mock import Mock
 
 import cvxopt
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings
+from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings, Shared
 from asyncmpc.local.qp.response import Responder
-from tests.helpers.examples import NAMES, STATES, following, tank, tanks, virtual
+from asyncmpc.protocol.interior.part import AgentPart
+from tests.helpers.examples import NAMES, STATES, depot, following, tank, tanks, van, virtual
 from tests.helpers.reference import verify_binding
 
 ROUGH = Network(delay=0.01, jitter=0.008, loss=0.2, duplication=0.2, reordering=0.2, seed=3)
@@ -219,3 +221,19 @@ async def test_blas_has_one_thread_in_our_calls_and_the_applications_setting_out
             assert threads() == before
             await asyncio.sleep(0)
     assert (inside, max(before)) == ({1}, 2)
+
+
+async def test_agents_that_wait_only_for_the_processor_do_not_repeat_themselves(monkeypatch):
+    seconds, answer = [0.0], AgentPart.answer
+
+    def slow(part, order):
+        seconds[0] += 0.05
+        return answer(part, order)
+
+    monkeypatch.setattr(AgentPart, "answer", slow)
+    monkeypatch.setattr("asyncmpc.transport.clock.time", Mock(perf_counter=lambda: seconds[0]))
+    problem, states = depot(Shared(max=100), [van()] * 30), [0] * 30
+    async with Controller(problem) as controller, asyncio.timeout(60):
+        busy = await controller.step(states)
+    unhurried = await virtual(problem).step(states)
+    assert busy.messages < 1.1 * unhurried.messages
