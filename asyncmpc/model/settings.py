@@ -32,8 +32,8 @@ class Settings(Model):
     max_updates
         Updates one agent may make in a step before `ConvergenceError`.
     patience
-        Seconds an agent waits for a check to advance, in a step with no deadline. By default 30
-        plus 200 link delays and compute times.
+        Seconds an agent waits for a check to advance, in a step with no deadline. By default 30,
+        or 0.02 per agent in the process if that is more, plus 200 link delays and compute times.
     warm_start
         Start each step from the solution of the last certified one.
     handover

@@ -74,7 +74,7 @@ def test_bad_input_names_its_field(make, message):
     "make",
     [
         lambda: tanks(horizon=10**9),
-        lambda: tanks().replace(subsystems=[tank()] * 10_001),
+        lambda: tanks().replace(subsystems=[tank()] * 25_001),
         lambda: tanks().replace(subsystems=[tank()] * 5_000, horizon=500),
         lambda: wide(501),
         lambda: Problem(subsystems=[wide(100)], horizon=900, shared=Shared(max=1)),

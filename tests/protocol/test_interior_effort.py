@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from asyncmpc import Forecast, InfeasibleError, Problem, Shared, Subsystem, simulate
+from asyncmpc.protocol.interior.trees import trees_of
 from tests.helpers.examples import EMPTY, depot, following, scenario, virtual
 from tests.helpers.reference import Reference, verify_binding
 
@@ -61,3 +62,12 @@ async def test_a_fleet_thirty_times_the_size_takes_hardly_more_iterations():
     small, large = [await virtual(batteries(count)).step([4] * count) for count in (5, 150)]
     assert np.abs(large.prices).max() > 0.02
     assert max(large.qp_solves) <= max(small.qp_solves) + 2
+
+
+@pytest.mark.parametrize(("fan_out", "count", "hops"), [(10, 11_111, 8), (1, 1001, 1000)])
+def test_a_large_tree_is_swept_from_its_centre(fan_out, count, hops):
+    links = {agent: [] for agent in range(count)}
+    for child in range(1, count):
+        links[child].append(parent := (child - 1) // fan_out)
+        links[parent].append(child)
+    assert trees_of(links).hops == hops

@@ -39,7 +39,19 @@ def trees_of(senders: Links) -> Trees:
 
     count = _SEARCH // (sum(map(len, heard.values())) + 1) + 1
     candidates = sorted(agents, key=lambda agent: -len(heard[agent]) - len(told[agent]))[:count]
+    if count < len(agents):
+        candidates.append(_middle(candidates[0], told))
     return min(map(rooted, candidates), key=lambda trees: trees.hops)
+
+
+def _middle(start: int, neighbours: Links) -> int:
+    """Halfway along a longest path. In a tree that is the centre."""
+    *_, end = _search(start, neighbours)[1]
+    depth, parents, _ = _search(end, neighbours)
+    *_, agent = parents
+    for _step in range(depth // 2):
+        agent = parents[agent]
+    return agent
 
 
 def _search(root: int, neighbours: Links) -> tuple[int, dict[int, int], dict[int, list[int]]]:
