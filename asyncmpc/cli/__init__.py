@@ -14,7 +14,8 @@ from asyncmpc.errors import AsyncMPCError, InfeasibleError, ModelError
 
 app = typer.Typer(
     help="Certified distributed model predictive control, with no coordinator.",
-    epilog="Exit status: 0 done, 2 bad input, 3 infeasible, 4 not converged or out of time.",
+    epilog="Exit status: 0 done, 2 bad input, 3 infeasible, 4 not converged or out of time, "
+    "130 interrupted.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

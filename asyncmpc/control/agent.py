@@ -10,9 +10,9 @@ import anyio
 
 from asyncmpc.control import failures, own_limits
 from asyncmpc.control.driver import Driver
-from asyncmpc.control.memory import either, read_one
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import prepare, read_deadline, read_time
+from asyncmpc.control.readings import either, read_one
 from asyncmpc.control.step import Step
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.arrays import Array

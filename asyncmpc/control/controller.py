@@ -8,9 +8,9 @@ from itertools import count
 from typing import Any, Self
 
 from asyncmpc.control.driver import Driver
-from asyncmpc.control.memory import read_all
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.preparation import build_nodes, prepare, read_deadline, read_time
+from asyncmpc.control.readings import read_all
 from asyncmpc.control.step import Step
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.formulation import fleet_terms

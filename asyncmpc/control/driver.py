@@ -11,6 +11,7 @@ from functools import partial
 
 from asyncmpc.control import failures
 from asyncmpc.control.node import Node, NoFallback
+from asyncmpc.control.outcomes import carried_on, certified, fallback
 from asyncmpc.control.preparation import PeakFloor, concluded
 from asyncmpc.control.step import Step, Timeouts
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
@@ -152,7 +153,7 @@ class Driver(ABC):
         return result
 
     async def _carry_on(self, steps: Sequence[Step]) -> list[Outcome]:
-        outcomes = [await step.carried_on() for step in steps]
+        outcomes = [await carried_on(step) for step in steps]
         whole = len(steps) == len(self._nodes) and all(o.status == "certified" for o in outcomes)
         if not any(outcome.over_allowance for outcome in outcomes):
             try:  # A last line of defence, which knows nothing of groups or allowances.
@@ -171,7 +172,7 @@ class Driver(ABC):
 
     def _certified(self, steps: Sequence[Step]) -> list[Outcome]:
         """Nothing is stored unless every plan is sound, so a fallback is always of one step."""
-        outcomes = [step.certified() for step in steps]
+        outcomes = [certified(step) for step in steps]
         try:  # A last line of defence, which knows nothing of scales, margins or dropped rows.
             self._verify(steps, outcomes, steps[0].node.fleet.horizon)
         except NoFallback as why:
@@ -194,7 +195,7 @@ class Driver(ABC):
         if deadline == math.inf:
             raise failures.unfinished(ending, steps, None) from None
         try:
-            outcomes, stages = zip(*(step.fallback() for step in steps), strict=True)
+            outcomes, stages = zip(*(fallback(step) for step in steps), strict=True)
             self._verify(steps, outcomes, stages[0])
         except NoFallback as why:
             raise failures.unfinished(ending, steps, why) from None

@@ -1,31 +1,18 @@
 """What one agent carries from step to step: its earlier inputs, and its estimate."""
 
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.terms import Dynamics
-from asyncmpc.model.arrays import Array, numbers, read_only, vector
-from asyncmpc.model.base import checked
+from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.lifting import at_rest, first_input
-from asyncmpc.model.problem import Problem, by_position, in_order, read_state
-from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 # Of a longer run of skipped steps, only so many are predicted.
 _LONGEST_GAP = 1000
 _NOTHING = read_only([])
-
-
-class Reading(NamedTuple):
-    """What the application says of one plant."""
-
-    values: Array | None  # None if it is not there.
-    is_measurement: bool = False
-    previous_input: Array | None = None
 
 
 class Belief(NamedTuple):
@@ -95,60 +82,3 @@ class Memory:
             state = record.dynamics.following(stage, state, move)
             covariance = covariance if kalman is None else kalman.grown(covariance)
         return Belief(state, disturbance, covariance, move)
-
-
-def read_one(
-    subsystem: Subsystem,
-    name: str,
-    values: Any,
-    previous: Any,
-    argument: str,
-    *,
-    may_be_absent: bool = False,
-) -> Reading:
-    """`argument` names `values`. Without an estimator, the state itself is measured."""
-    field, previous_field = (f"{each}[{name!r}]" for each in (argument, "previous_inputs"))
-    if previous is not None:
-        previous = checked(numbers, previous, previous_field)
-        previous = vector(previous, subsystem.input_size, previous_field, spread=False)
-    if values is None and may_be_absent:
-        return Reading(None, False, previous)
-    if subsystem.estimator is None or argument != "measurements":
-        if subsystem.estimator is not None and subsystem.estimator.offset_free:
-            reason = f"{name!r} was given a state, which bypasses its estimator"
-            warnings.warn(f"{reason}; pass measurements= to remove offsets", stacklevel=4)
-        return Reading(read_state(subsystem, values, field), False, previous)
-    entries = np.array(values, dtype=object)
-    missing = np.array([each is None or each != each for each in entries.flat], dtype=bool)
-    known = checked(numbers, np.where(missing, 0, entries.ravel()).tolist(), field)
-    known = vector(known, len(measurement_matrices(subsystem)[0]), field, spread=False)
-    return Reading(np.where(missing, np.nan, known), True, previous)
-
-
-def either(field: str, states: Any, measurements: Any) -> tuple[Any, str]:
-    """The one of the two arguments that was given, and its name."""
-    if states is not None and measurements is not None:
-        raise ModelError(f"stand in for {field}; give only one of the two", "measurements")
-    return (states, field) if measurements is None else (measurements, "measurements")
-
-
-def read_all(
-    problem: Problem,
-    states: Any,
-    measurements: Any,
-    previous_inputs: Any,
-    *,
-    may_be_absent: bool = False,
-) -> list[Reading]:
-    subsystems, names = problem.subsystems, problem.names
-    given, field = either("states", states, measurements)
-    previous: dict[int, Any] = {}
-    if isinstance(previous_inputs, dict):  # Those left out applied what they were told.
-        previous = by_position(previous_inputs, names, "previous_inputs")
-    elif previous_inputs is not None:
-        previous = dict(enumerate(in_order(names, previous_inputs, "previous_inputs")))
-    rows = enumerate(zip(subsystems, names, in_order(names, given, field), strict=True))
-    return [
-        read_one(subsystem, name, values, previous.get(index), field, may_be_absent=may_be_absent)
-        for index, (subsystem, name, values) in rows
-    ]

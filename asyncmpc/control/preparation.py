@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.blas import ONE_THREAD
-from asyncmpc.control.memory import Belief, Reading
+from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
+from asyncmpc.control.readings import Reading
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.rows import shared_rows

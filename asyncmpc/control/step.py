@@ -1,31 +1,21 @@
-"""One agent's step, from its measured state to its outcome.
+"""One agent's step, from its measured state to a verdict.
 
 It sees its own subsystem, its own links and the fleet configuration, and nothing else.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from asyncmpc.blas import ONE_THREAD, threads_for
-from asyncmpc.control.node import Node, NoFallback
+from asyncmpc.control.node import Node
 from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.relaxation import idlest_plan, shortfall
-from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
-from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.lifting import at_rest
 from asyncmpc.model.wiring import Interval
-from asyncmpc.protocol.certificate import Certificate, Judgement, Verdict
+from asyncmpc.protocol.certificate import Judgement, Verdict
 from asyncmpc.protocol.groups.negotiation import BEAT, Grouping
-from asyncmpc.protocol.interior.part import AgentPart
-from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
-from asyncmpc.results.step_result import Outcome, Status
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import Channel, Inbox
 from asyncmpc.transport.clock import Clock
@@ -65,7 +55,7 @@ class Step:
         self.verdict: Verdict | None = None
         self.solution: Solution | None = None
         self.log = Log()
-        self._clock = clock
+        self.clock = clock
         self._inbound, self._outbound = inbound, outbound = channels
         self._patience = patience
         self._pauses = pauses
@@ -86,7 +76,7 @@ class Step:
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
         with self._blas:
             negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
-        self._clock.worked += self._clock.now() - started
+        self.clock.worked += self.clock.now() - started
         while True:
             try:
                 await self._negotiate(negotiation, started, on_verdict)
@@ -106,7 +96,7 @@ class Step:
                 await self._update(negotiation, started)
                 await self._send(negotiation)
                 if negotiation.verdict is None and negotiation.rests:
-                    await self._clock.rest_until(started + self._rest * self._delay)
+                    await self.clock.rest_until(started + self._rest * self._delay)
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
                 await self._send(negotiation)
@@ -117,103 +107,9 @@ class Step:
             started = await self._next_turn()
             self._read_mail(negotiation)
 
-    def certified(self) -> Outcome:
-        """Once the verdict is a certificate."""
-        assert self.negotiation is not None
-        self.solution = solution = self.negotiation.solution()
-        plan, certificate = solution.plan, solution.certificate
-        outcome = self._outcome("certified", plan, certificate.prices, solution.method)
-        return replace(outcome, gap_bound=certificate.gap_bound)
-
-    async def carried_on(self) -> Outcome:
-        """The group's plan if it was acquired, or else one made alone within the allowance."""
-        node, grouping = self.node, self.negotiation
-        if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
-            return await self._clock.offload(partial(ONE_THREAD.run, self._alone, None))
-        node.remember(grouping)
-        if not grouping.allowance.acquired:
-            return await self._clock.offload(
-                partial(ONE_THREAD.run, self._alone, grouping.released)
-            )
-        outcome, certificate, group = (
-            self.certified(),
-            grouping.solution().certificate,
-            grouping.group,
-        )
-        over, missed = grouping.is_over_allowance, certificate.exceeds or certificate.gave_way
-        if grouping.is_whole and group.released is None and not (over or missed):
-            return outcome
-        names = tuple(node.fleet.names[each] for each in group.members)
-        return self._degraded(outcome, names, group.tag, over)
-
-    def _alone(self, released: Array | None) -> Outcome:
-        node, split = self.node, Split(self.node.fleet, self.now)
-        now = split.part_for(node.shares if node.fleet.size > 1 else None, released)
-        part = AgentPart(node.fleet, now)
-        ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
-        if isinstance(ending, Certificate):
-            plan, prices = part.plans[ending.check - 1], ending.prices
-        else:  # As when the state is absurd. Doing as little as possible is all that is left.
-            plan = idlest_plan(now.terms, now.state)
-            prices = np.zeros_like(now.shared.base)
-        allowance = split.allowance(node.shares) - (0 if released is None else released)
-        over = split.has_unshared_duty or not split.is_within(now.terms.use.of(plan), allowance)
-        return self._degraded(
-            self._outcome("degraded", plan, prices, "interior"),
-            (node.name,),
-            -node.peer.index - 1,
-            over,
-        )
-
-    def _degraded(self, outcome: Outcome, group: tuple[str, ...], tag: int, over: bool) -> Outcome:
-        missed = shortfall(self.now.terms, outcome.plan)
-        return replace(
-            outcome,
-            status="degraded",
-            gap_bound=math.inf,
-            group=group,
-            tag=tag,
-            shortfall=missed,
-            over_allowance=over,
-        )
-
-    def fallback(self) -> tuple[Outcome, int]:
-        """The last certified plan moved up to now, and for how many stages it has been verified."""
-        node, now = self.node, self.now
-        last, horizon = node.certified, node.fleet.horizon
-        if last is None or now.time < last.now.time:
-            raise NoFallback("no earlier step was certified")
-        shift, has_set = now.time - last.now.time, node.fleet.terminal == "set"
-        if not has_set and shift >= horizon:
-            raise NoFallback("the last certified plans have run out")
-
-        ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
-        for k in range(horizon):
-            if k == len(inputs):
-                rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
-                move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - rest)
-                inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
-            elif node.subsystem.w_max is not None:  # The tightening has left room for this.
-                expected = last.solution.plan.states[shift + k]
-                inputs[k] = inputs[k] + node.model.terminal.K @ (states[k] - expected)
-            states.append(now.terms.dynamics.following(k, states[k], inputs[k]))
-        plan = Plan(np.array(states), np.array(inputs))
-
-        stages = horizon if has_set else horizon - shift
-        if broken := now.terms.breach(plan, stages):
-            raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
-        prices = rows_from(last.solution.certificate.prices, shift, horizon)
-        return self._outcome("fallback", plan, prices, node.fleet.settings.method), stages
-
-    def _outcome(self, status: Status, plan: Plan, prices: Array, method: str) -> Outcome:
-        cost = self.now.terms.cost(plan)
-        return Outcome(
-            self.node.name, status, plan, cost, prices, method, self.log, self.node.fleet.names
-        )
-
     def unheard(self) -> list[int]:
         """The in-neighbours that have been silent for longer than a live one would be."""
-        now = self._clock.now()
+        now = self.clock.now()
         cadence = self._last_progress / max(self.log.updates, 1)
         silence = self.negotiation.silence if self.negotiation else 3
         window = max(2 * silence * self._hop, 3 * cadence, (now - self._last_progress) / 2)
@@ -230,24 +126,24 @@ class Step:
         calls, work, result = self.log.solver_calls, negotiation.update(), None
         while (job := self._next_job(work, result)) is not None:
             self._show_life_while(self.log.updates, first=True)
-            result = await self._clock.offload(partial(ONE_THREAD.run, job))
+            result = await self.clock.offload(partial(ONE_THREAD.run, job))
         self._computing = 0
         if compute_time := self.node.subsystem.compute_time:
-            await self._clock.sleep_until(started + compute_time)
+            await self.clock.sleep_until(started + compute_time)
         if self._recorder is not None:
             prices, solved = negotiation.prices, self.log.solver_calls > calls
-            self._recorder.update(self.node.name, started, self._clock.now(), prices, solved)
+            self._recorder.update(self.node.name, started, self.clock.now(), prices, solved)
         self._note_progress()
 
     def _next_job(self, work: Work, result: object) -> Callable[[], object] | None:
-        begun = self._clock.now()
+        begun = self.clock.now()
         try:
             with self._blas:
                 return work.send(result)
         except StopIteration:
             return None
         finally:
-            self._clock.worked += self._clock.now() - begun
+            self.clock.worked += self.clock.now() - begun
 
     def _show_life_while(self, update: int, *, first: bool = False) -> None:
         """A long job in a thread must not pass for death."""
@@ -255,7 +151,7 @@ class Step:
             self._computing = update
             for channel in () if first else self._outbound:
                 channel.send(self.negotiation.sign_of_life())
-            self._clock.call_at(self._clock.now() + BEAT * self._hop, self._show_life_while, update)
+            self.clock.call_at(self.clock.now() + BEAT * self._hop, self._show_life_while, update)
 
     async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
         if self._pauses:
@@ -266,14 +162,14 @@ class Step:
             if message is not None:
                 channel.send(message)
                 self.log.messages += 1
-        self._last_sent, self._queued = self._clock.now(), self._queueing() / (1 + repeat)
-        self._worked_when_sent = self._clock.worked
+        self._last_sent, self._queued = self.clock.now(), self._queueing() / (1 + repeat)
+        self._worked_when_sent = self.clock.worked
         if self._delay_varies:
             self._measure_delay()
 
     def _read_mail(self, negotiation: Negotiation) -> None:
         if self._timeouts:
-            self.log.hops = self._clock.now() / self._hop
+            self.log.hops = self.clock.now() / self._hop
         for message in self._inbox.mail():
             negotiation.receive(message)
         if negotiation.verdict is None:
@@ -282,7 +178,7 @@ class Step:
 
     async def _idle(self, negotiation: Negotiation) -> None:
         """Wait for mail. After a silence, send again: the last message may have been lost."""
-        now = self._clock.now()
+        now = self.clock.now()
         if (waited := now - self._last_progress) > self._patience:
             raise GaveUp(f"{self.node.name!r} saw no progress for {waited:.3g} s")
         # The longer the stall, the rarer the repeats, so that a dead fleet costs little.
@@ -299,26 +195,26 @@ class Step:
 
     def _queueing(self) -> float:
         """The most that this process has computed between two sends: news may be that late."""
-        return max(self._queued, self._clock.worked - self._worked_when_sent)
+        return max(self._queued, self.clock.worked - self._worked_when_sent)
 
     async def _next_turn(self) -> float:
         if self._pauses:
             await self._sit_out_pauses()
-        await self._clock.take_turn()
-        return self._clock.now()
+        await self.clock.take_turn()
+        return self.clock.now()
 
     async def _sit_out_pauses(self) -> None:
         for start, end in self._pauses:
-            if start <= self._clock.now() < end:
-                await self._clock.sleep_until(end)
+            if start <= self.clock.now() < end:
+                await self.clock.sleep_until(end)
                 self._last_progress = end
 
     def _note_progress(self) -> None:
         if self.log.progress != self._progress:
-            self._progress, self._last_progress = self.log.progress, self._clock.now()
+            self._progress, self._last_progress = self.log.progress, self.clock.now()
         if self._recorder and self.log.judgement and self.log.judgement is not self._recorded:
             self._recorded = self.log.judgement
-            self._recorder.check(self.node.name, self._clock.now(), self._recorded)
+            self._recorder.check(self.node.name, self.clock.now(), self._recorded)
 
     def _measure_delay(self) -> None:
         """A hop is what a delay counts as when it is silence that is measured."""

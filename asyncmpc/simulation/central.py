@@ -11,7 +11,6 @@ import anyio.to_thread
 from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
-from asyncmpc.control.memory import read_all
 from asyncmpc.control.preparation import (
     PeakFloor,
     build_nodes,
@@ -19,6 +18,7 @@ from asyncmpc.control.preparation import (
     prepare,
     read_time,
 )
+from asyncmpc.control.readings import read_all
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
 from asyncmpc.local.shares import Split

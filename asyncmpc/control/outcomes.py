@@ -1,0 +1,122 @@
+"""What an agent applies once its step has ended, with a certificate or without."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from asyncmpc.blas import ONE_THREAD
+from asyncmpc.control.node import NoFallback
+from asyncmpc.control.step import Step
+from asyncmpc.local.relaxation import idlest_plan, shortfall
+from asyncmpc.local.shares import Split
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.lifting import at_rest
+from asyncmpc.protocol.certificate import Certificate
+from asyncmpc.protocol.groups.negotiation import Grouping
+from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.solver import solve_directly
+from asyncmpc.results.step_result import Outcome, Status
+
+
+def certified(step: Step) -> Outcome:
+    """Once the verdict is a certificate."""
+    assert step.negotiation is not None
+    step.solution = solution = step.negotiation.solution()
+    plan, certificate = solution.plan, solution.certificate
+    outcome = _outcome(step, "certified", plan, certificate.prices, solution.method)
+    return replace(outcome, gap_bound=certificate.gap_bound)
+
+
+async def carried_on(step: Step) -> Outcome:
+    """The group's plan if it was acquired, or else one made alone within the allowance."""
+    node, grouping = step.node, step.negotiation
+    if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
+        return await step.clock.offload(partial(ONE_THREAD.run, _alone, step, None))
+    node.remember(grouping)
+    if not grouping.allowance.acquired:
+        return await step.clock.offload(partial(ONE_THREAD.run, _alone, step, grouping.released))
+    outcome, certificate, group = (
+        certified(step),
+        grouping.solution().certificate,
+        grouping.group,
+    )
+    over, missed = grouping.is_over_allowance, certificate.exceeds or certificate.gave_way
+    if grouping.is_whole and group.released is None and not (over or missed):
+        return outcome
+    names = tuple(node.fleet.names[each] for each in group.members)
+    return _degraded(step, outcome, names, group.tag, over)
+
+
+def _alone(step: Step, released: Array | None) -> Outcome:
+    node, split = step.node, Split(step.node.fleet, step.now)
+    now = split.part_for(node.shares if node.fleet.size > 1 else None, released)
+    part = AgentPart(node.fleet, now)
+    ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
+    if isinstance(ending, Certificate):
+        plan, prices = part.plans[ending.check - 1], ending.prices
+    else:  # As when the state is absurd. Doing as little as possible is all that is left.
+        plan = idlest_plan(now.terms, now.state)
+        prices = np.zeros_like(now.shared.base)
+    allowance = split.allowance(node.shares) - (0 if released is None else released)
+    over = split.has_unshared_duty or not split.is_within(now.terms.use.of(plan), allowance)
+    return _degraded(
+        step,
+        _outcome(step, "degraded", plan, prices, "interior"),
+        (node.name,),
+        -node.peer.index - 1,
+        over,
+    )
+
+
+def _degraded(
+    step: Step, outcome: Outcome, group: tuple[str, ...], tag: int, over: bool
+) -> Outcome:
+    missed = shortfall(step.now.terms, outcome.plan)
+    return replace(
+        outcome,
+        status="degraded",
+        gap_bound=math.inf,
+        group=group,
+        tag=tag,
+        shortfall=missed,
+        over_allowance=over,
+    )
+
+
+def fallback(step: Step) -> tuple[Outcome, int]:
+    """The last certified plan moved up to now, and for how many stages it has been verified."""
+    node, now = step.node, step.now
+    last, horizon = node.certified, node.fleet.horizon
+    if last is None or now.time < last.now.time:
+        raise NoFallback("no earlier step was certified")
+    shift, has_set = now.time - last.now.time, node.fleet.terminal == "set"
+    if not has_set and shift >= horizon:
+        raise NoFallback("the last certified plans have run out")
+
+    ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
+    for k in range(horizon):
+        if k == len(inputs):
+            rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
+            move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - rest)
+            inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
+        elif node.subsystem.w_max is not None:  # The tightening has left room for this.
+            expected = last.solution.plan.states[shift + k]
+            inputs[k] = inputs[k] + node.model.terminal.K @ (states[k] - expected)
+        states.append(now.terms.dynamics.following(k, states[k], inputs[k]))
+    plan = Plan(np.array(states), np.array(inputs))
+
+    stages = horizon if has_set else horizon - shift
+    if broken := now.terms.breach(plan, stages):
+        raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
+    prices = rows_from(last.solution.certificate.prices, shift, horizon)
+    return _outcome(step, "fallback", plan, prices, node.fleet.settings.method), stages
+
+
+def _outcome(step: Step, status: Status, plan: Plan, prices: Array, method: str) -> Outcome:
+    cost = step.now.terms.cost(plan)
+    return Outcome(
+        step.node.name, status, plan, cost, prices, method, step.log, step.node.fleet.names
+    )
