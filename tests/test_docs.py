@@ -12,7 +12,7 @@ import nbformat
 import pytest
 
 import asyncmpc
-from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario, paper
+from asyncmpc import Network, Settings, Shared, Subsystem, energy, load_scenario, paper
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,7 +53,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_and_key_is_documented():
     text = "".join(page.read_text("utf-8") for page in PAGES)
     keys = [key for model in (Subsystem, Shared, Network, Settings) for key in model.model_fields]
-    words = [*asyncmpc.__all__, *paper.__all__, *keys]
+    words = [*asyncmpc.__all__, *energy.__all__, *paper.__all__, *keys]
     assert [word for word in words if not re.search(rf"`(await )?{word}\b", text)] == []
 
 

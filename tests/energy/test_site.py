@@ -115,3 +115,16 @@ def test_a_car_needs_a_free_station_that_exists():
         site.plug_in("a", kwh=5, departure=at(3))
     with pytest.raises(ModelError, match="no station is named 'z'"):
         site.plug_in("z", kwh=5, departure=at(3))
+
+
+@pytest.mark.parametrize(("reset", "plan"), [(False, [10, 0]), (True, [5, 5])])
+async def test_a_peak_is_free_to_reach_again_until_it_is_reset(reset, plan):
+    site = hourly(demand_charge=5)
+    site.plug_in("a", kwh=10, departure=at(1))
+    assert await site.step(at(0), 0.2) == near({"a": 10, "b": 0})
+    site.unplug("a")
+    if reset:
+        site.reset_peak()
+    site.plug_in("a", kwh=10, departure=at(3))
+    await site.step(at(1), [0.1, 0.2])
+    assert site.result.plans[0][:2, 0] == near(plan)

@@ -15,6 +15,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
+from tests.helpers.agents import Ring, step
 from tests.helpers.examples import virtual
 
 A, B = np.array([[0.85, 0.08], [0.05, 0.92]]), np.array([[0.25], [0.0]])
@@ -25,7 +26,7 @@ UNIT = Subsystem(
 HORIZON = 8
 
 
-def central(states, pasts, lag, limit, gains=(1,) * HORIZON):
+def central(states, pasts, lag, limit, gains=(1,) * HORIZON, decays=(1,) * HORIZON):
     """The least cost and the first inputs. `pasts` are the earlier inputs, newest last."""
     cost, constraints, plans = 0, [], []
     for x, past in zip(states, pasts, strict=True):
@@ -35,7 +36,7 @@ def central(states, pasts, lag, limit, gains=(1,) * HORIZON):
             change = u[k] - moves[len(past) + k - 1]
             cost += 4 * (x[1] - 1) ** 2 + 0.05 * u[k] ** 2 + 0.5 * change**2
             constraints += [u[k] >= 0, u[k] <= 1.5, change >= -0.25, change <= 0.2]
-            x = A @ x + gains[k] * B[:, 0] * moves[len(past) + k - lag]
+            x = decays[k] * A @ x + gains[k] * B[:, 0] * moves[len(past) + k - lag]
         cost += 4 * (x[1] - 1) ** 2
         plans.append(u)
     program = cp.Problem(cp.Minimize(cost), [*constraints, sum(plans) <= limit])
@@ -63,13 +64,31 @@ async def test_a_closed_loop_with_rates_and_dead_time_agrees_with_cvxpy(lag):
 
 
 async def test_scheduled_matrices_work_under_every_method(method):
-    gains = np.linspace(1, 0.5, HORIZON + 2)
-    unit = UNIT.replace(dead_time=1, schedule={"B": [gain * B for gain in gains]})
+    gains, decays = np.linspace(1, 0.5, HORIZON + 2), np.linspace(0.9, 1, HORIZON + 2)
+    schedule = {"A": [decay * A for decay in decays], "B": [gain * B for gain in gains]}
+    unit = UNIT.replace(dead_time=1, schedule=schedule)
     states, problem = [np.array([0.2, 0.1]), np.array([0.0, 0.3])], fleet([unit] * 2, 1.2)
     result = await virtual(problem, method=method, margin=1e-5).step(states, time=2)
-    assert result.cost == pytest.approx(central(states, [[0.1]] * 2, 1, 1.2, gains[2:])[0], 1e-3)
+    least, _ = central(states, [[0.1]] * 2, 1, 1.2, gains[2:], decays[2:])
+    assert result.cost == pytest.approx(least, 1e-3)
     assert sum(result.plans).max() == pytest.approx(1.2, abs=0.01)
     assert sum(result.plans).max() <= 1.2 + 1e-8
+
+
+@pytest.mark.slow
+async def test_lone_agents_remember_their_inputs_and_start_warm():
+    problem = fleet([UNIT.replace(dead_time=1, name=name) for name in "ab"], 0.9)
+    states, pasts, iterations = [np.array([0.2, 0.1]), np.array([0.0, 0.3])], [[0.1], [0.1]], []
+    async with Ring(problem, method="interior").running() as agents:
+        for _ in range(3):
+            results = await step(agents, states)
+            least, _ = central(states, pasts, 1, 0.9)
+            assert sum(each.cost for each in results) == pytest.approx(least, 1e-5)
+            assert sum(each.plans[0] for each in results).max() == pytest.approx(0.9)
+            states = [A @ x + B[:, 0] * past[-1] for x, past in zip(states, pasts, strict=True)]
+            pasts = [[each.inputs[0][0]] for each in results]
+            iterations.append(results[0].qp_solves[0])
+    assert max(iterations[1:]) < iterations[0]
 
 
 async def test_rates_count_from_what_was_really_applied():
