@@ -9,6 +9,10 @@ from asyncmpc.local.block import Block
 from asyncmpc.local.iterate import Point
 from asyncmpc.model.arrays import Array, Indices, rows_from
 
+# In a variable's own unit. Each solve pushes one that is free to grow, such as power bought and
+# sold at the same price, further from its bound. That must not add up from step to step.
+_FURTHEST = 1.0
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class WarmPoint:
@@ -41,4 +45,6 @@ class WarmPoint:
         found = order[known[order].searchsorted(wanted, side="right") - 1]
         unknowns = (self.values[found] - block.origin) / block.scale
         unknowns = np.where(self.role[found] == block.role, unknowns, 0.0)
+        flat = ~block.is_row & (block.curvature == 0)
+        unknowns[flat] = unknowns[flat].clip(-_FURTHEST, _FURTHEST)
         return np.asarray(unknowns.clip(block.lower, block.upper))

@@ -71,3 +71,19 @@ def test_a_large_tree_is_swept_from_its_centre(fan_out, count, hops):
         links[child].append(parent := (child - 1) // fan_out)
         links[parent].append(child)
     assert trees_of(links).hops == hops
+
+
+async def test_power_that_is_free_to_buy_and_sell_again_does_not_grow_from_step_to_step():
+    battery = Subsystem(A=1, B=1, D=1, u_min=-3, u_max=3, x_min=0, x_max=10)
+    tariff = 0.2 + 0.1 * np.sin(np.arange(40) * np.pi / 6)
+    prices = {"u_price": np.column_stack([tariff, -tariff])}
+    grid = Subsystem(A=0, B=[0, 0], D=[-1, 1], u_min=0, schedule=prices)
+    balance = Shared(min=0, max=0, schedule={"base": 3 + 2 * np.cos(np.arange(40))})
+    problem = Problem(subsystems=[battery, grid], horizon=12, shared=balance, terminal="none")
+    controller, states, largest = virtual(problem), [5, 0], []
+    for _ in range(25):
+        result = await controller.step(states)
+        states = following(result)
+        largest.append(result.plans[1].max())
+    assert max(largest) < 10 * largest[0]
+    verify_binding(problem, result, time=24)
