@@ -24,7 +24,7 @@ def line(name: str, method: str) -> list[str]:
     for warm in (False, True):
         settings = scenario.settings.replace(method=method, warm_start=warm, handover=False)
         run = asyncio.run(simulate(scenario.replace(settings=settings)))
-        floor = scenario.problem.shared.peak_floor
+        floor = Reference(scenario.problem, settings).floor
         for time, result in enumerate(run.results):
             Reference(scenario.problem, settings, time, floor=floor).verify(result)
             floor = np.maximum(floor, run.shared_use[time])

@@ -25,9 +25,6 @@ LEAST_REST, REST_PER_LINK, MOST_REST = 0.4, 0.08, 0.8
 # In seconds: the least delay that is counted with, and the one assumed if it is zero or unknown.
 LEAST_DELAY, UNKNOWN_DELAY = 0.001 / 3, 0.01 / 3
 
-# In a large fleet, repeats for news that only waits for the processor would swamp it.
-_SILENCE_PER_WORK = 5
-
 
 @dataclass(frozen=True, slots=True)
 class Timeouts:
@@ -67,7 +64,6 @@ class Step:
         self._measure_delay()
         self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
         self._last_sent = self._last_progress = 0.0
-        self._queued = self._worked_when_sent = 0.0
         self._progress = self._computing = 0
         self._recorded: Judgement | None = None
 
@@ -76,7 +72,7 @@ class Step:
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
         with self._blas:
             negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
-        self.clock.worked += self.clock.now() - started
+        self.clock.note_work(self.clock.now() - started)
         while True:
             try:
                 await self._negotiate(negotiation, started, on_verdict)
@@ -143,7 +139,7 @@ class Step:
         except StopIteration:
             return None
         finally:
-            self.clock.worked += self.clock.now() - begun
+            self.clock.note_work(self.clock.now() - begun)
 
     def _show_life_while(self, update: int, *, first: bool = False) -> None:
         """A long job in a thread must not pass for death."""
@@ -162,8 +158,7 @@ class Step:
             if message is not None:
                 channel.send(message)
                 self.log.messages += 1
-        self._last_sent, self._queued = self.clock.now(), self._queueing() / (1 + repeat)
-        self._worked_when_sent = self.clock.worked
+        self._last_sent = self.clock.now()
         if self._delay_varies:
             self._measure_delay()
 
@@ -186,16 +181,14 @@ class Step:
         stall = (
             0 if self._timeouts and self.verdict is None else self._last_sent - self._last_progress
         )
-        queueing = 0 if self._timeouts or self.node.alone else _SILENCE_PER_WORK * self._queueing()
-        repeat_at = self._last_sent + max(silence, stall / 8, queueing)
+        repeat_at = self._last_sent + max(silence, stall / 8)
+        # News that only waits for this processor is not lost, and repeats would swamp it further.
+        if not (self._timeouts or self.node.alone) and self.clock.is_busy(silence, self._inbox):
+            repeat_at = math.inf
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)
         elif not self._inbox.unread:
             await self._inbox.wait(repeat_at)
-
-    def _queueing(self) -> float:
-        """The most that this process has computed between two sends: news may be that late."""
-        return max(self._queued, self.clock.worked - self._worked_when_sent)
 
     async def _next_turn(self) -> float:
         if self._pauses:

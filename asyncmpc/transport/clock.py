@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 _SECONDS_PER_SOLVE = 0.002
 _SLICE, _TURNS_PER_SLICE = 0.005, 16
+# The processor is full when updates take over this share of it for a spell. Mail takes the rest.
+_BUSY_SHARE, _BUSY_SPELL = 0.2, 0.02
 
 
 class Clock(ABC):
@@ -27,9 +29,6 @@ class Clock(ABC):
         self._events: list[tuple[float, int, Callable[[Any], object], Any]] = []
         self._order = itertools.count()
         self._stopped = False
-        self.worked = (
-            0.0  # Seconds that its tasks have spent computing. None pass on a virtual clock.
-        )
 
     @abstractmethod
     def now(self) -> float:
@@ -57,6 +56,16 @@ class Clock(ABC):
 
     async def take_turn(self) -> None:  # noqa: B027
         """A task is about to compute on the event loop."""
+
+    def note_work(self, seconds: float) -> None:  # noqa: B027
+        """A task has just computed for so long."""
+
+    def is_busy(self, lull: float, wakeup: "Wakeup") -> bool:
+        """Whether work has filled the processor in the last `lull` seconds.
+
+        If so, `wakeup` is notified once it no longer has.
+        """
+        return False
 
     def park(self) -> None:  # noqa: B027
         """A task is about to block."""
@@ -144,6 +153,9 @@ class RealClock(Clock):
         self._timer_at = math.inf
         self._solves = 0
         self._counted_to = 0.0  # Solves overlap, and each second counts once.
+        self._load = self._load_at = 0.0
+        self._busy_at, self._lull = -math.inf, math.inf
+        self._awaiting_lull: dict[Wakeup, None] = {}
         self._giving_way: list[Wakeup] = []
         self._slice_end = math.inf
         self._turns: deque[asyncio.Future[None]] = deque()
@@ -160,7 +172,8 @@ class RealClock(Clock):
         finally:
             self._solves -= 1
             now = self.now()
-            self.worked, self._counted_to = self.worked + now - self._counted_to, now
+            self.note_work(now - self._counted_to)
+            self._counted_to = now
             while not self._solves and self._giving_way:
                 self._giving_way.pop().notify()
 
@@ -170,6 +183,32 @@ class RealClock(Clock):
             self._giving_way.append(wakeup := Wakeup(self))
             await wakeup.wait(self.now() + _SECONDS_PER_SOLVE * self._solves)
         await self.sleep_until(when)
+
+    def note_work(self, seconds: float) -> None:
+        now = self.now()
+        load = self._load + seconds / _BUSY_SHARE - (now - self._load_at)
+        self._load, self._load_at = min(max(load, 0.0), 5 * _BUSY_SPELL), now
+        if load > _BUSY_SPELL:
+            self._busy_at = now
+
+    def is_busy(self, lull: float, wakeup: Wakeup) -> bool:
+        if self.now() >= self._busy_at + lull:
+            return False
+        self._awaiting_lull[wakeup] = None
+        if lull < self._lull:  # One timer serves all, or a large fleet would do little but look.
+            self._lull = lull
+            self.call_at(self._busy_at + lull, self._look_for_lull, lull)
+        return True
+
+    def _look_for_lull(self, lull: float) -> None:
+        if lull != self._lull:
+            return
+        if self.now() < self._busy_at + lull:
+            self.call_at(self._busy_at + lull, self._look_for_lull, lull)
+            return
+        waiting, self._awaiting_lull, self._lull = self._awaiting_lull, {}, math.inf
+        for wakeup in waiting:
+            wakeup.notify()
 
     async def take_turn(self) -> None:
         # The loop runs all ready tasks before any timer. Once a large fleet has had its slice, the
