@@ -23,6 +23,8 @@ def line(name: str, method: str) -> list[str]:
     scenario, totals = load_scenario(name), []
     for warm in (False, True):
         settings = scenario.settings.replace(method=method, warm_start=warm, handover=False)
+        if method == "interior":  # So that the limits are judged exactly as written.
+            settings = settings.replace(margin=0)
         run = asyncio.run(simulate(scenario.replace(settings=settings)))
         floor = Reference(scenario.problem, settings).floor
         for time, result in enumerate(run.results):

@@ -30,8 +30,9 @@ _PATIENCE = 6
 # The last digits are cheap, and keep one agent's large cost from hiding another's poor plan.
 _FINE = 1e-9
 _RUNAWAY = 1e6
-# Of a cold start's. A smaller barrier gains when little has changed, and loses more when much has.
-_WARM_BARRIER = 2e-4
+# Warm starts: the barrier over a cold start's, and the least that the first two steps may be.
+# A small barrier gains most when little has changed. Short steps show that much has.
+_WARM_STARTS = (1e-4, 0.25), (1e-2, 0.0)
 
 
 class Solver:
@@ -109,11 +110,8 @@ class Solver:
         self._least_scale = min(float(first.lows[1]), barrier)
         self._dual_size, self._size, room = 0.0, 0.0, 1.0
         warm, self._warm = self._warm, None
-        if warm is not None and not impossible:
-            scales = _WARM_BARRIER * barrier, barrier, self._least_scale
-            if ending := (yield from self._descend(Order(Task.RESUME, scales, part.recall(warm)))):
-                return ending
-            self._dual_size = self._size = 0.0
+        if warm and not impossible and (ending := (yield from self._resume(warm, barrier))):
+            return ending
         for _ in range(0 if impossible else _MOST_STARTS):
             start = Order(Task.START, (barrier, room, self._least_scale))
             if ending := (yield from self._descend(start)) or (yield from refute(part)):
@@ -123,11 +121,24 @@ class Solver:
             barrier = 100 * room * max(barrier, min(self._dual_size, 1e8 * barrier))
         return ((yield from refute(part)) if impossible else None) or Stall()
 
-    def _descend(self, start: Order) -> Sweeps[Certificate | Refutation | None]:
+    def _resume(self, warm: WarmPoint, cold: float) -> Sweeps[Certificate | Refutation | None]:
+        for fraction, least_step in _WARM_STARTS:
+            scales = fraction * cold, cold, self._least_scale
+            start = Order(Task.RESUME, scales, self._part.recall(warm))
+            if ending := (yield from self._descend(start, least_step)):
+                return ending
+        self._dual_size = self._size = 0.0
+        return None
+
+    def _descend(
+        self, start: Order, least_step: float = 0.0
+    ) -> Sweeps[Certificate | Refutation | None]:
         status = yield from self._method.start(start)
         best, idle, unchecked, next_inquiry = math.inf, 0, None, 0.0
         least_error = math.inf
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
+            if iteration <= 2 and status.step < least_step:
+                break
             distance = self._distance(status)
             # Early on the cost falls with the gap, which hides the gain in `distance`.
             error = (status.gap + status.barrier) * (status.primal_residual + _FINE)
