@@ -1,12 +1,11 @@
 """A cold step of `interior` on a bill, beside central solvers"""
 
-import multiprocessing
-import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from asyncmpc import Network
-from benchmarks.common import table
+from asyncmpc import Network, StepResult
+from benchmarks.common import memory_use, table
 from benchmarks.stores import SOLVERS, Stores
 
 CASES = [
@@ -19,21 +18,22 @@ CASES = [
 ]
 
 
-def megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 def measured(case: tuple[str, int, int]) -> list[object]:
-    kind, count, horizon = case
-    stores, before, started = Stores.of(*case), megabytes(), time.process_time()
-    controller = stores.controller(Network(delay=1.0))
-    build, steps, memory = time.process_time() - started, [], 0.0
-    for _ in range(repeats := 3 if count <= 500 else 1):
+    (kind, count, horizon), stores, steps = case, Stores.of(*case), []
+
+    def timed_step() -> StepResult:
         started = time.process_time()
         result = controller.step_sync(stores.first, time=0)
         steps.append(time.process_time() - started)
-        memory = memory or megabytes() - before
-    step, rivals = min(steps), stores.rivals(result, repeats)
+        return result
+
+    with memory_use() as use:
+        started = time.process_time()
+        controller = stores.controller(Network(delay=1.0))
+        build, result = time.process_time() - started, timed_step()
+    for _ in range(2 * (count < 10_000)):
+        timed_step()
+    step, memory, rivals = min(steps), use["added"], stores.rivals(result, 3 if count <= 500 else 1)
     ratios = [f"{step / rivals[each]:.1f}" if each in rivals else "not run" for each in SOLVERS]
     effort = f"{build:.2f}", f"{step:.2f}", f"{memory:,.0f}", max(result.qp_solves)
     return [f"{count:,} {kind}", horizon, *effort, round(result.solve_time), *ratios]
@@ -43,5 +43,5 @@ def run(out: Path) -> None:
     headings = ["Fleet", "Horizon", "Build (s)", "Step (s)", "Memory added (MB)", "Iterations"]
     headings += ["Link delays", *(f"× {each}" for each in SOLVERS)]
     # A process per case, so that each has its own peak of memory.
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        table(headings, pool.imap(measured, CASES))
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        table(headings, pool.map(measured, CASES))

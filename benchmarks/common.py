@@ -1,11 +1,14 @@
 """The benchmarks' fleets, their central cvxpy baseline, and their tables."""
 
 import asyncio
+import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import cvxpy as cp
 import numpy as np
+import psutil
 
 from asyncmpc import (
     Controller,
@@ -24,6 +27,25 @@ def table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
     print("| " + " | ".join(headings) + " |\n|" + "---|" * len(headings), flush=True)
     for line in lines:
         print("| " + " | ".join(map(str, line)) + " |", flush=True)
+
+
+@contextmanager
+def memory_use() -> Iterator[dict[str, float]]:
+    """Afterwards holds the process's `peak` within the block, and how much was `added`, in MB."""
+    process, done, use = psutil.Process(), threading.Event(), {}
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.05):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield use
+    finally:
+        done.set()
+    peak = max(*sizes, process.memory_info().rss)
+    use.update(peak=peak / 2**20, added=(peak - sizes[0]) / 2**20)
 
 
 def unhindered(scenario: Scenario, **settings: object) -> Scenario:

@@ -1,43 +1,38 @@
 """One step against fleet size: tanks on an exponential graph"""
 
 import multiprocessing
-import threading
 from pathlib import Path
 from statistics import median
 
-import psutil
-
 from asyncmpc.results.plotting import finish, new_figure, save_png
 from asyncmpc.results.saving import writable_folder
-from benchmarks.common import CentralTanks, controller_of, table, tanks, timed_step, unhindered
+from benchmarks.common import (
+    CentralTanks,
+    controller_of,
+    memory_use,
+    table,
+    tanks,
+    timed_step,
+    unhindered,
+)
 
 SIZES = {"apdg": (4, 10, 30, 100, 300, 1000), "newton": (4, 10, 30, 100, 300)}
 
 
 def measure(method: str, count: int) -> dict[str, float]:
     """Runs in a process of its own, so that memory is this fleet's alone."""
-    process, done = psutil.Process(), threading.Event()
-    before = peak = process.memory_info().rss
-
-    def watch() -> None:
-        nonlocal peak
-        while not done.wait(0.05):
-            peak = max(peak, process.memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    scenario = unhindered(tanks(count), method=method)
-    controller = controller_of(scenario)
-    steps = [timed_step(controller, scenario) for _ in range(3 if count <= 100 else 1)]
-    done.set()
-    peak = max(peak, process.memory_info().rss)
+    with memory_use() as memory:
+        scenario = unhindered(tanks(count), method=method)
+        controller = controller_of(scenario)
+        steps = [timed_step(controller, scenario)]
+    steps += [timed_step(controller, scenario) for _ in range(4)]
     central = CentralTanks(scenario)
     for result, _, _ in steps:
         central.verify(result)
     return {
         "cpu": median(cpu for _, _, cpu in steps),
         "cvxpy": median(central.seconds() for _ in range(3)),
-        "added": (peak - before) / 2**20,
-        "peak": peak / 2**20,
+        **memory,
     }
 
 

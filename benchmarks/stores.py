@@ -88,15 +88,13 @@ class Stores:
         totals, peaks = cp.Variable((rows, len(self.price))), cp.Variable((rows, 1), nonneg=True)
         constraints = [
             x == cp.hstack([self.first[:, None], x[:, :-1]]) + self.hours * u,
-            totals == self.feeds @ u,
+            totals == cp.vstack([cp.sum(u[row::rows], axis=0) for row in range(rows)]),
             totals <= peaks,
             self.facets @ totals <= self.limit,
         ]
         cost = cp.sum(totals @ self.price) + self.peak_price * cp.sum(peaks)
         program = cp.Problem(cp.Minimize(cost), constraints)
-        data, chain, inverse = program.get_problem_data(
-            solver, solver_opts={}, canon_backend="SCIPY"
-        )
+        data, chain, inverse = program.get_problem_data(solver, solver_opts={})
         started = time.process_time()
         answer = chain.solve_via_data(program, data)
         seconds = time.process_time() - started
