@@ -1,6 +1,7 @@
 """One process per agent, on 127.0.0.1."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -50,9 +51,18 @@ def start():
 
 @pytest.fixture
 def quick(tmp_path):
-    text = shipped()["tanks_tight"].read_text("utf-8").replace("delay = 0.0661", "delay = 0.01")
+    """Injected waits add up over a step's hundred hops, and would use up a test's deadline."""
+    text = shipped()["tanks_tight"].read_text("utf-8")
+    text, waits = re.subn(r"(?m)^(delay|compute_time) = .*", r"\1 = 0", text)
+    assert waits == 5
     (path := tmp_path / "quick.toml").write_text(text, "utf-8")
     return path
+
+
+def next_record(agent):
+    line = agent.stdout.readline()
+    assert line, f"the agent ended with status {agent.wait()}: {agent.stderr.read()}"
+    return json.loads(line)
 
 
 def agents_of(scenario):
@@ -125,7 +135,7 @@ def test_a_killed_agent_costs_fallbacks_until_it_is_restarted(start, quick, meth
         )
 
     def until(process, wanted):
-        while (record := json.loads(process.stdout.readline())).get("status") != wanted:
+        while (record := next_record(process)).get("status") != wanted:
             pass
         return record
 
@@ -172,7 +182,7 @@ def test_the_others_keep_charging_while_one_is_killed_and_restarted(
 
     def until(index, size, after=-1):
         while True:
-            record = json.loads(agents[index].stdout.readline())
+            record = next_record(agents[index])
             seen.setdefault(record["time"], {})[index] = record.get("inputs", [[0]])[0][0]
             if record["time"] > after and len(record.get("groups", [[]])[0]) == size:
                 return record["time"]
