@@ -18,6 +18,16 @@ def dual_method(request):
     return request.param
 
 
-@pytest.fixture(params=["cvxopt", "daqp"])
+@pytest.fixture
+def no_pivots(monkeypatch):
+    """Every change of an active set goes to the QP solver, which small plants rarely need."""
+    monkeypatch.setattr("asyncmpc.local.qp.projection._MOST_PIVOTS", 0)
+
+
+@pytest.fixture(params=["cvxopt", "daqp", "pivots first"])
 def qp_solver(request):
+    """Each back end on its own, and the default as users run it."""
+    if request.param == "pivots first":
+        return "cvxopt"
+    request.getfixturevalue("no_pivots")
     return request.param

@@ -14,7 +14,18 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings, Shared
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.protocol.interior.part import AgentPart
-from tests.helpers.examples import NAMES, STATES, depot, following, tank, tanks, van, virtual
+from tests.helpers.examples import (
+    EMPTY,
+    NAMES,
+    STATES,
+    chargers,
+    depot,
+    following,
+    tank,
+    tanks,
+    van,
+    virtual,
+)
 from tests.helpers.reference import verify_binding
 
 ROUGH = Network(delay=0.01, jitter=0.008, loss=0.2, duplication=0.2, reordering=0.2, seed=3)
@@ -29,7 +40,7 @@ def solver_threads():
     return {thread for thread in threading.enumerate() if thread.name.startswith("asyncmpc")}
 
 
-async def test_the_real_clock_certifies_and_leaves_nothing_behind(method):
+async def test_the_real_clock_certifies_and_leaves_nothing_behind(method, no_pivots):
     tasks, threads = asyncio.all_tasks(), solver_threads()
     async with Controller(tanks(), Network.ring(4, delay=0.001), Settings(method=method)) as each:
         result = await each.step(STATES)
@@ -48,8 +59,8 @@ async def test_qps_run_off_the_loop_which_stays_free_meanwhile(monkeypatch):
         return solve(*arguments, **options)
 
     monkeypatch.setattr(cvxopt.solvers, "qp", needs_the_loop)
-    async with Controller(tanks()) as controller:
-        assert (await controller.step(STATES)).status == "certified"
+    async with Controller(chargers()) as controller:
+        assert (await controller.step(EMPTY)).status == "certified"
     assert threads
     assert threading.current_thread() not in threads
 
@@ -72,6 +83,7 @@ async def test_the_applications_tasks_keep_running(clock):
 
 
 @pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8, 13, 21])
+@pytest.mark.usefixtures("no_pivots")
 async def test_cancelling_at_any_point_leaves_no_task_and_a_usable_controller(clock, turns, method):
     settings = Settings(clock=clock, method=method)
     async with Controller(tanks(), Network(delay=0.001), settings) as controller:
@@ -86,7 +98,7 @@ async def test_cancelling_at_any_point_leaves_no_task_and_a_usable_controller(cl
         assert (await controller.step(STATES)).cost == pytest.approx(137.56, abs=0.02)
 
 
-async def test_a_solve_that_outlives_its_step_cannot_touch_the_next(monkeypatch):
+async def test_a_solve_that_outlives_its_step_cannot_touch_the_next(monkeypatch, no_pivots):
     entered, release, solve = threading.Event(), threading.Event(), Responder.solve
 
     def first_one_hangs(self, price):
@@ -98,7 +110,7 @@ async def test_a_solve_that_outlives_its_step_cannot_touch_the_next(monkeypatch)
     monkeypatch.setattr(Responder, "solve", first_one_hangs)
     async with Controller(tanks()) as controller:
         step = asyncio.create_task(controller.step(np.negative(STATES)))
-        await asyncio.to_thread(entered.wait, 30)
+        assert await asyncio.to_thread(entered.wait, 30)
         step.cancel()
         await asyncio.gather(step, return_exceptions=True)
         asyncio.get_running_loop().call_later(0.005, release.set)
@@ -169,7 +181,7 @@ async def test_a_faulty_delay_function_surfaces_as_itself():
         await virtual(tanks(), Network(delay=lambda *_: 1 / 0)).step(STATES)
 
 
-async def test_a_trace_accounts_for_the_whole_step(method):
+async def test_a_trace_accounts_for_the_whole_step(method, no_pivots):
     network = ROUGH.replace(duplication=0)
     controller = virtual(tanks(compute_time=0.002), network, method=method)
     result = await controller.step(STATES, trace=True)
@@ -215,7 +227,7 @@ async def test_blas_has_one_thread_in_our_calls_and_the_applications_setting_out
     with threadpool_limits(2):
         before, step = (
             threads(),
-            asyncio.create_task(virtual(tanks(), method="newton").step(STATES)),
+            asyncio.create_task(virtual(chargers(), method="newton").step(EMPTY)),
         )
         while not step.done():
             assert threads() == before

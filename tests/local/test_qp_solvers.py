@@ -10,6 +10,7 @@ from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.local.qp import backends
 from asyncmpc.local.qp.constraints import Inequalities
 from asyncmpc.local.qp.projection import Projector
+from asyncmpc.protocol.dual.pricing import best_price
 from tests.helpers.examples import STATES, tanks, virtual
 
 
@@ -73,7 +74,7 @@ def test_a_wrong_proposal_is_mended():
     )
 
 
-def test_the_cache_answers_only_while_the_active_set_holds(qp_solver):
+def test_the_cache_answers_only_while_the_active_set_holds(qp_solver, no_pivots):
     box = polytope(np.vstack([np.eye(2), -np.eye(2)]), np.ones(4))
     projector = Projector(box, backends.backend(qp_solver), None)
     projector.solve(np.array([2.0, 0]))
@@ -81,6 +82,38 @@ def test_the_cache_answers_only_while_the_active_set_holds(qp_solver):
     assert projector.from_cache(np.array([0.5, 0])) is None
     assert projector.from_cache(np.array([3.0, 2])) is None
     assert projector.from_cache(np.array([np.nan, 0])) is None
+
+
+def test_the_cache_mends_a_few_rows_and_leaves_many_to_the_solver():
+    box = polytope(np.vstack([np.eye(5), -np.eye(5)]), np.ones(10))
+    projector = Projector(box, backends.Cvxopt, None)
+    assert projector.from_cache(np.full(5, 2.0)) is None
+    for target in ([2, -3, 0, 4, 0], [2, 0.5, 0, -4, 0], [0, 0, 0, 0, 0]):
+        np.testing.assert_allclose(projector.from_cache(np.array(target)), np.clip(target, -1, 1))
+    assert projector.from_cache(np.array([np.nan, 0, 0, 0, 0])) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mended_active_set_gives_the_exact_projection(seed):
+    G, h, target, expected = random_case(seed)
+    projector, faces = Projector(polytope(G, h), backends.Cvxopt, None), set()
+    for fraction in np.linspace(0, 1, 200):
+        point = projector.from_cache(fraction * target)
+        faces.add(tuple(projector.face.rows))
+    assert len(faces) > 4
+    np.testing.assert_allclose(point, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_best_price_is_the_same_from_any_starting_rows(seed):
+    rng = np.random.default_rng(seed)
+    root, slope_at_zero = rng.normal(size=(6, 9)), rng.normal(size=6)
+    curvature, price = root @ root.T, cp.Variable(6, nonneg=True)
+    model = slope_at_zero @ price + cp.sum_squares(root.T @ price) / 2
+    cp.Problem(cp.Minimize(model)).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    for start in (np.zeros(6), np.ones(6), 1.0 * (price.value > 1e-6), np.eye(6)[0]):
+        best = best_price(start, slope_at_zero + curvature @ start, curvature, 0.0)
+        np.testing.assert_allclose(best, price.value, atol=1e-8)
 
 
 def test_curvature_is_the_derivative_of_the_slack_and_lies_below_its_bound(qp_solver):
@@ -95,9 +128,9 @@ def test_curvature_is_the_derivative_of_the_slack_and_lies_below_its_bound(qp_so
     assert spare[-1] > 0.01
 
 
-async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd):
+async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd, no_pivots):
     result = await virtual(tanks()).step(STATES)
-    assert sum(result.qp_solves) < sum(result.iterations) / 10
+    assert 0 < sum(result.qp_solves) < sum(result.iterations) / 10
     assert cvxopt.solvers.options == {}
     assert capfd.readouterr().out == ""
 

@@ -106,7 +106,7 @@ async def test_the_price_error_falls_geometrically():
     assert (worst[1:] < worst[:-1] / 8).all()
 
 
-async def test_inside_the_terminal_sets_the_lqr_law_needs_no_qp_solver(dual_method):
+async def test_inside_the_terminal_sets_the_lqr_law_needs_no_qp_solver(dual_method, no_pivots):
     states = 0.03 * np.array(STATES)
     controller = virtual(tanks(), method=dual_method)
     result = await controller.step(states, trace=True)

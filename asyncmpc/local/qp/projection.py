@@ -18,6 +18,8 @@ from asyncmpc.local.qp.constraints import ROUND_OFF, Inequalities
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _FEASIBLE = 1e-9
+# Active sets to try before the solver is asked, if factorising one is quick at this many variables.
+_MOST_PIVOTS, _MOST_PIVOTED = 3, 100
 
 
 class Face:
@@ -67,14 +69,24 @@ class Projector:
         self._backend = backend(polytope.G)
         self.is_instant = self._backend.is_instant
         self._lenient = polytope.h + _FEASIBLE * polytope.unit
+        self._pivots = _MOST_PIVOTS if polytope.G.shape[1] <= _MOST_PIVOTED else 0
         self._widened = False
 
     def from_cache(self, target: Array) -> Array | None:
-        """The projection, if the last active set still holds."""
-        if self.face is None:
-            return None
-        point, dropped, violated = self._judge(self.face, target)
-        return None if np.count_nonzero(dropped) or np.count_nonzero(violated) else point
+        """The projection, if the last active set still holds or is off by only a few rows."""
+        face, pivots = self.face, self._pivots
+        while face is not None:
+            point, dropped, violated = self._judge(face, target)
+            if np.count_nonzero(dropped):
+                rows = face.rows[~dropped]
+            elif np.count_nonzero(violated):
+                worst = (self.polytope.G @ point - self._lenient).argmax()
+                rows = np.sort([*face.rows, worst])
+            else:
+                self.face = face
+                return point
+            face, pivots = Face.of(self.polytope, rows) if pivots else None, pivots - 1
+        return None
 
     def solve(self, target: Array) -> Array | None:
         """The projection by way of the QP solver, or None if there seems to be none."""
