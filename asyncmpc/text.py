@@ -1,14 +1,17 @@
 """Small pieces of wording shared by errors, reprs and the terminal."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
-    """`a, b, c and 7 more`."""
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+def listing(items: Iterable[T], most: int = 6, text: Callable[[T], str] = str) -> str:
+    """`a, b, c and 7 more`. Only the items that are shown are turned into `text`."""
+    every = list(items)
+    rest = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(map(text, every[:most])) + rest
 
 
 def counted(count: int, noun: str) -> str:

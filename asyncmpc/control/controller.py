@@ -231,10 +231,7 @@ class Controller(Driver):
             raise NoFallback(f"the plans together would break {broken}")
 
     def _totals(self, steps: Sequence[Step], outcomes: Sequence[Outcome]) -> tuple[Array, float]:
-        uses = (
-            step.now.terms.use.of(each.plan) for step, each in zip(steps, outcomes, strict=True)
-        )
-        totals = sum(uses, steps[0].now.shared.base)
+        totals, _ = totals_of([step.now for step in steps], [each.plan for each in outcomes])
         terms = fleet_terms(self._nodes[0].fleet, steps[0].now.shared)
         return totals[0], terms.cost(as_plan(totals))
 

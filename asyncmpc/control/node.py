@@ -114,7 +114,7 @@ class Node:
             start = InteriorStart()
             if (warm := self._warm_start(now)) and isinstance(warm[1].warm_start, InteriorStart):
                 start = warm[1].warm_start.aged(warm[0])
-            return Interior(peer, log, self.fleet, now, replace(start, trees=trees), **flags)
+            return Interior(peer, log, self.fleet, now, trees, start, **flags)
 
         if settings.method == "interior" or (spoiled and hands_over):
             return interior()
@@ -165,8 +165,7 @@ class Node:
 
     def keep(self, now: StepData, solution: Solution) -> None:
         self.certified = Certified(now, solution)
-        if isinstance(start := solution.warm_start, InteriorStart):
-            self.trees = start.trees or self.trees
+        self.trees = solution.trees or self.trees
         self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
     def keep_degraded(self, now: StepData, solution: Solution | None) -> None:
@@ -175,9 +174,7 @@ class Node:
             start = solution.warm_start
             if isinstance(start, DualStart):
                 start = replace(start, loan=None)
-            elif isinstance(start, InteriorStart):
-                start = replace(start, trees=None)
-            self.keep(now, replace(solution, warm_start=start))
+            self.keep(now, replace(solution, warm_start=start, trees=None))
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

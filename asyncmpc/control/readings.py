@@ -1,7 +1,7 @@
 """Check what the application says of its plants: states or measurements, and inputs applied."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from asyncmpc.model.arrays import Array, numbers, vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.problem import Problem, by_position, in_order, read_state
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
+
+Argument = Literal["state", "states", "measurements"]
 
 
 class Reading(NamedTuple):
@@ -25,7 +27,7 @@ def read_one(
     name: str,
     values: Any,
     previous: Any,
-    argument: str,
+    argument: Argument,
     *,
     may_be_absent: bool = False,
 ) -> Reading:
@@ -48,7 +50,7 @@ def read_one(
     return Reading(np.where(missing, np.nan, known), True, previous)
 
 
-def either(field: str, states: Any, measurements: Any) -> tuple[Any, str]:
+def either(field: Argument, states: Any, measurements: Any) -> tuple[Any, Argument]:
     """The one of the two arguments that was given, and its name."""
     if states is not None and measurements is not None:
         raise ModelError(f"stand in for {field}; give only one of the two", "measurements")

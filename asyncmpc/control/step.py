@@ -183,7 +183,8 @@ class Step:
         )
         repeat_at = self._last_sent + max(silence, stall / 8)
         # News that only waits for this processor is not lost, and repeats would swamp it further.
-        if not (self._timeouts or self.node.alone) and self.clock.is_busy(silence, self._inbox):
+        may_defer = not (self._timeouts or self.node.alone)
+        if may_defer and self.clock.defer_until_lull(silence, self._inbox):
             repeat_at = math.inf
         if now >= repeat_at:
             await self._send(negotiation, repeat=True)

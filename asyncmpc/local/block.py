@@ -16,7 +16,8 @@ from asyncmpc.local.units import natural_units
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 # Columns of the builder's table of variables.
-_START, _UNIT, _LOWER, _UPPER, _WEIGHT, _REF, _PRICE, _PLACE, _ROLE = range(9)
+_COLUMNS = 9
+_START, _UNIT, _LOWER, _UPPER, _WEIGHT, _REF, _PRICE, _PLACE, _ROLE = range(_COLUMNS)
 # Places within a stage. In this order the KKT matrix is banded.
 _INPUT, _INPUT_ROW, _DYNAMICS, _STATE, _STATE_ROW, _PLACES = 2, 0, 3, 4, 5, 7
 
@@ -136,10 +137,10 @@ class _Builder:
 
     def _add(self, place: Array, start: Array, unit: Array | float) -> tuple[Indices, Array]:
         """New variables in the shape of `start`: their numbers, and their part of the table."""
-        table = np.zeros((*start.shape, 9))
+        table = np.zeros((*start.shape, _COLUMNS))
         table[..., _START], table[..., _UNIT], table[..., _PLACE] = start, unit, place
         table[..., _LOWER], table[..., _UPPER] = -np.inf, np.inf
-        self._tables.append(table.reshape(-1, 9))
+        self._tables.append(table.reshape(-1, _COLUMNS))
         table[..., _ROLE], self._role = self._role, self._role + 1
         self._count += start.size
         return np.arange(self._count - start.size, self._count).reshape(start.shape), table

@@ -74,7 +74,7 @@ class Iterate:
         barrier *= self.weight
         self.point, self._least_dual_size = point, least_cost_scale * self.weight
         slack = self._h - self._sign * point.unknowns[self._at]
-        pull = np.maximum(-self._sign * self._gradient_at(point)[self._at], 0)
+        pull = np.maximum(-self._sign * self._gradient_at(point)[0][self._at], 0)
         stiffness = cost_scale * self.weight
         lead = (slack - pull / stiffness) / 2
         larger = np.abs(lead) + np.sqrt(lead**2 + barrier / stiffness)
@@ -85,10 +85,9 @@ class Iterate:
 
     def factor(self, barrier: float) -> tuple[Array, Array, float, float, float]:
         """The use, the predictor's change to it, `w·z`, and the primal and dual residuals."""
-        (x, price), barrier = self.point, barrier * self.weight
+        x, barrier = self.point.unknowns, barrier * self.weight
         w, z, curvature = self._w, self._z, self.block.curvature
-        self._pull = self.kkt.product(x) + self._priced(price)
-        self._gradient = self._pull + self._slope + curvature * x
+        self._gradient, self._pull = self._gradient_at(self.point)
         self._ratio = z / w
         duals = max(
             np.abs(x * self._rows).max(),
@@ -145,9 +144,10 @@ class Iterate:
         self._w, self._z = self._w + primal * dw, self._z + dual * dz
         self._bound_residual = (1 - primal) * self._bound_residual
 
-    def _gradient_at(self, point: Point) -> Array:
+    def _gradient_at(self, point: Point) -> tuple[Array, Array]:
+        """The Lagrangian's gradient without the bounds, and the multipliers' part of it."""
         pull = self.kkt.product(point.unknowns) + self._priced(point.price)
-        return pull + self._slope + self.block.curvature * point.unknowns
+        return pull + self._slope + self.block.curvature * point.unknowns, pull
 
     def _direction(self, side: Array, price_change: Array) -> tuple[Array, Array]:
         dx = self.kkt.solve(side - self._priced(price_change))
@@ -187,8 +187,7 @@ class Iterate:
     def dual_bound(self, cost_size: float) -> float:
         """The least of the Lagrangian over the box, at the kept multipliers."""
         (x, price), block = self.kept, self.block
-        pull = self.kkt.product(x) + self._priced(price)
-        gradient = pull + self._slope + block.curvature * x
+        gradient, pull = self._gradient_at(self.kept)
         slope = gradient * self._variables
         edge = np.where(slope > 0, block.lower, block.upper)
         endless = (np.abs(edge) > STAND_IN) & (block.curvature == 0)
@@ -212,7 +211,7 @@ class Iterate:
     def idle_price(self) -> Array:
         """Per cell, how much nearer 0 the price could be with this block's plan unchanged."""
         price, (cells, columns, entries) = self.kept.price, self.block.use
-        gradient = self._gradient_at(self.kept)
+        gradient, _ = self._gradient_at(self.kept)
         spare = np.abs(price)
         np.minimum.at(
             spare, cells, np.maximum(gradient[columns] / entries * np.sign(price[cells]), 0)

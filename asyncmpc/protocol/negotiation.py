@@ -12,6 +12,7 @@ from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Cause, Certificate, Judgement, Stall, Tolerance, Verdict
+from asyncmpc.protocol.interior.trees import Trees
 
 # An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
 Work = Generator[Callable[[], Any], Any, None]
@@ -57,6 +58,7 @@ class Solution:
     certificate: Certificate
     method: Method
     warm_start: object = None
+    trees: Trees | None = None  # Those it swept, so that they need not be learned again.
 
 
 @dataclass(slots=True)

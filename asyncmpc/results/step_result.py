@@ -42,7 +42,7 @@ class PerAgent(tuple[T, ...]):
         return zip(self.names, self, strict=True)
 
     def __repr__(self) -> str:
-        return f"({listing((f'{name}: {value}' for name, value in self.items()), most=12)})"
+        return f"({listing(self.items(), 12, lambda each: f'{each[0]}: {each[1]}')})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,12 +108,10 @@ class StepResult:
         gap = f", gap ≤ {self.gap_bound:.2g}" if math.isfinite(self.gap_bound) else ""
         effort = f"{self.solve_time:.3g} s, {counted(self.messages, 'message')}"
         present = [(name, u) for name, u in self.inputs.items() if u is not None]
-        # Formatting is slow, and `asyncio.run` takes the repr of every result.
-        moves = [f"{name}: {np.array2string(u, precision=4)}" for name, u in present[:4]]
-        moves += [""] * len(present[4:])
-        return (
-            f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {listing(moves, 4)})"
+        moves = listing(
+            present, 4, lambda each: f"{each[0]}: {np.array2string(each[1], precision=4)}"
         )
+        return f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {moves})"
 
 
 @dataclass(frozen=True, slots=True, eq=False)

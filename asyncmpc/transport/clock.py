@@ -60,11 +60,8 @@ class Clock(ABC):
     def note_work(self, seconds: float) -> None:  # noqa: B027
         """A task has just computed for so long."""
 
-    def is_busy(self, lull: float, wakeup: "Wakeup") -> bool:
-        """Whether work has filled the processor in the last `lull` seconds.
-
-        If so, `wakeup` is notified once it no longer has.
-        """
+    def defer_until_lull(self, lull: float, wakeup: "Wakeup") -> bool:
+        """Notify `wakeup` once the processor has had room for `lull` seconds; False if it has."""
         return False
 
     def park(self) -> None:  # noqa: B027
@@ -142,6 +139,42 @@ class VirtualClock(Clock):
             waiter.set_result(None)
 
 
+class _Load:
+    """When work last filled the processor, and who waits for that to be over."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._level = self._level_at = 0.0
+        self._busy_at, self._lull = -math.inf, math.inf
+        self._awaiting_lull: dict[Wakeup, None] = {}
+
+    def add(self, seconds: float) -> None:
+        now = self._clock.now()
+        level = self._level + seconds / _BUSY_SHARE - (now - self._level_at)
+        self._level, self._level_at = min(max(level, 0.0), 5 * _BUSY_SPELL), now
+        if level > _BUSY_SPELL:
+            self._busy_at = now
+
+    def defer_until_lull(self, lull: float, wakeup: Wakeup) -> bool:
+        if self._clock.now() >= self._busy_at + lull:
+            return False
+        self._awaiting_lull[wakeup] = None
+        if lull < self._lull:  # One timer serves all, or a large fleet would do little but look.
+            self._lull = lull
+            self._clock.call_at(self._busy_at + lull, self._look_for_lull, lull)
+        return True
+
+    def _look_for_lull(self, lull: float) -> None:
+        if lull != self._lull:
+            return
+        if self._clock.now() < self._busy_at + lull:
+            self._clock.call_at(self._busy_at + lull, self._look_for_lull, lull)
+            return
+        waiting, self._awaiting_lull, self._lull = self._awaiting_lull, {}, math.inf
+        for wakeup in waiting:
+            wakeup.notify()
+
+
 class RealClock(Clock):
     """Keeps a single timer on the event loop, set for the earliest event."""
 
@@ -153,9 +186,7 @@ class RealClock(Clock):
         self._timer_at = math.inf
         self._solves = 0
         self._counted_to = 0.0  # Solves overlap, and each second counts once.
-        self._load = self._load_at = 0.0
-        self._busy_at, self._lull = -math.inf, math.inf
-        self._awaiting_lull: dict[Wakeup, None] = {}
+        self._load = _Load(self)
         self._giving_way: list[Wakeup] = []
         self._slice_end = math.inf
         self._turns: deque[asyncio.Future[None]] = deque()
@@ -185,30 +216,10 @@ class RealClock(Clock):
         await self.sleep_until(when)
 
     def note_work(self, seconds: float) -> None:
-        now = self.now()
-        load = self._load + seconds / _BUSY_SHARE - (now - self._load_at)
-        self._load, self._load_at = min(max(load, 0.0), 5 * _BUSY_SPELL), now
-        if load > _BUSY_SPELL:
-            self._busy_at = now
+        self._load.add(seconds)
 
-    def is_busy(self, lull: float, wakeup: Wakeup) -> bool:
-        if self.now() >= self._busy_at + lull:
-            return False
-        self._awaiting_lull[wakeup] = None
-        if lull < self._lull:  # One timer serves all, or a large fleet would do little but look.
-            self._lull = lull
-            self.call_at(self._busy_at + lull, self._look_for_lull, lull)
-        return True
-
-    def _look_for_lull(self, lull: float) -> None:
-        if lull != self._lull:
-            return
-        if self.now() < self._busy_at + lull:
-            self.call_at(self._busy_at + lull, self._look_for_lull, lull)
-            return
-        waiting, self._awaiting_lull, self._lull = self._awaiting_lull, {}, math.inf
-        for wakeup in waiting:
-            wakeup.notify()
+    def defer_until_lull(self, lull: float, wakeup: Wakeup) -> bool:
+        return self._load.defer_until_lull(lull, wakeup)
 
     async def take_turn(self) -> None:
         # The loop runs all ready tasks before any timer. Once a large fleet has had its slice, the

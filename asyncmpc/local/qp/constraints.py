@@ -51,7 +51,7 @@ class Constraints:
         if (weights := model.row_soft_weight[rows]).any():
             soft = np.unique(rows[weights > 0])
             G = np.hstack([G, (rows[:, None] == soft) / np.sqrt(2 * model.row_soft_weight[soft])])
-        self._lengths = np.sqrt((G**2).sum(axis=1))
+        self._lengths = np.linalg.norm(G, axis=1)
         self._scales = 1 / np.where(self._lengths > 0, self._lengths, 1.0)
         self._G = G * (self._signs * self._scales)[:, None]
 
@@ -104,7 +104,8 @@ class Constraints:
 
 
 def _normalised(rows: Inequalities) -> Inequalities:
-    lengths = np.sqrt((rows.G**2).sum(axis=1))
+    """After the equalities are solved away, what is left of a pinned row is round-off."""
+    lengths = np.linalg.norm(rows.G, axis=1)
     movable = lengths > 1e-11
     scale = 1 / np.where(movable, lengths, 1.0)
     G = rows.G * (scale * movable)[:, None]

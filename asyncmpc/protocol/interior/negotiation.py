@@ -36,12 +36,11 @@ class Relay:
 class InteriorStart:
     """What the next step starts from. Only the root has the fleet's `common` point."""
 
-    trees: Trees | None = None
     own: WarmPoint | None = None
     common: WarmPoint | None = None
 
     def aged(self, steps: int) -> "InteriorStart":
-        return InteriorStart(self.trees, *(p and p.aged(steps) for p in (self.own, self.common)))
+        return InteriorStart(*(p and p.aged(steps) for p in (self.own, self.common)))
 
 
 class Interior(MethodNegotiation):
@@ -51,6 +50,7 @@ class Interior(MethodNegotiation):
         log: Log,
         fleet: Fleet,
         now: StepData,
+        trees: Trees | None,
         start: InteriorStart,
         *,
         blames_margins: bool = False,
@@ -69,6 +69,7 @@ class Interior(MethodNegotiation):
         self.part = AgentPart(fleet, now, start.own)
         self._sweeps: Sweeps[Ending]
         self._solver = Solver(fleet, now, peer.tolerance, self._judged, warm=start.common)
+        self._keeps_start = fleet.settings.warm_start
         self._blames_margins, self._unannounced = blames_margins, announces
         self._sweep = 0
         self._order: Order | None = None
@@ -76,10 +77,10 @@ class Interior(MethodNegotiation):
         self._total: Report | None = None
         self._reports: dict[int, tuple[int, Report]] = {}
         self._lossy = self._order_unsent = self._report_unsent = False
-        self._links: Links | None = None if start.trees else {peer.index: peer.senders}
-        self._links_unsent = start.trees is None
-        if start.trees:
-            self._take_place(start.trees)
+        self._links: Links | None = None if trees else {peer.index: peer.senders}
+        self._links_unsent = trees is None
+        if trees:
+            self._take_place(trees)
 
     def _take_place(self, trees: Trees) -> None:
         index, receivers = self.peer.index, self.peer.receivers
@@ -223,9 +224,11 @@ class Interior(MethodNegotiation):
         return certificate.check <= len(self.part.plans)
 
     def solution(self) -> Solution:
-        certificate, start = self.verdict, InteriorStart(self.trees)
+        certificate, start = self.verdict, None
         assert isinstance(certificate, Certificate)
-        if not (certificate.gave_way or certificate.exceeds):  # Else it solved another problem.
+        # One that gave way solved another problem.
+        if self._keeps_start and not (certificate.gave_way or certificate.exceeds):
             common = self._solver.warm_point() if self._is_root else None
-            start = InteriorStart(self.trees, self.part.warm_point(), common)
-        return Solution(self.part.plans[certificate.check - 1], certificate, "interior", start)
+            start = InteriorStart(self.part.warm_point(), common)
+        plan = self.part.plans[certificate.check - 1]
+        return Solution(plan, certificate, "interior", start, self.trees)

@@ -62,9 +62,7 @@ class Report:
             return self
         cells, sums, lows, curvature = self.cells, self.sums, self.lows, self.curvature
         for other in others:
-            cells, lows = cells + other.cells, np.minimum(lows, other.lows)
-            if len(sums):
-                sums = sums + other.sums
+            cells, sums, lows = cells + other.cells, sums + other.sums, np.minimum(lows, other.lows)
             curvature += other.curvature
         return Report(cells, sums, lows, _compact(curvature) if len(curvature) > 1 else curvature)
 
