@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS, so that the limit reaches it.
@@ -5,6 +7,10 @@ from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
 threadpool_limits(1)  # The tests run in parallel already.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would walk all that was imported.
 
 
 @pytest.fixture(params=["apdg", "newton", "interior"])

@@ -70,7 +70,7 @@ def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
     runs = [run] if uncoordinated is None else [run, uncoordinated]
     parts = dict.fromkeys(part for each in runs for part in each.bill)
     lines = [[part, *(f"{each.bill.get(part, 0):,.2f}" for each in runs)] for part in parts]
-    lines.append(["total", *(f"{sum(each.bill.values()):,.2f}" for each in runs)])
+    lines.append(["total", *(f"{_total(each):,.2f}" for each in runs)])
     for row in range(len(run.shared_use.T)):
         lines.append(
             [f"largest total of row {row}", *(short(r.shared_use[:, row].max()) for r in runs)]
@@ -79,6 +79,15 @@ def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
             excesses = (_room(each, row) < -1e-6 * np.abs(each.shared_use).max() for each in runs)
             lines.append(["steps outside its limits", *(str(each.sum()) for each in excesses)])
     print_table(["bill", "coordinated", "uncoordinated"][: len(runs) + 1], lines)
+    if uncoordinated is not None and _total(run) > _total(uncoordinated) + 0.01:
+        say(
+            "Uncoordinated agents ignore the shared limits. Coordinated ones may pay early to keep "
+            f"them, and the bill covers only the {counted(len(run), 'step')} that ran."
+        )
+
+
+def _total(run: Trajectory) -> float:
+    return sum(run.bill.values())
 
 
 def _room(run: Trajectory, row: int) -> Array:

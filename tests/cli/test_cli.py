@@ -126,3 +126,11 @@ def test_paper_writes_four_figures_per_limit_and_a_table(asyncmpc, tmp_path):
     )
     assert "Σu as printed: 1.482" in out
     assert '10 × slower",APDG in lockstep' in (tmp_path / "measurements.csv").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("name", "dearer"), [("ev_overnight", True), ("depot", False)])
+def test_a_coordinated_bill_that_is_higher_says_why(asyncmpc, name, dearer):
+    status, out, _ = asyncmpc("run", name, "--steps", 1)
+    assert status == 0
+    assert "uncoordinated" in out
+    assert ("the bill covers only the 1 step that ran" in out) == dearer
