@@ -111,6 +111,7 @@ async def test_an_agent_that_restarts_mid_step_yields_no_certificate(method):
     assert all("restarted during" in str(error) for error in errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "topic"),
     [
@@ -135,6 +136,7 @@ async def test_a_link_known_at_one_end_only_is_found_out():
     assert any("sends_to does not match" in str(error) for error in errors)
 
 
+@pytest.mark.slow
 async def test_infeasibility_reaches_every_agent(method):
     async with Ring(tanks(0.25), method=method).running() as agents:
         shared = await step(agents, DRAINED)

@@ -82,6 +82,7 @@ async def test_the_applications_tasks_keep_running(clock):
     assert turns >= max(step.result().iterations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8, 13, 21])
 @pytest.mark.usefixtures("no_pivots")
 async def test_cancelling_at_any_point_leaves_no_task_and_a_usable_controller(clock, turns, method):

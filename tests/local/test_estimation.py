@@ -103,6 +103,7 @@ async def test_states_and_measurements_exclude_each_other():
         await CentralController(alone(TANKS)).step([[0, 0]], measurements=[[0]])
 
 
+@pytest.mark.slow
 async def test_a_slow_sensor_leaves_the_loop_stable_and_without_offset():
     room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1, x_ref=21, u_min=0, u_max=5, x0=18, estimator=NOISES)
     controller, x = CentralController(alone(room)), 18.0

@@ -113,6 +113,7 @@ def test_the_origin_on_a_bound_that_the_law_would_cross_names_terminal_cost():
         virtual(fleet_of(spring, Shared(max=1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost", "state", "move", "resource"),
     [

@@ -20,6 +20,7 @@ def batteries(count):
     return Problem(subsystems=units, horizon=12, shared=shared, terminal="none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["depot", "tanks_tight"])
 async def test_warm_starts_save_a_third_of_the_delays(name):
     settings = {"method": "interior", "clock": "virtual", "on_failure": "stop"}
@@ -58,6 +59,7 @@ async def test_a_warm_start_does_not_hide_that_no_plan_fits():
     verify_binding(depot(), await controller.step(EMPTY, time=0))
 
 
+@pytest.mark.slow
 async def test_a_fleet_thirty_times_the_size_takes_hardly_more_iterations():
     small, large = [await virtual(batteries(count)).step([4] * count) for count in (5, 150)]
     assert np.abs(large.prices).max() > 0.02
