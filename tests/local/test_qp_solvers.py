@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from asyncmpc import ModelError, Settings
+from asyncmpc import ConvergenceError, ModelError, Settings
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.local.qp import backends
 from asyncmpc.local.qp.constraints import Inequalities
@@ -126,6 +126,15 @@ def test_curvature_is_the_derivative_of_the_slack_and_lies_below_its_bound(qp_so
     spare = np.linalg.eigvalsh(responder.curvature_bound - exact)
     assert spare[0] > -1e-12
     assert spare[-1] > 0.01
+
+
+def test_a_point_that_is_really_outside_the_bounds_is_not_mended_into_a_plan():
+    _, nodes = build_nodes(tanks(), None, None)
+    responder, price = nodes[1].begin(prepare(nodes, np.array(STATES, float))[1])
+    point = responder.respond(price).point
+    assert responder.plan(point).inputs[0] == -1
+    with pytest.raises(ConvergenceError, match="could not be solved accurately"):
+        responder.plan(0.999 * point)
 
 
 async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd, no_pivots):

@@ -137,6 +137,37 @@ async def test_any_units_give_the_same_plans(cost, state, move, resource, method
     np.testing.assert_allclose(result.prices * resource / cost, plain.prices, atol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e7, 1e8])
+async def test_a_store_in_joules_may_rest_on_a_bound_of_zero(unit, dual_method):
+    def stores(unit):
+        model = {"A": 1, "B": 0.5, "Q": unit**-2, "R": unit**-2, "D": 1}
+        bounds = {"u_min": -unit, "u_max": unit, "x_min": 0, "x_max": 2 * unit}
+        pair = [Subsystem(**model, **bounds, x_ref=ref * unit) for ref in (-1000, 2)]
+        return Problem(subsystems=pair, horizon=6, shared=Shared(max=unit / 2), terminal="cost")
+
+    plain, large = [
+        await virtual(stores(each), method=dual_method, handover=False).step([0, 0])
+        for each in (1.0, unit)
+    ]
+    verify_binding(stores(1.0), plain)
+    np.testing.assert_allclose(np.divide(large.plans, unit), plain.plans, atol=1e-8)
+    assert large.predicted_states[0].min() >= -5e-8
+
+
+async def test_an_input_in_watts_keeps_a_bound_of_zero_beside_a_stiff_soft_bound(dual_method):
+    most = np.array([0, 1, 1, 0, 0, 0, 1, 1]) * 1e5
+    model = {"A": 1, "B": 0.01, "Q": 0.002, "R": 1e-8, "D": 1e-5, "x_ref": 1e4, "u_min": -1e5}
+    store = Subsystem(**model, x_max=2000, soft_weight=100, schedule={"u_max": most})
+    problem = Problem(subsystems=[store], horizon=4, shared=Shared(max=2), terminal="cost")
+    controller, states = virtual(problem, method=dual_method, handover=False), [1000]
+    for time in range(4):
+        result = await controller.step(states)
+        central = await virtual(problem, method="interior").step(states, time=time)
+        assert (result.plans[0].ravel() <= most[time : time + 4]).all()
+        assert result.cost == pytest.approx(central.cost, rel=1e-8)
+        states = following(result)
+
+
 async def test_weights_far_apart_in_one_plant(qp_solver):
     problem = tanks(0.5, Q=[1e9, 1e-4], R=1e-4, terminal="cost")
     result = await virtual(problem, method="newton", qp_solver=qp_solver).step(STATES)

@@ -10,11 +10,12 @@ from asyncmpc.local.block import block_of
 from asyncmpc.local.diagnosis import diagnose, least_use, numerical_failure
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
-from asyncmpc.local.qp.constraints import ROUND_OFF, with_pins
+from asyncmpc.local.qp.constraints import ROUND_OFF, Constraints, with_pins
 from asyncmpc.local.qp.projection import Face, Projector
+from asyncmpc.local.relaxation import least_misses
 from asyncmpc.local.rows import SIDES
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
+from asyncmpc.local.terms import Plan, Terms
 from asyncmpc.model.arrays import Array, Indices
 
 # Slacks are differences from the unconstrained plan's. Beyond this many limits, as after a fill
@@ -75,7 +76,8 @@ class Responder:
             self.H[np.linalg.norm(self.H, axis=1) <= 1e-11 * np.linalg.norm(usage, axis=1)] = 0
 
         guess = None if active_ids is None else np.flatnonzero(np.isin(polytope.ids, active_ids))
-        self.projector = Projector(polytope, backend(fleet.settings.qp_solver), guess)
+        self._backend = backend(fleet.settings.qp_solver)
+        self.projector = Projector(polytope, self._backend, guess)
 
     @cached_property
     def curvature_bound(self) -> Array:
@@ -124,17 +126,30 @@ class Responder:
         """The plan at a point, checked in the user's own units to be what was negotiated."""
         z = self._origin + (point if self._basis is None else self._basis @ point)
         plan = self._model.corrected(self._centre, z[: self._model.size])
-        broken = self._terms.breach(plan)
-        # An input on its bound should read exactly as that bound.
-        lower, upper = self._terms.bounds[0].lower, self._terms.bounds[0].upper
-        noise = 1e-12 * np.abs(plan.inputs).max(axis=0)
-        inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
-        plan = Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
+        plan = self._mended(plan) if self._terms.breach(plan) else _snapped(plan, self._terms)
 
         slack = self._slack_of(plan)
         drift = np.abs(slack - (self.base_slack - self.H @ point)).max(initial=0.0)
         size = min(np.abs(slack - self._share).max(initial=0.0), 1)
-        if broken or not drift <= self._most_drift + ROUND_OFF * size:
+        if not drift <= self._most_drift + ROUND_OFF * size:
+            raise numerical_failure(self.name)
+        return plan
+
+    def _mended(self, rough: Plan) -> Plan:
+        """The nearest plan within the hard bounds, if it costs the same.
+
+        In large units, the round-off from a distant centre can carry a plan past a bound of 0.
+        Taken as the centre itself, the plan is corrected at its own scale.
+        """
+        terms, model, cost = self._terms, self._model, self._terms.cost(rough)
+        plan = terms.dynamics.run(self._state, rough.inputs)
+        if (reduced := Constraints(model, least_misses(terms, None)).reduced(plan)) is not None:
+            polytope, origin, basis = reduced
+            step = Projector(polytope, self._backend, None).solve(np.zeros(polytope.G.shape[1]))
+            if step is not None:
+                plan = model.corrected(plan, origin + (step if basis is None else basis @ step))
+        plan = terms.dynamics.run(self._state, _snapped(plan, terms).inputs)
+        if terms.breach(plan) or not terms.cost(plan) <= cost + 1e-9 * abs(cost):
             raise numerical_failure(self.name)
         return plan
 
@@ -162,3 +177,11 @@ class Responder:
 
     def active_ids(self, response: Response) -> Indices:
         return self.projector.polytope.ids[response.face.rows]
+
+
+def _snapped(plan: Plan, terms: Terms) -> Plan:
+    """An input on its bound should read exactly as that bound."""
+    lower, upper = terms.bounds[0].lower, terms.bounds[0].upper
+    noise = 1e-12 * np.abs(plan.inputs).max(axis=0)
+    inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
+    return Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
