@@ -31,12 +31,9 @@ def measured(case: tuple[str, int, int]) -> list[object]:
         started = time.process_time()
         controller = stores.controller(Network(delay=1.0))
         build, result = time.process_time() - started, timed_step()
-    # In turns, so that a drift in the machine's speed falls on both sides.
-    rounds = [stores.rivals(result)]
-    for _ in range(4 if count <= 500 else 1 if count < 10_000 else 0):
-        rounds.append(stores.rivals(timed_step()))
-    step, memory = min(steps), use["added"]
-    rivals = {solver: min(each[solver] for each in rounds) for solver in rounds[0]}
+    for _ in range(2 * (count < 10_000)):
+        timed_step()
+    step, memory, rivals = min(steps), use["added"], stores.rivals(result, 3 if count <= 500 else 1)
     ratios = [f"{step / rivals[each]:.1f}" if each in rivals else "not run" for each in SOLVERS]
     effort = f"{build:.2f}", f"{step:.2f}", f"{memory:,.0f}", max(result.qp_solves)
     return [f"{count:,} {kind}", horizon, *effort, round(result.solve_time), *ratios]

@@ -112,12 +112,14 @@ class Stores:
         peaks = totals.max(axis=1, initial=0)
         return float((totals @ self.price).sum() + self.peak_price * peaks.sum())
 
-    def rivals(self, result: StepResult) -> dict[str, float]:
-        """Each central solver's seconds, once it has confirmed the result."""
+    def rivals(self, result: StepResult, repeats: int = 1) -> dict[str, float]:
+        """Each central solver's least seconds, once it has confirmed the result."""
         cost, seconds = self.verified_cost(result), {}
         for solver in SOLVERS:
             if solver != "HIGHS" or len(self.first) <= 1000:  # Beyond that it takes many minutes.
-                least, seconds[solver] = self.centrally(solver)
+                least, seconds[solver] = min(
+                    (self.centrally(solver) for _ in range(repeats)), key=lambda found: found[1]
+                )
                 assert cost - least <= result.gap_bound + 1e-5 * abs(least), "the bound is false"
                 assert least - cost <= 1e-4 * abs(least), f"{solver} misses the gap that we keep"
         return seconds
