@@ -17,6 +17,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*QUICK, *LONG}:
         parser.error(f"no benchmark is named {sorted(unknown)[0]!r}")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Before NumPy loads, here and in child processes.
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in arguments.names or QUICK:
         module = import_module(f"benchmarks.{name}")

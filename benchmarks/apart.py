@@ -4,7 +4,7 @@ import gc
 import time
 import types
 from collections import Counter
-from collections.abc import Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,6 +15,7 @@ from asyncmpc.control.step import Step
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel, Inbox
+from asyncmpc.transport.clock import Clock
 from benchmarks.common import table
 from benchmarks.stores import Stores
 
@@ -66,7 +67,11 @@ def slowest_path(controller: Controller, stores: Stores) -> tuple[StepResult, fl
     async def timed_run(step: Step, on_verdict: object) -> None:
         await watches.timed(step.now.agent, run(step, on_verdict))
 
+    async def on_the_stopwatch(clock: Clock, work: Callable[[], object]) -> object:
+        return work()
+
     with (
+        patch.object(Clock, "offload", on_the_stopwatch),
         patch.object(Step, "run", timed_run),
         patch.object(Channel, "send", lambda self, m: watches.sent(m) or send(self, m)),
         patch.object(Inbox, "mail", lambda self: watches.received(mail(self))),

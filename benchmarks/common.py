@@ -22,6 +22,9 @@ from asyncmpc import (
 )
 from tests.helpers.reference import Optimum, Reference
 
+# The shipped tanks solve every QP afresh and never rest. This puts the defaults back.
+DEFAULT_PACE = {"reuse_active_set": True, "rest": None}
+
 
 def table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
     print("| " + " | ".join(headings) + " |\n|" + "---|" * len(headings), flush=True)
@@ -50,13 +53,12 @@ def memory_use() -> Iterator[dict[str, float]]:
 
 def unhindered(scenario: Scenario, **settings: object) -> Scenario:
     """On the real clock with no injected delay or compute time, and every step cold."""
+    cold = {"clock": "real", "warm_start": False, "handover": False}
     subsystems = [each.replace(compute_time=0) for each in scenario.problem.subsystems]
     return scenario.replace(
         problem=scenario.problem.replace(subsystems=subsystems),
         network=scenario.network.replace(delay=0, jitter=0),
-        settings=scenario.settings.replace(
-            clock="real", warm_start=False, handover=False, **settings
-        ),
+        settings=scenario.settings.replace(**cold | DEFAULT_PACE | settings),
     )
 
 

@@ -7,6 +7,7 @@ from importlib import metadata
 from typing import Annotated
 
 import typer
+from threadpoolctl import threadpool_limits
 
 from asyncmpc.cli import agent, charge, check, paper, run
 from asyncmpc.cli.terminal import complain
@@ -44,7 +45,9 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):  # A name must not crash a legacy terminal.
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        # Our matrices are too small for BLAS to gain from threads. The setting is the whole
+        # process's, so only the command makes it, and the library leaves it to the application.
+        with warnings.catch_warnings(), threadpool_limits(1):
             warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
             app(prog_name="asyncmpc")
     except AsyncMPCError as error:

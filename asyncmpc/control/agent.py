@@ -4,6 +4,7 @@ import asyncio
 import random
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any, Self
 
 import anyio
@@ -59,6 +60,8 @@ class Agent(Driver):
         Where it listens and connects.
     network
         For experiments: delay, loss and faults to inject into what this agent does and sends.
+    executor
+        The application's own thread pool for the QPs, in place of a private one.
     """
 
     def __init__(
@@ -70,6 +73,7 @@ class Agent(Driver):
         sends_to: Sequence[str],
         endpoints: Endpoints,
         network: Network | None = None,
+        executor: Executor | None = None,
     ) -> None:
         require_kind(subsystem, Subsystem, "subsystem")
         require_kind(fleet, Fleet, "fleet")
@@ -95,7 +99,7 @@ class Agent(Driver):
 
         network = Network() if network is None else network
         require_kind(network, Network, "network")
-        super().__init__(Wiring(network, fleet.names), [self._node])
+        super().__init__(Wiring(network, fleet.names), [self._node], executor)
         self._gateway = Gateway(fleet, self._node.peer)
         names = [fleet.names[each] for each in receivers]
         self._transport = ZenohTransport(subsystem.name, names, endpoints)

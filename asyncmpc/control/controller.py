@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import count
 from typing import Any, Self
@@ -31,7 +32,7 @@ from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import Links
-from asyncmpc.transport.clock import RealClock, VirtualClock
+from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.tasks import StepTasks
 
 
@@ -41,6 +42,9 @@ class Controller(Driver):
     The controller hands each agent its state, starts the agents and collects their plans. It has
     no part in their iteration or in their decision to stop. `async with` ends its solver threads
     promptly; without it they end when the controller is collected.
+
+    The agents solve their QPs in `executor`, if the application lends its own thread pool. That
+    pool is never shut down from here.
 
     Examples
     --------
@@ -53,9 +57,14 @@ class Controller(Driver):
     """
 
     def __init__(
-        self, problem: Problem, network: Network | None = None, settings: Settings | None = None
+        self,
+        problem: Problem,
+        network: Network | None = None,
+        settings: Settings | None = None,
+        *,
+        executor: Executor | None = None,
     ) -> None:
-        super().__init__(*build_nodes(problem, network, settings))
+        super().__init__(*build_nodes(problem, network, settings), executor)
         self._problem, self._given_settings = problem, settings
 
     @property
@@ -110,7 +119,6 @@ class Controller(Driver):
             After any of them, and after cancellation, the controller is ready for the next step.
         """
         with self._one_at_a_time():
-            clock = RealClock(self._threads)
             time, deadline = read_time(time, self._next_time), read_deadline(deadline)
             measured = read_all(
                 self._problem,
@@ -122,9 +130,7 @@ class Controller(Driver):
             if all(reading.values is None for reading in measured):
                 raise ModelError("every state is None, so there is nobody to plan for", "states")
             step_data = prepare(self._nodes, measured, time, forecast, self._peak)
-            tasks = StepTasks(
-                VirtualClock(len(step_data)) if self.settings.clock == "virtual" else clock
-            )
+            tasks = StepTasks(new_clock(self.settings.clock, self._threads))
             links = Links(
                 self._wiring,
                 tasks.clock,
@@ -209,7 +215,7 @@ class Controller(Driver):
             self._problem = problem
 
     async def aclose(self) -> None:
-        """End the solver threads. A later step would start them again."""
+        """End the solver threads, unless they are lent. A later step would start them again."""
         await self._threads.aclose()
 
     async def __aenter__(self) -> Self:

@@ -5,6 +5,7 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from functools import partial
 from asyncmpc.control import failures
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.control.outcomes import carried_on, certified, fallback
-from asyncmpc.control.preparation import PeakFloor, concluded
+from asyncmpc.control.preparation import PeakFloor, concluded, longest_first_update
 from asyncmpc.control.step import Step, Timeouts
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
 from asyncmpc.local.step_data import StepData
@@ -34,9 +35,9 @@ _LOGGER.addHandler(logging.NullHandler())
 class Driver(ABC):
     """A subclass provides the channels, and says what it can know about the fleet's totals."""
 
-    def __init__(self, wiring: Wiring, nodes: Sequence[Node]) -> None:
+    def __init__(self, wiring: Wiring, nodes: Sequence[Node], executor: Executor | None) -> None:
         self._wiring, self._nodes = wiring, nodes
-        self._threads = SolverThreads()
+        self._threads = SolverThreads(executor)
         self._busy = threading.Lock()
         self._next_time = 0
         self._peak = PeakFloor(nodes[0].fleet)
@@ -48,9 +49,8 @@ class Driver(ABC):
 
     @property
     def _hop(self) -> float:
-        slowest = max(node.subsystem.compute_time for node in self._nodes)
         wiring = self._wiring
-        return slowest + (
+        return longest_first_update(wiring, self._nodes) + (
             wiring.longest_first_delay if self._keeps_going else wiring.longest_fixed_delay
         )
 
@@ -111,10 +111,11 @@ class Driver(ABC):
         tasks.clock.call_at(deadline, tasks.finish, late)
         nodes, steps = {node.peer.index: node for node in self._nodes}, []
         for now, own in zip(step_data, channels, strict=True):
-            pauses = () if timeouts else self._wiring.downtime(now.agent, time)
-            steps.append(
-                Step(nodes[now.agent], now, tasks.clock, own, patience, pauses, recorder, timeouts)
-            )
+            node = nodes[now.agent]
+            pace = self._wiring.pace(now.agent, node.subsystem.compute_time, time)
+            if timeouts:  # A fault on an agent cuts its links instead, so that it can plan alone.
+                pace = replace(pace, pauses=())
+            steps.append(Step(node, now, tasks.clock, own, patience, pace, recorder, timeouts))
         return steps
 
     async def _finish(self, tasks: StepTasks, steps: Sequence[Step], deadline: float) -> StepResult:

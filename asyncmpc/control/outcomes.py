@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.step import Step
 from asyncmpc.local.relaxation import idlest_plan, shortfall
@@ -34,10 +33,10 @@ async def carried_on(step: Step) -> Outcome:
     """The group's plan if it was acquired, or else one made alone within the allowance."""
     node, grouping = step.node, step.negotiation
     if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
-        return await step.clock.offload(partial(ONE_THREAD.run, _alone, step, None))
+        return await step.clock.offload(partial(_alone, step, None))
     node.remember(grouping)
     if not grouping.allowance.acquired:
-        return await step.clock.offload(partial(ONE_THREAD.run, _alone, step, grouping.released))
+        return await step.clock.offload(partial(_alone, step, grouping.released))
     outcome, certificate, group = (
         certified(step),
         grouping.solution().certificate,

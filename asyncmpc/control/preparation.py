@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
 from asyncmpc.control.readings import Reading
@@ -62,7 +61,7 @@ def build_nodes(
     for index, subsystem in enumerate(problem.subsystems):
         if model := copy(kept.get(fleet.names[index])):
             model.fleet = fleet
-        with ONE_THREAD, naming_subsystem(index, fleet.names[index]):
+        with naming_subsystem(index, fleet.names[index]):
             links = wiring.senders[index], wiring.receivers[index]
             nodes.append(Node(subsystem, fleet, index, *links, model=model))
     # Here the links and the shares are configuration.
@@ -71,6 +70,12 @@ def build_nodes(
     for node in nodes:
         node.view, node.trees = view, trees
     return wiring, nodes
+
+
+def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:
+    """The longest compute time, with each function asked for it at the start of a step."""
+    paces = (wiring.pace(node.peer.index, node.subsystem.compute_time, 0) for node in nodes)
+    return max(pace.update_takes(0.0) for pace in paces)
 
 
 class PeakFloor:

@@ -6,13 +6,11 @@ It sees its own subsystem, its own links and the fleet configuration, and nothin
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
-from asyncmpc.blas import ONE_THREAD, threads_for
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.wiring import Interval
+from asyncmpc.model.wiring import Pace
 from asyncmpc.protocol.certificate import Judgement, Verdict
 from asyncmpc.protocol.groups.negotiation import BEAT, Grouping
 from asyncmpc.protocol.negotiation import GaveUp, Log, Negotiation, Solution, Work
@@ -42,7 +40,7 @@ class Step:
         clock: Clock,
         channels: tuple[Sequence[Channel], Sequence[Channel]],
         patience: float,
-        pauses: Sequence[Interval] = (),
+        pace: Pace,
         recorder: Recorder | None = None,
         timeouts: Timeouts | None = None,
     ) -> None:
@@ -55,14 +53,15 @@ class Step:
         self.clock = clock
         self._inbound, self._outbound = inbound, outbound = channels
         self._patience = patience
-        self._pauses = pauses
+        self._pace, self._pauses = pace, pace.pauses
         self._recorder = recorder
         self._timeouts = timeouts
         self._inbox = Inbox(clock, inbound)
-        self._blas = threads_for(now.terms.dynamics.B.shape, now.shared.base.size)
         self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
         self._measure_delay()
-        self._rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
+        automatic_rest = min(max(REST_PER_LINK * len(outbound), LEAST_REST), MOST_REST)
+        named_rest = node.fleet.settings.rest
+        self._rest = automatic_rest if named_rest is None else named_rest
         self._last_sent = self._last_progress = 0.0
         self._progress = self._computing = 0
         self._recorded: Judgement | None = None
@@ -70,8 +69,7 @@ class Step:
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
-        with self._blas:
-            negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
+        negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
         self.clock.note_work(self.clock.now() - started)
         while True:
             try:
@@ -92,7 +90,7 @@ class Step:
                 await self._update(negotiation, started)
                 await self._send(negotiation)
                 if negotiation.verdict is None and negotiation.rests:
-                    await self.clock.rest_until(started + self._rest * self._delay)
+                    await self._rest_after(started)
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
                 await self._send(negotiation)
@@ -122,27 +120,34 @@ class Step:
         calls, work, result = self.log.solver_calls, negotiation.update(), None
         while (job := self._next_job(work, result)) is not None:
             self._show_life_while(self.log.updates, first=True)
-            result = await self.clock.offload(partial(ONE_THREAD.run, job))
-        self._computing = 0
-        if compute_time := self.node.subsystem.compute_time:
+            result = await self.clock.offload(job)
+        if compute_time := self._pace.update_takes(started):
+            if compute_time > self._hop and self._computing != self.log.updates:
+                self._show_life_while(self.log.updates, first=True)
             await self.clock.sleep_until(started + compute_time)
+        self._computing = 0
         if self._recorder is not None:
             prices, solved = negotiation.prices, self.log.solver_calls > calls
             self._recorder.update(self.node.name, started, self.clock.now(), prices, solved)
         self._note_progress()
 
+    async def _rest_after(self, started: float) -> None:
+        if self._rest:
+            await self.clock.rest_until(started + self._rest * self._delay)
+        else:  # Only the mail that is due by now is let in.
+            await self.clock.sleep_until(started)
+
     def _next_job(self, work: Work, result: object) -> Callable[[], object] | None:
         begun = self.clock.now()
         try:
-            with self._blas:
-                return work.send(result)
+            return work.send(result)
         except StopIteration:
             return None
         finally:
             self.clock.note_work(self.clock.now() - begun)
 
     def _show_life_while(self, update: int, *, first: bool = False) -> None:
-        """A long job in a thread must not pass for death."""
+        """A long update must not pass for death."""
         if isinstance(self.negotiation, Grouping) and (first or update == self._computing):
             self._computing = update
             for channel in () if first else self._outbound:

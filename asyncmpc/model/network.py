@@ -1,8 +1,6 @@
 """Who talks to whom, and how badly the links behave."""
 
-import inspect
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -23,10 +21,8 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.graphs import GraphName
 from asyncmpc.model.sizes import MOST_LINKS, require_at_most
+from asyncmpc.model.timing import Timing, for_json, timing
 from asyncmpc.text import counted
-
-DelayFunction = Callable[[str, str, float], float]
-LinkDelay = float | DelayFunction
 
 
 def _node(value: object) -> str | int:
@@ -39,22 +35,8 @@ def _edge(value: object) -> tuple[str | int, str | int]:
     return _node(value[0]), _node(value[1])
 
 
-def seconds(value: object) -> float:
-    if not 0 <= (time := number(value)) < math.inf:
-        raise ModelError(f"expected a finite number of seconds, 0 or more, got {value!r}")
-    return time
-
-
-def _link_delay(value: object) -> LinkDelay:
-    if not callable(value):
-        return seconds(value)
-    try:
-        inspect.signature(value).bind("sender", "receiver", 0.0)
-    except TypeError:
-        raise ModelError("the function must take (sender, receiver, time)") from None
-    except ValueError:
-        pass  # Some built-in callables do not publish a signature.
-    return value
+def _link_delay(value: object) -> Timing:
+    return timing(value, ("sender", "receiver", "time"))
 
 
 def _delay(value: object) -> object:
@@ -68,13 +50,15 @@ def _delay(value: object) -> object:
     return {_edge(edge): checked(_link_delay, each, f"[{edge!r}]") for edge, each in value.items()}
 
 
-def _dump_delay(value: object, info: SerializationInfo) -> object:
+def _dump_delay(
+    value: Timing | dict[tuple[object, object], Timing], info: SerializationInfo
+) -> object:
     if not info.mode_is_json():
         return value
-    if any(map(callable, value.values() if isinstance(value, dict) else [value])):
-        raise ModelError("a function cannot be written as JSON; give seconds", "delay")
+    if not isinstance(value, dict):
+        return for_json(value, "delay")
     # A key in JSON is text, which cannot hold a pair or tell a name from a position.
-    return [[*edge, each] for edge, each in value.items()] if isinstance(value, dict) else value
+    return [[*edge, for_json(each, "delay")] for edge, each in value.items()]
 
 
 _AS_IT_IS = PlainSerializer(lambda value: value)
@@ -125,7 +109,8 @@ class Network(Model):
     delay
         Seconds; or a function of (sender, receiver, seconds into the step); or a mapping from
         edges to either, in which a link that is left out has no delay. In JSON the mapping is a
-        list of [sender, receiver, seconds].
+        list of [sender, receiver, seconds]. A function that also takes `rng` gets a NumPy
+        generator, which `seed` fixes.
     jitter
         Each message's delay moves by up to this many seconds either way.
     loss, duplication, reordering
@@ -139,7 +124,7 @@ class Network(Model):
     edges: tuple[Edge, ...] | None = None
     graph: Annotated[GraphName, Keyword] | None = None
     delay: Annotated[
-        LinkDelay | dict[Edge, LinkDelay], PlainValidator(_delay), PlainSerializer(_dump_delay)
+        Timing | dict[Edge, Timing], PlainValidator(_delay), PlainSerializer(_dump_delay)
     ] = 0.0
     jitter: NonNegative = 0.0
     loss: Probability = 0.0

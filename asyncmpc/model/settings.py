@@ -18,6 +18,12 @@ class Settings(Model):
         `"interior"` takes every key. Unless named, it is `"apdg"` where that can serve.
     qp_solver
         `"cvxopt"`, or `"daqp"` from the extra `fast`.
+    reuse_active_set
+        An agent asks its QP solver only when the constraints that bind have changed. If False,
+        every update of `apdg` and `newton` is a call to the solver, as in the paper.
+    rest
+        The least time from one update of `apdg` or `newton` to the next, in link delays. With 0 an
+        agent updates as soon as it has mail. By default 0.4 to 0.8, more the more links it serves.
     clock
         `"virtual"` skips all waiting, and makes a run repeatable bit for bit.
     step_size
@@ -45,6 +51,8 @@ class Settings(Model):
 
     method: Annotated[Method, Keyword] = "apdg"
     qp_solver: Annotated[Literal["cvxopt", "daqp"], Keyword] = "cvxopt"
+    reuse_active_set: bool = True
+    rest: NonNegative | None = None
     clock: Annotated[Literal["real", "virtual"], Keyword] = "real"
     step_size: Positive | None = None
     margin: NonNegative | None = None

@@ -1,8 +1,10 @@
 """One linear subsystem: its dynamics, cost, constraints and use of the shared resources."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
+from pydantic import PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
@@ -22,6 +24,7 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 from asyncmpc.model.systems import discrete_matrices
+from asyncmpc.model.timing import Timing, for_json, timing
 from asyncmpc.text import counted
 
 # What each key that may change over time means when it is absent.
@@ -42,6 +45,14 @@ SIGNALS = {
     "y_soft_price": 0.0,
 }
 BOUNDED = ("x", "u", "y")
+
+ComputeTime = Annotated[
+    Timing,
+    PlainValidator(partial(timing, arguments=("name", "time"))),
+    PlainSerializer(
+        lambda value, info: for_json(value, "compute_time") if info.mode_is_json() else value
+    ),
+]
 
 
 class Polytope(Model):
@@ -146,7 +157,7 @@ class Subsystem(Model):
     w_max: Amounts | None = None
     schedule: Annotated[Schedule | None, Columns] = None
     x0: Numbers | None = None
-    compute_time: NonNegative = 0.0
+    compute_time: ComputeTime = 0.0
     share: NonNegative = 1.0
     opposed_inputs: tuple[Whole, Whole] | None = None
 

@@ -2,15 +2,41 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
 from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
-from asyncmpc.model.network import Edge, Fault, LinkDelay, Network, seconds
+from asyncmpc.model.network import Edge, Fault, Network
 from asyncmpc.model.problem import position_of, positions_by_name
+from asyncmpc.model.timing import Timing, seconds, seeded
 
 Interval = tuple[float, float]
+
+
+class Chance(IntEnum):
+    """What a seeded NumPy generator is for."""
+
+    DELAY = 1
+    COMPUTE_TIME = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Pace:
+    """What is injected into one agent's own time in one step."""
+
+    name: str
+    compute_time: Timing
+    pauses: Sequence[Interval]
+
+    def update_takes(self, started: float) -> float:
+        """The seconds of an update that begins so far into the step."""
+        if not callable(self.compute_time):
+            return self.compute_time
+        answer = self.compute_time(self.name, started)
+        return float(checked(seconds, answer, f"subsystems[{self.name!r}].compute_time"))
 
 
 class Wiring:
@@ -22,7 +48,7 @@ class Wiring:
         self._positions = positions_by_name(names)
         self._faults: dict[int | Link, list[Fault]] = {}
         try:
-            self.delays: dict[Link, LinkDelay] = dict.fromkeys(self._links(), 0.0)
+            self.delays: dict[Link, Timing] = dict.fromkeys(self._links(), 0.0)
             self._set_delays()
             self._set_faults()
         except ModelError as error:
@@ -43,15 +69,25 @@ class Wiring:
         """With each function asked for its delay at the start of a step."""
         first = (
             checked(seconds, delay(self.names[a], self.names[b], 0.0), "network.delay")
-            for (a, b), delay in self.delays.items()
-            if callable(delay)
+            for a, b in self.delays
+            if callable(delay := self.delay((a, b), 0))
         )
         return max(max(first, default=0.0) + self.network.jitter, self.longest_fixed_delay)
 
-    def delay(self, link: Link) -> LinkDelay:
-        """Also for a link outside the graph, as a lone agent's may be."""
+    def delay(self, link: Link, time: int) -> Timing:
+        """In the step at `time`. Also for a link outside the graph, as a lone agent's may be."""
         usual = self.network.delay
-        return self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
+        delay = self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
+        return seeded(delay, self.seed(Chance.DELAY, time, *link))
+
+    def pace(self, agent: int, compute_time: Timing, time: int) -> Pace:
+        """An agent's compute time and pauses in the step at `time`."""
+        compute_time = seeded(compute_time, self.seed(Chance.COMPUTE_TIME, time, agent))
+        return Pace(self.names[agent], compute_time, self.downtime(agent, time))
+
+    def seed(self, purpose: Chance, time: int, *agents: int) -> list[int]:
+        """Each purpose, step and agent or link draws from a stream of its own."""
+        return [self.network.seed, purpose, time, *agents]
 
     def downtime(self, of: int | Link, time: int) -> Sequence[Interval]:
         """When an agent is paused or a link is down, in seconds into the step at `time`."""

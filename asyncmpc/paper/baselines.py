@@ -34,7 +34,7 @@ async def asynchronous(scenario: Scenario, *, time_limit: float = 300) -> StudyR
             study.tasks.clock,
             study.links.of(index),
             patience=math.inf,
-            pauses=study.wiring.downtime(index, 0),
+            pace=study.wiring.pace(index, study.nodes[index].subsystem.compute_time, 0),
             recorder=study,
         )
         await run.run(lambda verdict: study.end("stopped"))

@@ -18,5 +18,7 @@ def tanks(limit: float, speeds: Sequence[float] = PAPERS_SPEEDS, **settings: Any
     subsystems = [subsystem.replace(compute_time=seconds) for subsystem, seconds in pairs]
     return scenario.replace(
         problem=scenario.problem.replace(subsystems=subsystems),
-        settings=scenario.settings.replace(handover=False, **settings),
+        settings=scenario.settings.replace(
+            handover=False, reuse_active_set=True, rest=None, **settings
+        ),
     )

@@ -16,6 +16,7 @@ class SimpleAgent:
         self.study = study
         self.node, self.now = study.nodes[index], study.step_data[index]
         self.clock = study.tasks.clock
+        self._pace = study.wiring.pace(index, self.node.subsystem.compute_time, 0)
         self.responder, self.first_price = self.node.begin(self.now)
         inbound, self.outbound = study.links.of(index)
         self.inbox = Inbox(self.clock, inbound)
@@ -26,7 +27,7 @@ class SimpleAgent:
         started, cached = self.clock.now(), self.responder.cached(price)
         response = cached or await self.clock.offload(partial(self.responder.solve, price))
         # Time must pass, or a run with no delay and no compute time could never end.
-        await self.clock.sleep_until(started + max(self.node.subsystem.compute_time, 1e-4))
+        await self.clock.sleep_until(started + max(self._pace.update_takes(started), 1e-4))
         prices = self.now.rows.in_user_units(price)
         self.study.update(self.node.name, started, self.clock.now(), prices, cached is None)
         return response

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from asyncmpc.control.preparation import build_nodes, prepare
+from asyncmpc.control.preparation import build_nodes, longest_first_update, prepare
 from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import SIDES
 from asyncmpc.model.arrays import Array, number
@@ -19,7 +19,7 @@ from asyncmpc.results.step_result import PerAgent
 from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.simulation.central import CentralController
 from asyncmpc.transport.channel import Links
-from asyncmpc.transport.clock import RealClock, VirtualClock
+from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.tasks import StepTasks
 from asyncmpc.transport.threads import SolverThreads
 
@@ -108,7 +108,7 @@ class Study(Recorder):
         central = await CentralController(problem, settings).step(self._scenario.initial_states)
         self._optimum = central.cost
         size = len(self.nodes)
-        clock = VirtualClock(size) if settings.clock == "virtual" else RealClock(self._threads)
+        clock = new_clock(settings.clock, self._threads)
         self.tasks, self.links = StepTasks(clock), Links(self.wiring, clock, 0, self)
         clock.call_at(self._time_limit, self.end, self._ending)
         try:
@@ -159,7 +159,7 @@ class Study(Recorder):
             return
         self._accurate_since = min(self._accurate_since, end)
         # Passing through the target by luck does not count: hold it for as long again.
-        hop = self.wiring.longest_fixed_delay + max(m.subsystem.compute_time for m in self.nodes)
+        hop = self.wiring.longest_fixed_delay + longest_first_update(self.wiring, self.nodes)
         if self._observer_stops and end >= 2 * self._accurate_since + 10 * hop:
             self.end("accurate")
 

@@ -58,10 +58,12 @@ def theorem_constants(scenario: Scenario) -> TheoremConstants:
     require_kind(scenario, Scenario, "scenario")
     wiring, nodes = build_nodes(scenario.problem, scenario.network, scenario.settings)
     rows = prepare(nodes, scenario.initial_states)[0].rows
-    periods = [node.subsystem.compute_time for node in nodes]
-    if not min(periods):
-        reason = "Lemma 1 needs a least time between updates; make it positive"
-        raise ModelError(reason, f"subsystems[{periods.index(0)}].compute_time")
+    periods = []
+    for index, node in enumerate(nodes):
+        if callable(period := node.subsystem.compute_time) or not period:
+            reason = "Lemma 1 needs bounds on the time between updates; give a positive number"
+            raise ModelError(reason, f"subsystems[{index}].compute_time")
+        periods.append(period)
     if any(map(callable, wiring.delays.values())):
         raise ModelError("Lemma 1 needs a bound on the delay; give numbers", "network.delay")
     if len(nodes) < 2 or not len(rows):

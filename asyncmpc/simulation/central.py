@@ -8,7 +8,6 @@ from typing import Any
 
 import anyio.to_thread
 
-from asyncmpc.blas import ONE_THREAD
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
 from asyncmpc.control.preparation import (
@@ -70,7 +69,7 @@ class CentralController:
         )
         self._next_time = time + 1
         self._peak.note(step_data[0])
-        result: StepResult = await anyio.to_thread.run_sync(ONE_THREAD.run, self._solve, step_data)
+        result: StepResult = await anyio.to_thread.run_sync(self._solve, step_data)
         return concluded(self._nodes, result)
 
     def step_sync(

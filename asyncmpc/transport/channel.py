@@ -9,7 +9,8 @@ from typing import Self
 
 from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
-from asyncmpc.model.network import LinkDelay, Network, seconds
+from asyncmpc.model.network import Network
+from asyncmpc.model.timing import Timing, seconds
 from asyncmpc.model.wiring import Interval, Wiring
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.results.trace import Recorder, Trace
@@ -28,7 +29,7 @@ class Conditions:
     network: Network
     chance: random.Random
     ends: tuple[str, str]
-    delay: LinkDelay
+    delay: Timing
     outages: Sequence[Interval] = ()
     typical_delay: float = 0.0
 
@@ -42,7 +43,7 @@ class Conditions:
             wiring.network,
             chance,
             ends,
-            wiring.delay(link),
+            wiring.delay(link, time),
             (wiring.cuts if cuts else wiring.downtime)(link, time),
         )
 

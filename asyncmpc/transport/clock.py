@@ -24,8 +24,9 @@ _BUSY_SHARE, _BUSY_SPELL = 0.2, 0.02
 
 
 class Clock(ABC):
-    def __init__(self) -> None:
+    def __init__(self, threads: SolverThreads) -> None:
         self.loop = asyncio.get_running_loop()
+        self._threads = threads
         self._events: list[tuple[float, int, Callable[[Any], object], Any]] = []
         self._order = itertools.count()
         self._stopped = False
@@ -34,9 +35,12 @@ class Clock(ABC):
     def now(self) -> float:
         """Seconds since the step began."""
 
-    @abstractmethod
     async def offload(self, work: Callable[[], T]) -> T:
-        """Run heavy work without holding up the event loop's other tasks."""
+        """Run heavy work in a thread, without holding up the event loop's other tasks."""
+        return await self._threads.run(work)
+
+    async def join(self) -> None:  # noqa: B027
+        """A task is about to start."""
 
     def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None:
         if not self._stopped and when < math.inf:
@@ -65,7 +69,7 @@ class Clock(ABC):
         return False
 
     def park(self) -> None:  # noqa: B027
-        """A task is about to block."""
+        """A task is about to block, or has ended."""
 
     def wake(self, waiter: "asyncio.Future[None]") -> None:
         if not waiter.done():
@@ -111,32 +115,38 @@ class Wakeup:
 
 
 class VirtualClock(Clock):
-    """Jumps to the next event once all of its `tasks` are blocked."""
+    """Runs its tasks one at a time, and jumps to the next event once all of them are blocked.
 
-    def __init__(self, tasks: int) -> None:
-        super().__init__()
+    A task keeps its turn while it awaits a thread. So time stands still meanwhile, and the thread's
+    speed cannot change the order of events.
+    """
+
+    def __init__(self, threads: SolverThreads) -> None:
+        super().__init__(threads)
         self._now = 0.0
-        self._running = tasks
+        self._woken: deque[asyncio.Future[None]] = deque()  # Those who wait only for their turn.
 
     def now(self) -> float:
         return self._now
 
-    async def offload(self, work: Callable[[], T]) -> T:
-        # No thread: its timing would decide the order of events.
-        return work()
+    async def join(self) -> None:
+        if not self._woken:  # The first turn is given once all tasks have started and queued.
+            self.loop.call_soon(self.park)
+        self._woken.append(turn := self.loop.create_future())
+        await turn
 
     def park(self) -> None:
-        self._running -= 1
-        while not self._running and self._events:
-            when, _, callback, argument = heapq.heappop(self._events)
-            if when > self._now:
-                self._now = when
-            callback(argument)
+        while self._woken or self._events:
+            if not self._woken:
+                when, _, callback, argument = heapq.heappop(self._events)
+                self._now = max(self._now, when)
+                callback(argument)
+            elif not (waiter := self._woken.popleft()).done():
+                waiter.set_result(None)
+                return
 
     def wake(self, waiter: "asyncio.Future[None]") -> None:
-        if not waiter.done():
-            self._running += 1
-            waiter.set_result(None)
+        self._woken.append(waiter)
 
 
 class _Load:
@@ -179,8 +189,7 @@ class RealClock(Clock):
     """Keeps a single timer on the event loop, set for the earliest event."""
 
     def __init__(self, threads: SolverThreads) -> None:
-        super().__init__()
-        self._threads = threads
+        super().__init__(threads)
         self._start = time.perf_counter()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -199,7 +208,7 @@ class RealClock(Clock):
             self._counted_to = self.now()
         self._solves += 1
         try:
-            return await self._threads.run(work)
+            return await super().offload(work)
         finally:
             self._solves -= 1
             now = self.now()
@@ -265,3 +274,8 @@ class RealClock(Clock):
             _, _, callback, argument = heapq.heappop(self._events)
             callback(argument)
         self._set_timer()
+
+
+def new_clock(kind: str, threads: SolverThreads) -> Clock:
+    """The clock that `Settings.clock` names."""
+    return VirtualClock(threads) if kind == "virtual" else RealClock(threads)

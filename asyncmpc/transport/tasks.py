@@ -38,6 +38,8 @@ class StepTasks:
 
     async def _guard(self, job: Callable[[], Awaitable[None]]) -> None:
         try:
+            await self.clock.join()
             await job()
+            self.clock.park()
         except Exception as failure:  # Raised from `run`, outside any ExceptionGroup.
             self.finish(failure)

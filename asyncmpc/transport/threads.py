@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, TypeVar
+
+from asyncmpc.errors import ModelError
 
 T = TypeVar("T")
 
@@ -12,28 +14,43 @@ _MOST_THREADS = 4
 
 
 class SolverThreads:
-    """A private pool, so that solves neither queue behind the application's work nor starve it.
+    """The application's thread pool if it lends one, and otherwise a private pool.
 
-    It belongs to no event loop, starts on first use, and starts again if used after `aclose`.
+    With a private pool, solves neither queue behind the application's work nor starve it. That
+    pool belongs to no event loop, starts on first use, and starts again if used after `aclose`.
     """
 
-    def __init__(self) -> None:
-        self._pool: ThreadPoolExecutor | None = None
+    def __init__(self, lent: Executor | None = None) -> None:
+        if isinstance(lent, ProcessPoolExecutor) or not isinstance(lent, Executor | None):
+            reason = "a solve works on its agent's memory, so pass a ThreadPoolExecutor"
+            raise ModelError(f"{reason}; got {type(lent).__name__}", "executor")
+        self._lent = lent
+        self._private: ThreadPoolExecutor | None = None
         self._unfinished: set[Future[Any]] = set()
 
     async def run(self, work: Callable[[], T]) -> T:
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="asyncmpc")
-        job = self._pool.submit(work)
+        job = self._submit(work)
         self._unfinished.add(job)
         job.add_done_callback(self._unfinished.discard)
         return await asyncio.wrap_future(job)
 
+    def _submit(self, work: Callable[[], T]) -> Future[T]:
+        if self._lent is None:
+            if self._private is None:
+                self._private = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="asyncmpc")
+            return self._private.submit(work)
+        try:
+            return self._lent.submit(work)
+        except RuntimeError as refusal:
+            reason = f"takes no more work ({refusal}); keep it open for as long as steps are taken"
+            raise ModelError(reason, "executor") from None
+
     async def aclose(self) -> None:
-        """Wait for solves that a cancelled step left running, then end the threads."""
-        pool, self._pool = self._pool, None
-        if pool is not None:
-            pool.shutdown(wait=False)
-            abandoned = [asyncio.wrap_future(job) for job in self._unfinished.copy()]
-            await asyncio.gather(*abandoned, return_exceptions=True)
-            pool.shutdown()
+        """Wait for solves that a cancelled step left running, then end the private threads."""
+        private, self._private = self._private, None
+        if private is not None:
+            private.shutdown(wait=False)
+        abandoned = [asyncio.wrap_future(job) for job in self._unfinished.copy()]
+        await asyncio.gather(*abandoned, return_exceptions=True)
+        if private is not None:
+            private.shutdown()

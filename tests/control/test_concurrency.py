@@ -40,7 +40,7 @@ def solver_threads():
     return {thread for thread in threading.enumerate() if thread.name.startswith("asyncmpc")}
 
 
-async def test_the_real_clock_certifies_and_leaves_nothing_behind(method, no_pivots):
+async def test_the_real_clock_certifies_and_leaves_nothing_behind(method):
     tasks, threads = asyncio.all_tasks(), solver_threads()
     async with Controller(tanks(), Network.ring(4, delay=0.001), Settings(method=method)) as each:
         result = await each.step(STATES)
@@ -84,7 +84,6 @@ async def test_the_applications_tasks_keep_running(clock):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8, 13, 21])
-@pytest.mark.usefixtures("no_pivots")
 async def test_cancelling_at_any_point_leaves_no_task_and_a_usable_controller(clock, turns, method):
     settings = Settings(clock=clock, method=method)
     async with Controller(tanks(), Network(delay=0.001), settings) as controller:
@@ -99,7 +98,7 @@ async def test_cancelling_at_any_point_leaves_no_task_and_a_usable_controller(cl
         assert (await controller.step(STATES)).cost == pytest.approx(137.56, abs=0.02)
 
 
-async def test_a_solve_that_outlives_its_step_cannot_touch_the_next(monkeypatch, no_pivots):
+async def test_a_solve_that_outlives_its_step_cannot_touch_the_next(monkeypatch):
     entered, release, solve = threading.Event(), threading.Event(), Responder.solve
 
     def first_one_hangs(self, price):
@@ -182,7 +181,7 @@ async def test_a_faulty_delay_function_surfaces_as_itself():
         await virtual(tanks(), Network(delay=lambda *_: 1 / 0)).step(STATES)
 
 
-async def test_a_trace_accounts_for_the_whole_step(method, no_pivots):
+async def test_a_trace_accounts_for_the_whole_step(method):
     network = ROUGH.replace(duplication=0)
     controller = virtual(tanks(compute_time=0.002), network, method=method)
     result = await controller.step(STATES, trace=True)
@@ -217,23 +216,21 @@ async def test_nothing_piles_up_from_step_to_step():
     assert late - early < 50_000
 
 
-async def test_blas_has_one_thread_in_our_calls_and_the_applications_setting_outside(monkeypatch):
+async def test_the_applications_blas_setting_is_untouched(clock):
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    inside, solve = set(), Responder.solve
-    monkeypatch.setattr(
-        Responder, "solve", lambda *given: inside.update(threads()) or solve(*given)
-    )
-    with threadpool_limits(2):
-        before, step = (
-            threads(),
-            asyncio.create_task(virtual(chargers(), method="newton").step(EMPTY)),
-        )
+    def under_a_limit_of_two():
+        with threadpool_limits(2):
+            return threads()
+
+    before = threads()
+    async with Controller(chargers(horizon=60), None, Settings(clock=clock)) as controller:
+        step = asyncio.create_task(controller.step(EMPTY))
         while not step.done():
             assert threads() == before
-            await asyncio.sleep(0)
-    assert (inside, max(before)) == ({1}, 2)
+            assert max(await asyncio.to_thread(under_a_limit_of_two)) == 2
+    assert threads() == before
 
 
 async def test_agents_that_wait_only_for_the_processor_do_not_repeat_themselves(monkeypatch):

@@ -174,14 +174,14 @@ async def test_a_limit_near_the_edge_gets_the_right_verdict(spare, feasible, met
             await step
 
 
-async def test_numerical_failure_is_never_called_infeasible(monkeypatch, no_pivots):
+async def test_numerical_failure_is_never_called_infeasible(monkeypatch):
     monkeypatch.setattr(Projector, "solve", lambda self, target: None)
     with pytest.raises(ConvergenceError, match="conditioning"):
         await virtual(tanks(), handover=False).step(STATES)
     assert (await virtual(tanks()).step(STATES)).method == "interior"
 
 
-async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch, no_pivots):
+async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch):
     controller = virtual(tanks(), warm_start=False, handover=False)
     states = following(await controller.step(STATES))
     monkeypatch.setattr(Projector, "solve", lambda self, target: None)

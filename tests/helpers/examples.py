@@ -70,7 +70,8 @@ def virtual(problem, network=None, **settings):
 
 
 def scenario(name="tanks_tight", *, steps=None, **settings):
-    loaded = load_scenario(name)
+    """The shipped tanks solve every QP afresh. Here they get the same answers the quick way."""
+    loaded, settings = load_scenario(name), {"reuse_active_set": True} | settings
     return loaded.replace(settings=loaded.settings.replace(**settings), steps=steps or loaded.steps)
 
 

@@ -61,7 +61,7 @@ def test_an_empty_polytope_gives_no_point(qp_solver):
 
 def test_a_wrong_proposal_is_mended():
     class Wrong:
-        is_instant = True
+        is_instant, pivots_first = True, False
 
         def __init__(self, G): ...
 
@@ -74,9 +74,10 @@ def test_a_wrong_proposal_is_mended():
     )
 
 
-def test_the_cache_answers_only_while_the_active_set_holds(qp_solver, no_pivots):
+def test_under_cvxopt_the_cache_answers_only_while_the_active_set_holds():
     box = polytope(np.vstack([np.eye(2), -np.eye(2)]), np.ones(4))
-    projector = Projector(box, backends.backend(qp_solver), None)
+    projector = Projector(box, backends.Cvxopt, None)
+    assert projector.from_cache(np.zeros(2)) is None
     projector.solve(np.array([2.0, 0]))
     np.testing.assert_allclose(projector.from_cache(np.array([3, 0.5])), [1, 0.5])
     assert projector.from_cache(np.array([0.5, 0])) is None
@@ -84,9 +85,9 @@ def test_the_cache_answers_only_while_the_active_set_holds(qp_solver, no_pivots)
     assert projector.from_cache(np.array([np.nan, 0])) is None
 
 
-def test_the_cache_mends_a_few_rows_and_leaves_many_to_the_solver():
+def test_under_daqp_the_cache_mends_a_few_rows_and_leaves_many_to_the_solver():
     box = polytope(np.vstack([np.eye(5), -np.eye(5)]), np.ones(10))
-    projector = Projector(box, backends.Cvxopt, None)
+    projector = Projector(box, backends.Daqp, None)
     assert projector.from_cache(np.full(5, 2.0)) is None
     for target in ([2, -3, 0, 4, 0], [2, 0.5, 0, -4, 0], [0, 0, 0, 0, 0]):
         np.testing.assert_allclose(projector.from_cache(np.array(target)), np.clip(target, -1, 1))
@@ -96,7 +97,7 @@ def test_the_cache_mends_a_few_rows_and_leaves_many_to_the_solver():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mended_active_set_gives_the_exact_projection(seed):
     G, h, target, expected = random_case(seed)
-    projector, faces = Projector(polytope(G, h), backends.Cvxopt, None), set()
+    projector, faces = Projector(polytope(G, h), backends.Daqp, None), set()
     for fraction in np.linspace(0, 1, 200):
         point = projector.from_cache(fraction * target)
         faces.add(tuple(projector.face.rows))
@@ -137,7 +138,7 @@ def test_a_point_that_is_really_outside_the_bounds_is_not_mended_into_a_plan():
         responder.plan(0.999 * point)
 
 
-async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd, no_pivots):
+async def test_most_updates_need_no_solver_and_cvxopts_options_are_untouched(capfd):
     result = await virtual(tanks()).step(STATES)
     assert 0 < sum(result.qp_solves) < sum(result.iterations) / 10
     assert cvxopt.solvers.options == {}

@@ -32,7 +32,7 @@ def wide(states, **fields):
         (lambda: asyncmpc.Forecast(u_price=1), "^forecast.u_price: .*every="),
         (lambda: tank(d=1), "^d: .*add E"),
         (lambda: tank(name="a\x1b[31m"), "^name: .*printable"),
-        (lambda: tank(compute_time=-1), "^compute_time: should be greater than or equal to 0"),
+        (lambda: tank(compute_time=-1), "^compute_time: expected a finite number of seconds, 0 or"),
         (lambda: tank(x_polytope={"G": [[1, 1]], "h": [1, 2]}), "^x_polytope.h: expected shape"),
         (lambda: tank(schedule={"Q": [1]}), "^schedule.Q: unknown key"),
         (lambda: tank(schedule={"x_ref": [[1, 2, 3]]}), r"^schedule.x_ref: .*\(steps, 2\)"),

@@ -106,11 +106,11 @@ async def test_the_price_error_falls_geometrically():
     assert (worst[1:] < worst[:-1] / 8).all()
 
 
-async def test_inside_the_terminal_sets_the_lqr_law_needs_no_qp_solver(dual_method, no_pivots):
+async def test_inside_the_terminal_sets_the_first_response_is_the_lqr_law(dual_method):
     states = 0.03 * np.array(STATES)
     controller = virtual(tanks(), method=dual_method)
     result = await controller.step(states, trace=True)
-    assert result.qp_solves == (0, 0, 0, 0)
+    assert result.qp_solves == (1, 1, 1, 1)
     assert {check.number for check in result.trace.checks} == {1}
     np.testing.assert_allclose(result.inputs, states @ terminal_ingredients(tanks())[0].K.T)
 

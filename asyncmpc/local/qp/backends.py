@@ -1,7 +1,8 @@
 """QP solvers behind one question: which rows are active in `min ½‖y‖²` subject to `Gy <= room`?
 
-The rows of G have length 1 and the most negative entry of `room` is −1, so the solvers' absolute
-tolerances mean the same in any units. Their answer is a proposal; `projection` verifies it.
+The rows of G have length 1, and the most negative entry of `room`, if any is, is −1. So the
+solvers' absolute tolerances mean the same in any units. Their answer is a proposal, which
+`projection` verifies.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ NO_ROWS = np.zeros(0, dtype=np.intp)
 
 class Backend(Protocol):
     is_instant: bool  # Whether a solve takes less time than a trip to a thread.
+    pivots_first: bool  # Whether a new active set may be found by pivoting, without the solver.
 
     def active_rows(self, room: Array) -> Indices:
         """The solver's active set, which may be wrong or empty if it failed."""
@@ -28,6 +30,7 @@ class Cvxopt:
     # Huge bounds derail the interior-point start, and are never near the answer.
     _FAR = 100
     is_instant = False
+    pivots_first = False
 
     def __init__(self, G: Array) -> None:
         self._G = G
@@ -46,6 +49,8 @@ class Cvxopt:
 
 
 class Daqp:
+    pivots_first = True
+
     def __init__(self, G: Array) -> None:
         self._G = G
         self._model: Any = None
@@ -54,6 +59,8 @@ class Daqp:
     def active_rows(self, room: Array) -> Indices:
         import daqp
 
+        if not (room < 0).any():
+            return NO_ROWS
         room = np.array(room)  # daqp refuses read-only arrays, and keeps the one it is given.
         if self._model is None:
             size = self._G.shape[1]

@@ -18,7 +18,7 @@ from asyncmpc.local.qp.constraints import ROUND_OFF, Inequalities
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _FEASIBLE = 1e-9
-# Active sets to try before the solver is asked, if factorising one is quick at this many variables.
+# Pivots to try on an active set that is off, if factorising one is quick at this many variables.
 _MOST_PIVOTS, _MOST_PIVOTED = 3, 100
 
 
@@ -64,17 +64,27 @@ class Projector:
     def __init__(
         self, polytope: Inequalities, backend: Callable[[Array], Backend], guess: Indices | None
     ) -> None:
+        """`guess` is the active set of an earlier step, or None in a cold one."""
         self.polytope = polytope
-        self.face = Face.of(polytope, NO_ROWS if guess is None else guess)
         self._backend = backend(polytope.G)
         self.is_instant = self._backend.is_instant
+        if guess is None and self._backend.pivots_first:
+            guess = NO_ROWS
+        self.face = None if guess is None else Face.of(polytope, guess)
         self._lenient = polytope.h + _FEASIBLE * polytope.unit
         self._pivots = _MOST_PIVOTS if polytope.G.shape[1] <= _MOST_PIVOTED else 0
         self._widened = False
 
     def from_cache(self, target: Array) -> Array | None:
-        """The projection, if the last active set still holds or is off by only a few rows."""
-        face, pivots = self.face, self._pivots
+        """The projection without the solver, or None if the last active set does not lead to it."""
+        return self._from_face(target, self._pivots if self._backend.pivots_first else 0)
+
+    def _from_face(self, target: Array, pivots: int) -> Array | None:
+        """The projection, if the present active set is right or at most `pivots` pivots away.
+
+        A pivot drops the rows that pull the wrong way, or else adds the most violated one.
+        """
+        face = self.face
         while face is not None:
             point, dropped, violated = self._judge(face, target)
             if np.count_nonzero(dropped):
@@ -92,9 +102,9 @@ class Projector:
         """The projection by way of the QP solver, or None if there seems to be none."""
         room = self.polytope.h - self.polytope.G @ target
         depth = -room.min(initial=0.0)
-        proposal = self._backend.active_rows(room / depth) if depth else NO_ROWS
+        proposal = self._backend.active_rows(room / (depth or 1.0))
         self.face = Face.of(self.polytope, proposal)
-        if (point := self.from_cache(target)) is not None:
+        if (point := self._from_face(target, self._pivots)) is not None:
             return point
         for start, give in ((proposal, 1e-12), (NO_ROWS, 1e-10), (NO_ROWS, 0.0)):
             if (point := self._polish(target, start, give)) is not None:

@@ -78,6 +78,8 @@ class Responder:
         guess = None if active_ids is None else np.flatnonzero(np.isin(polytope.ids, active_ids))
         self._backend = backend(fleet.settings.qp_solver)
         self.projector = Projector(polytope, self._backend, guess)
+        self._reuses = fleet.settings.reuse_active_set
+        self._last: Response | None = None
 
     @cached_property
     def curvature_bound(self) -> Array:
@@ -93,7 +95,11 @@ class Responder:
         return free @ free.T
 
     def cached(self, price: Array) -> Response | None:
-        """The response in microseconds, if the last active set still holds."""
+        """The response in microseconds, if the last active set may be reused and still holds."""
+        if not self._reuses:
+            return None
+        if self._last is not None and not np.count_nonzero(price != self._last.price):
+            return self._last
         point = self.projector.from_cache(-price @ self.H)
         return None if point is None else self._response(price, point)
 
@@ -111,7 +117,9 @@ class Responder:
     def _response(self, price: Array, point: Array) -> Response:
         assert self.projector.face is not None
         cost = self.base_cost + float(point @ point) / 2
-        return Response(price, self.base_slack - self.H @ point, cost, point, self.projector.face)
+        slack = self.base_slack - self.H @ point
+        self._last = Response(price, slack, cost, point, self.projector.face)
+        return self._last
 
     def _diagnosis(self) -> AsyncMPCError:
         return diagnose(self._terms, self._state, self.name)

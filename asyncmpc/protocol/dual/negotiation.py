@@ -66,7 +66,6 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self.frozen: Response | None = None
         self.history: deque[Findings] = deque(maxlen=5)
         self._price: Array = price
-        self._response: Response | None = None
         self._early: list[tuple[int, Gossip[Body]]] = []
         self._inquiry: Inquiry | None = None
         self._judged = True  # Whether the present check is over, so that the next may begin.
@@ -98,15 +97,13 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         return self.responder.rows.in_user_units(self._price)
 
     def update(self) -> Work:
-        price, response = self.price(), self._response
-        if response is None or np.count_nonzero(price != response.price):
-            if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
-                raise GaveUp(f"the price of {self.responder.name!r} grew without bound")
-            if (response := self.responder.cached(price)) is None:
-                self.log.solver_calls += 1
-                solve = partial(self._solve, price)
-                response = solve() if self.responder.projector.is_instant else (yield solve)
-        assert response is not None
+        price = self.price()
+        if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
+            raise GaveUp(f"the price of {self.responder.name!r} grew without bound")
+        if (response := self.responder.cached(price)) is None:
+            self.log.solver_calls += 1
+            solve = partial(self._solve, price)
+            response = solve() if self.responder.projector.is_instant else (yield solve)
         self.take_step(response)
         inquiry = self._inquiry
         if not self.verdict and inquiry and inquiry.lacks_answer_of(self.peer.index):
@@ -115,7 +112,6 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
 
     def take_step(self, response: Response) -> None:
         """Finish the update that `price` began."""
-        self._response = response
         self.updates += 1
         self._blind_updates += 1
         self._update(response)

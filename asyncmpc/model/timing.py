@@ -1,0 +1,56 @@
+"""Injected times, such as a link's delay: a number of seconds, or a function that gives one.
+
+A function that has a parameter named `rng` is handed a NumPy generator that the network's seed
+fixes. So random times repeat from run to run, in any process, and differ from seed to seed.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import number
+
+Timing = float | Callable[..., float]
+
+
+def seconds(value: object) -> float:
+    if not 0 <= (time := number(value)) < math.inf:
+        raise ModelError(f"expected a finite number of seconds, 0 or more, got {value!r}")
+    return time
+
+
+def timing(value: object, arguments: Sequence[str]) -> Timing:
+    """Seconds, or a function that can be called with `arguments`."""
+    if not callable(value):
+        return seconds(value)
+    if (signature := _signature(value)) is not None:
+        try:
+            signature.bind(*arguments, **({"rng": None} if "rng" in signature.parameters else {}))
+        except TypeError:
+            reason = f"the function must take ({', '.join(arguments)}), and may take rng as well"
+            raise ModelError(reason) from None
+    return value
+
+
+def seeded(given: Timing, seed: Sequence[int]) -> Timing:
+    """The same, with a generator filled in if the function asks for one."""
+    if callable(given) and (signature := _signature(given)) and "rng" in signature.parameters:
+        return partial(given, rng=np.random.default_rng(seed))
+    return given
+
+
+def for_json(given: Timing, field: str) -> float:
+    if callable(given):
+        raise ModelError("a function cannot be written as JSON; give seconds", field)
+    return given
+
+
+def _signature(function: Callable[..., object]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # Some built-in callables do not publish one.
+        return None
