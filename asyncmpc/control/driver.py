@@ -14,6 +14,7 @@ from asyncmpc.control import failures
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.control.outcomes import carried_on, certified, fallback
 from asyncmpc.control.preparation import PeakFloor, concluded, longest_first_update
+from asyncmpc.control.progress import LOGGER, logging_progress
 from asyncmpc.control.step import Step, Timeouts
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
 from asyncmpc.local.step_data import StepData
@@ -27,9 +28,6 @@ from asyncmpc.text import listing
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.tasks import StepTasks
 from asyncmpc.transport.threads import SolverThreads
-
-_LOGGER = logging.getLogger("asyncmpc")
-_LOGGER.addHandler(logging.NullHandler())
 
 
 class Driver(ABC):
@@ -129,7 +127,8 @@ class Driver(ABC):
                 tasks.finish()
 
         try:
-            await tasks.run(partial(step.run, collect) for step in steps)
+            with logging_progress(steps):
+                await tasks.run(partial(step.run, collect) for step in steps)
             outcomes = await self._carry_on(steps) if self._keeps_going else self._certified(steps)
         except (GaveUp, ConvergenceError) as ending:
             # An agent that has restarted does not know what it released in its earlier life.
@@ -145,7 +144,7 @@ class Driver(ABC):
         if result.groups != self._groups:
             self._groups, shown = result.groups, "; ".join(map(listing, result.groups))
             whole = result.groups == (self._nodes[0].fleet.names,)
-            _LOGGER.log(
+            LOGGER.log(
                 logging.INFO if whole else logging.WARNING,
                 "step %d: groups are now %s",
                 steps[0].now.time,

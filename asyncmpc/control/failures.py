@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from asyncmpc.control.node import NoFallback
-from asyncmpc.control.step import Step
+from asyncmpc.control.step import Step, last_judgement
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Cause, Refutation, Stall, Withdrawal
@@ -79,8 +79,7 @@ def unfinished(ending: Exception, steps: Sequence[Step], why: NoFallback | None)
 
 def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> ConvergenceError:
     settings = steps[0].node.fleet.settings
-    finished = [step.log.judgement for step in steps]
-    last = max(filter(None, finished), key=lambda each: each.check, default=None)
+    last = last_judgement(steps)
     reached = "No check finished."
     if last is not None:
         reached = (

@@ -129,6 +129,8 @@ class Step:
         if self._recorder is not None:
             prices, solved = negotiation.prices, self.log.solver_calls > calls
             self._recorder.update(self.node.name, started, self.clock.now(), prices, solved)
+            if variables := negotiation.variables():
+                self._recorder.record(self.node.name, self.clock.now(), variables)
         self._note_progress()
 
     async def _rest_after(self, started: float) -> None:
@@ -223,3 +225,9 @@ class Step:
             self._hop = max(delay, self._timeouts.hop)
         else:
             self._hop = max(delay, LEAST_DELAY) if delay else UNKNOWN_DELAY
+
+
+def last_judgement(steps: Sequence[Step]) -> Judgement | None:
+    """Of the latest check that any of the agents saw end."""
+    seen = filter(None, (step.log.judgement for step in steps))
+    return max(seen, key=lambda judgement: judgement.check, default=None)

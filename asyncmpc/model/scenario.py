@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from asyncmpc.errors import ModelError
+from asyncmpc.markup import card
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.base import (
     Count,
@@ -20,6 +21,7 @@ from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.sizes import MOST_FILE_BYTES, MOST_STEPS, require_at_most
 from asyncmpc.model.toml import document
 from asyncmpc.model.wiring import Wiring
+from asyncmpc.text import counted
 from asyncmpc.writing import write_whole
 
 FORMAT = 1
@@ -84,6 +86,28 @@ class Scenario(Model):
         return f"Scenario({self.problem}, {self.network}, steps={self.steps})"
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        problem, settings = self.problem, self.settings
+        title = (
+            f"Scenario: {counted(len(problem.names), 'subsystem')}, {counted(self.steps, 'step')}"
+        )
+        facts = {
+            "horizon": problem.horizon,
+            "terminal": problem.terminal,
+            "limits": problem.shared,
+            "links": self.network,
+            "method": settings.method,
+            "clock": settings.clock,
+        }
+        rows = []
+        for name, each, state in zip(
+            problem.names, problem.subsystems, self.initial_states, strict=True
+        ):
+            compute_time = "computed" if callable(each.compute_time) else each.compute_time
+            rows.append([name, each.state_size, each.input_size, state, compute_time])
+        headings = ["subsystem", "states", "inputs", "initial state", "compute time (s)"]
+        return card(title, facts, headings, rows)
 
 
 def _declared_states(problem: Problem) -> tuple[Array, ...]:

@@ -107,6 +107,10 @@ class Negotiation(ABC):
     def prices(self) -> Array:
         """Those of the last update, by stage and row."""
 
+    def variables(self) -> dict[str, Any]:
+        """Copies of the method's own variables after the last update, for a trace."""
+        return {}
+
     @abstractmethod
     def update(self) -> Work: ...
 
@@ -194,6 +198,9 @@ class Wrapper(Negotiation):
     @property
     def prices(self) -> Array:
         return self.inner.prices
+
+    def variables(self) -> dict[str, Any]:
+        return self.inner.variables()
 
     def solution(self) -> Solution:
         return self.inner.solution()

@@ -1,6 +1,8 @@
 """What a trace records."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from asyncmpc.model.arrays import Array
 
@@ -38,6 +40,15 @@ class Check:
     gap_bound: float
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Record:
+    """Some of an algorithm's own variables, as one agent held them at one moment."""
+
+    agent: str
+    time: float
+    values: Mapping[str, Any]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:
     names: tuple[str, ...]
@@ -45,3 +56,4 @@ class Events:
     updates: tuple[Update, ...]
     messages: tuple[Transmission, ...]
     checks: tuple[Check, ...]
+    records: tuple[Record, ...] = ()

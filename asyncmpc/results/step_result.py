@@ -8,6 +8,7 @@ from typing import Any, Literal, Self, SupportsIndex, TypeVar, overload
 import numpy as np
 
 from asyncmpc.local.terms import Plan
+from asyncmpc.markup import card
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.negotiation import Log
 from asyncmpc.results.trace import Trace
@@ -112,6 +113,23 @@ class StepResult:
             present, 4, lambda each: f"{each[0]}: {np.array2string(each[1], precision=4)}"
         )
         return f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {moves})"
+
+    def _repr_html_(self) -> str:
+        facts: dict[str, object] = {"cost": self.cost}
+        if math.isfinite(self.gap_bound):
+            facts["gap at most"] = f"{self.gap_bound:.2g}"
+        facts |= {"price now": self.prices[0], "time": f"{self.solve_time:.3g} s"}
+        facts["messages"] = self.messages
+        if len(self.groups) > 1:
+            facts["groups"] = " | ".join(map(listing, self.groups))
+        if missed := [name for name, miss in self.shortfalls.items() if miss]:
+            facts["bounds missed by"] = listing(missed)
+        if self.over_allowance:
+            facts["over their allowance"] = listing(self.over_allowance)
+        columns = self.inputs.names, self.states, self.inputs, self.iterations, self.qp_solves
+        headings = ["subsystem", "state", "input", "updates", "QP solves"]
+        title = f"Step: {self.status} ({self.method})"
+        return card(title, facts, headings, zip(*columns, strict=True))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,19 +1,45 @@
 """An opt-in record of everything that happened in one step."""
 
-from dataclasses import astuple
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import astuple, fields
+from typing import TYPE_CHECKING, Any, Literal
 
+from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Judgement
-from asyncmpc.results.events import Check, Events, Transmission, Update
-from asyncmpc.text import counted
+from asyncmpc.results.events import Check, Events, Record, Transmission, Update
+from asyncmpc.text import counted, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_ROW_TYPES = {"records": Record, "updates": Update, "messages": Transmission, "checks": Check}
 
 
 class Trace(Events):
-    """Updates, messages and checks in order of time, in seconds from the start of the step."""
+    """Updates, messages, checks and records in order of time, in seconds into the step."""
+
+    def to_dataframe(
+        self, events: Literal["records", "updates", "messages", "checks"] = "records"
+    ) -> "DataFrame":
+        """One row per event of that kind.
+
+        The records have the columns `agent` and `time`, and one for each name that was recorded.
+        A vector stays whole in its cell, so `numpy.stack(frame["z"])` makes a matrix of a column.
+        """
+        from pandas import DataFrame
+
+        if events not in _ROW_TYPES:
+            raise ModelError(f"got {events!r}; {suggestion(events, list(_ROW_TYPES))}", "events")
+        if events == "records":
+            rows = [
+                {"agent": each.agent, "time": each.time, **each.values} for each in self.records
+            ]
+            return DataFrame(rows) if rows else DataFrame(columns=["agent", "time"])
+        columns = [field.name for field in fields(_ROW_TYPES[events])]
+        cells = [[getattr(each, column) for column in columns] for each in getattr(self, events)]
+        return DataFrame(cells, columns=columns)
 
     def plot_timeline(self, ax: "Axes | None" = None) -> "Axes":
         """When each agent was computing, and when its checks ended."""
@@ -47,6 +73,7 @@ class Recorder:
         self._updates: list[Update] = []
         self._messages: list[Transmission] = []
         self._checks: list[Check] = []
+        self._records: list[Record] = []
 
     def update(self, agent: str, start: float, end: float, prices: Array, solved: bool) -> None:
         self._updates.append(Update(agent, start, end, prices, solved))
@@ -58,6 +85,16 @@ class Recorder:
     def check(self, agent: str, time: float, judgement: Judgement) -> None:
         self._checks.append(Check(agent, time, *astuple(judgement)))
 
+    def record(self, agent: str, time: float, values: Mapping[str, Any]) -> None:
+        """`values` are kept as they are, so they must not change afterwards."""
+        self._records.append(Record(agent, time, values))
+
     def trace(self, names: tuple[str, ...], links: list[tuple[str, str]]) -> Trace:
-        records = tuple(self._updates), tuple(self._messages), tuple(self._checks)
-        return Trace(names, tuple(links), *records)
+        return Trace(
+            names=names,
+            links=tuple(links),
+            updates=tuple(self._updates),
+            messages=tuple(self._messages),
+            checks=tuple(self._checks),
+            records=tuple(self._records),
+        )

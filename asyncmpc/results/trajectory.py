@@ -2,12 +2,14 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from asyncmpc.markup import card
 from asyncmpc.results.history import History
 from asyncmpc.results.saving import writable_folder, write_csv
 from asyncmpc.text import counted
@@ -105,3 +107,15 @@ class Trajectory(History):
         return (
             f"Trajectory({fleet}, {counted(len(self), 'step')}, {certified} certified, {longest})"
         )
+
+    def _repr_html_(self) -> str:
+        title = (
+            f"Trajectory: {counted(len(self.states), 'subsystem')}, {counted(len(self), 'step')}"
+        )
+        facts: dict[str, object] = dict(Counter(result.status for result in self.results))
+        facts["longest solve"] = f"{self.solve_times.max():.3g} s"
+        rows = (
+            [step, result.status, result.cost, use, result.prices[0], f"{result.solve_time:.3g}"]
+            for step, (result, use) in enumerate(zip(self.results, self.shared_use, strict=True))
+        )
+        return card(title, facts, ["step", "status", "cost", "use", "price", "time (s)"], rows)

@@ -10,6 +10,7 @@ the tracked price to which those slacks were the answer.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class Apdg(DualNegotiation[Share]):
         self._gossip = CurvatureGossip(responder.curvature_bound)
         self._counter = self._largest_counter = 0
         self._earlier_slack = np.zeros(p)
+        # Of the last update, for a trace: the numerator before the step, the step, the mass after.
+        self._unstepped, self._alpha, self._stepped = price, 0.0, self.mass
 
         self._stiffness = float(np.linalg.eigvalsh(responder.curvature_bound).max(initial=0.0))
         self._tally: Tally | None = None
@@ -89,6 +92,21 @@ class Apdg(DualNegotiation[Share]):
         """
         assert self.frozen is not None
         return np.array([self._piece[self._slack] - self.frozen.slack, self._error()[self._slack]])
+
+    def variables(self) -> dict[str, Any]:
+        """Under the paper's names, and before the shares for the receivers were taken off."""
+        if not self.updates:
+            return {}
+        counter = {} if self._step_size is None else {"s": self._counter}
+        return {
+            "w": self._unstepped.copy(),
+            "y": float(self._stepped[0]),
+            "lambda": self._price.copy(),
+            "alpha": self._alpha,
+            "z": self._stepped[self._numerator].copy(),
+            "d": self._stepped[self._slack].copy(),
+            **counter,
+        }
 
     def _take_content(self, sender: int, body: Share) -> bool:
         if body.curvature is not None:
@@ -124,14 +142,16 @@ class Apdg(DualNegotiation[Share]):
             self.mass[self._answered] += response.price - (before.price if before else 0)
             self.latest = response
         self._handled += np.abs(self.mass) + np.abs(self.sent)
+        self._unstepped = self.mass[self._numerator].copy()
         if self._step_size is None:
             self._take_automatic_step(response)
         else:
             self._take_fixed_step(self._step_size)
+        self._stepped = self.mass
         if count := len(self.peer.receivers):
             fraction = min(1 / (count + 1), max(0.0, 1 - LEAST_WEIGHT / self.mass[0]) / count)
             share = fraction * self.mass
-            self.mass -= count * share
+            self.mass = self.mass - count * share
             self.sent = self.sent + share
         if self._judged:
             self._freeze(self.check + 1)
@@ -142,6 +162,7 @@ class Apdg(DualNegotiation[Share]):
         if self.updates == 1:
             return  # One agent's slack and curvature say nothing about the fleet's.
         weight, step, mean_curvature = self.mass[0], self._control.step, self._gossip.estimate
+        self._alpha = step
         mean = self.mass / weight
         lag = mean_curvature @ (self._price - mean[self._answered])
         slope = step * mean[self._slack] + min(step, 1) * _STALENESS_CORRECTION * lag
@@ -157,9 +178,8 @@ class Apdg(DualNegotiation[Share]):
     def _take_fixed_step(self, step_size: float) -> None:
         """The paper's rule: an agent that is behind makes up the steps it missed."""
         largest = max(self._largest_counter, self._counter)
-        self.mass[self._numerator] -= (
-            step_size * (largest - self._counter + 1) * self._earlier_slack
-        )
+        self._alpha = step_size * (largest - self._counter + 1)
+        self.mass[self._numerator] -= self._alpha * self._earlier_slack
         self._earlier_slack = self.mass[self._slack].copy()
         self._counter = largest + 1
 

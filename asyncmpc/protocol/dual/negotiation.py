@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -95,6 +95,9 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
     @property
     def prices(self) -> Array:
         return self.responder.rows.in_user_units(self._price)
+
+    def variables(self) -> dict[str, Any]:
+        return {"lambda": self._price.copy()} if self.updates else {}
 
     def update(self) -> Work:
         price = self.price()

@@ -1,0 +1,43 @@
+"""The HTML form in which notebooks show results and scenarios. All text is escaped here."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+
+import numpy as np
+
+_MOST_ROWS = 24
+_MOST_ENTRIES = 8  # Of an array in one cell.
+
+
+def card(
+    title: str,
+    facts: Mapping[str, object],
+    headings: Sequence[str],
+    rows: Iterable[Sequence[object]],
+) -> str:
+    """A title, a line of named facts, and a table. A long table loses its end."""
+    line = " · ".join(f"{escape(name)}: <b>{_cell(value)}</b>" for name, value in facts.items())
+    every = list(rows)
+    body = "".join(_row("td", row) for row in every[:_MOST_ROWS])
+    if (hidden := len(every) - _MOST_ROWS) > 0:
+        body += _row("td", [f"and {hidden:,} more"])
+    table = f"<table><thead>{_row('th', headings)}</thead><tbody>{body}</tbody></table>"
+    return f"<div><p><b>{escape(title)}</b><br>{line}</p>{table}</div>"
+
+
+def _row(tag: str, cells: Sequence[object]) -> str:
+    return f"<tr>{''.join(f'<{tag}>{_cell(cell)}</{tag}>' for cell in cells)}</tr>"
+
+
+def _cell(value: object) -> str:
+    # Jupyter would read the text between two dollar signs as mathematics.
+    return escape(_text(value)).replace("$", "<span>$</span>")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        shown = ", ".join(f"{entry + 0:.4g}" for entry in value.flat[:_MOST_ENTRIES])
+        return shown + ", …" * (value.size > _MOST_ENTRIES)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "–" if value is None else str(value)
