@@ -1,6 +1,7 @@
 """Distributed model predictive control with no coordinator, and a certificate for every step."""
 
 from asyncmpc.control.agent import Agent
+from asyncmpc.control.central import CentralController
 from asyncmpc.control.controller import Controller
 from asyncmpc.errors import (
     AsyncMPCError,
@@ -23,7 +24,6 @@ from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trace import Trace
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.simulation.central import CentralController
 from asyncmpc.simulation.closed_loop import simulate
 
 __all__ = [

@@ -1,6 +1,6 @@
 """Every error that asyncmpc raises on purpose."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 
 class AsyncMPCError(Exception):
@@ -72,3 +72,14 @@ class DeadlineError(AsyncMPCError):
     def __init__(self, message: str, *, unheard: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.unheard = tuple(unheard)
+
+
+class DeadlockError(AsyncMPCError):
+    """The agents of an experiment wait for mail that will never come.
+
+    `waits` maps the name of each agent that waits to the names of those it waits for.
+    """
+
+    def __init__(self, message: str, *, waits: Mapping[str, Sequence[str]] | None = None) -> None:
+        super().__init__(message)
+        self.waits = {name: tuple(others) for name, others in (waits or {}).items()}

@@ -61,7 +61,7 @@ class Node:
         self.fleet = fleet
         self.alone = alone
         self.name = fleet.names[index]
-        tolerance = Tolerance(fleet.margin, settings.absolute_gap, settings.relative_gap)
+        tolerance = Tolerance.of(fleet)
         self.peer = Peer(index, fleet.size, tuple(senders), tuple(receivers), tolerance)
         self.model = model or LocalModel(subsystem, fleet)
         if settings.method != "interior":

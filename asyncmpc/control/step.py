@@ -53,7 +53,7 @@ class Step:
         self.clock = clock
         self._inbound, self._outbound = inbound, outbound = channels
         self._patience = patience
-        self._pace, self._pauses = pace, pace.pauses
+        self._pace = pace
         self._recorder = recorder
         self._timeouts = timeouts
         self._inbox = Inbox(clock, inbound)
@@ -157,7 +157,7 @@ class Step:
             self.clock.call_at(self.clock.now() + BEAT * self._hop, self._show_life_while, update)
 
     async def _send(self, negotiation: Negotiation, *, repeat: bool = False) -> None:
-        if self._pauses:
+        if self._pace.pauses:
             await self._sit_out_pauses()
         for channel, message in zip(
             self._outbound, negotiation.outgoing(repeat=repeat), strict=True
@@ -199,16 +199,15 @@ class Step:
             await self._inbox.wait(repeat_at)
 
     async def _next_turn(self) -> float:
-        if self._pauses:
+        if self._pace.pauses:
             await self._sit_out_pauses()
         await self.clock.take_turn()
         return self.clock.now()
 
     async def _sit_out_pauses(self) -> None:
-        for start, end in self._pauses:
-            if start <= self.clock.now() < end:
-                await self.clock.sleep_until(end)
-                self._last_progress = end
+        if (end := self._pace.resumes_at(now := self.clock.now())) > now:
+            await self.clock.sleep_until(end)
+            self._last_progress = end
 
     def _note_progress(self) -> None:
         if self.log.progress != self._progress:

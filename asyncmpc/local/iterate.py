@@ -218,11 +218,11 @@ class Iterate:
         )
         return spare
 
-    def plan(self) -> Plan:
-        """The kept point's inputs within their box, and the states that they really lead to."""
+    def plan(self, point: Point) -> Plan:
+        """A point's inputs within their box, and the states that they really lead to."""
         block = self.block
         dynamics, box = block.terms.dynamics, block.terms.bounds[0]
-        states, inputs = block.plan_at(self.kept.unknowns)
+        states, inputs = block.plan_at(point.unknowns)
         near = _SNAP * np.minimum(block.unit.inputs, np.abs(inputs).max(axis=0) + 1)
         inputs = np.where(inputs <= box.lower + near, box.lower, inputs)
         inputs = np.where(inputs >= box.upper - near, box.upper, inputs)

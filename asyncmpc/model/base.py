@@ -31,6 +31,12 @@ def whole_number(value: object) -> int:
     return int(real)
 
 
+def positive(value: object) -> float:
+    if not 0 < (real := number(value)) < np.inf:
+        raise ModelError(f"expected a positive number, got {value}")
+    return real
+
+
 def plain_name(value: object) -> str:
     """One spelling per name, however an editor stored its accents or padded it."""
     if not isinstance(value, str):

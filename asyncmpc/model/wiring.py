@@ -21,6 +21,7 @@ class Chance(IntEnum):
 
     DELAY = 1
     COMPUTE_TIME = 2
+    ALGORITHM = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,13 @@ class Pace:
     name: str
     compute_time: Timing
     pauses: Sequence[Interval]
+
+    def resumes_at(self, now: float) -> float:
+        """When the agent may next act: `now` unless it is paused, and infinity if it is dead."""
+        for start, end in self.pauses:
+            if start <= now < end:
+                now = end
+        return now
 
     def update_takes(self, started: float) -> float:
         """The seconds of an update that begins so far into the step."""

@@ -13,7 +13,7 @@ from asyncmpc.paper.baselines import asynchronous, lockstep, tuned_psdg
 from asyncmpc.paper.example import PAPERS_SPEEDS, tanks
 from asyncmpc.paper.printed import PAPERS_STEP, as_printed
 from asyncmpc.paper.theorem import theorem_constants
-from asyncmpc.simulation.central import CentralController
+from asyncmpc.control.central import CentralController
 from asyncmpc.simulation.closed_loop import simulate
 
 # Updates about as long as the delay, so that the weights stay sound and the counter is the cause.

@@ -17,7 +17,7 @@ from asyncmpc.model.scenario import Scenario
 from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import PerAgent
 from asyncmpc.results.trace import Recorder, Trace
-from asyncmpc.simulation.central import CentralController
+from asyncmpc.control.central import CentralController
 from asyncmpc.transport.channel import Links
 from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.tasks import StepTasks

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Self
 
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +23,10 @@ class Tolerance:
     margin: float
     absolute_gap: float
     relative_gap: float
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> Self:
+        return cls(fleet.margin, fleet.settings.absolute_gap, fleet.settings.relative_gap)
 
     def allowed(self, cost_size: float) -> float:
         return self.absolute_gap + self.relative_gap * cost_size

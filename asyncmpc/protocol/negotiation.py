@@ -3,9 +3,10 @@
 The plan that an agent returns is the one it froze for the check that passed.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from asyncmpc.local.terms import Plan
@@ -39,6 +40,10 @@ class Peer:
     senders: tuple[int, ...]
     receivers: tuple[int, ...]
     tolerance: Tolerance
+
+    def never_satisfied(self) -> "Peer":
+        """For a run that an observer ends: checks still steer the step, but none passes."""
+        return replace(self, tolerance=replace(self.tolerance, absolute_gap=-math.inf))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -74,6 +74,8 @@ class Recorder:
         self._messages: list[Transmission] = []
         self._checks: list[Check] = []
         self._records: list[Record] = []
+        self.last_arrival = 0.0  # When the last message so far is due.
+        self.sent = self.lost = 0
 
     def update(self, agent: str, start: float, end: float, prices: Array, solved: bool) -> None:
         self._updates.append(Update(agent, start, end, prices, solved))
@@ -81,6 +83,9 @@ class Recorder:
     def message(self, ends: tuple[str, str], sent: float, delays: list[float]) -> None:
         arrivals: list[float | None] = [sent + delay for delay in delays]
         self._messages += [Transmission(*ends, sent, arrival) for arrival in arrivals or [None]]
+        self.last_arrival = max([self.last_arrival, *filter(None, arrivals)])
+        self.sent += 1
+        self.lost += not arrivals
 
     def check(self, agent: str, time: float, judgement: Judgement) -> None:
         self._checks.append(Check(agent, time, *astuple(judgement)))

@@ -1,1 +1,1 @@
-"""The closed loop, and the central controller to compare with."""
+"""The closed loop: a controller against a plant."""

@@ -23,7 +23,7 @@ from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import measurement_matrices
 from asyncmpc.results.step_result import PerAgent, StepResult
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.simulation.central import CentralController
+from asyncmpc.control.central import CentralController
 from asyncmpc.simulation.plants import ModelPlant, Noise
 
 Coordination = Literal["distributed", "central", "none"]

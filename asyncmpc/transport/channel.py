@@ -18,6 +18,7 @@ from asyncmpc.transport.clock import Clock, Wakeup
 
 # A full queue drops its oldest message, which to the protocols is just loss.
 CAPACITY = 32
+UNLIMITED = 0  # As `asyncio.Queue` has it.
 # Reordering must have an effect even on a link with no delay.
 _LEAST_HOLD = 1e-3
 
@@ -77,10 +78,20 @@ class Conditions:
 class Channel:
     """The sender calls `send`, and the receiver reads through its `Inbox`."""
 
-    __slots__ = "_clock", "_queue", "conditions", "inbox", "last_arrival", "observer", "place"
+    __slots__ = (
+        "_capacity",
+        "_clock",
+        "_queue",
+        "conditions",
+        "inbox",
+        "last_arrival",
+        "observer",
+        "place",
+    )
 
-    def __init__(self, clock: Clock, conditions: Conditions) -> None:
+    def __init__(self, clock: Clock, conditions: Conditions, capacity: int = CAPACITY) -> None:
         self.conditions = conditions
+        self._capacity = capacity
         self.inbox: Inbox | None = None
         self.place = 0  # Among the inbox's channels.
         self.observer: Callable[[float, list[float]], None] | None = None
@@ -106,8 +117,8 @@ class Channel:
 
     def arrive(self, message: Message) -> None:
         if (queue := self._queue) is None:
-            queue = self._queue = asyncio.Queue(CAPACITY)
-        elif queue.qsize() == CAPACITY:
+            queue = self._queue = asyncio.Queue(self._capacity)
+        elif queue.full():
             queue.get_nowait()
         queue.put_nowait(message)
         self.last_arrival = self._clock.now()
@@ -148,6 +159,7 @@ class Links:
         recorder: Recorder | None,
         *,
         cuts: bool = False,
+        capacity: int = CAPACITY,
     ) -> None:
         self.recorder = recorder
         self._wiring = wiring
@@ -155,7 +167,7 @@ class Links:
         chance = random.Random(wiring.network.seed << 64 | time)
         for link in wiring.delays:
             channel = self._channels[link] = Channel(
-                clock, Conditions.of(wiring, link, time, chance, cuts=cuts)
+                clock, Conditions.of(wiring, link, time, chance, cuts=cuts), capacity
             )
             if self.recorder is not None:
                 channel.observer = partial(self.recorder.message, channel.conditions.ends)

@@ -31,11 +31,6 @@ from tests.helpers.reference import verify_binding
 ROUGH = Network(delay=0.01, jitter=0.008, loss=0.2, duplication=0.2, reordering=0.2, seed=3)
 
 
-@pytest.fixture(params=["real", "virtual"])
-def clock(request):
-    return request.param
-
-
 def solver_threads():
     return {thread for thread in threading.enumerate() if thread.name.startswith("asyncmpc")}
 

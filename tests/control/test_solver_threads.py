@@ -1,10 +1,8 @@
 """Who solves the QPs, in which threads, and at what pace."""
 
-import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import pairwise
 
-import cvxopt
 import numpy as np
 import pytest
 
@@ -14,20 +12,6 @@ from tests.helpers.examples import EMPTY, NAMES, STATES, chargers, scenario, tan
 from tests.helpers.reference import verify_binding
 
 
-@pytest.fixture
-def cvxopt_threads(monkeypatch):
-    """The name of the thread of each call to cvxopt."""
-    names, solve = [], cvxopt.solvers.qp
-
-    def watched(*arguments, **options):
-        names.append(threading.current_thread().name)
-        return solve(*arguments, **options)
-
-    monkeypatch.setattr(cvxopt.solvers, "qp", watched)
-    return names
-
-
-@pytest.mark.parametrize("clock", ["real", "virtual"])
 async def test_on_the_shipped_tanks_every_update_is_a_cvxopt_solve_in_a_thread(
     clock, cvxopt_threads
 ):
@@ -90,7 +74,6 @@ async def test_with_no_rest_the_answer_is_still_right_under_faults(dual_method):
     verify_binding(tanks(), await virtual(tanks(), rough, method=dual_method, rest=0).step(STATES))
 
 
-@pytest.mark.parametrize("clock", ["real", "virtual"])
 async def test_the_applications_pool_does_the_solves_and_stays_open(clock, cvxopt_threads):
     with ThreadPoolExecutor(2, thread_name_prefix="mine") as pool:
         async with Controller(tanks(), None, Settings(clock=clock), executor=pool) as controller:

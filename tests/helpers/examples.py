@@ -85,3 +85,11 @@ def following(result):
 
 def total_plan(result):
     return np.sum(result.plans, axis=0).ravel()
+
+
+def on_network(chosen=None, **changes):
+    """The scenario, by default the tanks, with some keys of its network changed."""
+    chosen = chosen or scenario()
+    if "graph" in changes:
+        changes["edges"] = None
+    return chosen.replace(network=chosen.network.replace(**changes))

@@ -58,7 +58,7 @@ class Responder:
         self._centre = model.unconstrained(now.state, now.terms)
         self._constraints, self._unpinned = local.constraints_for(model, self._terms), now.terms
         if (reduced := self._constraints.reduced(self._centre)) is None:
-            raise self._diagnosis()
+            raise self.diagnosis()
         polytope, self._origin, self._basis = reduced
 
         self._factors = rows.sign / rows.scales[rows.cell % len(rows.scales)]
@@ -76,9 +76,9 @@ class Responder:
             self.H[np.linalg.norm(self.H, axis=1) <= 1e-11 * np.linalg.norm(usage, axis=1)] = 0
 
         guess = None if active_ids is None else np.flatnonzero(np.isin(polytope.ids, active_ids))
-        self._backend = backend(fleet.settings.qp_solver)
-        self.projector = Projector(polytope, self._backend, guess)
-        self._reuses = fleet.settings.reuse_active_set
+        self.backend = backend(fleet.settings.qp_solver)
+        self.projector = Projector(polytope, self.backend, guess)
+        self.reuses = fleet.settings.reuse_active_set
         self._last: Response | None = None
 
     @cached_property
@@ -96,7 +96,7 @@ class Responder:
 
     def cached(self, price: Array) -> Response | None:
         """The response in microseconds, if the last active set may be reused and still holds."""
-        if not self._reuses:
+        if not self.reuses:
             return None
         if self._last is not None and not np.count_nonzero(price != self._last.price):
             return self._last
@@ -108,20 +108,23 @@ class Responder:
         if not np.isfinite(target := -price @ self.H).all():
             raise numerical_failure(self.name)
         if (point := self.projector.solve(target)) is None:
-            raise self._diagnosis()
+            raise self.diagnosis()
         return self._response(price, point)
 
     def respond(self, price: Array) -> Response:
         return self.cached(price) or self.solve(price)
 
+    def slack_and_cost(self, point: Array) -> tuple[Array, float]:
+        return self.base_slack - self.H @ point, self.base_cost + float(point @ point) / 2
+
     def _response(self, price: Array, point: Array) -> Response:
         assert self.projector.face is not None
-        cost = self.base_cost + float(point @ point) / 2
-        slack = self.base_slack - self.H @ point
+        slack, cost = self.slack_and_cost(point)
         self._last = Response(price, slack, cost, point, self.projector.face)
         return self._last
 
-    def _diagnosis(self) -> AsyncMPCError:
+    def diagnosis(self) -> AsyncMPCError:
+        """Why the QP has no solution."""
         return diagnose(self._terms, self._state, self.name)
 
     def most_slack(self, direction: Array) -> float:
@@ -130,10 +133,14 @@ class Responder:
         least = least_use(block, self.rows.in_user_units(direction))
         return float(direction @ self._share) - least if least < np.inf else np.inf
 
+    def rough_plan(self, point: Array) -> Plan:
+        """The plan at any point, round-off and all. It is affine in the point."""
+        z = self._origin + (point if self._basis is None else self._basis @ point)
+        return self._model.corrected(self._centre, z[: self._model.size])
+
     def plan(self, point: Array) -> Plan:
         """The plan at a point, checked in the user's own units to be what was negotiated."""
-        z = self._origin + (point if self._basis is None else self._basis @ point)
-        plan = self._model.corrected(self._centre, z[: self._model.size])
+        plan = self.rough_plan(point)
         plan = self._mended(plan) if self._terms.breach(plan) else _snapped(plan, self._terms)
 
         slack = self._slack_of(plan)
@@ -153,7 +160,7 @@ class Responder:
         plan = terms.dynamics.run(self._state, rough.inputs)
         if (reduced := Constraints(model, least_misses(terms, None)).reduced(plan)) is not None:
             polytope, origin, basis = reduced
-            step = Projector(polytope, self._backend, None).solve(np.zeros(polytope.G.shape[1]))
+            step = Projector(polytope, self.backend, None).solve(np.zeros(polytope.G.shape[1]))
             if step is not None:
                 plan = model.corrected(plan, origin + (step if basis is None else basis @ step))
         plan = terms.dynamics.run(self._state, _snapped(plan, terms).inputs)

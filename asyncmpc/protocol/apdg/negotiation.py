@@ -63,7 +63,6 @@ class Apdg(DualNegotiation[Share]):
         self.mass: Array = np.concatenate([[1.0], np.zeros(p + 1), price, np.zeros(p)])
         self.sent = np.zeros_like(self.mass)
         self.taken = dict.fromkeys(peer.senders, self.sent)
-        self.latest: Response | None = None
         self._newest: dict[int, Array] = {}
         self._sequences = dict.fromkeys(peer.senders, 0)
         self._handled = np.zeros_like(self.mass)  # Sizes added so far, which bound the round-off.
@@ -135,12 +134,11 @@ class Apdg(DualNegotiation[Share]):
         self._price = price
         return price
 
-    def _update(self, response: Response) -> None:
-        if response is not (before := self.latest):
+    def _update(self, response: Response, before: Response | None) -> None:
+        if response is not before:
             self.mass[1] += response.cost - (before.cost if before else 0)
             self.mass[self._slack] += response.slack - (before.slack if before else 0)
             self.mass[self._answered] += response.price - (before.price if before else 0)
-            self.latest = response
         self._handled += np.abs(self.mass) + np.abs(self.sent)
         self._unstepped = self.mass[self._numerator].copy()
         if self._step_size is None:

@@ -63,6 +63,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self.responder = responder
         self.check = 0
         self.may_stall = False  # Whether another method stands by.
+        self.latest: Response | None = None
         self.frozen: Response | None = None
         self.history: deque[Findings] = deque(maxlen=5)
         self._price: Array = price
@@ -117,7 +118,8 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         """Finish the update that `price` began."""
         self.updates += 1
         self._blind_updates += 1
-        self._update(response)
+        before, self.latest = self.latest, response
+        self._update(response, before)
         # Only a check that has just failed is reason to go on without mail.
         self._has_news = self._judged
         while self._early:
@@ -154,7 +156,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         """Take in one message, and say whether it was new."""
 
     @abstractmethod
-    def _update(self, response: Response) -> None: ...
+    def _update(self, response: Response, before: Response | None) -> None: ...
 
     def _holds(self, certificate: Certificate) -> bool:
         return self.frozen is not None and certificate.check == self.check

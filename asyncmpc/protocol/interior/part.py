@@ -106,6 +106,10 @@ class AgentPart(Part):
         shape = self._now.shared.base.shape
         return self.iterate.point.price.reshape(shape) if self.factorisations else np.zeros(shape)
 
+    def current_plan(self) -> Plan | None:
+        """That of the latest point, which may break bounds. None until there is a point."""
+        return self.iterate.plan(self.iterate.point) if self.factorisations else None
+
     def is_heavy(self, order: Order) -> bool:
         """Whether answering would hold up the event loop for a millisecond or so."""
         if order.task in FACTORING:
@@ -132,7 +136,7 @@ class AgentPart(Part):
     def check(self, _: Array, keep: float, cost_size: float) -> Report:
         self.keep(keep)
         terms = self.iterate.block.terms
-        self.plans.append(plan := self.iterate.plan())
+        self.plans.append(plan := self.iterate.plan(self.iterate.kept))
         broken = terms.breach(plan) is not None
         gave_way = broken if terms is self._now.terms else self._now.terms.breach(plan) is not None
         bound = max(self.iterate.dual_bound(cost_size), -HUGE)

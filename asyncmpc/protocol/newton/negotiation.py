@@ -55,7 +55,7 @@ class Newton(DualNegotiation[TableUpdate]):
             self._price = best_price(self._price, slope, total[:-1], 1e-9)
         return self._price
 
-    def _update(self, response: Response) -> None:
+    def _update(self, response: Response, before: Response | None) -> None:
         if self._modelled is None or self._misled(response, *self._modelled):
             self._post_model(response)
         if self._judged:

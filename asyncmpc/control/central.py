@@ -3,7 +3,6 @@
 import asyncio
 import time as wall
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import anyio.to_thread
@@ -22,11 +21,12 @@ from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
 from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
-from asyncmpc.protocol.certificate import Certificate, Refutation
+from asyncmpc.protocol.certificate import Certificate, Refutation, Tolerance
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import Log
@@ -69,7 +69,10 @@ class CentralController:
         )
         self._next_time = time + 1
         self._peak.note(step_data[0])
-        result: StepResult = await anyio.to_thread.run_sync(self._solve, step_data)
+        result, totals = await anyio.to_thread.run_sync(
+            solve_centrally, self._nodes[0].fleet, step_data
+        )
+        self._peak.note(step_data[0], totals[0])
         return concluded(self._nodes, result)
 
     def step_sync(
@@ -93,36 +96,39 @@ class CentralController:
             )
         )
 
-    def _solve(self, step_data: Sequence[StepData]) -> StepResult:
-        started, fleet = wall.perf_counter(), self._nodes[0].fleet
-        parts = [AgentPart(fleet, now) for now in step_data]
-        ending = solve_directly(fleet, step_data[0], self._nodes[0].peer.tolerance, parts)
-        if isinstance(ending, Refutation):
-            raise failures.infeasible(ending, fleet)
-        if not isinstance(ending, Certificate):
-            raise ConvergenceError(
-                "the central problem could not be solved accurately, though it was not found "
-                "infeasible; check the measured states, or bring extreme weights closer"
+
+def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepResult, Array]:
+    """The optimal plans, and their totals by stage and row."""
+    started = wall.perf_counter()
+    parts = [AgentPart(fleet, now) for now in step_data]
+    ending = solve_directly(fleet, step_data[0], Tolerance.of(fleet), parts)
+    if isinstance(ending, Refutation):
+        raise failures.infeasible(ending, fleet)
+    if not isinstance(ending, Certificate):
+        raise ConvergenceError(
+            "the central problem could not be solved accurately, though it was not found "
+            "infeasible; check the measured states, or bring extreme weights closer"
+        )
+    assert ending.totals is not None
+    status: Status = "degraded" if ending.gave_way or ending.exceeds else "uncertified"
+    split, use = Split(fleet, step_data[0]), ending.totals - step_data[0].shared.base
+    over = ending.exceeds and not split.is_within(use, split.room)
+    outcomes = []
+    for name, part, now in zip(fleet.names, parts, step_data, strict=True):
+        plan = part.plans[ending.check - 1]
+        outcomes.append(
+            Outcome(
+                name=name,
+                status=status,
+                plan=plan,
+                cost=now.terms.cost(plan),
+                prices=ending.prices,
+                method="central",
+                log=Log(),
+                group=fleet.names,
+                shortfall=shortfall(now.terms, plan),
+                over_allowance=over,
             )
-        assert ending.totals is not None
-        self._peak.note(step_data[0], ending.totals[0])
-        status: Status = "degraded" if ending.gave_way or ending.exceeds else "uncertified"
-        split, use = Split(fleet, step_data[0]), ending.totals - step_data[0].shared.base
-        over = ending.exceeds and not split.is_within(use, split.room)
-        outcomes = []
-        for name, part, now in zip(fleet.names, parts, step_data, strict=True):
-            plan = part.plans[ending.check - 1]
-            outcome = Outcome(
-                name,
-                status,
-                plan,
-                now.terms.cost(plan),
-                ending.prices,
-                "central",
-                Log(),
-                fleet.names,
-            )
-            outcomes.append(
-                replace(outcome, shortfall=shortfall(now.terms, plan), over_allowance=over)
-            )
-        return step_result(fleet.names, outcomes, ending.fleet_cost, wall.perf_counter() - started)
+        )
+    seconds = wall.perf_counter() - started
+    return step_result(fleet.names, outcomes, ending.fleet_cost, seconds), ending.totals
