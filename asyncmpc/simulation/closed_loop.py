@@ -9,8 +9,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from asyncmpc.control.central import CentralController
 from asyncmpc.control.controller import Controller
 from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.experiments.agent import Algorithm
+from asyncmpc.experiments.running import StudyController
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.forecast import Forecast, split
@@ -19,11 +22,11 @@ from asyncmpc.model.problem import (
     read_states,
 )
 from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.settings import Method
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import measurement_matrices
 from asyncmpc.results.step_result import PerAgent, StepResult
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.control.central import CentralController
 from asyncmpc.simulation.plants import ModelPlant, Noise
 
 Coordination = Literal["distributed", "central", "none"]
@@ -42,6 +45,7 @@ async def simulate(
     deadline: float | None = None,
     coordination: Coordination = "distributed",
     on_step: Callable[[StepResult], object] | None = None,
+    algorithm: Algorithm | Method | None = None,
 ) -> Trajectory:
     """Run a scenario in closed loop.
 
@@ -66,6 +70,9 @@ async def simulate(
         limits and costs, which shows what they are protected from.
     on_step
         Called with each result as it arrives, so an error later in the run does not lose it.
+    algorithm
+        In place of the certified methods: an algorithm as `asyncmpc.experiments.run` takes it.
+        Each step ends as such a run does, with `deadline` as its time limit, and is uncertified.
     """
     require_kind(scenario, Scenario, "scenario")
     for field, hook in (("plant", plant), ("forecast", forecast), ("on_step", on_step)):
@@ -84,7 +91,7 @@ async def simulate(
     read = read_present_states if scenario.settings.on_failure == "continue" else read_states
     states: Sequence[Array | None] = scenario.initial_states
     results, forecasts, visited = [], [], []
-    async with _stepper(scenario, coordination, deadline) as step:
+    async with _stepper(scenario, coordination, deadline, algorithm) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
             own, _ = split(expected, problem.names)
@@ -124,11 +131,21 @@ async def simulate(
 
 @asynccontextmanager
 async def _stepper(
-    scenario: Scenario, coordination: str, deadline: float | None
+    scenario: Scenario,
+    coordination: str,
+    deadline: float | None,
+    algorithm: Algorithm | Method | None,
 ) -> AsyncIterator[Callable[..., Awaitable[StepResult]]]:
     problem = scenario.problem
     if coordination not in (known := get_args(Coordination)):
         raise ModelError(f"expected one of {known}, got {coordination!r}", "coordination")
+    if algorithm is not None:
+        if coordination != "distributed":
+            reason = f"coordination={coordination!r} runs no algorithm; leave out one of the two"
+            raise ModelError(reason, "algorithm")
+        async with StudyController(algorithm, scenario) as observed:
+            yield partial(observed.step, deadline=deadline)
+        return
     if coordination == "distributed":
         async with Controller(problem, scenario.network, scenario.settings) as controller:
             yield partial(controller.step, deadline=deadline)

@@ -1,0 +1,26 @@
+"""Run your own distributed algorithm on the library's agents, links and clocks.
+
+An algorithm is a plain `async def algorithm(agent)`, of which every agent runs a copy. An observer
+who knows the optimum judges the agents' plans, so nothing here is certified.
+"""
+
+from asyncmpc.errors import DeadlockError
+from asyncmpc.experiments.agent import StudyAgent
+from asyncmpc.experiments.comparison import compare
+from asyncmpc.experiments.mailbox import Message
+from asyncmpc.experiments.own_problem import QuadraticProgram, Response
+from asyncmpc.experiments.plots import plot_comparison
+from asyncmpc.experiments.result import StudyResult
+from asyncmpc.experiments.running import run
+
+__all__ = [
+    "DeadlockError",
+    "Message",
+    "QuadraticProgram",
+    "Response",
+    "StudyAgent",
+    "StudyResult",
+    "compare",
+    "plot_comparison",
+    "run",
+]

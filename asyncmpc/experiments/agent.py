@@ -1,0 +1,210 @@
+"""The one object that an algorithm is written against."""
+
+import inspect
+import math
+from collections.abc import Awaitable, Callable, Iterable
+from functools import cached_property, partial
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from asyncmpc.errors import ModelError
+from asyncmpc.experiments.mailbox import Mailbox, Message, snapshot
+from asyncmpc.experiments.own_problem import OwnProblem, QuadraticProgram, Response
+from asyncmpc.experiments.result import Ending
+from asyncmpc.experiments.study import Study
+from asyncmpc.experiments.watchdog import Halted, Watchdog
+from asyncmpc.model.base import checked, positive
+from asyncmpc.model.timing import seconds as read_seconds
+from asyncmpc.model.wiring import Chance
+
+T = TypeVar("T")
+Algorithm = Callable[["StudyAgent"], Awaitable[object]]
+
+
+class StudyAgent:
+    """One subsystem with its links and its clock. `run` makes one for each copy of an algorithm.
+
+    An agent does one thing at a time, so await each of its calls before making the next.
+
+    Attributes
+    ----------
+    name
+        Its subsystem's name.
+    fleet_size
+        How many agents there are.
+    senders, receivers
+        The names of those it hears from, and of those it can send to.
+    price_size
+        How many entries a price has: one for each side of each shared limit at each stage.
+    rng
+        A NumPy generator of its own, which the network's `seed` fixes.
+    """
+
+    def __init__(self, study: Study, watchdog: Watchdog, index: int) -> None:
+        self._study, self._watchdog, self._index = study, watchdog, index
+        self._node, self._clock, self._log = study.nodes[index], study.clock, study.logs[index]
+        self._pace = study.pace_of(index)
+        self._problem = OwnProblem(self._node, study.step_data[index], study.clock)
+        self._mailbox = Mailbox(study.clock, index, *study.links.of(index))
+        self.name = self._node.name
+        self.fleet_size = len(study.nodes)
+        self.senders, self.receivers = self._mailbox.senders, self._mailbox.receivers
+        self.price_size = len(study.step_data[index].rows)
+        self.rng = np.random.default_rng(study.wiring.seed(Chance.ALGORITHM, study.time, index))
+
+    @cached_property
+    def qp(self) -> QuadraticProgram:
+        """The matrices of the QP that `respond` solves."""
+        return self._problem.program()
+
+    def now(self) -> float:
+        """Seconds since the run began."""
+        self._watchdog.count(self.name, "now")
+        return self._clock.now()
+
+    async def respond(self, price: ArrayLike, penalty: float = 0) -> Response:
+        """Solve the agent's QP, which takes its compute time. The answer is its current plan.
+
+        Parameters
+        ----------
+        price
+            A vector of `price_size` entries, or one number for all. The plan minimises
+            `cost − price @ slack`.
+        penalty
+            With a penalty ρ, it minimises `cost + ‖max(0, price − ρ·slack)‖² / 2ρ` instead.
+        """
+        price = self._problem.read_price(price)
+        penalty = 0.0 if _is_zero(penalty) else checked(positive, penalty, "penalty")
+        with self._watchdog.awaiting(self.name, "respond"):
+            if self._study.has_diverged(price):
+                self._end_run("diverged")
+            if self._log.updates >= self._node.fleet.settings.max_updates:
+                self._end_run("out of time")
+            started = self._clock.now()
+            response, solved = await self._problem.solve(price, penalty)
+            await self._clock.sleep_until(started + self._pace.update_takes(started))
+
+            self._log.updates += 1
+            self._log.solver_calls += solved
+            responder = self._problem.responder
+            prices = responder.rows.in_user_units(response.price)
+            self._study.recorder.update(self.name, started, self._clock.now(), prices, solved)
+            self._study.report_response(self._index, responder, response)
+            await self._resume()
+        return self._problem.shown(response)
+
+    async def compute(self, function: Callable[..., T], /, *arguments: Any) -> T:
+        """Run `function(*arguments)` in the executor. On the virtual clock that takes no time."""
+        with self._watchdog.awaiting(self.name, "compute"):
+            answer = await self._clock.offload(partial(function, *arguments))
+            await self._resume()
+        return answer
+
+    def send(self, body: object, to: str | Iterable[str] | None = None) -> None:
+        """Send a copy of `body` to one receiver, to several, or by default to all of them."""
+        self._watchdog.count(self.name, "send")
+        self._log.messages += self._mailbox.send(body, to)
+
+    def mail(self) -> list[Message]:
+        """Take every message that has arrived, without waiting.
+
+        Those of one sender come in the order of their arrival, with any duplicates.
+        """
+        self._watchdog.count(self.name, "mail")
+        return self._mailbox.take_all()
+
+    async def wait(self, timeout: float | None = None) -> bool:
+        """Wait until there is mail, or for at most `timeout` seconds. Says whether there is."""
+        patience = math.inf if timeout is None else _seconds(timeout, "timeout")
+        with self._watchdog.awaiting(self.name, "wait"):
+            if self._mailbox.has_mail():
+                pass
+            elif patience < math.inf:
+                await self._mailbox.inbox.wait(self._clock.now() + patience)
+            else:
+                await self._wait_for(self.senders, needs_all=False)
+            await self._resume()
+        return self._mailbox.has_mail()
+
+    async def round(self) -> list[Message]:
+        """Wait for the next message from each sender, and take those, in the order of `senders`.
+
+        The next is the one that was sent after the last that this agent read. So rounds stay
+        aligned when messages overtake each other or come twice, and a lost one is never replaced.
+        """
+        with self._watchdog.awaiting(self.name, "round"):
+            while missing := self._mailbox.missing_from_round():
+                await self._wait_for(tuple(missing), needs_all=True)
+            await self._resume()
+        return self._mailbox.take_round()
+
+    async def sleep(self, seconds: float) -> None:
+        """Let time pass on the run's clock. Mail that arrives meanwhile is kept."""
+        seconds = _seconds(seconds, "seconds")
+        with self._watchdog.awaiting(self.name, "sleep"):
+            await self._clock.sleep_until(self._clock.now() + seconds)
+            await self._resume()
+
+    def record(self, /, **values: object) -> None:
+        """Put copies of `values` into the trace, as one row of `Trace.to_dataframe()`."""
+        self._watchdog.count(self.name, "record")
+        for taken in ("agent", "time"):
+            if taken in values:
+                raise ModelError("every record has that column already; use another name", taken)
+        copies = {name: snapshot(value, name) for name, value in values.items()}
+        self._study.recorder.record(self.name, self._clock.now(), copies)
+
+    def __repr__(self) -> str:
+        return f"StudyAgent({self.name!r} of {self.fleet_size})"
+
+    async def _live(self, algorithm: Algorithm) -> None:
+        """The agent's task: run its copy of the algorithm."""
+        try:
+            await self._resume()
+            self._watchdog.enter(self.name)
+            if not inspect.isawaitable(running := algorithm(self)):
+                raise ModelError("must be a coroutine; write it with `async def`", "algorithm")
+            await running
+        except Halted:
+            return
+        except Exception as error:
+            error.add_note(f"Raised by the agent {self.name!r}, at {self._clock.now():.3g} s.")
+            raise
+        self._watchdog.leave(self.name, "has returned")
+
+    async def _wait_for(self, senders: tuple[str, ...], *, needs_all: bool) -> None:
+        inbox = self._mailbox.inbox
+        await self._watchdog.wait_for_mail(self.name, inbox, senders, needs_all=needs_all)
+
+    async def _resume(self) -> None:
+        """Before the algorithm's own code goes on, sit out any injected pause."""
+        if (end := self._pace.resumes_at(now := self._clock.now())) > now:
+            if end == math.inf:
+                self._watchdog.leave(self.name, "is dead")
+            await self._clock.sleep_until(end)
+        await self._clock.take_turn()
+
+    def _end_run(self, ending: Ending) -> NoReturn:
+        self._study.end(ending)
+        raise Halted
+
+
+def _is_zero(penalty: object) -> bool:
+    return isinstance(penalty, int | float | np.number) and penalty == 0
+
+
+def _seconds(value: object, field: str) -> float:
+    """An endless wait is allowed, and so is a time that has passed already."""
+    if isinstance(value, int | float | np.floating) and (value == math.inf or value < 0):
+        return max(float(value), 0.0)
+    return float(checked(read_seconds, value, field))
+
+
+async def run_copies(study: Study, algorithm: Algorithm) -> None:
+    """Run `algorithm` on every agent, until the study ends."""
+    watchdog = Watchdog(study)
+    agents = [StudyAgent(study, watchdog, index) for index in range(len(study.nodes))]
+    with watchdog.watching():
+        await study.tasks.run(partial(agent._live, algorithm) for agent in agents)

@@ -1,0 +1,104 @@
+"""The observer of an experiment, who sees every plan and knows the optimum.
+
+Plans are *accurate* when they would deserve a certificate: they keep their own bounds, they keep
+the tightened shared limits to within one margin, and they cost no more than the optimum plus the
+allowed gap. Agents only report to the observer. They read nothing back.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.control.node import Node
+from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.relaxation import idlest_plan
+from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
+from asyncmpc.local.totals import as_plan, shared_breach, tightened, totals_of
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.certificate import Tolerance
+
+
+class Assessment(NamedTuple):
+    """The plans at the end of a run, and how good they truly are."""
+
+    plans: list[Plan]
+    totals: Array  # By stage and row, base included.
+    cost: float
+    gap: float
+    violation: float
+
+
+class Observer:
+    """It is shown responses to prices, or else whole plans, as `interior` has them."""
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        step_data: Sequence[StepData],
+        optimal_cost: float,
+        optimal_totals: Array,
+    ) -> None:
+        self.optimal_cost = optimal_cost
+        self._nodes, self._step_data = nodes, step_data
+        fleet, shared, rows = nodes[0].fleet, step_data[0].shared, step_data[0].rows
+        self._tolerance = Tolerance.of(fleet)
+        self._responses: dict[int, tuple[Responder, Response]] = {}
+        self._plans: dict[int, Plan] = {}
+        # Each agent's part of the sums. The cost is infinite until its plan keeps its own bounds.
+        self._costs = np.full(fleet.size, np.inf)
+        self._slacks = np.zeros((fleet.size, len(rows)))
+        self._uses = np.zeros((fleet.size, *shared.base.shape))
+
+        self._written = fleet_terms(fleet, shared)
+        less_one_margin = np.maximum(rows.inset - fleet.margin * rows.scales, 0)
+        self._target = tightened(self._written, less_one_margin)
+        if shared_breach(self._target, optimal_totals, np.abs(optimal_totals)):
+            self._target = self._written  # No plans fit within the margins.
+
+    def see_response(self, agent: int, responder: Responder, response: Response) -> bool:
+        """Note an agent's new response, and say whether the fleet's plans are now accurate."""
+        self._responses[agent] = responder, response
+        self._costs[agent], self._slacks[agent] = response.cost, response.slack
+        least_slack = self._slacks.sum(axis=0).min(initial=0.0)
+        return least_slack >= -self._tolerance.margin and self._is_cheap(self._costs.sum())
+
+    def see_plan(self, agent: int, plan: Plan) -> bool:
+        """The same for a plan that answers no price, and may break its own bounds."""
+        terms = self._step_data[agent].terms
+        self._plans[agent], self._uses[agent] = plan, terms.use.of(plan)
+        self._costs[agent] = np.inf if terms.breach(plan) else terms.cost(plan)
+        base = self._step_data[0].shared.base
+        totals = base + self._uses.sum(axis=0)
+        if not self._is_cheap(self._costs.sum() + self._written.cost(as_plan(totals))):
+            return False
+        magnitudes = np.abs(base) + np.abs(self._uses).sum(axis=0)
+        return shared_breach(self._target, totals, magnitudes) is None
+
+    def assess(self) -> Assessment:
+        plans = [self._last_plan(agent) for agent in range(len(self._nodes))]
+        totals, _ = totals_of(self._step_data, plans)
+        own_costs = (now.terms.cost(plan) for now, plan in zip(self._step_data, plans, strict=True))
+        cost = sum(own_costs) + self._written.cost(as_plan(totals))
+        misses = (bound.misses(as_plan(totals)) * ~bound.soft for bound in self._written.bounds)
+        violation = max(float(np.abs(each).max()) for each in misses)
+        return Assessment(plans, totals, cost, cost - self.optimal_cost, violation)
+
+    def _is_cheap(self, cost: float) -> bool:
+        return bool(
+            cost < np.inf and cost - self.optimal_cost <= self._tolerance.allowed(abs(cost))
+        )
+
+    def _last_plan(self, agent: int) -> Plan:
+        """An agent that never made one ignores the shared limits, or under `interior` idles."""
+        node, now = self._nodes[agent], self._step_data[agent]
+        if node.fleet.settings.method == "interior":
+            return self._plans.get(agent) or idlest_plan(now.terms, now.state)
+        if agent in self._responses:
+            responder, response = self._responses[agent]
+        else:
+            responder, no_price = node.begin(now)
+            response = responder.respond(no_price)
+        return responder.plan(response.point)

@@ -1,0 +1,79 @@
+"""The plot of a comparison."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.experiments.comparison import Figures
+from asyncmpc.model.arrays import Array
+from asyncmpc.text import suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_MARKERS = "osD^vP<>"
+# Of the distance between two cases, the part over which their algorithms are spread.
+_CASE_WIDTH = 0.7
+# Values that span more than this factor get a logarithmic axis.
+_WIDE_SPAN = 10
+
+
+def plot_comparison(
+    table: "DataFrame", column: str = "time_to_accuracy", ax: "Axes | None" = None
+) -> "Axes":
+    """Draw one column of what `compare` returned, for each algorithm in each varied case.
+
+    A marker is the median over the seeds, and its line runs from the least value to the greatest.
+    Runs with no finite value are counted beside a cross at the top.
+    """
+    from asyncmpc.results.plotting import axes_or_new, finish, plain
+
+    if column not in (known := Figures._fields[1:]):
+        raise ModelError(f"got {column!r}; {suggestion(column, known)}", "column")
+    if not {"algorithm", column} <= set(getattr(table, "columns", ())) or not len(table):
+        raise ModelError("expected rows of the DataFrame that compare returns", "table")
+    keys = [key for key in table.columns if key not in ("algorithm", "seed", *Figures._fields)]
+    case_of_row = np.array([", ".join(map(_text, row)) for row in table[keys].to_numpy(object)])
+    cases = list(dict.fromkeys(case_of_row))
+    algorithms = list(dict.fromkeys(table["algorithm"]))
+    values = table[column].to_numpy(np.float64)
+
+    ax = axes_or_new(ax, height=4)
+    for rank, algorithm in enumerate(algorithms):
+        colour, marker = f"C{rank}", _MARKERS[rank % len(_MARKERS)]
+        ax.plot([], [], marker, color=colour, label=plain(str(algorithm)))
+        offset = _CASE_WIDTH * ((rank + 0.5) / len(algorithms) - 0.5)
+        is_its_row = (table["algorithm"] == algorithm).to_numpy()
+        for place, case in enumerate(cases):
+            _draw_spread(
+                ax, place + offset, values[is_its_row & (case_of_row == case)], colour, marker
+            )
+
+    finite = values[np.isfinite(values)]
+    if len(finite) and 0 < _WIDE_SPAN * finite.min() < finite.max():
+        ax.set_yscale("log")
+    ax.margins(y=0.15 if len(finite) < len(values) else 0.05)  # Room for the crosses.
+    ax.set_xticks(range(len(cases)), [plain(case) for case in cases])
+    ax.set_xlim(-0.5, len(cases) - 0.5)
+    label = "time to accuracy (s)" if column == "time_to_accuracy" else column
+    finish(ax, ", ".join(keys), label)
+    ax.grid(False, axis="x")
+    for border in np.arange(1, len(cases)) - 0.5:
+        ax.axvline(border, color="0.85", linewidth=0.8)
+    return ax
+
+
+def _draw_spread(ax: "Axes", across: float, values: Array, colour: str, marker: str) -> None:
+    finite = values[np.isfinite(values)]
+    if len(finite):
+        ax.vlines(across, finite.min(), finite.max(), color=colour)
+        ax.plot(across, np.median(finite), marker, color=colour)
+    if missing := len(values) - len(finite):
+        top = ax.get_xaxis_transform()
+        ax.text(across, 0.99, f"×{missing}", color=colour, transform=top, ha="center", va="top")
+
+
+def _text(label: object) -> str:
+    return f"{label:g}" if isinstance(label, float) else str(label)

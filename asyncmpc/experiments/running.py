@@ -1,0 +1,223 @@
+"""Run an algorithm on a scenario: its first step alone, or one step after another."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, Self, get_args
+
+import numpy as np
+
+from asyncmpc.control.central import solve_centrally
+from asyncmpc.control.preparation import PeakFloor, build_nodes, concluded, prepare, read_deadline
+from asyncmpc.control.readings import Reading, read_all
+from asyncmpc.errors import ModelError
+from asyncmpc.experiments.agent import Algorithm, run_copies
+from asyncmpc.experiments.observer import Assessment, Observer
+from asyncmpc.experiments.own_methods import run_method
+from asyncmpc.experiments.result import StudyResult
+from asyncmpc.experiments.study import Study
+from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.base import checked, positive, require_kind
+from asyncmpc.model.forecast import Forecast
+from asyncmpc.model.methods import problem_obstacles
+from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.settings import Method, Settings, margins
+from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, step_result
+from asyncmpc.text import suggestion
+from asyncmpc.transport.clock import new_clock
+from asyncmpc.transport.threads import SolverThreads
+
+# Seconds for one step of a closed loop that has no deadline.
+_TIME_LIMIT = 300.0
+
+
+async def run(
+    algorithm: Algorithm | Method, scenario: Scenario, time_limit: float = 300
+) -> StudyResult:
+    """Run the first step of a scenario, with each agent running a copy of `algorithm`.
+
+    The run ends when the plans are accurate and have stayed so, or when every agent has returned.
+
+    Parameters
+    ----------
+    algorithm
+        An `async def algorithm(agent)`, which gets a `StudyAgent`. Or one of the library's own
+        methods: `"apdg"`, `"newton"` or `"interior"`.
+    scenario
+        The problem and the network. Its settings give the clock, the QP solver and the accuracy.
+    time_limit
+        Seconds on the scenario's clock, after which the run ends anyway.
+
+    Raises
+    ------
+    DeadlockError
+        If the agents wait for mail that will never come. An exception in the algorithm is raised
+        as it is, with a note that names the agent.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from asyncmpc import load_scenario
+    >>> async def selfish(agent):
+    ...     await agent.respond(0)
+    >>> result = asyncio.run(run(selfish, load_scenario("tanks_tight")))
+    >>> result.ending, round(result.violation, 3)
+    ('stopped', 0.482)
+    """
+    async with StudyController(algorithm, scenario) as controller:
+        return await controller.first_step(time_limit)
+
+
+class StudyController:
+    """Takes steps as `Controller` does, but an observer ends each in place of a certificate."""
+
+    def __init__(self, algorithm: Algorithm | Method, scenario: Scenario) -> None:
+        self._algorithm, self._scenario = algorithm, scenario
+        settings = study_settings(algorithm, scenario)
+        self._wiring, self._nodes = build_nodes(scenario.problem, scenario.network, settings)
+        self._fleet = self._nodes[0].fleet
+        self._name = _name_of(algorithm)
+        self._threads = SolverThreads()
+        self._peak = PeakFloor(self._fleet)
+        self._next_time = 0
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._threads.aclose()
+
+    async def first_step(
+        self, time_limit: float, *, ends_when_accurate: bool = True
+    ) -> StudyResult:
+        time_limit = checked(positive, time_limit, "time_limit")
+        step_data = self._prepare(self._scenario.initial_states, None)
+        study, found = await self._study(step_data, time_limit, ends_when_accurate)
+        names, trace = self._fleet.names, study.links.trace()
+        assert trace is not None
+        updates = Counter(update.agent for update in trace.updates)
+        return StudyResult(
+            method=self._name,
+            ending=study.ending,
+            cost=found.cost,
+            violation=found.violation,
+            gap=found.gap,
+            time_to_accuracy=study.accurate_since,
+            solve_time=study.tasks.finished_at or 0.0,
+            inputs=PerAgent((plan.inputs[0].copy() for plan in found.plans), names),
+            plans=PerAgent((plan.inputs for plan in found.plans), names),
+            iterations=PerAgent((updates[name] for name in names), names),
+            trace=trace,
+            messages=sum(log.messages for log in study.logs),
+        )
+
+    async def step(
+        self, *, measurements: Any, forecast: Forecast | None, deadline: float | None
+    ) -> StepResult:
+        """The plans are those that the agents hold at the end, however the step ends."""
+        time_limit = _TIME_LIMIT if deadline is None else read_deadline(deadline)
+        readings = read_all(self._scenario.problem, None, measurements, None)
+        step_data = self._prepare(readings, forecast)
+        study, found = await self._study(step_data, time_limit, ends_when_accurate=True)
+        is_unasked = study.ending == "diverged" or (
+            study.ending == "out of time" and deadline is None
+        )
+        if is_unasked and not study.is_accurate:
+            reason = f"step {study.time} of {self._name} ended as {study.ending!r}"
+            warnings.warn(f"{reason}, and its inaccurate plans were applied", stacklevel=3)
+
+        outcomes = self._outcomes(study, found.plans)
+        self._peak.note(step_data[0], found.totals[0])
+        fleet_cost = found.cost - sum(outcome.cost for outcome in outcomes)
+        result = step_result(
+            self._fleet.names, outcomes, fleet_cost, study.tasks.finished_at or 0.0
+        )
+        return concluded(self._nodes, result)
+
+    def _prepare(
+        self, states: Sequence[Reading | Array], forecast: Forecast | None
+    ) -> list[StepData]:
+        step_data = prepare(self._nodes, states, self._next_time, forecast, self._peak)
+        if (spoiled := step_data[0].rows.spoiled) and self._fleet.settings.method != "interior":
+            raise ModelError(f'{spoiled}; lower margin, or run "interior"', "shared")
+        self._next_time += 1
+        return step_data
+
+    async def _study(
+        self, step_data: Sequence[StepData], time_limit: float, ends_when_accurate: bool
+    ) -> tuple[Study, Assessment]:
+        """The finished study, and what its plans are worth."""
+        fleet = self._fleet
+        optimum, totals = await self._threads.run(partial(solve_centrally, fleet, step_data))
+        observer = Observer(self._nodes, step_data, optimum.cost, totals)
+        clock = new_clock(fleet.settings.clock, self._threads)
+        study = Study(
+            self._wiring,
+            self._nodes,
+            step_data,
+            clock,
+            observer,
+            ends_when_accurate=ends_when_accurate,
+        )
+        clock.call_at(time_limit, study.end, study.ending)
+        if isinstance(self._algorithm, str):
+            await run_method(study)
+        else:
+            await run_copies(study, self._algorithm)
+        return study, await self._threads.run(observer.assess)
+
+    def _outcomes(self, study: Study, plans: Sequence[Plan]) -> list[Outcome]:
+        trace, names = study.links.trace(), self._fleet.names
+        assert trace is not None
+        last_prices = {update.agent: update.prices for update in trace.updates}
+        return [
+            Outcome(
+                name=name,
+                status="uncertified",
+                plan=plan,
+                cost=now.terms.cost(plan),
+                prices=last_prices.get(name, np.zeros_like(now.shared.base)),
+                method=self._name,
+                log=log,
+                group=names,
+            )
+            for name, plan, now, log in zip(names, plans, study.step_data, study.logs, strict=True)
+        ]
+
+
+def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Settings:
+    """The scenario's settings, less all that would help or replace the algorithm."""
+    require_kind(scenario, Scenario, "scenario")
+    problem, methods = scenario.problem, get_args(Method)
+    if isinstance(algorithm, str):
+        if algorithm not in methods:
+            hint = suggestion(algorithm, methods)
+            raise ModelError(f"no method is named {algorithm!r}; {hint}", "algorithm")
+    elif not callable(algorithm):
+        reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
+        raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
+    if algorithm != "interior":
+        no_margin = [("margin", "a margin of 0")] * (scenario.settings.margin == 0)
+        for field, what in chain(no_margin, problem_obstacles(problem.subsystems, problem.shared)):
+            reason = f'a response to a price cannot take {what}; change that, or run "interior"'
+            raise ModelError(reason, field)
+    settings = scenario.settings.replace(
+        method=algorithm if isinstance(algorithm, str) else "apdg",
+        handover=False,
+        on_failure="stop",
+    )
+    # A margin that is named is never dropped, so the observer solves the agents' very problem.
+    margin, _ = margins(settings, problem.horizon, problem.terminal)
+    return settings.replace(margin=margin)
+
+
+def _name_of(algorithm: object) -> str:
+    while isinstance(algorithm, partial):
+        algorithm = algorithm.func
+    if isinstance(algorithm, str):
+        return algorithm
+    return getattr(algorithm, "__name__", type(algorithm).__name__)

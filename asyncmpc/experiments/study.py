@@ -1,0 +1,93 @@
+"""One step under observation: its clock and links, and the decision that it is over."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from asyncmpc.control.node import Node
+from asyncmpc.control.preparation import longest_first_update
+from asyncmpc.experiments.observer import Observer
+from asyncmpc.experiments.result import Ending
+from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.wiring import Pace, Wiring
+from asyncmpc.protocol.negotiation import Log
+from asyncmpc.results.trace import Recorder
+from asyncmpc.transport.channel import UNLIMITED, Links
+from asyncmpc.transport.clock import Clock
+from asyncmpc.transport.tasks import StepTasks
+
+# Prices this many times the optimal cost have left the problem behind.
+_DIVERGED = 1e6
+# Passing through the target by luck does not count. Plans must stay accurate for as long again as
+# they took to get there, and for this many hops (a link delay and an update each) on top.
+_HOPS_TO_HOLD = 10
+
+
+class Study:
+    """What the agents of one experiment share with the observer, though not with each other."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        nodes: Sequence[Node],
+        step_data: Sequence[StepData],
+        clock: Clock,
+        observer: Observer,
+        *,
+        ends_when_accurate: bool,
+    ) -> None:
+        self.wiring, self.nodes, self.step_data = wiring, nodes, step_data
+        self.clock, self.observer = clock, observer
+        self.time = step_data[0].time
+        self.tasks = StepTasks(clock)
+        self.recorder = Recorder()
+        # An algorithm may rely on every message, so only injected faults lose any.
+        self.links = Links(wiring, clock, self.time, self.recorder, capacity=UNLIMITED)
+        self.logs = [Log() for _ in nodes]
+        self.ending: Ending = "out of time"
+        self.accurate_since = math.inf
+        self._ends_when_accurate = ends_when_accurate
+        self._hop = wiring.longest_first_delay + longest_first_update(wiring, nodes)
+        self._spells = 0  # Of accuracy, so far.
+
+    def pace_of(self, agent: int) -> Pace:
+        return self.wiring.pace(agent, self.nodes[agent].subsystem.compute_time, self.time)
+
+    def has_diverged(self, price: Array) -> bool:
+        """Written so that NaN has."""
+        most = _DIVERGED * (1 + abs(self.observer.optimal_cost))
+        return not np.abs(price).max(initial=0.0) < most
+
+    def report_response(self, agent: int, responder: Responder, response: Response) -> None:
+        self._note(self.observer.see_response(agent, responder, response))
+
+    def report_plan(self, agent: int, plan: Plan) -> None:
+        self._note(self.observer.see_plan(agent, plan))
+
+    def _note(self, is_accurate: bool) -> None:
+        if not is_accurate:
+            self.accurate_since = math.inf
+        elif self.accurate_since == math.inf:
+            self.accurate_since = now = self.clock.now()
+            self._spells += 1
+            if self._ends_when_accurate:
+                held = 2 * now + _HOPS_TO_HOLD * self._hop
+                self.clock.call_at(held, self._end_if_unbroken, self._spells)
+
+    @property
+    def is_accurate(self) -> bool:
+        return self.accurate_since < math.inf
+
+    def end(self, ending: Ending) -> None:
+        """The first call decides."""
+        if self.tasks.finished_at is None:
+            self.ending = ending
+            self.tasks.finish()
+
+    def _end_if_unbroken(self, spell: int) -> None:
+        if self.is_accurate and spell == self._spells:
+            self.end("accurate")
