@@ -21,6 +21,8 @@ LAYERS = [
     "results",
     "transport",
     "control",
+    "experiments",
+    "algorithms",
     "simulation",
     "energy",
     "files",

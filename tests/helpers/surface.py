@@ -10,7 +10,13 @@ from pydantic import BaseModel
 
 from asyncmpc.cli import app
 
-MODULES = ["asyncmpc", "asyncmpc.energy", "asyncmpc.paper"]
+MODULES = [
+    "asyncmpc",
+    "asyncmpc.energy",
+    "asyncmpc.paper",
+    "asyncmpc.experiments",
+    "asyncmpc.algorithms",
+]
 
 
 def arguments(name, function):

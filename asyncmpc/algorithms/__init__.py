@@ -1,0 +1,12 @@
+"""The paper's Algorithm 1 and the rivals that it names, each an `async def algorithm(agent)`.
+
+They use nothing but `asyncmpc.experiments`, so each file is also an example to copy. Give their
+parameters with `functools.partial`, as in `partial(psdg, gain=4)`.
+"""
+
+from asyncmpc.algorithms.admm import admm
+from asyncmpc.algorithms.as_printed import as_printed
+from asyncmpc.algorithms.fast_dual_gradient import fast_dual_gradient
+from asyncmpc.algorithms.psdg import psdg
+
+__all__ = ["admm", "as_printed", "fast_dual_gradient", "psdg"]
