@@ -1,13 +1,13 @@
 """The paper's algorithm as printed, its baselines and its bounds, for study.
 
 Wang, Ren and Zheng, *Asynchronous Push-sum Dual Gradient Algorithm in Distributed Model Predictive
-Control*. Everything here runs the first step of a scenario on the library's own channels and
-clocks, watched by an observer who knows the optimum. Nothing here is certified.
+Control*. Each function here runs the first step of a scenario through `asyncmpc.experiments`, under
+an observer who knows the optimum. Nothing here is certified.
 """
 
+from asyncmpc.experiments import StudyResult
 from asyncmpc.paper.baselines import asynchronous, lockstep, psdg, tuned_psdg
 from asyncmpc.paper.printed import PrintedResult, as_printed
-from asyncmpc.paper.study import StudyResult
 from asyncmpc.paper.theorem import TheoremConstants, theorem_constants
 
 __all__ = [

@@ -5,16 +5,18 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from asyncmpc.control.controller import Controller
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.baselines import asynchronous, tuned_psdg
-from asyncmpc.paper.example import tanks
+from asyncmpc.paper.baselines import asynchronous, psdg
+from asyncmpc.paper.example import PSDG_GAIN, tanks
+from asyncmpc.paper.findings import certified_step
 from asyncmpc.results import trajectory_plots as plots
 from asyncmpc.results.plotting import finish, new_figure, save_png
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.closed_loop import simulate
 
 _TIMED_STEPS = 8
+# Of a longer step, single updates could not be told apart.
+_SHOWN_SECONDS = 0.6
 
 
 async def write_figures(limit: float, folder: Path) -> list[Path]:
@@ -33,11 +35,11 @@ async def write_figures(limit: float, folder: Path) -> list[Path]:
 
 
 async def _activation(scenario: Scenario) -> Figure:
-    async with Controller(scenario.problem, scenario.network, scenario.settings) as controller:
-        result = await controller.step(scenario.initial_states, trace=True)
+    result = await certified_step(scenario, trace=True)
     assert result.trace is not None
     figure = new_figure(9, 3.4, shown=False)
-    result.trace.plot_timeline(figure.add_subplot())
+    ax = result.trace.plot_timeline(figure.add_subplot())
+    ax.set_xlim(-0.01, min(result.solve_time, _SHOWN_SECONDS) + 0.01)
     return figure
 
 
@@ -46,8 +48,8 @@ async def _solve_times(run: Trajectory) -> Figure:
     visited = [run.scenario.replace(initial_states=r.states) for r in run.results[:_TIMED_STEPS]]
     series = {
         "APDG to true accuracy": [(await asynchronous(s)).time_to_accuracy for s in visited],
-        "PSDG to true accuracy,\ntuned for each step": [
-            (await tuned_psdg(s)).time_to_accuracy for s in visited
+        "PSDG to true accuracy": [
+            (await psdg(s, gain=PSDG_GAIN)).time_to_accuracy for s in visited
         ],
         "APDG to the certificate": run.solve_times[:_TIMED_STEPS].tolist(),
     }

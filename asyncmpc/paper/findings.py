@@ -1,34 +1,30 @@
 """Measure each place where asyncmpc departs from the paper. docs/paper.md explains them."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Sequence
+from functools import partial
 
 import numpy as np
 
+from asyncmpc.control.central import CentralController
 from asyncmpc.control.controller import Controller
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
-from asyncmpc.paper.baselines import asynchronous, lockstep, tuned_psdg
-from asyncmpc.paper.example import PAPERS_SPEEDS, tanks
+from asyncmpc.paper.baselines import asynchronous, lockstep
+from asyncmpc.paper.example import ONE_SLOW_AGENT, PAPERS_SPEEDS, tanks
 from asyncmpc.paper.printed import PAPERS_STEP, as_printed
 from asyncmpc.paper.theorem import theorem_constants
-from asyncmpc.control.central import CentralController
+from asyncmpc.results.step_result import StepResult
 from asyncmpc.simulation.closed_loop import simulate
 
 # Updates about as long as the delay, so that the weights stay sound and the counter is the cause.
 SLOW_SPEEDS = (0.033, 0.066, 0.066, 0.099)
 ONE_SLUGGISH = (0.003, 0.006, 0.006, 0.2)
-SPEEDS = {
-    "1:2:2:3": PAPERS_SPEEDS,
-    "one agent 10 × slower": (*PAPERS_SPEEDS[:3], 10 * PAPERS_SPEEDS[3]),
-}
 
 
-class Measurement(NamedTuple):
-    topic: str
-    quantity: str
-    value: str
+# What one finding measured: each quantity's value, as text.
+Found = dict[str, str]
 
 
 async def second_condition_at_the_optimum(scenario: Scenario) -> Array:
@@ -47,68 +43,87 @@ def one_sided(scenario: Scenario) -> Scenario:
     return scenario.replace(problem=scenario.problem.replace(shared=upper_only))
 
 
-async def findings() -> list[Measurement]:
-    tight = tanks(1.0)
+async def certified_step(scenario: Scenario, *, trace: bool = False) -> StepResult:
+    async with Controller(scenario.problem, scenario.network, scenario.settings) as controller:
+        return await controller.step(scenario.initial_states, trace=trace)
+
+
+async def loose_limit() -> Found:
     loose = await simulate(tanks(1.5), coordination="central")
-    printed = await as_printed(tight)
-    async with Controller(tight.problem, tight.network, tight.settings) as controller:
-        certified = await controller.step(tight.initial_states)
-    limits = await second_condition_at_the_optimum(tight)
-    unequal = tanks(1.0, SLOW_SPEEDS)
-    counted = await as_printed(unequal, stopping_rule=False, time_limit=130)
-    mended = await as_printed(unequal, stopping_rule=False, repaired_counter=True, time_limit=130)
-    restless = await as_printed(tanks(1.0, [0.001] * 4), stopping_rule=False)
-    late = await as_printed(tanks(1.0, ONE_SLUGGISH))
-    table = {
-        "1. Limit 1.5 never binds": {
-            "peak Σu": f"{np.abs(loose.shared_use).max():.3f}",
-            "largest optimal price": f"{max(np.abs(r.prices).max() for r in loose.results):g}",
-        },
-        "2. Stopping rule, limit 1.0": {
-            "Σu as printed": f"{sum(each[0] for each in printed.inputs):.3f}",
-            "updates as printed": ", ".join(map(str, printed.iterations)),
-            "Σu with the certificate": f"{sum(each[0] for each in certified.inputs):.3f}",
-        },
-        "3. Second condition": {
-            "its limit per agent": ", ".join(f"{value:+.2f}" for value in limits),
-            "its threshold": f"{tight.settings.absolute_gap / 4:g}",
-        },
-        "4. Counter": {
-            name: f"largest step {run.largest_step:.3g}; {run.ending} at {run.solve_time:.3g} s, "
-            f"{max(run.iterations):,} updates; violation {run.violation:.2g}"
-            for name, run in (("s = k", counted), ("s = s̃ + 1", mended))
-        },
-        "5. No pause, 1 ms updates": {
-            "ending": f"{restless.ending} at {1e3 * restless.solve_time:.0f} ms",
-            "least weight y": f"{restless.least_weight:.1g}",
-        },
-        "6. Stopped neighbours": {
-            "weight counted again": f"{late.reused_weight:.3g}, of a total of 4, in "
-            f"{late.iterations[3]} updates of the slow agent",
-        },
-        "7. Theorem 1": {
-            "the example": str(theorem_constants(tanks(1.5))),
-            "its upper limit alone": str(theorem_constants(one_sided(tanks(1.5)))),
-        },
+    return {
+        "peak Σu": f"{np.abs(loose.shared_use).max():.3f}",
+        "largest optimal price": f"{max(np.abs(r.prices).max() for r in loose.results):g}",
     }
-    return [Measurement(topic, *pair) for topic, found in table.items() for pair in found.items()]
 
 
-async def race() -> list[Measurement]:
-    """Seconds to the same true accuracy in the first step at limit 1.0."""
-    found = []
-    for name, speeds in SPEEDS.items():
-        automatic, fixed = tanks(1.0, speeds), tanks(1.0, speeds, step_size=PAPERS_STEP)
-        runs = [
-            ("", await asynchronous(automatic)),
-            ("", await lockstep(automatic)),
-            (", β = 0.08", await asynchronous(fixed)),
-            (", β = 0.08", await lockstep(fixed)),
-            (", tuned", await tuned_psdg(automatic)),
-        ]
-        times = {run.method + note: run.time_to_accuracy for note, run in runs}
-        async with Controller(automatic.problem, automatic.network, automatic.settings) as each:
-            result = await each.step(automatic.initial_states)
-        times["APDG, until all hold the certificate"] = result.solve_time
-        found += [Measurement(f"Time, {name}", key, f"{s:.2f} s") for key, s in times.items()]
+async def stopping_rule() -> Found:
+    printed, certified = await as_printed(tanks(1.0)), await certified_step(tanks(1.0))
+    return {
+        "Σu as printed": f"{sum(each[0] for each in printed.inputs):.3f}",
+        "updates as printed": ", ".join(map(str, printed.iterations)),
+        "Σu with the certificate": f"{sum(each[0] for each in certified.inputs):.3f}",
+    }
+
+
+async def second_condition() -> Found:
+    tight = tanks(1.0)
+    limits = await second_condition_at_the_optimum(tight)
+    return {
+        "its limit per agent": ", ".join(f"{value:+.2f}" for value in limits),
+        "its threshold": f"{tight.settings.absolute_gap / 4:g}",
+    }
+
+
+async def counter() -> Found:
+    unequal, found = tanks(1.0, SLOW_SPEEDS), {}
+    for name, repaired in (("s = k", False), ("s = s̃ + 1", True)):
+        run = await as_printed(
+            unequal, stopping_rule=False, repaired_counter=repaired, time_limit=75
+        )
+        found[name] = (
+            f"largest step {run.largest_step:.3g}; {run.ending} at {run.solve_time:.3g} s, "
+            f"{max(run.iterations):,} updates; violation {run.violation:.2g}"
+        )
     return found
+
+
+async def no_pause() -> Found:
+    restless = await as_printed(tanks(1.0, [0.001] * 4), stopping_rule=False)
+    return {
+        "ending": f"{restless.ending} at {1e3 * restless.solve_time:.0f} ms",
+        "least weight y": f"{restless.least_weight:.1g}",
+    }
+
+
+async def stopped_neighbours() -> Found:
+    late = await as_printed(tanks(1.0, ONE_SLUGGISH))
+    return {
+        "weight counted again": f"{late.reused_weight:.3g}, of a total of 4, in "
+        f"{late.iterations[3]} updates of the slow agent",
+    }
+
+
+async def theorem() -> Found:
+    return {
+        "the example": str(theorem_constants(tanks(1.5))),
+        "its upper limit alone": str(theorem_constants(one_sided(tanks(1.5)))),
+    }
+
+
+async def fixed_step(speeds: Sequence[float]) -> Found:
+    fixed = tanks(1.0, speeds, step_size=PAPERS_STEP, rest=None)
+    runs = await asynchronous(fixed), await lockstep(fixed)
+    return {run.method: f"{run.time_to_accuracy:.2f} s" for run in runs}
+
+
+FINDINGS: dict[str, Callable[[], Coroutine[None, None, Found]]] = {
+    "1. Limit 1.5 never binds": loose_limit,
+    "2. Stopping rule, limit 1.0": stopping_rule,
+    "3. Second condition": second_condition,
+    "4. Counter": counter,
+    "5. No pause, 1 ms updates": no_pause,
+    "6. Stopped neighbours": stopped_neighbours,
+    "7. Theorem 1": theorem,
+    "Time with β = 0.08": partial(fixed_step, PAPERS_SPEEDS),
+    "Time with β = 0.08 and one agent 10 × slower": partial(fixed_step, ONE_SLOW_AGENT),
+}

@@ -1,19 +1,14 @@
-"""Algorithm 1 and the local stopping rule of Proposition 1, exactly as printed. Not safe to use.
+"""Algorithm 1 as printed, with its parameters taken from a scenario. Not safe to use."""
 
-Letters are the paper's. Its ε is `margin` / M, and its ε_g is `absolute_gap`.
-"""
-
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
-import numpy as np
-
-from asyncmpc.local.qp.response import Response
-from asyncmpc.model.arrays import Array
+from asyncmpc import algorithms
+from asyncmpc.experiments import StudyResult
+from asyncmpc.experiments.running import study_settings
+from asyncmpc.model.base import checked, positive
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.simple_agent import SimpleAgent
-from asyncmpc.paper.study import Study, StudyResult, positive
+from asyncmpc.paper.trial import run_as
 
 PAPERS_STEP = 0.08
 
@@ -28,16 +23,6 @@ class PrintedResult(StudyResult):
     largest_step: float = 0.0
     least_weight: float = 1.0
     reused_weight: float = 0.0
-
-
-class _Data(NamedTuple):
-    """One entry of the buffers, already multiplied by its a_ij."""
-
-    z: Array
-    y: float
-    d: Array
-    s: int
-    stopped: bool
 
 
 async def as_printed(
@@ -57,48 +42,25 @@ async def as_printed(
     repaired_counter
         If True, set s to the largest counter seen plus one, where the paper has s = k.
     """
-    study = Study(scenario, time_limit, observer_stops=not stopping_rule)
-    fleet = study.nodes[0].fleet
-    beta = fleet.settings.step_size or PAPERS_STEP
-    most_change = fleet.margin / fleet.size - positive(epsilon_b, "epsilon_b")
-    extremes = {"largest_step": 0.0, "least_weight": 1.0, "reused_weight": 0.0}
-    running = set(range(fleet.size))
-
-    def may_stop(before: Response, after: Response) -> bool:
-        steady = bool(np.all(before.slack - after.slack < most_change))
-        move = np.linalg.norm(before.slack) * np.linalg.norm(after.price - before.price)
-        # J + f(λ) is λᵀs.
-        gap = float(after.price @ after.slack + move)
-        return steady and gap <= fleet.settings.absolute_gap / fleet.size
-
-    async def agent(index: int) -> None:
-        simple = SimpleAgent(study, index)
-        a, zero = 1 / (len(simple.outbound) + 1), np.zeros_like(simple.first_price)
-        d, s, before = zero, 0, None
-        own = _Data(zero, a, zero, s, False)
-        left_over: list[_Data] = []
-        simple.broadcast(own)
-        while not own.stopped:
-            extremes["reused_weight"] += sum(data.y for data in left_over)
-            buffers = [own, *left_over, *(message.body for message in simple.inbox.mail())]
-            left_over = [data for data in buffers if data.stopped]  # Step 3 clears only l = 0.
-            w, y = sum((data.z for data in buffers), zero), sum(data.y for data in buffers)
-            extremes["least_weight"] = min(extremes["least_weight"], y)
-            response = await simple.respond(np.maximum(w, 0) / max(y, 1e-200))
-
-            largest = max(data.s for data in buffers)
-            alpha = beta * (largest - s + 1)
-            extremes["largest_step"] = max(extremes["largest_step"], alpha)
-            z = w - alpha * d
-            d = sum((data.d for data in buffers), response.slack - (before.slack if before else 0))
-            s = (largest if repaired_counter else s) + 1
-            stopped = stopping_rule and before is not None and may_stop(before, response)
-            own, before = _Data(a * z, a * y, a * d, s, stopped), response
-            simple.broadcast(own)
-        running.remove(index)
-        if not running:
-            study.end("stopped")
-        await simple.clock.sleep_until(math.inf)
-
-    found = await study.run("Algorithm 1 as printed", agent)
-    return PrintedResult(**vars(found), **extremes)  # type: ignore[arg-type]
+    settings = study_settings("apdg", scenario)
+    assert settings.margin is not None
+    algorithm = partial(
+        algorithms.as_printed,
+        beta=settings.step_size or PAPERS_STEP,
+        epsilon=settings.margin / len(scenario.problem.names),
+        epsilon_b=checked(positive, epsilon_b, "epsilon_b"),
+        epsilon_g=settings.absolute_gap,
+        stopping_rule=stopping_rule,
+        repaired_counter=repaired_counter,
+    )
+    label = "Algorithm 1 as printed"
+    found = await run_as(
+        label, algorithm, scenario, time_limit, ends_when_accurate=not stopping_rule
+    )
+    updates = [record.values for record in found.trace.records]
+    return PrintedResult(
+        **vars(found),
+        largest_step=max((update["alpha"] for update in updates), default=0.0),
+        least_weight=min([1.0, *(update["y"] for update in updates)]),
+        reused_weight=sum(update["reused"] for update in updates),
+    )

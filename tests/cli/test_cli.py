@@ -117,14 +117,16 @@ def test_a_degraded_run_names_its_groups_and_shortfalls_and_exits_0(asyncmpc, ed
 
 @pytest.mark.slow
 def test_paper_writes_four_figures_per_limit_and_a_table(asyncmpc, tmp_path):
-    status, out, _ = asyncmpc("paper", "--out", tmp_path)
+    status, out, progress = asyncmpc("paper", "--out", tmp_path, "--seeds", 1)
     kinds = ("activation", "solve_time", "constraint", "states")
     figures = {f"{kind}_{limit}.png" for kind in kinds for limit in (1.5, 1.0)}
     assert (status, {path.name for path in tmp_path.iterdir()}) == (
         0,
-        figures | {"measurements.csv"},
+        figures | {"measurements.csv", "race.png", "race.csv"},
     )
     assert "Σu as printed: 1.482" in out
+    assert "0 of 47 runs" in progress
+    assert "47 of 47 runs" in progress
     assert '10 × slower",APDG in lockstep' in (tmp_path / "measurements.csv").read_text("utf-8")
 
 

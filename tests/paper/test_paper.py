@@ -114,7 +114,7 @@ async def test_every_method_is_stopped_at_the_same_true_accuracy(run):
 
 
 async def test_lockstep_waits_for_the_slowest():
-    result = await paper.lockstep(tanks(1.0, findings.SPEEDS["one agent 10 × slower"]))
+    result = await paper.lockstep(tanks(1.0, findings.ONE_SLOW_AGENT))
     assert max(result.iterations) - min(result.iterations) <= 2
     with pytest.raises(ModelError, match="network.loss"):
         await paper.lockstep(tanks(1.0).replace(network=tanks(1.0).network.replace(loss=0.1)))

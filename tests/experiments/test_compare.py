@@ -1,0 +1,134 @@
+"""Sweeps over algorithms, seeds and keys, and their plot."""
+
+import math
+import multiprocessing
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+from matplotlib.figure import Figure
+from pandas import DataFrame
+from pandas.testing import assert_frame_equal
+
+from asyncmpc import ModelError
+from asyncmpc.algorithms import admm
+from asyncmpc.experiments import compare, plot_comparison, run
+from asyncmpc.paper.race import exponential
+from tests.helpers.examples import on_network, scenario
+
+RESULTS = ["ending", "time_to_accuracy", "messages", "updates", "gap", "violation"]
+
+
+async def test_each_row_is_one_run(capsys):
+    vary = {"network.jitter": [0.0, 0.03], "solver.rest": {"none": 0}}
+    table = await compare({"Newton": "newton"}, scenario(), seeds=[3, 4], vary=vary)
+    assert list(table) == ["algorithm", "seed", *vary, *RESULTS]
+    assert table.iloc[:, 1:4].to_numpy().tolist() == [
+        [seed, jitter, "none"] for jitter in (0, 0.03) for seed in (3, 4)
+    ]
+    alone = await run("newton", on_network(jitter=0.03, seed=4))
+    figures = [alone.time_to_accuracy, alone.messages, sum(alone.iterations), alone.gap, 0]
+    assert table.iloc[3][RESULTS].tolist() == ["accurate", *figures]
+    assert table["time_to_accuracy"].nunique() == 3
+    assert "4 of 4 runs" in capsys.readouterr().err
+
+
+async def test_any_key_of_the_scenario_can_be_varied(capsys):
+    seen = []
+
+    async def look(agent):
+        await agent.respond(0)
+        seen.append((agent.name, agent.now(), agent.price_size, len(agent.senders)))
+
+    vary = {
+        "subsystems.*.compute_time": [0.5],
+        "problem.subsystems.tank4.compute_time": [2],
+        "problem.horizon": [9],
+        "network.graph": ["complete"],
+        "shared.max": [2],
+    }
+    table = await compare({"look": look}, scenario(), [0], vary, progress=False)
+    assert seen[2:] == [("tank3", 0.5, 18, 3), ("tank4", 2, 18, 3)]
+    assert table["violation"][0] == 0
+    assert capsys.readouterr().err == ""
+
+
+class Inline(Executor):
+    def submit(self, work):
+        (future := Future()).set_result(work())
+        return future
+
+
+def processes():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+@pytest.mark.parametrize(
+    "pool", [ThreadPoolExecutor, Inline, pytest.param(processes, marks=pytest.mark.slow)]
+)
+async def test_any_executor_gives_the_same_table(pool):
+    sweep = partial(
+        compare,
+        {"ADMM": partial(admm, weight=0.3), "Newton": "newton"},
+        on_network(graph="complete"),
+        seeds=range(2),
+        vary={"network.delay": [exponential]},
+    )
+    with pool() as executor:
+        table = await sweep(executor=executor)
+    assert_frame_equal(table, await sweep())
+    assert table["time_to_accuracy"].nunique() == 4
+    assert set(table["network.delay"]) == {"exponential"}
+
+
+async def test_a_deadlock_is_a_row_and_any_other_error_names_its_run():
+    sweep = partial(compare, {"ADMM": admm}, on_network(graph="complete"), [0])
+    table = await sweep({"network.loss": [0, 0.2]})
+    assert table["ending"].tolist() == ["accurate", "deadlock"]
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ModelError, match="network.graph='ring'"):
+        await sweep({"network.graph": ["ring", "star"]}, pool)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"algorithms": [admm]}, "^algorithms: expected a mapping"),
+        ({"algorithms": {"A": "newton", "B": "newtn"}}, "did you mean 'newton'"),
+        ({"seeds": 3}, r"^seeds: .*range\(10\)"),
+        ({"vary": {"network.dealy": [1]}}, "^vary.*did you mean 'delay'"),
+        ({"vary": {"network.delay": 0.1}}, "^vary.*expected a list"),
+        ({"vary": {"network.loss": [0, 2]}}, r"^vary\['network.loss'\]: loss: should be less"),
+        ({"vary": {"network.delay": [lambda *_: 1, lambda *_: 2]}}, "map a label to each"),
+        ({"vary": {"network.seed": [1]}}, "give these values as seeds"),
+        ({"vary": {"subsystems.tank9.R": [1]}}, "no subsystem is named 'tank9'"),
+        ({"executor": 2}, "^executor: expected a concurrent.futures executor"),
+        ({"executor": ProcessPoolExecutor(1)}, "^executor: .*'A' cannot be sent to a process"),
+    ],
+)
+async def test_bad_arguments_are_named_before_any_run(arguments, message):
+    async def never(agent):
+        pytest.fail("a run began")
+
+    with pytest.raises(ModelError, match=message):
+        await compare(**{"algorithms": {"A": never}, "scenario": scenario()} | arguments)
+
+
+def test_the_plot_shows_median_range_and_failures():
+    times = {("A", 0.1): [1, 2, 6], ("A", 0.2): [3, 4, 5], ("B", 0.2): [7, math.inf, math.inf]}
+    table = DataFrame(
+        {"algorithm": label, "seed": seed, "network.delay": delay, "time_to_accuracy": value}
+        for (label, delay), values in times.items()
+        for seed, value in enumerate(values)
+    )
+    ax = plot_comparison(table, ax=Figure().add_subplot())
+    assert [each.get_segments()[0][:, 1].tolist() for each in ax.collections] == [
+        [1, 6],
+        [3, 5],
+        [7, 7],
+    ]
+    assert [line.get_ydata()[0] for line in ax.lines if len(line.get_ydata()) == 1] == [2, 4, 7]
+    assert [text.get_text() for text in ax.texts] == ["×2"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0.1", "0.2"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["A", "B"]
+    with pytest.raises(ModelError, match="^column: .*did you mean 'messages'"):
+        plot_comparison(table, "message")
