@@ -12,7 +12,8 @@ import nbformat
 import pytest
 
 import asyncmpc
-from asyncmpc import Network, Settings, Shared, Subsystem, energy, load_scenario, paper
+from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario
+from tests.helpers.surface import MODULES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,7 +54,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_and_key_is_documented():
     text = "".join(page.read_text("utf-8") for page in PAGES)
     keys = [key for model in (Subsystem, Shared, Network, Settings) for key in model.model_fields]
-    words = [*asyncmpc.__all__, *energy.__all__, *paper.__all__, *keys]
+    words = [*keys, *(name for each in MODULES for name in importlib.import_module(each).__all__)]
     assert [word for word in words if not re.search(rf"`(await )?{word}\b", text)] == []
 
 
@@ -71,3 +72,11 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
+def test_a_notebook_is_stored_with_its_plots_and_nothing_of_the_machine(path):
+    text = path.read_text("utf-8")
+    assert '"image/png"' in text
+    assert len(text) < 250_000
+    assert not re.search(r'"iopub|"output_type": "error"|Warning:', text)

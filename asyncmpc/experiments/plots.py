@@ -1,5 +1,6 @@
 """The plot of a comparison."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,8 @@ _MARKERS = "osD^vP<>"
 # Of the distance between two cases, the part over which their algorithms are spread.
 _CASE_WIDTH = 0.7
 # Values that span more than this factor get a logarithmic axis.
-_WIDE_SPAN = 10
+_WIDE_SPAN = 30
+_TICK_LETTERS = 12  # In one line of a case's name.
 
 
 def plot_comparison(
@@ -54,8 +56,12 @@ def plot_comparison(
     finite = values[np.isfinite(values)]
     if len(finite) and 0 < _WIDE_SPAN * finite.min() < finite.max():
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+    else:
+        ax.update_datalim([(0, 0)])  # So that heights can be compared.
     ax.margins(y=0.15 if len(finite) < len(values) else 0.05)  # Room for the crosses.
-    ax.set_xticks(range(len(cases)), [plain(case) for case in cases])
+    ax.set_xticks(range(len(cases)), [plain(textwrap.fill(case, _TICK_LETTERS)) for case in cases])
     ax.set_xlim(-0.5, len(cases) - 0.5)
     label = "time to accuracy (s)" if column == "time_to_accuracy" else column
     finish(ax, ", ".join(keys), label)

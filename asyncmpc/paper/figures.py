@@ -35,10 +35,13 @@ async def write_figures(limit: float, folder: Path) -> list[Path]:
 
 
 async def _activation(scenario: Scenario) -> Figure:
-    result = await certified_step(scenario, trace=True)
+    as_shipped = scenario.settings.replace(reuse_active_set=False)
+    result = await certified_step(scenario.replace(settings=as_shipped), trace=True)
     assert result.trace is not None
     figure = new_figure(9, 3.4, shown=False)
     ax = result.trace.plot_timeline(figure.add_subplot())
+    for bar in ax.patches:  # So that updates that follow at once can be counted.
+        bar.set_edgecolor("white")
     ax.set_xlim(-0.01, min(result.solve_time, _SHOWN_SECONDS) + 0.01)
     return figure
 

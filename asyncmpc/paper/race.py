@@ -87,7 +87,7 @@ def race_trials(seeds: int) -> list[Trial]:
 
 
 def write_race(table: "DataFrame", path: Path) -> Path:
-    figure = new_figure(11.5, 4.6, shown=False)
+    figure = new_figure(10, 4.6, shown=False)
     ax = plot_comparison(table, ax=figure.add_subplot())
     ax.set_xlabel("delays")
     figure.suptitle(f"Limit 1.0: median and range over {table['seed'].nunique()} seeds")
