@@ -13,6 +13,7 @@ from benchmarks.common import CentralTanks, controller_of, table, timed_step, un
 
 REPEATS = 60
 SETUPS = [(method, solver) for method in ("apdg", "newton") for solver in ("cvxopt", "daqp")]
+AS_SHIPPED = ("apdg", "cvxopt at every update")
 
 
 def run(out: Path) -> None:
@@ -22,7 +23,8 @@ def run(out: Path) -> None:
         (method, solver): controller_of(unhindered(scenario, method=method, qp_solver=solver))
         for method, solver in SETUPS
     }
-    times: dict[object, list[float]] = {key: [] for key in ["cvxpy", *SETUPS]}
+    controllers[AS_SHIPPED] = controller_of(unhindered(scenario, reuse_active_set=False, rest=0))
+    times: dict[object, list[float]] = {key: [] for key in ["cvxpy", *controllers]}
     results = []
     for _ in range(REPEATS // 10):  # Take turns, so that a busy spell slows all alike.
         times["cvxpy"] += [central.seconds() for _ in range(10)]
@@ -35,7 +37,9 @@ def run(out: Path) -> None:
         central.verify(result)
 
     seconds = {"central cvxpy with Clarabel": median(times["cvxpy"])}
-    seconds |= {f"`{method}`, {solver}": median(times[method, solver]) for method, solver in SETUPS}
+    seconds |= {
+        f"`{method}`, {solver}": median(times[method, solver]) for method, solver in controllers
+    }
     for target, (iterations, gain, taken) in disropt(central.optimum.cost).items():
         seconds[f"DISROPT {target} ({iterations} iterations of {gain:g}/√k)"] = taken
     bases = median(times["cvxpy"]), median(times[SETUPS[0]])

@@ -1,7 +1,7 @@
 """The paper's Algorithm 1 and the rivals that it names, each an `async def algorithm(agent)`.
 
-They use nothing but `asyncmpc.experiments`, so each file is also an example to copy. Give their
-parameters with `functools.partial`, as in `partial(psdg, gain=4)`.
+They and their helpers here use only the public API, so each is also an example to follow. Give
+their parameters with `functools.partial`, as in `partial(psdg, gain=4)`.
 """
 
 from asyncmpc.algorithms.admm import admm

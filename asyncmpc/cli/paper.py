@@ -13,7 +13,7 @@ from asyncmpc.results.saving import writable_folder
 def paper(
     out: Annotated[Path, Option(metavar="DIR", help="Where the figures and the tables go.")],
     seeds: Annotated[
-        int, Option(min=1, metavar="N", help="How many seeds each random kind of delay gets.")
+        int, Option(min=1, metavar="N", help="Seeds per random delay, and links to slow in turn.")
     ] = 2,
 ) -> None:
     """Reproduce the paper's figures, and measure where this library departs from it."""

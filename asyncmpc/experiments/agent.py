@@ -37,7 +37,8 @@ class StudyAgent:
     senders, receivers
         The names of those it hears from, and of those it can send to.
     price_size
-        How many entries a price has: one for each side of each shared limit at each stage.
+        How many entries a price has: one for each side of each shared limit at each stage,
+        unless the agents' own bounds keep it anyway.
     rng
         A NumPy generator of its own, which the network's `seed` fixes.
     """

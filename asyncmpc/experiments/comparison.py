@@ -1,6 +1,7 @@
 """Run several algorithms over seeds and variations of a scenario, and tabulate the results."""
 
 import asyncio
+import itertools
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Figures(NamedTuple):
-    """The columns that a run fills in. A deadlock leaves the figures unknown."""
+class Scores(NamedTuple):
+    """The columns that a run fills in. A deadlock leaves the numbers unknown."""
 
     ending: str
     time_to_accuracy: float = math.inf
@@ -44,13 +45,13 @@ class Trial:
     scenario: Scenario
     time_limit: float
 
-    async def figures(self) -> Figures:
+    async def scores(self) -> Scores:
         try:
             with self.named_in_errors():
                 result = await run(self.algorithm, self.scenario, self.time_limit)
         except DeadlockError:  # It is a finding, as when a synchronous method meets loss.
-            return Figures("deadlock")
-        return Figures(
+            return Scores("deadlock")
+        return Scores(
             ending=result.ending,
             time_to_accuracy=result.time_to_accuracy,
             messages=result.messages,
@@ -59,10 +60,10 @@ class Trial:
             violation=result.violation,
         )
 
-    def figures_sync(self) -> Figures:
+    def scores_sync(self) -> Scores:
         """For a worker. Its own thread may be running an event loop already, so use another."""
         with ThreadPoolExecutor(1) as thread:
-            return thread.submit(asyncio.run, self.figures()).result()
+            return thread.submit(asyncio.run, self.scores()).result()
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -111,28 +112,28 @@ async def compare(
         `messages`, `updates`, `gap` and `violation`. The `ending` is that of a `StudyResult`, or
         `"deadlock"`. `plot_comparison` draws the table.
     """
-    trials = plan_trials(algorithms, scenario, seeds, vary or {}, time_limit)
+    trials = _plan_trials(algorithms, scenario, seeds, vary or {}, time_limit)
     with RunCounter(len(trials), shown=progress) as counter:
         if executor is None:
-            figures = []
+            scores = []
             for trial in trials:
-                figures.append(await trial.figures())
+                scores.append(await trial.scores())
                 counter.advance()
         else:
             _require_usable(executor, trials)
-            jobs = [trial.figures_sync for trial in trials]
-            figures = await run_jobs(jobs, executor, counter)
-    return tabulate(trials, figures)
+            jobs = [trial.scores_sync for trial in trials]
+            scores = await run_jobs(jobs, executor, counter)
+    return tabulate(trials, scores)
 
 
-def plan_trials(
+def _plan_trials(
     algorithms: Mapping[str, Algorithm | Method],
     scenario: Scenario,
     seeds: Iterable[int],
     vary: Mapping[str, Iterable[Any]],
     time_limit: float,
 ) -> list[Trial]:
-    """Every argument is checked here, so that no bad one shows only after hours of runs."""
+    """All that can be checked without a run is checked here, before the first."""
     if not isinstance(algorithms, Mapping) or not algorithms:
         reason = 'expected a mapping from labels to algorithms, such as {"APDG": "apdg"}'
         raise ModelError(reason, "algorithms")
@@ -142,15 +143,15 @@ def plan_trials(
     if not seeds or min(seeds) < 0:
         raise ModelError("expected one or more whole numbers from 0, such as range(10)", "seeds")
     time_limit = checked(positive, time_limit, "time_limit")
-    trials = []
-    for labels, varied in variations(scenario, vary):
-        seeded = [varied.replace(network=varied.network.replace(seed=seed)) for seed in seeds]
+    cases, trials = variations(scenario, vary), []
+    # Seed by seed, so that an algorithm that refuses some case does so early.
+    for seed, (labels, varied) in itertools.product(seeds, cases):
+        seeded = varied.replace(network=varied.network.replace(seed=seed))
         for label, algorithm in algorithms.items():
-            for each in seeded:
-                columns = {"algorithm": label, "seed": each.network.seed, **labels}
-                trials.append(Trial(columns, algorithm, each, time_limit))
-            with trials[-1].named_in_errors():
-                study_settings(algorithm, varied)
+            columns = {"algorithm": label, "seed": seed, **labels}
+            trials.append(trial := Trial(columns, algorithm, seeded, time_limit))
+            with trial.named_in_errors():
+                study_settings(algorithm, seeded)
     return trials
 
 
@@ -170,10 +171,10 @@ async def run_jobs(
     return [future.result() for future in futures]
 
 
-def tabulate(trials: Sequence[Trial], figures: Sequence[Figures]) -> "DataFrame":
+def tabulate(trials: Sequence[Trial], scores: Sequence[Scores]) -> "DataFrame":
     from pandas import DataFrame
 
-    pairs = zip(trials, figures, strict=True)
+    pairs = zip(trials, scores, strict=True)
     return DataFrame([trial.labels | found._asdict() for trial, found in pairs])
 
 

@@ -46,30 +46,37 @@ class Observer:
         fleet, shared, rows = nodes[0].fleet, step_data[0].shared, step_data[0].rows
         self._tolerance = Tolerance.of(fleet)
         self._responses: dict[int, tuple[Responder, Response]] = {}
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[int, Plan] = {}  # The last of each agent that kept its own bounds.
         # Each agent's part of the sums. The cost is infinite until its plan keeps its own bounds.
         self._costs = np.full(fleet.size, np.inf)
         self._slacks = np.zeros((fleet.size, len(rows)))
         self._uses = np.zeros((fleet.size, *shared.base.shape))
 
-        self._written = fleet_terms(fleet, shared)
+        # Stage k of a limit is tightened by k + 1 margins, of which a plan may use one.
+        self._written = fleet_terms(fleet, shared)  # The limits as the user wrote them.
+        with_margins = tightened(self._written, rows.inset)
+        self.margins_fit = not shared_breach(with_margins, optimal_totals, np.abs(optimal_totals))
         less_one_margin = np.maximum(rows.inset - fleet.margin * rows.scales, 0)
-        self._target = tightened(self._written, less_one_margin)
-        if shared_breach(self._target, optimal_totals, np.abs(optimal_totals)):
-            self._target = self._written  # No plans fit within the margins.
+        self._target = tightened(self._written, less_one_margin * self.margins_fit)
 
     def see_response(self, agent: int, responder: Responder, response: Response) -> bool:
-        """Note an agent's new response, and say whether the fleet's plans are now accurate."""
+        """Note an agent's new response, and say whether the fleet's plans are now accurate.
+
+        A response keeps its own bounds, and its slack says all that matters of the limits.
+        """
         self._responses[agent] = responder, response
         self._costs[agent], self._slacks[agent] = response.cost, response.slack
         least_slack = self._slacks.sum(axis=0).min(initial=0.0)
         return least_slack >= -self._tolerance.margin and self._is_cheap(self._costs.sum())
 
     def see_plan(self, agent: int, plan: Plan) -> bool:
-        """The same for a plan that answers no price, and may break its own bounds."""
+        """The same for any plan. It may break its own bounds, and the limits may be of any kind."""
         terms = self._step_data[agent].terms
+        if terms.breach(plan):
+            self._costs[agent] = np.inf
+            return False
         self._plans[agent], self._uses[agent] = plan, terms.use.of(plan)
-        self._costs[agent] = np.inf if terms.breach(plan) else terms.cost(plan)
+        self._costs[agent] = terms.cost(plan)
         base = self._step_data[0].shared.base
         totals = base + self._uses.sum(axis=0)
         if not self._is_cheap(self._costs.sum() + self._written.cost(as_plan(totals))):

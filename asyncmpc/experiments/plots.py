@@ -1,12 +1,13 @@
 """The plot of a comparison."""
 
 import textwrap
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.experiments.comparison import Figures
+from asyncmpc.experiments.comparison import Scores
 from asyncmpc.model.arrays import Array
 from asyncmpc.text import suggestion
 
@@ -28,15 +29,17 @@ def plot_comparison(
     """Draw one column of what `compare` returned, for each algorithm in each varied case.
 
     A marker is the median over the seeds, and its line runs from the least value to the greatest.
-    Runs with no finite value are counted beside a cross at the top.
+    Runs with no finite value are counted at the top. If they are half or more, there is no marker.
     """
     from asyncmpc.results.plotting import axes_or_new, finish, plain
 
-    if column not in (known := Figures._fields[1:]):
+    if column not in (known := Scores._fields[1:]):
         raise ModelError(f"got {column!r}; {suggestion(column, known)}", "column")
     if not {"algorithm", column} <= set(getattr(table, "columns", ())) or not len(table):
         raise ModelError("expected rows of the DataFrame that compare returns", "table")
-    keys = [key for key in table.columns if key not in ("algorithm", "seed", *Figures._fields)]
+    # The varied keys stand before the scores. Columns that the user has added come after them.
+    leading = takewhile(lambda key: key not in Scores._fields, table.columns)
+    keys = [key for key in leading if key not in ("algorithm", "seed")]
     case_of_row = np.array([", ".join(map(_text, row)) for row in table[keys].to_numpy(object)])
     cases = list(dict.fromkeys(case_of_row))
     algorithms = list(dict.fromkeys(table["algorithm"]))
@@ -75,7 +78,8 @@ def _draw_spread(ax: "Axes", across: float, values: Array, colour: str, marker: 
     finite = values[np.isfinite(values)]
     if len(finite):
         ax.vlines(across, finite.min(), finite.max(), color=colour)
-        ax.plot(across, np.median(finite), marker, color=colour)
+        if (median := np.median(np.where(np.isfinite(values), values, np.inf))) < np.inf:
+            ax.plot(across, median, marker, color=colour)
     if missing := len(values) - len(finite):
         top = ax.get_xaxis_transform()
         ax.text(across, 0.99, f"×{missing}", color=colour, transform=top, ha="center", va="top")

@@ -14,10 +14,10 @@ from asyncmpc.control.preparation import PeakFloor, build_nodes, concluded, prep
 from asyncmpc.control.readings import Reading, read_all
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments.agent import Algorithm, run_copies
+from asyncmpc.experiments.library_methods import run_method
 from asyncmpc.experiments.observer import Assessment, Observer
-from asyncmpc.experiments.own_methods import run_method
 from asyncmpc.experiments.result import StudyResult
-from asyncmpc.experiments.study import Study
+from asyncmpc.experiments.study import Rules, Study
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
@@ -96,7 +96,7 @@ class StudyController:
     ) -> StudyResult:
         time_limit = checked(positive, time_limit, "time_limit")
         step_data = self._prepare(self._scenario.initial_states, None)
-        study, found = await self._study(step_data, time_limit, ends_when_accurate)
+        study, found = await self._study(step_data, Rules(time_limit, ends_when_accurate))
         names, trace = self._fleet.names, study.links.trace()
         assert trace is not None
         updates = Counter(update.agent for update in trace.updates)
@@ -122,7 +122,8 @@ class StudyController:
         time_limit = _TIME_LIMIT if deadline is None else read_deadline(deadline)
         readings = read_all(self._scenario.problem, None, measurements, None)
         step_data = self._prepare(readings, forecast)
-        study, found = await self._study(step_data, time_limit, ends_when_accurate=True)
+        rules = Rules(time_limit, raises_deadlocks=deadline is None)
+        study, found = await self._study(step_data, rules)
         is_unasked = study.ending == "diverged" or (
             study.ending == "out of time" and deadline is None
         )
@@ -142,28 +143,19 @@ class StudyController:
         self, states: Sequence[Reading | Array], forecast: Forecast | None
     ) -> list[StepData]:
         step_data = prepare(self._nodes, states, self._next_time, forecast, self._peak)
-        if (spoiled := step_data[0].rows.spoiled) and self._fleet.settings.method != "interior":
-            raise ModelError(f'{spoiled}; lower margin, or run "interior"', "shared")
         self._next_time += 1
         return step_data
 
-    async def _study(
-        self, step_data: Sequence[StepData], time_limit: float, ends_when_accurate: bool
-    ) -> tuple[Study, Assessment]:
+    async def _study(self, step_data: Sequence[StepData], rules: Rules) -> tuple[Study, Assessment]:
         """The finished study, and what its plans are worth."""
         fleet = self._fleet
         optimum, totals = await self._threads.run(partial(solve_centrally, fleet, step_data))
         observer = Observer(self._nodes, step_data, optimum.cost, totals)
+        if fleet.settings.method != "interior" and not observer.margins_fit:
+            reason = "the shared limits can be met only within their margins, so no price is right"
+            raise ModelError(f'{reason}; lower it, or run "interior"', "margin")
         clock = new_clock(fleet.settings.clock, self._threads)
-        study = Study(
-            self._wiring,
-            self._nodes,
-            step_data,
-            clock,
-            observer,
-            ends_when_accurate=ends_when_accurate,
-        )
-        clock.call_at(time_limit, study.end, study.ending)
+        study = Study(self._wiring, self._nodes, step_data, clock, observer, rules)
         if isinstance(self._algorithm, str):
             await run_method(study)
         else:
@@ -201,7 +193,7 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
         reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
         raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
     if algorithm != "interior":
-        no_margin = [("margin", "a margin of 0")] * (scenario.settings.margin == 0)
+        no_margin = [("margin", "a margin of 0")] if scenario.settings.margin == 0 else []
         for field, what in chain(no_margin, problem_obstacles(problem.subsystems, problem.shared)):
             reason = f'a response to a price cannot take {what}; change that, or run "interior"'
             raise ModelError(reason, field)
@@ -210,7 +202,8 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
         handover=False,
         on_failure="stop",
     )
-    # A margin that is named is never dropped, so the observer solves the agents' very problem.
+    # The central solve may drop a default margin that is large beside its limit. It keeps one that
+    # is named, so naming it makes the observer solve the agents' very problem.
     margin, _ = margins(settings, problem.horizon, problem.terminal)
     return settings.replace(margin=margin)
 

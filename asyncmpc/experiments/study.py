@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ _DIVERGED = 1e6
 _HOPS_TO_HOLD = 10
 
 
+class Rules(NamedTuple):
+    """What ends a study, beside the agents themselves."""
+
+    time_limit: float
+    ends_when_accurate: bool = True
+    raises_deadlocks: bool = True  # If not, agents that are stuck wait for the time limit.
+
+
 class Study:
     """What the agents of one experiment share with the observer, though not with each other."""
 
@@ -37,8 +46,7 @@ class Study:
         step_data: Sequence[StepData],
         clock: Clock,
         observer: Observer,
-        *,
-        ends_when_accurate: bool,
+        rules: Rules,
     ) -> None:
         self.wiring, self.nodes, self.step_data = wiring, nodes, step_data
         self.clock, self.observer = clock, observer
@@ -50,9 +58,13 @@ class Study:
         self.logs = [Log() for _ in nodes]
         self.ending: Ending = "out of time"
         self.accurate_since = math.inf
-        self._ends_when_accurate = ends_when_accurate
+        self.rules = rules
         self._hop = wiring.longest_first_delay + longest_first_update(wiring, nodes)
         self._spells = 0  # Of accuracy, so far.
+        self._reports = 0
+        self._held_by_report = math.inf  # Used in place of a time, where none passes.
+        late: Ending = "out of time"
+        clock.call_at(rules.time_limit, self.end, late)
 
     def pace_of(self, agent: int) -> Pace:
         return self.wiring.pace(agent, self.nodes[agent].subsystem.compute_time, self.time)
@@ -69,14 +81,22 @@ class Study:
         self._note(self.observer.see_plan(agent, plan))
 
     def _note(self, is_accurate: bool) -> None:
+        self._reports += 1
         if not is_accurate:
-            self.accurate_since = math.inf
-        elif self.accurate_since == math.inf:
-            self.accurate_since = now = self.clock.now()
-            self._spells += 1
-            if self._ends_when_accurate:
-                held = 2 * now + _HOPS_TO_HOLD * self._hop
-                self.clock.call_at(held, self._end_if_unbroken, self._spells)
+            self.accurate_since = self._held_by_report = math.inf
+        elif not self.is_accurate:
+            self.accurate_since = self.clock.now()
+            if self.rules.ends_when_accurate:
+                self._begin_hold()
+        elif self._reports >= self._held_by_report:
+            self.end("accurate")
+
+    def _begin_hold(self) -> None:
+        self._spells += 1
+        if held := 2 * self.accurate_since + _HOPS_TO_HOLD * self._hop:
+            self.clock.call_at(held, self._end_if_unbroken, self._spells)
+        else:  # With no delay and no compute time, updates are counted in place of seconds.
+            self._held_by_report = 2 * self._reports + _HOPS_TO_HOLD * len(self.nodes)
 
     @property
     def is_accurate(self) -> bool:
@@ -86,6 +106,8 @@ class Study:
         """The first call decides."""
         if self.tasks.finished_at is None:
             self.ending = ending
+            if ending == "diverged":
+                self.accurate_since = math.inf
             self.tasks.finish()
 
     def _end_if_unbroken(self, spell: int) -> None:

@@ -28,6 +28,10 @@ class Variation(NamedTuple):
 def variations(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[Variation]:
     """One for each combination of values. The last key changes fastest."""
     require_kind(vary, Mapping, "vary")
+    for key in vary if "initial_states" in scenario.model_fields_set else ():
+        if str(key).endswith(".x0"):
+            reason = 'the initial_states of the scenario override it; vary "initial_states"'
+            raise ModelError(reason, f"vary[{key!r}]")
     choices = [_choices(key, values) for key, values in vary.items()]
     found = []
     for combination in itertools.product(*choices):
@@ -69,7 +73,7 @@ def _choices(key: object, values: Iterable[Any]) -> list[tuple[object, Any]]:
 
 def _label_of(value: object) -> object:
     """Numbers and words stand for themselves, and anything else is put into words."""
-    if isinstance(value, str | Real | None):
+    if isinstance(value, str | Real):  # Not None, which pandas would take for a missing value.
         return value
     return getattr(value, "__name__", None) or str(value)
 

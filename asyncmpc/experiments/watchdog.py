@@ -21,6 +21,12 @@ from asyncmpc.transport.channel import Inbox
 
 # So many calls of one method at one instant, beyond one for each agent of the fleet, are a spin.
 _MOST_CALLS = 10_000
+_SPIN_FIXES = {
+    "respond": "give the subsystems a compute_time, or await agent.sleep(seconds) in its loop",
+    "round": "give the network a delay",
+    "sleep": "sleep for more than 0 seconds",
+    "wait": "take the mail with agent.mail(), and wait for more than 0 seconds",
+}
 # Seconds of wall time for which a stray wait may hold up the virtual clock.
 _STRAY_SECONDS = 3.0
 
@@ -68,18 +74,21 @@ class Watchdog:
 
     def count(self, name: str, method: str) -> None:
         """Note one call, and end a spin."""
-        now = self._clock.now()
-        # Real time passes even in a spin, but then the event loop never gets a turn.
-        if now != self._instant and self._loop_has_run:
+        # A new instant begins once the time has changed and the event loop has had a turn. The
+        # first alone would miss a spin on the real clock, whose time changes by itself.
+        if (now := self._clock.now()) != self._instant and self._loop_has_run:
             self._calls.clear()
             self._instant, self._loop_has_run = now, False
             self._clock.loop.call_soon(self._note_loop)
         self._calls[name, method] += 1
-        if self._calls[name, method] > _MOST_CALLS + len(self._study.nodes):
+        calls, most = self._calls[name, method], _MOST_CALLS + len(self._study.nodes)
+        if method == "respond":  # Or the run would end as "out of time", with none having passed.
+            most = min(most, self._study.nodes[0].fleet.settings.max_updates)
+        if calls > most:
+            fix = _SPIN_FIXES.get(method, "await agent.wait() or agent.sleep(seconds) in its loop")
             self._fail(
-                f"{name!r} called {method}() over {_MOST_CALLS:,} times at {now:.3g} s, and let no "
-                "time pass; await agent.wait() or agent.sleep(seconds) in its loop, or give the "
-                "network a delay or the subsystems a compute_time"
+                f"{name!r} called {method}() over {most:,} times at {now:.3g} s, and let no time "
+                f"pass; {fix}"
             )
 
     @contextmanager
@@ -125,7 +134,7 @@ class Watchdog:
             return  # That agent is about to wake.
         if study.is_accurate:  # The plans can no longer change, so they have held for good.
             study.end("accurate")
-        else:
+        elif study.rules.raises_deadlocks:
             study.tasks.finish(self._deadlock())
 
     def _deadlock(self) -> DeadlockError:
@@ -139,6 +148,8 @@ class Watchdog:
 
         waiting = [name for name in self._study.wiring.names if name in self._waits]
         advice = "Send before waiting, or give wait() a timeout"
+        if self._left:
+            advice = "To go on without a sender, use wait() with a timeout"
         if lost := self._study.recorder.lost:
             advice = f"The network lost {lost:,} of the messages, and round() needs every one. "
             advice += "Use wait() with a timeout, and send again"

@@ -37,10 +37,13 @@ def timing(value: object, arguments: Sequence[str]) -> Timing:
 
 
 def seeded(given: Timing, seed: Sequence[int]) -> Timing:
-    """The same, with a generator filled in if the function asks for one."""
-    if callable(given) and (signature := _signature(given)) and "rng" in signature.parameters:
-        return partial(given, rng=np.random.default_rng(seed))
-    return given
+    """The same, with a generator filled in if the function asks for one and has none bound."""
+    if not callable(given) or (signature := _signature(given)) is None:
+        return given
+    rng = signature.parameters.get("rng")
+    if rng is None or (rng.default is not rng.empty and rng.default is not None):
+        return given
+    return partial(given, rng=np.random.default_rng(seed))
 
 
 def for_json(given: Timing, field: str) -> float:

@@ -1,8 +1,8 @@
 """The paper's algorithm as printed, its baselines and its bounds, for study.
 
 Wang, Ren and Zheng, *Asynchronous Push-sum Dual Gradient Algorithm in Distributed Model Predictive
-Control*. Each function here runs the first step of a scenario through `asyncmpc.experiments`, under
-an observer who knows the optimum. Nothing here is certified.
+Control*. The algorithms run the first step of a scenario through `asyncmpc.experiments`, under an
+observer who knows the optimum. Nothing here is certified.
 """
 
 from asyncmpc.experiments import StudyResult

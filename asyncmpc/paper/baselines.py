@@ -12,7 +12,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.experiments import StudyAgent, StudyResult, run
 from asyncmpc.model.base import checked, positive, require_kind
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.trial import run_as
+from asyncmpc.paper.running import run_as
 from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.negotiation import Log
 
@@ -78,7 +78,7 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
 
 def _require_reliable_links(scenario: Scenario) -> None:
     require_kind(scenario, Scenario, "scenario")
-    for field in ("loss", "duplication", "reordering", "faults"):
+    for field in ("loss", "faults"):
         if getattr(scenario.network, field):
-            reason = "a synchronous method needs every message once and in order; leave it out"
+            reason = "a synchronous method needs every message; leave it out"
             raise ModelError(reason, f"network.{field}")

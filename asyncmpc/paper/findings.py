@@ -20,7 +20,8 @@ from asyncmpc.simulation.closed_loop import simulate
 
 # Updates about as long as the delay, so that the weights stay sound and the counter is the cause.
 SLOW_SPEEDS = (0.033, 0.066, 0.066, 0.099)
-ONE_SLUGGISH = (0.003, 0.006, 0.006, 0.2)
+# The last agent is so slow that the others have stopped before its second update.
+LEFT_BEHIND = (0.003, 0.006, 0.006, 0.2)
 
 
 # What one finding measured: each quantity's value, as text.
@@ -96,7 +97,7 @@ async def no_pause() -> Found:
 
 
 async def stopped_neighbours() -> Found:
-    late = await as_printed(tanks(1.0, ONE_SLUGGISH))
+    late = await as_printed(tanks(1.0, LEFT_BEHIND))
     return {
         "weight counted again": f"{late.reused_weight:.3g}, of a total of 4, in "
         f"{late.iterations[3]} updates of the slow agent",

@@ -8,7 +8,7 @@ from asyncmpc.experiments import StudyResult
 from asyncmpc.experiments.running import study_settings
 from asyncmpc.model.base import checked, positive
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.paper.trial import run_as
+from asyncmpc.paper.running import run_as
 
 PAPERS_STEP = 0.08
 
@@ -37,6 +37,8 @@ async def as_printed(
 
     Parameters
     ----------
+    epsilon_b
+        The stopping rule's ε_b. Its ε is `margin` / M, and its ε_g is `absolute_gap`.
     stopping_rule
         If False, run until the plans are truly accurate, the prices diverge or time is up.
     repaired_counter

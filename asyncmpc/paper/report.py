@@ -36,7 +36,7 @@ async def write_report(folder: Path, seeds: int) -> tuple[list[Measurement], lis
     trials = race_trials(seeds)
     drawings = [partial(_finished, write_figures, limit, folder) for limit in (1.0, 1.5)]
     findings = [partial(_finished, finding) for finding in FINDINGS.values()]
-    runs = [trial.figures_sync for trial in trials]
+    runs = [trial.scores_sync for trial in trials]
 
     processes = min(os.cpu_count() or 1, _MOST_PROCESSES)
     with (
@@ -45,7 +45,7 @@ async def write_report(folder: Path, seeds: int) -> tuple[list[Measurement], lis
         ) as pool,
         RunCounter(len(drawings) + len(findings) + len(runs)) as counter,
     ):
-        drawn, found, figures = await asyncio.gather(
+        drawn, found, scores = await asyncio.gather(
             run_jobs(drawings, pool, counter),
             run_jobs(findings, pool, counter),
             run_jobs(runs, pool, counter),
@@ -56,7 +56,7 @@ async def write_report(folder: Path, seeds: int) -> tuple[list[Measurement], lis
         for topic, values in zip(FINDINGS, found, strict=True)
         for quantity, value in values.items()
     ]
-    race = tabulate(trials, figures)
+    race = tabulate(trials, scores)
     for case, rows in race.groupby("case", sort=False):
         medians = rows.groupby("algorithm", sort=False)["time_to_accuracy"].median()
         topic = f"Time, {case}"

@@ -1,6 +1,14 @@
 """Real and virtual time behind one interface, so that both run the same agent code.
 
-A clock lives for one step and starts at 0. Agents block only in `Wakeup.wait` and `offload`.
+A clock lives for one step and starts at 0. It keeps a heap of events, such as a message's arrival
+or the end of a sleep. A task that has nothing to do blocks on a `Wakeup`, which an event notifies.
+
+The virtual clock lets one task run at a time. When that task blocks and no other has been woken,
+the clock jumps to the next event. So the order of events depends on the heap alone, and a run
+repeats bit for bit. This needs every task to block only in `Wakeup.wait`.
+
+The real clock fires the same events from a timer on the event loop. The rest of it keeps a large
+fleet from crowding out the solver threads, the deadline and the application.
 """
 
 import asyncio
@@ -40,7 +48,7 @@ class Clock(ABC):
         return await self._threads.run(work)
 
     async def join(self) -> None:  # noqa: B027
-        """A task is about to start."""
+        """A task calls this first. On the virtual clock it waits here for its first turn."""
 
     def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None:
         if not self._stopped and when < math.inf:
@@ -233,12 +241,12 @@ class RealClock(Clock):
     async def take_turn(self) -> None:
         # The loop runs all ready tasks before any timer. Once a large fleet has had its slice, the
         # rest queue for later ones, so that the deadline and the application are not kept waiting.
-        join = self._turns.append
+        queue_up = self._turns.append
         waits = bool(self._turns)
         while waits or self.now() > self._slice_end:
-            join(turn := self.loop.create_future())
+            queue_up(turn := self.loop.create_future())
             await turn
-            join, waits = self._turns.appendleft, False
+            queue_up, waits = self._turns.appendleft, False
         if self._slice_end == math.inf:
             self._slice_end = self.now() + _SLICE
             self.loop.call_soon(self._next_slice)

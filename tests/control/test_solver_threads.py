@@ -1,6 +1,7 @@
 """Who solves the QPs, in which threads, and at what pace."""
 
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -139,3 +140,12 @@ async def test_a_faulty_compute_time_is_named(tmp_path):
         )
     with pytest.raises(ValueError, match="compute_time: a function cannot be written as JSON"):
         tank(compute_time=max).model_dump_json()
+
+
+async def test_a_generator_of_the_users_own_is_left_in_place():
+    def drawn(name, time, rng):
+        return rng.uniform(0, 0.01)
+
+    problem = tanks(compute_time=partial(drawn, rng=np.random.default_rng(7)))
+    trace = (await virtual(problem, method="newton").step(STATES, trace=True)).trace
+    assert trace.updates[0].end in np.random.default_rng(7).uniform(0, 0.01, 20)

@@ -14,7 +14,7 @@ from asyncmpc import ModelError
 from asyncmpc.algorithms import admm
 from asyncmpc.experiments import compare, plot_comparison, run
 from asyncmpc.paper.race import exponential
-from tests.helpers.examples import on_network, scenario
+from tests.helpers.examples import STATES, on_network, scenario
 
 RESULTS = ["ending", "time_to_accuracy", "messages", "updates", "gap", "violation"]
 
@@ -24,7 +24,7 @@ async def test_each_row_is_one_run(capsys):
     table = await compare({"Newton": "newton"}, scenario(), seeds=[3, 4], vary=vary)
     assert list(table) == ["algorithm", "seed", *vary, *RESULTS]
     assert table.iloc[:, 1:4].to_numpy().tolist() == [
-        [seed, jitter, "none"] for jitter in (0, 0.03) for seed in (3, 4)
+        [seed, jitter, "none"] for seed in (3, 4) for jitter in (0, 0.03)
     ]
     alone = await run("newton", on_network(jitter=0.03, seed=4))
     figures = [alone.time_to_accuracy, alone.messages, sum(alone.iterations), alone.gap, 0]
@@ -120,15 +120,28 @@ def test_the_plot_shows_median_range_and_failures():
         for (label, delay), values in times.items()
         for seed, value in enumerate(values)
     )
+    table["added"] = range(len(table))
     ax = plot_comparison(table, ax=Figure().add_subplot())
     assert [each.get_segments()[0][:, 1].tolist() for each in ax.collections] == [
         [1, 6],
         [3, 5],
         [7, 7],
     ]
-    assert [line.get_ydata()[0] for line in ax.lines if len(line.get_ydata()) == 1] == [2, 4, 7]
+    assert [line.get_ydata()[0] for line in ax.lines if len(line.get_ydata()) == 1] == [2, 4]
     assert [text.get_text() for text in ax.texts] == ["×2"]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0.1", "0.2"]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["A", "B"]
     with pytest.raises(ModelError, match="^column: .*did you mean 'messages'"):
         plot_comparison(table, "message")
+
+
+async def test_none_is_a_case_of_its_own_and_a_key_with_no_effect_is_refused():
+    table = await compare({"A": "newton"}, scenario(), [0], {"settings.rest": [None, 0]})
+    assert table.groupby("settings.rest", sort=False).size().to_dict() == {"None": 1, 0: 1}
+    with pytest.raises(ModelError, match='vary "initial_states"'):
+        await compare(
+            {"A": "newton"},
+            scenario().replace(initial_states=STATES),
+            [0],
+            {"subsystems.*.x0": [0]},
+        )

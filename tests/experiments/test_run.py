@@ -20,7 +20,16 @@ from asyncmpc import (
 )
 from asyncmpc.algorithms import admm
 from asyncmpc.experiments import DeadlockError, run
-from tests.helpers.examples import DRAINED, EMPTY, STATES, depot, on_network, scenario, tanks
+from tests.helpers.examples import (
+    DRAINED,
+    EMPTY,
+    STATES,
+    chargers,
+    depot,
+    on_network,
+    scenario,
+    tanks,
+)
 from tests.helpers.reference import Reference
 
 OPTIMUM = 137.563320
@@ -278,3 +287,54 @@ async def test_in_closed_loop_the_plans_are_applied_however_a_step_ends():
         await simulate(chosen, algorithm=lambda agent: agent.respond(math.nan))
     with pytest.raises(ModelError, match="^algorithm: coordination='none'"):
         await simulate(chosen, algorithm=gradient, coordination="none")
+
+
+async def test_with_no_time_passing_a_crossing_must_hold_for_as_many_updates_again():
+    async def fickle(agent):
+        await agent.respond(0)
+        await agent.sleep(0.2)
+        await agent.respond(3 * np.eye(agent.price_size)[0])
+
+    result = await run(fickle, timeless().replace(problem=tanks(1.5)))
+    assert (result.ending, result.time_to_accuracy) == ("stopped", math.inf)
+
+
+async def test_a_run_that_diverges_was_not_accurate():
+    async def lucky(agent):
+        await agent.respond(0)
+        await agent.sleep(0.1)
+        await agent.respond(math.nan)
+
+    result = await run(lucky, scenario("tanks_paper"))
+    assert (result.ending, result.time_to_accuracy) == ("diverged", math.inf)
+
+
+async def test_updates_that_run_out_with_no_time_passing_are_a_spin():
+    async def spin(agent):
+        while True:
+            await agent.respond(0)
+
+    with pytest.raises(AsyncMPCError, match="over 30 times.*give the subsystems a compute_time"):
+        await run(spin, timeless(max_updates=30))
+
+
+async def test_limits_that_can_be_met_only_within_their_margins_are_for_interior():
+    narrow = timeless().replace(problem=chargers(Shared(max=6.02), u_min=2), initial_states=EMPTY)
+    with pytest.raises(ModelError, match="^margin: .*lower it"):
+        await run("apdg", narrow)
+    assert (await run("interior", narrow)).ending == "accurate"
+    lowered = narrow.replace(settings=narrow.settings.replace(margin=1e-4))
+    assert (await run("newton", lowered)).ending == "accurate"
+
+
+@pytest.mark.parametrize("deadline", [0.04, 0.06, 0.08, 0.1])
+async def test_interior_cut_short_still_keeps_each_agents_own_rates(deadline):
+    ramping = chargers(Shared(max=7), u0=2, du_min=-0.3, du_max=0.3)
+    chosen = timeless().replace(problem=ramping, initial_states=EMPTY, network=Network(delay=0.01))
+    loop = await simulate(chosen, steps=1, algorithm="interior", deadline=deadline)
+    np.testing.assert_allclose(loop.inputs, 2, atol=0.3 + 1e-6)
+
+
+async def test_in_closed_loop_a_deadline_outlasts_a_deadlock():
+    lossy = on_network(scenario(steps=1), graph="complete", loss=0.3)
+    assert (await simulate(lossy, algorithm=gradient, deadline=5)).solve_times[0] == 5

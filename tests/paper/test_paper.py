@@ -65,7 +65,7 @@ async def test_updating_without_pause_drains_the_weight():
 
 async def test_a_stopped_neighbours_message_is_counted_again():
     assert (await paper.as_printed(tanks(1.0))).reused_weight == 0
-    late = await paper.as_printed(tanks(1.0, findings.ONE_SLUGGISH), time_limit=20)
+    late = await paper.as_printed(tanks(1.0, findings.LEFT_BEHIND), time_limit=20)
     assert late.reused_weight > 4
 
 

@@ -5,7 +5,6 @@ and not their ways of knowing when to stop.
 """
 
 import math
-from contextlib import suppress
 from functools import partial
 
 from asyncmpc.control.step import Step
@@ -56,5 +55,7 @@ async def run_method(study: Study) -> None:
             study.end("accurate" if study.is_accurate else "stopped")
 
     jobs = (partial(step.run, partial(conclude, index)) for index, step in enumerate(steps))
-    with suppress(GaveUp, ConvergenceError):  # As when the updates run out: "out of time".
+    try:
         await study.tasks.run(jobs)
+    except (GaveUp, ConvergenceError):  # As when an agent has used all of its updates.
+        study.ending = "out of time"
