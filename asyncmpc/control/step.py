@@ -90,7 +90,7 @@ class Step:
                 await self._update(negotiation, started)
                 await self._send(negotiation)
                 if negotiation.verdict is None and negotiation.rests:
-                    await self._rest_after(started)
+                    await self.clock.sleep_until(started + self._rest * self._delay)
             elif negotiation.verdict is not self.verdict:
                 self.verdict = negotiation.verdict
                 await self._send(negotiation)
@@ -132,12 +132,6 @@ class Step:
             if variables := negotiation.variables():
                 self._recorder.record(self.node.name, self.clock.now(), variables)
         self._note_progress()
-
-    async def _rest_after(self, started: float) -> None:
-        if self._rest:
-            await self.clock.rest_until(started + self._rest * self._delay)
-        else:  # Only the mail that is due by now is let in.
-            await self.clock.sleep_until(started)
 
     def _next_job(self, work: Work, result: object) -> Callable[[], object] | None:
         begun = self.clock.now()

@@ -25,7 +25,10 @@ from asyncmpc.transport.threads import SolverThreads
 
 T = TypeVar("T")
 
-_SECONDS_PER_SOLVE = 0.002
+# A busy event loop starves the solver threads of the GIL, and a solve then takes seconds. So after
+# this many turns beside pending solves, the agents wait for those, but at most so long per solve.
+_TURNS_BESIDE_SOLVES, _SECONDS_PER_SOLVE = 1, 0.01
+# The agents' share of one pass of the event loop, in seconds, and how many are let in for the next.
 _SLICE, _TURNS_PER_SLICE = 0.005, 16
 # The processor is full when updates take over this share of it for a spell. Mail takes the rest.
 _BUSY_SHARE, _BUSY_SPELL = 0.2, 0.02
@@ -61,10 +64,6 @@ class Clock(ABC):
 
     async def sleep_until(self, when: float) -> None:
         await Wakeup(self).wait(when)
-
-    async def rest_until(self, when: float) -> None:
-        """Sleep between updates. It may take longer if the CPU is better spent elsewhere."""
-        await self.sleep_until(when)
 
     async def take_turn(self) -> None:  # noqa: B027
         """A task is about to compute on the event loop."""
@@ -204,7 +203,8 @@ class RealClock(Clock):
         self._solves = 0
         self._counted_to = 0.0  # Solves overlap, and each second counts once.
         self._load = _Load(self)
-        self._giving_way: list[Wakeup] = []
+        self._turns_beside_solves = 0
+        self._giving_way: asyncio.Event | None = None  # Set once the agents may go on.
         self._slice_end = math.inf
         self._turns: deque[asyncio.Future[None]] = deque()
 
@@ -215,6 +215,7 @@ class RealClock(Clock):
         if not self._solves:
             self._counted_to = self.now()
         self._solves += 1
+        self._turns_beside_solves = 0  # Agents that only hand out solves do not crowd them.
         try:
             return await super().offload(work)
         finally:
@@ -222,15 +223,8 @@ class RealClock(Clock):
             now = self.now()
             self.note_work(now - self._counted_to)
             self._counted_to = now
-            while not self._solves and self._giving_way:
-                self._giving_way.pop().notify()
-
-    async def rest_until(self, when: float) -> None:
-        # A busy loop starves the solver threads of the GIL, so give them a moment to finish.
-        if self._solves:
-            self._giving_way.append(wakeup := Wakeup(self))
-            await wakeup.wait(self.now() + _SECONDS_PER_SOLVE * self._solves)
-        await self.sleep_until(when)
+            if not self._solves:
+                self._stop_giving_way(self._giving_way)
 
     def note_work(self, seconds: float) -> None:
         self._load.add(seconds)
@@ -239,6 +233,8 @@ class RealClock(Clock):
         return self._load.defer_until_lull(lull, wakeup)
 
     async def take_turn(self) -> None:
+        if self._solves:
+            await self._give_way()
         # The loop runs all ready tasks before any timer. Once a large fleet has had its slice, the
         # rest queue for later ones, so that the deadline and the application are not kept waiting.
         queue_up = self._turns.append
@@ -250,6 +246,21 @@ class RealClock(Clock):
         if self._slice_end == math.inf:
             self._slice_end = self.now() + _SLICE
             self.loop.call_soon(self._next_slice)
+
+    async def _give_way(self) -> None:
+        self._turns_beside_solves += 1
+        if self._turns_beside_solves > _TURNS_BESIDE_SOLVES:
+            if (pause := self._giving_way) is None:
+                pause = self._giving_way = asyncio.Event()
+                until = self.now() + _SECONDS_PER_SOLVE * self._solves
+                self.call_at(until, self._stop_giving_way, pause)
+            await pause.wait()
+
+    def _stop_giving_way(self, pause: asyncio.Event | None) -> None:
+        if pause is self._giving_way:  # Or else it is the timer of a pause that is over.
+            self._giving_way, self._turns_beside_solves = None, 0
+            if pause is not None:
+                pause.set()
 
     def _next_slice(self) -> None:
         self._slice_end = math.inf

@@ -1,5 +1,7 @@
 """When the real clock holds repeats back. Its time is set by hand."""
 
+import asyncio
+import threading
 from unittest.mock import Mock
 
 import pytest
@@ -41,3 +43,18 @@ async def test_a_full_processor_holds_repeats_only_until_it_has_had_a_lull(clock
     clock.spend(waiting=0.03)
     wakeup.notify.assert_called_once()
     assert not clock.defer_until_lull(0.03, wakeup)
+
+
+async def test_agents_wait_for_a_pending_solve_but_not_for_ever(clock):
+    release = threading.Event()
+    solve = asyncio.create_task(clock.offload(lambda: release.wait(30)))
+    await asyncio.sleep(0)
+    await clock.take_turn()
+    turn = asyncio.create_task(clock.take_turn())
+    for _ in range(5):
+        await asyncio.sleep(0)
+    assert not turn.done()
+    clock.spend(waiting=0.01)
+    await turn
+    release.set()
+    assert await solve
