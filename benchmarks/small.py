@@ -42,13 +42,10 @@ def run(out: Path) -> None:
     }
     for target, (iterations, gain, taken) in disropt(central.optimum.cost).items():
         seconds[f"DISROPT {target} ({iterations} iterations of {gain:g}/√k)"] = taken
-    bases = median(times["cvxpy"]), median(times[SETUPS[0]])
+    base = median(times["cvxpy"])
     table(
-        ["Solver", "ms", "× cvxpy", "× our defaults"],
-        (
-            [name, f"{1e3 * taken:.1f}", *(f"{taken / base:.1f}" for base in bases)]
-            for name, taken in seconds.items()
-        ),
+        ["Solver", "ms", "× cvxpy"],
+        ([name, f"{1e3 * taken:.1f}", f"{taken / base:.1f}"] for name, taken in seconds.items()),
     )
 
 
