@@ -1,12 +1,16 @@
 """Take pandas Series and DataFrames as input, without importing pandas."""
 
+import re
 import sys
 from collections.abc import Sequence
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
+
+_ISO_DATE = re.compile(r"\s*\d{4}[-/]\d\d[-/]\d\d([T ]|$)")
 
 
 def is_pandas(value: object) -> bool:
@@ -17,13 +21,47 @@ def is_pandas(value: object) -> bool:
 
 def rows_of(frame: Any, gaps_fix: str) -> Any:
     """The values as an array. Under an index of times they are in time order, a row per step."""
-    if frame.index.dtype.kind == "M":
-        frame = frame.sort_index(kind="stable")
-        _require_even(frame.index)
+    frame = in_time_order(frame)
     if len(gaps := np.argwhere(frame.isna().to_numpy())):
         column = f", column {frame.columns[gaps[0, 1]]!r}" if frame.ndim == 2 else ""
         raise ModelError(f"has NaN at row {frame.index[gaps[0, 0]]}{column}; {gaps_fix}")
     return frame.to_numpy()
+
+
+def in_time_order(frame: Any) -> Any:
+    """Sorted, and with pandas' own times as its index, if it has times of any kind."""
+    if (times := times_of(frame.index)) is None:
+        return frame
+    frame = frame.set_axis(times).sort_index(kind="stable")
+    _require_even(frame.index)
+    return frame
+
+
+def times_of(index: Any) -> Any:
+    """A DatetimeIndex or TimedeltaIndex with the same times, or None if the index holds none."""
+    pandas = sys.modules["pandas"]
+    if isinstance(index, pandas.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "Mm":
+        return index
+    if index.dtype.kind != "O" or not len(index):
+        return None
+    if all(isinstance(each, timedelta) for each in index):
+        return pandas.to_timedelta(index)
+    if not all(isinstance(each, date) or _ISO_DATE.match(str(each)) for each in index):
+        return None
+    try:
+        stamps = [pandas.Timestamp(each) for each in index]
+    except ValueError as error:
+        raise ModelError(
+            f"its index has a time that cannot be read ({error}); correct it"
+        ) from None
+    if len({stamp.tz is None for stamp in stamps}) > 1:
+        raise ModelError("some of its times have a time zone and some have none; give all or none")
+    # Offsets differ across a change of the clocks. Whole days still count by the calendar.
+    if stamps[0].tz is None or all(stamp == stamp.normalize() for stamp in stamps):
+        return pandas.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+    return pandas.to_datetime(stamps, utc=True)
 
 
 def _require_even(times: Any) -> None:

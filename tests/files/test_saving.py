@@ -43,3 +43,13 @@ def test_what_would_not_load_is_not_written(scenario, tmp_path, monkeypatch):
     with pytest.raises(ModelError, match="over the limit"):
         scenario.save(tmp_path / "a.toml")
     assert not list(tmp_path.iterdir())
+
+
+def test_saving_keeps_a_files_mode_and_a_link_to_it(tmp_path):
+    (private := tmp_path / "private.toml").write_text("old")
+    private.chmod(0o600)
+    (link := tmp_path / "link.toml").symlink_to(private)
+    chosen = load_scenario("tanks_tight")
+    chosen.save(link)
+    assert link.is_symlink()
+    assert (private.stat().st_mode & 0o777, load_scenario(private)) == (0o600, chosen)

@@ -1,5 +1,7 @@
 """Series and DataFrames in schedules, forecasts and states, and out of a trajectory."""
 
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,26 @@ async def test_a_trajectory_has_the_columns_of_its_csv(tmp_path):
     run = await simulate(tanks.replace(steps=2, settings=tanks.settings.replace(clock="virtual")))
     written = pd.read_csv(run.to_csv(tmp_path / "a.csv"), index_col="step")
     pd.testing.assert_frame_equal(run.to_dataframe().replace([np.inf, -np.inf], np.nan), written)
+
+
+AUTUMN = pd.date_range("2026-10-25 01:00", periods=4, freq="h", tz="Europe/Oslo")
+DAYS = pd.date_range("2026-10-24", periods=4, freq="D", tz="Europe/Oslo")
+
+
+@pytest.mark.filterwarnings("ignore:.*inferred_freq")
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2026-01", periods=4, freq="M"),
+        pd.to_timedelta(range(4), unit="h"),
+        pd.Index([time.isoformat() for time in AUTUMN]),
+        pd.Index([datetime.fromisoformat(time.isoformat()) for time in AUTUMN], dtype=object),
+        pd.Index([time.isoformat() for time in DAYS]),
+        pd.Index([time.date() for time in DAYS]),
+    ],
+)
+def test_every_kind_of_time_index_is_sorted_and_must_be_even(index):
+    limits = pd.Series([1.0, 2.0, 3.0, 4.0], index)
+    assert Shared(schedule={"max": limits.iloc[::-1]}).schedule.max.ravel().tolist() == [1, 2, 3, 4]
+    with pytest.raises(ModelError, match="unevenly spaced"):
+        Shared(schedule={"max": limits.iloc[[0, 1, 3]]})
