@@ -218,12 +218,23 @@ class Iterate:
         )
         return spare
 
-    def plan(self, point: Point) -> Plan:
-        """A point's inputs within their box, and the states that they really lead to."""
+    def plan(self, point: Point, cost_size: float = np.inf) -> Plan:
+        """A point's inputs within their box, and the states that they really lead to.
+
+        Inputs next to a bound are put on it, unless that costs more than round-off in `cost_size`.
+        Under a soft price of millions, the millionth of a kWh that this may lose is a real cost.
+        """
+        terms, snapped = self.block.terms, self._plan(point, _SNAP)
+        if cost_size == np.inf or not any(bound.soft.any() for bound in terms.bounds):
+            return snapped
+        exact = self._plan(point, 0.0)
+        return exact if terms.cost(snapped) - terms.cost(exact) > _SNAP * cost_size else snapped
+
+    def _plan(self, point: Point, snap: float) -> Plan:
         block = self.block
         dynamics, box = block.terms.dynamics, block.terms.bounds[0]
         states, inputs = block.plan_at(point.unknowns)
-        near = _SNAP * np.minimum(block.unit.inputs, np.abs(inputs).max(axis=0) + 1)
+        near = snap * np.minimum(block.unit.inputs, np.abs(inputs).max(axis=0) + 1)
         inputs = np.where(inputs <= box.lower + near, box.lower, inputs)
         inputs = np.where(inputs >= box.upper - near, box.upper, inputs)
         if dynamics.gain is not None:

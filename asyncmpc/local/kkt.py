@@ -143,10 +143,10 @@ class StagewiseKkt:
         stacked[:, :count] = roots * self._facets
         stacked[:, count + np.arange(width), np.arange(width)] = own.reshape(horizon, width)
         R = np.asarray(np.linalg.qr(stacked, mode="r"))
-        self._inverse = np.linalg.inv(R[:, :width, :width])
+        self._inverse = _inverse(R[:, :width, :width])
         self._reach = (self._inverse @ R[:, :width, width:]).reshape(horizon * width, -1)
         corner = R[:, width:, width:]
-        self._peak_inverse = np.linalg.inv(
+        self._peak_inverse = _inverse(
             (corner.mT @ corner).sum(axis=0) + np.diag(diagonal[self._peaks])
         )
 
@@ -188,3 +188,11 @@ class StagewiseKkt:
         if len(self._peaks):
             reach = (factors[:, None] * self._reach)[position >= 0]
             matrix += reach @ self._peak_inverse @ reach.T
+
+
+def _inverse(matrices: Array) -> Array:
+    """NaN if one is singular. The root sees that in the sums, as it does any breakdown."""
+    try:
+        return np.asarray(np.linalg.inv(matrices))
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)

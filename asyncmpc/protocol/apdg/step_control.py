@@ -46,7 +46,9 @@ class StepControl:
             step = max(self.step / 2, _LEAST_STEP)
             return StepControl(heading, step, 0.85 * self.step, error, -1)
         if agreed:
-            ceiling = min(1.07 * self.ceiling, 1e6)
+            # If the ceiling rose while the slack swings to and fro, it would undo every cut.
+            is_steady = heading @ self.heading >= 0
+            ceiling = min(1.07 * self.ceiling, 1e6) if is_steady else self.ceiling
             return StepControl(heading, min(1.3 * self.step, ceiling), ceiling, error)
         # Disagreement that fades slowly is fed by the steps themselves.
         ringing = signal < 0.1 * noise and error > self.error / 2

@@ -136,7 +136,7 @@ class AgentPart(Part):
     def check(self, _: Array, keep: float, cost_size: float) -> Report:
         self.keep(keep)
         terms = self.iterate.block.terms
-        self.plans.append(plan := self.iterate.plan(self.iterate.kept))
+        self.plans.append(plan := self.iterate.plan(self.iterate.kept, cost_size))
         broken = terms.breach(plan) is not None
         gave_way = broken if terms is self._now.terms else self._now.terms.breach(plan) is not None
         bound = max(self.iterate.dual_bound(cost_size), -HUGE)

@@ -14,19 +14,37 @@ from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.mehrotra import Sweeps
 from asyncmpc.protocol.interior.sweep import Order, Task
 
+# Of a limit's own weight: what may be left of it, beside the facets', to count as cancelled.
+_NEARLY_CANCELLED = 1e-2
+
 
 def refute(part: FleetPart) -> Sweeps[Refutation | None]:
     """An agent that has no plan even on its own raises its own error instead."""
     for weights in _candidates(part):
-        direction, limits = np.zeros_like(part.base), []
+        direction, limits = _direction(weights, part), []
         for each, bound in zip(weights, part.terms.bounds, strict=True):
-            direction += each @ bound.quantity.on_inputs
             limits.append(each[each != 0] * np.where(each > 0, bound.upper, bound.lower)[each != 0])
         room = np.concatenate([*limits, -(direction * part.base).ravel()])
         least, size = (yield Order(Task.INQUIRE, (), direction.ravel())).sums
         if least - room.sum() > 1e-9 * (size + np.abs(room).sum()):
             return Refutation(direction)
     return None
+
+
+def _direction(weights: list[Array], part: FleetPart) -> Array:
+    """The weight on each total. Where that nearly cancels, `weights` are changed to make it 0.
+
+    An agent with no bound on its use, such as a generator, answers −∞ to the least weight on it. So
+    a proof may need a facet and a row's own limit to cancel exactly, as multipliers never do.
+    """
+    bounds, limits = part.terms.bounds, part.terms.bounds[1]
+    parts = [each @ bound.quantity.on_inputs for each, bound in zip(weights, bounds, strict=True)]
+    direction = np.sum(parts, axis=0)
+    cancelling = weights[1] - direction
+    is_allowed = np.isfinite(np.where(cancelling > 0, limits.upper, limits.lower)) & ~limits.soft
+    cancels = is_allowed & (np.abs(direction) < _NEARLY_CANCELLED * np.abs(weights[1]))
+    weights[1] = np.where(cancels, cancelling, weights[1])
+    return np.where(cancels, 0.0, direction)
 
 
 def _candidates(part: FleetPart) -> Iterator[list[Array]]:

@@ -80,7 +80,10 @@ class Solver:
             nearer = yield from self._solve(
                 Goal.MISSES, lambda terms: least_misses(limits(terms), None)
             )
-            nearest = nearer if isinstance(nearer, Certificate) else nearest
+            # The plans so far ignore every wish. A stall does not show that they must.
+            if not isinstance(nearer, Certificate):
+                return Stall()
+            nearest = nearer
         cheapest = yield from self._solve(Goal.COST_WITHIN_MISSES, limits, nearest.check)
         if isinstance(cheapest, Certificate):
             return cheapest
