@@ -130,7 +130,7 @@ async def _control(
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
                 if result.status == "degraded":
                     line += f", with {listing(result.groups[0])}"
-                report(line, time=time, **result.to_dict(), bytes_sent=running.bytes_sent)
+                report(line, **result.to_dict(), bytes_sent=running.bytes_sent)
             await asyncio.sleep(pause - asyncio.get_running_loop().time())
     if missed is not None:
         raise missed

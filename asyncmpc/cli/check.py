@@ -1,6 +1,7 @@
 """`asyncmpc check`."""
 
 from asyncmpc.cli import options, terminal
+from asyncmpc.control.disturbances import blaming_tubes
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import InfeasibleError
 from asyncmpc.local.diagnosis import diagnose
@@ -16,9 +17,10 @@ def check(scenario: options.ScenarioName) -> None:
     with options.blaming_file(scenario):
         wiring, nodes = build_nodes(problem, chosen.network, settings)
         step_data = prepare(nodes, chosen.initial_states)
-    for node, now in zip(nodes, step_data, strict=True):
-        if isinstance(error := diagnose(now.terms, now.state, node.name), InfeasibleError):
-            raise error
+    with blaming_tubes(nodes, step_data):
+        for node, now in zip(nodes, step_data, strict=True):
+            if isinstance(error := diagnose(now.terms, now.state, node.name), InfeasibleError):
+                raise error
 
     terminal.say(
         f"{scenario} is valid: {counted(len(nodes), 'subsystem')}, horizon {problem.horizon}, "

@@ -103,7 +103,7 @@ def _troubles(result: StepResult) -> str:
         notes.append(f"bounds missed for {listing(missed, 4)}")
     if result.over_allowance:
         notes.append(f"over their allowance: {listing(result.over_allowance, 4)}")
-    return "; ".join(notes)
+    return "; ".join([*notes, *result.notes])
 
 
 def print_summary(run: Trajectory) -> None:

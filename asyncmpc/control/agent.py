@@ -15,6 +15,7 @@ from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import prepare, read_deadline, read_time
 from asyncmpc.control.readings import either, read_one
 from asyncmpc.control.step import Step
+from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
@@ -109,7 +110,7 @@ class Agent(Driver):
     @property
     def next_time(self) -> int:
         """The step to take next: after this agent's last, and not behind its neighbours'."""
-        return max(self._next_time, self._gateway.latest_step)
+        return max(self._timeline.next_time, self._gateway.latest_step)
 
     @property
     def dropped(self) -> Counter[str]:
@@ -164,13 +165,17 @@ class Agent(Driver):
             self._require_open()
             tasks, node = StepTasks(RealClock(self._threads)), self._node
             time, deadline = read_time(time, self.next_time), read_deadline(deadline)
-            if time < self._next_time:
-                reason = f"step {self._next_time - 1} was taken already, and the neighbours may"
+            if time < self._timeline.next_time:
+                reason = (
+                    f"step {self._timeline.next_time - 1} was taken already, and the neighbours may"
+                )
                 raise ModelError(f"{reason} still hold its messages; use a later one", "time")
             given, field = either("state", state, measurements)
             measured = read_one(node.subsystem, node.name, given, previous_inputs, field)
-            (now,) = prepare([node], [measured], time, forecast, self._peak)
-            own_limits.require_declared_range(node, now, forecast)
+            # Once a message is out the step counts, whatever becomes of it.
+            with undone_if_refused(self._timeline, self._nodes):
+                (now,) = prepare([node], [measured], time, forecast, self._timeline)
+                own_limits.require_declared_range(node, now, forecast)
 
             self._stop_repeating()
             chance = random.Random(f"{self._wiring.network.seed} {time} {node.peer.index}")

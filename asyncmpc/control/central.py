@@ -3,20 +3,22 @@
 import asyncio
 import time as wall
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import anyio.to_thread
 
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
+from asyncmpc.control.disturbances import blaming_tubes
 from asyncmpc.control.preparation import (
-    PeakFloor,
     build_nodes,
     concluded,
     prepare,
     read_time,
 )
 from asyncmpc.control.readings import read_all
+from asyncmpc.control.timeline import Timeline, undone_if_refused
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.relaxation import shortfall
 from asyncmpc.local.shares import Split
@@ -46,8 +48,7 @@ class CentralController:
             exact = exact.replace(margin=fleet.margin)
         _, self._nodes = build_nodes(problem, None, exact)
         self._problem = problem
-        self._next_time = 0
-        self._peak = PeakFloor(fleet)
+        self._timeline = Timeline(fleet)
 
     async def step(
         self,
@@ -59,21 +60,17 @@ class CentralController:
         forecast: Forecast | None = None,
     ) -> StepResult:
         """As `Controller.step`. `solve_time` is wall time on either clock."""
-        time = read_time(time, self._next_time)
-        step_data = prepare(
-            self._nodes,
-            read_all(self._problem, states, measurements, previous_inputs),
-            time,
-            forecast,
-            self._peak,
-        )
-        self._next_time = time + 1
-        self._peak.note(step_data[0])
-        result, totals = await anyio.to_thread.run_sync(
-            solve_centrally, self._nodes[0].fleet, step_data
-        )
-        self._peak.note(step_data[0], totals[0])
-        return concluded(self._nodes, result)
+        nodes, timeline = self._nodes, self._timeline
+        with undone_if_refused(timeline, nodes):
+            time = read_time(time, timeline.next_time)
+            readings = read_all(self._problem, states, measurements, previous_inputs)
+            step_data = prepare(nodes, readings, time, forecast, timeline)
+            timeline.note(step_data[0])
+            with blaming_tubes(nodes, step_data):
+                solve = partial(solve_centrally, nodes[0].fleet, step_data)
+                result, totals = await anyio.to_thread.run_sync(solve)
+            timeline.note(step_data[0], totals[0])
+            return concluded(nodes, step_data, result)
 
     def step_sync(
         self,

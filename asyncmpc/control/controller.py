@@ -10,11 +10,19 @@ from typing import Any, Self
 
 from asyncmpc.control.driver import Driver
 from asyncmpc.control.node import NoFallback
-from asyncmpc.control.preparation import build_nodes, prepare, read_deadline, read_time
+from asyncmpc.control.preparation import (
+    build_nodes,
+    prepare,
+    read_deadline,
+    read_time,
+    start_as_one_group,
+)
 from asyncmpc.control.readings import read_all
 from asyncmpc.control.step import Step
+from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.shares import Split
 from asyncmpc.local.totals import as_plan, shared_breach, totals_of
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
@@ -72,6 +80,11 @@ class Controller(Driver):
         return self._problem
 
     @property
+    def next_time(self) -> int:
+        """The `time` that the next step has by default."""
+        return self._timeline.next_time
+
+    @property
     def network(self) -> Network:
         return self._wiring.network
 
@@ -117,9 +130,10 @@ class Controller(Driver):
         ------
         ModelError, InfeasibleError, ConvergenceError, DeadlineError
             After any of them, and after cancellation, the controller is ready for the next step.
+            A `ModelError` changes nothing. After the others, the step's time counts as past.
         """
-        with self._one_at_a_time():
-            time, deadline = read_time(time, self._next_time), read_deadline(deadline)
+        with self._one_at_a_time(), undone_if_refused(self._timeline, self._nodes):
+            time, deadline = read_time(time, self._timeline.next_time), read_deadline(deadline)
             measured = read_all(
                 self._problem,
                 states,
@@ -129,7 +143,11 @@ class Controller(Driver):
             )
             if all(reading.values is None for reading in measured):
                 raise ModelError("every state is None, so there is nobody to plan for", "states")
-            step_data = prepare(self._nodes, measured, time, forecast, self._peak)
+            if self._timeline.goes_back_at(time):  # What was learned later must not reach back.
+                start_as_one_group(self._nodes)
+                for node in self._nodes:
+                    node.certified = None
+            step_data = prepare(self._nodes, measured, time, forecast, self._timeline)
             tasks = StepTasks(new_clock(self.settings.clock, self._threads))
             links = Links(
                 self._wiring,
@@ -235,6 +253,10 @@ class Controller(Driver):
         terms = fleet_terms(self._nodes[0].fleet, steps[0].now.shared)
         if broken := shared_breach(terms, *totals, stages):
             raise NoFallback(f"the plans together would break {broken}")
+        if self._keeps_going:  # In a row that only states feed, the first inputs decide stage 1.
+            split = Split(self._nodes[0].fleet, steps[0].now)
+            if not split.is_within(totals[0] - steps[0].now.shared.base, split.room):
+                raise NoFallback("the first inputs together would break a shared limit")
 
     def _totals(self, steps: Sequence[Step], outcomes: Sequence[Outcome]) -> tuple[Array, float]:
         totals, _ = totals_of([step.now for step in steps], [each.plan for each in outcomes])

@@ -4,19 +4,23 @@ import logging
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from asyncmpc.control import failures
+from asyncmpc.control.disturbances import blaming_tubes
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.control.outcomes import carried_on, certified, fallback
-from asyncmpc.control.preparation import PeakFloor, concluded, longest_first_update
+from asyncmpc.control.preparation import concluded, longest_first_update
 from asyncmpc.control.progress import LOGGER, logging_progress
+from asyncmpc.control.saved_state import restore_state, saved_state
 from asyncmpc.control.step import Step, Timeouts
-from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
+from asyncmpc.control.timeline import Timeline, undone_if_refused
+from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Wiring
@@ -37,9 +41,27 @@ class Driver(ABC):
         self._wiring, self._nodes = wiring, nodes
         self._threads = SolverThreads(executor)
         self._busy = threading.Lock()
-        self._next_time = 0
-        self._peak = PeakFloor(nodes[0].fleet)
-        self._groups: tuple[tuple[str, ...], ...] = (nodes[0].fleet.names,)
+        self._timeline = Timeline(nodes[0].fleet)
+
+    def state(self) -> dict[str, Any]:
+        """All that is carried from step to step, as plain data that `json.dump` can write.
+
+        That is the time, the paid peak, past inputs, estimates, and the last plans. Call it between
+        steps, and hand it to `restore` after a restart.
+        """
+        with self._one_at_a_time():
+            return saved_state(self._timeline, self._nodes)
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state()`, and give the inputs that the one who saved it would have given.
+
+        Raises
+        ------
+        ModelError
+            If the state is damaged, or is from another problem. Nothing is changed then.
+        """
+        with self._one_at_a_time(), undone_if_refused(self._timeline, self._nodes):
+            restore_state(state, self._timeline, self._nodes)
 
     @property
     def _keeps_going(self) -> bool:
@@ -96,8 +118,7 @@ class Driver(ABC):
         recorder: Recorder | None = None,
     ) -> list[Step]:
         time = step_data[0].time
-        self._next_time = time + 1
-        self._peak.note(step_data[0])
+        self._timeline.note(step_data[0])
         late = OutOfTime(f"the deadline of {deadline:g} s passed")
         patience = self._patience if deadline == math.inf else math.inf
         timeouts = self._timeouts() if self._keeps_going else None
@@ -117,7 +138,7 @@ class Driver(ABC):
         return steps
 
     async def _finish(self, tasks: StepTasks, steps: Sequence[Step], deadline: float) -> StepResult:
-        waiting = len(steps)
+        waiting, step_data = len(steps), [step.now for step in steps]
 
         def collect(verdict: Verdict) -> None:
             nonlocal waiting
@@ -127,9 +148,12 @@ class Driver(ABC):
                 tasks.finish()
 
         try:
-            with logging_progress(steps):
+            with blaming_tubes(self._nodes, step_data), logging_progress(steps):
                 await tasks.run(partial(step.run, collect) for step in steps)
             outcomes = await self._carry_on(steps) if self._keeps_going else self._certified(steps)
+        except InfeasibleError as error:
+            tasks.finish(error)  # A tube that does not fit ends the step before its tasks begin.
+            raise
         except (GaveUp, ConvergenceError) as ending:
             # An agent that has restarted does not know what it released in its earlier life.
             if self._keeps_going and failures.cause_of(ending) == Cause.GAVE_UP:
@@ -137,12 +161,12 @@ class Driver(ABC):
             else:
                 outcomes = self._fall_back(ending, steps, deadline)
         totals, fleet_cost = self._totals(steps, outcomes)
-        self._peak.note(steps[0].now, totals)
+        self._timeline.note(steps[0].now, totals)
         seconds = tasks.clock.now() if self._keeps_going else tasks.finished_at or 0.0
         result = step_result([node.name for node in self._nodes], outcomes, fleet_cost, seconds)
-        result = concluded(self._nodes, result)
-        if result.groups != self._groups:
-            self._groups, shown = result.groups, "; ".join(map(listing, result.groups))
+        result = concluded(self._nodes, step_data, result)
+        if result.groups != self._timeline.groups:
+            self._timeline.groups, shown = result.groups, "; ".join(map(listing, result.groups))
             whole = result.groups == (self._nodes[0].fleet.names,)
             LOGGER.log(
                 logging.INFO if whole else logging.WARNING,

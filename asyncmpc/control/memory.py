@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.terms import Dynamics
 from asyncmpc.model.arrays import Array, read_only
-from asyncmpc.model.lifting import at_rest, first_input
+from asyncmpc.model.lifting import at_rest, first_input, remembered_inputs
 
 # Of a longer run of skipped steps, only so many are predicted.
 _LONGEST_GAP = 1000
@@ -23,7 +24,9 @@ class Belief(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class _Record:
+class Moment:
+    """One step that has been taken."""
+
     time: int
     belief: Belief
     dynamics: Dynamics
@@ -31,16 +34,34 @@ class _Record:
 
 
 class Memory:
-    """A step that is planned again replaces the earlier attempt, and time 0 starts afresh."""
+    """A step that is planned again replaces the earlier attempt, and time 0 starts afresh.
+
+    Its attributes are replaced and never changed in place, so that a call can be undone.
+    """
 
     def __init__(self) -> None:
-        self._earlier: _Record | None = None
-        self._last: _Record | None = None
-        self._reported: dict[int, Array] = {}
+        self.earlier: Moment | None = None
+        self.last: Moment | None = None
+        self.reported: dict[int, Array] = {}
+        self.first_time: int | None = None  # Before it the plant was as `u0` and `x0` say.
+
+    def start_afresh(self) -> None:
+        self.earlier = self.last = self.first_time = None
+
+    def require_past(self, model: LocalModel, name: str, time: int) -> None:
+        """Only two steps are kept, so one that goes back further cannot know what came before."""
+        if self.first_time is None or time <= self.first_time or self._before(time):
+            return
+        reason = f"step {time} goes back further than {name!r} remembers"
+        if model.kalman is not None or remembered_inputs(model.subsystem) > 1:
+            fix = "restore a state() that was saved then, or start afresh with time=0"
+            raise ModelError(f"{reason}; {fix}", "time")
+        if time - 1 not in self.reported:
+            raise ModelError(f"{reason}; give its input at step {time - 1}", "previous_inputs")
 
     def report(self, time: int, move: Array) -> None:
         """What was really applied in the step at `time`."""
-        self._reported[time] = move
+        self.reported = self.reported | {time: move}
 
     def belief(self, model: LocalModel, time: int, values: Array, *, measured: bool) -> Belief:
         if not model.has_memory:
@@ -55,22 +76,23 @@ class Memory:
 
     def begin(self, time: int, belief: Belief, dynamics: Dynamics) -> None:
         """Until `applied` says otherwise, the plant is taken to hold its input."""
-        self._earlier = self._before(time)
-        self._last = _Record(time, belief, dynamics, belief.previous_input)
-        since = time - 1 if self._earlier is None else self._earlier.time
-        self._reported = {at: move for at, move in self._reported.items() if since <= at < time}
+        self.first_time = time if self.first_time is None else min(self.first_time, time)
+        self.earlier = self._before(time)
+        self.last = Moment(time, belief, dynamics, belief.previous_input)
+        since = time - 1 if self.earlier is None else self.earlier.time
+        self.reported = {at: move for at, move in self.reported.items() if since <= at < time}
 
     def applied(self, move: Array) -> None:
-        assert self._last is not None
-        self._last = replace(self._last, move=move.copy())
+        assert self.last is not None
+        self.last = replace(self.last, move=move.copy())
 
-    def _before(self, time: int) -> _Record | None:
-        return next((r for r in (self._last, self._earlier) if r and r.time < time), None)
+    def _before(self, time: int) -> Moment | None:
+        return next((r for r in (self.last, self.earlier) if r and r.time < time), None)
 
     def _predicted(self, model: LocalModel, time: int) -> Belief:
         subsystem, kalman = model.subsystem, model.kalman
         if (record := self._before(time)) is None:
-            move = self._reported.get(time - 1, first_input(subsystem))
+            move = self.reported.get(time - 1, first_input(subsystem))
             x0 = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
             state = at_rest(subsystem, x0, move)
             if kalman is None:
@@ -78,7 +100,7 @@ class Memory:
             return Belief(state, np.zeros(kalman.entry.shape[1]), kalman.covariance, move)
         (state, disturbance, covariance, _), move = record.belief, record.move
         for stage, at in enumerate(range(max(record.time, time - _LONGEST_GAP), time)):
-            move = self._reported.get(at, move)
+            move = self.reported.get(at, move)
             state = record.dynamics.following(stage, state, move)
             covariance = covariance if kalman is None else kalman.grown(covariance)
         return Belief(state, disturbance, covariance, move)

@@ -8,11 +8,13 @@ import numpy as np
 
 from asyncmpc.control.memory import Memory
 from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
+from asyncmpc.local.diagnosis import naming_breakdowns
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.local.shares import Split, shares_of
 from asyncmpc.local.step_data import StepData
+from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.fleet import Fleet, resting_use
 from asyncmpc.model.subsystem import Subsystem
@@ -32,8 +34,15 @@ _WARM_TRIES = 3
 
 @dataclass(frozen=True, slots=True)
 class Certified:
-    now: StepData
-    solution: Solution
+    """What is kept of the last certified step: for a fallback, and to start the next one from."""
+
+    time: int
+    plan: Plan
+    prices: Array
+    warm_start: object
+    limits: Array  # As in `SharedRows`. A lone agent's fallback needs them and the base.
+    base: Array
+    only_at: int | None = None  # The one step at which it may be fallen back on, if not any.
 
 
 class NoFallback(Exception):
@@ -69,15 +78,15 @@ class Node:
         self.memory = Memory()
         self.trees: Trees | None = None
         self.shares = shares_of(subsystem, fleet)
-        self.view, self._has_news = View([None] * (fleet.size * alone)), False
-        self._silences: dict[int, int] = {}
+        self.view, self.has_news = View([None] * (fleet.size * alone)), False
+        self.silences: dict[int, int] = {}
         self.certified: Certified | None = None
         # With terminal sets a loan could fail the first check, which there needs no iteration.
         self._keeps_loan = not alone and fleet.terminal != "set"
         # Each agent's slack counts from its own use at rest, so it is positive in its terminal set.
         offset = resting_use(subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
         self._offset = offset / fleet.scales * (fleet.terminal == "set" and not alone)
-        self._warm_tries = 0
+        self.warm_tries = 0
 
     def negotiation(self, now: StepData, log: Log, tries: int = 0) -> Negotiation:
         if self.fleet.settings.on_failure == "stop":
@@ -85,7 +94,7 @@ class Node:
         view = self.view.for_next_step
         if view.records[self.peer.index] is None:
             own = Record((now.time, 1), self.peer.senders, self.shares)
-            view, self._has_news = view.with_record(self.peer.index, own), True
+            view, self.has_news = view.with_record(self.peer.index, own), True
         self.view, split, method = view, Split(self.fleet, now), partial(self._method, log)
         return Grouping(
             self.peer,
@@ -95,14 +104,14 @@ class Node:
             method,
             time=now.time,
             tries=tries,
-            has_news=self._has_news,
-            silences=self._silences,
+            has_news=self.has_news,
+            silences=self.silences,
         )
 
     def remember(self, grouping: Grouping) -> None:
         """Assume the same group at the next step. Silences add up over steps cut short."""
-        self.view, self._has_news = grouping.view, grouping.view is not self.view
-        self._silences = grouping.silences
+        self.view, self.has_news = grouping.view, grouping.view is not self.view
+        self.silences = grouping.silences
 
     def _method(self, log: Log, peer: Peer, now: StepData, trees: Trees | None) -> Negotiation:
         settings, spoiled = self.fleet.settings, now.rows.spoiled
@@ -121,7 +130,8 @@ class Node:
         if spoiled:
             raise ModelError(f"{spoiled}; lower margin, or leave handover on", "shared")
         try:
-            dual = self._dual(log, peer, now)
+            with naming_breakdowns(self.name):
+                dual = self._dual(log, peer, now)
         except (ConvergenceError, InfeasibleError) as failure:
             if gives_way or (hands_over and isinstance(failure, ConvergenceError)):
                 return interior()
@@ -137,7 +147,7 @@ class Node:
         if self._keeps_loan and peer.size == self.fleet.size and (warm := self._warm_start(now)):
             shift, start = warm[0], warm[1].warm_start
             if isinstance(start, DualStart) and start.loan is not None:
-                loan = now.rows.carried(start.loan, start.rows, shift)
+                loan = now.rows.carried(start.loan, shift)
         return Apdg(peer, log, responder, price, settings.step_size, loan)
 
     def begin(self, now: StepData, agents: int | None = None) -> tuple[Responder, Array]:
@@ -149,24 +159,31 @@ class Node:
             if isinstance(last.warm_start, DualStart):
                 active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, shift)
             # Inside the terminal sets the price is 0, and the first check should prove it.
-            terminal, prices = self.model.terminal, last.certificate.prices
+            terminal, prices = self.model.terminal, last.prices
             if self.fleet.terminal != "set" or (terminal.G @ now.state > terminal.h).any():
                 price = rows.from_user_units(rows_from(prices, shift, len(prices)))
         offset = self._offset[rows.cell % len(rows.scales)] * (agents == self.fleet.size)
         share = rows.bound / agents + rows.sign * offset
         return Responder(self.model, self.name, now, share, active_ids), price
 
-    def _warm_start(self, now: StepData) -> tuple[int, Solution] | None:
+    def _warm_start(self, now: StepData) -> tuple[int, Certified] | None:
         """How many steps ago the solution to start from was certified, and that solution."""
         last = self.certified
-        if last is None or self._warm_tries <= 0 or now.time < last.now.time:
+        if last is None or self.warm_tries <= 0 or now.time < last.time:
             return None
-        return now.time - last.now.time, last.solution
+        return now.time - last.time, last
 
     def keep(self, now: StepData, solution: Solution) -> None:
-        self.certified = Certified(now, solution)
+        self.certified = Certified(
+            time=now.time,
+            plan=solution.plan,
+            prices=solution.certificate.prices,
+            warm_start=solution.warm_start,
+            limits=now.rows.limits,
+            base=now.shared.base,
+        )
         self.trees = solution.trees or self.trees
-        self._warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
+        self.warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
     def keep_degraded(self, now: StepData, solution: Solution | None) -> None:
         """It is still a good start, but for its loans and trees, which are the group's own."""
@@ -179,4 +196,4 @@ class Node:
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""
         self.trees = None if self.alone else self.trees  # The links may have changed.
-        self._warm_tries = self._warm_tries - 1 if only_late else 0
+        self.warm_tries = self.warm_tries - 1 if only_late else 0

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from asyncmpc.control.node import NoFallback
+from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.control.step import Step
-from asyncmpc.local.relaxation import idlest_plan, shortfall
+from asyncmpc.local.relaxation import breaks_a_law, idlest_plan, shortfall, without_rates
 from asyncmpc.local.shares import Split
+from asyncmpc.local.step_data import StepData
 from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.lifting import at_rest
@@ -52,15 +53,10 @@ async def carried_on(step: Step) -> Outcome:
 def _alone(step: Step, released: Array | None) -> Outcome:
     node, split = step.node, Split(step.node.fleet, step.now)
     now = split.part_for(node.shares if node.fleet.size > 1 else None, released)
-    part = AgentPart(node.fleet, now)
-    ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
-    if isinstance(ending, Certificate):
-        plan, prices = part.plans[ending.check - 1], ending.prices
-    else:  # As when the state is absurd. Doing as little as possible is all that is left.
-        plan = idlest_plan(now.terms, now.state)
-        prices = np.zeros_like(now.shared.base)
+    plan, prices = _best_alone(node, now) or _last_resort(node, now)
     allowance = split.allowance(node.shares) - (0 if released is None else released)
-    over = split.has_unshared_duty or not split.is_within(now.terms.use.of(plan), allowance)
+    is_within = split.is_within(now.terms.use.of(plan), allowance)
+    over = split.has_unshared_duty or not is_within or breaks_a_law(now.terms, plan)
     return _degraded(
         step,
         _outcome(step, "degraded", plan, prices, "interior"),
@@ -68,6 +64,26 @@ def _alone(step: Step, released: Array | None) -> Outcome:
         -node.peer.index - 1,
         over,
     )
+
+
+def _best_alone(node: Node, now: StepData) -> tuple[Plan, Array] | None:
+    """The plan and its prices, or None if the solver finds none."""
+    part = AgentPart(node.fleet, now)
+    ending = solve_directly(node.fleet, now, node.peer.tolerance, [part])
+    return (
+        (part.plans[ending.check - 1], ending.prices) if isinstance(ending, Certificate) else None
+    )
+
+
+def _last_resort(node: Node, now: StepData) -> tuple[Plan, Array]:
+    """For a state that is absurd, or rates that contradict the bounds: do as little as possible.
+
+    An idle plan may break a law, as a home's does while it has a load. Then the rates give way.
+    """
+    idle = idlest_plan(now.terms, now.state), np.zeros_like(now.shared.base)
+    if not breaks_a_law(now.terms, idle[0]):
+        return idle
+    return _best_alone(node, replace(now, terms=without_rates(now.terms))) or idle
 
 
 def _degraded(
@@ -89,20 +105,22 @@ def fallback(step: Step) -> tuple[Outcome, int]:
     """The last certified plan moved up to now, and for how many stages it has been verified."""
     node, now = step.node, step.now
     last, horizon = node.certified, node.fleet.horizon
-    if last is None or now.time < last.now.time:
+    if last is None or now.time < last.time:
         raise NoFallback("no earlier step was certified")
-    shift, has_set = now.time - last.now.time, node.fleet.terminal == "set"
+    if last.only_at not in (None, now.time):
+        raise NoFallback("the others may have agreed on newer plans since this state was saved")
+    shift, has_set = now.time - last.time, node.fleet.terminal == "set"
     if not has_set and shift >= horizon:
         raise NoFallback("the last certified plans have run out")
 
-    ahead, states, inputs = now.ahead, [now.state], list(last.solution.plan.inputs[shift:])
+    ahead, states, inputs = now.ahead, [now.state], list(last.plan.inputs[shift:])
     for k in range(horizon):
         if k == len(inputs):
             rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
             move = ahead.u_ref[k] + node.model.terminal.K @ (states[k] - rest)
             inputs.append(move if has_set else np.clip(move, ahead.u_min[k], ahead.u_max[k]))
         elif node.subsystem.w_max is not None:  # The tightening has left room for this.
-            expected = last.solution.plan.states[shift + k]
+            expected = last.plan.states[shift + k]
             inputs[k] = inputs[k] + node.model.terminal.K @ (states[k] - expected)
         states.append(now.terms.dynamics.following(k, states[k], inputs[k]))
     plan = Plan(np.array(states), np.array(inputs))
@@ -110,7 +128,7 @@ def fallback(step: Step) -> tuple[Outcome, int]:
     stages = horizon if has_set else horizon - shift
     if broken := now.terms.breach(plan, stages):
         raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
-    prices = rows_from(last.solution.certificate.prices, shift, horizon)
+    prices = rows_from(last.prices, shift, horizon)
     return _outcome(step, "fallback", plan, prices, node.fleet.settings.method), stages
 
 

@@ -66,19 +66,19 @@ def require_certified_use(node: Node, now: StepData, plan: Plan, stages: int) ->
     """If every agent passes this for the same certificate, their sum keeps the limits."""
     last, fleet = node.certified, node.fleet
     assert last is not None
-    shift = now.time - last.now.time
+    shift = now.time - last.time
     kept = max(fleet.horizon - shift, 0)
     # Beyond the certified stages, the terminal set's equal share applies.
     resting = resting_use(node.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
     allowed = now.rows.limits / fleet.size + SIDES * resting / fleet.scales
-    before, use = (now.terms.use.of(each) / fleet.scales for each in (last.solution.plan, plan))
+    before, use = (now.terms.use.of(each) / fleet.scales for each in (last.plan, plan))
     allowed[:, :kept] = SIDES * before[shift:]
     within = SIDES * use <= allowed + 1e-9 / fleet.size
-    within[:, :kept] &= now.rows.limits[:, :kept] >= last.now.rows.limits[:, shift:]
+    within[:, :kept] &= now.rows.limits[:, :kept] >= last.limits[:, shift:]
     within |= now.rows.implied | np.isinf(now.rows.limits)
     if fleet.shared.polytope is not None:  # Any change in a total may cross one of its facets.
         within[:, :kept] &= np.isclose(use[:kept], before[shift:], rtol=1e-9, atol=1e-9)
-        within[:, :kept] &= now.shared.base[:kept] == last.now.shared.base[shift:]
+        within[:, :kept] &= now.shared.base[:kept] == last.base[shift:]
     if not within[:, :stages].all():
         _, stage, row = np.argwhere(~within[:, :stages])[0]
         raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from asyncmpc.control.disturbances import with_tube_notes
 from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
 from asyncmpc.control.readings import Reading
+from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
+from asyncmpc.local.formulation import lawful_states
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.rows import shared_rows
 from asyncmpc.local.step_data import StepData
@@ -22,9 +25,10 @@ from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.fleet import BOUND_KEYS, Fleet
 from asyncmpc.model.forecast import Overrides, split
+from asyncmpc.model.lifting import padded
 from asyncmpc.model.methods import forecast_obstacles, require_none
 from asyncmpc.model.network import Network
-from asyncmpc.model.outlook import outlook, shared_outlook, usage_range
+from asyncmpc.model.outlook import Outlook, outlook, shared_outlook, usage_range
 from asyncmpc.model.problem import Problem, naming_subsystem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
@@ -64,35 +68,26 @@ def build_nodes(
         with naming_subsystem(index, fleet.names[index]):
             links = wiring.senders[index], wiring.receivers[index]
             nodes.append(Node(subsystem, fleet, index, *links, model=model))
-    # Here the links and the shares are configuration.
+    if fleet.use_spread.any() and fleet.shared.schedule is None:
+        _, misfit = with_shared_tube(fleet, shared_outlook(fleet.shared, 0, fleet.horizon))
+        if misfit is not None:
+            raise misfit
+    start_as_one_group(nodes)
+    return wiring, nodes
+
+
+def start_as_one_group(nodes: Sequence[Node]) -> None:
+    """In one process the links and the shares are configuration, so all know them at the start."""
     view = View([Record((0, 0), tuple(sorted(node.peer.senders)), node.shares) for node in nodes])
     trees = view.group_of(0).trees
     for node in nodes:
-        node.view, node.trees = view, trees
-    return wiring, nodes
+        node.view, node.trees, node.has_news, node.silences = view, trees, False, {}
 
 
 def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:
     """The longest compute time, with each function asked for it at the start of a step."""
     paces = (wiring.pace(node.peer.index, node.subsystem.compute_time, 0) for node in nodes)
     return max(pace.update_takes(0.0) for pace in paces)
-
-
-class PeakFloor:
-    """The peak that is paid for already: the declared floor, raised by each total applied."""
-
-    def __init__(self, fleet: Fleet) -> None:
-        self._time = -1
-        self._before: Array = shared_signal(fleet.shared, "peak_floor")[0]
-        self._after = self._before
-
-    def at(self, time: int) -> Array:
-        """A step that is planned again replaces the earlier attempt."""
-        return self._after if time > self._time else self._before
-
-    def note(self, now: StepData, total: Array | None = None) -> None:
-        self._time, self._before = now.time, now.shared.peak_floor[0]
-        self._after = self._before if total is None else np.maximum(self._before, total)
 
 
 def _warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[], object]) -> None:
@@ -113,7 +108,7 @@ def prepare(
     states: Sequence[Reading | Array | None],
     time: int = 0,
     forecast: object = None,
-    peak: PeakFloor | None = None,
+    timeline: Timeline | None = None,
 ) -> list[StepData]:
     """Each node's own part of a step's arguments. One whose state is None gets none."""
     fleet = nodes[0].fleet
@@ -141,33 +136,50 @@ def prepare(
         ]
         least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
         use_range = least, most
-    shared = with_shared_tube(fleet, shared_outlook(fleet.shared, *span, common))
-    if peak is not None and "peak_floor" not in common:
-        shared = replace(shared, peak_floor=peak.at(time)[None])
+    shared, misfit = with_shared_tube(fleet, shared_outlook(fleet.shared, *span, common))
+    if timeline is not None and "peak_floor" not in common:
+        shared = replace(shared, peak_floor=timeline.peak_floor_at(time)[None])
     rows = shared_rows(fleet, time, shared, use_range)
     step_data = []
     for node, belief, (ahead, terms) in zip(nodes, beliefs, local, strict=True):
         if belief is not None:
             if node.model.has_memory:
                 node.memory.begin(time, belief, terms.dynamics)
+            state = _within_laws(node, belief.state, ahead)
             step_data.append(
-                StepData(node.peer.index, time, belief.state, ahead, terms, shared, rows)
+                StepData(node.peer.index, time, state, ahead, terms, shared, rows, misfit)
             )
     return step_data
 
 
-def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | None:
-    values, measured, previous = given if isinstance(given, Reading) else Reading(given)
-    if previous is not None and node.model.has_memory:
-        node.memory.report(time - 1, previous)
-    return (
-        None if values is None else node.memory.belief(node.model, time, values, measured=measured)
+def _within_laws(node: Node, state: Array, ahead: Outlook) -> Array:
+    """A state that cannot be is a meter's error, and counts as the nearest that can."""
+    if (lawful := lawful_states(node.subsystem, ahead)) is None:
+        return state
+    lower, upper = lawful
+    return state.clip(
+        padded(node.subsystem, lower[0], -np.inf), padded(node.subsystem, upper[0], np.inf)
     )
 
 
-def concluded(nodes: Sequence[Node], result: StepResult) -> StepResult:
+def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | None:
+    values, measured, previous = given if isinstance(given, Reading) else Reading(given)
+    if time == 0:
+        node.memory.start_afresh()
+    if previous is not None and node.model.has_memory:
+        node.memory.report(time - 1, previous)
+    if values is None:
+        return None
+    node.memory.require_past(node.model, node.name, time)
+    return node.memory.belief(node.model, time, values, measured=measured)
+
+
+def concluded(
+    nodes: Sequence[Node], step_data: Sequence[StepData], result: StepResult
+) -> StepResult:
     """Each node remembers its input, and the states that it added stay its own."""
     _warn_of_opposed_inputs(nodes, result)
+    result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
     if not any(node.model.has_memory for node in nodes):
         return result
     for node, move in zip(nodes, result.inputs, strict=True):

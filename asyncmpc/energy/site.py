@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, Self
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from asyncmpc.control.controller import Controller
 from asyncmpc.energy.circuits import Circuit, Ratings, Station
-from asyncmpc.energy.values import Array, number, positive, series
+from asyncmpc.energy.values import Array, number, per_step, positive, series
 from asyncmpc.errors import ModelError
+from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Forecast
+from asyncmpc.model.frames import is_pandas
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
@@ -32,7 +34,7 @@ _HASTE = 1e-3
 _FULL = 1e-6
 
 
-@dataclass
+@dataclass(eq=False)
 class _Stay:
     arrival: datetime | None
     departure: datetime
@@ -160,30 +162,40 @@ class ChargingSite:
         """
         if not isinstance(start, datetime):
             raise ModelError(f"expected a datetime, got {start!r}", "start")
-        tariff = series(prices=prices)[0].take(np.arange(self._horizon), mode="clip")
+        if is_pandas(prices):
+            prices = checked(lambda frame: per_step(frame, self._hours, start), prices, "prices")
+        tariff = series(self._hours, prices=prices)[0].take(np.arange(self._horizon), mode="clip")
         metered = {
             name: number(kwh, "remaining_kwh") for name, kwh in (remaining_kwh or {}).items()
         }
+        # The step works on copies, so that one which is refused or cancelled changes nothing.
+        wanted = {stay: stay.kwh for stays in self._stays.values() for stay in stays}
         for name, kwh in metered.items():
-            for stay in self._stays_at(name)[:1]:
-                stay.kwh = kwh
-        for stays in self._stays.values():
-            stays[:] = [stay for stay in stays if elapsed(start, stay.departure) > timedelta(0)]
+            wanted |= dict.fromkeys(self._stays_at(name)[:1], kwh)
+        gone = {stay for stay in wanted if elapsed(start, stay.departure) <= timedelta(0)}
         wanting = {
-            name: [s for s in stays if s.kwh > _FULL][:_CARS] for name, stays in self._stays.items()
+            name: [s for s in stays if s not in gone and wanted[s] > _FULL][:_CARS]
+            for name, stays in self._stays.items()
         }
-        if not any(wanting.values()):
-            return dict.fromkeys(self._stations, 0.0)
 
-        forecast = self._forecast(start, tariff, wanting)
-        states = np.zeros((len(self._stations), _CARS))
-        self.result = await self._controller.step(states, forecast=forecast, deadline=deadline)
-        power = {}
-        for (name, stays), moves in zip(wanting.items(), self.result.inputs, strict=True):
-            moves = np.where(moves > _FULL, moves, 0.0)
-            for stay, move in zip(stays, moves, strict=False):
-                stay.kwh = max(stay.kwh - self._hours * float(move), 0.0)
-            power[name] = float(moves.sum())
+        power = dict.fromkeys(self._stations, 0.0)
+        if any(wanting.values()):
+            asked = {
+                name: [replace(s, kwh=wanted[s]) for s in stays] for name, stays in wanting.items()
+            }
+            forecast = self._forecast(start, tariff, asked)
+            states = np.zeros((len(self._stations), _CARS))
+            self.result = await self._controller.step(states, forecast=forecast, deadline=deadline)
+            for (name, stays), moves in zip(wanting.items(), self.result.inputs, strict=True):
+                moves = np.where(moves > _FULL, moves, 0.0)
+                for stay, move in zip(stays, moves, strict=False):
+                    wanted[stay] = max(wanted[stay] - self._hours * float(move), 0.0)
+                power[name] = float(moves.sum())
+
+        for stay, kwh in wanted.items():
+            stay.kwh = kwh
+        for stays in self._stays.values():
+            stays[:] = [stay for stay in stays if stay not in gone]
         self._peak = max(self._peak, sum(power.values()))
         return power
 

@@ -2,13 +2,14 @@
 
 import math
 import reprlib
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.frames import is_pandas, rows_of
+from asyncmpc.model.frames import in_time_order, is_pandas, rows_of
 
 Array = NDArray[np.float64]
 
@@ -33,13 +34,13 @@ def positive(value: Any, field: str, *, most: float = math.inf) -> float:
     return real
 
 
-def series(**given: Any) -> list[Array]:
+def series(step_hours: float, /, **given: Any) -> list[Array]:
     """Each a number or one value per step, brought to one length by holding the last value."""
     found = []
     for field, value in given.items():
         if is_pandas(value):
             try:
-                value = rows_of(value, "fill it in")
+                value = per_step(value, step_hours)
             except ModelError as error:
                 raise ModelError(error.reason, field) from None
         try:
@@ -55,3 +56,36 @@ def series(**given: Any) -> list[Array]:
         found.append(values)
     steps = max(map(len, found))
     return [np.pad(values, (0, steps - len(values)), mode="edge") for values in found]
+
+
+def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> Any:
+    """A pandas object's values. If it knows its times, they are its mean over each step.
+
+    A value holds until the next row's time, and the last holds on. Step 0 begins at `start` if
+    that lies among the times, and otherwise at the first of them.
+    """
+    values, times = rows_of(frame, "fill it in"), in_time_order(frame).index
+    if times.dtype.kind not in "Mm" or len(times) < 2:
+        return values
+    try:
+        values = values.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ModelError("holds something that is not a number; convert it") from None
+    begins = (times - times[0]).total_seconds().to_numpy() / 3600
+    end = 2 * begins[-1] - begins[-2]
+    first = 0.0
+    if (
+        start is not None
+        and times.dtype.kind == "M"
+        and (times.tz is None) == (start.tzinfo is None)
+    ):
+        since = -(times[0] - start).total_seconds() / 3600
+        first = since if 0 <= since < end else 0.0
+    # In steps from step 0, rounded so that a row which begins with a step does so exactly.
+    begins, count = (
+        ((begins - first) / step_hours).round(9),
+        math.ceil(round((end - first) / step_hours, 9)),
+    )
+    cuts = np.union1d(begins[(begins > 0) & (begins < count)], np.arange(count + 1))
+    holding = values[np.searchsorted(begins, cuts[:-1], side="right") - 1]
+    return np.add.reduceat((holding.T * np.diff(cuts)).T, np.searchsorted(cuts, np.arange(count)))

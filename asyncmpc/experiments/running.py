@@ -10,8 +10,10 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from asyncmpc.control.central import solve_centrally
-from asyncmpc.control.preparation import PeakFloor, build_nodes, concluded, prepare, read_deadline
+from asyncmpc.control.disturbances import blaming_tubes
+from asyncmpc.control.preparation import build_nodes, concluded, prepare, read_deadline
 from asyncmpc.control.readings import Reading, read_all
+from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments.agent import Algorithm, run_copies
 from asyncmpc.experiments.library_methods import run_method
@@ -82,8 +84,7 @@ class StudyController:
         self._fleet = self._nodes[0].fleet
         self._name = _name_of(algorithm)
         self._threads = SolverThreads()
-        self._peak = PeakFloor(self._fleet)
-        self._next_time = 0
+        self._timeline = Timeline(self._fleet)
 
     async def __aenter__(self) -> Self:
         return self
@@ -132,24 +133,23 @@ class StudyController:
             warnings.warn(f"{reason}, and its inaccurate plans were applied", stacklevel=3)
 
         outcomes = self._outcomes(study, found.plans)
-        self._peak.note(step_data[0], found.totals[0])
+        self._timeline.note(step_data[0], found.totals[0])
         fleet_cost = found.cost - sum(outcome.cost for outcome in outcomes)
         result = step_result(
             self._fleet.names, outcomes, fleet_cost, study.tasks.finished_at or 0.0
         )
-        return concluded(self._nodes, result)
+        return concluded(self._nodes, step_data, result)
 
     def _prepare(
         self, states: Sequence[Reading | Array], forecast: Forecast | None
     ) -> list[StepData]:
-        step_data = prepare(self._nodes, states, self._next_time, forecast, self._peak)
-        self._next_time += 1
-        return step_data
+        return prepare(self._nodes, states, self._timeline.next_time, forecast, self._timeline)
 
     async def _study(self, step_data: Sequence[StepData], rules: Rules) -> tuple[Study, Assessment]:
         """The finished study, and what its plans are worth."""
         fleet = self._fleet
-        optimum, totals = await self._threads.run(partial(solve_centrally, fleet, step_data))
+        with blaming_tubes(self._nodes, step_data):
+            optimum, totals = await self._threads.run(partial(solve_centrally, fleet, step_data))
         observer = Observer(self._nodes, step_data, optimum.cost, totals)
         if fleet.settings.method != "interior" and not observer.margins_fit:
             reason = "the shared limits can be met only within their margins, so no price is right"

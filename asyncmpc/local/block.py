@@ -133,7 +133,8 @@ class _Builder:
 
     def _begin(self, term: Bound | Square | Price | Peak) -> None:
         """A term's roles do not depend on which other terms this step has."""
-        self._role = zlib.crc32(term.key.encode()) % 2**20 * 8
+        is_law = isinstance(term, Bound) and term.rank == "law"
+        self._role = zlib.crc32(term.key.encode(), is_law) % 2**20 * 8
 
     def _add(self, place: Array, start: Array, unit: Array | float) -> tuple[Indices, Array]:
         """New variables in the shape of `start`: their numbers, and their part of the table."""
@@ -211,9 +212,14 @@ class _Builder:
             if soft.any():
                 self._constant += bound.costs(self._start)[~moves].sum()
         live = moves & ((bound.lower > -np.inf) | (bound.upper < np.inf))
+        if not live.any():
+            return np.full(live.shape, -1)
         if bound.quantity.plain:
             table, boxed = self._own(bound.quantity), live & ~soft
-            table[boxed, _LOWER], table[boxed, _UPPER] = bound.lower[boxed], bound.upper[boxed]
+            # A law and a wish may bound the same state.
+            table[boxed, _LOWER] = np.maximum(table[boxed, _LOWER], bound.lower[boxed])
+            table[boxed, _UPPER] = np.minimum(table[boxed, _UPPER], bound.upper[boxed])
+            self._impossible |= bool((table[..., _LOWER] > table[..., _UPPER]).any())
             live &= soft
         own_rows = np.full(live.shape, -1)
         if not live.any():

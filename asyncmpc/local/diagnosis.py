@@ -1,6 +1,8 @@
 """What an LP can prove about one subsystem: the least that it can use, or that it has no plan."""
 
 from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +17,7 @@ from asyncmpc.local.units import STAND_IN
 from asyncmpc.model.arrays import Array
 
 _OPTIMAL, _INFEASIBLE = 0, 2
-_RANKS = ("firm", "target", "terminal")
+_RANKS = ("firm", "law", "target", "terminal")
 
 
 def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
@@ -33,6 +35,12 @@ def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
     box = np.where((np.abs(box) > STAND_IN) & (box * [1, -1] < 0), [-np.inf, np.inf], box)
     box[block.is_row] = 0
     matrix: Any = sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+    if not (
+        np.isfinite(objective).all()
+        and np.isfinite(entries).all()
+        and np.isfinite(block.price).all()
+    ):
+        return -np.inf
     found = linprog(
         objective / scale,
         A_eq=matrix,
@@ -46,7 +54,8 @@ def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
     )
     if found.status == _OPTIMAL and found.fun is not None:
         return fixed + scale * float(found.fun)
-    if found.status != _INFEASIBLE:
+    # SciPy gives that status also when HiGHS refuses the model, which proves nothing.
+    if found.status != _INFEASIBLE or "infeasible" not in found.message.lower():
         return -np.inf
     # Missing a bound by round-off is not infeasibility.
     return np.inf if tolerance >= 1e-7 else least_use(block, direction, 1e-7)
@@ -54,7 +63,7 @@ def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
 
 def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
     """The error for a subsystem that could not be solved."""
-    # Inputs first, then states by stage, then the terminal set: blame the first that cannot join.
+    # Add the bounds by rank and then by stage, and blame the first that cannot join the others.
     order = sorted(
         (_RANKS.index(bound.rank), bound.quantity.stages.start + stage, number, side, entry)
         for number, bound in enumerate(terms.bounds)
@@ -80,10 +89,11 @@ def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
     constraint = bound.name(entry, upper=bool(side))
     advice = {
         "firm": "its input constraints contradict each other; widen them",
+        "law": "that is a law, so give the inputs more room to keep it",
         "target": "widen the bounds",
         "terminal": 'use a longer horizon, or terminal="cost"',
     }[bound.rank]
-    if constraint.startswith(("x_m", "y_m")):
+    if bound.rank == "target" and constraint.startswith(("x_m", "y_m")):
         prefix = "y_" if constraint[0] == "y" else ""
         advice += f", or make them soft with {prefix}soft_price or {prefix}soft_weight"
     goal = "reach its terminal set by" if bound.rank == "terminal" else f"meet {constraint} at"
@@ -101,3 +111,12 @@ def numerical_failure(name: str) -> ConvergenceError:
         "its conditioning is poor: Q and R may be tiny beside the prices, or the measured state "
         'absurd; try method="interior", or rescale the model'
     )
+
+
+@contextmanager
+def naming_breakdowns(name: str) -> Iterator[None]:
+    """A factorisation that fails is a numerical failure like any other."""
+    try:
+        yield
+    except np.linalg.LinAlgError:
+        raise numerical_failure(name) from None

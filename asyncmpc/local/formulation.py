@@ -18,7 +18,7 @@ from asyncmpc.model.lifting import (
     remembered_inputs,
 )
 from asyncmpc.model.outlook import Outlook, SharedOutlook
-from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
+from asyncmpc.model.subsystem import Subsystem, law_entries, output_matrices, usage_matrices
 
 
 def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
@@ -41,13 +41,20 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         Bound("u_{side}[{entry}]", u, ahead.u_min, ahead.u_max, "firm"),
         Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "target", *softness),
     ]
+    laws = law_entries(subsystem)
+    if (lawful := lawful_states(subsystem, ahead)) is not None:
+        bounds.append(Bound("x_{side}[{entry}]", x, lawful[0][1:], lawful[1][1:], "law"))
     if (polytope := subsystem.u_polytope) is not None:
         bounds.append(
             facets("u_polytope[{entry}]", Quantity(moves, D=polytope.G), polytope.h, "firm")
         )
     if (polytope := subsystem.x_polytope) is not None:
         faces = Quantity(outcomes, C=polytope.G)
-        bounds.append(facets("x_polytope[{entry}]", faces, polytope.h, "target"))
+        wish, is_law = (
+            facets("x_polytope[{entry}]", faces, polytope.h, "target"),
+            laws["x_polytope"],
+        )
+        bounds += _parted(wish, is_law, is_law) if is_law.any() else [wish]
 
     for y, entries in _outputs(subsystem, moves, outcomes):
         at = y.stages, entries
@@ -55,11 +62,46 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
             costs.append(Square("y_weight", y, weight, ahead.y_ref[at]))
         stiffness = 0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries]
         box, softness_y = (ahead.y_min[at], ahead.y_max[at]), (ahead.y_soft_price[at], stiffness)
-        bounds.append(Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries)))
+        wish = Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries))
+        below, above = laws["y_min"][entries], laws["y_max"][entries]
+        inputs_only = ~output_matrices(subsystem)[0][entries].any(axis=1)
+        if (inputs_only | below | above).any():
+            # An equation among the inputs alone is a balance, and so a law unless it was made soft.
+            is_balance = inputs_only & ((wish.lower == wish.upper) & ~wish.soft).all(axis=0)
+            bounds += _parted(wish, below | is_balance, above | is_balance)
+        else:
+            bounds.append(wish)
 
     drift = np.zeros((horizon, n)) if subsystem.E is None else ahead.d @ subsystem.E.T
     use = Quantity(moves, *usage_matrices(subsystem, shared_rows))
     return Terms(Dynamics(ahead.A, ahead.B, drift), tuple(costs), tuple(bounds), use)
+
+
+def lawful_states(subsystem: Subsystem, ahead: Outlook) -> tuple[Array, Array] | None:
+    """The least and the most that each state can be, from stage 0. None if no law says."""
+    floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
+    if floor is None and ceiling is None and not subsystem.laws:
+        return None
+    laws = law_entries(subsystem)
+    lower, upper = (
+        np.where(laws["x_min"], ahead.x_min, -np.inf),
+        np.where(laws["x_max"], ahead.x_max, np.inf),
+    )
+    return (
+        lower if floor is None else np.maximum(lower, floor),
+        upper if ceiling is None else np.minimum(upper, ceiling),
+    )
+
+
+def _parted(bound: Bound, below: Mask, above: Mask) -> list[Bound]:
+    """The bound as two: the entries that are wishes, and those sides of them that are laws."""
+    wishes = replace(
+        bound,
+        lower=np.where(below, -np.inf, bound.lower),
+        upper=np.where(above, np.inf, bound.upper),
+    )
+    lower, upper = np.where(below, bound.lower, -np.inf), np.where(above, bound.upper, np.inf)
+    return [wishes, Bound(bound.key, bound.quantity, lower, upper, "law", entries=bound.entries)]
 
 
 def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
@@ -74,10 +116,7 @@ def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Term
     still = np.zeros_like(ahead.u_ref)
     if subsystem.du_weight is not None:
         costs += weighted("du_weight", change, subsystem.du_weight, still)
-    if subsystem.du_min is not None or subsystem.du_max is not None:
-        lower = still + (-np.inf if subsystem.du_min is None else subsystem.du_min)
-        upper = still + (np.inf if subsystem.du_max is None else subsystem.du_max)
-        bounds.append(Bound("du_{side}[{entry}]", change, lower, upper, "firm"))
+    bounds.append(Bound("du_{side}[{entry}]", change, ahead.du_min, ahead.du_max, "firm"))
     drift = padded(subsystem, terms.dynamics.drift)
     dynamics = Dynamics(*lifted_matrices(subsystem, ahead.A, ahead.B), drift)
     return Terms(dynamics, tuple(costs), tuple(bounds), _on_lifted(subsystem, terms.use))

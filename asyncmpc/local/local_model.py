@@ -40,7 +40,11 @@ class LocalModel:
         self._echoes: Array | None = None
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)
-            self._at(0, {})  # So that a box that is too large shows now.
+            # A box that is too large shows now. But a schedule may leave no room only for a while,
+            # and a fleet that is to keep going gets through that.
+            may_pass = subsystem.schedule is not None and fleet.settings.on_failure == "continue"
+            if (misfit := self._at(0, {})[1].misfit) and not may_pass:
+                raise misfit
         shortest = subsystem.dead_time + 2
         if subsystem.C is not None and fleet.terminal != "set" and fleet.horizon < shortest:
             reason = "no input reaches the shared use through C within the horizon"

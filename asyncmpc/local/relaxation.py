@@ -49,7 +49,7 @@ def widened(terms: Terms, rank: Rank, plan: Plan) -> Terms:
 def idlest_plan(terms: Terms, state: Array) -> Plan:
     """Inputs as near 0 as their rates allow, and their bounds, which win a conflict."""
     box, states, inputs = terms.bounds[0], [state], []
-    rates = [each for each in terms.bounds if each.key.startswith("du_")]
+    rates = [each for each in terms.bounds if _is_rate(each)]
     for k, (lower, upper) in enumerate(zip(box.lower, box.upper, strict=True)):
         move = np.zeros_like(lower)
         for rate in rates:
@@ -65,6 +65,20 @@ def shortfall(terms: Terms, plan: Plan) -> float:
     """The most by which a plan misses a hard state or output bound."""
     targets = (bound for bound in terms.bounds if bound.rank == "target")
     return max(float(np.abs(bound.breaches(plan)).max()) for bound in targets)
+
+
+def breaks_a_law(terms: Terms, plan: Plan) -> bool:
+    """Whether its first move cannot happen as planned, so that its real use is unknown."""
+    laws = tuple(bound for bound in terms.bounds if bound.rank == "law")
+    return replace(terms, bounds=laws).breach(plan, stages=1) is not None
+
+
+def without_rates(terms: Terms) -> Terms:
+    return replace(terms, bounds=tuple(_lifted(b) if _is_rate(b) else b for b in terms.bounds))
+
+
+def _is_rate(bound: Bound) -> bool:
+    return bound.key.startswith("du_")
 
 
 def _lifted(bound: Bound) -> Bound:

@@ -51,11 +51,15 @@ class SharedRows:
     def from_user_units(self, prices: Array) -> Array:
         return np.maximum(self.sign * (prices * self.scales).ravel()[self.cell], 0)
 
-    def carried(self, values: Array, earlier: "SharedRows", shift: int) -> Array:
-        """Move values per constraint of an earlier step to this one; the last stage's are held."""
+    def tabulated(self, values: Array) -> Array:
+        """Rows of values per constraint as tables by side and cell, which mean the same later."""
+        table = np.zeros((len(values), 2, self.limits[0].size))
+        table[:, (self.sign < 0).astype(np.intp), self.cell] = values
+        return table
+
+    def carried(self, table: Array, shift: int) -> Array:
+        """Per constraint, from a table of `shift` steps ago. The last stage's values are held."""
         horizon, rows = self.limits.shape[1:]
-        table = np.zeros((len(values), 2, horizon * rows))
-        table[:, (earlier.sign < 0).astype(np.intp), earlier.cell] = values
         stage, row = np.divmod(self.cell, rows)
         source = np.minimum(stage + min(shift, horizon), horizon - 1) * rows + row
         return table[:, (self.sign < 0).astype(np.intp), source]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from asyncmpc.errors import ModelError
 from asyncmpc.local.rows import SharedRows
 from asyncmpc.local.terms import Terms
 from asyncmpc.model.arrays import Array
@@ -19,3 +20,4 @@ class StepData:
     terms: Terms
     shared: SharedOutlook
     rows: SharedRows
+    shared_misfit: ModelError | None = None  # As `Terms.misfit`, for the shared limits.

@@ -1,7 +1,7 @@
 """Terminal cost, gain and set, around the subsystem's setpoint."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def with_ending(terms: Terms, rest: Array, terminal: TerminalIngredients) -> Ter
     bounds = terms.bounds
     if len(terminal.h):
         bounds += (facets("terminal set", Quantity(end, C=terminal.G), terminal.h, "terminal"),)
-    return Terms(terms.dynamics, costs, bounds, terms.use)
+    return replace(terms, costs=costs, bounds=bounds)
 
 
 def require_same_setpoint(subsystem: Subsystem, ahead: Outlook, forecast: Overrides) -> None:

@@ -8,10 +8,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
+from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Indices, Mask
 
-# What gives way when no plan exists: first a terminal set, then a target, and a firm bound never.
-Rank = Literal["firm", "target", "terminal"]
+# What gives way when no plan exists: first a terminal set, and then a target, which is a wish about
+# states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
+Rank = Literal["firm", "law", "target", "terminal"]
 
 # A bound missed by less than this fraction of its size is missed only by round-off.
 _TOLERANCE = 5e-7
@@ -198,6 +200,7 @@ class Terms:
     costs: tuple[Square | Price | Peak, ...]
     bounds: tuple[Bound, ...]
     use: Quantity
+    misfit: ModelError | None = None  # Says where `w_max` leaves a bound no room, if it does.
 
     def cost(self, plan: Plan) -> float:
         return float(sum(term.costs(plan).sum() for term in self._paid))

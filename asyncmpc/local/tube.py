@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.terms import Bound, Quantity, Terms
+from asyncmpc.errors import ModelError
+from asyncmpc.local.terms import Quantity, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.outlook import SharedOutlook
@@ -20,23 +21,34 @@ def under_law(quantity: Quantity, K: Array) -> Array:
 
 
 def with_tube(terms: Terms, K: Array, echoes: Array) -> Terms:
-    def tightened(bound: Bound) -> Bound:
+    """A band that is too narrow shrinks to its middle, and the terms' `misfit` names the first."""
+    bounds, misfit = [], None
+    for bound in terms.bounds:
         inset = spread(under_law(bound.quantity, K), echoes)[bound.quantity.stages] * ~bound.soft
-        if (over := 2 * inset > (band := bound.upper - bound.lower)).any():
-            name = bound.name(int(np.argwhere(over)[0, 1]), upper=True)
-            raise box_too_large(2 * inset, band, f"the band below {name}")
-        return replace(bound, lower=bound.lower + inset, upper=bound.upper - inset)
+        band = bound.upper - bound.lower
+        if misfit is None and (over := 2 * inset > band).any():
+            stage, entry = np.argwhere(over)[0]
+            name = bound.name(int(entry), upper=True)
+            where = f"the band below {name} at stage {bound.quantity.stages.start + stage}"
+            misfit = box_too_large(2 * inset, band, where)
+        lower, upper = _narrowed(bound.lower, bound.upper, inset)
+        bounds.append(replace(bound, lower=lower, upper=upper))
+    return replace(terms, bounds=tuple(bounds), misfit=misfit)
 
-    return replace(terms, bounds=tuple(map(tightened, terms.bounds)))
 
-
-def with_shared_tube(fleet: Fleet, ahead: SharedOutlook) -> SharedOutlook:
-    """The hard limits, less the sum of every agent's spread."""
+def with_shared_tube(fleet: Fleet, ahead: SharedOutlook) -> tuple[SharedOutlook, ModelError | None]:
+    """The hard limits less the sum of every agent's spread, and where that does not fit."""
     if not fleet.use_spread.any():
-        return ahead
-    inset, facets = fleet.use_spread * (ahead.soft_price == 0), ahead.facets
+        return ahead, None
+    inset, facets, misfit = fleet.use_spread * (ahead.soft_price == 0), ahead.facets, None
     if (2 * inset > (band := ahead.max - ahead.min)).any():
-        raise box_too_large(2 * inset, band, "the band between the shared min and max")
+        misfit = box_too_large(2 * inset, band, "the band between the shared min and max")
     if (polytope := fleet.shared.polytope) is not None:
         facets = facets - fleet.use_spread @ np.abs(polytope.G).T
-    return replace(ahead, min=ahead.min + inset, max=ahead.max - inset, facets=facets)
+    lower, upper = _narrowed(ahead.min, ahead.max, inset)
+    return replace(ahead, min=lower, max=upper, facets=facets), misfit
+
+
+def _narrowed(lower: Array, upper: Array, inset: Array) -> tuple[Array, Array]:
+    inset = np.minimum(inset, (upper - lower) / 2)
+    return np.minimum(lower + inset, upper - inset), upper - inset

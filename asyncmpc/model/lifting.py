@@ -3,12 +3,15 @@
 import numpy as np
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.subsystem import RATES, Subsystem
 
 
 def remembered_inputs(subsystem: Subsystem) -> int:
-    no_rates = subsystem.du_min is None and subsystem.du_max is None and subsystem.du_weight is None
-    return subsystem.dead_time or int(not no_rates)
+    rates = (
+        getattr(table, key, None) for table in (subsystem, subsystem.schedule) for key in RATES
+    )
+    has_rates = subsystem.du_weight is not None or any(each is not None for each in rates)
+    return subsystem.dead_time or int(has_rates)
 
 
 def lifted_size(subsystem: Subsystem) -> int:

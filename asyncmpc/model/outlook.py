@@ -7,11 +7,14 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, require_ordered, rows_from
 from asyncmpc.model.forecast import Overrides, as_series
+from asyncmpc.model.lifting import remembered_inputs
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
 from asyncmpc.model.subsystem import (
     BOUNDED,
+    RATES,
     SIGNALS,
     Subsystem,
+    require_rest,
     signal,
     signal_size,
     usage_matrices,
@@ -36,6 +39,8 @@ class Outlook:
     y_max: Array
     y_ref: Array
     y_soft_price: Array
+    du_min: Array
+    du_max: Array
     A: Array
     B: Array
 
@@ -71,6 +76,11 @@ def outlook(
                 require_ordered(tables[low], tables[high], low, high)
             except ModelError as error:
                 raise ModelError(f"{low} = {error.reason}", blamed[1]) from None
+    for key in forecast.keys() & RATES:
+        require_rest(key, tables[key], field := forecast[key][1])
+        if not remembered_inputs(subsystem):
+            reason = f"the subsystem does not remember its last input; declare a {key} for it too"
+            raise ModelError(reason, field)
     for key in "AB":
         constant, scheduled = getattr(subsystem, key), getattr(subsystem.schedule, key, None)
         tables[key] = (

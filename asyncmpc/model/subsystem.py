@@ -4,11 +4,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.base import (
     Amounts,
     Columns,
@@ -22,6 +22,7 @@ from asyncmpc.model.base import (
     Upper,
     Whole,
 )
+from asyncmpc.model.laws import entries_named, one_or_many
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 from asyncmpc.model.systems import discrete_matrices
 from asyncmpc.model.timing import Timing, for_json, timing
@@ -34,6 +35,8 @@ SIGNALS = {
     "u_min": -np.inf,
     "u_max": np.inf,
     "x_ref": 0.0,
+    "du_min": -np.inf,
+    "du_max": np.inf,
     "u_ref": 0.0,
     "u_price": 0.0,
     "d": 0.0,
@@ -45,6 +48,7 @@ SIGNALS = {
     "y_soft_price": 0.0,
 }
 BOUNDED = ("x", "u", "y")
+RATES = ("du_min", "du_max")
 
 ComputeTime = Annotated[
     Timing,
@@ -84,6 +88,8 @@ class Signals(Model):
     y_max: Upper | None = None
     y_ref: Numbers | None = None
     y_soft_price: Amounts | None = None
+    du_min: Lower | None = None
+    du_max: Upper | None = None
 
     def present(self) -> dict[str, Array]:
         return {key: value for key, value in self if value is not None}
@@ -131,6 +137,9 @@ class Subsystem(Model):
     x_max: Upper | None = None
     u_min: Lower | None = None
     u_max: Upper | None = None
+    x_floor: Lower | None = None
+    x_ceiling: Upper | None = None
+    laws: Annotated[tuple[str, ...], BeforeValidator(one_or_many)] = ()
     x_polytope: Polytope | None = None
     u_polytope: Polytope | None = None
     x_ref: Numbers | None = None
@@ -216,6 +225,7 @@ class Subsystem(Model):
         self._shape_signals()
         self._shape_plant()
         self._shape_estimator()
+        self._shape_laws()
 
     def _shape_dynamics(self) -> None:
         A = self.A.reshape(1, 1) if self.A.size == 1 else self.A
@@ -259,12 +269,11 @@ class Subsystem(Model):
 
     def _shape_plant(self) -> None:
         n, m = self.state_size, self.input_size
-        for key, size in (("du_min", m), ("du_max", m), ("u0", m), ("w_max", n)):
+        for key, size in (("u0", m), ("w_max", n)):
             if (values := getattr(self, key)) is not None:
                 self._store(key, arrays.vector(values, size, key))
-        for key, sign, fix in (("du_min", -1, "0 or less"), ("du_max", 1, "0 or more")):
-            if (rate := getattr(self, key)) is not None and (sign * rate < 0).any():
-                raise ModelError(f"would never let the input rest; give {fix}", key)
+        for key in RATES:
+            require_rest(key, signal(self, key), key)
         fix = "sample more slowly"
         require_at_most(self.dead_time * m, MOST_DIMENSION, "delayed inputs", "dead_time", fix)
         if self.w_max is not None and has_scheduled_matrices(self):
@@ -292,6 +301,15 @@ class Subsystem(Model):
             )
         self._store("estimator", estimator.replace(**noises))
 
+    def _shape_laws(self) -> None:
+        for key in ("x_floor", "x_ceiling"):
+            if (values := getattr(self, key)) is not None:
+                self._store(key, arrays.vector(values, self.state_size, key))
+        if self.x_floor is not None and self.x_ceiling is not None:
+            arrays.require_ordered(self.x_floor[None], self.x_ceiling[None], "x_floor", "x_ceiling")
+        if self.laws:
+            law_entries(self)
+
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
         sizes = f"{counted(self.state_size, 'state')}, {counted(self.input_size, 'input')}"
@@ -309,6 +327,21 @@ def _one_per_step(values: Array, shape: tuple[int, ...], field: str) -> Array:
             f"expected one matrix of shape {shape} per step, got {values.shape}", field
         )
     return values.reshape(-1, *shape)
+
+
+def require_rest(key: str, rates: Array, field: str) -> None:
+    """A bound on an input's change must allow it to stay as it is."""
+    sign, fix = (-1, "0 or less") if key == "du_min" else (1, "0 or more")
+    if (sign * rates < 0).any():
+        raise ModelError(f"would never let the input rest; give {fix}", field)
+
+
+def law_entries(subsystem: Subsystem) -> dict[str, Mask]:
+    """For each key that `laws` can name, which of its entries it does name."""
+    states, outputs = subsystem.state_size, subsystem.output_size
+    facets = 0 if subsystem.x_polytope is None else len(subsystem.x_polytope.h)
+    sizes = {"x_min": states, "x_max": states, "y_min": outputs, "y_max": outputs}
+    return entries_named(subsystem.laws, sizes | {"x_polytope": facets})
 
 
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:
@@ -335,7 +368,7 @@ def _size(subsystem: Subsystem, key: str) -> int:
         return 0 if subsystem.E is None else int(subsystem.E.shape[1])
     if key.startswith("y"):
         return subsystem.output_size
-    return subsystem.input_size if key.startswith("u") else subsystem.state_size
+    return subsystem.input_size if key.startswith(("u", "du")) else subsystem.state_size
 
 
 def signal_size(subsystem: Subsystem, key: str, field: str) -> int:

@@ -81,6 +81,10 @@ class StepResult:
         Per agent: the most by which its plan misses a hard state or output bound.
     over_allowance
         The agents that could not stay within their allowance. While it is empty, the limits hold.
+    time
+        The step that was planned. Pass it as `time` to plan that step again.
+    notes
+        What else made the step `"degraded"`, in words, such as a `w_max` that did not fit.
     """
 
     status: Status
@@ -100,6 +104,8 @@ class StepResult:
     groups: tuple[tuple[str, ...], ...] = ()
     shortfalls: PerAgent[float] = field(default_factory=PerAgent)
     over_allowance: tuple[str, ...] = ()
+    time: int = 0
+    notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, without the trace. An infinite `gap_bound` becomes None."""
@@ -112,7 +118,8 @@ class StepResult:
         moves = listing(
             present, 4, lambda each: f"{each[0]}: {np.array2string(each[1], precision=4)}"
         )
-        return f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {moves})"
+        details = "; ".join([moves, *self.notes])
+        return f"StepResult({self.status}, cost {self.cost:.8g}{gap}, {effort}; {details})"
 
     def _repr_html_(self) -> str:
         facts: dict[str, object] = {"cost": self.cost}
@@ -126,9 +133,11 @@ class StepResult:
             facts["bounds missed by"] = listing(missed)
         if self.over_allowance:
             facts["over their allowance"] = listing(self.over_allowance)
+        if self.notes:
+            facts["notes"] = "; ".join(self.notes)
         columns = self.inputs.names, self.states, self.inputs, self.iterations, self.qp_solves
         headings = ["subsystem", "state", "input", "updates", "QP solves"]
-        title = f"Step: {self.status} ({self.method})"
+        title = f"Step {self.time}: {self.status} ({self.method})"
         return card(title, facts, headings, zip(*columns, strict=True))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import OptimizeResult
 
 from asyncmpc import (
     CentralController,
@@ -22,6 +23,7 @@ from asyncmpc import (
     terminal_ingredients,
 )
 from asyncmpc.local.qp.projection import Projector
+from asyncmpc.local.qp.response import Responder
 from tests.helpers.examples import DRAINED, STATES, chargers, following, tanks, virtual
 from tests.helpers.random_fleets import GRAPHS, KINDS, random_problem
 from tests.helpers.reference import Reference, verify_binding
@@ -221,3 +223,32 @@ def test_no_fleet_graph_or_fault_yields_a_false_certificate(
     controller = virtual(problem, network.replace(faults=faults), method=method)
     result = asyncio.run(asyncio.wait_for(controller.step(states), 60))
     Reference(problem).verify(result, optimum)
+
+
+async def test_a_model_that_highs_refuses_is_not_called_infeasible(monkeypatch):
+    refusal = OptimizeResult(status=2, fun=None, message="(HiGHS Status 2: Model error)")
+    monkeypatch.setattr("asyncmpc.local.diagnosis.linprog", lambda *_, **__: refusal)
+    monkeypatch.setattr(Projector, "solve", lambda self, target: None)
+    assert (await virtual(tanks()).step(STATES)).method == "interior"
+
+
+def singular(*_):
+    raise np.linalg.LinAlgError("Singular matrix")
+
+
+@pytest.mark.parametrize("place", ["__init__", "solve"])
+async def test_a_factorisation_that_fails_hands_over(monkeypatch, place):
+    monkeypatch.setattr(Responder, place, singular)
+    assert (await virtual(tanks()).step(STATES)).method == "interior"
+
+
+async def test_one_that_fails_after_the_verdict_or_under_interior_is_our_error(monkeypatch):
+    dual, going = virtual(tanks()), virtual(tanks(), on_failure="continue")
+    interior = virtual(tanks(), method="interior")
+    monkeypatch.setattr(Responder, "plan", singular)
+    with pytest.raises(ConvergenceError, match="could not be solved accurately"):
+        await dual.step(STATES)
+    assert sum((await going.step(STATES)).inputs) <= 1
+    monkeypatch.setattr(np.linalg, "inv", singular)
+    with pytest.raises(ConvergenceError, match="stalled"):
+        await interior.step(STATES)

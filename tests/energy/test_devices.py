@@ -38,7 +38,7 @@ def test_a_battery_reaches_the_least_cost():
 
 
 def test_a_battery_warns_when_it_is_paid_to_waste_energy():
-    full = battery(capacity_kwh=4, stored_kwh=4, max_kw=2, import_price=-0.2)
+    full = battery(capacity_kwh=4, stored_kwh=4, max_kw=2, import_price=-0.2, export_price=-0.3)
     with pytest.warns(UserWarning, match="inputs 0 and 1 at once"):
         assert plan(full, 2)[0, :2].min() > 1
 

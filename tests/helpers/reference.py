@@ -117,6 +117,10 @@ class Reference:
                     excesses.append(sign * (value[at] - bound[at]) / np.maximum(1, abs(bound[at])))
             if polytope := getattr(s, f"{of}_polytope", None):
                 excesses.append(value @ polytope.G.T - np.tile(polytope.h, (N, 1)))
+        laws = [(1, s.x_ceiling), (-1, s.x_floor), (1, s.x_max if "x_max" in s.laws else None)]
+        for sign, bound in laws:
+            if bound is not None:
+                excesses.append(sign * (x[1:] - np.tile(bound, (N, 1))) / max(1, abs(bound).max()))
         if len((terminal := self.terminal[index]).h):
             excesses.append((terminal.G @ x[-1] - terminal.h) / np.maximum(1, np.abs(terminal.h)))
         use = cp.Constant(np.zeros((N, self.rows)))

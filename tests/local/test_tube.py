@@ -89,3 +89,37 @@ async def test_a_fallback_survives_the_box_too():
     result = await controller.step(states, deadline=1e-6)
     assert result.status == "fallback"
     assert max(path[:, 1].max() for path in result.predicted_states) <= TOP
+
+
+def rooms_with_a_gap(shared=None, schedule=None, **settings):
+    room = Subsystem(A=0.9, B=1, Q=1, R=0.1, D=1, u_min=0, u_max=5, x_ref=10, u_ref=1, w_max=0.1)
+    rooms = [room.replace(name="hall", schedule=schedule), room.replace(name="attic")]
+    problem = Problem(subsystems=rooms, horizon=3, shared=shared or Shared(max=6), terminal="cost")
+    return virtual(problem, **settings)
+
+
+GAPS = {
+    "bound": {"schedule": {"u_max": [5, 5, 5, 5, 5, 0, 5]}},
+    "limit": {"shared": Shared(schedule={"max": [6, 6, 6, 6, 6, 0, 6]})},
+    "band": {"shared": Shared(min=0, schedule={"max": [6, 6, 6, 6, 6, 0, 6]})},
+}
+
+
+@pytest.mark.parametrize("gap", GAPS)
+def test_where_the_tube_does_not_fit_the_fleet_goes_on_and_says_so(gap):
+    controller = rooms_with_a_gap(**GAPS[gap], on_failure="continue")
+    results = [controller.step_sync([8, 8]) for _ in range(7)]
+    assert [result.time for result in results if result.status != "certified"] == [3, 4]
+    assert all("w_max of 'hall'" in result.notes[0] for result in results[3:5])
+    assert not any(result.over_allowance for result in results)
+    assert results[5].inputs["hall"] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("gap", GAPS)
+def test_or_else_the_error_says_so_and_time_goes_on(gap):
+    controller = rooms_with_a_gap(**GAPS[gap])
+    controller.step_sync([8, 8], time=2)
+    for _ in range(2):
+        with pytest.raises(InfeasibleError, match="w_max of 'hall'"):
+            controller.step_sync([8, 8])
+    assert controller.step_sync([8, 8]).time == 5

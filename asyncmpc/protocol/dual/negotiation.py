@@ -13,8 +13,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from asyncmpc.errors import ConvergenceError
+from asyncmpc.local.diagnosis import naming_breakdowns
 from asyncmpc.local.qp.response import Responder, Response
-from asyncmpc.local.rows import SharedRows
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall
@@ -49,9 +49,8 @@ class Gossip(Generic[Body]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DualStart:
-    rows: SharedRows
     active_ids: Indices
-    loan: Array | None
+    loan: Array | None  # As `SharedRows.tabulated` gives it.
 
 
 class DualNegotiation(MethodNegotiation, Generic[Body]):
@@ -127,7 +126,8 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
 
     def _solve(self, price: Array) -> Response:
         try:
-            return self.responder.solve(price)
+            with naming_breakdowns(self.responder.name):
+                return self.responder.solve(price)
         except ConvergenceError:
             if not self.updates:
                 raise
@@ -139,10 +139,13 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         responder, frozen = self.responder, self.frozen
         assert isinstance(self.verdict, Certificate)
         assert frozen is not None
-        start = DualStart(responder.rows, responder.active_ids(frozen), self.loan())
-        prices = self.verdict.prices + responder.pinned_prices(frozen)
-        certificate = replace(self.verdict, prices=prices)
-        return Solution(responder.plan(frozen.point), certificate, self.method, start)
+        loan = self.loan()
+        table = None if loan is None else responder.rows.tabulated(loan)
+        start = DualStart(responder.active_ids(frozen), table)
+        with naming_breakdowns(responder.name):
+            prices = self.verdict.prices + responder.pinned_prices(frozen)
+            plan = responder.plan(frozen.point)
+        return Solution(plan, replace(self.verdict, prices=prices), self.method, start)
 
     def loan(self) -> Array | None:
         return None

@@ -1,0 +1,227 @@
+"""What a controller carries from step to step, as plain JSON data and back.
+
+Users store this data, so every later release must read format 1. A checksum covers all of it, and
+so whatever passes that is read on trust. `warm_start` only saves time and settles ties between
+equally good plans, so a release whose solvers cannot use it may drop it.
+"""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from asyncmpc.control.fingerprint import digest, fingerprint
+from asyncmpc.control.memory import Belief, Moment
+from asyncmpc.control.node import Certified, Node
+from asyncmpc.control.timeline import PeakChange, Timeline
+from asyncmpc.errors import ModelError
+from asyncmpc.local.terms import Dynamics, Plan
+from asyncmpc.local.warm import WarmPoint
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.dual.negotiation import DualStart
+from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.protocol.interior.negotiation import InteriorStart
+from asyncmpc.text import listing
+
+FORMAT = 1
+Data = dict[str, Any]
+
+
+def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
+    # Most nodes hold one and the same view, which is stored once. A lone agent learns its anew.
+    views = {view: place for place, view in enumerate({n.view: None for n in nodes if not n.alone})}
+    state: Data = _plain(
+        {
+            "format": FORMAT,
+            "problem": fingerprint(nodes),
+            "next_time": timeline.next_time,
+            "peak_changes": [change._asdict() for change in timeline.peak_changes],
+            "groups": timeline.groups,
+            "links": _links(nodes),
+            "views": [[_saved_record(record) for record in view.records] for view in views],
+            "agents": {node.name: _saved_node(node, views.get(node.view)) for node in nodes},
+        }
+    )
+    return state | {"checksum": _checksum(state)}
+
+
+def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> None:
+    data = _checked(state, nodes)
+    if nodes[0].alone and data["next_time"] < timeline.next_time:
+        reason = f"is from before step {timeline.next_time - 1}, which this agent has taken"
+        raise ModelError(f"{reason}; restore it into a new Agent", "state")
+    timeline.next_time = int(data["next_time"])
+    timeline.groups = tuple(map(tuple, data["groups"]))
+    timeline.peak_changes = tuple(
+        PeakChange(int(each["time"]), _array(each["during"]), _array(each["after"]))
+        for each in data["peak_changes"]
+    )
+    for node in nodes:
+        _restore_node(node, data["agents"][node.name], timeline.next_time)
+    if data["views"] and not nodes[0].alone and data["links"] == _links(nodes):
+        views = [View([*map(_record, records, nodes)]) for records in data["views"]]
+        for node in nodes:
+            own = data["agents"][node.name]
+            node.view, node.has_news = views[int(own["view"])], own["has_news"]
+            node.silences = {int(sender): int(count) for sender, count in own["silences"].items()}
+
+
+def _checked(state: object, nodes: Sequence[Node]) -> Data:
+    if not isinstance(state, Mapping) or "format" not in state:
+        hint = "; read it with json.loads first" if isinstance(state, str | bytes) else ""
+        raise ModelError(
+            f"expected what state() returned, got {type(state).__name__}{hint}", "state"
+        )
+    if state["format"] != FORMAT:
+        reason = f"is {state['format']!r}, and this release reads {FORMAT}; upgrade asyncmpc"
+        raise ModelError(reason, "state.format")
+    data = {key: value for key, value in state.items() if key != "checksum"}
+    if state.get("checksum") != _checksum(data):
+        reason = "was changed after it was saved; use another copy, or start without it"
+        raise ModelError(reason, "state")
+    theirs, ours = data["problem"], fingerprint(nodes)
+    if differing := [part for part in ours | theirs if theirs.get(part) != ours.get(part)]:
+        fix = "build the same problem, and give what has changed since as a forecast"
+        raise ModelError(
+            f"is from a problem that differs in {listing(differing, 3)}; {fix}", "state"
+        )
+    return data
+
+
+def _checksum(data: Data) -> str | None:
+    """The same however a store has ordered the keys, or written 1.0. None if it is not JSON."""
+    try:
+        as_floats = json.loads(json.dumps(data), parse_int=float)
+    except (TypeError, ValueError):
+        return None
+    return digest(json.dumps(as_floats, sort_keys=True))
+
+
+def _links(nodes: Sequence[Node]) -> str:
+    """What the agents believe of each other holds only for the network that they had."""
+    return digest(repr([sorted(node.peer.senders) for node in nodes]))
+
+
+def _saved_node(node: Node, view: int | None) -> Data:
+    memory, last = node.memory, node.certified
+    return {
+        "first_time": memory.first_time,
+        "earlier_step": memory.earlier and _saved_moment(memory.earlier),
+        "last_step": memory.last and _saved_moment(memory.last),
+        "reported_inputs": memory.reported,
+        "certified": last and _saved_certified(last),
+        "warm_tries": node.warm_tries,
+        "view": view,
+        "has_news": node.has_news,
+        "silences": node.silences,
+    }
+
+
+def _restore_node(node: Node, data: Data, next_time: int) -> None:
+    memory = node.memory
+    memory.first_time = None if data["first_time"] is None else int(data["first_time"])
+    memory.earlier = data["earlier_step"] and _moment(data["earlier_step"])
+    memory.last = data["last_step"] and _moment(data["last_step"])
+    memory.reported = {int(time): _array(move) for time, move in data["reported_inputs"].items()}
+    node.warm_tries = int(data["warm_tries"]) * node.fleet.settings.warm_start
+    node.certified = data["certified"] and _certified(data["certified"])
+    if node.alone and node.certified is not None and node.certified.only_at is None:
+        # A fallback is safe only if all agents use the same step's plans.
+        node.certified = replace(node.certified, only_at=next_time)
+
+
+def _saved_moment(moment: Moment) -> Data:
+    A, B, drift = moment.dynamics.A, moment.dynamics.B, moment.dynamics.drift
+    # The last stage's dynamics hold on, so the stages after the last change are left out.
+    table = np.hstack([each.reshape(len(drift), -1) for each in (A, B, drift)])
+    stages = 2 + np.flatnonzero(np.diff(table, axis=0).any(axis=1)).max(initial=-1)
+    dynamics = {"A": A[:stages], "B": B[:stages], "drift": drift[:stages]}
+    return {"time": moment.time, "input": moment.move, **moment.belief._asdict(), **dynamics}
+
+
+def _moment(data: Data) -> Moment:
+    belief = Belief(*(_array(data[key]) for key in Belief._fields))
+    dynamics = Dynamics(_array(data["A"]), _array(data["B"]), _array(data["drift"]))
+    return Moment(int(data["time"]), belief, dynamics, _array(data["input"]))
+
+
+def _saved_certified(last: Certified) -> Data:
+    start = last.warm_start
+    warm_start: Data | None = None
+    if isinstance(start, DualStart):
+        warm_start = {"active_ids": start.active_ids, "loan": start.loan}
+    elif isinstance(start, InteriorStart):
+        warm_start = {"own": _saved_point(start.own), "common": _saved_point(start.common)}
+    return {
+        "time": last.time,
+        **last.plan._asdict(),
+        "prices": last.prices,
+        "limits": last.limits,
+        "base": last.base,
+        "only_at": last.only_at,
+        "warm_start": warm_start,
+    }
+
+
+def _certified(data: Data) -> Certified:
+    saved = data["warm_start"]
+    start: DualStart | InteriorStart | None = None
+    if saved and "active_ids" in saved:
+        loan = None if saved["loan"] is None else _array(saved["loan"])
+        start = DualStart(np.array(saved["active_ids"], np.intp), loan)
+    elif saved:
+        start = InteriorStart(_point(saved["own"]), _point(saved["common"]))
+    return Certified(
+        time=int(data["time"]),
+        plan=Plan(_array(data["states"]), _array(data["inputs"])),
+        prices=_array(data["prices"]),
+        warm_start=start,
+        limits=_array(data["limits"]),
+        base=_array(data["base"]),
+        only_at=data["only_at"],
+    )
+
+
+def _saved_point(point: WarmPoint | None) -> Data | None:
+    if point is None:
+        return None
+    return {"role": point.role, "stage": point.stage, "values": point.values, "price": point.price}
+
+
+def _point(data: Data | None) -> WarmPoint | None:
+    if data is None:
+        return None
+    stage = np.array(data["stage"], np.intp)
+    return WarmPoint(_array(data["role"]), stage, _array(data["values"]), _array(data["price"]))
+
+
+def _saved_record(record: Record | None) -> Data | None:
+    """Its other fields hold for one step only, or follow from the problem."""
+    return None if record is None else {"stamp": record.stamp, "hears": record.hears}
+
+
+def _record(data: Data | None, node: Node) -> Record | None:
+    if data is None:
+        return None
+    step, count = data["stamp"]
+    return Record((int(step), int(count)), tuple(map(int, data["hears"])), node.shares)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so that is written as text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else str(value)  # Adding 0 turns −0.0 into 0.0.
+    return value
+
+
+def _array(values: Any) -> Array:
+    return np.array(values, dtype=np.float64)

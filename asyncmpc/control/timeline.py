@@ -1,0 +1,81 @@
+"""What a controller carries from step to step beside its nodes, and when a call counts.
+
+A call takes effect whole or not at all:
+
+- One that returns a result counts.
+- So does a step that was tried and found no plan, or was cancelled. Its time has passed for the
+  plants too, which are taken to have held their inputs.
+- Any other call is refused, and leaves everything as it was.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.control.node import Node
+from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.fleet import Fleet
+from asyncmpc.model.shared import shared_signal
+
+# Older changes of the peak are forgotten. They matter only to a step that goes back so far.
+_MOST_PEAK_CHANGES = 256
+
+
+class PeakChange(NamedTuple):
+    """A step that moved the peak that is paid for: by a forecast, or by the total it applied."""
+
+    time: int
+    during: Array  # The floor that this step planned with.
+    after: Array
+
+
+class Timeline:
+    """Its attributes are replaced and never changed in place, so that a call can be undone."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self.next_time = 0
+        self.groups: tuple[tuple[str, ...], ...] = (fleet.names,)
+        self.peak_changes: tuple[PeakChange, ...] = ()
+        self._declared_floor: Array = shared_signal(fleet.shared, "peak_floor")[0]
+
+    def goes_back_at(self, time: int) -> bool:
+        """Whether a step at `time` would be earlier than the last, and not only a new attempt."""
+        return time < self.next_time - 1
+
+    def peak_floor_at(self, time: int) -> Array:
+        """The declared floor, raised by each total that was applied before `time`."""
+        for change in reversed(self.peak_changes):
+            if change.time < time:
+                return change.after
+            if change.time == time > 0:  # A new attempt keeps the floor that a forecast has reset.
+                return change.during
+        return self._declared_floor
+
+    def note(self, now: StepData, total: Array | None = None) -> None:
+        """The step has begun, or has applied `total`. It replaces any at its time or later."""
+        self.next_time = now.time + 1
+        self.peak_changes = tuple(each for each in self.peak_changes if each.time < now.time)
+        before, during = self.peak_floor_at(now.time), now.shared.peak_floor[0]
+        after = during if total is None else np.maximum(during, total)
+        if (during != before).any() or (after != before).any():
+            changes = (*self.peak_changes, PeakChange(now.time, during, after))
+            self.peak_changes = changes[-_MOST_PEAK_CHANGES:]
+
+
+@contextmanager
+def undone_if_refused(timeline: Timeline, nodes: Sequence[Node]) -> Iterator[None]:
+    """Some faults of the input show only while the agents solve, such as an unbounded cost."""
+    carried = [timeline, *nodes, *(node.memory for node in nodes)]
+    before = [vars(each).copy() for each in carried]
+    try:
+        yield
+    except (InfeasibleError, ConvergenceError, DeadlineError):
+        raise
+    except Exception:
+        for each, attributes in zip(carried, before, strict=True):
+            vars(each).update(attributes)
+        raise
