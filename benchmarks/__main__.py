@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport"]
-LONG = ["central", "apart", "campaign", "bills", "outages", "endurance"]
+LONG = ["central", "apart", "campaign", "bills", "outages", "devices", "endurance"]
 
 
 def main() -> None:

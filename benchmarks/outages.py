@@ -2,27 +2,36 @@
 
 import multiprocessing
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+from asyncmpc import AsyncMPCError, StepResult
 from benchmarks.common import table
 from tests.helpers.random_outages import STEPS, random_run
 
-FIRST_SEED, RUNS = 10_000, 20_000 // STEPS
+FIRST_SEED = 10_000
 KINDS = ["certified", "degraded", "with someone over their allowance", "runs with a fault"]
+Run = Callable[[int], list[StepResult]]
 
 
-def trial(seed: int) -> Counter[str]:
+def trial(closed_loop: Run, seed: int) -> Counter[str]:
     try:
-        results = random_run(seed)
-    except (AssertionError, TimeoutError) as fault:
+        results = closed_loop(seed)
+    except (AssertionError, TimeoutError, AsyncMPCError) as fault:
         print(f"seed {seed}: {fault!r}", flush=True)
         return Counter([KINDS[3]])
     return Counter([r.status for r in results] + [KINDS[2] for r in results if r.over_allowance])
 
 
-def run(out: Path) -> None:
+def campaign(closed_loop: Run, runs: int) -> None:
+    seeds = range(FIRST_SEED, FIRST_SEED + runs)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        counts = sum(pool.map(trial, range(FIRST_SEED, FIRST_SEED + RUNS), chunksize=10), Counter())
+        counts = sum(pool.map(partial(trial, closed_loop), seeds, chunksize=10), Counter())
     table(KINDS, [[f"{counts[kind]:,}" for kind in KINDS]])
     if counts[KINDS[3]]:
         raise SystemExit("the campaign found a fault")
+
+
+def run(out: Path) -> None:
+    campaign(random_run, 20_000 // STEPS)
