@@ -19,14 +19,15 @@ from asyncmpc.text import listing
 @contextmanager
 def blaming_tubes(nodes: Sequence[Node], step_data: Sequence[StepData]) -> Iterator[None]:
     """Around the solve of one step. Unless the fleet is to keep going, every tube must fit."""
-    if nodes[0].fleet.settings.on_failure == "stop":
-        for name, misfit in _misfits(nodes, step_data):
-            raise InfeasibleError(misfit, subsystem=name, constraint="w_max")
+    first = next(_misfits(nodes, step_data), None)
+    if first is not None and nodes[0].fleet.settings.on_failure == "stop":
+        name, misfit = first
+        raise InfeasibleError(misfit, subsystem=name, constraint="w_max")
     try:
         yield
     except InfeasibleError as error:
         if disturbed := _disturbed([n for n in nodes if error.subsystem in (None, n.name)]):
-            error.args = (f"{error}. {_tightened(disturbed)}; a smaller w_max may do as well",)
+            error.args = (f"{error}. {_tightened(disturbed)}; a smaller w_max may also help",)
         raise
 
 

@@ -45,7 +45,7 @@ def fingerprint(nodes: Sequence[Node]) -> dict[str, str]:
         for key in keys:
             for prefix, holder in ((name, table), (f"{name}.schedule", table.schedule)):
                 if (value := getattr(holder, key, None)) is not None:
-                    parts[f"{prefix}.{key}"] = value
+                    parts[f"{prefix}.{key}"] = tuple(sorted(value)) if key == "laws" else value
     return {name: digest(_text(value)) for name, value in parts.items()}
 
 

@@ -47,6 +47,7 @@ class Memory:
 
     def start_afresh(self) -> None:
         self.earlier = self.last = self.first_time = None
+        self.reported = {}
 
     def require_past(self, model: LocalModel, name: str, time: int) -> None:
         """Only two steps are kept, so one that goes back further cannot know what came before."""

@@ -61,7 +61,7 @@ def _alone(step: Step, released: Array | None) -> Outcome:
         step,
         _outcome(step, "degraded", plan, prices, "interior"),
         (node.name,),
-        -node.peer.index - 1,
+        -node.peer.index - 1,  # A tag of its own. Those of groups are positive.
         over,
     )
 
@@ -78,7 +78,8 @@ def _best_alone(node: Node, now: StepData) -> tuple[Plan, Array] | None:
 def _last_resort(node: Node, now: StepData) -> tuple[Plan, Array]:
     """For a state that is absurd, or rates that contradict the bounds: do as little as possible.
 
-    An idle plan may break a law, as a home's does while it has a load. Then the rates give way.
+    An idle plan may break a law, as a home's does while it has a load. Then it is planned again
+    with no rates, the only case in which a firm bound is dropped.
     """
     idle = idlest_plan(now.terms, now.state), np.zeros_like(now.shared.base)
     if not breaks_a_law(now.terms, idle[0]):

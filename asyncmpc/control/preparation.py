@@ -13,6 +13,7 @@ import numpy as np
 from asyncmpc.control.disturbances import with_tube_notes
 from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
+from asyncmpc.control.opposed_inputs import with_opposed_inputs_judged
 from asyncmpc.control.readings import Reading
 from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
@@ -178,8 +179,8 @@ def concluded(
     nodes: Sequence[Node], step_data: Sequence[StepData], result: StepResult
 ) -> StepResult:
     """Each node remembers its input, and the states that it added stay its own."""
-    _warn_of_opposed_inputs(nodes, result)
     result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
+    result = with_opposed_inputs_judged(nodes, step_data, result)
     if not any(node.model.has_memory for node in nodes):
         return result
     for node, move in zip(nodes, result.inputs, strict=True):
@@ -193,19 +194,6 @@ def concluded(
 
     states, predicted = trimmed(result.states), trimmed(result.predicted_states)
     return replace(result, states=states, predicted_states=predicted)
-
-
-def _warn_of_opposed_inputs(nodes: Sequence[Node], result: StepResult) -> None:
-    """No convex cost can forbid charging and discharging at once, so say when it happens."""
-    for node, plan in zip(nodes, result.plans, strict=True):
-        pair = node.subsystem.opposed_inputs
-        if pair and plan is not None and plan[0, pair].min() > 1e-3 + 0.01 * plan[:, pair].max():
-            warnings.warn(
-                f"{node.name!r} uses inputs {pair[0]} and {pair[1]} at once, as a battery does "
-                "that is paid to waste energy or must shed it; a real one can apply only their "
-                "difference",
-                stacklevel=2,
-            )
 
 
 def read_time(time: object, default: int) -> int:

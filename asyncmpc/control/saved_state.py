@@ -32,7 +32,8 @@ Data = dict[str, Any]
 
 def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
     # Most nodes hold one and the same view, which is stored once. A lone agent learns its anew.
-    views = {view: place for place, view in enumerate({n.view: None for n in nodes if not n.alone})}
+    distinct = dict.fromkeys(node.view for node in nodes if not node.alone)
+    views = {view: place for place, view in enumerate(distinct)}
     state: Data = _plain(
         {
             "format": FORMAT,
@@ -126,7 +127,7 @@ def _restore_node(node: Node, data: Data, next_time: int) -> None:
     memory.earlier = data["earlier_step"] and _moment(data["earlier_step"])
     memory.last = data["last_step"] and _moment(data["last_step"])
     memory.reported = {int(time): _array(move) for time, move in data["reported_inputs"].items()}
-    node.warm_tries = int(data["warm_tries"]) * node.fleet.settings.warm_start
+    node.warm_tries = int(data["warm_tries"]) if node.fleet.settings.warm_start else 0
     node.certified = data["certified"] and _certified(data["certified"])
     if node.alone and node.certified is not None and node.certified.only_at is None:
         # A fallback is safe only if all agents use the same step's plans.
@@ -137,7 +138,8 @@ def _saved_moment(moment: Moment) -> Data:
     A, B, drift = moment.dynamics.A, moment.dynamics.B, moment.dynamics.drift
     # The last stage's dynamics hold on, so the stages after the last change are left out.
     table = np.hstack([each.reshape(len(drift), -1) for each in (A, B, drift)])
-    stages = 2 + np.flatnonzero(np.diff(table, axis=0).any(axis=1)).max(initial=-1)
+    changes_at = 1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1))
+    stages = changes_at.max(initial=0) + 1
     dynamics = {"A": A[:stages], "B": B[:stages], "drift": drift[:stages]}
     return {"time": moment.time, "input": moment.move, **moment.belief._asdict(), **dynamics}
 

@@ -5,7 +5,8 @@ A call takes effect whole or not at all:
 - One that returns a result counts.
 - So does a step that was tried and found no plan, or was cancelled. Its time has passed for the
   plants too, which are taken to have held their inputs.
-- Any other call is refused, and leaves everything as it was.
+- Any other call is refused, and leaves everything as it was. Only a lone agent's step counts
+  whatever ends it, once it has begun to send.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,9 +21,6 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.shared import shared_signal
-
-# Older changes of the peak are forgotten. They matter only to a step that goes back so far.
-_MOST_PEAK_CHANGES = 256
 
 
 class PeakChange(NamedTuple):
@@ -43,15 +41,17 @@ class Timeline:
         self._declared_floor: Array = shared_signal(fleet.shared, "peak_floor")[0]
 
     def goes_back_at(self, time: int) -> bool:
-        """Whether a step at `time` would be earlier than the last, and not only a new attempt."""
-        return time < self.next_time - 1
+        """Whether a step at `time` would start afresh, or be earlier than the last."""
+        return time == 0 < self.next_time or time < self.next_time - 1
 
     def peak_floor_at(self, time: int) -> Array:
         """The declared floor, raised by each total that was applied before `time`."""
+        if time == 0:
+            return self._declared_floor
         for change in reversed(self.peak_changes):
             if change.time < time:
                 return change.after
-            if change.time == time > 0:  # A new attempt keeps the floor that a forecast has reset.
+            if change.time == time:  # A new attempt keeps the floor that a forecast has reset.
                 return change.during
         return self._declared_floor
 
@@ -62,8 +62,7 @@ class Timeline:
         before, during = self.peak_floor_at(now.time), now.shared.peak_floor[0]
         after = during if total is None else np.maximum(during, total)
         if (during != before).any() or (after != before).any():
-            changes = (*self.peak_changes, PeakChange(now.time, during, after))
-            self.peak_changes = changes[-_MOST_PEAK_CHANGES:]
+            self.peak_changes = (*self.peak_changes, PeakChange(now.time, during, after))
 
 
 @contextmanager

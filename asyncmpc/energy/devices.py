@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from asyncmpc.energy.values import number, per_step, positive, series
+from asyncmpc.energy.values import Array, number, per_step, positive, series
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import rows_from
 from asyncmpc.model.base import checked
@@ -37,7 +37,8 @@ def charger(
 
     The state is the energy stored so far, and the input the mean power of a step. A part of a step
     counts pro rata. The car never falls so far behind that the rest of its stay could not make
-    it up, so the horizon need not reach the departure. A state above `kwh` counts as full.
+    it up at full power, even beyond the horizon. A state above `kwh` counts as full.
+    A `soft_price` is paid at every step, for each kWh that the car is so far behind.
 
     Examples
     --------
@@ -50,9 +51,11 @@ def charger(
         raise ModelError(f"is not after the arrival at {arrival:g} h; swap them", "departure")
     starts = hours * np.arange(math.ceil(departure / hours - 1e-9) + 1)
     present = np.clip(np.minimum(starts + hours, departure) - np.maximum(starts, arrival), 0, None)
+    power = number(max_kw, "max_kw")
+    if (derated := keys.pop("u_max", None)) is not None:  # It must not make an absent car present.
+        power = number(np.squeeze(derated), "u_max")
     schedule = {
-        "u_max": number(max_kw, "max_kw") * present / hours * (starts < starts[-1]),
-        "x_min": kwh * (starts == starts[-1]),
+        "u_max": power * present / hours * (starts < starts[-1]),
         "u_price": hours * series(hours, price=price)[0],
     }
     gain = hours * positive(efficiency, "efficiency", most=1)
@@ -126,7 +129,7 @@ def battery(
         "u_min": 0,
         "u_max": [power, power, np.inf, np.inf],
         "opposed_inputs": (0, 1),
-        "laws": ("y_min[0]", "y_max[0]"),
+        "laws": ("y_min[0]", "y_max[0]"),  # Named, so that no soft key can apply to it.
     }
     schedule = {"y_min": load - solar, "y_max": load - solar, "u_price": hours * prices}
     if reserve.any():
@@ -136,9 +139,25 @@ def battery(
         model |= {"B": [*model["B"], 0], "D": [*model["D"], 0], "Dy": [*model["Dy"], -1]}
         schedule |= {"u_max": most, "u_price": hours * np.column_stack([prices, tie])}
     home = _device(model, schedule, keys, hours)
+    _require_balance(home, load - solar)
+    if curtail_solar:  # Whatever `u_max` the user gave, there is no more to curtail than shines.
+        most = signal(home, "u_max")
+        most = rows_from(most, 0, max(len(most), len(solar))).copy()
+        most[:, -1] = np.minimum(most[:, -1], rows_from(solar.clip(0), 0, len(most)))
+        assert home.schedule is not None
+        home = home.replace(schedule=home.schedule.replace(u_max=most))
     floor = 0 if home.x_floor is None else home.x_floor.clip(0, capacity)
     ceiling = capacity if home.x_ceiling is None else home.x_ceiling.clip(0, capacity)
     return home.replace(x_floor=floor, x_ceiling=ceiling)
+
+
+def _require_balance(home: Subsystem, net_load: Array) -> None:
+    """The user's own `y_min` may state another load, but it may not leave the load unserved."""
+    lower, upper = signal(home, "y_min")[:, 0], signal(home, "y_max")[:, 0]
+    steps = max(len(lower), len(upper), len(net_load))
+    lower, upper, net_load = (rows_from(each, 0, steps) for each in (lower, upper, net_load))
+    if (lower < np.minimum(upper, net_load)).any():
+        raise ModelError("is the home's power balance; give load_kw and solar_kw instead", "y_min")
 
 
 def heat_pump(

@@ -157,8 +157,9 @@ class ChargingSite:
     ) -> dict[str, float]:
         """Each station's mean power in kW for the step from `start`.
 
-        `prices` are per kWh: a number, or one per step from now, of which the last holds. The power
-        is taken to be delivered; where a meter knows better, say so in `remaining_kwh`.
+        `prices` are per kWh: a number, or one per step from now, of which the last holds. A
+        pandas Series of times is read from `start`. The power is taken to be delivered; where a
+        meter knows better, say so in `remaining_kwh`.
         """
         if not isinstance(start, datetime):
             raise ModelError(f"expected a datetime, got {start!r}", "start")

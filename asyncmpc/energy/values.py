@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+import warnings
 from datetime import datetime
 from typing import Any
 
@@ -61,31 +62,37 @@ def series(step_hours: float, /, **given: Any) -> list[Array]:
 def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> Any:
     """A pandas object's values. If it knows its times, they are its mean over each step.
 
-    A value holds until the next row's time, and the last holds on. Step 0 begins at `start` if
-    that lies among the times, and otherwise at the first of them.
+    A value holds until the next row's time, and the last holds on. Step 0 begins at `start`, by
+    default the first of the times.
     """
-    values, times = rows_of(frame, "fill it in"), in_time_order(frame).index
+    frame = in_time_order(frame)
+    values, times = rows_of(frame, "fill it in"), frame.index
     if times.dtype.kind not in "Mm" or len(times) < 2:
         return values
     try:
         values = values.astype(np.float64)
     except (TypeError, ValueError):
         raise ModelError("holds something that is not a number; convert it") from None
-    begins = (times - times[0]).total_seconds().to_numpy() / 3600
-    end = 2 * begins[-1] - begins[-2]
-    first = 0.0
-    if (
-        start is not None
-        and times.dtype.kind == "M"
-        and (times.tz is None) == (start.tzinfo is None)
-    ):
-        since = -(times[0] - start).total_seconds() / 3600
-        first = since if 0 <= since < end else 0.0
-    # In steps from step 0, rounded so that a row which begins with a step does so exactly.
-    begins, count = (
-        ((begins - first) / step_hours).round(9),
-        math.ceil(round((end - first) / step_hours, 9)),
-    )
-    cuts = np.union1d(begins[(begins > 0) & (begins < count)], np.arange(count + 1))
+    hours = (times - times[0]).total_seconds().to_numpy() / 3600 - _hours_until(start, times)
+    # When each row begins, in steps. Rounded, so that one which begins with a step does so exactly.
+    begins = (hours / step_hours).round(9)
+    end = 2 * begins[-1] - begins[-2]  # The last row is as long as the one before it.
+    steps = np.arange(max(math.ceil(round(end, 6)), 1) + 1)
+    # Cut time wherever a row or a step begins, and add up the pieces of each step.
+    cuts = np.union1d(begins[(begins > 0) & (begins < steps[-1])], steps)
     holding = values[np.searchsorted(begins, cuts[:-1], side="right") - 1]
-    return np.add.reduceat((holding.T * np.diff(cuts)).T, np.searchsorted(cuts, np.arange(count)))
+    return np.add.reduceat((holding.T * np.diff(cuts)).T, np.searchsorted(cuts, steps[:-1]))
+
+
+def _hours_until(start: datetime | None, times: Any) -> float:
+    """From the first of the times."""
+    if start is None or times.dtype.kind != "M":
+        return 0.0
+    if (times.tz is None) != (start.tzinfo is None):
+        trouble = "has a time zone where the step's start has none, or the other way round"
+    elif times[0] > start:
+        trouble = f"begins at {times[0]}, after the step's start"
+    else:
+        return float(-(times[0] - start).total_seconds() / 3600)
+    warnings.warn(f"the series {trouble}, so its first row is taken to be now", stacklevel=2)
+    return 0.0

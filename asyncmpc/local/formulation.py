@@ -94,7 +94,7 @@ def lawful_states(subsystem: Subsystem, ahead: Outlook) -> tuple[Array, Array] |
 
 
 def _parted(bound: Bound, below: Mask, above: Mask) -> list[Bound]:
-    """The bound as two: the entries that are wishes, and those sides of them that are laws."""
+    """The bound as a wish and a law. `below` and `above` mark the sides that go to the law."""
     wishes = replace(
         bound,
         lower=np.where(below, -np.inf, bound.lower),

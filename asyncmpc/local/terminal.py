@@ -9,7 +9,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.formulation import facets, lifted_terms, weighted
 from asyncmpc.local.invariant import invariant_set
 from asyncmpc.local.terms import Bound, Plan, Quantity, Square, Terms
-from asyncmpc.local.tube import under_law
+from asyncmpc.local.tube import under_feedback
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Overrides
@@ -66,7 +66,7 @@ def ingredients(subsystem: Subsystem, fleet: Fleet) -> TerminalIngredients:
         later = lifted_terms(subsystem, ahead, fleet.shared.rows)
         _require_within(later, Plan(rest.states[[0] * (span + 1)], rest.inputs[[0] * span]))
         _require_within(now, rest)
-        parts = [*_local_room(now, K, rest), *_shared_room(under_law(now.use, K), fleet)]
+        parts = [*_local_room(now, K, rest), *_shared_room(under_feedback(now.use, K), fleet)]
         G, room = (np.concatenate(column) for column in zip(*parts, strict=True))
         G, room, jolts = G[np.isfinite(room)], room[np.isfinite(room)], None
         if subsystem.w_max is not None:
@@ -161,7 +161,7 @@ def _require_within(terms: Terms, rest: Plan) -> None:
 def _local_room(terms: Terms, K: Array, rest: Plan) -> Iterator[tuple[Array, Array]]:
     """Facets on `x − x_ref` that keep the LQR law within the hard local bounds of time 0."""
     for bound in terms.bounds:
-        G, hard = under_law(bound.quantity, K), ~bound.soft[0]
+        G, hard = under_feedback(bound.quantity, K), ~bound.soft[0]
         for sign, room in zip((1, -1), _rooms(bound, rest), strict=True):
             yield sign * G[hard], room[0, hard]
 

@@ -12,7 +12,7 @@ from asyncmpc.model.outlook import SharedOutlook
 from asyncmpc.model.regulator import box_too_large, spread
 
 
-def under_law(quantity: Quantity, K: Array) -> Array:
+def under_feedback(quantity: Quantity, K: Array) -> Array:
     """`C + DK`."""
     if quantity.D is None:
         assert quantity.C is not None
@@ -24,7 +24,9 @@ def with_tube(terms: Terms, K: Array, echoes: Array) -> Terms:
     """A band that is too narrow shrinks to its middle, and the terms' `misfit` names the first."""
     bounds, misfit = [], None
     for bound in terms.bounds:
-        inset = spread(under_law(bound.quantity, K), echoes)[bound.quantity.stages] * ~bound.soft
+        inset = (
+            spread(under_feedback(bound.quantity, K), echoes)[bound.quantity.stages] * ~bound.soft
+        )
         band = bound.upper - bound.lower
         if misfit is None and (over := 2 * inset > band).any():
             stage, entry = np.argwhere(over)[0]

@@ -32,6 +32,8 @@ def in_time_order(frame: Any) -> Any:
     """Sorted, and with pandas' own times as its index, if it has times of any kind."""
     if (times := times_of(frame.index)) is None:
         return frame
+    if times.hasnans:
+        raise ModelError(f"has no time at row {np.argmax(times.isna())}; fill it in")
     frame = frame.set_axis(times).sort_index(kind="stable")
     _require_even(frame.index)
     return frame

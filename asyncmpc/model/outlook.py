@@ -14,6 +14,7 @@ from asyncmpc.model.subsystem import (
     RATES,
     SIGNALS,
     Subsystem,
+    law_entries,
     require_rest,
     signal,
     signal_size,
@@ -76,6 +77,8 @@ def outlook(
                 require_ordered(tables[low], tables[high], low, high)
             except ModelError as error:
                 raise ModelError(f"{low} = {error.reason}", blamed[1]) from None
+    if subsystem.laws and (blamed := forecast.get("y_min") or forecast.get("y_max")):
+        _require_balances(subsystem, tables["y_min"], tables["y_max"], blamed[1])
     for key in forecast.keys() & RATES:
         require_rest(key, tables[key], field := forecast[key][1])
         if not remembered_inputs(subsystem):
@@ -89,6 +92,16 @@ def outlook(
             else rows_from(scheduled, time, horizon)
         )
     return Outlook(**tables)
+
+
+def _require_balances(subsystem: Subsystem, lower: Array, upper: Array, field: str) -> None:
+    """A forecast may move a law that is an equation, but may not open it into a band."""
+    laws, declared = law_entries(subsystem), [signal(subsystem, key) for key in ("y_min", "y_max")]
+    least, most = (rows_from(each, 0, max(map(len, declared))) for each in declared)
+    is_balance = laws["y_min"] & laws["y_max"] & (least == most).all(axis=0)
+    if (opened := is_balance & (lower != upper).any(axis=0)).any():
+        reason = f"output {np.argmax(opened)} is a balance; give y_min and y_max the same values"
+        raise ModelError(reason, field)
 
 
 @dataclass(frozen=True, slots=True)

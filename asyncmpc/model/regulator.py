@@ -71,5 +71,5 @@ def box_too_large(needed: Array, room: Array, what: str) -> ModelError:
     """For where some of `needed` exceeds `room`."""
     over = needed > room
     fits = float((room[over] / needed[over]).min())
-    fix = f"scale it by less than about {fits:.3g}" if fits > 0 else "there is no room at all"
-    return ModelError(f"is too large to fit within {what}; {fix}, or widen that", "w_max")
+    fix = f"scale it by less than about {fits:.3g}, or" if fits > 0 else "with no room at all,"
+    return ModelError(f"is too large to fit within {what}; {fix} widen that", "w_max")

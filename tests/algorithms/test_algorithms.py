@@ -42,6 +42,7 @@ def verify(chosen, result):
         (fast_dual_gradient, {"edges": PATH, "jitter": 0.06, "reordering": 0.3}),
     ],
 )
+@pytest.mark.slow
 async def test_each_rival_solves_the_tanks_with_its_defaults(algorithm, network):
     chosen = on_network(**network)
     verify(chosen, await run(algorithm, chosen))

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import re
 from importlib import metadata
 
 import pytest
@@ -7,7 +8,10 @@ import pytest
 from asyncmpc import StepResult
 from asyncmpc.files.documents import shipped
 
-TANKS = shipped()["tanks_tight"].read_text("utf-8")
+# With the default pace, which gives the same answers sooner.
+TANKS = re.sub(
+    r"(?m)^(reuse_active_set|rest) = .*", "", shipped()["tanks_tight"].read_text("utf-8")
+)
 
 
 @pytest.fixture
@@ -90,6 +94,7 @@ def test_each_failure_has_its_status_and_one_clear_line(
     assert message in err
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_midway_keeps_its_steps(asyncmpc, edited, tmp_path):
     dying = edited(
         ("delay = 0.0661", 'delay = 0.0661\nfaults = [{ agent = "tank2", steps = [2] }]')
@@ -131,6 +136,7 @@ def test_paper_writes_four_figures_per_limit_and_a_table(asyncmpc, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "dearer"), [("ev_overnight", True), ("depot", False)])
+@pytest.mark.slow
 def test_a_coordinated_bill_that_is_higher_says_why(asyncmpc, name, dearer):
     status, out, _ = asyncmpc("run", name, "--steps", 1)
     assert status == 0

@@ -53,6 +53,7 @@ def start():
 def quick(tmp_path):
     """Injected waits add up over a step's hundred hops, and would use up a test's deadline."""
     text = shipped()["tanks_tight"].read_text("utf-8")
+    text = re.sub(r"(?m)^(reuse_active_set|rest) = .*", "", text)  # Or a deadline would be tight.
     text, waits = re.subn(r"(?m)^(delay|compute_time) = .*", r"\1 = 0", text)
     assert waits == 5
     (path := tmp_path / "quick.toml").write_text(text, "utf-8")

@@ -166,6 +166,7 @@ async def test_a_limit_that_no_input_can_reach_in_time_is_proved_too(method):
 
 
 @pytest.mark.parametrize(("spare", "feasible"), [(1.03, True), (0.98, False)])
+@pytest.mark.slow
 async def test_a_limit_near_the_edge_gets_the_right_verdict(spare, feasible, method):
     problem = chargers(Shared(max=12 * spare), schedule={"x_min": [0] * 6 + [22]})
     step = virtual(problem, method=method).step([5, 10, 15])
@@ -190,6 +191,7 @@ async def test_with_a_deadline_a_numerical_failure_falls_back(monkeypatch):
     assert (await controller.step(states, deadline=10)).status == "fallback"
 
 
+@pytest.mark.slow
 async def test_a_warm_start_that_fails_is_not_tried_again():
     controller = virtual(chargers(u_max=None), max_updates=400, handover=False)
     await controller.step([-1e7] * 3)

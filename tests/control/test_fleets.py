@@ -43,6 +43,7 @@ async def test_every_scheduled_key_means_what_it_says(time, method):
 
 
 @pytest.mark.parametrize("time", [0, 3])
+@pytest.mark.slow
 async def test_a_forecast_gives_the_plans_of_the_same_schedule(time, method):
     scheduled = with_van(charger("van", E=-1, schedule=SERIES), Shared(schedule={"max": LIMITS}))
     expected = await virtual(scheduled, method=method).step(CHARGES, time=time)

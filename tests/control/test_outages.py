@@ -132,6 +132,7 @@ async def test_one_car_that_cannot_make_it_stops_nobody(method):
     assert result.plans[1][[0, 5]].max() < 1e-5, "the other still charges when it is cheap"
 
 
+@pytest.mark.slow
 async def test_a_terminal_set_gives_way_first(method):
     result = await going(tanks(0.25), method=method).step(DRAINED)
     assert (result.status, max(result.shortfalls)) == ("degraded", 0)

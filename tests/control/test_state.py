@@ -318,3 +318,13 @@ def test_only_the_calls_that_count_leave_a_trace(examples):
         database=None,
     )
     run_state_machine_as_test(Calls, settings=seeded)
+
+
+def test_time_0_starts_afresh_after_a_single_step_too():
+    controller = virtual(ramps())
+    assert controller.step_sync([0], previous_inputs=[5]).inputs[0] == pytest.approx(6, abs=1e-3)
+    assert controller.step_sync([0], time=0).to_dict() == virtual(ramps()).step_sync([0]).to_dict()
+    pair = virtual(ramps().replace(subsystems=[RAMP] * 2))
+    pair.step_sync([0, 0])
+    with pytest.raises(DeadlineError):
+        pair.step_sync([0, 0], time=0, deadline=0)

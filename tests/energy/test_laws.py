@@ -1,5 +1,7 @@
 """Laws of physics never give way, and devices are judged by what they would really draw."""
 
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ from asyncmpc import (
     load_scenario,
 )
 from asyncmpc.energy import battery, charger, heat_pump
+from asyncmpc.energy.values import per_step
 from tests.helpers.examples import virtual
 from tests.helpers.random_devices import random_run
 
@@ -214,3 +217,43 @@ def test_random_devices_keep_to_their_physics(seed):
 def test_a_slice_of_the_device_campaign(first):
     statuses = {result.status for seed in range(first, first + 10) for result in random_run(seed)}
     assert statuses == {"certified", "degraded"}
+
+
+def test_a_key_cannot_make_a_homes_load_vanish():
+    with pytest.raises(ModelError, match="^y_min: is the home's power balance"):
+        battery(**STORE, load_kw=3, y_min=0)
+
+
+def test_a_sites_tariff_is_read_from_the_steps_start():
+    tariff = pd.Series([1.0, 2.0, 3.0], pd.date_range("2026-03-02", periods=3, freq="h"))
+    assert per_step(tariff, 1, datetime(2026, 3, 2, 0, 30)).tolist() == [1.5, 2.5, 3]
+    assert per_step(tariff, 1, datetime(2026, 3, 2, 7)).tolist() == [3]
+    for other in (tariff.tz_localize("UTC"), tariff.shift(1, "D")):
+        with pytest.warns(UserWarning, match="its first row is taken to be now"):
+            assert per_step(other, 1, datetime(2026, 3, 2, 2)).tolist() == [1, 2, 3]
+    with pytest.raises(ModelError, match="has no time at row 1"):
+        per_step(pd.Series([1, 2], pd.to_datetime(["2026-03-02", None])), 1)
+
+
+def test_a_forecast_may_move_a_balance_but_not_open_it():
+    controller = controller_for([battery(**STORE, load_kw=3, import_price=0.3)], 2)
+    with pytest.raises(ModelError, match="^forecast.every.y_min: output 0 is a balance"):
+        controller.step_sync([0], forecast=Forecast(every={"y_min": -5}))
+    moved = controller.step_sync([0], forecast=Forecast(every={"y_min": 2, "y_max": 2}))
+    assert moved.inputs[0] @ [-1, 1, 1, -1] == pytest.approx(2)
+
+
+def test_a_u_max_brings_no_absent_car_and_no_sun():
+    car = charger(max_kw=11, u_max=7, kwh=10, arrival=2, departure=4, price=[1, 2, 3, 4])
+    assert first_step([car], 4).plans[0].ravel() == pytest.approx([0, 0, 7, 3], abs=1e-3)
+    with pytest.raises(InfeasibleError):
+        first_step([battery(**STORE, stored_kwh=10, curtail_solar=True, u_max=5)], 2, Shared(min=2))
+
+
+@pytest.mark.parametrize("on_failure", ["stop", "continue"])
+def test_a_full_battery_that_would_have_to_waste_energy_is_listed(on_failure):
+    home = battery(**STORE, stored_kwh=10, solar_kw=2.2, import_price=0.3, name="home")
+    with pytest.warns(UserWarning, match="at once"):
+        result = first_step([home], 4, Shared(min=-2), on_failure=on_failure)
+    assert (result.status, result.over_allowance) == ("degraded", ("home",))
+    assert "curtail_solar=True" in result.notes[0]

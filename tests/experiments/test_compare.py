@@ -63,9 +63,8 @@ def processes():
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-@pytest.mark.parametrize(
-    "pool", [ThreadPoolExecutor, Inline, pytest.param(processes, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, Inline, processes])
+@pytest.mark.slow
 async def test_any_executor_gives_the_same_table(pool):
     sweep = partial(
         compare,

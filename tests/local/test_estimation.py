@@ -37,6 +37,7 @@ def test_the_gain_is_python_controls(offset_free):
 
 
 @pytest.mark.parametrize(("gain", "leak", "lag"), [(0.75, 0, 0), (1.25, -0.1, 0), (1, 0.05, 2)])
+@pytest.mark.slow
 async def test_a_wrong_gain_or_a_leak_leaves_no_offset(gain, leak, lag):
     unit, moves = TANKS.replace(dead_time=lag, du_weight=0.1), [np.zeros(1)] * lag
 
@@ -49,6 +50,7 @@ async def test_a_wrong_gain_or_a_leak_leaves_no_offset(gain, leak, lag):
     assert run.states[0][-1, 1] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 async def test_a_room_needs_no_u_ref_and_a_second_input_makes_up_for_a_saturated_one():
     room = Subsystem(
         A=0.9, B=[[1, 1]], Q=1, R=1, D=[[1, 1]], x_ref=21, u_min=0, u_max=[0.5, 4], x0=18,

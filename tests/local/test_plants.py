@@ -49,6 +49,7 @@ def fleet(units, limit, terminal="none"):
 
 
 @pytest.mark.parametrize("lag", [0, 2])
+@pytest.mark.slow
 async def test_a_closed_loop_with_rates_and_dead_time_agrees_with_cvxpy(lag):
     problem = fleet([UNIT.replace(dead_time=lag)], 0.9)
     run = await simulate(Scenario(problem=problem, steps=7, settings=Settings(clock="virtual")))

@@ -103,6 +103,7 @@ def test_the_log_space_constants_match_the_printed_formulas_in_long_arithmetic()
 @pytest.mark.parametrize(
     "run", [paper.asynchronous, paper.lockstep, lambda each: paper.psdg(each, gain=8)]
 )
+@pytest.mark.slow
 async def test_every_method_is_stopped_at_the_same_true_accuracy(run):
     chosen = tanks(1.0)
     result, reference = await run(chosen), Reference(chosen.problem, chosen.settings)

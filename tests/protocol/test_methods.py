@@ -135,6 +135,7 @@ async def test_the_shifted_plan_is_feasible_at_the_next_step(method):
         assert (use <= upper + 1e-12).all()
 
 
+@pytest.mark.slow
 async def test_the_closed_loop_converges_within_all_limits(method):
     run = await simulate(scenario(method=method, steps=40))
     assert {result.status for result in run.results} == {"certified"}

@@ -14,14 +14,15 @@ from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.mehrotra import Sweeps
 from asyncmpc.protocol.interior.sweep import Order, Task
 
-# Of a limit's own weight: what may be left of it, beside the facets', to count as cancelled.
+# The weights on a total nearly cancel if their sum is below this fraction of its limit's weight.
 _NEARLY_CANCELLED = 1e-2
 
 
 def refute(part: FleetPart) -> Sweeps[Refutation | None]:
     """An agent that has no plan even on its own raises its own error instead."""
-    for weights in _candidates(part):
-        direction, limits = _direction(weights, part), []
+    for candidate in _candidates(part):
+        weights, direction = _cancelled(candidate, part)
+        limits = []
         for each, bound in zip(weights, part.terms.bounds, strict=True):
             limits.append(each[each != 0] * np.where(each > 0, bound.upper, bound.lower)[each != 0])
         room = np.concatenate([*limits, -(direction * part.base).ravel()])
@@ -31,8 +32,8 @@ def refute(part: FleetPart) -> Sweeps[Refutation | None]:
     return None
 
 
-def _direction(weights: list[Array], part: FleetPart) -> Array:
-    """The weight on each total. Where that nearly cancels, `weights` are changed to make it 0.
+def _cancelled(weights: list[Array], part: FleetPart) -> tuple[list[Array], Array]:
+    """The weights, changed to cancel exactly where they nearly do, and their sum on each total.
 
     An agent with no bound on its use, such as a generator, answers −∞ to the least weight on it. So
     a proof may need a facet and a row's own limit to cancel exactly, as multipliers never do.
@@ -40,11 +41,12 @@ def _direction(weights: list[Array], part: FleetPart) -> Array:
     bounds, limits = part.terms.bounds, part.terms.bounds[1]
     parts = [each @ bound.quantity.on_inputs for each, bound in zip(weights, bounds, strict=True)]
     direction = np.sum(parts, axis=0)
-    cancelling = weights[1] - direction
+    on_box, on_limits, *on_facets = weights
+    cancelling = on_limits - direction
     is_allowed = np.isfinite(np.where(cancelling > 0, limits.upper, limits.lower)) & ~limits.soft
-    cancels = is_allowed & (np.abs(direction) < _NEARLY_CANCELLED * np.abs(weights[1]))
-    weights[1] = np.where(cancels, cancelling, weights[1])
-    return np.where(cancels, 0.0, direction)
+    cancels = is_allowed & (np.abs(direction) < _NEARLY_CANCELLED * np.abs(on_limits))
+    on_limits = np.where(cancels, cancelling, on_limits)
+    return [on_box, on_limits, *on_facets], np.where(cancels, 0.0, direction)
 
 
 def _candidates(part: FleetPart) -> Iterator[list[Array]]:
