@@ -96,6 +96,7 @@ async def test_a_fallback_that_would_break_a_constraint_is_refused():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 async def test_passing_faults_cost_only_time(network, method):
     result = await virtual(tanks(), network, method=method).step(STATES)
     verify_binding(tanks(), result)

@@ -183,6 +183,7 @@ async def test_a_peak_is_paid_for_once_until_a_forecast_resets_it(make):
 
 
 @pytest.mark.parametrize("key", ["max", "peak_price", "weight", "balance", "soft_price"])
+@pytest.mark.slow
 async def test_prices_are_what_one_more_unit_of_use_costs(key):
     problem = FLEET_KEYS[key].replace(subsystems=[van(R=0.003)] * 3)
     prices = (await virtual(problem).step(EMPTY)).prices
@@ -278,6 +279,7 @@ async def test_a_base_over_its_limit_is_infeasible_from_stage_0():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_random_bills_get_the_right_verdict(seed):
     case = random_case(seed)
     assert outcome(case) == ("certified" if case.spare > 0 else "refuted")

@@ -90,6 +90,7 @@ async def test_doing_nothing_is_feasible(problem, states, make):
 
 
 @pytest.mark.parametrize("spare", [1e-5, 0.003, 0.009, -1e-4, -0.005])
+@pytest.mark.slow
 async def test_infeasible_means_the_users_own_limits(spare, make):
     due = CAR.replace(B=0.5, schedule={"x_min": [0, 0, 0, 0, 20]})
     problem = fleet([due] * 3, max=15 * (1 + spare))
@@ -223,6 +224,7 @@ def test_many_large_plants_are_refused_before_they_fill_the_memory():
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 async def test_random_untidy_limits_are_judged_as_written(seed):
     declared, forecast, written, states = random_limits(seed)
     method = ["apdg", "newton", "interior"][seed % 3]

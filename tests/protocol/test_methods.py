@@ -49,6 +49,7 @@ async def test_any_graph_will_do(graph, method):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 async def test_fleets_of_unlike_plants(kind, method):
     problem, states, optimum = random_problem(500, kind, most_agents=5)
     Reference(problem).verify(await virtual(problem, method=method).step(states), optimum)
