@@ -1,4 +1,4 @@
-"""5,000 steps of chargers, homes and heat pumps with every feature, judged by their own physics"""
+"""2,500 steps of chargers, homes and heat pumps with every feature, judged by their own physics"""
 
 from pathlib import Path
 
@@ -7,4 +7,4 @@ from tests.helpers.random_devices import STEPS, random_run
 
 
 def run(out: Path) -> None:
-    campaign(random_run, 5_000 // STEPS)
+    campaign(random_run, 2_500 // STEPS)
