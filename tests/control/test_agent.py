@@ -61,7 +61,8 @@ async def test_agents_may_start_in_any_order_and_need_no_other_model():
 
 async def test_forecasts_work_and_must_stay_within_the_declared_bounds():
     problem = chargers(Shared(min=0, max=10))
-    async with Ring(problem, method="newton").running() as agents:
+    # So fine that any certified plans meet the totals below, in whatever order the agents ran.
+    async with Ring(problem, method="newton", margin=1e-4, relative_gap=1e-6).running() as agents:
         with pytest.raises(ModelError, match="u_min: the fleet counts on this agent's declared"):
             await agents[0].step(5, forecast=Forecast(every={"u_min": -1}))
         forecast = Forecast({"van": {"u_max": 2}}, shared={"max": [8, 0, 8, 8, 8, 8]})
