@@ -135,9 +135,9 @@ def battery(
     if reserve.any():
         schedule["x_min"] = reserve
     if curtail_solar:
-        most = np.column_stack([np.tile(model.pop("u_max"), (len(solar), 1)), solar.clip(0)])
-        model |= {"B": [*model["B"], 0], "D": [*model["D"], 0], "Dy": [*model["Dy"], -1]}
-        schedule |= {"u_max": most, "u_price": hours * np.column_stack([prices, tie])}
+        fifth_input = {"B": 0, "D": 0, "Dy": -1, "u_max": np.inf}
+        model |= {key: [*model[key], entry] for key, entry in fifth_input.items()}
+        schedule["u_price"] = hours * np.column_stack([prices, tie])
     home = _device(model, schedule, keys, hours)
     _require_balance(home, load - solar)
     if curtail_solar:  # Whatever `u_max` the user gave, there is no more to curtail than shines.

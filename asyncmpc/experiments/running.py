@@ -125,10 +125,8 @@ class StudyController:
         step_data = self._prepare(readings, forecast)
         rules = Rules(time_limit, raises_deadlocks=deadline is None)
         study, found = await self._study(step_data, rules)
-        is_unasked = study.ending == "diverged" or (
-            study.ending == "out of time" and deadline is None
-        )
-        if is_unasked and not study.is_accurate:
+        ran_out = study.ending == "out of time" and deadline is None and not study.is_accurate
+        if ran_out or study.ending == "diverged":
             reason = f"step {study.time} of {self._name} ended as {study.ending!r}"
             warnings.warn(f"{reason}, and its inaccurate plans were applied", stacklevel=3)
 

@@ -212,8 +212,6 @@ class _Builder:
             if soft.any():
                 self._constant += bound.costs(self._start)[~moves].sum()
         live = moves & ((bound.lower > -np.inf) | (bound.upper < np.inf))
-        if not live.any():
-            return np.full(live.shape, -1)
         if bound.quantity.plain:
             table, boxed = self._own(bound.quantity), live & ~soft
             # A law and a wish may bound the same state.

@@ -41,7 +41,6 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         Bound("u_{side}[{entry}]", u, ahead.u_min, ahead.u_max, "firm"),
         Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "target", *softness),
     ]
-    laws = law_entries(subsystem)
     if (lawful := lawful_states(subsystem, ahead)) is not None:
         bounds.append(Bound("x_{side}[{entry}]", x, lawful[0][1:], lawful[1][1:], "law"))
     if (polytope := subsystem.u_polytope) is not None:
@@ -50,10 +49,8 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         )
     if (polytope := subsystem.x_polytope) is not None:
         faces = Quantity(outcomes, C=polytope.G)
-        wish, is_law = (
-            facets("x_polytope[{entry}]", faces, polytope.h, "target"),
-            laws["x_polytope"],
-        )
+        wish = facets("x_polytope[{entry}]", faces, polytope.h, "target")
+        is_law = law_entries(subsystem)["x_polytope"]
         bounds += _parted(wish, is_law, is_law) if is_law.any() else [wish]
 
     for y, entries in _outputs(subsystem, moves, outcomes):
@@ -63,6 +60,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         stiffness = 0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries]
         box, softness_y = (ahead.y_min[at], ahead.y_max[at]), (ahead.y_soft_price[at], stiffness)
         wish = Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries))
+        laws = law_entries(subsystem)
         below, above = laws["y_min"][entries], laws["y_max"][entries]
         inputs_only = ~output_matrices(subsystem)[0][entries].any(axis=1)
         if (inputs_only | below | above).any():
