@@ -11,9 +11,9 @@ from asyncmpc.errors import (
     ModelError,
 )
 from asyncmpc.files.scenario import load_scenario
-from asyncmpc.local.terminal import terminal_ingredients
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.terminal import terminal_ingredients
 from asyncmpc.model.endpoints import Endpoints, Tls
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.network import Fault, Network
 from asyncmpc.model.problem import Problem

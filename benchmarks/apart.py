@@ -65,7 +65,7 @@ def slowest_path(controller: Controller, stores: Stores) -> tuple[StepResult, fl
     watches, run, send, mail = Stopwatches(), Step.run, Channel.send, Inbox.mail
 
     async def timed_run(step: Step, on_verdict: object) -> None:
-        await watches.timed(step.now.agent, run(step, on_verdict))
+        await watches.timed(step.data.agent, run(step, on_verdict))
 
     async def on_the_stopwatch(clock: Clock, work: Callable[[], object]) -> object:
         return work()

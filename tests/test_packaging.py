@@ -29,6 +29,7 @@ LAYERS = [
     "paper",
     "cli",
 ]
+LOCAL_FOLDERS = ["statement", "design", "limits", "block", "qp"]
 
 
 def imports_in(path):
@@ -64,6 +65,13 @@ def test_no_import_is_part_of_a_cycle():
 def test_imports_point_down(layer):
     above = tuple(f"asyncmpc.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
     assert [name for name in imports_of(layer) if name.startswith(above)] == []
+
+
+@pytest.mark.parametrize("folder", LOCAL_FOLDERS[:-1])
+def test_imports_point_down_among_the_folders_of_local(folder):
+    later = LOCAL_FOLDERS[LOCAL_FOLDERS.index(folder) + 1 :]
+    above = tuple(f"asyncmpc.local.{name}" for name in later)
+    assert [name for name in imports_of(f"local/{folder}") if name.startswith(above)] == []
 
 
 def test_the_protocols_know_no_time_thread_or_socket():

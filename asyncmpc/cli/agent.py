@@ -15,8 +15,8 @@ from typer import Option
 from asyncmpc.cli import options, terminal
 from asyncmpc.control.agent import Agent
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.endpoints import Endpoints, Tls
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring

@@ -4,8 +4,8 @@ from asyncmpc.cli import options, terminal
 from asyncmpc.control.disturbances import blaming_tubes
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import InfeasibleError
-from asyncmpc.local.diagnosis import diagnose
-from asyncmpc.model.riccati import spectral_radius
+from asyncmpc.local.block.diagnosis import diagnose
+from asyncmpc.local.design.riccati import spectral_radius
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.text import counted
 
@@ -18,8 +18,8 @@ def check(scenario: options.ScenarioName) -> None:
         wiring, nodes = build_nodes(problem, chosen.network, settings)
         step_data = prepare(nodes, chosen.initial_states)
     with blaming_tubes(nodes, step_data):
-        for node, now in zip(nodes, step_data, strict=True):
-            if isinstance(error := diagnose(now.terms, now.state, node.name), InfeasibleError):
+        for node, data in zip(nodes, step_data, strict=True):
+            if isinstance(error := diagnose(data.terms, data.state, node.name), InfeasibleError):
                 raise error
 
     terminal.say(

@@ -17,10 +17,10 @@ from asyncmpc.control.readings import either, read_one
 from asyncmpc.control.step import Step
 from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.endpoints import Endpoints
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.methods import local_obstacles, require_none
 from asyncmpc.model.network import Network
@@ -174,8 +174,8 @@ class Agent(Driver):
             measured = read_one(node.subsystem, node.name, given, previous_inputs, field)
             # Once a message is out the step counts, whatever becomes of it.
             with undone_if_refused(self._timeline, self._nodes):
-                (now,) = prepare([node], [measured], time, forecast, self._timeline)
-                own_limits.require_declared_range(node, now, forecast)
+                (data,) = prepare([node], [measured], time, forecast, self._timeline)
+                own_limits.require_declared_range(node, data, forecast)
 
             self._stop_repeating()
             chance = random.Random(f"{self._wiring.network.seed} {time} {node.peer.index}")
@@ -184,10 +184,10 @@ class Agent(Driver):
                 Channel(tasks.clock, Conditions.of(self._wiring, link, 0, chance)) for link in links
             ]
             self._gateway.open(
-                now, dict(zip(node.peer.senders, inbound, strict=True)), tasks.finish
+                data, dict(zip(node.peer.senders, inbound, strict=True)), tasks.finish
             )
             channels = inbound, self._outbound(tasks.clock, time, chance)
-            (step,), self._running = self._begin(tasks, [now], [channels], deadline), tasks
+            (step,), self._running = self._begin(tasks, [data], [channels], deadline), tasks
             try:
                 return await self._finish(tasks, [step], deadline)
             finally:
@@ -205,7 +205,7 @@ class Agent(Driver):
 
     def _verify(self, steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> None:
         if outcomes[0].status == "fallback":
-            own_limits.require_certified_use(self._node, steps[0].now, outcomes[0].plan, stages)
+            own_limits.require_certified_use(self._node, steps[0].data, outcomes[0].plan, stages)
 
     def _totals(
         self, steps: Sequence[Step], outcomes: Sequence[Outcome]

@@ -20,15 +20,15 @@ from asyncmpc.control.preparation import (
 from asyncmpc.control.readings import read_all
 from asyncmpc.control.timeline import Timeline, undone_if_refused
 from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.relaxation import shortfall
-from asyncmpc.local.shares import Split
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.statement.relaxation import shortfall
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.protocol.certificate import Certificate, Refutation, Tolerance
+from asyncmpc.protocol.groups.split import Split
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import Log
@@ -97,7 +97,7 @@ class CentralController:
 def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepResult, Array]:
     """The optimal plans, and their totals by stage and row."""
     started = wall.perf_counter()
-    parts = [AgentPart(fleet, now) for now in step_data]
+    parts = [AgentPart(fleet, data) for data in step_data]
     ending = solve_directly(fleet, step_data[0], Tolerance.of(fleet), parts)
     if isinstance(ending, Refutation):
         raise failures.infeasible(ending, fleet)
@@ -111,19 +111,19 @@ def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepRe
     split, use = Split(fleet, step_data[0]), ending.totals - step_data[0].shared.base
     over = ending.exceeds and not split.is_within(use, split.room)
     outcomes = []
-    for name, part, now in zip(fleet.names, parts, step_data, strict=True):
+    for name, part, data in zip(fleet.names, parts, step_data, strict=True):
         plan = part.plans[ending.check - 1]
         outcomes.append(
             Outcome(
                 name=name,
                 status=status,
                 plan=plan,
-                cost=now.terms.cost(plan),
+                cost=data.terms.cost(plan),
                 prices=ending.prices,
                 method="central",
                 log=Log(),
                 group=fleet.names,
-                shortfall=shortfall(now.terms, plan),
+                shortfall=shortfall(data.terms, plan),
                 over_allowance=over,
             )
         )

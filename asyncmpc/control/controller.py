@@ -21,9 +21,8 @@ from asyncmpc.control.readings import read_all
 from asyncmpc.control.step import Step
 from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.local.formulation import fleet_terms
-from asyncmpc.local.shares import Split
-from asyncmpc.local.totals import as_plan, shared_breach, totals_of
+from asyncmpc.local.limits.fleet_terms import fleet_terms
+from asyncmpc.local.limits.totals import as_plan, shared_breach, totals_of
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.forecast import Forecast
@@ -36,10 +35,11 @@ from asyncmpc.model.problem import (
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import by_names
+from asyncmpc.protocol.groups.split import Split
 from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.results.trace import Recorder
-from asyncmpc.transport.channel import Links
+from asyncmpc.transport.channel import Channels
 from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.tasks import StepTasks
 
@@ -149,7 +149,7 @@ class Controller(Driver):
                     node.certified = None
             step_data = prepare(self._nodes, measured, time, forecast, self._timeline)
             tasks = StepTasks(new_clock(self.settings.clock, self._threads))
-            links = Links(
+            links = Channels(
                 self._wiring,
                 tasks.clock,
                 time,
@@ -159,7 +159,7 @@ class Controller(Driver):
             # Without this, a fleet in which every agent is dead would have nobody left to give up.
             if deadline == math.inf and not self._keeps_going and self._wiring.all_die(time):
                 tasks.clock.call_at(self._patience, tasks.finish, GaveUp("every agent is dead"))
-            channels = [links.of(now.agent) for now in step_data]
+            channels = [links.of(data.agent) for data in step_data]
             steps = self._begin(tasks, step_data, channels, deadline, links.recorder)
             return replace(await self._finish(tasks, steps, deadline), trace=links.trace())
 
@@ -249,18 +249,18 @@ class Controller(Driver):
         )
 
     def _verify(self, steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> None:
-        totals = totals_of([step.now for step in steps], [each.plan for each in outcomes])
-        terms = fleet_terms(self._nodes[0].fleet, steps[0].now.shared)
+        totals = totals_of([step.data for step in steps], [each.plan for each in outcomes])
+        terms = fleet_terms(self._nodes[0].fleet, steps[0].data.shared)
         if broken := shared_breach(terms, *totals, stages):
             raise NoFallback(f"the plans together would break {broken}")
         if self._keeps_going:  # In a row that only states feed, the first inputs decide stage 1.
-            split = Split(self._nodes[0].fleet, steps[0].now)
-            if not split.is_within(totals[0] - steps[0].now.shared.base, split.room):
+            split = Split(self._nodes[0].fleet, steps[0].data)
+            if not split.is_within(totals[0] - steps[0].data.shared.base, split.room):
                 raise NoFallback("the first inputs together would break a shared limit")
 
     def _totals(self, steps: Sequence[Step], outcomes: Sequence[Outcome]) -> tuple[Array, float]:
-        totals, _ = totals_of([step.now for step in steps], [each.plan for each in outcomes])
-        terms = fleet_terms(self._nodes[0].fleet, steps[0].now.shared)
+        totals, _ = totals_of([step.data for step in steps], [each.plan for each in outcomes])
+        terms = fleet_terms(self._nodes[0].fleet, steps[0].data.shared)
         return totals[0], terms.cost(as_plan(totals))
 
 

@@ -48,9 +48,12 @@ def _misfits(
 ) -> Iterator[tuple[str | None, str]]:
     """Each with the name of its subsystem, or None if it is in the shared limits."""
     names = nodes[0].fleet.names
-    for now in step_data:
-        if now.terms.misfit is not None:
-            yield names[now.agent], f"the w_max of {names[now.agent]!r} {now.terms.misfit.reason}"
+    for data in step_data:
+        if data.terms.misfit is not None:
+            yield (
+                names[data.agent],
+                f"the w_max of {names[data.agent]!r} {data.terms.misfit.reason}",
+            )
     if (misfit := step_data[0].shared_misfit) is not None:
         yield None, f"the w_max of {_disturbed(nodes)} {misfit.reason}"
 

@@ -125,20 +125,20 @@ class Driver(ABC):
         if timeouts:
             patience = 30 + 1000 * timeouts.hop
             if self._nodes[0].fleet.settings.clock == "real":  # Leave the time to plan alone.
-                alone = sum(0.04 + 4e-4 * now.terms.dynamics.B.size for now in step_data)
+                alone = sum(0.04 + 4e-4 * data.terms.dynamics.B.size for data in step_data)
                 deadline -= min(deadline / 2, alone)
         tasks.clock.call_at(deadline, tasks.finish, late)
         nodes, steps = {node.peer.index: node for node in self._nodes}, []
-        for now, own in zip(step_data, channels, strict=True):
-            node = nodes[now.agent]
-            pace = self._wiring.pace(now.agent, node.subsystem.compute_time, time)
+        for data, own in zip(step_data, channels, strict=True):
+            node = nodes[data.agent]
+            pace = self._wiring.pace(data.agent, node.subsystem.compute_time, time)
             if timeouts:  # A fault on an agent cuts its links instead, so that it can plan alone.
                 pace = replace(pace, pauses=())
-            steps.append(Step(node, now, tasks.clock, own, patience, pace, recorder, timeouts))
+            steps.append(Step(node, data, tasks.clock, own, patience, pace, recorder, timeouts))
         return steps
 
     async def _finish(self, tasks: StepTasks, steps: Sequence[Step], deadline: float) -> StepResult:
-        waiting, step_data = len(steps), [step.now for step in steps]
+        waiting, step_data = len(steps), [step.data for step in steps]
 
         def collect(verdict: Verdict) -> None:
             nonlocal waiting
@@ -161,7 +161,7 @@ class Driver(ABC):
             else:
                 outcomes = self._fall_back(ending, steps, deadline)
         totals, fleet_cost = self._totals(steps, outcomes)
-        self._timeline.note(steps[0].now, totals)
+        self._timeline.note(steps[0].data, totals)
         seconds = tasks.clock.now() if self._keeps_going else tasks.finished_at or 0.0
         result = step_result([node.name for node in self._nodes], outcomes, fleet_cost, seconds)
         result = concluded(self._nodes, step_data, result)
@@ -171,7 +171,7 @@ class Driver(ABC):
             LOGGER.log(
                 logging.INFO if whole else logging.WARNING,
                 "step %d: groups are now %s",
-                steps[0].now.time,
+                steps[0].data.time,
                 shown,
             )
         return result
@@ -189,9 +189,9 @@ class Driver(ABC):
             node.certified = None
         for step in steps:
             if whole and step.solution:
-                step.node.keep(step.now, step.solution)
+                step.node.keep(step.data, step.solution)
             else:
-                step.node.keep_degraded(step.now, step.solution)
+                step.node.keep_degraded(step.data, step.solution)
         return outcomes
 
     def _certified(self, steps: Sequence[Step]) -> list[Outcome]:
@@ -203,7 +203,7 @@ class Driver(ABC):
             raise ConvergenceError(f"the agreed plans were discarded: {why}") from None
         for step in steps:
             assert step.solution is not None
-            step.node.keep(step.now, step.solution)
+            step.node.keep(step.data, step.solution)
         return outcomes
 
     def _fall_back(

@@ -7,7 +7,7 @@ import numpy as np
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.step import Step, last_judgement
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
-from asyncmpc.model.fleet import Fleet
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.protocol.certificate import Cause, Refutation, Stall, Withdrawal
 from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
 from asyncmpc.text import listing

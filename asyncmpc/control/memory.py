@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.terms import Dynamics
+from asyncmpc.local.statement.terms import Dynamics
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.lifting import at_rest, first_input, remembered_inputs
 

@@ -8,20 +8,20 @@ import numpy as np
 
 from asyncmpc.control.memory import Memory
 from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
-from asyncmpc.local.diagnosis import naming_breakdowns
+from asyncmpc.local.block.diagnosis import naming_breakdowns
+from asyncmpc.local.design.fleet import Fleet, resting_use
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
 from asyncmpc.local.qp.response import Responder
-from asyncmpc.local.shares import Split, shares_of
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.fleet import Fleet, resting_use
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual.negotiation import DualNegotiation, DualStart
 from asyncmpc.protocol.groups.negotiation import Grouping
+from asyncmpc.protocol.groups.split import Split, shares_of
 from asyncmpc.protocol.groups.view import Record, View
 from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.negotiation import Interior, InteriorStart
@@ -40,7 +40,7 @@ class Certified:
     plan: Plan
     prices: Array
     warm_start: object
-    limits: Array  # As in `SharedRows`. A lone agent's fallback needs them and the base.
+    limits: Array  # As in `SharedConstraints`. A lone agent's fallback needs them and the base.
     base: Array
     only_at: int | None = None  # The one step at which it may be fallen back on, if not any.
 
@@ -88,21 +88,21 @@ class Node:
         self._offset = offset / fleet.scales * (fleet.terminal == "set" and not alone)
         self.warm_tries = 0
 
-    def negotiation(self, now: StepData, log: Log, tries: int = 0) -> Negotiation:
+    def negotiation(self, data: StepData, log: Log, tries: int = 0) -> Negotiation:
         if self.fleet.settings.on_failure == "stop":
-            return self._method(log, self.peer, now, self.trees)
+            return self._method(log, self.peer, data, self.trees)
         view = self.view.for_next_step
         if view.records[self.peer.index] is None:
-            own = Record((now.time, 1), self.peer.senders, self.shares)
+            own = Record((data.time, 1), self.peer.senders, self.shares)
             view, self.has_news = view.with_record(self.peer.index, own), True
-        self.view, split, method = view, Split(self.fleet, now), partial(self._method, log)
+        self.view, split, method = view, Split(self.fleet, data), partial(self._method, log)
         return Grouping(
             self.peer,
             log,
             split,
             view,
             method,
-            time=now.time,
+            time=data.time,
             tries=tries,
             has_news=self.has_news,
             silences=self.silences,
@@ -113,17 +113,17 @@ class Node:
         self.view, self.has_news = grouping.view, grouping.view is not self.view
         self.silences = grouping.silences
 
-    def _method(self, log: Log, peer: Peer, now: StepData, trees: Trees | None) -> Negotiation:
-        settings, spoiled = self.fleet.settings, now.rows.spoiled
+    def _method(self, log: Log, peer: Peer, data: StepData, trees: Trees | None) -> Negotiation:
+        settings, spoiled = self.fleet.settings, data.constraints.spoiled
         gives_way = settings.on_failure == "continue"
         hands_over = settings.handover or gives_way
 
         def interior(blames_margins: bool = False) -> Interior:
             flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
             start = InteriorStart()
-            if (warm := self._warm_start(now)) and isinstance(warm[1].warm_start, InteriorStart):
+            if (warm := self._warm_start(data)) and isinstance(warm[1].warm_start, InteriorStart):
                 start = warm[1].warm_start.aged(warm[0])
-            return Interior(peer, log, self.fleet, now, trees, start, **flags)
+            return Interior(peer, log, self.fleet, data, trees, start, **flags)
 
         if settings.method == "interior" or (spoiled and hands_over):
             return interior()
@@ -131,67 +131,67 @@ class Node:
             raise ModelError(f"{spoiled}; lower margin, or leave handover on", "shared")
         try:
             with naming_breakdowns(self.name):
-                dual = self._dual(log, peer, now)
+                dual = self._dual(log, peer, data)
         except (ConvergenceError, InfeasibleError) as failure:
             if gives_way or (hands_over and isinstance(failure, ConvergenceError)):
                 return interior()
             raise
         return Handover(dual, interior, gives_way=gives_way) if hands_over else dual
 
-    def _dual(self, log: Log, peer: Peer, now: StepData) -> DualNegotiation[Any]:
+    def _dual(self, log: Log, peer: Peer, data: StepData) -> DualNegotiation[Any]:
         settings = self.fleet.settings
-        responder, price = self.begin(now, peer.size)
+        responder, price = self.begin(data, peer.size)
         if settings.method == "newton":
             return Newton(peer, log, responder, price)
         loan = None
-        if self._keeps_loan and peer.size == self.fleet.size and (warm := self._warm_start(now)):
+        if self._keeps_loan and peer.size == self.fleet.size and (warm := self._warm_start(data)):
             shift, start = warm[0], warm[1].warm_start
             if isinstance(start, DualStart) and start.loan is not None:
-                loan = now.rows.carried(start.loan, shift)
+                loan = data.constraints.carried(start.loan, shift)
         return Apdg(peer, log, responder, price, settings.step_size, loan)
 
-    def begin(self, now: StepData, agents: int | None = None) -> tuple[Responder, Array]:
+    def begin(self, data: StepData, agents: int | None = None) -> tuple[Responder, Array]:
         """This step's QP among so many `agents`, by default all, and the price to start from."""
-        rows, agents = now.rows, agents or self.fleet.size
+        rows, agents = data.constraints, agents or self.fleet.size
         price, active_ids = np.zeros(len(rows)), None
-        if warm := self._warm_start(now):
+        if warm := self._warm_start(data):
             shift, last = warm
             if isinstance(last.warm_start, DualStart):
                 active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, shift)
             # Inside the terminal sets the price is 0, and the first check should prove it.
             terminal, prices = self.model.terminal, last.prices
-            if self.fleet.terminal != "set" or (terminal.G @ now.state > terminal.h).any():
+            if self.fleet.terminal != "set" or (terminal.G @ data.state > terminal.h).any():
                 price = rows.from_user_units(rows_from(prices, shift, len(prices)))
         offset = self._offset[rows.cell % len(rows.scales)] * (agents == self.fleet.size)
         share = rows.bound / agents + rows.sign * offset
-        return Responder(self.model, self.name, now, share, active_ids), price
+        return Responder(self.model, self.name, data, share, active_ids), price
 
-    def _warm_start(self, now: StepData) -> tuple[int, Certified] | None:
+    def _warm_start(self, data: StepData) -> tuple[int, Certified] | None:
         """How many steps ago the solution to start from was certified, and that solution."""
         last = self.certified
-        if last is None or self.warm_tries <= 0 or now.time < last.time:
+        if last is None or self.warm_tries <= 0 or data.time < last.time:
             return None
-        return now.time - last.time, last
+        return data.time - last.time, last
 
-    def keep(self, now: StepData, solution: Solution) -> None:
+    def keep(self, data: StepData, solution: Solution) -> None:
         self.certified = Certified(
-            time=now.time,
+            time=data.time,
             plan=solution.plan,
             prices=solution.certificate.prices,
             warm_start=solution.warm_start,
-            limits=now.rows.limits,
-            base=now.shared.base,
+            limits=data.constraints.limits,
+            base=data.shared.base,
         )
         self.trees = solution.trees or self.trees
         self.warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
-    def keep_degraded(self, now: StepData, solution: Solution | None) -> None:
+    def keep_degraded(self, data: StepData, solution: Solution | None) -> None:
         """It is still a good start, but for its loans and trees, which are the group's own."""
         if solution is not None:
             start = solution.warm_start
             if isinstance(start, DualStart):
                 start = replace(start, loan=None)
-            self.keep(now, replace(solution, warm_start=start, trees=None))
+            self.keep(data, replace(solution, warm_start=start, trees=None))
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.control.node import Node
-from asyncmpc.local.relaxation import breaks_a_law
+from asyncmpc.local.statement.relaxation import breaks_a_law
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.step_result import StepResult
@@ -25,7 +25,7 @@ def with_opposed_inputs_judged(
     If it cannot, as a full battery cannot, it uses less than was planned. That may break a lower
     limit, so the device is listed as over its allowance.
     """
-    data_of, unable = {now.agent: now for now in step_data}, []
+    data_of, unable = {data.agent: data for data in step_data}, []
     for node, plan in zip(nodes, result.plans, strict=True):
         pair = node.subsystem.opposed_inputs
         if pair is None or plan is None:
@@ -38,8 +38,8 @@ def with_opposed_inputs_judged(
             "difference",
             stacklevel=2,
         )
-        now = data_of[node.peer.index]
-        if _has_lower_limit(node, now) and _difference_breaks_a_law(now, plan, pair):
+        data = data_of[node.peer.index]
+        if _has_lower_limit(node, data) and _difference_breaks_a_law(data, plan, pair):
             unable.append(node.name)
     if not unable:
         return result
@@ -54,11 +54,11 @@ def with_opposed_inputs_judged(
     )
 
 
-def _has_lower_limit(node: Node, now: StepData) -> bool:
-    return node.fleet.shared.polytope is not None or bool(np.isfinite(now.shared.min[0]).any())
+def _has_lower_limit(node: Node, data: StepData) -> bool:
+    return node.fleet.shared.polytope is not None or bool(np.isfinite(data.shared.min[0]).any())
 
 
-def _difference_breaks_a_law(now: StepData, plan: Array, pair: tuple[int, int]) -> bool:
+def _difference_breaks_a_law(data: StepData, plan: Array, pair: tuple[int, int]) -> bool:
     inputs = plan.copy()
     inputs[0, pair] -= inputs[0, pair].min()
-    return breaks_a_law(now.terms, now.terms.dynamics.run(now.state, inputs))
+    return breaks_a_law(data.terms, data.terms.dynamics.run(data.state, inputs))

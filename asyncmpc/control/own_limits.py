@@ -4,13 +4,13 @@ import numpy as np
 
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.errors import ModelError
-from asyncmpc.local.rows import SIDES
+from asyncmpc.local.design.fleet import BOUND_KEYS, resting_use
+from asyncmpc.local.design.regulator import use_spread
+from asyncmpc.local.limits.constraints import SIDES
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
-from asyncmpc.model.fleet import BOUND_KEYS, resting_use
 from asyncmpc.model.forecast import split
 from asyncmpc.model.outlook import usage_range
-from asyncmpc.model.regulator import use_spread
 from asyncmpc.model.subsystem import usage_matrices
 
 
@@ -42,17 +42,17 @@ def require_declared_rows(node: Node) -> None:
         raise ModelError(reason, "fleet.setpoint_use")
 
 
-def require_declared_range(node: Node, now: StepData, forecast: object) -> None:
+def require_declared_range(node: Node, data: StepData, forecast: object) -> None:
     """The others rely on this agent's declared bounds wherever a limit was dropped or pinned."""
     own = split(forecast, node.fleet.names)[0][node.peer.index]
     if not (fields := [own[key][1] for key in BOUND_KEYS if key in own]):
         return
     ceiling, declared = (
-        SIDES * np.array(usage_range(node.subsystem, ahead, len(now.rows.scales))[::-1])
-        for ahead in (now.ahead, node.model.at(now.time, {})[0])
+        SIDES * np.array(usage_range(node.subsystem, ahead, len(data.constraints.scales))[::-1])
+        for ahead in (data.ahead, node.model.at(data.time, {})[0])
     )
-    wider = (ceiling > declared) & now.rows.implied
-    higher_floor = (ceiling < declared)[::-1] & now.rows.pinned
+    wider = (ceiling > declared) & data.constraints.implied
+    higher_floor = (ceiling < declared)[::-1] & data.constraints.pinned
     if (wider | higher_floor).any():
         _, stage, row = np.argwhere(wider | higher_floor)[0]
         raise ModelError(
@@ -62,23 +62,23 @@ def require_declared_range(node: Node, now: StepData, forecast: object) -> None:
         )
 
 
-def require_certified_use(node: Node, now: StepData, plan: Plan, stages: int) -> None:
+def require_certified_use(node: Node, data: StepData, plan: Plan, stages: int) -> None:
     """If every agent passes this for the same certificate, their sum keeps the limits."""
     last, fleet = node.certified, node.fleet
     assert last is not None
-    shift = now.time - last.time
+    shift = data.time - last.time
     kept = max(fleet.horizon - shift, 0)
     # Beyond the certified stages, the terminal set's equal share applies.
     resting = resting_use(node.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
-    allowed = now.rows.limits / fleet.size + SIDES * resting / fleet.scales
-    before, use = (now.terms.use.of(each) / fleet.scales for each in (last.plan, plan))
+    allowed = data.constraints.limits / fleet.size + SIDES * resting / fleet.scales
+    before, use = (data.terms.use.of(each) / fleet.scales for each in (last.plan, plan))
     allowed[:, :kept] = SIDES * before[shift:]
     within = SIDES * use <= allowed + 1e-9 / fleet.size
-    within[:, :kept] &= now.rows.limits[:, :kept] >= last.limits[:, shift:]
-    within |= now.rows.implied | np.isinf(now.rows.limits)
+    within[:, :kept] &= data.constraints.limits[:, :kept] >= last.limits[:, shift:]
+    within |= data.constraints.implied | np.isinf(data.constraints.limits)
     if fleet.shared.polytope is not None:  # Any change in a total may cross one of its facets.
         within[:, :kept] &= np.isclose(use[:kept], before[shift:], rtol=1e-9, atol=1e-9)
-        within[:, :kept] &= now.shared.base[:kept] == last.base[shift:]
+        within[:, :kept] &= data.shared.base[:kept] == last.base[shift:]
     if not within[:, :stages].all():
         _, stage, row = np.argwhere(~within[:, :stages])[0]
         raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

@@ -17,14 +17,14 @@ from asyncmpc.control.opposed_inputs import with_opposed_inputs_judged
 from asyncmpc.control.readings import Reading
 from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
-from asyncmpc.local.formulation import lawful_states
+from asyncmpc.local.design.fleet import BOUND_KEYS, Fleet
+from asyncmpc.local.design.tube import with_shared_tube
+from asyncmpc.local.limits.constraints import shared_constraints
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.rows import shared_rows
+from asyncmpc.local.statement.formulation import lawful_states
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.tube import with_shared_tube
 from asyncmpc.model.arrays import Array, number
 from asyncmpc.model.base import checked, require_kind, whole_number
-from asyncmpc.model.fleet import BOUND_KEYS, Fleet
 from asyncmpc.model.forecast import Overrides, split
 from asyncmpc.model.lifting import padded
 from asyncmpc.model.methods import forecast_obstacles, require_none
@@ -140,7 +140,7 @@ def prepare(
     shared, misfit = with_shared_tube(fleet, shared_outlook(fleet.shared, *span, common))
     if timeline is not None and "peak_floor" not in common:
         shared = replace(shared, peak_floor=timeline.peak_floor_at(time)[None])
-    rows = shared_rows(fleet, time, shared, use_range)
+    rows = shared_constraints(fleet, time, shared, use_range)
     step_data = []
     for node, belief, (ahead, terms) in zip(nodes, beliefs, local, strict=True):
         if belief is not None:

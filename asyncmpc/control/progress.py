@@ -42,7 +42,7 @@ def _log(steps: Sequence[Step], stage: str) -> None:
         checked = f"check {last.check} {'passed' if last.passed else 'failed'} ({bounds})"
     LOGGER.debug(
         "step %d %s at %.3g s: %d updates, %d messages; %s",
-        steps[0].now.time,
+        steps[0].data.time,
         stage,
         steps[0].clock.now(),
         sum(step.log.updates for step in steps),

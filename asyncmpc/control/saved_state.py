@@ -18,8 +18,8 @@ from asyncmpc.control.memory import Belief, Moment
 from asyncmpc.control.node import Certified, Node
 from asyncmpc.control.timeline import PeakChange, Timeline
 from asyncmpc.errors import ModelError
-from asyncmpc.local.terms import Dynamics, Plan
-from asyncmpc.local.warm import WarmPoint
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.statement.terms import Dynamics, Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.dual.negotiation import DualStart
 from asyncmpc.protocol.groups.view import Record, View

@@ -36,7 +36,7 @@ class Step:
     def __init__(
         self,
         node: Node,
-        now: StepData,
+        data: StepData,
         clock: Clock,
         channels: tuple[Sequence[Channel], Sequence[Channel]],
         patience: float,
@@ -45,7 +45,7 @@ class Step:
         timeouts: Timeouts | None = None,
     ) -> None:
         self.node = node
-        self.now = now
+        self.data = data
         self.negotiation: Negotiation | None = None
         self.verdict: Verdict | None = None
         self.solution: Solution | None = None
@@ -69,7 +69,7 @@ class Step:
     async def run(self, on_verdict: Callable[[Verdict], object]) -> None:
         """Negotiate until there is a verdict, then repeat it until cancelled."""
         started, tries = await self._next_turn(), self._timeouts.tries if self._timeouts else 0
-        negotiation = self.negotiation = self.node.negotiation(self.now, self.log, tries)
+        negotiation = self.negotiation = self.node.negotiation(self.data, self.log, tries)
         self.clock.note_work(self.clock.now() - started)
         while True:
             try:

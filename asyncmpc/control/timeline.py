@@ -17,9 +17,9 @@ import numpy as np
 
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.shared import shared_signal
 
 
@@ -55,14 +55,14 @@ class Timeline:
                 return change.during
         return self._declared_floor
 
-    def note(self, now: StepData, total: Array | None = None) -> None:
+    def note(self, data: StepData, total: Array | None = None) -> None:
         """The step has begun, or has applied `total`. It replaces any at its time or later."""
-        self.next_time = now.time + 1
-        self.peak_changes = tuple(each for each in self.peak_changes if each.time < now.time)
-        before, during = self.peak_floor_at(now.time), now.shared.peak_floor[0]
+        self.next_time = data.time + 1
+        self.peak_changes = tuple(each for each in self.peak_changes if each.time < data.time)
+        before, during = self.peak_floor_at(data.time), data.shared.peak_floor[0]
         after = during if total is None else np.maximum(during, total)
         if (during != before).any() or (after != before).any():
-            self.peak_changes = (*self.peak_changes, PeakChange(now.time, during, after))
+            self.peak_changes = (*self.peak_changes, PeakChange(data.time, during, after))
 
 
 @contextmanager

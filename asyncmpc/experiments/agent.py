@@ -52,7 +52,7 @@ class StudyAgent:
         self.name = self._node.name
         self.fleet_size = len(study.nodes)
         self.senders, self.receivers = self._mailbox.senders, self._mailbox.receivers
-        self.price_size = len(study.step_data[index].rows)
+        self.price_size = len(study.step_data[index].constraints)
         self.rng = np.random.default_rng(study.wiring.seed(Chance.ALGORITHM, study.time, index))
 
     @cached_property
@@ -90,7 +90,7 @@ class StudyAgent:
             self._log.updates += 1
             self._log.solver_calls += solved
             responder = self._problem.responder
-            prices = responder.rows.in_user_units(response.price)
+            prices = responder.constraints.in_user_units(response.price)
             self._study.recorder.update(self.name, started, self._clock.now(), prices, solved)
             self._study.report_response(self._index, responder, response)
             await self._resume()

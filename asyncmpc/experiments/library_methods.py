@@ -21,8 +21,8 @@ class _ObservedStep(Step):
 
     def __init__(self, study: Study, index: int) -> None:
         node, channels = study.nodes[index], study.links.of(index)
-        now, pace = study.step_data[index], study.pace_of(index)
-        super().__init__(node, now, study.clock, channels, math.inf, pace, study.recorder)
+        data, pace = study.step_data[index], study.pace_of(index)
+        super().__init__(node, data, study.clock, channels, math.inf, pace, study.recorder)
         self.log = study.logs[index]
         self._study, self._index = study, index
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.control.node import Node
-from asyncmpc.local.formulation import fleet_terms
+from asyncmpc.local.limits.fleet_terms import fleet_terms
+from asyncmpc.local.limits.totals import as_plan, shared_breach, tightened, totals_of
 from asyncmpc.local.qp.response import Responder, Response
-from asyncmpc.local.relaxation import idlest_plan
+from asyncmpc.local.statement.relaxation import idlest_plan
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
-from asyncmpc.local.totals import as_plan, shared_breach, tightened, totals_of
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Tolerance
 
@@ -43,7 +43,7 @@ class Observer:
     ) -> None:
         self.optimal_cost = optimal_cost
         self._nodes, self._step_data = nodes, step_data
-        fleet, shared, rows = nodes[0].fleet, step_data[0].shared, step_data[0].rows
+        fleet, shared, rows = nodes[0].fleet, step_data[0].shared, step_data[0].constraints
         self._tolerance = Tolerance.of(fleet)
         self._responses: dict[int, tuple[Responder, Response]] = {}
         self._plans: dict[int, Plan] = {}  # The last of each agent that kept its own bounds.
@@ -87,7 +87,9 @@ class Observer:
     def assess(self) -> Assessment:
         plans = [self._last_plan(agent) for agent in range(len(self._nodes))]
         totals, _ = totals_of(self._step_data, plans)
-        own_costs = (now.terms.cost(plan) for now, plan in zip(self._step_data, plans, strict=True))
+        own_costs = (
+            data.terms.cost(plan) for data, plan in zip(self._step_data, plans, strict=True)
+        )
         cost = sum(own_costs) + self._written.cost(as_plan(totals))
         misses = (bound.misses(as_plan(totals)) * ~bound.soft for bound in self._written.bounds)
         violation = max(float(np.abs(each).max()) for each in misses)
@@ -100,12 +102,12 @@ class Observer:
 
     def _last_plan(self, agent: int) -> Plan:
         """An agent that never made one ignores the shared limits, or under `interior` idles."""
-        node, now = self._nodes[agent], self._step_data[agent]
+        node, data = self._nodes[agent], self._step_data[agent]
         if node.fleet.settings.method == "interior":
-            return self._plans.get(agent) or idlest_plan(now.terms, now.state)
+            return self._plans.get(agent) or idlest_plan(data.terms, data.state)
         if agent in self._responses:
             responder, response = self._responses[agent]
         else:
-            responder, no_price = node.begin(now)
+            responder, no_price = node.begin(data)
             response = responder.respond(no_price)
         return responder.plan(response.point)

@@ -10,8 +10,8 @@ from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.qp import response as qp
 from asyncmpc.local.qp.penalty import PenalisedResponder
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.transport.clock import Clock
 
@@ -68,9 +68,9 @@ class QuadraticProgram:
 class OwnProblem:
     """Solves as `apdg` does: by the last active set while it holds, and otherwise in a thread."""
 
-    def __init__(self, node: Node, now: StepData, clock: Clock) -> None:
-        equal_part = now.rows.bound / node.fleet.size
-        self.responder = qp.Responder(node.model, node.name, now, equal_part)
+    def __init__(self, node: Node, data: StepData, clock: Clock) -> None:
+        equal_part = data.constraints.bound / node.fleet.size
+        self.responder = qp.Responder(node.model, node.name, data, equal_part)
         self.last: qp.Response | None = None
         self._clock = clock
         self._penalised: PenalisedResponder | None = None
@@ -92,7 +92,7 @@ class OwnProblem:
 
     def read_price(self, price: object) -> Array:
         """A private copy. NaN and infinity pass, as they show that an algorithm has diverged."""
-        size = len(self.responder.rows)
+        size = len(self.responder.constraints)
         try:
             array = np.array(price)
         except ValueError:

@@ -20,8 +20,8 @@ from asyncmpc.experiments.library_methods import run_method
 from asyncmpc.experiments.observer import Assessment, Observer
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.study import Rules, Study
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, positive, require_kind
 from asyncmpc.model.forecast import Forecast
@@ -169,13 +169,13 @@ class StudyController:
                 name=name,
                 status="uncertified",
                 plan=plan,
-                cost=now.terms.cost(plan),
-                prices=last_prices.get(name, np.zeros_like(now.shared.base)),
+                cost=data.terms.cost(plan),
+                prices=last_prices.get(name, np.zeros_like(data.shared.base)),
                 method=self._name,
                 log=log,
                 group=names,
             )
-            for name, plan, now, log in zip(names, plans, study.step_data, study.logs, strict=True)
+            for name, plan, data, log in zip(names, plans, study.step_data, study.logs, strict=True)
         ]
 
 

@@ -11,13 +11,13 @@ from asyncmpc.control.preparation import longest_first_update
 from asyncmpc.experiments.observer import Observer
 from asyncmpc.experiments.result import Ending
 from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Pace, Wiring
 from asyncmpc.protocol.negotiation import Log
 from asyncmpc.results.trace import Recorder
-from asyncmpc.transport.channel import UNLIMITED, Links
+from asyncmpc.transport.channel import UNLIMITED, Channels
 from asyncmpc.transport.clock import Clock
 from asyncmpc.transport.tasks import StepTasks
 
@@ -54,7 +54,7 @@ class Study:
         self.tasks = StepTasks(clock)
         self.recorder = Recorder()
         # An algorithm may rely on every message, so only injected faults lose any.
-        self.links = Links(wiring, clock, self.time, self.recorder, capacity=UNLIMITED)
+        self.links = Channels(wiring, clock, self.time, self.recorder, capacity=UNLIMITED)
         self.logs = [Log() for _ in nodes]
         self.ending: Ending = "out of time"
         self.accurate_since = math.inf

@@ -6,21 +6,21 @@ from dataclasses import replace
 from functools import cached_property
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.formulation import lifted_terms
-from asyncmpc.local.kalman import Kalman
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.kalman import Kalman
+from asyncmpc.local.design.regulator import echoes
+from asyncmpc.local.design.riccati import spectral_radius
+from asyncmpc.local.design.terminal import ingredients, require_same_setpoint, with_ending
+from asyncmpc.local.design.tube import with_tube
 from asyncmpc.local.qp.condensed import Condensed
 from asyncmpc.local.qp.constraints import Constraints
-from asyncmpc.local.targets import with_targets
-from asyncmpc.local.terminal import ingredients, require_same_setpoint, with_ending
-from asyncmpc.local.terms import Terms
-from asyncmpc.local.tube import with_tube
+from asyncmpc.local.statement.formulation import lifted_terms
+from asyncmpc.local.statement.targets import with_targets
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import at_rest, padded, remembered_inputs
 from asyncmpc.model.outlook import Outlook, outlook
-from asyncmpc.model.regulator import echoes
-from asyncmpc.model.riccati import spectral_radius
 from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices
 
 # An open-loop plan multiplies round-off by ρ(A)^horizon. Up to here that stays below 1e-7.

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.rows import SharedRows
-from asyncmpc.local.terms import Terms
+from asyncmpc.local.limits.constraints import SharedConstraints
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.outlook import Outlook, SharedOutlook
 
 
 @dataclass(frozen=True, slots=True)
 class StepData:
-    """`shared` and `rows` are fleet configuration, and the same for every agent."""
+    """`shared` and `constraints` are fleet configuration, and the same for every agent."""
 
     agent: int
     time: int
@@ -19,5 +19,5 @@ class StepData:
     ahead: Outlook
     terms: Terms
     shared: SharedOutlook
-    rows: SharedRows
+    constraints: SharedConstraints
     shared_misfit: ModelError | None = None  # As `Terms.misfit`, for the shared limits.

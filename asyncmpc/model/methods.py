@@ -11,6 +11,8 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, is_definite, rows_from
+from asyncmpc.model.base import require_kind
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared, shared_signal
 from asyncmpc.model.subsystem import Subsystem, input_weight, signal
@@ -20,6 +22,12 @@ _SHARED_KEYS = ("soft_price", "peak_price", "weight")
 
 # A field, and what about it only `interior` can take.
 Obstacle = tuple[str, str]
+
+
+def settings_for(problem: Problem, settings: Settings) -> Settings:
+    require_kind(settings, Settings, "settings")
+    obstacles = problem_obstacles(problem.subsystems, problem.shared)
+    return with_method(settings, problem.terminal, obstacles)
 
 
 def with_method(settings: Settings, terminal: str, obstacles: Iterable[Obstacle]) -> Settings:

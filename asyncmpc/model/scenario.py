@@ -14,7 +14,7 @@ from asyncmpc.model.base import (
     Numbers,
     Positive,
 )
-from asyncmpc.model.fleet import settings_for
+from asyncmpc.model.methods import settings_for
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem, read_states
 from asyncmpc.model.settings import Settings, margins

@@ -34,9 +34,9 @@ async def second_condition_at_the_optimum(scenario: Scenario) -> Array:
     optimum = await CentralController(problem, scenario.settings).step(states)
     _, nodes = build_nodes(problem, scenario.network, scenario.settings)
     step_data = prepare(nodes, states)
-    price = step_data[0].rows.from_user_units(optimum.prices)
+    price = step_data[0].constraints.from_user_units(optimum.prices)
     pairs = zip(nodes, step_data, strict=True)
-    return np.array([price @ node.begin(now)[0].respond(price).slack for node, now in pairs])
+    return np.array([price @ node.begin(data)[0].respond(price).slack for node, data in pairs])
 
 
 def one_sided(scenario: Scenario) -> Scenario:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.errors import ModelError
-from asyncmpc.local.rows import SharedRows
+from asyncmpc.local.limits.constraints import SharedConstraints
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.subsystem import usage_matrices
@@ -57,7 +57,7 @@ def theorem_constants(scenario: Scenario) -> TheoremConstants:
     """For agents that update without pause, so that `compute_time` sets their activation times."""
     require_kind(scenario, Scenario, "scenario")
     wiring, nodes = build_nodes(scenario.problem, scenario.network, scenario.settings)
-    rows = prepare(nodes, scenario.initial_states)[0].rows
+    rows = prepare(nodes, scenario.initial_states)[0].constraints
     periods = []
     for index, node in enumerate(nodes):
         if callable(period := node.subsystem.compute_time) or not period:
@@ -102,7 +102,7 @@ def _ln_sum(*logarithms: float) -> float:
     return float(logsumexp(logarithms))
 
 
-def _dual_moduli(node: Node, rows: SharedRows) -> tuple[float, float]:
+def _dual_moduli(node: Node, rows: SharedConstraints) -> tuple[float, float]:
     """The paper's ϑⁱ and Lⁱ, which it defines on the plain inputs."""
     subsystem, model = node.subsystem, node.model.condensed
     C, D = (each / rows.scales[:, None] for each in usage_matrices(subsystem, len(rows.scales)))

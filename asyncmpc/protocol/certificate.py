@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Self
 
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 
 
 @dataclass(frozen=True, slots=True)

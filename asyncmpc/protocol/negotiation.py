@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from asyncmpc.local.terms import Plan
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Cause, Certificate, Judgement, Stall, Tolerance, Verdict

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.formulation import fleet_terms, subsystem_terms
-from asyncmpc.local.terms import Plan
-from asyncmpc.local.totals import as_plan
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.limits.fleet_terms import fleet_terms
+from asyncmpc.local.limits.totals import as_plan
+from asyncmpc.local.statement.formulation import subsystem_terms
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Forecast, split
 from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import outlook, shared_outlook

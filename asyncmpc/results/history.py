@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from asyncmpc.local.terms import Plan
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.forecast import Forecast, split
 from asyncmpc.model.outlook import outlook, shared_outlook

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, SupportsIndex, TypeVar, overload
 
 import numpy as np
 
-from asyncmpc.local.terms import Plan
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.markup import card
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.negotiation import Log

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
 
@@ -57,10 +57,10 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     )
 
 
-def step_digest(now: StepData) -> int:
+def step_digest(data: StepData) -> int:
     """Without the peak's floor, which an agent that has restarted does not know."""
-    shared = (getattr(now.shared, key) for key in SHARED_SIGNALS if key != "peak_floor")
-    return digest(*shared, now.rows.implied, now.rows.pinned)
+    shared = (getattr(data.shared, key) for key in SHARED_SIGNALS if key != "peak_floor")
+    return digest(*shared, data.constraints.implied, data.constraints.pinned)
 
 
 def link_balance(index: int, senders: Iterable[int], receivers: Iterable[int]) -> int:

@@ -148,7 +148,7 @@ class Inbox(Wakeup):
         return messages
 
 
-class Links:
+class Channels:
     """A channel for each directed link of a fleet in one process."""
 
     def __init__(

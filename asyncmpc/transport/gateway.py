@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Cause, Certificate, Released, Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message, OutOfTime, Peer
 from asyncmpc.transport import agreement, wire
@@ -47,14 +47,14 @@ class Gateway:
 
     def open(
         self,
-        now: StepData,
+        data: StepData,
         channels: Mapping[int, Channel],
         interrupt: Callable[[Exception], object],
     ) -> None:
-        digests = (*self._digests, agreement.step_digest(now))
-        self._header = wire.Header(self._fleet_id, self._own_id, now.time, digests)
+        digests = (*self._digests, agreement.step_digest(data))
+        self._header = wire.Header(self._fleet_id, self._own_id, data.time, digests)
         self._incarnations = Incarnations(self._peer.index, self._peer.size, self._balance)
-        self._p = len(now.rows)
+        self._p = len(data.constraints)
         self._listening = _Listening(channels, interrupt)
 
     def close(self, verdict: Verdict | None) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncmpc.local.kkt import Patch
+from asyncmpc.local.block.kkt import Patch
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.apdg.negotiation import Share
 from asyncmpc.protocol.apdg.step_control import StepControl

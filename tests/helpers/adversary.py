@@ -24,7 +24,7 @@ class Adversary:
     def begin(self, time):
         self.step_data = prepare(self.nodes, read_states(self.problem, self.states), time)
         pairs = zip(self.nodes, self.step_data, strict=True)
-        self.agents = [node.negotiation(now, Log()) for node, now in pairs]
+        self.agents = [node.negotiation(data, Log()) for node, data in pairs]
         self.in_flight, self.frozen, self.findings, self.sent = [], {}, [], []
         for index in range(len(self.agents)):
             self.act(index)

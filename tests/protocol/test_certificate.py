@@ -32,8 +32,8 @@ def test_mass_is_conserved_under_delay_loss_and_reordering(seed, step_size):
 
 def test_mass_is_conserved_when_trackers_start_warm():
     run = Adversary("apdg", 1, chargers(), [5, 10, 15]).run()
-    for node, now, solution in zip(run.nodes, run.step_data, run.conclude(), strict=True):
-        node.keep(now, solution)
+    for node, data, solution in zip(run.nodes, run.step_data, run.conclude(), strict=True):
+        node.keep(data, solution)
         assert solution.warm_start.loan[0].any()
     run.states = [7, 12, 16]
     run.begin(1)

@@ -17,7 +17,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
-from asyncmpc.local import rows
+from asyncmpc.local.limits import constraints
 from tests.helpers.examples import STATES, tanks, total_plan, virtual
 from tests.helpers.random_fleets import random_limits, random_network
 from tests.helpers.reference import Reference
@@ -64,7 +64,7 @@ async def test_a_measured_state_cannot_be_pinned(make):
 
 
 async def test_plans_that_break_a_limit_are_never_returned(monkeypatch):
-    monkeypatch.setattr(rows, "_ROUND_OFF", 10)  # Every limit now looks implied.
+    monkeypatch.setattr(constraints, "_ROUND_OFF", 10)  # Every limit now looks implied.
     with pytest.raises(ConvergenceError, match="break the max of shared row 0 at stage 0"):
         await virtual(fleet([CAR] * 3, max=10)).step([10] * 3)
 

@@ -32,7 +32,7 @@ def test_a_stall_is_no_reason_to_drop_the_wishes(monkeypatch):
     solve = Solver._solve
 
     def stalls_in_a_group(self, goal, *rest):
-        if goal != Goal.EXCESS and self._now.shared.max.max() == 30:
+        if goal != Goal.EXCESS and self._data.shared.max.max() == 30:
             return Stall()
         return (yield from solve(self, goal, *rest))
 

@@ -30,7 +30,7 @@ class Desk:
     """A gateway with lists for channels."""
 
     def __init__(self, run, index, step=0, **fleet_changes):
-        node, self.now = run.nodes[index], run.step_data[index]
+        node, self.data = run.nodes[index], run.step_data[index]
         self.gateway = Gateway(node.fleet.replace(**fleet_changes), node.peer)
         self.senders, self.arrived, self.interruptions = node.peer.senders, [], []
         self.open(step)
@@ -38,7 +38,7 @@ class Desk:
     def open(self, step):
         channels = dict.fromkeys(self.senders, self)
         self.gateway.open(
-            dataclasses.replace(self.now, time=step), channels, self.interruptions.append
+            dataclasses.replace(self.data, time=step), channels, self.interruptions.append
         )
 
     def arrive(self, message):

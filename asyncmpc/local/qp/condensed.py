@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.terms import Dynamics, Plan, Price, Square, Terms
+from asyncmpc.local.statement.terms import Dynamics, Plan, Price, Square, Terms
 from asyncmpc.model.arrays import Array, Indices
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import svd
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.limits.constraints import SIDES, SharedConstraints
 from asyncmpc.local.qp.condensed import Condensed
-from asyncmpc.local.rows import SIDES, SharedRows
-from asyncmpc.local.terms import Plan, Terms
+from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.model.arrays import Array, Indices
 
 # A constraint broken by less than this fraction of its `unit` is broken only by round-off.
@@ -112,7 +112,7 @@ def _normalised(rows: Inequalities) -> Inequalities:
     return Inequalities(G, rows.h * scale, rows.unit * scale, rows.ids)
 
 
-def with_pins(terms: Terms, rows: SharedRows) -> Terms:
+def with_pins(terms: Terms, rows: SharedConstraints) -> Terms:
     """Where a shared limit leaves no room, hold all that feeds it at the bound that uses least."""
     if not rows.pinned.any():
         return terms

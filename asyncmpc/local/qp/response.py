@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from asyncmpc.errors import AsyncMPCError
-from asyncmpc.local.block import block_of
-from asyncmpc.local.diagnosis import diagnose, least_use, numerical_failure
+from asyncmpc.local.block.block import block_of
+from asyncmpc.local.block.diagnosis import diagnose, least_use, numerical_failure
+from asyncmpc.local.limits.constraints import SIDES
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
 from asyncmpc.local.qp.constraints import ROUND_OFF, Constraints, with_pins
 from asyncmpc.local.qp.projection import Face, Projector
-from asyncmpc.local.relaxation import least_misses
-from asyncmpc.local.rows import SIDES
+from asyncmpc.local.statement.relaxation import least_misses
+from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan, Terms
 from asyncmpc.model.arrays import Array, Indices
 
 # Slacks are differences from the unconstrained plan's. Beyond this many limits, as after a fill
@@ -44,20 +44,20 @@ class Responder:
         self,
         local: LocalModel,
         name: str,
-        now: StepData,
+        data: StepData,
         share: Array,
         active_ids: Indices | None = None,
     ) -> None:
         """`share` is this agent's part of each shared constraint's bound."""
-        fleet, rows = local.fleet, now.rows
+        fleet, rows = local.fleet, data.constraints
         self.name = name
-        self.rows, self._share = rows, share
-        self._model = model = local.condensed_for(now.terms)
+        self.constraints, self._share = rows, share
+        self._model = model = local.condensed_for(data.terms)
         self._most_drift = 1e-5 * fleet.margin / fleet.size
-        self._state, self._terms = now.state, with_pins(now.terms, rows)
-        self._centre = model.unconstrained(now.state, now.terms)
-        self._constraints, self._unpinned = local.constraints_for(model, self._terms), now.terms
-        if (reduced := self._constraints.reduced(self._centre)) is None:
+        self._state, self._terms = data.state, with_pins(data.terms, rows)
+        self._centre = model.unconstrained(data.state, data.terms)
+        self._local, self._unpinned = local.constraints_for(model, self._terms), data.terms
+        if (reduced := self._local.reduced(self._centre)) is None:
             raise self.diagnosis()
         polytope, self._origin, self._basis = reduced
 
@@ -67,7 +67,7 @@ class Responder:
         self.base_slack: Array = self._slack_of(self._centre) - usage @ self._origin
         if not np.abs(self.base_slack).max(initial=0.0) < _MOST_SLACK:
             raise numerical_failure(name)
-        self.base_cost = float(sum(term.costs(self._centre).sum() for term in now.terms.costs))
+        self.base_cost = float(sum(term.costs(self._centre).sum() for term in data.terms.costs))
         self.base_cost += float(self._origin @ self._origin) / 2
         # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
         self.H = self._usage = usage
@@ -129,8 +129,8 @@ class Responder:
 
     def most_slack(self, direction: Array) -> float:
         """An upper bound on `directionᵀslack` over all locally feasible plans."""
-        block = block_of(self._terms, self._state, self.rows.scales)
-        least = least_use(block, self.rows.in_user_units(direction))
+        block = block_of(self._terms, self._state, self.constraints.scales)
+        least = least_use(block, self.constraints.in_user_units(direction))
         return float(direction @ self._share) - least if least < np.inf else np.inf
 
     def rough_plan(self, point: Array) -> Plan:
@@ -170,11 +170,11 @@ class Responder:
 
     def pinned_prices(self, response: Response) -> Array:
         """What a unit of each pinned limit would save this agent, by stage and row."""
-        pinned, prices = self.rows.pinned, np.zeros(self.rows.pinned.shape[1:])
+        pinned, prices = self.constraints.pinned, np.zeros(self.constraints.pinned.shape[1:])
         if not pinned.any() or self._basis is None:
             return prices
         gradient = self._origin + self._basis @ response.point + response.price @ self._usage
-        pulls, first = self._constraints.pulls(gradient, self.active_ids(response)), 0
+        pulls, first = self._local.pulls(gradient, self.active_ids(response)), 0
         for box, usage in zip(
             self._unpinned.bounds, (self._terms.use.D, self._terms.use.C), strict=False
         ):
@@ -188,7 +188,7 @@ class Responder:
         return prices
 
     def _slack_of(self, plan: Plan) -> Array:
-        return self._share - self._factors * self._terms.use.of(plan).ravel()[self.rows.cell]
+        return self._share - self._factors * self._terms.use.of(plan).ravel()[self.constraints.cell]
 
     def active_ids(self, response: Response) -> Indices:
         return self.projector.polytope.ids[response.face.rows]

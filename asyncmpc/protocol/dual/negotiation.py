@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from asyncmpc.errors import ConvergenceError
-from asyncmpc.local.diagnosis import naming_breakdowns
+from asyncmpc.local.block.diagnosis import naming_breakdowns
 from asyncmpc.local.qp.response import Responder, Response
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
@@ -50,7 +50,7 @@ class Gossip(Generic[Body]):
 @dataclass(frozen=True, slots=True, eq=False)
 class DualStart:
     active_ids: Indices
-    loan: Array | None  # As `SharedRows.tabulated` gives it.
+    loan: Array | None  # As `SharedConstraints.tabulated` gives it.
 
 
 class DualNegotiation(MethodNegotiation, Generic[Body]):
@@ -94,7 +94,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
 
     @property
     def prices(self) -> Array:
-        return self.responder.rows.in_user_units(self._price)
+        return self.responder.constraints.in_user_units(self._price)
 
     def variables(self) -> dict[str, Any]:
         return {"lambda": self._price.copy()} if self.updates else {}
@@ -140,7 +140,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         assert isinstance(self.verdict, Certificate)
         assert frozen is not None
         loan = self.loan()
-        table = None if loan is None else responder.rows.tabulated(loan)
+        table = None if loan is None else responder.constraints.tabulated(loan)
         start = DualStart(responder.active_ids(frozen), table)
         with naming_breakdowns(responder.name):
             prices = self.verdict.prices + responder.pinned_prices(frozen)
@@ -197,10 +197,10 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         if (distance := findings.distance(self.peer.tolerance)) < self._record[0] / 2:
             self._record = distance, findings.check
         binding = (findings.price > 0) | (findings.most_slack < 0)
-        if passed and self.may_stall and (binding & self.responder.rows.delicate).any():
+        if passed and self.may_stall and (binding & self.responder.constraints.delicate).any():
             self.adopt(Stall(blames_margins=True))
         elif passed:
-            prices = self.responder.rows.in_user_units(findings.price)
+            prices = self.responder.constraints.in_user_units(findings.price)
             self.adopt(Certificate(findings.check, max(findings.gap_bound, 0.0), prices))
         elif self._looks_infeasible(findings):
             self._hold(Inquiry.about(findings, self.peer.size))
@@ -214,10 +214,12 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         return bool(violations[-1] > max(self.peer.tolerance.margin / 2, 0.8 * max(violations)))
 
     def _hold(self, inquiry: Inquiry) -> None:
-        outcome = inquiry.concluded(self.peer.tolerance.margin, self.responder.rows.tightening)
+        outcome = inquiry.concluded(
+            self.peer.tolerance.margin, self.responder.constraints.tightening
+        )
         if isinstance(outcome, Inquiry):
             self._inquiry = outcome
         elif isinstance(outcome, Stall):
             self.adopt(outcome)
         else:
-            self.adopt(Refutation(self.responder.rows.in_user_units(outcome)))
+            self.adopt(Refutation(self.responder.constraints.in_user_units(outcome)))

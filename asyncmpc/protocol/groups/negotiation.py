@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from asyncmpc.local.shares import Split
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate, Released, Verdict
 from asyncmpc.protocol.groups.allowance import Allowance
+from asyncmpc.protocol.groups.split import Split
 from asyncmpc.protocol.groups.view import Record, View
 from asyncmpc.protocol.interior.trees import Trees
 from asyncmpc.protocol.negotiation import Log, Message, Negotiation, Peer, Solution, Work, Wrapper
@@ -173,8 +173,8 @@ class Grouping(Wrapper):
             use = certificate.totals - self.part.shared.base
             if not split.is_within(use, room):
                 return True
-        upper, lower = room[: 2 * len(self.part.rows.scales)].reshape(2, -1)
-        crossed = bool((upper + lower < -1e-9 * self.part.rows.scales).any())
+        upper, lower = room[: 2 * len(self.part.constraints.scales)].reshape(2, -1)
+        crossed = bool((upper + lower < -1e-9 * self.part.constraints.scales).any())
         return crossed or (split.has_unshared_duty and not self.is_whole)
 
     @property
@@ -197,7 +197,7 @@ class Grouping(Wrapper):
 
     def _wrapped(self, content: Message | None, greet: bool, waiting: bool) -> Message:
         view = self.view if greet or self.view is not self._first_view else None
-        sizes = len(self.group.members), len(self.part.rows)
+        sizes = len(self.group.members), len(self.part.constraints)
         envelope = Envelope(self.group.tag, waiting, view, self.allowance.heard, *sizes, content)
         return Message(self.peer.index, envelope)
 

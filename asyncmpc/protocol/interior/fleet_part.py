@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from asyncmpc.local.block import block_of
-from asyncmpc.local.kkt import Patch, StagewiseKkt
-from asyncmpc.local.terms import Plan, Terms
-from asyncmpc.local.totals import as_plan
-from asyncmpc.local.warm import WarmPoint
+from asyncmpc.local.block.block import block_of
+from asyncmpc.local.block.kkt import Patch, StagewiseKkt
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.limits.totals import as_plan
+from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.part import Part
 from asyncmpc.protocol.interior.sweep import summed

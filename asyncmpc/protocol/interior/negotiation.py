@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement
 from asyncmpc.protocol.interior.mehrotra import Sweeps
 from asyncmpc.protocol.interior.part import AgentPart
@@ -49,7 +49,7 @@ class Interior(MethodNegotiation):
         peer: Peer,
         log: Log,
         fleet: Fleet,
-        now: StepData,
+        data: StepData,
         trees: Trees | None,
         start: InteriorStart,
         *,
@@ -66,9 +66,9 @@ class Interior(MethodNegotiation):
         self._reporters: Sequence[int] = ()
         self._down: list[int] = []  # The receivers that follow this agent, by position.
         self._up: list[int] = []
-        self.part = AgentPart(fleet, now, start.own)
+        self.part = AgentPart(fleet, data, start.own)
         self._sweeps: Sweeps[Ending]
-        self._solver = Solver(fleet, now, peer.tolerance, self._judged, warm=start.common)
+        self._solver = Solver(fleet, data, peer.tolerance, self._judged, warm=start.common)
         self._keeps_start = fleet.settings.warm_start
         self._blames_margins, self._unannounced = blames_margins, announces
         self._sweep = 0

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.block import Block, block_of
-from asyncmpc.local.diagnosis import diagnose, least_use
-from asyncmpc.local.iterate import Iterate, Point
-from asyncmpc.local.kkt import BandedKkt, Kkt
-from asyncmpc.local.relaxation import least_misses, widened, without
+from asyncmpc.local.block.block import Block, block_of
+from asyncmpc.local.block.diagnosis import diagnose, least_use
+from asyncmpc.local.block.iterate import Iterate, Point
+from asyncmpc.local.block.kkt import BandedKkt, Kkt
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.statement.relaxation import least_misses, widened, without
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Plan
-from asyncmpc.local.warm import WarmPoint
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.interior.sweep import FACTORING, NOTHING, Goal, Order, Report, Task
 
 # Stands for infinity in a report, which must be finite to be sent.
@@ -94,16 +94,16 @@ class Part:
 
 
 class AgentPart(Part):
-    def __init__(self, fleet: Fleet, now: StepData, warm: WarmPoint | None = None) -> None:
+    def __init__(self, fleet: Fleet, data: StepData, warm: WarmPoint | None = None) -> None:
         self.warm = warm
         self.plans: list[Plan] = []  # One per check.
         self._gives_way = fleet.settings.on_failure == "continue"
         self.factorisations = 0
-        self._name, self._index, self._now = fleet.names[now.agent], now.agent, now
+        self._name, self._index, self._data = fleet.names[data.agent], data.agent, data
 
     @property
     def prices(self) -> Array:
-        shape = self._now.shared.base.shape
+        shape = self._data.shared.base.shape
         return self.iterate.point.price.reshape(shape) if self.factorisations else np.zeros(shape)
 
     def current_plan(self) -> Plan | None:
@@ -114,23 +114,23 @@ class AgentPart(Part):
         """Whether answering would hold up the event loop for a millisecond or so."""
         if order.task in FACTORING:
             return self.iterate.kkt.work > 2e5
-        return order.task == Task.INQUIRE or self._now.terms.dynamics.B.size > 2000
+        return order.task == Task.INQUIRE or self._data.terms.dynamics.B.size > 2000
 
     def answer(self, order: Order) -> Report:
         self.factorisations += order.task in FACTORING
         return super().answer(order)
 
     def begin(self, row_sizes: Array, goal: float, nearest_check: float) -> Report:
-        terms = without(self._now.terms, "terminal") if goal != Goal.COST else self._now.terms
+        terms = without(self._data.terms, "terminal") if goal != Goal.COST else self._data.terms
         if goal == Goal.MISSES:
-            terms = least_misses(terms, "target")
+            terms = least_misses(terms, "wish")
         elif goal == Goal.EXCESS:
-            terms = least_misses(without(terms, "target"), None)
+            terms = least_misses(without(terms, "wish"), None)
         elif goal == Goal.COST_WITHIN_MISSES:
-            terms = widened(terms, "target", self.plans[int(nearest_check) - 1])
-        block = block_of(terms, self._now.state, row_sizes)
+            terms = widened(terms, "wish", self.plans[int(nearest_check) - 1])
+        block = block_of(terms, self._data.state, row_sizes)
         report = self._adopt(block, BandedKkt(block))
-        lows = np.concatenate([report.lows, -self._now.shared.peak_floor[0]])
+        lows = np.concatenate([report.lows, -self._data.shared.peak_floor[0]])
         return Report(report.cells, report.sums, lows)
 
     def check(self, _: Array, keep: float, cost_size: float) -> Report:
@@ -138,7 +138,9 @@ class AgentPart(Part):
         terms = self.iterate.block.terms
         self.plans.append(plan := self.iterate.plan(self.iterate.kept, cost_size))
         broken = terms.breach(plan) is not None
-        gave_way = broken if terms is self._now.terms else self._now.terms.breach(plan) is not None
+        gave_way = (
+            broken if terms is self._data.terms else self._data.terms.breach(plan) is not None
+        )
         bound = max(self.iterate.dual_bound(cost_size), -HUGE)
         return Report(
             np.array([terms.use.of(plan).ravel(), terms.use.magnitude(plan).ravel()]),
@@ -149,7 +151,7 @@ class AgentPart(Part):
     def inquire(self, direction: Array) -> Report:
         least = least_use(self.iterate.block, direction)
         if least == np.inf and not self._gives_way:
-            raise diagnose(self._now.terms, self._now.state, self._name)
+            raise diagnose(self._data.terms, self._data.state, self._name)
         least = min(max(least, -HUGE), HUGE)
         return Report(NOTHING, np.array([least, abs(least)]), NOTHING)
 

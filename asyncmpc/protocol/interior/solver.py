@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from asyncmpc.local.formulation import fleet_terms
-from asyncmpc.local.relaxation import least_misses, widened
+from asyncmpc.local.block.units import STAND_IN
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.limits.fleet_terms import fleet_terms
+from asyncmpc.local.limits.totals import as_plan, shared_breach, tightened
+from asyncmpc.local.statement.relaxation import least_misses, widened
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Terms
-from asyncmpc.local.totals import as_plan, shared_breach, tightened
-from asyncmpc.local.units import STAND_IN
-from asyncmpc.local.warm import WarmPoint
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall, Tolerance
 from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.mehrotra import Mehrotra, Status, Sweeps
@@ -39,7 +39,7 @@ class Solver:
     def __init__(
         self,
         fleet: Fleet,
-        now: StepData,
+        data: StepData,
         tolerance: Tolerance,
         on_check: Callable[[Judgement], object],
         polish: float = _FINE,
@@ -47,12 +47,12 @@ class Solver:
     ) -> None:
         """`warm` is the fleet's own part of an earlier solution. With it, all parts resume."""
         self.work = 0  # Roughly the operations in the root's own part of an iteration.
-        self._fleet, self._now, self._tolerance, self._on_check = fleet, now, tolerance, on_check
+        self._fleet, self._data, self._tolerance, self._on_check = fleet, data, tolerance, on_check
         self._checks, self._polish, self._warm = 0, polish, warm
 
     def run(self, *, margins: bool = True) -> Sweeps[Ending]:
         """Margins are given up if they are in the way."""
-        rows = self._now.rows
+        rows = self._data.constraints
         inset = rows.inset * (margins and not rows.spoiled and not rows.delicate.any())
         ending = yield from self._solve(Goal.COST, partial(tightened, inset=inset))
         if inset.any() and not isinstance(ending, Certificate):
@@ -93,7 +93,7 @@ class Solver:
         self, goal: Goal, changed: Callable[[Terms], Terms] = replace, nearest_check: int = 0
     ) -> Sweeps[Ending]:
         """`changed` turns the fleet's own terms as written into those to be solved."""
-        shared = self._now.shared
+        shared = self._data.shared
         sizes = np.abs(
             [shared.min - shared.base, shared.max - shared.base, shared.base, shared.ref]
         )
@@ -231,10 +231,10 @@ def _with_soft_limits(terms: Terms) -> Terms:
 
 
 def solve_directly(
-    fleet: Fleet, now: StepData, tolerance: Tolerance, parts: Sequence[AgentPart]
+    fleet: Fleet, data: StepData, tolerance: Tolerance, parts: Sequence[AgentPart]
 ) -> Ending:
     """With every part at hand, a sweep is a loop, and more digits cost next to nothing."""
-    sweeps = Solver(fleet, now, tolerance, lambda _: None, polish=1e-12).run()
+    sweeps = Solver(fleet, data, tolerance, lambda _: None, polish=1e-12).run()
     order = next(sweeps)
     try:
         while True:

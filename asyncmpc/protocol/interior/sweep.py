@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from asyncmpc.local.kkt import Patch
+from asyncmpc.local.block.kkt import Patch
 from asyncmpc.model.arrays import Array, read_only
 
 NOTHING = read_only([])

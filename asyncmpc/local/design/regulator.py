@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.design.riccati import lqr, spectral_radius
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import last_input, lifted_matrices, padded, padded_weight
-from asyncmpc.model.riccati import lqr, spectral_radius
 from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
 
 

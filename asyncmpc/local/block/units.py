@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.terms import Plan, Price, Quantity, Square, Terms
+from asyncmpc.local.statement.terms import Plan, Price, Quantity, Square, Terms
 from asyncmpc.model.arrays import Array
 
 # A bound this far away stands in for none, and says nothing about size.

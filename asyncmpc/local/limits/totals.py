@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from asyncmpc.local.statement.terms import Breach, Plan, Terms
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.terms import Breach, Plan, Terms
 from asyncmpc.model.arrays import Array
 
 # Of the limit plus all that was added up to reach the total.
@@ -22,9 +22,9 @@ def totals_of(step_data: Sequence[StepData], plans: Sequence[Plan]) -> tuple[Arr
     """The totals by stage and row, and what they would be if nothing cancelled."""
     totals = step_data[0].shared.base.copy()
     magnitudes = np.abs(totals)
-    for now, plan in zip(step_data, plans, strict=True):
-        totals += now.terms.use.of(plan)
-        magnitudes += now.terms.use.magnitude(plan)
+    for data, plan in zip(step_data, plans, strict=True):
+        totals += data.terms.use.of(plan)
+        magnitudes += data.terms.use.magnitude(plan)
     return totals, magnitudes
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.design.regulator import use_spread
 from asyncmpc.model import arrays, sizes
 from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.base import (
@@ -19,7 +20,7 @@ from asyncmpc.model.base import (
     Whole,
     require_kind,
 )
-from asyncmpc.model.methods import problem_obstacles, shared_obstacles, with_method
+from asyncmpc.model.methods import settings_for, shared_obstacles, with_method
 from asyncmpc.model.outlook import outlook, usage_range
 from asyncmpc.model.problem import (
     Problem,
@@ -28,7 +29,6 @@ from asyncmpc.model.problem import (
     require_distinct,
     require_memory,
 )
-from asyncmpc.model.regulator import use_spread
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.shared import Shared, row_scales
 from asyncmpc.model.subsystem import Subsystem, signal, usage_matrices
@@ -166,12 +166,6 @@ class Fleet(Model):
         return f"Fleet({counted(self.size, 'agent')}, horizon={self.horizon}, {self.shared})"
 
     __str__ = __repr__
-
-
-def settings_for(problem: Problem, settings: Settings) -> Settings:
-    require_kind(settings, Settings, "settings")
-    obstacles = problem_obstacles(problem.subsystems, problem.shared)
-    return with_method(settings, problem.terminal, obstacles)
 
 
 def fed_rows(subsystem: Subsystem, rows: int) -> Mask:

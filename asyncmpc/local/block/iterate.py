@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.block import Block
-from asyncmpc.local.kkt import Kkt
-from asyncmpc.local.terms import Plan
-from asyncmpc.local.units import STAND_IN
+from asyncmpc.local.block.block import Block
+from asyncmpc.local.block.kkt import Kkt
+from asyncmpc.local.block.units import STAND_IN
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array, Indices
 
 # Regularisation, relative to the barrier's own terms. It bends the direction, not the residuals.

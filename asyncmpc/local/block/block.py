@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncmpc.local.terms import Bound, Peak, Plan, Price, Quantity, Square, Terms
-from asyncmpc.local.units import natural_units
+from asyncmpc.local.block.units import natural_units
+from asyncmpc.local.statement.terms import Bound, Peak, Plan, Price, Quantity, Square, Terms
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 # Columns of the builder's table of variables.

@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
-from asyncmpc.local.block import Block, block_of
-from asyncmpc.local.terms import Terms
-from asyncmpc.local.units import STAND_IN
+from asyncmpc.local.block.block import Block, block_of
+from asyncmpc.local.block.units import STAND_IN
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
 
 _OPTIMAL, _INFEASIBLE = 0, 2
-_RANKS = ("firm", "law", "target", "terminal")
+_RANKS = ("firm", "law", "wish", "terminal")
 
 
 def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
@@ -90,10 +90,10 @@ def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
     advice = {
         "firm": "its input constraints contradict each other; widen them",
         "law": "that is a law, so give the inputs more room to keep it",
-        "target": "widen the bounds",
+        "wish": "widen the bounds",
         "terminal": 'use a longer horizon, or terminal="cost"',
     }[bound.rank]
-    if bound.rank == "target" and constraint.startswith(("x_m", "y_m")):
+    if bound.rank == "wish" and constraint.startswith(("x_m", "y_m")):
         prefix = "y_" if constraint[0] == "y" else ""
         advice += f", or make them soft with {prefix}soft_price or {prefix}soft_weight"
     goal = "reach its terminal set by" if bound.rank == "terminal" else f"meet {constraint} at"

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.terms import Quantity, Terms
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.regulator import box_too_large, spread
+from asyncmpc.local.statement.terms import Quantity, Terms
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.outlook import SharedOutlook
-from asyncmpc.model.regulator import box_too_large, spread
 
 
 def under_feedback(quantity: Quantity, K: Array) -> Array:

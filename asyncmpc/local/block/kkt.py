@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from asyncmpc.local.block import Block
+from asyncmpc.local.block.block import Block
 from asyncmpc.model.arrays import Array, Indices
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asyncmpc.local.formulation import measured_rows
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.limits.fleet_terms import measured_rows
 from asyncmpc.model.arrays import Array, Indices, Mask, rows_from
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.outlook import SharedOutlook
 
 # Arrays of shape (2, horizon, rows) hold the `max` side first. Times this, both read "at most".
@@ -17,7 +17,7 @@ _MOST_TIGHTENING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class SharedRows:
+class SharedConstraints:
     """The p constraints `sign · total_use[cell] <= bound`, where a cell is a (stage, row).
 
     Everything is in units of the row's scale.
@@ -65,13 +65,13 @@ class SharedRows:
         return table[:, (self.sign < 0).astype(np.intp), source]
 
 
-def shared_rows(
+def shared_constraints(
     fleet: Fleet,
     time: int,
     ahead: SharedOutlook,
     use_range: tuple[Array, Array] | None = None,
     fraction: Array | float = 1.0,
-) -> SharedRows:
+) -> SharedConstraints:
     """The constraints of the step at `time`. `use_range` replaces the fleet's declared one.
 
     A part of the fleet has its `fraction` of each row's scale.
@@ -104,7 +104,7 @@ def shared_rows(
         & (floor <= limits + noise),
     }
     side, stage, row = np.nonzero(kept)
-    return SharedRows(
+    return SharedConstraints(
         cell=stage * fleet.shared.rows + row,
         sign=SIDES.ravel()[side],
         bound=(limits - tightening)[kept],

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag, null_space, solve_discrete_are
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.design.riccati import hidden_mode
 from asyncmpc.model.arrays import Array, Indices
-from asyncmpc.model.riccati import hidden_mode
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 

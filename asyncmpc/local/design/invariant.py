@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.design.riccati import spectral_radius
 from asyncmpc.local.lp import largest, least_widening
 from asyncmpc.model.arrays import Array, read_only
-from asyncmpc.model.riccati import spectral_radius
 
 MOST_FACETS = 600
 _SLACK = 1e-9

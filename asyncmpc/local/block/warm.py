@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from asyncmpc.local.block import Block
-from asyncmpc.local.iterate import Point
+from asyncmpc.local.block.block import Block
+from asyncmpc.local.block.iterate import Point
 from asyncmpc.model.arrays import Array, Indices, rows_from
 
 # In a variable's own unit. Each solve pushes one that is free to grow, such as power bought and

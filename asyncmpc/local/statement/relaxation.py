@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.terms import Bound, Plan, Rank, Terms
+from asyncmpc.local.statement.terms import Bound, Plan, Rank, Terms
 from asyncmpc.model.arrays import Array
 
 
@@ -63,7 +63,7 @@ def idlest_plan(terms: Terms, state: Array) -> Plan:
 
 def shortfall(terms: Terms, plan: Plan) -> float:
     """The most by which a plan misses a hard state or output bound."""
-    targets = (bound for bound in terms.bounds if bound.rank == "target")
+    targets = (bound for bound in terms.bounds if bound.rank == "wish")
     return max(float(np.abs(bound.breaches(plan)).max()) for bound in targets)
 
 

@@ -13,7 +13,7 @@ from asyncmpc.model.arrays import Array, Indices, Mask
 
 # What gives way when no plan exists: first a terminal set, and then a target, which is a wish about
 # states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
-Rank = Literal["firm", "law", "target", "terminal"]
+Rank = Literal["firm", "law", "wish", "terminal"]
 
 # A bound missed by less than this fraction of its size is missed only by round-off.
 _TOLERANCE = 5e-7

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.formulation import fleet_terms, measured_entries
-from asyncmpc.local.rows import SIDES, shared_rows
+from asyncmpc.local.design.fleet import Fleet, fed_rows
+from asyncmpc.local.limits.constraints import SIDES, shared_constraints
+from asyncmpc.local.limits.fleet_terms import fleet_terms, measured_entries
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.fleet import Fleet, fed_rows
 from asyncmpc.model.subsystem import Subsystem
 
 
@@ -27,23 +27,23 @@ class Split:
     There is one side for each max, min and facet. It is at stage 0, or at 1 if only states feed it.
     """
 
-    def __init__(self, fleet: Fleet, now: StepData) -> None:
-        self._fleet, self._now = fleet, now
+    def __init__(self, fleet: Fleet, data: StepData) -> None:
+        self._fleet, self._data = fleet, data
         rows, polytope = fleet.shared.rows, fleet.shared.polytope
         self._G = np.zeros((0, rows)) if polytope is None else polytope.G
         self.sides: Array = np.vstack([np.eye(rows), -np.eye(rows), self._G])
         self._totals = (
             np.full(rows, fleet.size) if fleet.total_shares is None else fleet.total_shares
         )
-        _, limits, *faces = fleet_terms(fleet, now.shared).bounds
-        measured = (measured_entries(each, fleet, now.shared) for each in (limits, limits, *faces))
+        _, limits, *faces = fleet_terms(fleet, data.shared).bounds
+        measured = (measured_entries(each, fleet, data.shared) for each in (limits, limits, *faces))
         self._stages = np.minimum(np.concatenate(list(measured)), fleet.horizon - 1)
         # Input bounds never give way, so nobody can break what they imply. State bounds may.
-        self._implied = now.rows.implied & ~np.isin(np.arange(rows), fleet.state_rows)
+        self._implied = data.constraints.implied & ~np.isin(np.arange(rows), fleet.state_rows)
         hard = np.where(limits.soft | self._implied, np.inf, [limits.upper, -limits.lower])
         bounds = np.hstack([*hard, *(each.upper for each in faces)])
         self._places = self._stages, np.arange(len(self.sides))
-        self.room: Array = bounds[self._places] - self.taken_by(now.shared.base)
+        self.room: Array = bounds[self._places] - self.taken_by(data.shared.base)
 
     @property
     def has_unshared_duty(self) -> bool:
@@ -68,11 +68,11 @@ class Split:
 
     def part_for(self, shares: Array | None, released: Array | None) -> StepData:
         """The step for those who hold `shares` (None for all), less what they have `released`."""
-        now, rows = self._now, len(self._totals)
+        data, rows = self._data, len(self._totals)
         if shares is None and released is None:
-            return now
+            return data
         fractions = np.ones(len(self.room)) if shares is None else self.fractions(shares)
-        ahead, fraction = now.shared, fractions[:rows]
+        ahead, fraction = data.shared, fractions[:rows]
         base, beyond = fraction * ahead.base, ahead.facets - ahead.base @ self._G.T
         upper, lower = _scaled(ahead.max, fraction), _scaled(ahead.min, fraction)
         facets = _scaled(beyond, fractions[2 * rows :]) + base @ self._G.T
@@ -100,7 +100,9 @@ class Split:
         most, least = np.where(self._implied, [upper - base, lower - base], SIDES * np.inf)
         scale = np.where(fraction > 0, fraction, 1.0)
         return replace(
-            now, shared=ahead, rows=shared_rows(self._fleet, now.time, ahead, (least, most), scale)
+            data,
+            shared=ahead,
+            constraints=shared_constraints(self._fleet, data.time, ahead, (least, most), scale),
         )
 
 

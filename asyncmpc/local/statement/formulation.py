@@ -7,9 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from asyncmpc.local.terms import Bound, Dynamics, Peak, Price, Quantity, Rank, Square, Terms
+from asyncmpc.local.statement.terms import (
+    Bound,
+    Dynamics,
+    Peak,
+    Price,
+    Quantity,
+    Rank,
+    Square,
+    Terms,
+)
 from asyncmpc.model.arrays import Array, Mask, read_only
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.lifting import (
     last_input,
     lifted_matrices,
@@ -17,7 +25,7 @@ from asyncmpc.model.lifting import (
     padded,
     remembered_inputs,
 )
-from asyncmpc.model.outlook import Outlook, SharedOutlook
+from asyncmpc.model.outlook import Outlook
 from asyncmpc.model.subsystem import Subsystem, law_entries, output_matrices, usage_matrices
 
 
@@ -25,7 +33,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
     """All but what the end of the horizon adds; see `terminal.with_ending`."""
     horizon, n, m = len(ahead.u_ref), subsystem.state_size, subsystem.input_size
     moves, outcomes, end = slice(0, horizon), slice(1, horizon + 1), slice(horizon, horizon + 1)
-    u, x = Quantity(moves, D=_eye(m), plain=True), Quantity(outcomes, C=_eye(n), plain=True)
+    u, x = Quantity(moves, D=identity(m), plain=True), Quantity(outcomes, C=identity(n), plain=True)
 
     costs: list[Square | Price | Peak] = [
         *weighted("Q", Quantity(moves, C=x.C, plain=True), subsystem.Q, ahead.x_ref[moves]),
@@ -39,7 +47,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
     softness = ahead.soft_price[outcomes], subsystem.soft_weight or 0.0
     bounds = [
         Bound("u_{side}[{entry}]", u, ahead.u_min, ahead.u_max, "firm"),
-        Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "target", *softness),
+        Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "wish", *softness),
     ]
     if (lawful := lawful_states(subsystem, ahead)) is not None:
         bounds.append(Bound("x_{side}[{entry}]", x, lawful[0][1:], lawful[1][1:], "law"))
@@ -49,7 +57,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         )
     if (polytope := subsystem.x_polytope) is not None:
         faces = Quantity(outcomes, C=polytope.G)
-        wish = facets("x_polytope[{entry}]", faces, polytope.h, "target")
+        wish = facets("x_polytope[{entry}]", faces, polytope.h, "wish")
         is_law = law_entries(subsystem)["x_polytope"]
         bounds += _parted(wish, is_law, is_law) if is_law.any() else [wish]
 
@@ -59,7 +67,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
             costs.append(Square("y_weight", y, weight, ahead.y_ref[at]))
         stiffness = 0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries]
         box, softness_y = (ahead.y_min[at], ahead.y_max[at]), (ahead.y_soft_price[at], stiffness)
-        wish = Bound("y_{side}[{entry}]", y, *box, "target", *softness_y, tuple(entries))
+        wish = Bound("y_{side}[{entry}]", y, *box, "wish", *softness_y, tuple(entries))
         laws = law_entries(subsystem)
         below, above = laws["y_min"][entries], laws["y_max"][entries]
         inputs_only = ~output_matrices(subsystem)[0][entries].any(axis=1)
@@ -110,7 +118,7 @@ def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Term
     costs, bounds = (
         [_lifted(subsystem, term) for term in each] for each in (terms.costs, terms.bounds)
     )
-    change = Quantity(terms.use.stages, -last_input(subsystem), _eye(subsystem.input_size))
+    change = Quantity(terms.use.stages, -last_input(subsystem), identity(subsystem.input_size))
     still = np.zeros_like(ahead.u_ref)
     if subsystem.du_weight is not None:
         costs += weighted("du_weight", change, subsystem.du_weight, still)
@@ -123,7 +131,7 @@ def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Term
 def _on_lifted(subsystem: Subsystem, quantity: Quantity) -> Quantity:
     if quantity.C is None:
         return quantity
-    C = _eye(lifted_size(subsystem)) if quantity.plain else padded(subsystem, quantity.C)
+    C = identity(lifted_size(subsystem)) if quantity.plain else padded(subsystem, quantity.C)
     return replace(quantity, C=C)
 
 
@@ -136,46 +144,6 @@ def _lifted(subsystem: Subsystem, term: Any) -> Any:
             if isinstance(values := getattr(term, key, None), np.ndarray):
                 changes[key] = padded(subsystem, values, neutral.get(key, 0.0))
     return replace(term, **changes)
-
-
-def fleet_terms(fleet: Fleet, ahead: SharedOutlook) -> Terms:
-    """The fleet's own problem. Its inputs are the totals, base included, and it has no states."""
-    horizon, rows = ahead.max.shape
-    stages, free = slice(0, horizon), np.full((horizon, rows), np.inf)
-    total = Quantity(stages, D=_eye(rows), plain=True)
-    costs: list[Square | Price | Peak] = []
-    if ahead.weight.any():
-        costs.append(Square("weight", total, ahead.weight, ahead.ref))
-    if ahead.peak_price[0].any():
-        costs.append(Peak("peak_price", total, ahead.peak_price[0], ahead.peak_floor[0]))
-
-    limits = Quantity(stages, D=total.D)
-    name = "the {side} of shared row {entry}"
-    bounds = [Bound(name, limits, ahead.min.copy(), ahead.max.copy(), "firm", ahead.soft_price)]
-    if (polytope := fleet.shared.polytope) is not None:
-        name = "facet {entry} of the shared polytope"
-        bounds.append(facets(name, Quantity(stages, D=polytope.G), ahead.facets, "firm"))
-    for bound in bounds:  # No plan can change what the measured states alone use now.
-        if (measured := measured_entries(bound, fleet, ahead)).any():
-            measured &= ~bound.soft[0]
-            bound.lower[0, measured], bound.upper[0, measured] = -np.inf, np.inf
-
-    dynamics = Dynamics(np.zeros((horizon, 0, 0)), np.zeros((horizon, 0, rows)), free[:, :0])
-    box = Bound("total", total, -free, free, "firm")
-    return Terms(dynamics, tuple(costs), (box, *bounds), Quantity(stages, D=-_eye(rows)))
-
-
-def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
-    """The rows whose total at stage 0 is a measurement, to which no limit can apply."""
-    measured = ahead.base[0] == 0
-    measured[list(fleet.state_rows)] = True
-    measured[list(fleet.input_rows or ())] = False
-    return np.asarray(measured)
-
-
-def measured_entries(bound: Bound, fleet: Fleet, ahead: SharedOutlook) -> Mask:
-    """The entries of one of the fleet's bounds that weigh measured rows alone."""
-    return np.asarray(~bound.quantity.on_inputs[:, ~measured_rows(fleet, ahead)].any(axis=1))
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:
@@ -217,5 +185,5 @@ def _principal_axes(size: int, packed: bytes) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=64)
-def _eye(size: int) -> Array:
+def identity(size: int) -> Array:
     return read_only(np.eye(size))

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.formulation import facets, lifted_terms, weighted
-from asyncmpc.local.invariant import invariant_set
-from asyncmpc.local.terms import Bound, Plan, Quantity, Square, Terms
-from asyncmpc.local.tube import under_feedback
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.invariant import invariant_set
+from asyncmpc.local.design.regulator import box_too_large, echoes, regulator, spread
+from asyncmpc.local.design.tube import under_feedback
+from asyncmpc.local.statement.formulation import facets, lifted_terms, weighted
+from asyncmpc.local.statement.terms import Bound, Plan, Quantity, Square, Terms
 from asyncmpc.model.arrays import Array, read_only
-from asyncmpc.model.fleet import Fleet
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import at_rest
 from asyncmpc.model.outlook import Outlook, advance, outlook, shared_outlook
 from asyncmpc.model.problem import Problem, naming_subsystem
-from asyncmpc.model.regulator import box_too_large, echoes, regulator, spread
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal
 
@@ -59,14 +59,14 @@ def ingredients(subsystem: Subsystem, fleet: Fleet) -> TerminalIngredients:
 
     span = max(len(signal(subsystem, key)) for key in SIGNALS)
     ahead = outlook(subsystem, 0, span)
-    now = lifted_terms(subsystem, ahead.held(), fleet.shared.rows)
-    loop = now.dynamics.A[0] + now.dynamics.B[0] @ K
+    data = lifted_terms(subsystem, ahead.held(), fleet.shared.rows)
+    loop = data.dynamics.A[0] + data.dynamics.B[0] @ K
     try:
-        rest = _setpoint(subsystem, ahead, now)
+        rest = _setpoint(subsystem, ahead, data)
         later = lifted_terms(subsystem, ahead, fleet.shared.rows)
         _require_within(later, Plan(rest.states[[0] * (span + 1)], rest.inputs[[0] * span]))
-        _require_within(now, rest)
-        parts = [*_local_room(now, K, rest), *_shared_room(under_feedback(now.use, K), fleet)]
+        _require_within(data, rest)
+        parts = [*_local_room(data, K, rest), *_shared_room(under_feedback(data.use, K), fleet)]
         G, room = (np.concatenate(column) for column in zip(*parts, strict=True))
         G, room, jolts = G[np.isfinite(room)], room[np.isfinite(room)], None
         if subsystem.w_max is not None:
@@ -170,13 +170,13 @@ def _shared_room(use: Array, fleet: Fleet) -> Iterator[tuple[Array, Array]]:
     """Facets that keep the LQR law within an equal share of what the setpoints leave free."""
     margin = margins(fleet.settings, fleet.horizon, fleet.terminal)[1]
     inset = (fleet.horizon + 1) * margin * fleet.scales
-    now = shared_outlook(fleet.shared, 0, 1)
-    resting = fleet.setpoint_use + now.base[0]
+    data = shared_outlook(fleet.shared, 0, 1)
+    resting = fleet.setpoint_use + data.base[0]
     for key, sign, reach in (("max", 1, fleet.most_use), ("min", -1, fleet.least_use)):
-        side = np.where(now.soft_price[0] > 0, np.inf, sign * getattr(now, key)[0])
+        side = np.where(data.soft_price[0] > 0, np.inf, sign * getattr(data, key)[0])
         room = side - sign * resting
         headroom = np.where(room > inset, room - inset, room / 2)
-        implied = (sign * (reach + now.base) <= side + 1e-12 * fleet.scales).all(axis=0)
+        implied = (sign * (reach + data.base) <= side + 1e-12 * fleet.scales).all(axis=0)
         headroom[implied & (headroom <= 0)] = np.inf
         if (headroom <= 0).any():
             row = int(np.argmin(headroom))

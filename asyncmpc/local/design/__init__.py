@@ -1,0 +1,1 @@
+"""What is worked out once, before any step: terminal laws and sets, tubes, filters, the fleet."""
