@@ -16,7 +16,7 @@ from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario
 from tests.helpers.surface import MODULES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(p for p in ROOT.glob("docs/**/*.md") if not p.is_symlink())]
 
 
 def blocks(page, language):
@@ -39,7 +39,8 @@ def test_a_pages_python_runs_as_one_file(page, tmp_path):
 
 
 def test_the_scenario_in_the_docs_runs(tmp_path):
-    (path := tmp_path / "a.toml").write_text(blocks(ROOT / "docs/scenarios.md", "toml")[0], "utf-8")
+    path = tmp_path / "a.toml"
+    path.write_text(blocks(ROOT / "docs/reference/scenarios.md", "toml")[0], "utf-8")
     scenario = load_scenario(path)
     controller = asyncmpc.Controller(scenario.problem, scenario.network, scenario.settings)
     assert controller.step_sync(scenario.initial_states).prices.any()
