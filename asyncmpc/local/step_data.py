@@ -13,9 +13,9 @@ from asyncmpc.model.outlook import Outlook, SharedOutlook
 class StepData:
     """`shared` and `constraints` are fleet configuration, and the same for every agent."""
 
-    agent: int
+    agent: int  # Its position in the fleet.
     time: int
-    state: Array
+    state: Array  # Lifted.
     ahead: Outlook
     terms: Terms
     shared: SharedOutlook

@@ -64,7 +64,8 @@ async def test_a_measured_state_cannot_be_pinned(make):
 
 
 async def test_plans_that_break_a_limit_are_never_returned(monkeypatch):
-    monkeypatch.setattr(constraints, "_ROUND_OFF", 10)  # Every limit now looks implied.
+    # Every limit looks implied.
+    monkeypatch.setattr(constraints, "is_within", lambda excess, size, _: excess <= 10 * size)
     with pytest.raises(ConvergenceError, match="break the max of shared row 0 at stage 0"):
         await virtual(fleet([CAR] * 3, max=10)).step([10] * 3)
 

@@ -1,4 +1,14 @@
-"""The shared constraints of one step: scaled, tightened, and the same for every agent."""
+"""The shared constraints of one step, as `apdg` and `newton` put prices on them.
+
+Each finite side of each cell is one constraint, with three changes:
+
+- It is divided by its row's *scale*, so that all constraints are of size 1.
+- It is *tightened*: stage k moves inwards by k + 1 margins. A certified plan may exceed that by one
+  margin. So its first input keeps the true limit, and the rest fits the next step's constraints.
+- It is left out if it is *implied* or *pinned*, since then no price is needed, or none would do.
+
+All of this follows from the fleet configuration, so every agent finds the same constraints.
+"""
 
 from dataclasses import dataclass
 
@@ -6,41 +16,48 @@ import numpy as np
 
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.limits.fleet_terms import measured_rows
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array, Indices, Mask, rows_from
 from asyncmpc.model.outlook import SharedOutlook
 
-# Arrays of shape (2, horizon, rows) hold the `max` side first. Times this, both read "at most".
+# An array "by side" has the shape (2, horizon, shared rows), with the `max` side first. Multiplied
+# by `SIDES`, both sides read "at most".
 SIDES = np.array([1.0, -1.0])[:, None, None]
-_ROUND_OFF = 1e-12
-# A limit is delicate when its margin is more than this fraction of it.
+SIDE_NAMES = ("max", "min")
+# A default margin that takes more than this fraction of a limit would visibly waste it.
 _MOST_TIGHTENING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class SharedConstraints:
-    """The p constraints `sign · total_use[cell] <= bound`, where a cell is a (stage, row).
+    """The p constraints `sign · use[cell] <= bound`, in units of their rows' scales."""
 
-    Everything is in units of the row's scale.
-    """
-
-    cell: Indices
-    sign: Array
+    # One entry per constraint.
+    cell: Indices  # stage · shared rows + row
+    sign: Array  # 1 for a max, −1 for a min.
     bound: Array
-    scales: Array
-    limits: Array  # The user's own hard limits less the base, by side.
-    implied: Mask  # Sides left out because the local bounds keep them anyway.
-    pinned: Mask  # Sides met by holding every subsystem at the bound that uses least.
-    inset: Array  # By how much each side is tightened, in the user's units.
-    delicate: Mask  # The constraints whose margin is large beside the limit itself.
-    spoiled: str | None  # Why margins would spoil this step, if they would.
+    delicate: Mask  # Its margin is large beside the limit itself, as with a limit of 0.
+
+    # By side.
+    limits: Array  # The user's own hard limits less the base, not tightened.
+    implied: Mask  # The subsystems' own bounds keep it anyway.
+    pinned: Mask  # It can be met only with every subsystem at the bound that uses least.
+    inset: Array  # By how much it is tightened, in the user's units.
+
+    scales: Array  # By shared row.
+    spoiled: str | None  # If tightening leaves some limit no room at all, words that say which.
 
     def __len__(self) -> int:
         return len(self.cell)
 
     @property
+    def _side(self) -> Indices:
+        return np.where(self.sign > 0, 0, 1)
+
+    @property
     def tightening(self) -> Array:
         """How much of each `bound` is margin."""
-        return self.limits.reshape(2, -1)[(self.sign < 0).astype(np.intp), self.cell] - self.bound
+        return self.limits.reshape(2, -1)[self._side, self.cell] - self.bound
 
     def in_user_units(self, price: Array) -> Array:
         """Cost per unit of resource by stage and row: positive at a max, negative at a min."""
@@ -51,18 +68,18 @@ class SharedConstraints:
     def from_user_units(self, prices: Array) -> Array:
         return np.maximum(self.sign * (prices * self.scales).ravel()[self.cell], 0)
 
-    def tabulated(self, values: Array) -> Array:
-        """Rows of values per constraint as tables by side and cell, which mean the same later."""
-        table = np.zeros((len(values), 2, self.limits[0].size))
-        table[:, (self.sign < 0).astype(np.intp), self.cell] = values
-        return table
+    def tabulated(self, vectors: Array) -> Array:
+        """Each vector as a table by side and cell, for a later step with other constraints."""
+        tables = np.zeros((len(vectors), 2, self.limits[0].size))
+        tables[:, self._side, self.cell] = vectors
+        return tables
 
-    def carried(self, table: Array, shift: int) -> Array:
-        """Per constraint, from a table of `shift` steps ago. The last stage's values are held."""
+    def carried(self, tables: Array, shift: int) -> Array:
+        """The vectors that were `tabulated` `shift` steps ago. New stages repeat the last one."""
         horizon, rows = self.limits.shape[1:]
         stage, row = np.divmod(self.cell, rows)
-        source = np.minimum(stage + min(shift, horizon), horizon - 1) * rows + row
-        return table[:, (self.sign < 0).astype(np.intp), source]
+        earlier_stage = np.minimum(stage + min(shift, horizon), horizon - 1)
+        return tables[:, self._side, earlier_stage * rows + row]
 
 
 def shared_constraints(
@@ -72,57 +89,62 @@ def shared_constraints(
     use_range: tuple[Array, Array] | None = None,
     fraction: Array | float = 1.0,
 ) -> SharedConstraints:
-    """The constraints of the step at `time`. `use_range` replaces the fleet's declared one.
+    """The constraints of the step at `time`.
 
-    A part of the fleet has its `fraction` of each row's scale.
+    `use_range` is the least and the most that the fleet can use, if not as it was declared. A group
+    that is only part of the fleet has its `fraction` of each row's scale.
     """
     scales = fleet.scales * fraction
-    least, most = use_range or (
-        rows_from(each, time, fleet.horizon) for each in (fleet.least_use, fleet.most_use)
-    )
     limits = SIDES * (np.array([ahead.max, ahead.min]) - ahead.base) / scales
     limits[:, ahead.soft_price > 0] = np.inf
     limits[:, 0, measured_rows(fleet, ahead)] = np.inf
+    finite = np.isfinite(limits)
 
+    # Towards each side, the subsystems' bounds let the use go from `floor` to `ceiling`.
+    least, most = use_range or (
+        rows_from(each, time, fleet.horizon) for each in (fleet.least_use, fleet.most_use)
+    )
     ceiling = SIDES * np.array([most, least]) / scales
-    floor, finite = -ceiling[::-1], np.isfinite(limits)
-    noise = _ROUND_OFF * np.where(finite, np.abs(limits) + np.abs(ahead.base) / scales, 0)
-    implied = finite & (ceiling <= limits + noise)
-    no_room = finite & ~implied & (limits - noise <= floor) & (floor <= limits + noise)
+    floor = -ceiling[::-1]
+    finite_limits = np.where(finite, limits, 0)
+    size = np.abs(finite_limits) + np.abs(ahead.base) / scales
+    implied = finite & is_within(ceiling - finite_limits, size, RoundOff.DECLARED)
+    reachable = is_within(floor - finite_limits, size, RoundOff.DECLARED)
+    pinned = finite & ~implied & is_within(np.abs(floor - finite_limits), size, RoundOff.DECLARED)
     # No bound holds the measured state, so at stage 0 a row on states must always be watched.
-    pinned = no_room.copy()
-    pinned[:, 0, list(fleet.state_rows)] = implied[:, 0, list(fleet.state_rows)] = False
+    on_states = list(fleet.state_rows)
+    pinned[:, 0, on_states] = implied[:, 0, on_states] = False
 
     kept = finite & ~implied & ~pinned
     tightening = fleet.margin * np.arange(1.0, fleet.horizon + 1)[:, None] * kept
-    troubles = {
-        "leaves no band once both sides are tightened": kept
-        & kept[::-1]
-        & ((limits - tightening).sum(axis=0) <= 0),
-        "leaves no room once it is tightened": kept
-        & (limits - tightening < floor)
-        & (floor <= limits + noise),
-    }
+    tight = limits - tightening
+    no_band = kept & kept[::-1] & (tight.sum(axis=0) <= 0)
+    no_room = kept & reachable & (tight < floor)
+    delicate = tightening > _MOST_TIGHTENING * np.abs(limits)
+    if fleet.settings.margin:  # Whoever names a margin means it, however large.
+        delicate[:] = False
+
     side, stage, row = np.nonzero(kept)
     return SharedConstraints(
         cell=stage * fleet.shared.rows + row,
         sign=SIDES.ravel()[side],
-        bound=(limits - tightening)[kept],
-        scales=scales,
+        bound=tight[kept],
+        delicate=delicate[kept],
         limits=limits,
         implied=implied,
         pinned=pinned,
         inset=tightening * scales,
-        # Whoever names a margin means it, however large.
-        delicate=(tightening > _MOST_TIGHTENING * np.abs(limits))[kept]
-        & (not fleet.settings.margin),
-        spoiled=_first_trouble(troubles, time) if fleet.margin else None,
+        scales=scales,
+        spoiled=_how_spoiled(no_band, no_room, time) if fleet.margin else None,
     )
 
 
-def _first_trouble(troubles: dict[str, Mask], time: int) -> str | None:
-    for trouble, where in troubles.items():
+def _how_spoiled(no_band: Mask, no_room: Mask, time: int) -> str | None:
+    for where, trouble in (
+        (no_band, "leaves no band once both sides are tightened"),
+        (no_room, "leaves no room once it is tightened"),
+    ):
         if where.any():
             side, stage, row = np.argwhere(where)[0]
-            return f"the {('max', 'min')[side]} of row {row} at time {time + stage} {trouble}"
+            return f"the {SIDE_NAMES[side]} of row {row} at time {time + stage} {trouble}"
     return None

@@ -1,16 +1,20 @@
-"""The one place that knows what each key means: it turns keys into `Terms`."""
+"""The one place that knows what each of a subsystem's keys means: it turns them into `Terms`.
+
+A plan has inputs at stages 0 to N − 1, and states at stages 0 to N. State 0 is measured, so bounds
+on states begin at stage 1.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from asyncmpc.local.statement.terms import (
     Bound,
+    Cost,
     Dynamics,
-    Peak,
     Price,
     Quantity,
     Rank,
@@ -28,59 +32,80 @@ from asyncmpc.model.lifting import (
 from asyncmpc.model.outlook import Outlook
 from asyncmpc.model.subsystem import Subsystem, law_entries, output_matrices, usage_matrices
 
+Term = TypeVar("Term", bound=Cost | Bound)
+
+# A weight matrix with a unit diagonal has no weight along an axis whose eigenvalue is below this.
+_NO_WEIGHT = 1e-14
+# What each array of a term holds for a state that the term says nothing about.
+_NEUTRAL = {"lower": -np.inf, "upper": np.inf, "soft_price": 0, "weight": 0, "ref": 0, "price": 0}
+
+
+class _Stages(NamedTuple):
+    of_inputs: slice  # 0 to N − 1
+    of_states: slice  # 1 to N
+    last: slice  # N alone
+
+    @classmethod
+    def of(cls, ahead: Outlook) -> "_Stages":
+        horizon = len(ahead.u_ref)
+        return cls(slice(0, horizon), slice(1, horizon + 1), slice(horizon, horizon + 1))
+
 
 def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
-    """All but what the end of the horizon adds; see `terminal.with_ending`."""
-    horizon, n, m = len(ahead.u_ref), subsystem.state_size, subsystem.input_size
-    moves, outcomes, end = slice(0, horizon), slice(1, horizon + 1), slice(horizon, horizon + 1)
-    u, x = Quantity(moves, D=identity(m), plain=True), Quantity(outcomes, C=identity(n), plain=True)
-
-    costs: list[Square | Price | Peak] = [
-        *weighted("Q", Quantity(moves, C=x.C, plain=True), subsystem.Q, ahead.x_ref[moves]),
-        *weighted("R", u, subsystem.R, ahead.u_ref),
-    ]
-    if ahead.u_price.any():
-        costs.append(Price("u_price", u, ahead.u_price))
-    if (worth := ahead.terminal_price[end]).any():
-        costs.append(Price("terminal_price", Quantity(end, C=x.C, plain=True), worth))
-
-    softness = ahead.soft_price[outcomes], subsystem.soft_weight or 0.0
-    bounds = [
-        Bound("u_{side}[{entry}]", u, ahead.u_min, ahead.u_max, "firm"),
-        Bound("x_{side}[{entry}]", x, ahead.x_min[1:], ahead.x_max[1:], "wish", *softness),
-    ]
-    if (lawful := lawful_states(subsystem, ahead)) is not None:
-        bounds.append(Bound("x_{side}[{entry}]", x, lawful[0][1:], lawful[1][1:], "law"))
-    if (polytope := subsystem.u_polytope) is not None:
-        bounds.append(
-            facets("u_polytope[{entry}]", Quantity(moves, D=polytope.G), polytope.h, "firm")
-        )
-    if (polytope := subsystem.x_polytope) is not None:
-        faces = Quantity(outcomes, C=polytope.G)
-        wish = facets("x_polytope[{entry}]", faces, polytope.h, "wish")
-        is_law = law_entries(subsystem)["x_polytope"]
-        bounds += _parted(wish, is_law, is_law) if is_law.any() else [wish]
-
-    for y, entries in _outputs(subsystem, moves, outcomes):
-        at = y.stages, entries
+    """On the user's own states. `lifted_terms` and `terminal.with_ending` add the rest."""
+    stages = _Stages.of(ahead)
+    costs = [*_costs(subsystem, ahead, stages)]
+    bounds = [*_boxes(subsystem, ahead, stages), *_polytopes(subsystem, stages)]
+    for outputs, entries in _outputs(subsystem, stages):
         if subsystem.y_weight is not None and (weight := subsystem.y_weight[entries]).any():
-            costs.append(Square("y_weight", y, weight, ahead.y_ref[at]))
-        stiffness = 0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries]
-        box, softness_y = (ahead.y_min[at], ahead.y_max[at]), (ahead.y_soft_price[at], stiffness)
-        wish = Bound("y_{side}[{entry}]", y, *box, "wish", *softness_y, tuple(entries))
-        laws = law_entries(subsystem)
-        below, above = laws["y_min"][entries], laws["y_max"][entries]
-        inputs_only = ~output_matrices(subsystem)[0][entries].any(axis=1)
-        if (inputs_only | below | above).any():
-            # An equation among the inputs alone is a balance, and so a law unless it was made soft.
-            is_balance = inputs_only & ((wish.lower == wish.upper) & ~wish.soft).all(axis=0)
-            bounds += _parted(wish, below | is_balance, above | is_balance)
-        else:
-            bounds.append(wish)
+            costs.append(Square("y_weight", outputs, weight, ahead.y_ref[outputs.stages, entries]))
+        bounds += _output_bounds(subsystem, ahead, outputs, entries)
 
-    drift = np.zeros((horizon, n)) if subsystem.E is None else ahead.d @ subsystem.E.T
-    use = Quantity(moves, *usage_matrices(subsystem, shared_rows))
+    if subsystem.E is None:
+        drift = np.zeros((len(ahead.A), subsystem.state_size))
+    else:
+        drift = ahead.d @ subsystem.E.T
+    use = Quantity(stages.of_inputs, *usage_matrices(subsystem, shared_rows))
     return Terms(Dynamics(ahead.A, ahead.B, drift), tuple(costs), tuple(bounds), use)
+
+
+def _inputs(subsystem: Subsystem, stages: slice) -> Quantity:
+    return Quantity(stages, D=identity(subsystem.input_size), plain=True)
+
+
+def _states(subsystem: Subsystem, stages: slice) -> Quantity:
+    return Quantity(stages, C=identity(subsystem.state_size), plain=True)
+
+
+def _costs(subsystem: Subsystem, ahead: Outlook, stages: _Stages) -> Iterator[Cost]:
+    inputs = _inputs(subsystem, stages.of_inputs)
+    # Q weighs the state that each input acts on. The last state has the terminal cost instead.
+    states = _states(subsystem, stages.of_inputs)
+    yield from weighted("Q", states, subsystem.Q, ahead.x_ref[stages.of_inputs])
+    yield from weighted("R", inputs, subsystem.R, ahead.u_ref)
+    if ahead.u_price.any():
+        yield Price("u_price", inputs, ahead.u_price)
+    if (worth := ahead.terminal_price[stages.last]).any():
+        yield Price("terminal_price", _states(subsystem, stages.last), worth)
+
+
+def _boxes(subsystem: Subsystem, ahead: Outlook, stages: _Stages) -> Iterator[Bound]:
+    """The first two are `Terms.input_box` and `Terms.state_box`."""
+    inputs, states = _inputs(subsystem, stages.of_inputs), _states(subsystem, stages.of_states)
+    yield Bound("u_{side}[{entry}]", inputs, ahead.u_min, ahead.u_max, "firm")
+    yield Bound(
+        "x_{side}[{entry}]",
+        states,
+        ahead.x_min[1:],
+        ahead.x_max[1:],
+        "wish",
+        soft_price=ahead.soft_price[1:],
+        soft_weight=subsystem.soft_weight or 0.0,
+        soft_keys="soft_price or soft_weight",
+    )
+    if (lawful := lawful_states(subsystem, ahead)) is not None:
+        lower, upper = lawful
+        yield Bound("x_{side}[{entry}]", states, lower[1:], upper[1:], "law")
 
 
 def lawful_states(subsystem: Subsystem, ahead: Outlook) -> tuple[Array, Array] | None:
@@ -89,99 +114,144 @@ def lawful_states(subsystem: Subsystem, ahead: Outlook) -> tuple[Array, Array] |
     if floor is None and ceiling is None and not subsystem.laws:
         return None
     laws = law_entries(subsystem)
-    lower, upper = (
-        np.where(laws["x_min"], ahead.x_min, -np.inf),
-        np.where(laws["x_max"], ahead.x_max, np.inf),
-    )
-    return (
-        lower if floor is None else np.maximum(lower, floor),
-        upper if ceiling is None else np.minimum(upper, ceiling),
-    )
+    lower = np.where(laws["x_min"], ahead.x_min, -np.inf)
+    upper = np.where(laws["x_max"], ahead.x_max, np.inf)
+    if floor is not None:
+        lower = np.maximum(lower, floor)
+    if ceiling is not None:
+        upper = np.minimum(upper, ceiling)
+    return lower, upper
 
 
-def _parted(bound: Bound, below: Mask, above: Mask) -> list[Bound]:
-    """The bound as a wish and a law. `below` and `above` mark the sides that go to the law."""
-    wishes = replace(
+def _polytopes(subsystem: Subsystem, stages: _Stages) -> Iterator[Bound]:
+    if (polytope := subsystem.u_polytope) is not None:
+        on_inputs = Quantity(stages.of_inputs, D=polytope.G)
+        yield facets("u_polytope[{entry}]", on_inputs, polytope.h, "firm")
+    if (polytope := subsystem.x_polytope) is not None:
+        on_states = Quantity(stages.of_states, C=polytope.G)
+        wish = facets("x_polytope[{entry}]", on_states, polytope.h, "wish")
+        is_law = law_entries(subsystem)["x_polytope"]
+        yield from _parted(wish, is_law, is_law) if is_law.any() else [wish]
+
+
+def _outputs(subsystem: Subsystem, stages: _Stages) -> Iterator[tuple[Quantity, list[int]]]:
+    """The outputs in up to two sets, each with the user's numbers for its entries.
+
+    An output with an input in it counts from stage 0, and any other from stage 1.
+    """
+    if not subsystem.output_size:
+        return
+    Cy, Dy = output_matrices(subsystem)
+    has_input = Dy.any(axis=1)
+    if direct := np.flatnonzero(has_input).tolist():
+        yield Quantity(stages.of_inputs, Cy[direct], Dy[direct]), direct
+    if lagging := np.flatnonzero(~has_input).tolist():
+        yield Quantity(stages.of_states, Cy[lagging]), lagging
+
+
+def _output_bounds(
+    subsystem: Subsystem, ahead: Outlook, outputs: Quantity, entries: list[int]
+) -> list[Bound]:
+    at = outputs.stages, entries
+    wish = Bound(
+        "y_{side}[{entry}]",
+        outputs,
+        ahead.y_min[at],
+        ahead.y_max[at],
+        "wish",
+        soft_price=ahead.y_soft_price[at],
+        soft_weight=0.0 if subsystem.y_soft_weight is None else subsystem.y_soft_weight[entries],
+        entries=tuple(entries),
+        soft_keys="y_soft_price or y_soft_weight",
+    )
+    laws = law_entries(subsystem)
+    lower_is_law, upper_is_law = laws["y_min"][entries], laws["y_max"][entries]
+    Cy, _ = output_matrices(subsystem)
+    inputs_only = ~Cy[entries].any(axis=1)
+    if not (inputs_only | lower_is_law | upper_is_law).any():
+        return [wish]
+    # An equation among the inputs alone is a balance, and so a law unless it was made soft.
+    is_balance = inputs_only & ((wish.lower == wish.upper) & ~wish.soft).all(axis=0)
+    return _parted(wish, lower_is_law | is_balance, upper_is_law | is_balance)
+
+
+def _parted(bound: Bound, lower_is_law: Mask, upper_is_law: Mask) -> list[Bound]:
+    """The bound as two: a wish with the sides that are no laws, and a law with the others."""
+    wish = replace(
         bound,
-        lower=np.where(below, -np.inf, bound.lower),
-        upper=np.where(above, np.inf, bound.upper),
+        lower=np.where(lower_is_law, -np.inf, bound.lower),
+        upper=np.where(upper_is_law, np.inf, bound.upper),
     )
-    lower, upper = np.where(below, bound.lower, -np.inf), np.where(above, bound.upper, np.inf)
-    return [wishes, Bound(bound.key, bound.quantity, lower, upper, "law", entries=bound.entries)]
+    lower = np.where(lower_is_law, bound.lower, -np.inf)
+    upper = np.where(upper_is_law, bound.upper, np.inf)
+    return [wish, Bound(bound.key, bound.quantity, lower, upper, "law", entries=bound.entries)]
 
 
 def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Terms:
-    """The same on the lifted state, with the dead time and the rates."""
+    """The terms on the lifted state, which holds past inputs and so can state lags and rates."""
     terms = subsystem_terms(subsystem, ahead, shared_rows)
     if not remembered_inputs(subsystem):
         return terms
-    costs, bounds = (
-        [_lifted(subsystem, term) for term in each] for each in (terms.costs, terms.bounds)
-    )
+    costs = [_lifted_term(subsystem, cost) for cost in terms.costs]
+    bounds = [_lifted_term(subsystem, bound) for bound in terms.bounds]
+
     change = Quantity(terms.use.stages, -last_input(subsystem), identity(subsystem.input_size))
-    still = np.zeros_like(ahead.u_ref)
     if subsystem.du_weight is not None:
-        costs += weighted("du_weight", change, subsystem.du_weight, still)
-    bounds.append(Bound("du_{side}[{entry}]", change, ahead.du_min, ahead.du_max, "firm"))
-    drift = padded(subsystem, terms.dynamics.drift)
-    dynamics = Dynamics(*lifted_matrices(subsystem, ahead.A, ahead.B), drift)
-    return Terms(dynamics, tuple(costs), tuple(bounds), _on_lifted(subsystem, terms.use))
+        costs += weighted("du_weight", change, subsystem.du_weight, np.zeros_like(ahead.u_ref))
+    bounds.append(
+        Bound("du_{side}[{entry}]", change, ahead.du_min, ahead.du_max, "firm", is_rate=True)
+    )
+
+    A, B = lifted_matrices(subsystem, ahead.A, ahead.B)
+    dynamics = Dynamics(A, B, padded(subsystem, terms.dynamics.drift))
+    return Terms(dynamics, tuple(costs), tuple(bounds), _lifted_quantity(subsystem, terms.use))
 
 
-def _on_lifted(subsystem: Subsystem, quantity: Quantity) -> Quantity:
+def _lifted_quantity(subsystem: Subsystem, quantity: Quantity) -> Quantity:
     if quantity.C is None:
         return quantity
     C = identity(lifted_size(subsystem)) if quantity.plain else padded(subsystem, quantity.C)
     return replace(quantity, C=C)
 
 
-def _lifted(subsystem: Subsystem, term: Any) -> Any:
+def _lifted_term(subsystem: Subsystem, term: Term) -> Term:
     """A term on the state itself gains entries, which are free and cost nothing."""
-    changes: dict[str, object] = {"quantity": _on_lifted(subsystem, term.quantity)}
+    changes: dict[str, Any] = {"quantity": _lifted_quantity(subsystem, term.quantity)}
     if term.quantity.plain and term.quantity.C is not None:
-        neutral = {"lower": -np.inf, "upper": np.inf}
-        for key in ("lower", "upper", "soft_price", "weight", "ref", "price"):
-            if isinstance(values := getattr(term, key, None), np.ndarray):
-                changes[key] = padded(subsystem, values, neutral.get(key, 0.0))
+        for field, neutral in _NEUTRAL.items():
+            if isinstance(values := getattr(term, field, None), np.ndarray):
+                changes[field] = padded(subsystem, values, neutral)
     return replace(term, **changes)
 
 
 def facets(key: str, quantity: Quantity, h: Array, rank: Rank) -> Bound:
+    """The bound `quantity <= h`, at each of the quantity's stages."""
     upper = h + np.zeros((quantity.stages.stop - quantity.stages.start, 1))
     return Bound(key, quantity, np.full_like(upper, -np.inf), upper, rank)
 
 
-def weighted(key: str, plain: Quantity, matrix: Array, ref: Array) -> Iterator[Square]:
-    """`‖plain − ref‖²` in a weight matrix, as a sum of squares."""
-    if np.count_nonzero(matrix) > np.count_nonzero(diagonal := matrix.diagonal()):
+def weighted(key: str, quantity: Quantity, matrix: Array, ref: Array) -> Iterator[Square]:
+    """`‖quantity − ref‖²` in a weight matrix, as a sum of squares. A zero matrix gives no term."""
+    diagonal = matrix.diagonal()
+    if np.count_nonzero(matrix) > np.count_nonzero(diagonal):
         weight, axes = _principal_axes(len(matrix), matrix.tobytes())
-        C, D = (None if each is None else axes @ each for each in (plain.C, plain.D))
-        yield Square(key, Quantity(plain.stages, C, D), weight, ref @ axes.T)
+        C = None if quantity.C is None else axes @ quantity.C
+        D = None if quantity.D is None else axes @ quantity.D
+        yield Square(key, Quantity(quantity.stages, C, D), weight, ref @ axes.T)
     elif diagonal.any():
-        yield Square(key, plain, np.maximum(diagonal, 0), ref)
-
-
-def _outputs(
-    subsystem: Subsystem, moves: slice, outcomes: slice
-) -> Iterator[tuple[Quantity, list[int]]]:
-    """An output with an input in it counts from stage 0, and any other from stage 1."""
-    if subsystem.output_size:
-        Cy, Dy = output_matrices(subsystem)
-        if direct := np.flatnonzero(Dy.any(axis=1)).tolist():
-            yield Quantity(moves, Cy[direct], Dy[direct]), direct
-        if lagging := np.flatnonzero(~Dy.any(axis=1)).tolist():
-            yield Quantity(outcomes, Cy[lagging]), lagging
+        yield Square(key, quantity, np.maximum(diagonal, 0), ref)
 
 
 @lru_cache(maxsize=256)
 def _principal_axes(size: int, packed: bytes) -> tuple[Array, Array]:
+    """The weights, and the axes along which they act. The matrix comes as bytes, to be cached."""
     matrix = np.frombuffer(packed).reshape(size, size)
     # In units where the diagonal is 1, so that a small weight is not lost beside a large one.
     root = np.sqrt(np.maximum(matrix.diagonal(), 0))
     unit = np.where(root > 0, root, np.inf)
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
-    real = values > 1e-14
-    return read_only(values[real]), read_only(vectors.T[real] * root)
+    has_weight = values > _NO_WEIGHT
+    return read_only(values[has_weight]), read_only(vectors.T[has_weight] * root)
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,12 @@
-"""A problem over one horizon as a list of costs and bounds. Solvers see only this, and no key."""
+"""A problem over one horizon, as a list of costs and bounds. Solvers see only this, and no key.
+
+Every cost and every bound is about a `Quantity`: some linear function of a `Plan`, at some stages.
+Each can evaluate itself on a plan. So the statement that a solver works from is also the one by
+which its answer is checked.
+"""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
@@ -9,24 +14,31 @@ import numpy as np
 from scipy.linalg import blas
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array, Indices, Mask
 
-# What gives way when no plan exists: first a terminal set, and then a target, which is a wish about
-# states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
+# A bound's rank says when it gives way if no plan exists. A terminal set goes first, and then a
+# wish about states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
 Rank = Literal["firm", "law", "wish", "terminal"]
 
-# A bound missed by less than this fraction of its size is missed only by round-off.
-_TOLERANCE = 5e-7
+# A bound of 0 has no size of its own, so this part of its quantity's range is added to every size.
+_PART_OF_RANGE = 0.1
 
 
 class Plan(NamedTuple):
+    """A subsystem's inputs over the horizon, and the states that they lead to."""
+
     states: Array  # (horizon + 1, states), from the measured state on
     inputs: Array  # (horizon, inputs)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Quantity:
-    """`C xₖ + D uₖ` at each of `stages`. A `plain` one is the state or the input itself."""
+    """`C xₖ + D uₖ` at each of `stages`. A matrix that is None counts as zero.
+
+    A `plain` quantity is the state itself or the input itself. Its one matrix is the identity, so
+    no product is needed, and a solver can put its costs and bounds directly on its variables.
+    """
 
     stages: slice
     C: Array | None = None
@@ -100,11 +112,15 @@ class Peak:
         return self.price * np.diff(np.maximum.accumulate(values), axis=0)
 
 
+Cost = Square | Price | Peak
+
+
 @dataclass(frozen=True, eq=False)
 class Bound:
     """`lower <= quantity <= upper`. An entry with a soft price or weight pays for a miss instead.
 
-    `key` is a format for an entry's name, such as `"x_{side}[{entry}]"`.
+    `lower` and `upper` are by stage and entry. `key` is the format of an entry's name in messages,
+    such as `"x_{side}[{entry}]"`.
     """
 
     key: str
@@ -115,15 +131,18 @@ class Bound:
     soft_price: Array | float = 0.0
     soft_weight: Array | float = 0.0
     entries: tuple[int, ...] | None = None  # The user's numbers for them, if not 0, 1, …
+    soft_keys: str | None = None  # The keys by which the user could make it soft, if any.
+    is_rate: bool = False  # Whether it bounds an input's change from one stage to the next.
 
     @cached_property
     def soft(self) -> Mask:
+        """The entries that pay for a miss. The others are hard."""
         soft: Mask = np.zeros(self.lower.shape) < self.soft_price + self.soft_weight
         return soft
 
     def name(self, entry: int, *, upper: bool) -> str:
-        number = entry if self.entries is None else self.entries[entry]
-        return self.key.format(side="max" if upper else "min", entry=number)
+        users_entry = entry if self.entries is None else self.entries[entry]
+        return self.key.format(side="max" if upper else "min", entry=users_entry)
 
     def misses(self, plan: Plan) -> Array:
         """Positive above the upper bound, negative below the lower one."""
@@ -134,20 +153,28 @@ class Bound:
         size = np.abs(self.misses(plan))
         return (self.soft_price + self.soft_weight * size) * size
 
-    def breaches(self, plan: Plan, tolerance: float = _TOLERANCE) -> Array:
+    def breaches(self, plan: Plan) -> Array:
         """The hard misses that are more than round-off, and 0 elsewhere."""
         misses = self.misses(plan)
         if not np.count_nonzero(misses):
             return misses
-        # An entry is judged by its own size alone, so that a large state loosens no other bound.
-        sizes = np.abs([self.lower, self.upper])
-        span = np.where(sizes < np.inf, sizes, 0).max(axis=(0, 1))
-        span = np.maximum(np.minimum(span + (span == 0), 1), self.quantity.magnitude(plan).max(0))
-        allowed = tolerance * (np.where(misses > 0, sizes[1], sizes[0]) + 0.1 * span)
-        return np.where((np.abs(misses) <= allowed) | self.soft, 0.0, misses)
+        missed_side = np.abs(np.where(misses > 0, self.upper, self.lower))
+        size = missed_side + _PART_OF_RANGE * self._range(plan)
+        is_kept = is_within(np.abs(misses), size, RoundOff.PLAN)
+        return np.where(is_kept | self.soft, 0.0, misses)
+
+    def _range(self, plan: Plan) -> Array:
+        """How large each entry gets, by itself, so that a large state loosens no other bound."""
+        sides = np.abs([self.lower, self.upper])
+        largest_side = np.where(sides < np.inf, sides, 0).max(axis=(0, 1))
+        # A far side says little about the values, so it counts for 1 at most.
+        from_sides = np.where(largest_side == 0, 1.0, np.minimum(largest_side, 1))
+        return np.asarray(np.maximum(from_sides, self.quantity.magnitude(plan).max(axis=0)))
 
 
 class Breach(NamedTuple):
+    """One place where a plan breaks a hard bound. `miss` is negative below the lower side."""
+
     bound: Bound
     stage: int
     entry: int
@@ -172,10 +199,14 @@ class Dynamics:
         return np.asarray(self.A[k] @ state + self.B[k] @ move + self.drift[k])
 
     def run(self, state: Array, inputs: Array) -> Plan:
+        """The plan that these inputs make of the measured `state`."""
         horizon, n = self.drift.shape
         states = np.empty((horizon + 1, n))
-        states[0], states[1:] = state, self.drift + (self.B @ inputs[..., None])[..., 0]
-        if n:  # The recursion is one banded triangular solve.
+        states[0] = state
+        states[1:] = self.drift + (self.B @ inputs[..., None])[..., 0]
+        if n:
+            # `xₖ₊₁ − Aₖ xₖ = known` is a banded triangular system. One call to BLAS solves it far
+            # sooner than a loop over the stages.
             band = np.zeros((horizon + 1, n, 2 * n))
             band[:-1, *_band_places(n)] = -self.A
             packed = band.reshape(-1, 2 * n).T
@@ -185,6 +216,7 @@ class Dynamics:
 
 @lru_cache(maxsize=64)
 def _band_places(size: int) -> tuple[Indices, Indices]:
+    """Where BLAS's band storage keeps each entry of one stage's A."""
     row, column = np.indices((size, size))
     return column, size + row - column
 
@@ -193,14 +225,31 @@ def _band_places(size: int) -> tuple[Indices, Indices]:
 class Terms:
     """One subsystem's problem, or the fleet's own, whose inputs are the totals.
 
-    The first bound is always the box on the inputs.
+    The first two bounds are always there, and have names of their own below.
     """
 
     dynamics: Dynamics
-    costs: tuple[Square | Price | Peak, ...]
+    costs: tuple[Cost, ...]
     bounds: tuple[Bound, ...]
-    use: Quantity
+    use: Quantity  # Of the shared rows.
     misfit: ModelError | None = None  # Says where `w_max` leaves a bound no room, if it does.
+
+    @property
+    def input_box(self) -> Bound:
+        return self.bounds[0]
+
+    @property
+    def state_box(self) -> Bound:
+        """A subsystem's `x_min` and `x_max`."""
+        return self.bounds[1]
+
+    @property
+    def limits(self) -> Bound:
+        """In the fleet's own terms: the `min` and `max` of the shared rows."""
+        return self.bounds[1]
+
+    def with_input_box(self, box: Bound) -> "Terms":
+        return replace(self, bounds=(box, *self.bounds[1:]))
 
     def cost(self, plan: Plan) -> float:
         return float(sum(term.costs(plan).sum() for term in self._paid))
@@ -212,17 +261,18 @@ class Terms:
         return costs
 
     @cached_property
-    def _paid(self) -> list[Square | Price | Peak | Bound]:
+    def _paid(self) -> list[Cost | Bound]:
         return [*self.costs, *(bound for bound in self.bounds if bound.soft.any())]
 
-    def breach(
-        self, plan: Plan, stages: int | None = None, tolerance: float = _TOLERANCE
-    ) -> Breach | None:
-        """A hard bound that the plan breaks, within its first `stages` moves if given."""
+    def breach(self, plan: Plan, stages: int | None = None) -> Breach | None:
+        """A hard bound that the plan breaks, within its first `stages` inputs if that is given."""
         for bound in self.bounds:
-            first, misses = bound.quantity.stages.start, bound.breaches(plan, tolerance)
+            first = bound.quantity.stages.start
+            misses = bound.breaches(plan)
             if stages is not None:
-                misses = misses[: max(stages + (bound.quantity.D is None) - first, 0)]
+                # So many inputs also decide the state that follows the last of them.
+                decided = stages + 1 if bound.quantity.D is None else stages
+                misses = misses[: max(decided - first, 0)]
             if np.count_nonzero(misses):
                 stage, entry = np.argwhere(misses)[0]
                 return Breach(bound, int(first + stage), int(entry), float(misses[stage, entry]))
