@@ -1,4 +1,4 @@
-"""When the real clock holds repeats back. Its time is set by hand."""
+"""How the clocks order their tasks. The real clock's reading is set by hand."""
 
 import asyncio
 import threading
@@ -6,7 +6,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from asyncmpc.transport.clock import RealClock
+from asyncmpc.transport.clock import RealClock, VirtualClock, Wakeup
+from asyncmpc.transport.tasks import StepTasks
 from asyncmpc.transport.threads import SolverThreads
 
 
@@ -58,3 +59,41 @@ async def test_agents_wait_for_a_pending_solve_but_not_for_ever(clock):
     await turn
     release.set()
     assert await solve
+
+
+async def test_a_used_up_slice_makes_agents_queue_until_the_event_loop_has_had_a_pass(clock):
+    happened = []
+
+    async def agent(name):
+        await clock.take_turn()
+        happened.append(name)
+        clock.spend(working=0.003)
+
+    async def application():
+        happened.append("application")
+
+    await asyncio.gather(*map(agent, "abcd"), application())
+    assert happened == ["a", "b", "application", "c", "d"]
+
+
+async def test_the_virtual_clock_jumps_to_events_and_stands_still_during_a_solve():
+    threads = SolverThreads()
+    clock = VirtualClock(threads)
+    inbox, happened = Wakeup(clock), []
+
+    async def sender():
+        clock.call_at(2, Wakeup.notify, inbox)
+        await clock.offload(lambda: None)
+        happened.append(("solved", clock.now()))
+        await clock.sleep_until(3600)
+        happened.append(("slept", clock.now()))
+
+    async def receiver():
+        await inbox.wait(5)
+        happened.append(("mail", clock.now()))
+        await inbox.wait(7)  # The alarm of the first wait rings at 5, and must not end this one.
+        happened.append(("timeout", clock.now()))
+
+    await StepTasks(clock).run([sender, receiver])
+    await threads.aclose()
+    assert happened == [("solved", 0), ("mail", 2), ("timeout", 7), ("slept", 3600)]

@@ -1,0 +1,212 @@
+"""What keeps a large fleet in one process from crowding out everything else, on the real clock.
+
+With hundreds of agents on one event loop, some agent is always ready to compute. That does three
+kinds of harm, and each has its own remedy here:
+
+    harm                                                   remedy
+    The solver threads hardly ever get the GIL.            `PendingSolves` pauses the agents.
+    The deadline and the application's tasks run late.     `TurnSlices` makes the agents queue.
+    Agents take slow answers for lost ones, and repeat.    `ProcessorLoad` puts the repeats off.
+
+The three know nothing of each other, and `RealClock` owns one of each. They change only when an
+agent computes or repeats a message. The protocols are correct under any timing, so a poor constant
+in this file can make a step slow, but cannot make its certificate wrong.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+T = TypeVar("T")
+
+# So many turns may be taken beside pending solves before the agents pause for them.
+_TURNS_BESIDE_SOLVES = 1
+# The longest pause, per pending solve. Most need far less, and a stuck one must not stop the fleet.
+_PAUSE_SECONDS_PER_SOLVE = 0.01
+
+# How long the agents may go on starting turns before the event loop gets to its other work.
+_SLICE_SECONDS = 0.005
+# So many queued agents are woken for a slice. Waking all would spend the slice on queueing again.
+_TURNS_PER_SLICE = 16
+
+# The processor is full when the noted work takes this fraction of it. Mail, which is not noted,
+# takes the rest.
+_FULL_FRACTION = 0.2
+# The backlog above which the processor counts as full. One quick update stays below it.
+_FULL_BACKLOG_SECONDS = 0.02
+# The most backlog that is remembered, so that a long rush is forgotten soon after it ends.
+_MOST_BACKLOG_SECONDS = 5 * _FULL_BACKLOG_SECONDS
+
+
+class _Timekeeper(Protocol):
+    """The part of a `Clock` that this file uses."""
+
+    loop: asyncio.AbstractEventLoop
+
+    def now(self) -> float: ...
+
+    def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None: ...
+
+
+class _Sleeper(Protocol):
+    """The part of a `Wakeup` that this file uses."""
+
+    def notify(self) -> None: ...
+
+
+class PendingSolves:
+    """Counts the solves that are in threads, and pauses the agents so that those can finish.
+
+    A solver gives up the GIL at many of its calls into numerical code. Beside a busy event loop it
+    must wait to get it back each time, and a solve of milliseconds then takes seconds. So agents
+    that want a turn wait until no solve is pending, or until the pause has lasted long enough.
+    """
+
+    def __init__(self, clock: _Timekeeper) -> None:
+        self.count = 0
+        self._clock = clock
+        self._counted_until = 0.0
+        self._turns_beside = 0  # Since the last solve began, or the last pause ended.
+        self._pause: asyncio.Event | None = None  # The agents wait for it to be set.
+
+    def begin(self) -> None:
+        """A solve is being handed to a thread."""
+        if not self.count:
+            self._counted_until = self._clock.now()
+        self.count += 1
+        self._turns_beside = 0  # Agents that only hand out solves do not crowd them.
+
+    def end(self) -> float:
+        """A solve has ended. Returns the seconds of solving that no earlier call has returned.
+
+        Solves overlap, and this way each second counts once.
+        """
+        self.count -= 1
+        now = self._clock.now()
+        seconds = now - self._counted_until
+        self._counted_until = now
+        if not self.count:
+            self._end_pause()
+        return seconds
+
+    async def give_way(self) -> None:
+        """An agent wants a turn while solves are pending. Wait, if it is one too many."""
+        self._turns_beside += 1
+        if self._turns_beside <= _TURNS_BESIDE_SOLVES:
+            return
+        if self._pause is None:
+            self._pause = asyncio.Event()
+            until = self._clock.now() + _PAUSE_SECONDS_PER_SOLVE * self.count
+            self._clock.call_at(until, self._time_out, self._pause)
+        await self._pause.wait()
+
+    def _time_out(self, pause: asyncio.Event) -> None:
+        if pause is self._pause:  # Otherwise that pause has ended already.
+            self._end_pause()
+
+    def _end_pause(self) -> None:
+        self._turns_beside = 0
+        if self._pause is not None:
+            self._pause.set()
+            self._pause = None
+
+
+class TurnSlices:
+    """Gives the agents only a slice of each pass of the event loop.
+
+    In one pass, asyncio runs every task that is ready, and only then looks at its timers and
+    sockets again. With a thousand agents ready, the deadline and the application would wait for a
+    thousand updates. So the first turn of a pass opens a slice, and an agent that comes after the
+    slice has run out queues for a later pass. A turn that has begun is never cut short.
+    """
+
+    def __init__(self, clock: _Timekeeper) -> None:
+        self._clock = clock
+        self._ends_at = math.inf  # Infinite while no slice is open.
+        self._queue: deque[asyncio.Future[None]] = deque()
+
+    async def admit(self) -> None:
+        """Return when the agent may take its turn."""
+        clock = self._clock
+        if self._queue or clock.now() > self._ends_at:
+            turn = clock.loop.create_future()
+            self._queue.append(turn)
+            await turn
+            # Those who were woken with this agent may have used up the new slice as well. It then
+            # goes back to the front of the queue.
+            while clock.now() > self._ends_at:
+                turn = clock.loop.create_future()
+                self._queue.appendleft(turn)
+                await turn
+        if self._ends_at == math.inf:
+            self._ends_at = clock.now() + _SLICE_SECONDS
+            clock.loop.call_soon(self._close_slice)
+
+    def _close_slice(self) -> None:
+        """Runs in the event loop's next pass, and wakes the first agents in the queue."""
+        self._ends_at = math.inf
+        for _ in range(min(len(self._queue), _TURNS_PER_SLICE)):
+            turn = self._queue.popleft()
+            if not turn.done():  # If it is done, its task has been cancelled.
+                turn.set_result(None)
+
+
+class ProcessorLoad:
+    """Tells when the processor is full, so that agents put off their repeats until a lull.
+
+    An agent that hears nothing for a while repeats its last message, in case that was lost. But
+    while the processor is full, the neighbour is most likely just waiting for its turn. Repeats
+    would make it wait longer still, and so cause more repeats.
+
+    The load is measured as a *backlog*: work adds to it, and it drains as the seconds pass. It
+    grows while work takes more than `_FULL_FRACTION` of the processor, and shrinks otherwise. A
+    *lull* is a stretch of seconds in which no work has found the processor full.
+    """
+
+    def __init__(self, clock: _Timekeeper) -> None:
+        self._clock = clock
+        self._backlog = 0.0
+        self._backlog_at = 0.0
+        self._last_full_at = -math.inf
+        self._sleepers: dict[_Sleeper, None] = {}  # A set that keeps its order.
+        self._shortest_lull = math.inf  # Of those that the sleepers asked for.
+
+    def add(self, seconds: float) -> None:
+        """Note work that has just ended."""
+        now = self._clock.now()
+        drained = now - self._backlog_at
+        backlog = self._backlog + seconds / _FULL_FRACTION - drained
+        self._backlog = min(max(backlog, 0.0), _MOST_BACKLOG_SECONDS)
+        self._backlog_at = now
+        if backlog > _FULL_BACKLOG_SECONDS:
+            self._last_full_at = now
+
+    def defer_until_lull(self, lull: float, sleeper: _Sleeper) -> bool:
+        """Whether the processor was full in the last `lull` seconds. If so, notify `sleeper` later.
+
+        One event serves all sleepers, or a large fleet would do little but look for lulls. So all
+        are notified after the shortest lull that any asked for, and the others must ask again.
+        """
+        lull_at = self._last_full_at + lull
+        if self._clock.now() >= lull_at:
+            return False
+        self._sleepers[sleeper] = None
+        if lull < self._shortest_lull:
+            self._shortest_lull = lull
+            self._clock.call_at(lull_at, self._look_for_lull, lull)
+        return True
+
+    def _look_for_lull(self, lull: float) -> None:
+        if lull != self._shortest_lull:  # An event for a shorter lull has replaced this one.
+            return
+        lull_at = self._last_full_at + lull
+        if self._clock.now() < lull_at:  # The processor has been full again meanwhile.
+            self._clock.call_at(lull_at, self._look_for_lull, lull)
+            return
+        sleepers = self._sleepers
+        self._sleepers = {}
+        self._shortest_lull = math.inf
+        for sleeper in sleepers:
+            sleeper.notify()
