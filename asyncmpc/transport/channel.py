@@ -1,11 +1,20 @@
-"""One directed link: an `asyncio.Queue`, with injected delay, jitter, loss and outages."""
+"""One directed link: an `asyncio.Queue`, with injected delay, jitter, loss and outages.
+
+A message goes this way:
+
+    Channel.send ── delay ──▶ Channel.carry ──▶ Channel.arrive ── queue ──▶ Inbox.mail
+
+`send` asks the link's `Conditions` how many copies are to arrive, and how late, and leaves each
+delayed copy with the clock. `carry` crosses to the receiver, which within one process is nothing
+more than a call. `arrive` queues the copy and wakes the receiver's `Inbox`.
+"""
 
 import asyncio
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
@@ -16,11 +25,28 @@ from asyncmpc.protocol.negotiation import Message
 from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.transport.clock import Clock, Wakeup
 
-# A full queue drops its oldest message, which to the protocols is just loss.
+# The messages that a queue holds. A full one drops its oldest, which to the protocols is just loss.
 CAPACITY = 32
-UNLIMITED = 0  # As `asyncio.Queue` has it.
-# Reordering must have an effect even on a link with no delay.
-_LEAST_HOLD = 1e-3
+# The capacity that `asyncio.Queue` takes to mean that it is never full.
+UNLIMITED = 0
+
+# A link with jitter and no delay still has a typical delay. Its draws are uniform on ±jitter and
+# the negative ones count as 0, so their mean is this fraction of the jitter.
+_MEAN_OF_JITTER = 0.25
+# Where a function gives the delays, the typical delay is a moving average with this weight on the
+# newest. It follows a lasting change within about five messages, and smooths over a single spike.
+_NEWEST_DELAY_WEIGHT = 0.2
+
+# A reordered or duplicated message is held back by a number of typical delays between these two.
+# That is about as long as the sender takes to send one to a few more, which then overtake it.
+_SHORTEST_HOLD = 0.5
+_LONGEST_HOLD = 3
+# A shorter typical delay counts as this, so that holding back works on a link with no delay too.
+_LEAST_HOLD_SECONDS = 1e-3
+
+# The seed of a step's random numbers has the step's number in so many low bits, and the network's
+# seed above them. So no two steps draw the same numbers, whatever the network's seed.
+_TIME_BITS = 64
 
 
 @dataclass(slots=True)
@@ -29,36 +55,41 @@ class Conditions:
 
     network: Network
     chance: random.Random
-    ends: tuple[str, str]
-    delay: Timing
-    outages: Sequence[Interval] = ()
-    typical_delay: float = 0.0
+    ends: tuple[str, str]  # The names of the sender and the receiver.
+    delay: Timing  # Seconds, or a function of the two ends and the clock's reading.
+    outages: Sequence[Interval] = ()  # While the link is down, all that is sent is lost.
+    typical_delay: float = 0.0  # The sender paces its updates and repeats by this.
 
     @classmethod
     def of(
         cls, wiring: Wiring, link: Link, time: int, chance: random.Random, *, cuts: bool = False
     ) -> Self:
-        """With `cuts`, a fault on an agent takes its links down."""
-        ends = wiring.names[link[0]], wiring.names[link[1]]
+        """For the step at `time`. With `cuts`, a fault on an agent takes its links down too."""
+        sender, receiver = link
         return cls(
-            wiring.network,
-            chance,
-            ends,
-            wiring.delay(link, time),
-            (wiring.cuts if cuts else wiring.downtime)(link, time),
+            network=wiring.network,
+            chance=chance,
+            ends=(wiring.names[sender], wiring.names[receiver]),
+            delay=wiring.delay(link, time),
+            outages=wiring.cuts(link, time) if cuts else wiring.downtime(link, time),
         )
 
     def __post_init__(self) -> None:
         if not callable(self.delay):
-            self.typical_delay = max(self.delay, self.network.jitter / 4)
+            self.typical_delay = max(self.delay, _MEAN_OF_JITTER * self.network.jitter)
 
     def delays(self, now: float) -> list[float]:
-        """After how long each copy of a message sent now arrives. A lost one has no copies."""
-        network, chance = self.network, self.chance
+        """After how long each copy of a message sent now arrives. A lost one has no copies.
+
+        The order of the random draws is part of what a seed means, so keep it.
+        """
+        network = self.network
+        chance = self.chance
         delay = self.delay
         if callable(delay):
             delay = checked(seconds, delay(*self.ends, now), "network.delay")
-            self.typical_delay += (delay - self.typical_delay) * (0.2 if self.typical_delay else 1)
+            weight = _NEWEST_DELAY_WEIGHT if self.typical_delay else 1  # The first counts in full.
+            self.typical_delay += (delay - self.typical_delay) * weight
         if self.outages and any(start <= now < end for start, end in self.outages):
             return []
         if network.loss and chance.random() < network.loss:
@@ -72,7 +103,9 @@ class Conditions:
         return [delay]
 
     def _held_back(self) -> float:
-        return self.chance.uniform(0.5, 3) * max(self.typical_delay, _LEAST_HOLD)
+        """The further seconds by which a reordered or duplicated message is late."""
+        hold = self.chance.uniform(_SHORTEST_HOLD, _LONGEST_HOLD)
+        return hold * max(self.typical_delay, _LEAST_HOLD_SECONDS)
 
 
 class Channel:
@@ -91,12 +124,13 @@ class Channel:
 
     def __init__(self, clock: Clock, conditions: Conditions, capacity: int = CAPACITY) -> None:
         self.conditions = conditions
-        self._capacity = capacity
-        self.inbox: Inbox | None = None
-        self.place = 0  # Among the inbox's channels.
+        self.inbox: Inbox | None = None  # The receiver's `Inbox` sets this, and `place`.
+        self.place = 0  # This channel's index among those of the inbox.
+        # If set, it is told of each message: when it was sent, and the delays of its copies.
         self.observer: Callable[[float, list[float]], None] | None = None
-        self.last_arrival: float | None = None
+        self.last_arrival: float | None = None  # The clock's reading, once a message has come.
         self._clock = clock
+        self._capacity = capacity
         self._queue: asyncio.Queue[Message] | None = None  # A link that stays idle needs none.
 
     def send(self, message: Message) -> None:
@@ -116,13 +150,16 @@ class Channel:
         self.arrive(message)
 
     def arrive(self, message: Message) -> None:
-        if (queue := self._queue) is None:
+        """Queue a message at the receiving end, and wake the receiver."""
+        queue = self._queue
+        if queue is None:
             queue = self._queue = asyncio.Queue(self._capacity)
         elif queue.full():
-            queue.get_nowait()
+            queue.get_nowait()  # The oldest message is lost.
         queue.put_nowait(message)
         self.last_arrival = self._clock.now()
-        if (inbox := self.inbox) is not None:
+        inbox = self.inbox
+        if inbox is not None:
             inbox.unread[self.place] = queue
             inbox.notify()
 
@@ -134,18 +171,27 @@ class Inbox(Wakeup):
 
     def __init__(self, clock: Clock, channels: Sequence[Channel]) -> None:
         super().__init__(clock)
+        # The queues that hold mail, by their channel's place. Reading looks at no others.
         self.unread: dict[int, asyncio.Queue[Message]] = {}
         for place, channel in enumerate(channels):
-            channel.inbox, channel.place = self, place
+            channel.inbox = self
+            channel.place = place
 
     def mail(self) -> list[Message]:
-        """All that has arrived, channel by channel."""
+        """Take out all that has arrived, channel by channel, and oldest first within each."""
         messages = []
         for place in sorted(self.unread):
             queue = self.unread.pop(place)
             for _ in range(queue.qsize()):
                 messages.append(queue.get_nowait())
         return messages
+
+
+class AgentChannels(NamedTuple):
+    """One agent's channels, in the order of its senders and of its receivers."""
+
+    inbound: list[Channel]
+    outbound: list[Channel]
 
 
 class Channels:
@@ -164,22 +210,22 @@ class Channels:
         self.recorder = recorder
         self._wiring = wiring
         self._channels: dict[Link, Channel] = {}
-        chance = random.Random(wiring.network.seed << 64 | time)
+        chance = random.Random(wiring.network.seed << _TIME_BITS | time)
         for link in wiring.delays:
-            channel = self._channels[link] = Channel(
-                clock, Conditions.of(wiring, link, time, chance, cuts=cuts), capacity
-            )
-            if self.recorder is not None:
-                channel.observer = partial(self.recorder.message, channel.conditions.ends)
+            conditions = Conditions.of(wiring, link, time, chance, cuts=cuts)
+            channel = Channel(clock, conditions, capacity)
+            if recorder is not None:
+                channel.observer = partial(recorder.message, conditions.ends)
+            self._channels[link] = channel
 
-    def of(self, agent: int) -> tuple[list[Channel], list[Channel]]:
-        """The agent's inbound and outbound channels."""
-        return (
-            [self._channels[sender, agent] for sender in self._wiring.senders[agent]],
-            [self._channels[agent, receiver] for receiver in self._wiring.receivers[agent]],
-        )
+    def of(self, agent: int) -> AgentChannels:
+        """The channels of the agent with this index."""
+        inbound = [self._channels[sender, agent] for sender in self._wiring.senders[agent]]
+        outbound = [self._channels[agent, receiver] for receiver in self._wiring.receivers[agent]]
+        return AgentChannels(inbound, outbound)
 
     def trace(self) -> Trace | None:
+        """What the recorder saw, if there is one."""
         if self.recorder is None:
             return None
         ends = [channel.conditions.ends for channel in self._channels.values()]

@@ -1,4 +1,15 @@
-"""Carry bytes between agents over Eclipse Zenoh in peer mode: no broker, and no scouting."""
+"""Carry bytes between agents over Eclipse Zenoh in peer mode: no broker, and no scouting.
+
+Each agent subscribes to one Zenoh key, its inbox, and publishes to the keys of its receivers:
+
+    ZenohChannel ──▶ ZenohTransport.publish ──▶ Outbox ── network ──▶ _Arrivals ──▶ deliver
+    (the sender's event loop)                   (a thread each)       (Zenoh's thread, then
+                                                                      the receiver's event loop)
+
+Zenoh's calls can block, and the event loop must never wait for a peer. So opening, sending and
+closing all happen in threads. Where bytes pass between a thread and the loop they wait in a queue
+of fixed size, which drops its oldest when full. To the protocols that is loss, which they survive.
+"""
 
 import asyncio
 import json
@@ -22,29 +33,45 @@ from asyncmpc.transport.channel import CAPACITY, Channel, Conditions
 from asyncmpc.transport.clock import Clock
 from asyncmpc.transport.wire import MOST_BYTES
 
-# What may wait for a busy event loop. Beyond it the oldest are lost, as on any link.
-_BACKLOG = 1024
-# Up to this many bytes a second copy may wait, so that injected duplication has its effect.
-_SMALL = 2**16
-# Seconds that closing allows for unsent messages, and in all. Only a stalled peer uses them up.
-_FLUSH, _CLOSING = 0.25, 2.0
+# So many messages may wait for a busy event loop. Beyond that the oldest are lost, as on any link.
+_MOST_ARRIVALS = 1024
+# A message of up to this size may be in an outbox twice, so that injected duplication has its
+# effect. A second copy of a larger one would only hold up what follows it.
+_SMALL_MESSAGE_BYTES = 2**16
+# An outbox has room for so many messages of the largest size, which caps a stalled link's memory.
+_LARGEST_MESSAGES_WAITING = 2
+
+# How long closing waits for unsent messages, such as a last verdict. Only a stalled peer needs it.
+_FLUSH_SECONDS = 0.25
+# How long closing may take in all. After that the session's thread is left to finish by itself.
+_CLOSING_SECONDS = 2.0
+
+# The batches in Zenoh's own sending queue. With its default of 2, a burst of messages must wait.
+_SEND_QUEUE_BATCHES = 16
+# The largest message that Zenoh accepts. Twice our own largest leaves room for its headers.
+_MOST_RECEIVED_BYTES = 2 * MOST_BYTES
+# Agents start in any order, so a peer that is not there yet is tried again soon, and then at least
+# twice a second.
+_RECONNECTING = {"period_init_ms": 50, "period_max_ms": 500, "period_increase_factor": 1.5}
 
 
 def require_zenoh() -> None:
+    """Raise a `ModelError` that names the extra, unless Zenoh is installed."""
     if find_spec("zenoh") is None:
         raise ModelError('eclipse-zenoh is not installed; install the extra "zenoh"', "transport")
 
 
 def inbox_key(name: str) -> str:
-    """A digest, since a name may hold characters that mean something in a Zenoh key."""
+    """An agent's key. It holds a digest, since some characters of a name are special to Zenoh."""
     return f"asyncmpc/{digest(name):016x}"
 
 
 def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
+    """Zenoh's configuration for a peer that uses these endpoints, and looks for no others."""
     link: dict[str, Any] = {
         "protocols": ["tls" if endpoints.tls else "tcp"],
-        "tx": {"queue": {"size": {"data": 16}}},  # With the default of 2, bursts must wait.
-        "rx": {"max_message_size": 2 * MOST_BYTES},
+        "tx": {"queue": {"size": {"data": _SEND_QUEUE_BATCHES}}},
+        "rx": {"max_message_size": _MOST_RECEIVED_BYTES},
     }
     if tls := endpoints.tls:
         link["tls"] = {
@@ -55,11 +82,10 @@ def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
         for end in ("listen", "connect"):
             link["tls"][f"{end}_certificate"] = str(tls.certificate)
             link["tls"][f"{end}_private_key"] = str(tls.key)
-    retry = {"period_init_ms": 50, "period_max_ms": 500, "period_increase_factor": 1.5}
     return {
         "mode": "peer",
         "listen": {"endpoints": list(endpoints.listen)},
-        "connect": {"endpoints": list(endpoints.connect), "retry": retry},
+        "connect": {"endpoints": list(endpoints.connect), "retry": dict(_RECONNECTING)},
         "scouting": {"multicast": {"enabled": False}, "gossip": {"enabled": False}},
         "open": {"return_conditions": {"connect_scouted": False, "declares": False}},
         "transport": {"shared_memory": {"enabled": False}, "link": link},
@@ -67,10 +93,14 @@ def zenoh_config(endpoints: Endpoints) -> dict[str, Any]:
 
 
 async def see_through(work: "asyncio.Future[Any]", seconds: float = math.inf) -> None:
-    """Wait for `work`, and only then pass on any cancellation that came meanwhile."""
-    end, cancellation = time.monotonic() + seconds, None
+    """Wait up to `seconds` for `work`. Only then pass on any cancellation that came meanwhile."""
+    give_up_at = time.monotonic() + seconds
+    cancellation = None
     with anyio.CancelScope(shield=True):  # This holds off anyio's cancellation, not asyncio's.
-        while not work.done() and (left := end - time.monotonic()) > 0:
+        while not work.done():
+            left = give_up_at - time.monotonic()
+            if left <= 0:
+                break
             try:
                 await asyncio.wait([work], timeout=None if left == math.inf else left)
             except asyncio.CancelledError as error:
@@ -83,27 +113,37 @@ class Outbox:
     """What waits for one receiver, and a thread to send it: a slow peer holds up only its own."""
 
     def __init__(self, put: Callable[[bytes], object]) -> None:
+        """`put` sends one message, and may block."""
         self._put = put
         self._waiting: deque[bytes] = deque()
         self._sending: bytes | None = None
         self._closed = False
-        self._changed = threading.Condition()
+        self._changed = threading.Condition()  # It guards the three fields above.
         self.thread = threading.Thread(target=self._send, name="asyncmpc-send", daemon=True)
         self.thread.start()
 
-    def add(self, data: bytes) -> bool:
-        """Never waits for the peer. False if the same bytes are on their way already."""
+    def add(self, payload: bytes) -> bool:
+        """Queue a message, and never wait for the peer.
+
+        Returns False, and queues nothing, if enough copies of it are on their way already. An agent
+        repeats itself while a link is stalled, and the repeats must not pile up.
+        """
+        most_copies = 2 if len(payload) <= _SMALL_MESSAGE_BYTES else 1
+        most_bytes = _LARGEST_MESSAGES_WAITING * MOST_BYTES
         with self._changed:
-            if self._waiting.count(data) + (data == self._sending) > (len(data) <= _SMALL):
+            copies = self._waiting.count(payload)
+            if payload == self._sending:
+                copies += 1
+            if copies >= most_copies:
                 return False
-            self._waiting.append(data)
-            while len(self._waiting) > CAPACITY or sum(map(len, self._waiting)) > 2 * MOST_BYTES:
+            self._waiting.append(payload)
+            while len(self._waiting) > CAPACITY or sum(map(len, self._waiting)) > most_bytes:
                 self._waiting.popleft()
             self._changed.notify()
         return True
 
     def close(self) -> None:
-        """The thread ends once nothing waits."""
+        """Let the thread end, once it has sent all that waits."""
         with self._changed:
             self._closed = True
             self._changed.notify()
@@ -116,80 +156,112 @@ class Outbox:
                 if not self._waiting:
                     return
                 self._sending = self._waiting.popleft()
-            self._put(self._sending)
+            self._put(self._sending)  # Outside the lock, so that `add` never waits for it.
+
+
+class _Arrivals:
+    """Hands what arrives on Zenoh's thread over to the event loop.
+
+    Waking the loop from a thread is slow, so a burst of messages wakes it only once.
+    """
+
+    def __init__(self, deliver: Callable[[bytes], None]) -> None:
+        self._deliver = deliver
+        self._loop = asyncio.get_running_loop()
+        self._waiting: deque[bytes] = deque(maxlen=_MOST_ARRIVALS)
+        self._drain_is_due = False
+
+    def add(self, sample: Any) -> None:
+        """Zenoh calls this with each message, on its own thread."""
+        self._waiting.append(sample.payload.to_bytes())
+        if not self._drain_is_due and not self._loop.is_closed():
+            self._drain_is_due = True
+            self._loop.call_soon_threadsafe(self._drain)
+
+    def _drain(self) -> None:
+        # Clear the flag first, so that a message that is too late for this call asks for another.
+        self._drain_is_due = False
+        for _ in range(len(self._waiting)):
+            self._deliver(self._waiting.popleft())
 
 
 class _Session:
-    """One thread opens a Zenoh session and closes it, so no cancellation can come between."""
+    """One thread opens a Zenoh session and closes it, so no cancellation can come between.
+
+    The thread completes `opened`, with the error if opening failed. It then waits until the owner
+    sets `unwanted`, closes the session, and completes `closed` whatever has happened.
+    """
 
     def __init__(
-        self,
-        name: str,
-        receivers: Sequence[str],
-        endpoints: Endpoints,
-        on_sample: Callable[[Any], None],
+        self, name: str, receivers: Sequence[str], endpoints: Endpoints, arrivals: _Arrivals
     ) -> None:
-        self.publishers: dict[str, Any] = {}
+        self.publishers: dict[str, Any] = {}  # By receiver, as are the outboxes.
         self.outboxes: dict[str, Outbox] = {}
         self.opened: Future[None] = Future()
         self.closed: Future[None] = Future()
         self.unwanted = threading.Event()
+        self._name = name
+        self._receivers = receivers
+        self._endpoints = endpoints
+        self._arrivals = arrivals
         self.opened.set_running_or_notify_cancel()  # A waiter that gives up must not cancel it.
-        arguments = name, receivers, endpoints, on_sample
-        threading.Thread(
-            target=self._live, args=arguments, name="asyncmpc-zenoh", daemon=True
-        ).start()
+        threading.Thread(target=self._run, name="asyncmpc-zenoh", daemon=True).start()
 
-    def _live(self, *arguments: Any) -> None:
+    def _run(self) -> None:
         try:
-            self._serve(*arguments)
+            self._serve()
         except Exception as error:
             if not self.opened.done():  # A failure to close leaves nothing to be done.
                 self.opened.set_exception(error)
         finally:
             self.closed.set_result(None)
 
-    def _serve(
-        self,
-        name: str,
-        receivers: Sequence[str],
-        endpoints: Endpoints,
-        on_sample: Callable[[Any], None],
-    ) -> None:
-        import zenoh
-
-        def sender(publisher: Any) -> Callable[[bytes], None]:
-            def put(data: bytes) -> None:
-                with suppress(zenoh.ZError):  # The link or session closed, which is just loss.
-                    publisher.put(data)
-
-            return put
-
-        require_acceptable(endpoints)
-        try:
-            session = zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(endpoints))))
-        except zenoh.ZError as error:
-            cause = str(error).split(" at /")[0]
-            reason = (
-                f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
-            )
-            raise ModelError(reason, "endpoints") from None
-        with session, session.declare_subscriber(inbox_key(name), on_sample):
+    def _serve(self) -> None:
+        session = _open_zenoh(self._endpoints)
+        with session, session.declare_subscriber(inbox_key(self._name), self._arrivals.add):
             try:
-                for receiver in receivers:
-                    # Told to drop, Zenoh loses every message that takes over 50 ms to send.
-                    publisher = self.publishers[receiver] = session.declare_publisher(
-                        inbox_key(receiver), congestion_control=zenoh.CongestionControl.BLOCK
-                    )
-                    self.outboxes[receiver] = Outbox(sender(publisher))
+                for receiver in self._receivers:
+                    self._add_outbox(session, receiver)
                 self.opened.set_result(None)
                 self.unwanted.wait()
             finally:
-                end = time.monotonic() + _FLUSH
-                for outbox in self.outboxes.values():
-                    outbox.close()
-                for outbox in self.outboxes.values():
-                    outbox.thread.join(max(0.0, end - time.monotonic()))
+                self._flush()
+
+    def _add_outbox(self, session: Any, receiver: str) -> None:
+        import zenoh
+
+        # If told to drop instead of block, Zenoh loses every message that takes over 50 ms to send.
+        publisher = session.declare_publisher(
+            inbox_key(receiver), congestion_control=zenoh.CongestionControl.BLOCK
+        )
+
+        def put(payload: bytes) -> None:
+            with suppress(zenoh.ZError):  # The link or session closed, which is just loss.
+                publisher.put(payload)
+
+        self.publishers[receiver] = publisher
+        self.outboxes[receiver] = Outbox(put)
+
+    def _flush(self) -> None:
+        """Close the outboxes, and give them a moment to send what they hold."""
+        give_up_at = time.monotonic() + _FLUSH_SECONDS
+        for outbox in self.outboxes.values():
+            outbox.close()
+        for outbox in self.outboxes.values():
+            outbox.thread.join(max(0.0, give_up_at - time.monotonic()))
+
+
+def _open_zenoh(endpoints: Endpoints) -> Any:
+    """A new Zenoh session. This blocks."""
+    import zenoh
+
+    require_acceptable(endpoints)
+    try:
+        return zenoh.open(zenoh.Config.from_json5(json.dumps(zenoh_config(endpoints))))
+    except zenoh.ZError as error:
+        cause, _, _ = str(error).partition(" at /")  # What follows is a place in Zenoh's source.
+        reason = f"cannot be opened ({cause}); check that the port is free and any TLS files fit"
+        raise ModelError(reason, "endpoints") from None
 
 
 class ZenohTransport:
@@ -210,24 +282,7 @@ class ZenohTransport:
         """`deliver` is called on the event loop. If this fails or is cancelled, nothing is open."""
         if self._session is not None:
             raise AsyncMPCError("this agent is open already; enter `async with` once")
-        loop = asyncio.get_running_loop()
-        backlog: deque[bytes] = deque(maxlen=_BACKLOG)
-        announced = False
-
-        def drain() -> None:
-            nonlocal announced
-            announced = False
-            for _ in range(len(backlog)):
-                deliver(backlog.popleft())
-
-        def on_sample(sample: Any) -> None:  # On Zenoh's own thread.
-            nonlocal announced
-            backlog.append(sample.payload.to_bytes())
-            if not announced and not loop.is_closed():
-                announced = True
-                loop.call_soon_threadsafe(drain)
-
-        self._session = _Session(self._name, self._receivers, self._endpoints, on_sample)
+        self._session = _Session(self._name, self._receivers, self._endpoints, _Arrivals(deliver))
         try:
             await asyncio.wrap_future(self._session.opened)
         except BaseException:
@@ -235,25 +290,27 @@ class ZenohTransport:
             raise
 
     def unreached(self) -> list[str]:
-        """The receivers that are not connected now."""
+        """The receivers that are not connected at the moment."""
         publishers = self._session.publishers if self._session else {}
         return [name for name, each in publishers.items() if not each.matching_status.matching]
 
-    def publish(self, receiver: str, data: bytes) -> None:
+    def publish(self, receiver: str, payload: bytes) -> None:
         """Returns at once. What a slow peer cannot take is lost, oldest first."""
-        if len(data) > MOST_BYTES:
+        if len(payload) > MOST_BYTES:
             raise AsyncMPCError(
-                f"a message from {self._name!r} to {receiver!r} has {len(data):,} bytes, and the "
-                f"most is {MOST_BYTES:,}; shorten the horizon or use fewer shared rows"
+                f"a message from {self._name!r} to {receiver!r} has {len(payload):,} bytes, and "
+                f"the most is {MOST_BYTES:,}; shorten the horizon or use fewer shared rows"
             )
-        if self._session is not None and self._session.outboxes[receiver].add(data):
-            self.bytes_sent += len(data)
+        if self._session is not None and self._session.outboxes[receiver].add(payload):
+            self.bytes_sent += len(payload)
 
     async def close(self) -> None:
-        session, self._session = self._session, None
+        """Close the session, if there is one. A cancellation does not cut this short."""
+        session = self._session
+        self._session = None
         if session is not None:
             session.unwanted.set()
-            await see_through(asyncio.wrap_future(session.closed), _CLOSING)
+            await see_through(asyncio.wrap_future(session.closed), _CLOSING_SECONDS)
 
 
 class ZenohChannel(Channel):
@@ -272,12 +329,15 @@ class ZenohChannel(Channel):
         self._refusal: AsyncMPCError | None = None
 
     def send(self, message: Message) -> None:
+        """Raises if this message or an earlier one could not be carried."""
         super().send(message)
         if self._refusal is not None:
             raise self._refusal
 
     def carry(self, message: Message) -> None:
+        _, receiver = self.conditions.ends
         try:
-            self._transport.publish(self.conditions.ends[1], self._encode(message))
+            self._transport.publish(receiver, self._encode(message))
         except AsyncMPCError as error:
-            self._refusal = error  # A delayed message is carried by a timer, which has no caller.
+            # The clock carries a delayed message, and has nobody to raise to. So `send` raises it.
+            self._refusal = error
