@@ -24,26 +24,26 @@ def polytope(G, h):
 
 def random_case(seed):
     rng = np.random.default_rng(seed)
-    G, h, target = rng.normal(size=(30, 6)), rng.uniform(0.5, 2, 30), rng.normal(size=6) * 5
+    G, h, ideal = rng.normal(size=(30, 6)), rng.uniform(0.5, 2, 30), rng.normal(size=6) * 5
     point = cp.Variable(6)
-    cp.Problem(cp.Minimize(cp.sum_squares(point - target)), [G @ point <= h]).solve(
+    cp.Problem(cp.Minimize(cp.sum_squares(point - ideal)), [G @ point <= h]).solve(
         cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12
     )
-    return G, h, target, point.value
+    return G, h, ideal, point.value
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("seed", range(3))
 def test_projection_is_exact_at_any_scale(qp_solver, seed, scale):
-    G, h, target, expected = random_case(seed)
+    G, h, ideal, expected = random_case(seed)
     projector = Projector(polytope(G, h * scale), backends.backend(qp_solver), None)
-    np.testing.assert_allclose(projector.solve(target * scale) / scale, expected, atol=1e-8)
+    np.testing.assert_allclose(projector.solve(ideal * scale) / scale, expected, atol=1e-8)
 
 
-def test_a_back_end_alone_finds_the_active_rows(qp_solver):
+def test_a_back_end_alone_finds_the_active_set(qp_solver):
     backend = backends.backend(qp_solver)(np.vstack([np.eye(2), -np.eye(2)]))
-    assert backend.active_rows(np.array([-1.0, 3, 5, 1e18])).tolist() == [0]
-    assert backend.active_rows(np.array([4.0, -0.5, -1, 6])).tolist() == [1, 2]
+    assert backend.active_set(np.array([-1.0, 3, 5, 1e18])).tolist() == [0]
+    assert backend.active_set(np.array([4.0, -0.5, -1, 6])).tolist() == [1, 2]
 
 
 def test_repeated_and_flat_constraints(qp_solver):
@@ -65,12 +65,12 @@ def test_a_wrong_proposal_is_mended():
 
         def __init__(self, G): ...
 
-        def active_rows(self, room):
+        def active_set(self, room):
             return np.arange(0, 30, 3)
 
-    G, h, target, expected = random_case(0)
+    G, h, ideal, expected = random_case(0)
     np.testing.assert_allclose(
-        Projector(polytope(G, h), Wrong, None).solve(target), expected, atol=1e-8
+        Projector(polytope(G, h), Wrong, None).solve(ideal), expected, atol=1e-8
     )
 
 
@@ -85,21 +85,21 @@ def test_under_cvxopt_the_cache_answers_only_while_the_active_set_holds():
     assert projector.from_cache(np.array([np.nan, 0])) is None
 
 
-def test_under_daqp_the_cache_mends_a_few_rows_and_leaves_many_to_the_solver():
+def test_under_daqp_the_cache_mends_a_few_inequalities_and_leaves_many_to_the_solver():
     box = polytope(np.vstack([np.eye(5), -np.eye(5)]), np.ones(10))
     projector = Projector(box, backends.Daqp, None)
     assert projector.from_cache(np.full(5, 2.0)) is None
-    for target in ([2, -3, 0, 4, 0], [2, 0.5, 0, -4, 0], [0, 0, 0, 0, 0]):
-        np.testing.assert_allclose(projector.from_cache(np.array(target)), np.clip(target, -1, 1))
+    for ideal in ([2, -3, 0, 4, 0], [2, 0.5, 0, -4, 0], [0, 0, 0, 0, 0]):
+        np.testing.assert_allclose(projector.from_cache(np.array(ideal)), np.clip(ideal, -1, 1))
     assert projector.from_cache(np.array([np.nan, 0, 0, 0, 0])) is None
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mended_active_set_gives_the_exact_projection(seed):
-    G, h, target, expected = random_case(seed)
+    G, h, ideal, expected = random_case(seed)
     projector, faces = Projector(polytope(G, h), backends.Daqp, None), set()
     for fraction in np.linspace(0, 1, 200):
-        point = projector.from_cache(fraction * target)
+        point = projector.from_cache(fraction * ideal)
         faces.add(tuple(projector.face.rows))
     assert len(faces) > 4
     np.testing.assert_allclose(point, expected, atol=1e-8)

@@ -18,43 +18,58 @@ from asyncmpc.local.qp.projection import Projector
 from asyncmpc.local.qp.response import Responder, Response
 from asyncmpc.model.arrays import Array
 
-# Of a row's scale: the least size by which a new constraint's round-off is judged.
+# A new inequality's unit is its base slack plus this fraction of a scale, so that it is never 0.
 _LEAST_UNIT = 1e-3
 
 
 class PenalisedResponder:
-    """A `Responder` under one penalty. A response's `price` is `max(0, price − ρ·slack)`."""
+    """A `Responder` under one penalty. A response's `price` is `max(0, price − ρ·slack)`.
+
+    It projects in the variables (v, t), and its responses hold only the v.
+    """
 
     def __init__(self, plain: Responder, penalty: float) -> None:
         self.penalty = penalty
         self._plain = plain
-        count, self._size = plain.H.shape
-        local = plain.projector.polytope
-        added = np.hstack([plain.H, -np.eye(count) / math.sqrt(penalty)])
-        lengths = np.linalg.norm(added, axis=1)
-        polytope = Inequalities(
-            G=np.vstack([np.pad(local.G, ((0, 0), (0, count))), added / lengths[:, None]]),
-            h=np.append(local.h, plain.base_slack / lengths),
-            unit=np.append(local.unit, (np.abs(plain.base_slack) + _LEAST_UNIT) / lengths),
-            ids=np.arange(len(local.h) + count),
-        )
-        self.projector = Projector(polytope, plain.backend, None)
+        _, self._point_size = plain.H.shape
+        self.projector = Projector(_polytope(plain, penalty), plain.make_backend, guess=None)
 
     def cached(self, price: Array) -> Response | None:
-        point = self.projector.from_cache(self._target(price)) if self._plain.reuses else None
-        return None if point is None else self._response(price, point)
+        """The response in microseconds, if the last active set may be reused and leads to it."""
+        if not self._plain.reuses_active_set:
+            return None
+        projection = self.projector.from_cache(self._ideal(price))
+        return None if projection is None else self._response(price, projection)
 
     def solve(self, price: Array) -> Response:
-        if (point := self.projector.solve(self._target(price))) is None:
+        """The response by way of the QP solver. Raises if there is none."""
+        projection = self.projector.solve(self._ideal(price))
+        if projection is None:
             raise self._plain.diagnosis()
-        return self._response(price, point)
+        return self._response(price, projection)
 
-    def _target(self, price: Array) -> Array:
-        return np.append(np.zeros(self._size), -price / math.sqrt(self.penalty))
+    def _ideal(self, price: Array) -> Array:
+        """The (v, t) that costs least: v = 0 and t = −price/√ρ."""
+        return np.append(np.zeros(self._point_size), -price / math.sqrt(self.penalty))
 
     def _response(self, price: Array, projection: Array) -> Response:
         assert self.projector.face is not None
-        point = projection[: self._size]
-        slack, cost = self._plain.slack_and_cost(point)
+        point = projection[: self._point_size]
+        slack = self._plain.slack_at(point)
         paid = np.maximum(price - self.penalty * slack, 0)
-        return Response(paid, slack, cost, point, self.projector.face)
+        return Response(paid, slack, self._plain.cost_at(point), point, self.projector.face)
+
+
+def _polytope(plain: Responder, penalty: float) -> Inequalities:
+    """The agent's own inequalities, and then `H v − t/√ρ <= base_slack`."""
+    own = plain.projector.polytope
+    count = len(plain.base_slack)
+    own_normals = np.hstack([own.G, np.zeros((len(own.h), count))])  # No t has any part in these.
+    new_normals = np.hstack([plain.H, -np.eye(count) / math.sqrt(penalty)])
+    lengths = np.linalg.norm(new_normals, axis=1)
+    return Inequalities(
+        G=np.vstack([own_normals, new_normals / lengths[:, None]]),
+        h=np.append(own.h, plain.base_slack / lengths),
+        unit=np.append(own.unit, (np.abs(plain.base_slack) + _LEAST_UNIT) / lengths),
+        ids=np.arange(len(own.h) + count),  # No later step starts from these, so any will do.
+    )

@@ -1,172 +1,278 @@
 """Exact projection onto a polytope, behind a cache of the last active set.
 
-The certificate needs exact responses. So a point is only ever accepted from the linear solve of
-one active set, and only when the KKT conditions hold there.
+If the active set is known, the projection onto the polytope is the projection onto that set's
+face, which is plain linear algebra. And a guess at the active set is easy to verify. It is right if
+the nearest point of its face meets the two KKT conditions:
+
+- The point breaks no inequality.
+- No multiplier is negative. A negative one means that its inequality pulls the point outwards, onto
+  the boundary, where it should only ever push it in.
+
+The invariant is that every point returned has passed this test, which is `Projector._try`. The
+certificate needs exact responses, and this is what makes them so. All else in this file is only a
+way to guess, from the cheapest to the dearest:
+
+1. The last active set, and perhaps a few *pivots*, each of which changes the set a little.
+2. The proposal of a QP solver, again with a few pivots.
+3. A *polish* by non-negative least squares, which copes with dependent inequalities.
+4. The same again on a polytope that is *widened* by a hair, if round-off has left it empty.
+
+`from_cache` stops after the first, and is quick enough for the event loop. `solve` does the rest.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
 
 from asyncmpc.local.lp import least_widening
-from asyncmpc.local.qp.backends import NO_ROWS, Backend
+from asyncmpc.local.qp.backends import NONE_ACTIVE, BackendFactory
 from asyncmpc.local.qp.constraints import ROUND_OFF, Inequalities
 from asyncmpc.model.arrays import Array, Indices, Mask
 
-_FEASIBLE = 1e-9
-# Pivots to try on an active set that is off, if factorising one is quick at this many variables.
-_MOST_PIVOTS, _MOST_PIVOTED = 3, 100
+# The KKT test lets a point break an inequality by the sum of these two.
+# A fraction of the inequality's unit, far below what the check of the final plan allows.
+_EXCESS_PER_UNIT = 1e-9
+# A fraction of the point's length, for the round-off in multiplying it by G.
+_EXCESS_PER_POINT = 1e-12
+# It lets a multiplier be negative by the sum of these two.
+# A fraction of the point's length, so that an inequality that only just touches may stay active.
+_PULL_PER_POINT = 1e-10
+# A fraction of the ideal point's length, since the multipliers inherit that one's round-off.
+_PULL_PER_IDEAL = 1e-13
+
+# A normal of length 1 that is nearer than this to the span of the others depends on them.
+_LEAST_INDEPENDENCE = 1e-12
+
+# An active set that is further off than so many pivots is left to the solver.
+_MOST_PIVOTS = 3
+# Each pivot factorises a face, perhaps on the event loop. With more variables that takes too long.
+_MOST_VARIABLES_TO_PIVOT = 100
+
+# While it polishes, each inequality gives way by a fraction of its unit. That breaks the ties where
+# more inequalities meet in a corner than it needs. The first attempt disturbs the problem least,
+# and the second breaks more ties. Both stay within what the KKT test allows.
+_SLIGHT_GIVE = 1e-12
+_WIDER_GIVE = 1e-10
+# Least squares normally needs a few iterations per inequality. So many mean that it is cycling.
+_NNLS_ITERATIONS_PER_INEQUALITY = 50
+
+# Widening goes this fraction of a unit beyond what is needed, so that there is an interior.
+_INTERIOR = 1e-8
+# The LP that measures the widening takes no unit as less than this fraction of the worst violation,
+# since its solver would read a tiny coefficient as 0.
+_LEAST_WIDTH = 1e-6
+
+
+@dataclass(slots=True, eq=False)
+class _Nearest:
+    """The nearest point of a face."""
+
+    point: Array
+    multipliers: Array  # One per active inequality.
+
+
+@dataclass(slots=True, eq=False)
+class _Trial:
+    """The nearest point of a face, and how it fares in the KKT test."""
+
+    point: Array
+    pulls_outwards: Mask  # Per active inequality: its multiplier is negative.
+    is_met: Mask  # Per inequality of the polytope. At a point with a NaN, none is met.
+    passed: bool
 
 
 class Face:
-    """The affine set on which some independent rows hold with equality."""
+    """The affine set on which some independent inequalities hold with equality.
 
-    def __init__(self, rows: Indices, normals: Array, factor: Array, levels: Array) -> None:
-        self.rows = rows
-        self.normals = normals  # Orthonormal columns that span the rows.
-        self._factor = factor
+    With the QR factorisation `G[rows]ᵀ = normals · triangle`, it is the set of the points v with
+    `normalsᵀv = levels`.
+    """
+
+    def __init__(self, rows: Indices, normals: Array, triangle: Array, levels: Array) -> None:
+        self.rows = rows  # The active set.
+        self.normals = normals  # Orthonormal columns that span the active inequalities' normals.
+        self._triangle = triangle
         self._levels = levels
 
     @classmethod
-    def of(cls, polytope: Inequalities, rows: Indices) -> "Face | None":
-        """None if the rows are not independent."""
+    def of(cls, polytope: Inequalities, active: Indices) -> "Face | None":
+        """None if these inequalities are not independent."""
         size = polytope.G.shape[1]
-        if not len(rows):
-            return cls(rows, np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0))
-        if len(rows) > size:
+        if not len(active):
+            return cls(active, np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0))
+        if len(active) > size:
             return None
-        # LAPACK directly: at these sizes the wrappers cost more than the factorisation. And
-        # dtrsv, since OpenBLAS wakes its threads for dtrtrs at any size, and they spin long after.
-        active = polytope.G[rows]
-        packed, scalars, _, _ = lapack.dgeqrf(active.T)
-        if np.abs(packed.diagonal()).min() < 1e-12:
+        # LAPACK is called directly, since at these sizes SciPy's wrappers cost more than the work.
+        # `packed` has the triangle on and above its diagonal, and the normals in a code below it.
+        packed, reflectors, _, _ = lapack.dgeqrf(polytope.G[active].T)
+        if np.abs(packed.diagonal()).min() < _LEAST_INDEPENDENCE:
             return None
-        normals = lapack.dorgqr(packed, scalars)[0]
-        factor = np.asfortranarray(packed[: len(rows)])
-        return cls(rows, normals, factor, blas.dtrsv(factor, polytope.h[rows], trans=1))
+        normals, _, _ = lapack.dorgqr(packed, reflectors)
+        triangle = np.asfortranarray(packed[: len(active)])
+        # Not dtrtrs: OpenBLAS wakes its threads for that at any size, and they spin long after.
+        levels = blas.dtrsv(triangle, polytope.h[active], trans=1)
+        return cls(active, normals, triangle, levels)
 
-    def project(self, target: Array) -> tuple[Array, Array]:
-        """The nearest point of the face, and the rows' multipliers."""
+    def nearest(self, ideal: Array) -> _Nearest:
         if not len(self.rows):
-            return target, self._levels
-        beyond = target @ self.normals - self._levels
-        point = target - self.normals @ beyond
-        # A second pass removes the round-off that a distant target leaves behind.
+            return _Nearest(
+                ideal, self._levels
+            )  # There are no multipliers, as there are no levels.
+        beyond = ideal @ self.normals - self._levels
+        point = ideal - self.normals @ beyond
+        # A second pass removes the round-off that a distant ideal point leaves behind.
         point -= self.normals @ (point @ self.normals - self._levels)
-        return point, blas.dtrsv(self._factor, beyond)
+        return _Nearest(point, blas.dtrsv(self._triangle, beyond))
 
 
 class Projector:
+    """Projects one ideal point after another onto the same polytope.
+
+    After a call that returns a point, `face` is the face of that point's active set.
+    """
+
     def __init__(
-        self, polytope: Inequalities, backend: Callable[[Array], Backend], guess: Indices | None
+        self, polytope: Inequalities, make_backend: BackendFactory, guess: Indices | None
     ) -> None:
         """`guess` is the active set of an earlier step, or None in a cold one."""
-        self.polytope = polytope
-        self._backend = backend(polytope.G)
-        self.is_instant = self._backend.is_instant
+        self._use(polytope)
+        self._backend = make_backend(polytope.G)
+        self.is_instant = self._backend.is_instant  # Whether `solve` may run on the event loop.
         if guess is None and self._backend.pivots_first:
-            guess = NO_ROWS
+            guess = NONE_ACTIVE
         self.face = None if guess is None else Face.of(polytope, guess)
-        self._lenient = polytope.h + _FEASIBLE * polytope.unit
-        self._pivots = _MOST_PIVOTS if polytope.G.shape[1] <= _MOST_PIVOTED else 0
-        self._widened = False
+        self._pivots = _MOST_PIVOTS if polytope.G.shape[1] <= _MOST_VARIABLES_TO_PIVOT else 0
+        self._is_widened = False
 
-    def from_cache(self, target: Array) -> Array | None:
+    def _use(self, polytope: Inequalities) -> None:
+        self.polytope = polytope
+        self._lenient_h = polytope.h + _EXCESS_PER_UNIT * polytope.unit
+
+    def from_cache(self, ideal: Array) -> Array | None:
         """The projection without the solver, or None if the last active set does not lead to it."""
-        return self._from_face(target, self._pivots if self._backend.pivots_first else 0)
+        return self._from_face(ideal, self._pivots if self._backend.pivots_first else 0)
 
-    def _from_face(self, target: Array, pivots: int) -> Array | None:
-        """The projection, if the present active set is right or at most `pivots` pivots away.
+    def solve(self, ideal: Array) -> Array | None:
+        """The projection by way of the QP solver, or None if the polytope seems to be empty."""
+        room = self.polytope.h - self.polytope.G @ ideal
+        proposal = self._backend.active_set(_per_worst_violation(room))
+        self.face = Face.of(self.polytope, proposal)
+        point = self._from_face(ideal, self._pivots)
+        if point is None:
+            point = self._polish(ideal, proposal, _SLIGHT_GIVE)
+        if point is None:
+            point = self._polish(ideal, NONE_ACTIVE, _WIDER_GIVE)
+        if point is None:
+            point = self._polish(ideal, NONE_ACTIVE, give=0.0)
+        if point is None and self._widen():
+            point = self.solve(ideal)
+        return point
 
-        A pivot drops the rows that pull the wrong way, or else adds the most violated one.
-        """
+    def _try(self, face: Face, ideal: Array) -> _Trial:
+        """Put the nearest point of a face to the KKT test."""
+        nearest = face.nearest(ideal)
+        point = nearest.point
+        length = math.sqrt(point @ point)
+        least_multiplier = -_PULL_PER_POINT * length - _PULL_PER_IDEAL * math.sqrt(ideal @ ideal)
+        pulls_outwards = nearest.multipliers < least_multiplier
+        is_met = self.polytope.G @ point - self._lenient_h <= _EXCESS_PER_POINT * length
+        # On short arrays, counting is several times quicker than `any` and `all`.
+        passed = not np.count_nonzero(pulls_outwards) and np.count_nonzero(is_met) == len(is_met)
+        return _Trial(point, pulls_outwards, is_met, passed)
+
+    def _from_face(self, ideal: Array, pivots: int) -> Array | None:
+        """The projection, if the present active set is right or at most `pivots` pivots away."""
         face = self.face
         while face is not None:
-            point, dropped, violated = self._judge(face, target)
-            if np.count_nonzero(dropped):
-                rows = face.rows[~dropped]
-            elif np.count_nonzero(violated):
-                worst = (self.polytope.G @ point - self._lenient).argmax()
-                rows = np.sort([*face.rows, worst])
-            else:
+            trial = self._try(face, ideal)
+            if trial.passed:
                 self.face = face
-                return point
-            face, pivots = Face.of(self.polytope, rows) if pivots else None, pivots - 1
+                return trial.point
+            if not pivots:
+                break
+            pivots -= 1
+            face = self._pivoted(face, trial)
         return None
 
-    def solve(self, target: Array) -> Array | None:
-        """The projection by way of the QP solver, or None if there seems to be none."""
-        room = self.polytope.h - self.polytope.G @ target
-        depth = -room.min(initial=0.0)
-        proposal = self._backend.active_rows(room / (depth or 1.0))
-        self.face = Face.of(self.polytope, proposal)
-        if (point := self._from_face(target, self._pivots)) is not None:
-            return point
-        for start, give in ((proposal, 1e-12), (NO_ROWS, 1e-10), (NO_ROWS, 0.0)):
-            if (point := self._polish(target, start, give)) is not None:
-                return point
-        return self.solve(target) if self._widen() else None
+    def _pivoted(self, face: Face, trial: _Trial) -> Face | None:
+        """Take out the inequalities that pull outwards, or if none does, add the most broken."""
+        if np.count_nonzero(trial.pulls_outwards):
+            return Face.of(self.polytope, face.rows[~trial.pulls_outwards])
+        most_broken = (self.polytope.G @ trial.point - self._lenient_h).argmax()
+        return Face.of(self.polytope, np.sort([*face.rows, most_broken]))
 
-    def _judge(self, face: Face, target: Array) -> tuple[Array, Mask, Mask]:
-        """The face's point, its rows that pull the wrong way, and the rows it breaks."""
-        point, multipliers = face.project(target)
-        length = math.sqrt(point @ point)
-        dropped = multipliers < -1e-10 * length - 1e-13 * math.sqrt(target @ target)
-        violated = ~(self.polytope.G @ point - self._lenient <= 1e-12 * length)
-        return point, dropped, violated
+    def _polish(self, ideal: Array, candidates: Indices, give: float) -> Array | None:
+        """The projection, from candidates that may be dependent, too many or too few.
 
-    def _polish(self, target: Array, rows: Indices, give: float) -> Array | None:
-        """Mend a proposal whose rows are dependent, or a few too many or too few.
-
-        Non-negative least squares picks the independent active rows out of the candidates
-        (Lawson and Hanson's least-distance form); rows still broken then join the candidates.
-        Each row gives way a little meanwhile, which breaks ties between degenerate ones.
+        Each round finds the active set as if the candidates were the only inequalities. Any others
+        that its point breaks then join the candidates. Those only ever grow, so the rounds end.
         """
-        G = self.polytope.G
-        room = self.polytope.h + give * self.polytope.unit - G @ target
-        room = room / (-room.min(initial=0.0) or 1.0)
-        goal = np.eye(G.shape[1] + 1)[-1]
-        for _ in range(2 * len(G) + 2):
-            if len(rows):
-                try:
-                    weights, _ = nnls(
-                        -np.vstack([G[rows].T, room[rows]]), goal, maxiter=50 * len(G)
-                    )
-                except RuntimeError:
-                    return None
-                active = rows[weights > 0]
-            else:
-                active = rows
-            if (face := Face.of(self.polytope, active)) is None:
+        polytope = self.polytope
+        room = _per_worst_violation(polytope.h + give * polytope.unit - polytope.G @ ideal)
+        while True:
+            active = _active_among(candidates, polytope.G, room)
+            face = None if active is None else Face.of(polytope, active)
+            if face is None:
                 return None
-            point, dropped, violated = self._judge(face, target)
-            if not dropped.any() and not violated.any():
+            trial = self._try(face, ideal)
+            if trial.passed:
                 self.face = face
-                return point
-            candidates = np.union1d(rows, np.flatnonzero(violated))
-            if len(candidates) == len(rows):
+                return trial.point
+            with_broken = np.union1d(candidates, np.flatnonzero(~trial.is_met))
+            if len(with_broken) == len(candidates):
                 return None
-            rows = candidates
-        return None
+            candidates = with_broken
 
     def _widen(self) -> bool:
-        """Give an interior to a polytope that is empty or flat only by round-off, once."""
-        if self._widened or not -np.inf < (needed := _widening(self.polytope)) <= ROUND_OFF:
+        """Give an interior to a polytope that is empty or flat only by round-off.
+
+        Returns whether it did so, which it does once at most.
+        """
+        if self._is_widened:
             return False
-        self._widened = True
-        h = self.polytope.h + (max(needed, 0.0) + 1e-8) * self.polytope.unit
-        self.polytope = replace(self.polytope, h=h)
-        self._lenient = h + _FEASIBLE * self.polytope.unit
+        needed = _widening(self.polytope)
+        if not -np.inf < needed <= ROUND_OFF:  # The LP is unsure, or the polytope really is empty.
+            return False
+        self._is_widened = True
+        h = self.polytope.h + (max(needed, 0.0) + _INTERIOR) * self.polytope.unit
+        self._use(replace(self.polytope, h=h))
         return True
 
 
-def _widening(rows: Inequalities) -> float:
-    """By how many of their units the rows must all give way before some point meets them."""
-    if not (rows.h < 0).any():
+def _per_worst_violation(room: Array) -> Array:
+    """`room`, divided so that its most negative entry is −1, if any is negative."""
+    worst = -room.min(initial=0.0)
+    return room / (worst or 1.0)
+
+
+def _active_among(candidates: Indices, G: Array, room: Array) -> Indices | None:
+    """The active set of `min ½‖y‖²` under the candidates of `Gy <= room`. None if that fails.
+
+    This is Lawson and Hanson's reduction of a least-distance problem to non-negative least squares.
+    Its weights are in proportion to the multipliers, and it makes only independent ones positive.
+    """
+    if not len(candidates):
+        return candidates
+    columns = -np.vstack([G[candidates].T, room[candidates]])
+    last_axis = np.zeros(len(columns))
+    last_axis[-1] = 1
+    try:
+        weights, _ = nnls(columns, last_axis, maxiter=_NNLS_ITERATIONS_PER_INEQUALITY * len(G))
+    except RuntimeError:  # It ran out of iterations.
+        return None
+    return candidates[weights > 0]
+
+
+def _widening(polytope: Inequalities) -> float:
+    """By how many of their units the inequalities must all give way before some point meets them.
+
+    It is 0 or less if some point meets them already, and −∞ if the LP is unsure.
+    """
+    if not (polytope.h < 0).any():  # Then v = 0 meets them.
         return 0.0
-    scale = float(-rows.h.min())
-    return least_widening(rows.G, rows.h / scale, np.maximum(rows.unit / scale, 1e-6))
+    worst = float(-polytope.h.min())
+    widths = np.maximum(polytope.unit / worst, _LEAST_WIDTH)
+    return least_widening(polytope.G, polytope.h / worst, widths)

@@ -1,4 +1,15 @@
-"""How one subsystem responds to a price, within one step."""
+"""How one subsystem responds to a price, within one step.
+
+A `Responder` puts the step's QP into this form, in which a plan is a *point* v:
+
+    cost  = base_cost + ½‖v‖²
+    slack = base_slack − H v        one entry per shared constraint: the agent's quota less its use
+    G v <= h                        the agent's own bounds
+
+The response to a price minimises `cost − priceᵀslack`. Completing the square shows that it is the
+projection of the *ideal* point `−Hᵀprice` onto the polytope. Agents negotiate with costs and slacks
+alone, so a point is turned back into states and inputs only at the end, by `plan`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,30 +19,33 @@ import numpy as np
 from asyncmpc.errors import AsyncMPCError
 from asyncmpc.local.block.block import block_of
 from asyncmpc.local.block.diagnosis import diagnose, least_use, numerical_failure
-from asyncmpc.local.limits.constraints import SIDES
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.backends import backend
-from asyncmpc.local.qp.constraints import ROUND_OFF, Constraints, with_pins
+from asyncmpc.local.qp.constraints import NOTHING_LEFT, ROUND_OFF
+from asyncmpc.local.qp.mending import mended, snapped
+from asyncmpc.local.qp.pins import prices_of_pins, with_pins
 from asyncmpc.local.qp.projection import Face, Projector
-from asyncmpc.local.statement.relaxation import least_misses
-from asyncmpc.local.statement.terms import Plan, Terms
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices
 
-# Slacks are differences from the unconstrained plan's. Beyond this many limits, as after a fill
+# Slacks are differences from the centre's. If that is beyond this many scales, as after a fill
 # value from a broken sensor, their round-off would pass for a shortage or hide one.
 _MOST_SLACK = 1e8
+# The final plans' slacks may differ from the negotiated ones by this fraction of a margin, over the
+# whole fleet, beside their own round-off. That is too little to matter to the certificate.
+_MISMATCH_PER_MARGIN = 1e-5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Response:
-    """The exact minimiser of `cost + priceᵀuse`. `slack` is the agent's share minus its use."""
+    """The exact minimiser of `cost + priceᵀuse`."""
 
     price: Array
-    slack: Array
-    cost: float
+    slack: Array  # The agent's quota less its use, per shared constraint.
+    cost: float  # The plan's own, with no price in it.
     point: Array
-    face: Face
+    face: Face  # Of the point's active set. `cached` keeps the same object while that holds.
 
 
 class Responder:
@@ -45,58 +59,73 @@ class Responder:
         local: LocalModel,
         name: str,
         data: StepData,
-        share: Array,
+        quota: Array,
         active_ids: Indices | None = None,
     ) -> None:
-        """`share` is this agent's part of each shared constraint's bound."""
-        fleet, rows = local.fleet, data.constraints
-        self.name = name
-        self.constraints, self._share = rows, share
-        self._model = model = local.condensed_for(data.terms)
-        self._most_drift = 1e-5 * fleet.margin / fleet.size
-        self._state, self._terms = data.state, with_pins(data.terms, rows)
-        self._centre = model.unconstrained(data.state, data.terms)
-        self._local, self._unpinned = local.constraints_for(model, self._terms), data.terms
-        if (reduced := self._local.reduced(self._centre)) is None:
-            raise self.diagnosis()
-        polytope, self._origin, self._basis = reduced
+        """Raises if it is plain already that the subsystem has no plan.
 
-        self._factors = rows.sign / rows.scales[rows.cell % len(rows.scales)]
-        usage = np.zeros((len(rows), len(self._origin)))
-        usage[:, : model.size] = self._factors[:, None] * model.use_map[rows.cell]
-        self.base_slack: Array = self._slack_of(self._centre) - usage @ self._origin
+        `quota` is this agent's part of each shared constraint's bound. `active_ids` is a guess at
+        the active set, from an earlier step.
+        """
+        fleet = local.fleet
+        self.name = name
+        self.constraints = data.constraints
+        self._quota = quota
+        self._state = data.state
+        self._most_mismatch = _MISMATCH_PER_MARGIN * fleet.margin / fleet.size
+
+        # The agent's own bounds, as a polytope.
+        self._model = local.condensed_for(data.terms)
+        self._unpinned_terms = data.terms
+        self._terms = with_pins(data.terms, self.constraints.pinned)
+        self._centre = self._model.unconstrained(data.state, data.terms)
+        self._own_constraints = local.constraints_for(self._model, self._terms)
+        reduced = self._own_constraints.reduced(self._centre)
+        if reduced is None:
+            raise self.diagnosis()
+        self._reduced = reduced
+
+        # The slack. A shared constraint counts its cell's use with a sign, and in its row's scale.
+        scales = self.constraints.scales
+        self._per_use = self.constraints.sign / scales[self.constraints.cell % len(scales)]
+        self._use_per_z = self._effect_on_use()
+        self.base_slack: Array = self._slack_of(self._centre) - self._use_per_z @ reduced.origin
         if not np.abs(self.base_slack).max(initial=0.0) < _MOST_SLACK:
             raise numerical_failure(name)
-        self.base_cost = float(sum(term.costs(self._centre).sum() for term in data.terms.costs))
-        self.base_cost += float(self._origin @ self._origin) / 2
-        # At the point v the cost is base_cost + ½‖v‖² and the slack is base_slack − H v.
-        self.H = self._usage = usage
-        if self._basis is not None:
-            self.H = usage @ self._basis
-            self.H[np.linalg.norm(self.H, axis=1) <= 1e-11 * np.linalg.norm(usage, axis=1)] = 0
+        self.H = _per_point(self._use_per_z, reduced.basis)
 
-        guess = None if active_ids is None else np.flatnonzero(np.isin(polytope.ids, active_ids))
-        self.backend = backend(fleet.settings.qp_solver)
-        self.projector = Projector(polytope, self.backend, guess)
-        self.reuses = fleet.settings.reuse_active_set
+        # The cost.
+        centre_cost = float(sum(term.costs(self._centre).sum() for term in data.terms.costs))
+        self.base_cost = centre_cost + float(reduced.origin @ reduced.origin) / 2
+
+        guess = None
+        if active_ids is not None:
+            guess = np.flatnonzero(np.isin(reduced.polytope.ids, active_ids))
+        self.make_backend = backend(fleet.settings.qp_solver)
+        self.projector = Projector(reduced.polytope, self.make_backend, guess)
+        self.reuses_active_set = fleet.settings.reuse_active_set
         self._last: Response | None = None
 
-    @cached_property
-    def curvature_bound(self) -> Array:
-        """Γ̄: the dual function's curvature with no constraint active, and its most."""
-        return self.H @ self.H.T
+    def _effect_on_use(self) -> Array:
+        """(shared constraints, entries of z). The variables of soft bounds use nothing."""
+        effect = np.zeros((len(self.constraints), len(self._reduced.origin)))
+        on_cells = self._model.use_map[self.constraints.cell]
+        effect[:, : self._model.size] = self._per_use[:, None] * on_cells
+        return effect
 
-    def curvature(self, response: Response) -> Array:
-        """Γ: the dual function's exact curvature while the response's active set holds."""
-        if not len(response.face.rows):
-            return self.curvature_bound
-        normals = response.face.normals
-        free = self.H - (self.H @ normals) @ normals.T
-        return free @ free.T
+    def _slack_of(self, plan: Plan) -> Array:
+        use = self._terms.use.of(plan).ravel()[self.constraints.cell]
+        return self._quota - self._per_use * use
+
+    # Responses.
+
+    def respond(self, price: Array) -> Response:
+        """The response, by the quickest way. It may block, so it is not for the event loop."""
+        return self.cached(price) or self.solve(price)
 
     def cached(self, price: Array) -> Response | None:
-        """The response in microseconds, if the last active set may be reused and still holds."""
-        if not self.reuses:
+        """The response in microseconds, if the last active set may be reused and leads to it."""
+        if not self.reuses_active_set:
             return None
         if self._last is not None and not np.count_nonzero(price != self._last.price):
             return self._last
@@ -104,99 +133,107 @@ class Responder:
         return None if point is None else self._response(price, point)
 
     def solve(self, price: Array) -> Response:
-        """The response by way of the QP solver."""
-        if not np.isfinite(target := -price @ self.H).all():
+        """The response by way of the QP solver. Raises if there is none."""
+        ideal = -price @ self.H
+        if not np.isfinite(ideal).all():
             raise numerical_failure(self.name)
-        if (point := self.projector.solve(target)) is None:
+        point = self.projector.solve(ideal)
+        if point is None:
             raise self.diagnosis()
         return self._response(price, point)
 
-    def respond(self, price: Array) -> Response:
-        return self.cached(price) or self.solve(price)
-
-    def slack_and_cost(self, point: Array) -> tuple[Array, float]:
-        return self.base_slack - self.H @ point, self.base_cost + float(point @ point) / 2
-
     def _response(self, price: Array, point: Array) -> Response:
-        assert self.projector.face is not None
-        slack, cost = self.slack_and_cost(point)
-        self._last = Response(price, slack, cost, point, self.projector.face)
+        face = self.projector.face
+        assert face is not None
+        self._last = Response(price, self.slack_at(point), self.cost_at(point), point, face)
         return self._last
+
+    def slack_at(self, point: Array) -> Array:
+        return self.base_slack - self.H @ point
+
+    def cost_at(self, point: Array) -> float:
+        return self.base_cost + float(point @ point) / 2
+
+    def active_ids(self, response: Response) -> Indices:
+        """The response's active set, as ids that a later step can use for its guess."""
+        return self.projector.polytope.ids[response.face.rows]
+
+    # How the slack answers a change in the price.
+
+    def curvature(self, response: Response) -> Array:
+        """Γ: the dual function's exact curvature while the response's active set holds.
+
+        It is the derivative of the slack with respect to the price. The point can move only along
+        its face, so only that part of H counts.
+        """
+        if not len(response.face.rows):
+            return self.curvature_bound
+        normals = response.face.normals
+        along_face = self.H - (self.H @ normals) @ normals.T
+        return along_face @ along_face.T
+
+    @cached_property
+    def curvature_bound(self) -> Array:
+        """Γ̄: the curvature with no inequality active, which is the most that it can be."""
+        return self.H @ self.H.T
+
+    # When there may be no plan.
 
     def diagnosis(self) -> AsyncMPCError:
         """Why the QP has no solution."""
         return diagnose(self._terms, self._state, self.name)
 
     def most_slack(self, direction: Array) -> float:
-        """An upper bound on `directionᵀslack` over all locally feasible plans."""
+        """An upper bound on `directionᵀslack` over all plans within the agent's own bounds."""
         block = block_of(self._terms, self._state, self.constraints.scales)
         least = least_use(block, self.constraints.in_user_units(direction))
-        return float(direction @ self._share) - least if least < np.inf else np.inf
+        return float(direction @ self._quota) - least if least < np.inf else np.inf
+
+    # From a point back to the user's terms.
 
     def rough_plan(self, point: Array) -> Plan:
         """The plan at any point, round-off and all. It is affine in the point."""
-        z = self._origin + (point if self._basis is None else self._basis @ point)
+        z = self._reduced.z_at(point)
         return self._model.corrected(self._centre, z[: self._model.size])
 
     def plan(self, point: Array) -> Plan:
-        """The plan at a point, checked in the user's own units to be what was negotiated."""
-        plan = self.rough_plan(point)
-        plan = self._mended(plan) if self._terms.breach(plan) else _snapped(plan, self._terms)
+        """The plan at a point, checked in the user's own units to be what was negotiated.
 
-        slack = self._slack_of(plan)
-        drift = np.abs(slack - (self.base_slack - self.H @ point)).max(initial=0.0)
-        size = min(np.abs(slack - self._share).max(initial=0.0), 1)
-        if not drift <= self._most_drift + ROUND_OFF * size:
-            raise numerical_failure(self.name)
-        return plan
-
-    def _mended(self, rough: Plan) -> Plan:
-        """The nearest plan within the hard bounds, if it costs the same.
-
-        In large units, the round-off from a distant centre can carry a plan past a bound of 0.
-        Taken as the centre itself, the plan is corrected at its own scale.
+        Raises unless it keeps the agent's bounds, and has the slack that the others were told of.
         """
-        terms, model, cost = self._terms, self._model, self._terms.cost(rough)
-        plan = terms.dynamics.run(self._state, rough.inputs)
-        if (reduced := Constraints(model, least_misses(terms, None)).reduced(plan)) is not None:
-            polytope, origin, basis = reduced
-            step = Projector(polytope, self.backend, None).solve(np.zeros(polytope.G.shape[1]))
-            if step is not None:
-                plan = model.corrected(plan, origin + (step if basis is None else basis @ step))
-        plan = terms.dynamics.run(self._state, _snapped(plan, terms).inputs)
-        if terms.breach(plan) or not terms.cost(plan) <= cost + 1e-9 * abs(cost):
+        rough = self.rough_plan(point)
+        if self._terms.breach(rough):
+            plan = mended(rough, self._state, self._terms, self._model, self.make_backend)
+        else:
+            plan = snapped(rough, self._terms)
+        if plan is None or not self._has_slack(plan, self.slack_at(point)):
             raise numerical_failure(self.name)
         return plan
+
+    def _has_slack(self, plan: Plan, negotiated: Array) -> bool:
+        slack = self._slack_of(plan)
+        mismatch = np.abs(slack - negotiated).max(initial=0.0)
+        # Round-off grows with the use, but a use of over one scale earns no more tolerance.
+        largest_use = np.abs(slack - self._quota).max(initial=0.0)
+        return bool(mismatch <= self._most_mismatch + ROUND_OFF * min(largest_use, 1))
 
     def pinned_prices(self, response: Response) -> Array:
-        """What a unit of each pinned limit would save this agent, by stage and row."""
-        pinned, prices = self.constraints.pinned, np.zeros(self.constraints.pinned.shape[1:])
-        if not pinned.any() or self._basis is None:
-            return prices
-        gradient = self._origin + self._basis @ response.point + response.price @ self._usage
-        pulls, first = self._local.pulls(gradient, self.active_ids(response)), 0
-        for box, usage in zip(
-            self._unpinned.bounds, (self._terms.use.D, self._terms.use.C), strict=False
-        ):
-            assert usage is not None
-            pull = pulls[first : (first := first + box.lower.size)].reshape(box.lower.shape)
-            pull = (pull * (box.lower < box.upper))[: len(prices) - box.quantity.stages.start]
-            worth = SIDES[..., None] * pull[:, None] / np.where(usage == 0, np.inf, usage)
-            stages = slice(box.quantity.stages.start, None)
-            worth = (SIDES * np.maximum(worth.max(axis=3), 0) * pinned[:, stages]).sum(axis=0)
-            prices[stages] = np.where(np.abs(worth) > np.abs(prices[stages]), worth, prices[stages])
-        return prices
-
-    def _slack_of(self, plan: Plan) -> Array:
-        return self._share - self._factors * self._terms.use.of(plan).ravel()[self.constraints.cell]
-
-    def active_ids(self, response: Response) -> Indices:
-        return self.projector.polytope.ids[response.face.rows]
+        """What one more unit of each pinned limit would save this agent, by stage and row."""
+        pinned = self.constraints.pinned
+        if not pinned.any() or self._reduced.basis is None:  # Then no pin holds this agent.
+            return np.zeros(pinned.shape[1:])
+        # Of `½‖z‖² + priceᵀuse`, with respect to z.
+        gradient = self._reduced.z_at(response.point) + response.price @ self._use_per_z
+        active_ids = self.active_ids(response)
+        multipliers = self._own_constraints.equality_multipliers(gradient, active_ids)
+        return prices_of_pins(self._unpinned_terms, pinned, multipliers)
 
 
-def _snapped(plan: Plan, terms: Terms) -> Plan:
-    """An input on its bound should read exactly as that bound."""
-    lower, upper = terms.bounds[0].lower, terms.bounds[0].upper
-    noise = 1e-12 * np.abs(plan.inputs).max(axis=0)
-    inputs = np.where(plan.inputs <= lower + noise, lower, plan.inputs)
-    return Plan(plan.states, np.where(inputs >= upper - noise, upper, inputs))
+def _per_point(use_per_z: Array, basis: Array | None) -> Array:
+    """H: the effect on the use of v instead of z. A use that the equalities fix gets exactly 0."""
+    if basis is None:
+        return use_per_z
+    H = use_per_z @ basis
+    is_fixed = np.linalg.norm(H, axis=1) <= NOTHING_LEFT * np.linalg.norm(use_per_z, axis=1)
+    H[is_fixed] = 0
+    return H
