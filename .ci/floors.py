@@ -6,7 +6,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [each for name, each in project["optional-dependencies"].items() if name != "dev"]
+TOOLS = ("dev", "docs")  # These extras are not needed at run time.
+extras = [each for name, each in project["optional-dependencies"].items() if name not in TOOLS]
 for requirement in project["dependencies"] + [each for extra in extras for each in extra]:
     floor = re.fullmatch(r"([\w.-]+)>=([\d.]+)(,<[\d.]+)?", requirement)
     if floor is None:

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import nbformat
 import pytest
 
 import asyncmpc
-from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario
+from asyncmpc import Network, Settings, Shared, load_scenario
 from tests.helpers.surface import MODULES
 
 ROOT = Path(__file__).parents[1]
@@ -52,11 +53,26 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_public_name_and_key_is_documented():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    keys = [key for model in (Subsystem, Shared, Network, Settings) for key in model.model_fields]
-    words = [*keys, *(name for each in MODULES for name in importlib.import_module(each).__all__)]
-    assert [word for word in words if not re.search(rf"`(await )?{word}\b", text)] == []
+def test_every_public_name_is_in_the_reference():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))
+    whole_modules = re.findall(r"automodule:: (\S+)", text)
+    single_names = re.findall(r"auto(?:class|exception|function):: (\S+)", text)
+    assert sorted(["asyncmpc", *whole_modules]) == sorted(MODULES)
+    assert sorted(single_names) == sorted(asyncmpc.__all__)
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_every_public_name_has_a_docstring_for_the_reference(module):
+    package = importlib.import_module(module)
+    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+@pytest.mark.parametrize("model", [Shared, Network, Settings])
+def test_every_key_is_explained_in_the_reference(model):
+    # In a NumPy docstring, a line of names is followed by their indented explanation.
+    headings = re.findall(r"^(\w[\w, ]*)(?::.*)?\n    \S", inspect.getdoc(model), re.M)
+    explained = re.findall(r"\w+", " ".join(headings))
+    assert [key for key in model.model_fields if key not in explained] == []
 
 
 def test_docstring_examples():
