@@ -172,14 +172,18 @@ class Projector:
         return point
 
     def _try(self, face: Face, ideal: Array) -> _Trial:
-        """Put the nearest point of a face to the KKT test."""
+        """Put the nearest point of a face to the KKT test.
+
+        This runs at every update. On short arrays `dot` is quicker than `@`, and `count_nonzero`
+        than `any` or `all`.
+        """
         nearest = face.nearest(ideal)
         point = nearest.point
-        length = math.sqrt(point @ point)
-        least_multiplier = -_PULL_PER_POINT * length - _PULL_PER_IDEAL * math.sqrt(ideal @ ideal)
+        length = math.sqrt(point.dot(point))
+        ideal_length = math.sqrt(ideal.dot(ideal))
+        least_multiplier = -_PULL_PER_POINT * length - _PULL_PER_IDEAL * ideal_length
         pulls_outwards = nearest.multipliers < least_multiplier
         is_met = self.polytope.G @ point - self._lenient_h <= _EXCESS_PER_POINT * length
-        # On short arrays, counting is several times quicker than `any` and `all`.
         passed = not np.count_nonzero(pulls_outwards) and np.count_nonzero(is_met) == len(is_met)
         return _Trial(point, pulls_outwards, is_met, passed)
 
