@@ -19,9 +19,33 @@ from asyncmpc.experiments import StudyAgent
 
 
 async def admm(agent: StudyAgent, *, weight: float = 0.5) -> None:
-    """Synchronous consensus ADMM on the price, over two-way links.
+    """Synchronous consensus ADMM on the price. Every link must go both ways.
 
-    An agent's links together weigh about `weight` times the curvature of its dual function.
+    Parameters
+    ----------
+    agent
+        The agent that runs this copy. `asyncmpc.experiments.run` passes it.
+    weight
+        How strongly neighbours are pulled to one price, by default 0.5. An agent's links together
+        weigh about `weight` times the curvature of its dual function, so it needs no retuning when
+        the units of a problem change.
+
+    Raises
+    ------
+    ModelError
+        If a link has none back, or `weight` is not positive.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from functools import partial
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc.experiments import run
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
+    >>> asyncio.run(run(partial(admm, weight=0.3), scenario)).ending
+    'accurate'
     """
     require_positive(weight=weight)
     require_two_way_links(agent, "admm")
@@ -34,7 +58,8 @@ async def admm(agent: StudyAgent, *, weight: float = 0.5) -> None:
         c = np.array([proposal])
     rho = 1 / (2 * c.sum())
 
-    price, p = np.zeros(agent.price_size), np.zeros(agent.price_size)
+    price = np.zeros(agent.price_size)
+    p = np.zeros(agent.price_size)
     theirs = np.zeros((len(c), agent.price_size))
     while True:
         p = p + c @ (price - theirs)

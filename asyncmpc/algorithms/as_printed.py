@@ -26,7 +26,7 @@ from asyncmpc.experiments import Response, StudyAgent
 _LEAST_WEIGHT = 1e-200
 
 
-class _Data(NamedTuple):
+class _Entry(NamedTuple):
     """One entry of the buffers. z, y and d are already multiplied by the sender's a."""
 
     z: NDArray[np.float64]
@@ -46,22 +46,47 @@ async def as_printed(
     stopping_rule: bool = True,
     repaired_counter: bool = False,
 ) -> None:
-    """The paper's Algorithm 1, with the parameters of its example.
+    """The paper's Algorithm 1 with its faults, for study only. It can stop over a limit.
 
-    It records its variables as each response begins, and as `reused` the weight that it has just
-    counted again from stopped neighbours.
+    It works on any strongly connected graph. The defaults are those of the paper's example, and
+    suit the tanks alone. As each response begins it records `w`, `y`, `lambda`, `alpha`, `z`, `d`
+    and `s`, and as `reused` the weight that it has just counted again from stopped neighbours.
 
     Parameters
     ----------
+    agent
+        The agent that runs this copy. `asyncmpc.experiments.run` passes it.
     beta
-        The fixed step.
-    epsilon, epsilon_b, epsilon_g
-        The stopping rule's tolerances. In a scenario's terms, `epsilon` is `margin` divided by the
-        number of agents, and `epsilon_g` is `absolute_gap`.
+        The fixed step size β, by default 0.08.
+    epsilon
+        The stopping rule's ε, by default 5e-4. In a scenario's terms it is `margin` divided by the
+        number of agents.
+    epsilon_b
+        The stopping rule's ε_b, by default 1e-4. An agent may stop only once no entry of its slack
+        falls by `epsilon − epsilon_b` in one update.
+    epsilon_g
+        The stopping rule's ε_g, by default 5e-4. In a scenario's terms it is `absolute_gap`.
     stopping_rule
         If False, go on until the observer ends the run.
     repaired_counter
-        If True, set s to s̃ + 1, which keeps a slow agent's step from growing without bound.
+        If True, set s to s̃ + 1, which keeps a slow agent's step size from growing without bound.
+
+    Raises
+    ------
+    ModelError
+        If `beta`, `epsilon` or `epsilon_b` is not positive.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from functools import partial
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc.experiments import run
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
+    >>> asyncio.run(run(partial(as_printed, beta=0.5, stopping_rule=False), scenario)).ending
+    'accurate'
     """
     require_positive(beta=beta, epsilon=epsilon, epsilon_b=epsilon_b)
 
@@ -73,28 +98,31 @@ async def as_printed(
 
     a = 1 / (len(agent.receivers) + 1)
     zero = np.zeros(agent.price_size)
-    d, s, before = zero, 0, None
-    own = _Data(z=zero, y=a, d=zero, s=s, stopped=False)
-    kept: list[_Data] = []  # The buffers are cleared, but for what stopped neighbours sent last.
+    d = zero
+    s = 0
+    before: Response | None = None  # The previous response.
+    own = _Entry(z=zero, y=a, d=zero, s=s, stopped=False)
+    kept: list[_Entry] = []  # The buffers are cleared, but for what stopped neighbours sent last.
     agent.send(own)
     while not own.stopped:
         buffers = [own, *kept, *(message.body for message in agent.mail())]
-        reused = sum(data.y for data in kept)
-        kept = [data for data in buffers if data.stopped]
+        reused = sum(entry.y for entry in kept)
+        kept = [entry for entry in buffers if entry.stopped]
 
-        w = sum((data.z for data in buffers), zero)
-        y = sum(data.y for data in buffers)
+        w = sum((entry.z for entry in buffers), zero)
+        y = sum(entry.y for entry in buffers)
         price = np.maximum(w, 0) / max(y, _LEAST_WEIGHT)
-        largest_s = max(data.s for data in buffers)
+        largest_s = max(entry.s for entry in buffers)
         alpha = beta * (largest_s - s + 1)
         z = w - alpha * d
         agent.record(w=w, y=y, **{"lambda": price}, alpha=alpha, z=z, d=d, s=s, reused=reused)
 
         response = await agent.respond(price)
         change = response.slack - (before.slack if before else 0)
-        d = sum((data.d for data in buffers), change)
+        d = sum((entry.d for entry in buffers), change)
         s = (largest_s if repaired_counter else s) + 1
 
         stopped = stopping_rule and before is not None and may_stop(before, response)
-        own, before = _Data(z=a * z, y=a * y, d=a * d, s=s, stopped=stopped), response
+        own = _Entry(z=a * z, y=a * y, d=a * d, s=s, stopped=stopped)
+        before = response
         agent.send(own)

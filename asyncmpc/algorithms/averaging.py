@@ -15,16 +15,17 @@ from scipy.sparse import csgraph
 from asyncmpc import ModelError
 from asyncmpc.experiments import StudyAgent
 
-Array = NDArray[np.float64]
-
-# Eigenvalues that differ by less are one.
+# Eigenvalues that differ by less are one repeated eigenvalue, which round-off has split.
 _SAME_EIGENVALUE = 1e-9
-# Of the values' size: the most round-off that a mean may carry.
+# The most round-off that a mean may carry, relative to the values. With more, the agents' copies
+# of the one common price would drift apart.
 _MOST_ERROR = 1e-7
 
 
 @dataclass(frozen=True)
 class ExactAverage:
+    """One agent's part in taking means. Every agent has the same divisors, one for each round."""
+
     agent: StudyAgent
     divisors: list[float]
 
@@ -34,6 +35,7 @@ class ExactAverage:
         adjacency = await _learn_graph(agent)
         laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
         divisors = _in_stable_order(np.linalg.eigvalsh(laplacian))
+        # Try the rounds on every unit vector, to see how much round-off they leave.
         trial = np.eye(agent.fleet_size)
         for divisor in divisors:
             trial -= laplacian @ trial / divisor
@@ -42,14 +44,15 @@ class ExactAverage:
             raise ModelError(f'{reason}; use graph="complete" or "star"', "network")
         return cls(agent, divisors)
 
-    async def of(self, value: Array) -> Array:
+    async def of(self, value: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The mean of all agents' values. All must call this in the same round."""
         for divisor in self.divisors:
             self.agent.send(value)
             value = value - sum(value - each.body for each in await self.agent.round()) / divisor
         return value
 
 
-async def _learn_graph(agent: StudyAgent) -> Array:
+async def _learn_graph(agent: StudyAgent) -> NDArray[np.float64]:
     """The adjacency matrix, by flooding for as many rounds as the graph's diameter."""
     neighbours = {agent.name: agent.receivers}
 
@@ -70,7 +73,7 @@ async def _learn_graph(agent: StudyAgent) -> Array:
     return adjacency
 
 
-def _in_stable_order(eigenvalues: Array) -> list[float]:
+def _in_stable_order(eigenvalues: NDArray[np.float64]) -> list[float]:
     """The distinct ones above 0, each as far as possible from those before it (Leja's order).
 
     In any sorted order, the later rounds would blow up the round-off of the earlier ones.

@@ -1,4 +1,4 @@
-"""The fast dual gradient method: Nesterov's accelerated steps on the one common price.
+"""The fast dual gradient method: Nesterov's acceleration of the ascent on the one common price.
 
 In iteration k = 0, 1, … every agent computes the same
 
@@ -19,9 +19,33 @@ from asyncmpc.experiments import StudyAgent
 
 
 async def fast_dual_gradient(agent: StudyAgent, *, step: float = 1) -> None:
-    """Synchronous accelerated dual gradient, over two-way links.
+    """Nesterov's method, with finite-time consensus on the slack. Every link must go both ways.
 
-    `step` is in units of 1/L. Up to 1, it converges on any problem.
+    Parameters
+    ----------
+    agent
+        The agent that runs this copy. `asyncmpc.experiments.run` passes it.
+    step
+        The step size, in units of 1/L, where L is the mean curvature of the agents' dual
+        functions. Up to the default of 1, the method converges on any problem.
+
+    Raises
+    ------
+    ModelError
+        If a link has none back, or `step` is not positive. Also if the graph is so large and
+        irregular that round-off spoils the consensus.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from functools import partial
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc.experiments import run
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
+    >>> asyncio.run(run(partial(fast_dual_gradient, step=0.9), scenario)).ending
+    'accurate'
     """
     require_positive(step=step)
     require_two_way_links(agent, "fast_dual_gradient")
@@ -31,8 +55,10 @@ async def fast_dual_gradient(agent: StudyAgent, *, step: float = 1) -> None:
     price = earlier_price = np.zeros(agent.price_size)
     theta = 1.0
     while True:
-        earlier_theta, theta = theta, (1 + math.sqrt(1 + 4 * theta**2)) / 2
+        earlier_theta = theta
+        theta = (1 + math.sqrt(1 + 4 * earlier_theta**2)) / 2
         ahead = price + (earlier_theta - 1) / theta * (price - earlier_price)
         response = await agent.respond(ahead)
         mean_slack = await average.of(response.slack)
-        earlier_price, price = price, np.maximum(ahead - step * mean_slack / L, 0)
+        earlier_price = price
+        price = np.maximum(ahead - step * mean_slack / L, 0)

@@ -1,4 +1,4 @@
-"""PSDG: the synchronous push-sum dual gradient method, with a diminishing step.
+"""PSDG: the synchronous push-sum dual gradient method, with a diminishing step size.
 
 Each agent holds a numerator z and a weight y. In round k = 1, 2, … it computes
 
@@ -19,17 +19,47 @@ from asyncmpc.experiments import StudyAgent
 
 
 async def psdg(agent: StudyAgent, *, gain: float = 8, decay: float = 1) -> None:
-    """Synchronous push-sum dual gradient, with the step `gain / k**decay` in round k.
+    """Synchronous push-sum dual gradient, with the step size `gain / k**decay` in round k.
 
-    The defaults suit the paper's tanks. The gain scales with a problem's cost.
+    It works on any strongly connected graph. The defaults suit the paper's tanks alone.
+
+    Parameters
+    ----------
+    agent
+        The agent that runs this copy. `asyncmpc.experiments.run` passes it.
+    gain
+        The step size in the first round, by default 8. The best one grows with a problem's cost.
+    decay
+        The power of k by which the step size shrinks, by default 1.
+
+    Raises
+    ------
+    ModelError
+        If `gain` or `decay` is not positive.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from functools import partial
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc.experiments import run
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
+    >>> asyncio.run(run(partial(psdg, gain=4), scenario)).ending
+    'accurate'
     """
     require_positive(gain=gain, decay=decay)
     a = 1 / (len(agent.receivers) + 1)
-    z, y = np.zeros(agent.price_size), 1.0
+    z = np.zeros(agent.price_size)
+    y = 1.0
     for k in itertools.count(1):
         response = await agent.respond(np.maximum(z, 0) / y)
-        z, y = a * (z - gain / k**decay * response.slack), a * y
+        alpha = gain / k**decay
+        z = a * (z - alpha * response.slack)
+        y = a * y
         agent.send((z, y))
         for message in await agent.round():
             their_z, their_y = message.body
-            z, y = z + their_z, y + their_y
+            z = z + their_z
+            y = y + their_y

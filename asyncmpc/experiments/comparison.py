@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from asyncmpc.errors import DeadlockError, ModelError
 from asyncmpc.experiments.agent import Algorithm
@@ -79,7 +79,7 @@ async def compare(
     algorithms: Mapping[str, Algorithm | Method],
     scenario: Scenario,
     seeds: Iterable[int] = range(10),
-    vary: Mapping[str, Iterable[Any]] | None = None,
+    vary: Mapping[str, Iterable[object]] | None = None,
     executor: Executor | None = None,
     *,
     time_limit: float = 300,
@@ -90,27 +90,56 @@ async def compare(
     Parameters
     ----------
     algorithms
-        A mapping from labels to whatever `run` takes.
+        A mapping from labels to whatever `run` takes as an algorithm.
+    scenario
+        The scenario that is varied.
     seeds
-        Each replaces the network's seed, which also fixes every `agent.rng`.
+        Each replaces the network's seed, which also fixes every `agent.rng`. For random delays
+        that follow it, give the delay's function a parameter named `rng`. By default, 0 to 9.
     vary
-        A mapping from dotted keys of the scenario, such as `"network.delay"` or
-        `"problem.subsystems.tank4.compute_time"`, to their values. Those are a list, or a mapping
-        from labels to values. Every combination is run.
+        A mapping from keys to their values, of which every combination is run. A key is a dotted
+        path into the scenario, such as `"network.loss"`, `"settings.rest"`, `"problem.horizon"`
+        or `"problem.subsystems.tank4.compute_time"`. A `*` in place of the name means every
+        subsystem. The values are a list, or a mapping from labels to values.
     executor
-        Any `concurrent.futures` executor, to which whole runs are sent. By default they take
-        turns in this event loop.
+        Any `concurrent.futures` executor, to which whole runs are sent. A process pool needs
+        functions that it can import, so define them with `def` at the top of a module. By default
+        the runs take turns in this event loop.
     time_limit
-        For each run.
+        Seconds on the scenario's clock after which each run ends, by default 300.
     progress
-        Count the runs on standard error.
+        Whether to count the runs on standard error, as it does by default.
 
     Returns
     -------
-    DataFrame
-        A row per run, with `algorithm`, `seed`, the varied keys, `ending`, `time_to_accuracy`,
-        `messages`, `updates`, `gap` and `violation`. The `ending` is that of a `StudyResult`, or
-        `"deadlock"`. `plot_comparison` draws the table.
+    pandas.DataFrame
+        One row per run, which `plot_comparison` can draw. The columns are:
+
+        - `algorithm`, `seed` and each varied key, which say which run it is.
+        - `ending`: that of the `StudyResult`, or `"deadlock"`. After a deadlock,
+          `time_to_accuracy` is infinite and the other numbers are NaN.
+        - `time_to_accuracy`, `gap` and `violation`: as in `StudyResult`.
+        - `messages` and `updates`: those of all agents, over the whole run. A run that ends as
+          `"accurate"` lasts about twice its `time_to_accuracy`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is bad. Any error of a run but a deadlock is raised as it is, with a note
+        that says which run it was.
+
+    Examples
+    --------
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
+    >>> vary = {"network.delay": [0.01, 0.1]}
+    >>> table = asyncio.run(compare({"Newton": "newton"}, scenario, [0], vary, progress=False))
+    >>> table[["algorithm", "network.delay", "ending"]]
+      algorithm  network.delay    ending
+    0    Newton           0.01  accurate
+    1    Newton           0.10  accurate
     """
     trials = _plan_trials(algorithms, scenario, seeds, vary or {}, time_limit)
     with RunCounter(len(trials), shown=progress) as counter:
@@ -130,7 +159,7 @@ def _plan_trials(
     algorithms: Mapping[str, Algorithm | Method],
     scenario: Scenario,
     seeds: Iterable[int],
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[object]],
     time_limit: float,
 ) -> list[Trial]:
     """All that can be checked without a run is checked here, before the first."""
@@ -143,13 +172,15 @@ def _plan_trials(
     if not seeds or min(seeds) < 0:
         raise ModelError("expected one or more whole numbers from 0, such as range(10)", "seeds")
     time_limit = checked(positive, time_limit, "time_limit")
-    cases, trials = variations(scenario, vary), []
+    cases = variations(scenario, vary)
+    trials = []
     # Seed by seed, so that an algorithm that refuses some case does so early.
     for seed, (labels, varied) in itertools.product(seeds, cases):
         seeded = varied.replace(network=varied.network.replace(seed=seed))
         for label, algorithm in algorithms.items():
             columns = {"algorithm": label, "seed": seed, **labels}
-            trials.append(trial := Trial(columns, algorithm, seeded, time_limit))
+            trial = Trial(columns, algorithm, seeded, time_limit)
+            trials.append(trial)
             with trial.named_in_errors():
                 study_settings(algorithm, seeded)
     return trials
@@ -182,7 +213,9 @@ def _require_usable(executor: Executor, trials: Sequence[Trial]) -> None:
     if not hasattr(executor, "submit"):
         reason = f"expected a concurrent.futures executor, got {type(executor).__name__}"
         raise ModelError(reason, "executor")
-    for trial in trials if isinstance(executor, ProcessPoolExecutor) else ():
+    if not isinstance(executor, ProcessPoolExecutor):
+        return
+    for trial in trials:
         try:
             pickle.dumps(trial)
         except (pickle.PicklingError, AttributeError, TypeError) as error:

@@ -4,13 +4,17 @@ import sys
 import time
 from typing import Self
 
-# Seconds between two lines: where each overwrites the last, and where they pile up.
-_PERIOD_IN_PLACE, _PERIOD_IN_LOGS = 0.2, 5.0
+# Seconds between two lines where each overwrites the last. It is often enough to look alive.
+_PERIOD_IN_PLACE = 0.2
+# Seconds between two lines where they pile up, which keeps a log short.
+_PERIOD_IN_LOGS = 5.0
 
 
 class RunCounter:
     def __init__(self, total: int, *, shown: bool = True) -> None:
-        self._total, self._done, self._shown = total, 0, shown
+        self._total = total
+        self._done = 0
+        self._shown = shown
         self._in_place = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._started = self._written_at = time.monotonic()
 

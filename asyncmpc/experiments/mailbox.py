@@ -19,7 +19,15 @@ from asyncmpc.transport.clock import Clock
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Message:
-    """What an agent receives: the `sender`'s name, and its own copy of the `body`."""
+    """What an agent receives from `StudyAgent.mail` and `StudyAgent.round`.
+
+    Attributes
+    ----------
+    sender
+        The name of the agent that sent it.
+    body
+        What was sent. It is the receiver's own copy, so changing it reaches nobody else.
+    """
 
     sender: str
     body: Any
@@ -45,7 +53,7 @@ class Mailbox:
         self._unread: list[_Letter] = []
 
     def send(self, body: object, to: str | Iterable[str] | None) -> int:
-        """Returns how many messages that made."""
+        """Send one letter to each receiver that is meant, and say how many those were."""
         receivers = self.receivers if to is None else self._named(to)
         body = snapshot(body, "body")
         for receiver in receivers:
@@ -61,7 +69,8 @@ class Mailbox:
 
     def take_all(self) -> list[Message]:
         self._collect()
-        letters, self._unread = self._unread, []
+        letters = self._unread
+        self._unread = []
         return [self._opened(letter) for letter in letters]
 
     def missing_from_round(self) -> list[str]:
@@ -78,7 +87,11 @@ class Mailbox:
 
     def _next_letters(self) -> dict[str, _Letter]:
         self._collect()
-        return {e.sender: e for e in self._unread if e.number == self._read[e.sender] + 1}
+        return {
+            letter.sender: letter
+            for letter in self._unread
+            if letter.number == self._read[letter.sender] + 1
+        }
 
     def _collect(self) -> None:
         self._unread += [message.body for message in self.inbox.mail()]

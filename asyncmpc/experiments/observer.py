@@ -32,7 +32,7 @@ class Assessment(NamedTuple):
 
 
 class Observer:
-    """It is shown responses to prices, or else whole plans, as `interior` has them."""
+    """Judges the fleet anew at each report: of a response, or under `interior` of a whole plan."""
 
     def __init__(
         self,
@@ -42,22 +42,28 @@ class Observer:
         optimal_totals: Array,
     ) -> None:
         self.optimal_cost = optimal_cost
-        self._nodes, self._step_data = nodes, step_data
-        fleet, shared, rows = nodes[0].fleet, step_data[0].shared, step_data[0].constraints
+        self._nodes = nodes
+        self._step_data = step_data
+        fleet = nodes[0].fleet
+        shared = step_data[0].shared
+        constraints = step_data[0].constraints
         self._tolerance = Tolerance.of(fleet)
         self._responses: dict[int, tuple[Responder, Response]] = {}
         self._plans: dict[int, Plan] = {}  # The last of each agent that kept its own bounds.
         # Each agent's part of the sums. The cost is infinite until its plan keeps its own bounds.
         self._costs = np.full(fleet.size, np.inf)
-        self._slacks = np.zeros((fleet.size, len(rows)))
+        self._slacks = np.zeros((fleet.size, len(constraints)))
         self._uses = np.zeros((fleet.size, *shared.base.shape))
 
         # Stage k of a limit is tightened by k + 1 margins, of which a plan may use one.
         self._written = fleet_terms(fleet, shared)  # The limits as the user wrote them.
-        with_margins = tightened(self._written, rows.inset)
+        with_margins = tightened(self._written, constraints.inset)
         self.margins_fit = not shared_breach(with_margins, optimal_totals, np.abs(optimal_totals))
-        less_one_margin = np.maximum(rows.inset - fleet.margin * rows.scales, 0)
-        self._target = tightened(self._written, less_one_margin * self.margins_fit)
+        if self.margins_fit:
+            inset = np.maximum(constraints.inset - fleet.margin * constraints.scales, 0)
+        else:  # Not even the optimum keeps the margins, so ask only for the written limits.
+            inset = np.zeros(np.broadcast(constraints.inset, constraints.scales).shape)
+        self._limits_to_keep = tightened(self._written, inset)
 
     def see_response(self, agent: int, responder: Responder, response: Response) -> bool:
         """Note an agent's new response, and say whether the fleet's plans are now accurate.
@@ -65,26 +71,32 @@ class Observer:
         A response keeps its own bounds, and its slack says all that matters of the limits.
         """
         self._responses[agent] = responder, response
-        self._costs[agent], self._slacks[agent] = response.cost, response.slack
+        self._costs[agent] = response.cost
+        self._slacks[agent] = response.slack
         least_slack = self._slacks.sum(axis=0).min(initial=0.0)
         return least_slack >= -self._tolerance.margin and self._is_cheap(self._costs.sum())
 
     def see_plan(self, agent: int, plan: Plan) -> bool:
-        """The same for any plan. It may break its own bounds, and the limits may be of any kind."""
+        """Note an agent's new plan, and say whether the fleet's plans are now accurate.
+
+        Unlike a response, a plan may break its own bounds, and the limits may be of any kind.
+        """
         terms = self._step_data[agent].terms
         if terms.breach(plan):
             self._costs[agent] = np.inf
             return False
-        self._plans[agent], self._uses[agent] = plan, terms.use.of(plan)
+        self._plans[agent] = plan
+        self._uses[agent] = terms.use.of(plan)
         self._costs[agent] = terms.cost(plan)
         base = self._step_data[0].shared.base
         totals = base + self._uses.sum(axis=0)
         if not self._is_cheap(self._costs.sum() + self._written.cost(as_plan(totals))):
             return False
         magnitudes = np.abs(base) + np.abs(self._uses).sum(axis=0)
-        return shared_breach(self._target, totals, magnitudes) is None
+        return shared_breach(self._limits_to_keep, totals, magnitudes) is None
 
     def assess(self) -> Assessment:
+        """Judge the last plans against the limits as the user wrote them, with no margin."""
         plans = [self._last_plan(agent) for agent in range(len(self._nodes))]
         totals, _ = totals_of(self._step_data, plans)
         own_costs = (
@@ -102,7 +114,8 @@ class Observer:
 
     def _last_plan(self, agent: int) -> Plan:
         """An agent that never made one ignores the shared limits, or under `interior` idles."""
-        node, data = self._nodes[agent], self._step_data[agent]
+        node = self._nodes[agent]
+        data = self._step_data[agent]
         if node.fleet.settings.method == "interior":
             return self._plans.get(agent) or idlest_plan(data.terms, data.state)
         if agent in self._responses:

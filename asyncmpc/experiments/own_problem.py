@@ -18,13 +18,15 @@ from asyncmpc.transport.clock import Clock
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """An agent's best plan at a price.
+    """An agent's best plan at a price, as `StudyAgent.respond` returns it.
 
     Attributes
     ----------
     slack
-        The agent's equal part of each one-sided limit, less its use. The agents' slacks sum to 0 or
-        more when their plans keep the limits. It is also the gradient of the agent's dual function.
+        For each shared constraint, the agent's equal part of the limit less its use. The limit is
+        tightened by its margins, and both are divided by the row's scale. So the plans keep the
+        limits when the agents' slacks sum to 0 or more, and a price should rise where that sum is
+        negative. The slack is also the gradient of the agent's dual function.
     cost
         The plan's own cost, with no price or penalty in it.
     price
@@ -38,22 +40,39 @@ class Response:
 
     @cached_property
     def plan(self) -> Array:
-        """The inputs, (horizon, inputs)."""
+        """The planned inputs, (horizon, inputs)."""
         return self._planned().inputs
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticProgram:
-    """An agent's QP in variables v that are scaled to make its Hessian the identity.
+    """An agent's QP, in variables v that are scaled to make its Hessian the identity.
 
-    ```text
-    minimise    base_cost + ½‖v‖²    subject to    G v <= h
-    slack  =  base_slack − H v
-    plan   =  base_plan + plan_map v
-    ```
+    `StudyAgent.qp` gives it. The problem is::
+
+        minimise    base_cost + ½‖v‖²    subject to    G v <= h
+        slack  =  base_slack − H v
+        plan   =  base_plan + plan_map v
 
     So the response to a price is the v that minimises `½‖v‖² + priceᵀ H v`, and the curvature of
     the agent's dual function is at most `H Hᵀ`. All arrays are read-only.
+
+    Attributes
+    ----------
+    base_cost
+        The cost at v = 0, which is the least that the agent could have with no bound and no price.
+    G
+        The left side of the inequalities that its own bounds make, (inequalities, variables).
+    h
+        Their right side, (inequalities,).
+    base_slack
+        The slack at v = 0, (price_size,).
+    H
+        How much each variable uses of each shared constraint, (price_size, variables).
+    base_plan
+        The inputs at v = 0, (horizon, inputs).
+    plan_map
+        How the inputs change with v, (horizon, inputs, variables).
     """
 
     base_cost: float
@@ -61,16 +80,16 @@ class QuadraticProgram:
     h: Array
     base_slack: Array
     H: Array
-    base_plan: Array  # (horizon, inputs)
-    plan_map: Array  # (horizon, inputs, variables)
+    base_plan: Array
+    plan_map: Array
 
 
 class OwnProblem:
     """Solves as `apdg` does: by the last active set while it holds, and otherwise in a thread."""
 
     def __init__(self, node: Node, data: StepData, clock: Clock) -> None:
-        equal_part = data.constraints.bound / node.fleet.size
-        self.responder = qp.Responder(node.model, node.name, data, equal_part)
+        quota = data.constraints.bound / node.fleet.size
+        self.responder = qp.Responder(node.model, node.name, data, quota)
         self.last: qp.Response | None = None
         self._clock = clock
         self._penalised: PenalisedResponder | None = None
@@ -78,15 +97,16 @@ class OwnProblem:
     async def solve(self, price: Array, penalty: float) -> tuple[qp.Response, bool]:
         """The response, and whether it took the QP solver."""
         responder = self._under(penalty) if penalty else self.responder
-        response = cached = responder.cached(price)
+        response = responder.cached(price)
+        needs_solver = response is None
         if response is None:
             work = partial(responder.solve, price)
             response = work() if responder.projector.is_instant else await self._clock.offload(work)
         self.last = response
-        return response, cached is None
+        return response, needs_solver
 
     def shown(self, response: qp.Response) -> Response:
-        """With arrays that the algorithm may change."""
+        """The response as the algorithm gets it, with arrays that it may change."""
         planned = partial(self.responder.plan, response.point)
         return Response(response.slack.copy(), response.cost, response.price.copy(), planned)
 
@@ -105,7 +125,8 @@ class OwnProblem:
 
     def program(self) -> QuadraticProgram:
         responder = self.responder
-        polytope, size = responder.projector.polytope, responder.H.shape[1]
+        polytope = responder.projector.polytope
+        size = responder.H.shape[1]
         base_plan = responder.rough_plan(np.zeros(size)).inputs
         plan_map = np.zeros((*base_plan.shape, size))
         for variable, unit in enumerate(np.eye(size)):

@@ -30,10 +30,31 @@ def plot_comparison(
 
     A marker is the median over the seeds, and its line runs from the least value to the greatest.
     Runs with no finite value are counted at the top. If they are half or more, there is no marker.
+
+    Parameters
+    ----------
+    table
+        The DataFrame that `compare` returned, or some of its rows.
+    column
+        What to draw: `"time_to_accuracy"` (the default), `"messages"`, `"updates"`, `"gap"` or
+        `"violation"`.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ModelError
+        If `column` is none of these, or `table` is empty or not from `compare`.
     """
     from asyncmpc.results.plotting import axes_or_new, finish, plain
 
-    if column not in (known := Scores._fields[1:]):
+    known = tuple(name for name in Scores._fields if name != "ending")
+    if column not in known:
         raise ModelError(f"got {column!r}; {suggestion(column, known)}", "column")
     if not {"algorithm", column} <= set(getattr(table, "columns", ())) or not len(table):
         raise ModelError("expected rows of the DataFrame that compare returns", "table")
@@ -47,14 +68,14 @@ def plot_comparison(
 
     ax = axes_or_new(ax, height=4)
     for rank, algorithm in enumerate(algorithms):
-        colour, marker = f"C{rank}", _MARKERS[rank % len(_MARKERS)]
+        colour = f"C{rank}"
+        marker = _MARKERS[rank % len(_MARKERS)]
         ax.plot([], [], marker, color=colour, label=plain(str(algorithm)))
         offset = _CASE_WIDTH * ((rank + 0.5) / len(algorithms) - 0.5)
         is_its_row = (table["algorithm"] == algorithm).to_numpy()
         for place, case in enumerate(cases):
-            _draw_spread(
-                ax, place + offset, values[is_its_row & (case_of_row == case)], colour, marker
-            )
+            over_seeds = values[is_its_row & (case_of_row == case)]
+            _draw_spread(ax, place + offset, over_seeds, colour, marker)
 
     finite = values[np.isfinite(values)]
     if len(finite) and 0 < _WIDE_SPAN * finite.min() < finite.max():

@@ -14,32 +14,49 @@ Ending = Literal["accurate", "stopped", "diverged", "out of time"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyResult:
-    """The agents' last plans, judged against the central optimum. Never certified.
+    """The agents' last plans, judged against the central optimum. `run` returns it.
+
+    The plans are *accurate* when they would deserve a certificate: they keep the limits, and their
+    cost is within the scenario's gap of the optimum. An agent that never responded is given its
+    plan at a price of 0. The fields that are per agent are tuples that a name can index too.
 
     Attributes
     ----------
     method
         The algorithm's name.
     ending
-        `"accurate"`: the observer ended the run. `"stopped"`: the agents did, by their own rule.
-        `"diverged"`: a price ran away. `"out of time"`: `time_limit` passed, or an agent used all
-        of its `max_updates`.
+        Why the run ended.
+
+        - `"accurate"`: the plans became accurate at `time_to_accuracy`, and stayed so for as long
+          again plus ten link delays and updates. So a lucky crossing does not count.
+        - `"stopped"`: every agent returned or died. `time_to_accuracy` is finite if their last
+          plans are accurate.
+        - `"diverged"`: a price was NaN, or over a million times the optimal cost.
+        - `"out of time"`: `time_limit` passed, or an agent used all of the scenario's
+          `max_updates`. A finite `time_to_accuracy` may then be a lucky crossing.
     cost
         The plans' total cost.
     violation
-        How far the plans exceed a shared limit at worst, in the user's units; 0 if they keep all.
+        How far the plans exceed a shared limit at worst, in the user's units. It is 0 if they keep
+        every limit.
     gap
         Their cost minus the optimum. Plans that break a limit can cost less than the optimum.
     time_to_accuracy
-        From when on the plans would have deserved a certificate; infinite if the last ones do not.
+        The seconds from which on the plans were accurate. It is infinite if the last ones are not.
     solve_time
         When the run ended, in seconds on its clock.
-    inputs, plans, iterations
-        Per agent: its first move, all its moves, and how many updates it made.
+    inputs
+        Per agent: its first move.
+    plans
+        Per agent: all of its moves, (horizon, inputs).
+    iterations
+        Per agent: how many updates it made.
     trace
-        Every update, message and record.
+        The `Trace` of every update, message and record.
+    status
+        Always `"uncertified"`, since the agents themselves have proved nothing.
     messages
-        How many were sent.
+        How many messages were sent.
     """
 
     method: str

@@ -33,7 +33,7 @@ from asyncmpc.text import suggestion
 from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.threads import SolverThreads
 
-# Seconds for one step of a closed loop that has no deadline.
+# Seconds for one step of a closed loop that has no deadline. It is the default of `run` too.
 _TIME_LIMIT = 300.0
 
 
@@ -42,23 +42,40 @@ async def run(
 ) -> StudyResult:
     """Run the first step of a scenario, with each agent running a copy of `algorithm`.
 
-    The run ends when the plans are accurate and have stayed so, or when every agent has returned.
+    An observer who knows the optimum watches the agents' current plans, and tells the agents
+    nothing. The run ends when the plans are accurate and have stayed so, or when every agent has
+    returned. `StudyResult` lists all the endings.
 
     Parameters
     ----------
     algorithm
-        An `async def algorithm(agent)`, which gets a `StudyAgent`. Or one of the library's own
-        methods: `"apdg"`, `"newton"` or `"interior"`.
+        An `async def algorithm(agent)`, which gets a `StudyAgent`. It may also be one of the
+        library's own methods: `"apdg"`, `"newton"` or `"interior"`. The last cannot run on once
+        it has converged, so its run ends at its certificate.
     scenario
         The problem and the network. Its settings give the clock, the QP solver and the accuracy.
+        The settings `handover` and `on_failure` have no effect.
     time_limit
-        Seconds on the scenario's clock, after which the run ends anyway.
+        Seconds on the scenario's clock after which the run ends anyway, by default 300.
+
+    Returns
+    -------
+    StudyResult
+        The last plans, how good they truly are, and the trace.
 
     Raises
     ------
     DeadlockError
-        If the agents wait for mail that will never come. An exception in the algorithm is raised
-        as it is, with a note that names the agent.
+        If all agents wait for mail, none is on its way, and the plans are not accurate. It says
+        who waits for whom.
+    ModelError
+        If the problem has a cost that only `"interior"` takes, such as a linear one or a peak
+        charge. Also if the limits can be met only within their margins, so that no price is right.
+    AsyncMPCError
+        If an agent makes one call about 10,000 times while no time passes. Also if, on the virtual
+        clock, it awaits something else, such as `asyncio.sleep`, for several seconds.
+    Exception
+        Whatever the algorithm raises, with a note that names the agent.
 
     Examples
     --------
@@ -78,7 +95,8 @@ class StudyController:
     """Takes steps as `Controller` does, but an observer ends each in place of a certificate."""
 
     def __init__(self, algorithm: Algorithm | Method, scenario: Scenario) -> None:
-        self._algorithm, self._scenario = algorithm, scenario
+        self._algorithm = algorithm
+        self._scenario = scenario
         settings = study_settings(algorithm, scenario)
         self._wiring, self._nodes = build_nodes(scenario.problem, scenario.network, settings)
         self._fleet = self._nodes[0].fleet
@@ -98,7 +116,8 @@ class StudyController:
         time_limit = checked(positive, time_limit, "time_limit")
         step_data = self._prepare(self._scenario.initial_states, None)
         study, found = await self._study(step_data, Rules(time_limit, ends_when_accurate))
-        names, trace = self._fleet.names, study.links.trace()
+        names = self._fleet.names
+        trace = study.links.trace()
         assert trace is not None
         updates = Counter(update.agent for update in trace.updates)
         return StudyResult(
@@ -161,7 +180,8 @@ class StudyController:
         return study, await self._threads.run(observer.assess)
 
     def _outcomes(self, study: Study, plans: Sequence[Plan]) -> list[Outcome]:
-        trace, names = study.links.trace(), self._fleet.names
+        names = self._fleet.names
+        trace = study.links.trace()
         assert trace is not None
         last_prices = {update.agent: update.prices for update in trace.updates}
         return [
@@ -182,7 +202,8 @@ class StudyController:
 def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Settings:
     """The scenario's settings, less all that would help or replace the algorithm."""
     require_kind(scenario, Scenario, "scenario")
-    problem, methods = scenario.problem, get_args(Method)
+    problem = scenario.problem
+    methods = get_args(Method)
     if isinstance(algorithm, str):
         if algorithm not in methods:
             hint = suggestion(algorithm, methods)

@@ -23,7 +23,7 @@ from asyncmpc.transport.tasks import StepTasks
 
 # Prices this many times the optimal cost have left the problem behind.
 _DIVERGED = 1e6
-# Passing through the target by luck does not count. Plans must stay accurate for as long again as
+# Being accurate for a moment by luck does not count. Plans must stay so for as long again as
 # they took to get there, and for this many hops (a link delay and an update each) on top.
 _HOPS_TO_HOLD = 10
 
@@ -48,8 +48,11 @@ class Study:
         observer: Observer,
         rules: Rules,
     ) -> None:
-        self.wiring, self.nodes, self.step_data = wiring, nodes, step_data
-        self.clock, self.observer = clock, observer
+        self.wiring = wiring
+        self.nodes = nodes
+        self.step_data = step_data
+        self.clock = clock
+        self.observer = observer
         self.time = step_data[0].time
         self.tasks = StepTasks(clock)
         self.recorder = Recorder()
@@ -60,9 +63,10 @@ class Study:
         self.accurate_since = math.inf
         self.rules = rules
         self._hop = wiring.longest_first_delay + longest_first_update(wiring, nodes)
-        self._spells = 0  # Of accuracy, so far.
-        self._reports = 0
-        self._held_by_report = math.inf  # Used in place of a time, where none passes.
+        self._spells = 0  # How often the plans have become accurate.
+        self._reports = 0  # How many plans the observer has been shown.
+        # Where the clock never moves, the count of reports at which the plans have held for long.
+        self._held_by_report = math.inf
         late: Ending = "out of time"
         clock.call_at(rules.time_limit, self.end, late)
 
@@ -70,7 +74,7 @@ class Study:
         return self.wiring.pace(agent, self.nodes[agent].subsystem.compute_time, self.time)
 
     def has_diverged(self, price: Array) -> bool:
-        """Written so that NaN has."""
+        """Whether a price has run away. The test is a negation so that NaN counts as diverged."""
         most = _DIVERGED * (1 + abs(self.observer.optimal_cost))
         return not np.abs(price).max(initial=0.0) < most
 
@@ -92,9 +96,11 @@ class Study:
             self.end("accurate")
 
     def _begin_hold(self) -> None:
+        """The plans have just become accurate. Arrange to end the study if they stay so."""
         self._spells += 1
-        if held := 2 * self.accurate_since + _HOPS_TO_HOLD * self._hop:
-            self.clock.call_at(held, self._end_if_unbroken, self._spells)
+        held_at = 2 * self.accurate_since + _HOPS_TO_HOLD * self._hop
+        if held_at > 0:
+            self.clock.call_at(held_at, self._end_if_unbroken, self._spells)
         else:  # With no delay and no compute time, updates are counted in place of seconds.
             self._held_by_report = 2 * self._reports + _HOPS_TO_HOLD * len(self.nodes)
 
@@ -103,7 +109,7 @@ class Study:
         return self.accurate_since < math.inf
 
     def end(self, ending: Ending) -> None:
-        """The first call decides."""
+        """End the study. If it is called again, the first ending stands."""
         if self.tasks.finished_at is None:
             self.ending = ending
             if ending == "diverged":

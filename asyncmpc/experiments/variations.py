@@ -28,14 +28,15 @@ class Variation(NamedTuple):
 def variations(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[Variation]:
     """One for each combination of values. The last key changes fastest."""
     require_kind(vary, Mapping, "vary")
-    for key in vary if "initial_states" in scenario.model_fields_set else ():
-        if str(key).endswith(".x0"):
+    for key in vary:
+        if str(key).endswith(".x0") and "initial_states" in scenario.model_fields_set:
             reason = 'the initial_states of the scenario override it; vary "initial_states"'
             raise ModelError(reason, f"vary[{key!r}]")
     choices = [_choices(key, values) for key, values in vary.items()]
     found = []
     for combination in itertools.product(*choices):
-        labels, changed = {}, scenario
+        labels = {}
+        changed = scenario
         for key, (label, value) in zip(vary, combination, strict=True):
             first, *rest = key.split(".")
             try:

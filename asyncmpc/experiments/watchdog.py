@@ -29,6 +29,9 @@ _SPIN_FIXES = {
 }
 # Seconds of wall time for which a stray wait may hold up the virtual clock.
 _STRAY_SECONDS = 3.0
+# To stay readable, a deadlock's message names this many agents, and this many senders for each.
+_MOST_WAITERS_NAMED = 8
+_MOST_SENDERS_NAMED = 4
 
 
 class Halted(BaseException):
@@ -43,12 +46,14 @@ class _Wait(NamedTuple):
 
 class Watchdog:
     def __init__(self, study: Study) -> None:
-        self._study, self._clock = study, study.clock
+        self._study = study
+        self._clock = study.clock
         self._waits: dict[str, _Wait] = {}  # Those that have no timeout.
         self._left: dict[str, str] = {}  # By name, why the agent will never act again.
         self._in_own_code: set[str] = set()
         self._calls = Counter[tuple[str, str]]()  # At this instant, by agent and method.
-        self._instant, self._loop_has_run = -1.0, True
+        self._instant: float | None = None  # The clock's reading when `_calls` was last cleared.
+        self._loop_has_run = True
         self._timer: asyncio.TimerHandle | None = None
 
     @contextmanager
@@ -76,15 +81,17 @@ class Watchdog:
         """Note one call, and end a spin."""
         # A new instant begins once the time has changed and the event loop has had a turn. The
         # first alone would miss a spin on the real clock, whose time changes by itself.
-        if (now := self._clock.now()) != self._instant and self._loop_has_run:
+        now = self._clock.now()
+        if now != self._instant and self._loop_has_run:
             self._calls.clear()
-            self._instant, self._loop_has_run = now, False
+            self._instant = now
+            self._loop_has_run = False
             self._clock.loop.call_soon(self._note_loop)
         self._calls[name, method] += 1
-        calls, most = self._calls[name, method], _MOST_CALLS + len(self._study.nodes)
+        most = _MOST_CALLS + len(self._study.nodes)
         if method == "respond":  # Or the run would end as "out of time", with none having passed.
             most = min(most, self._study.nodes[0].fleet.settings.max_updates)
-        if calls > most:
+        if self._calls[name, method] > most:
             fix = _SPIN_FIXES.get(method, "await agent.wait() or agent.sleep(seconds) in its loop")
             self._fail(
                 f"{name!r} called {method}() over {most:,} times at {now:.3g} s, and let no time "
@@ -142,9 +149,11 @@ class Watchdog:
             return repr(name) + (f" (which {self._left[name]})" if name in self._left else "")
 
         def sentence(name: str) -> str:
-            senders, needs_all, _ = self._waits[name]
-            whom = (" and " if needs_all else " or ").join(map(described, senders[:4]))
-            return f"{name!r} waits for {whom or 'mail'}{' …' * (len(senders) > 4)}"
+            wait = self._waits[name]
+            joint = " and " if wait.needs_all else " or "
+            whom = joint.join(map(described, wait.senders[:_MOST_SENDERS_NAMED]))
+            more = " …" if len(wait.senders) > _MOST_SENDERS_NAMED else ""
+            return f"{name!r} waits for {whom or 'mail'}{more}"
 
         waiting = [name for name in self._study.wiring.names if name in self._waits]
         advice = "Send before waiting, or give wait() a timeout"
@@ -155,7 +164,7 @@ class Watchdog:
             advice += "Use wait() with a timeout, and send again"
         return DeadlockError(
             f"deadlock at {self._clock.now():.3g} s, with no message on its way: "
-            f"{listing(waiting, 8, sentence)}. {advice}.",
+            f"{listing(waiting, _MOST_WAITERS_NAMED, sentence)}. {advice}.",
             waits={name: self._waits[name].senders for name in waiting},
         )
 

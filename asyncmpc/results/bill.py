@@ -1,4 +1,8 @@
-"""What a closed-loop run really cost, part by part."""
+"""What a closed-loop run really cost, part by part.
+
+Each step is priced as a plan of one stage, by the same `Terms` that the controller minimises. So
+the bill cannot disagree with the controller about what a key means.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,6 +21,7 @@ from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.scenario import Scenario
 
+# The name on the bill of each kind of cost, in the order in which they are shown.
 _PARTS = {
     "u_price": "energy",
     "peak_price": "peak charge",
@@ -35,8 +40,11 @@ def bill_of(
     forecasts: Sequence[Forecast | None],
 ) -> dict[str, float]:
     """`paths` are the states that each subsystem visited and the inputs that it applied."""
-    problem, costs = scenario.problem, Counter[str]()
+    problem = scenario.problem
+    shared_rows = totals.shape[1]
+    costs = Counter[str]()
     fleet = Fleet.from_problem(problem, scenario.settings)
+    # Each step pays only for raising the peak, so this floor rises with every new peak.
     floor = shared_outlook(problem.shared, 0, 1).peak_floor
     for time, forecast in enumerate(forecasts):
         own, common = split(forecast, problem.names)
@@ -45,17 +53,21 @@ def bill_of(
             step = Plan(path.states[time : time + 2], path.inputs[time : time + 1])
             if np.isnan(step.states).any():  # The agent was not there.
                 continue
-            costs.update(subsystem_terms(subsystem, ahead, len(totals.T)).costs_by_key(step))
+            costs.update(subsystem_terms(subsystem, ahead, shared_rows).costs_by_key(step))
+            # The step's terms value the state that it ends in. Bill only the change in value.
             costs["terminal_price"] -= ahead.terminal_price[-1] @ step.states[0]
         shared = shared_outlook(problem.shared, time, 1, common)
-        floor = shared.peak_floor if "peak_floor" in common else floor
+        if "peak_floor" in common:
+            floor = shared.peak_floor
         total = as_plan(totals[time : time + 1])
-        own_costs = fleet_terms(fleet, replace(shared, peak_floor=floor)).costs_by_key(total)
-        costs.update({key.replace("bounds", "limits"): cost for key, cost in own_costs.items()})
+        fleet_costs = fleet_terms(fleet, replace(shared, peak_floor=floor)).costs_by_key(total)
+        # What the terms call "soft bounds" are the fleet's soft limits here.
+        costs.update({key.replace("bounds", "limits"): cost for key, cost in fleet_costs.items()})
         floor = np.maximum(floor, total.inputs)
     for subsystem, path in zip(problem.subsystems, paths, strict=True):
         if subsystem.du_weight is not None:
             changes = np.diff(path.inputs, axis=0, prepend=first_input(subsystem)[None])
             costs.update({"du_weight": np.nansum(changes @ subsystem.du_weight * changes)})
+    # Every cost that has no line of its own is a weight on some deviation.
     costs["tracking"] = sum(cost for key, cost in costs.items() if key not in _PARTS)
     return {part: float(costs[key]) for key, part in _PARTS.items() if costs[key]}

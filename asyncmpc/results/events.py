@@ -1,4 +1,4 @@
-"""What a trace records."""
+"""The events that a `Trace` holds. All moments are in seconds from the start of the step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,21 @@ from asyncmpc.model.arrays import Array
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Update:
-    """One update of one agent. `solved` says that it needed the QP solver, not just the cache."""
+    """One update of one agent, as listed in `Trace.updates`.
+
+    Attributes
+    ----------
+    agent
+        The agent's name.
+    start
+        When the update began, in seconds into the step.
+    end
+        When it was finished, in seconds into the step.
+    prices
+        The prices that the agent held, in cost per unit of resource: (horizon, shared rows).
+    solved
+        True if the update called the QP solver, and False if the last active set still held.
+    """
 
     agent: str
     start: float
@@ -20,7 +34,19 @@ class Update:
 
 @dataclass(frozen=True, slots=True)
 class Transmission:
-    """One copy of a message. `arrival` is when it was due, or None if it was lost."""
+    """One copy of a message, as listed in `Trace.messages`. A duplicated message has two.
+
+    Attributes
+    ----------
+    sender
+        The name of the agent that sent it.
+    receiver
+        The name of the agent that it was sent to.
+    sent
+        When it was sent, in seconds into the step.
+    arrival
+        When it was due, in seconds into the step, or None if it was lost.
+    """
 
     sender: str
     receiver: str
@@ -30,7 +56,26 @@ class Transmission:
 
 @dataclass(frozen=True, slots=True)
 class Check:
-    """One agent's evaluation of a finished check. `violation` and `gap_bound` are upper bounds."""
+    """One agent's evaluation of a finished check, as listed in `Trace.checks`.
+
+    An agent that first hears the verdict from a neighbour evaluates nothing. So under `interior`
+    only the root has such entries.
+
+    Attributes
+    ----------
+    agent
+        The agent's name.
+    time
+        When the agent evaluated the check, in seconds into the step.
+    number
+        Which attempt to certify this was. All agents use the same numbers.
+    passed
+        Whether the check certified the plans.
+    violation
+        An upper bound on how far the checked plans exceed a shared constraint.
+    gap_bound
+        An upper bound on how far their cost is above the optimum.
+    """
 
     agent: str
     time: float
@@ -41,8 +86,23 @@ class Check:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Record:
-    """Some of an algorithm's own variables, as one agent held them at one moment."""
+class RecordedValues:
+    """Some of an algorithm's own variables at one moment, as listed in `Trace.records`.
+
+    `apdg` records after each update `w`, `y`, `lambda`, `alpha`, `z` and `d`, as the paper names
+    them, and with a fixed step size also its counter `s`. `newton` records `lambda`. The vectors
+    have one entry per shared constraint, in units of its row's scale. An algorithm of your own
+    records whatever it passes to `StudyAgent.record`.
+
+    Attributes
+    ----------
+    agent
+        The name of the agent that held the values.
+    time
+        When it held them, in seconds into the step.
+    values
+        The variables, by name.
+    """
 
     agent: str
     time: float
@@ -51,9 +111,11 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:
+    """The data of a `Trace`, which explains the fields. The plots need no more than this."""
+
     names: tuple[str, ...]
     links: tuple[tuple[str, str], ...]
     updates: tuple[Update, ...]
     messages: tuple[Transmission, ...]
     checks: tuple[Check, ...]
-    records: tuple[Record, ...] = ()
+    records: tuple[RecordedValues, ...] = ()

@@ -1,4 +1,4 @@
-"""The numbers of a closed-loop run."""
+"""The numbers of a closed-loop run, gathered from its steps into arrays over time."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,6 +16,8 @@ from asyncmpc.results.step_result import PerAgent, StepResult
 
 
 class History:
+    """The data of a `Trajectory`, which explains the fields. The plots need no more than this."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -26,27 +28,20 @@ class History:
         forecasts: Sequence[Forecast | None] | None = None,
         visited: Sequence[Sequence[Array | None]] | None = None,
     ) -> None:
-        """`visited` are the true states at each step, where the results may hold estimates."""
-        problem, names = scenario.problem, scenario.problem.names
+        problem = scenario.problem
         self.scenario = scenario
         self.results = tuple(results)
         if final_states is None:
-            final_states = [
-                None if path is None else path[1] for path in results[-1].predicted_states
-            ]
+            predicted = results[-1].predicted_states
+            final_states = [None if path is None else path[1] for path in predicted]
         believed = [result.states for result in results]
-        paths = zip(*(visited or believed), final_states, strict=True)
-        applied = zip(*(result.inputs for result in results), strict=True)
-        self.states: PerAgent[Array] = PerAgent(
-            map(_table, paths, (s.state_size for s in problem.subsystems)), names
-        )
-        self.estimates: PerAgent[Array] = PerAgent(
-            map(_table, zip(*believed, strict=True), (s.state_size for s in problem.subsystems)),
-            names,
-        )
-        self.inputs: PerAgent[Array] = PerAgent(
-            map(_table, applied, (s.input_size for s in problem.subsystems)), names
-        )
+        applied = [result.inputs for result in results]
+        state_sizes = [subsystem.state_size for subsystem in problem.subsystems]
+        input_sizes = [subsystem.input_size for subsystem in problem.subsystems]
+        true_states = [*(visited or believed), final_states]
+        self.states = _by_agent(true_states, state_sizes, problem.names)
+        self.estimates = _by_agent(believed, state_sizes, problem.names)
+        self.inputs = _by_agent(applied, input_sizes, problem.names)
         self.solve_times: Array = np.array([result.solve_time for result in results])
 
         self._forecasts = forecasts or [None] * len(results)
@@ -54,31 +49,46 @@ class History:
         self.shared_use: Array = self.shared_base.copy()
         for subsystem, x, u in zip(problem.subsystems, self.states, self.inputs, strict=True):
             C, D = usage_matrices(subsystem, problem.shared.rows)
-            self.shared_use += np.nan_to_num(x[:-1] @ C.T + u @ D.T)
+            self.shared_use += np.nan_to_num(x[:-1] @ C.T + u @ D.T)  # The absent use nothing.
         self.shared_min: Array = self._shared("min") if limits is None else limits[:, 0]
         self.shared_max: Array = self._shared("max") if limits is None else limits[:, 1]
 
     @cached_property
     def bill(self) -> dict[str, float]:
-        """What the applied inputs cost, by part: `"energy"`, `"peak charge"` and so on."""
+        """What the applied inputs cost, by part. A part that comes to 0 is left out.
+
+        - `"energy"`: from `u_price`.
+        - `"peak charge"`: from the shared `peak_price`, above the floor that the run began with.
+        - `"soft limits"`: from the shared `soft_price`.
+        - `"flattening"`: from the shared `weight`.
+        - `"soft bounds"`: from the subsystems' soft keys.
+        - `"tracking"`: from `Q`, `R`, `y_weight` and `du_weight`.
+        - `"change in stored value"`: from `terminal_price`, between the first state and the last.
+        """
         paths = list(map(Plan, self.states, self.inputs))
         return bill_of(self.scenario, paths, self.shared_use, self._forecasts)
 
     def _shared(self, key: str) -> Array:
         """The value of a shared key that held at each step."""
         problem = self.scenario.problem
-        told = (split(forecast, problem.names)[1] for forecast in self._forecasts)
-        steps = (shared_outlook(problem.shared, time, 1, each) for time, each in enumerate(told))
-        return np.array([getattr(step, key)[0] for step in steps])
+        values = []
+        for time, forecast in enumerate(self._forecasts):
+            _, overrides = split(forecast, problem.names)
+            ahead = shared_outlook(problem.shared, time, 1, overrides)
+            values.append(getattr(ahead, key)[0])
+        return np.array(values)
 
     def _local(self, index: int, key: str) -> Array:
-        """The same for a subsystem's key, with one more row if it is about states."""
+        """The value of a subsystem's key at each step. A key about states has one more row."""
         problem = self.scenario.problem
         subsystem = problem.subsystems[index]
         rows = getattr(outlook(subsystem, 0, len(self)), key).copy()
         for time, forecast in enumerate(self._forecasts):
-            if forecast and key in (own := split(forecast, problem.names)[0][index]):
-                expected = getattr(outlook(subsystem, time, 1, own), key)
+            if not forecast:
+                continue
+            own, _ = split(forecast, problem.names)
+            if key in own[index]:
+                expected = getattr(outlook(subsystem, time, 1, own[index]), key)
                 rows[time : time + len(expected)] = expected
         return np.asarray(rows)
 
@@ -86,6 +96,12 @@ class History:
         return len(self.results)
 
 
-def _table(rows: Sequence[Array | None], size: int) -> Array:
-    """NaN where an agent was not there."""
-    return np.array([np.full(size, np.nan) if row is None else row for row in rows])
+def _by_agent(
+    steps: Sequence[Sequence[Array | None]], sizes: Sequence[int], names: Sequence[str]
+) -> PerAgent[Array]:
+    """Turn a vector per step and agent into a table per agent, with NaN where it was not there."""
+    tables = [
+        np.array([np.full(size, np.nan) if vector is None else vector for vector in vectors])
+        for vectors, size in zip(zip(*steps, strict=True), sizes, strict=False)
+    ]
+    return PerAgent(tables, names)

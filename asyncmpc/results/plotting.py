@@ -13,6 +13,9 @@ from asyncmpc.writing import write_whole
 
 # Beyond this many, lines cannot be told apart by colour.
 MOST_NAMED = 10
+# For each line of a larger fleet. It is translucent, so that it darkens where many coincide.
+_CROWD_COLOUR = "#1f77b466"
+_DOTS_PER_INCH = 120
 
 
 def plain(text: str) -> str:
@@ -38,10 +41,12 @@ def agent_style(names: Sequence[str], index: int) -> tuple[str, str | None]:
     """An agent's colour, the same in every plot, and its legend entry."""
     if len(names) <= MOST_NAMED:
         return f"C{index}", plain(names[index])
-    return "#1f77b466", f"each of {len(names)} subsystems" if index == 0 else None
+    label = f"each of {len(names)} subsystems" if index == 0 else None
+    return _CROWD_COLOUR, label
 
 
 def finish(ax: Axes, across: str, up: str) -> Axes:
+    """Label the axes, and give them the grid and the legend that all plots have."""
     ax.set_xlabel(plain(across))
     ax.set_ylabel(plain(up))
     ax.grid(alpha=0.25)
@@ -53,7 +58,8 @@ def finish(ax: Axes, across: str, up: str) -> Axes:
 
 def _drawable(label: Text) -> str:
     """The label's text, with a box for each letter that none of its fonts has."""
-    style, fonts = label.get_fontproperties().copy(), []
+    style = label.get_fontproperties().copy()
+    fonts = []
     for family in list(style.get_family()):
         style.set_family(family)
         fonts.append(get_font(findfont(style)))
@@ -71,5 +77,5 @@ def save_png(figure: Figure, path: Path) -> Path:
         if not label.get_text().isascii():
             label.set_text(_drawable(label))
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
+    figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)
     return write_whole(path, image.getvalue())

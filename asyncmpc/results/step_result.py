@@ -1,4 +1,8 @@
-"""What a step returns."""
+"""What a step returns.
+
+Each agent ends a step with an `Outcome`, and `step_result` joins these into the one `StepResult`
+that the user sees.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -19,7 +23,30 @@ Status = Literal["certified", "fallback", "degraded", "uncertified"]
 
 
 class PerAgent(tuple[T, ...]):
-    """A tuple in the order of the subsystems, which a name can index too."""
+    """A tuple with one value per subsystem, in their order, which a name can index too.
+
+    An unknown name raises `KeyError`.
+
+    Parameters
+    ----------
+    values
+        One value for each subsystem.
+    names
+        The subsystems' names, in the same order.
+
+    Attributes
+    ----------
+    names
+        The subsystems' names.
+
+    Examples
+    --------
+    >>> updates = PerAgent([12, 7], names=["left", "right"])
+    >>> updates[1], updates["right"]
+    (7, 7)
+    >>> dict(updates.items())
+    {'left': 12, 'right': 7}
+    """
 
     names: tuple[str, ...]
 
@@ -40,6 +67,7 @@ class PerAgent(tuple[T, ...]):
         return super().__getitem__(self.names.index(key))
 
     def items(self) -> Iterable[tuple[str, T]]:
+        """Give each name with its value, so that `dict(field.items())` makes a mapping."""
         return zip(self.names, self, strict=True)
 
     def __repr__(self) -> str:
@@ -48,43 +76,79 @@ class PerAgent(tuple[T, ...]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StepResult:
-    """The outcome of one control step. Apply `inputs`.
+    """The outcome of one control step. Apply its `inputs` to the plants.
+
+    The fields that are per agent are tuples in the order of the subsystems. A name indexes them
+    too, and `dict(field.items())` makes a mapping of one. Every array is your own copy. For an
+    agent that is not there, the arrays are None and the counts are 0.
 
     Attributes
     ----------
     status
-        `"certified"`, or `"fallback"` after a deadline. `"degraded"` means that everyone has an
-        input, but the fleet was split or a bound gave way. The baselines that run no checks,
-        such as `CentralController`, say `"uncertified"`.
+        How far the plans can be trusted.
+
+        - `"certified"`: they keep the limits, and cost at most `gap_bound` more than the optimum.
+        - `"fallback"`: the deadline passed, and they continue earlier plans.
+        - `"degraded"`: everyone has an input, but the fleet was split or a bound gave way.
+        - `"uncertified"`: no check was run, as in `CentralController` and the other baselines.
     cost
-        The plans' total cost, with the fleet's own terms such as a peak charge.
+        The plans' exact total cost, with the fleet's own terms such as a peak charge.
     gap_bound
-        At most how far `cost` is above the optimum. Infinite unless certified.
+        At most how far `cost` is above the optimum. It is infinite unless the step is certified.
+        It is 0 when the plans use some of the last margin, and so cost less than the optimum.
     prices
-        Cost per unit of resource, (horizon, shared rows). Negative where a `min` binds.
+        The cost per unit of resource for one step, (horizon, shared rows). A price is positive
+        where a `max` binds, and negative where a `min` does. A limit that is met by pinning reads
+        what its first unit would save. Under `apdg` or `newton`, a lone `Agent` knows only what
+        that unit would save itself.
     solve_time
         Seconds on the step's clock until every agent held the certificate.
     messages
-        How many were sent.
-    states, inputs, plans, predicted_states
-        Per agent: the measured state, the first move, all moves (horizon, inputs), and the states
-        they lead to (horizon + 1, states). All are None for an agent that is not there.
-    iterations, qp_solves
-        Per agent: its updates, and how many of them called the QP solver.
+        How many messages were sent.
+    states
+        Per agent: the measured state that it planned from.
+    inputs
+        Per agent: the move to apply, which is the first of its plan.
+    plans
+        Per agent: all of its planned moves, (horizon, inputs).
+    predicted_states
+        Per agent: the states that its plan leads to, (horizon + 1, states).
+    iterations
+        Per agent: how many updates it made.
+    qp_solves
+        Per agent: how many of its updates called the QP solver. Under `interior` these are its
+        factorisations.
     trace
-        Set if the step was asked for one.
+        The `Trace` of the step if it was asked for one, and otherwise None.
     method
         The method that finished the step, or `"central"`.
     groups
-        The names of those who planned together, per group.
+        For each group that planned together, the names of its members.
     shortfalls
-        Per agent: the most by which its plan misses a hard state or output bound.
+        Per agent: the most by which its plan misses a hard bound on a state or an output.
     over_allowance
-        The agents that could not stay within their allowance. While it is empty, the limits hold.
+        The names of the agents that could not stay within their allowance. While it is empty,
+        the limits hold.
     time
-        The step that was planned. Pass it as `time` to plan that step again.
+        The number of the step that was planned. Pass it as `time` to plan that step again.
     notes
         What else made the step `"degraded"`, in words, such as a `w_max` that did not fit.
+
+    Examples
+    --------
+    Two tanks want to fill up, and may draw 1 between them.
+
+    >>> from asyncmpc import Controller, Problem, Settings, Shared, Subsystem
+    >>> tanks = [Subsystem(name=name, A=1, B=1, Q=1, R=1, D=1) for name in ("left", "right")]
+    >>> problem = Problem(subsystems=tanks, horizon=2, shared=Shared(max=1), terminal="none")
+    >>> controller = Controller(problem, settings=Settings(clock="virtual", method="interior"))
+    >>> result = controller.step_sync({"left": -2, "right": -3})
+    >>> result.status
+    'certified'
+    >>> result.inputs["right"].round(2)
+    array([0.8])
+    >>> result.plans["right"].shape
+    (2, 1)
     """
 
     status: Status
@@ -108,7 +172,14 @@ class StepResult:
     notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON, without the trace. An infinite `gap_bound` becomes None."""
+        """Give the result as plain data, which `json.dumps` takes.
+
+        Returns
+        -------
+        dict
+            Every field but `trace`. Arrays and tuples become lists, and an infinite `gap_bound`
+            becomes None.
+        """
         return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name != "trace"}
 
     def __repr__(self) -> str:
@@ -125,7 +196,8 @@ class StepResult:
         facts: dict[str, object] = {"cost": self.cost}
         if math.isfinite(self.gap_bound):
             facts["gap at most"] = f"{self.gap_bound:.2g}"
-        facts |= {"price now": self.prices[0], "time": f"{self.solve_time:.3g} s"}
+        facts["price now"] = self.prices[0]
+        facts["time"] = f"{self.solve_time:.3g} s"
         facts["messages"] = self.messages
         if len(self.groups) > 1:
             facts["groups"] = " | ".join(map(listing, self.groups))
@@ -162,7 +234,10 @@ class Outcome:
 def step_result(
     names: Sequence[str], outcomes: Sequence[Outcome], fleet_cost: float, solve_time: float
 ) -> StepResult:
-    """Every array is a copy, so that changing it cannot reach the stored fallback."""
+    """Join the outcomes of the agents that are there. `fleet_cost` is that of the shared keys.
+
+    Every array is a copy, so that changing it cannot reach the stored fallback.
+    """
     by_name = {outcome.name: outcome for outcome in outcomes}
 
     def each(value: Callable[[Outcome], Any], absent: object = None) -> PerAgent[Any]:
@@ -171,28 +246,30 @@ def step_result(
     groups: dict[int, list[Outcome]] = {}
     for outcome in outcomes:
         groups.setdefault(outcome.tag, []).append(outcome)
-    first = max(groups.values(), key=len)[0]
-    whole = len(groups) == 1 and len(outcomes) == len(names)
+    leading = max(groups.values(), key=len)[0]  # The largest group speaks for the fleet.
+    is_whole = len(groups) == 1 and len(outcomes) == len(names)
+    members = tuple(tuple(outcome.name for outcome in group) for group in groups.values())
+    if len(names) == 1:  # A lone `Agent` has no outcome of the others, but knows their names.
+        members = (leading.group,)
     # Agents differ on a pinned limit, whose first unit would go to whoever values it most.
     bids = np.array([outcome.prices for outcome in outcomes])
+    highest_bidder = np.abs(bids).argmax(axis=0)
     return StepResult(
-        status=first.status if whole else "degraded",
+        status=leading.status if is_whole else "degraded",
         cost=fleet_cost + sum(outcome.cost for outcome in outcomes),
-        gap_bound=first.gap_bound if whole else math.inf,
-        prices=np.take_along_axis(bids, np.abs(bids).argmax(axis=0)[None], axis=0)[0],
+        gap_bound=leading.gap_bound if is_whole else math.inf,
+        prices=np.take_along_axis(bids, highest_bidder[None], axis=0)[0],
         solve_time=solve_time,
         messages=sum(outcome.log.messages for outcome in outcomes),
         states=each(lambda outcome: outcome.plan.states[0].copy()),
         inputs=each(lambda outcome: outcome.plan.inputs[0].copy()),
         plans=each(lambda outcome: outcome.plan.inputs.copy()),
         predicted_states=each(lambda outcome: outcome.plan.states.copy()),
-        iterations=each(lambda outcome: outcome.log.updates, 0),
-        qp_solves=each(lambda outcome: outcome.log.solver_calls, 0),
-        method=first.method,
-        groups=(first.group,)
-        if len(names) == 1
-        else tuple(tuple(o.name for o in each) for each in groups.values()),
-        shortfalls=each(lambda outcome: outcome.shortfall, 0.0),
+        iterations=each(lambda outcome: outcome.log.updates, absent=0),
+        qp_solves=each(lambda outcome: outcome.log.solver_calls, absent=0),
+        method=leading.method,
+        groups=members,
+        shortfalls=each(lambda outcome: outcome.shortfall, absent=0.0),
         over_allowance=tuple(outcome.name for outcome in outcomes if outcome.over_allowance),
     )
 

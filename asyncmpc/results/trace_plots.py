@@ -5,22 +5,23 @@ from collections import Counter
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
+from numpy.typing import ArrayLike
 
-from asyncmpc.model.arrays import Array
 from asyncmpc.results.events import Events
 from asyncmpc.results.plotting import agent_style, axes_or_new, finish, plain
 
+# The names of more agents than this would overlap, so they are left out.
 _MOST_LABELLED = 24
 
 
 def timeline(trace: Events, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, height=1.5 + 0.35 * min(len(trace.names), _MOST_LABELLED))
     ax.use_sticky_edges = False  # Or the first update would hide on the frame.
-    rows = {name: row for row, name in enumerate(trace.names)}
+    lanes = {name: lane for lane, name in enumerate(trace.names)}
     for solved, colour, label in ((False, "C0", "update"), (True, "C1", "update with a QP solve")):
         if updates := [update for update in trace.updates if update.solved == solved]:
             ax.barh(
-                [rows[update.agent] for update in updates],
+                [lanes[update.agent] for update in updates],
                 [update.end - update.start for update in updates],
                 left=[update.start for update in updates],
                 height=0.45,
@@ -31,28 +32,28 @@ def timeline(trace: Events, ax: Axes | None) -> Axes:
             )
     for passed, style, label in ((False, "xk", "check failed"), (True, "*g", "check passed")):
         if checks := [check for check in trace.checks if check.passed == passed]:
-            heights = [rows[check.agent] - 0.38 for check in checks]
-            times = [check.time for check in checks]
-            ax.plot(times, heights, style, markersize=9 if passed else 4, label=label)
-    if len(rows) <= _MOST_LABELLED:
-        ax.set_yticks(range(len(rows)), [plain(name) for name in rows])
-    ax.set_ylim(len(rows) - 0.5, -0.7)
+            heights = [lanes[check.agent] - 0.38 for check in checks]
+            moments = [check.time for check in checks]
+            ax.plot(moments, heights, style, markersize=9 if passed else 4, label=label)
+    if len(lanes) <= _MOST_LABELLED:
+        ax.set_yticks(range(len(lanes)), [plain(name) for name in lanes])
+    ax.set_ylim(len(lanes) - 0.5, -0.7)
     return finish(ax, "time in the step (s)", "agent")
 
 
-def price_error(trace: Events, optimum: Array | None, ax: Axes | None) -> Axes:
+def price_error(trace: Events, optimum: ArrayLike | None, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
     if optimum is None:
         last = {update.agent: update.prices for update in trace.updates}
         optimum = np.mean(list(last.values()), axis=0) if last else np.zeros(())
-    anything = False
+    has_error = False
     for index, name in enumerate(trace.names):
         updates = [update for update in trace.updates if update.agent == name]
-        errors = [float(np.linalg.norm(update.prices - optimum)) for update in updates]
-        anything |= any(errors)
+        errors = [float(np.linalg.norm(update.prices - np.asarray(optimum))) for update in updates]
+        has_error |= any(errors)
         colour, label = agent_style(trace.names, index)
         ax.plot([update.end for update in updates], errors, color=colour, label=label)
-    if anything:  # Where no limit binds every price is exact, and 0 has no logarithm.
+    if has_error:  # Where no limit binds every price is exact, and 0 has no logarithm.
         ax.set_yscale("log", nonpositive="mask")
     return finish(ax, "time in the step (s)", "price error (cost per unit)")
 
@@ -64,18 +65,18 @@ def graph(trace: Events, ax: Axes | None) -> Axes:
     places = {name: (x, y) for name, (x, y) in zip(trace.names, points, strict=True)}
     delivered = Counter((m.sender, m.receiver) for m in trace.messages if m.arrival is not None)
     busiest = max(delivered.values(), default=1)
-    for link in trace.links:
+    for sender, receiver in trace.links:
         ax.add_patch(
             FancyArrowPatch(
-                places[link[0]],
-                places[link[1]],
+                places[sender],
+                places[receiver],
                 arrowstyle="-|>",
                 connectionstyle="arc3,rad=0.1",
                 mutation_scale=14,
                 shrinkA=10,
                 shrinkB=10,
                 color="0.4",
-                linewidth=0.3 + 1.7 * delivered[link] / busiest,
+                linewidth=0.3 + 1.7 * delivered[sender, receiver] / busiest,
             )
         )
     ax.plot(*points.T, "o", markersize=13, label="agent")

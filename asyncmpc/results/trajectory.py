@@ -1,4 +1,4 @@
-"""The record of a closed-loop run."""
+"""A closed-loop run as the user sees it: the numbers of `History`, with plots, tables and files."""
 
 import math
 import os
@@ -21,24 +21,79 @@ if TYPE_CHECKING:
 
 
 class Trajectory(History):
-    """What `simulate` returns.
+    """The record of a closed-loop run, which `simulate` returns. Its `len` is the number of steps.
+
+    To plot or save a loop of your own, make one from the results that you have collected.
+
+    Parameters
+    ----------
+    scenario
+        The scenario that was run, from time 0.
+    results
+        The result of each step, in order.
+    final_states
+        Per agent: the state after the last step. By default, the one that the last step predicted.
+    limits
+        The shared limits that held, (steps, 2, shared rows), with `min` before `max`. By default,
+        those of the scenario and the forecasts.
+    forecasts
+        For each step, the `Forecast` that it was given, or None.
+    visited
+        For each step, the agents' true states. By default, the states in the results, which may
+        be estimates.
 
     Attributes
     ----------
+    scenario
+        The scenario that was run.
     results
         The `StepResult` of each step.
-    states, inputs
-        Per agent, by position or name: (steps + 1, states) and (steps, inputs). NaN while absent.
+    states
+        Per agent, by position or name: its true states, (steps + 1, states). They are NaN while
+        the agent is not there.
+    inputs
+        Per agent: the inputs that were applied, (steps, inputs). They are NaN while it is not
+        there.
     estimates
         Per agent: the states that it planned from, (steps, states).
-    shared_use, shared_base, shared_min, shared_max
-        The total use, the base within it, and its limits, (steps, shared rows).
+    shared_use
+        The total use of each shared row, with the base included: (steps, shared rows).
+    shared_base
+        The part of `shared_use` that no agent controls, (steps, shared rows).
+    shared_min
+        The lower limits on `shared_use`, (steps, shared rows). They are `-inf` where there is none.
+    shared_max
+        The upper limits on `shared_use`, (steps, shared rows). They are `inf` where there is none.
     solve_times
-        Seconds per step.
+        The `solve_time` of each step, in seconds.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from asyncmpc import load_scenario, simulate
+    >>> run = asyncio.run(simulate(load_scenario("tanks_tight"), steps=2, coordination="central"))
+    >>> len(run), run.states["tank1"].shape, run.shared_use.shape
+    (2, (3, 2), (2, 1))
+    >>> run.to_dataframe()["max[0]"].tolist()
+    [1.0, 1.0]
     """
 
     def plot(self, uncoordinated: "Trajectory | None" = None) -> "Figure":
-        """States, inputs, shared use against its limits, and solve time, in one figure."""
+        """Draw the states, the inputs, the shared use against its limits, and the solve times.
+
+        Each entry of the states and the inputs, and each shared row, has a panel, up to 12 of each.
+        Degraded steps are shaded.
+
+        Parameters
+        ----------
+        uncoordinated
+            A run with `coordination="none"`, whose shared use is drawn for contrast.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure with all the panels.
+        """
         from asyncmpc.results import trajectory_plots as plots
 
         return plots.stacked(self, list(plots.KINDS), uncoordinated, shown=True)
@@ -46,30 +101,73 @@ class Trajectory(History):
     def plot_shared(
         self, uncoordinated: "Trajectory | None" = None, *, row: int = 0, ax: "Axes | None" = None
     ) -> "Axes":
-        """The total use of one shared row against its limits."""
+        """Draw the total use of one shared row against its limits.
+
+        Parameters
+        ----------
+        uncoordinated
+            A run with `coordination="none"`, whose shared use is drawn for contrast.
+        row
+            Which shared row to draw, by default 0.
+        ax
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from asyncmpc.results import trajectory_plots as plots
         from asyncmpc.results.plotting import axes_or_new
 
         return plots.shared(axes_or_new(ax), self, row, uncoordinated)
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
-        """One line per step, in UTF-8. docs/command-line.md lists the columns."""
+        """Write a CSV file in UTF-8, with one line per step. An infinite value is left empty.
+
+        The columns are:
+
+        - `step`, and `time`, which is the step times the `sample_time` of the scenario's labels.
+        - `status`, `cost`, `gap_bound`, `solve_time` and `messages`, as in `StepResult`.
+        - `use[r]`, `min[r]`, `max[r]` and `price[r]` for the shared row r. The use is the total,
+          with the base included. `base[r]` is there if any base is not 0.
+        - `x[name][i]` and `u[name][i]`: each agent's state, and the input that was applied.
+
+        No text in the file can become a spreadsheet's formula. Where `=`, `+`, `-` or `@` would
+        start a cell, even for a spreadsheet that splits on semicolons or tabs, an apostrophe goes
+        before it. So the name `b;=1` gives the column `x[b;'=1][0]`. Numbers and all other names
+        are written as they are.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced whole or not at all.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+        """
         columns = self._columns()
         lines = zip(*columns.values(), strict=True)
-        body = (
-            ["" if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in line]
-            for line in lines
-        )
+        body = ([_blank_unless_finite(value) for value in line] for line in lines)
         return write_csv(Path(path), [list(columns), *body])
 
     def to_dataframe(self) -> "DataFrame":
-        """The columns of `to_csv`, indexed by step. A limit that is absent is infinite."""
+        """Make a table with one row per step.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `to_csv`, indexed by step. A limit that is absent is infinite.
+        """
         from pandas import DataFrame
 
         return DataFrame(self._columns()).set_index("step")
 
     def _columns(self) -> dict[str, Sequence[object]]:
-        labels, results = self.scenario.labels, self.results
+        labels = self.scenario.labels
+        results = self.results
         columns: dict[str, Sequence[object]] = {
             "step": range(len(self)),
             "time": [step * labels.sample_time for step in range(len(self))],
@@ -89,7 +187,28 @@ class Trajectory(History):
     def save(
         self, folder: str | os.PathLike[str], uncoordinated: "Trajectory | None" = None
     ) -> list[Path]:
-        """Write trajectory.csv, states.png, inputs.png, shared.png and solve_time.png."""
+        """Write the files of `asyncmpc run --out`, each replaced whole or not at all.
+
+        They are `trajectory.csv`, as `to_csv` writes it, and the plots `states.png`, `inputs.png`,
+        `shared.png` and `solve_time.png`. A plot shows up to 12 entries.
+
+        Parameters
+        ----------
+        folder
+            Where the files go. It is made if it does not exist.
+        uncoordinated
+            A run with `coordination="none"`, whose shared use is drawn for contrast.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files that were written.
+
+        Raises
+        ------
+        ModelError
+            If the folder cannot be made or written to.
+        """
         from asyncmpc.results import trajectory_plots as plots
         from asyncmpc.results.plotting import save_png
 
@@ -119,3 +238,7 @@ class Trajectory(History):
             for step, (result, use) in enumerate(zip(self.results, self.shared_use, strict=True))
         )
         return card(title, facts, ["step", "status", "cost", "use", "price", "time (s)"], rows)
+
+
+def _blank_unless_finite(value: object) -> object:
+    return "" if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""The plots of a `Trajectory`."""
+"""The plots of a `Trajectory`. Each kind of panel has a function, and `stacked` makes a figure."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,6 +15,12 @@ from asyncmpc.results.plotting import agent_style, finish, new_figure
 KINDS = ("states", "inputs", "shared", "solve_time")
 # One panel per entry, up to here; the CSV has them all.
 _MOST_PANELS = 12
+# A bound is drawn only within this many heights of the data from its middle. One that lies
+# farther away would squeeze the data flat.
+_GUIDE_REACH = 1.5
+_STATUS_COLOURS = {"certified": "C0", "fallback": "C3", "degraded": "C1", "uncertified": "C7"}
+# matplotlib leaves a line with this label out of the legend.
+_NO_LABEL = "_"
 
 
 def stacked(
@@ -44,13 +50,13 @@ def states(ax: Axes, run: History, entry: int) -> Axes:
     for index, path in enumerate(run.states):
         if entry < path.shape[1]:
             colour, label = agent_style(run.states.names, index)
-            ax.plot(_times(run), path[:, entry], color=colour, label=label)
+            ax.plot(_edges(run), path[:, entry], color=colour, label=label)
     name = "estimates"
     for index, (path, guess) in enumerate(zip(run.states, run.estimates, strict=True)):
         if entry < path.shape[1] and not np.array_equal(path[:-1], guess, equal_nan=True):
-            colour = agent_style(run.states.names, index)[0]
-            ax.plot(_times(run)[:-1], guess[:, entry], ".", ms=3, color=colour, label=name)
-            name = "_"
+            colour, _ = agent_style(run.states.names, index)
+            ax.plot(_edges(run)[:-1], guess[:, entry], ".", ms=3, color=colour, label=name)
+            name = _NO_LABEL
     _guides(ax, run, "x", entry)
     return _labelled(ax, run, run.scenario.labels.states, entry, "state")
 
@@ -60,50 +66,60 @@ def inputs(ax: Axes, run: History, entry: int) -> Axes:
         if entry < moves.shape[1]:
             colour, label = agent_style(run.inputs.names, index)
             ax.stairs(
-                moves[:, entry], _times(run), baseline=None, color=colour, label=label, lw=1.4
+                moves[:, entry], _edges(run), baseline=None, color=colour, label=label, lw=1.4
             )
     _guides(ax, run, "u", entry)
     return _labelled(ax, run, run.scenario.labels.inputs, entry, "input")
 
 
 def _guides(ax: Axes, run: History, of: str, entry: int) -> None:
-    """Each distinct bound and setpoint once, behind the data and only as far as it comes near."""
+    """Draw each distinct bound and setpoint once, behind the data. `of` is "x" or "u"."""
+    # Keyed by their bytes, so that agents with equal lines have one between them.
+    bounds: dict[bytes, Array] = {}
+    setpoints: dict[bytes, Array] = {}
+    for index, subsystem in enumerate(run.scenario.problem.subsystems):
+        weights = subsystem.Q if of == "x" else subsystem.R
+        if entry >= len(weights):
+            continue
+        for side in ("min", "max"):
+            values = run._local(index, f"{of}_{side}")[:, entry]
+            bounds[values.tobytes()] = values
+        if weights[entry, entry]:  # Without a weight, nothing follows the setpoint.
+            values = run._local(index, f"{of}_ref")[:, entry]
+            setpoints[values.tobytes()] = values
+
     low, high = ax.get_ylim()
-    for keys, label, style in ((("min", "max"), "bounds", "--"), (("ref",), "setpoint", ":")):
-        lines: dict[bytes, Array] = {}
-        for index, subsystem in enumerate(run.scenario.problem.subsystems):
-            weights = subsystem.Q if of == "x" else subsystem.R
-            if entry < len(weights) and (label == "bounds" or weights[entry, entry]):
-                series = (run._local(index, f"{of}_{key}")[:, entry] for key in keys)
-                lines |= {values.tobytes(): values for values in series}
+    for lines, label, style in ((bounds, "bounds", "--"), (setpoints, "setpoint", ":")):
         for values in lines.values():
-            near = np.abs(values - (low + high) / 2) <= 1.5 * (high - low)
-            if near.any():
-                values = np.where(near, values, np.nan)
-                values = values if of == "x" else np.append(values, values[-1])
-                ax.step(
-                    _times(run),
-                    values,
-                    style,
-                    where="post",
-                    c="0.55",
-                    lw=0.9,
-                    zorder=1,
-                    label=label,
-                )
-                label = "_"
+            near = np.abs(values - (low + high) / 2) <= _GUIDE_REACH * (high - low)
+            if not near.any():
+                continue
+            shown = np.where(near, values, np.nan)
+            if of == "u":  # The last input holds to the end of its step.
+                shown = np.append(shown, shown[-1])
+            edges = _edges(run)
+            ax.step(edges, shown, style, where="post", c="0.55", lw=0.9, zorder=1, label=label)
+            label = _NO_LABEL
 
 
 def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = None) -> Axes:
     if uncoordinated is not None:
-        use, times = uncoordinated.shared_use[:, row], _times(uncoordinated)
-        ax.stairs(use, times, baseline=None, color="C1", lw=1.4, label="without coordination")
-    use, times = run.shared_use[:, row], _times(run)
-    ax.stairs(use, times, fill=True, color="C0", alpha=0.2)
+        use = uncoordinated.shared_use[:, row]
+        ax.stairs(
+            use,
+            _edges(uncoordinated),
+            baseline=None,
+            color="C1",
+            lw=1.4,
+            label="without coordination",
+        )
+    use = run.shared_use[:, row]
+    edges = _edges(run)
+    ax.stairs(use, edges, fill=True, color="C0", alpha=0.2)
     name = "total use" if uncoordinated is None else "with coordination"
-    ax.stairs(use, times, baseline=None, color="C0", lw=2, label=name)
+    ax.stairs(use, edges, baseline=None, color="C0", lw=2, label=name)
     if (base := run.shared_base[:, row]).any():
-        ax.stairs(base, times, baseline=None, color="0.45", lw=1.2, label="base load")
+        ax.stairs(base, edges, baseline=None, color="0.45", lw=1.2, label="base load")
     if run._shared("peak_price")[:, row].any():
         peak = max(use.max(), run._shared("peak_floor")[0, row])
         ax.axhline(peak, color="C3", linestyle=":", label=f"peak paid for, {peak:.4g}")
@@ -111,26 +127,24 @@ def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = Non
     for side in (run.shared_max[:, row], run.shared_min[:, row]):
         if np.isfinite(side).any():
             side = np.where(np.isfinite(side), side, np.nan)
-            ax.stairs(side, times, baseline=None, color="k", linestyle="--", label=label)
+            ax.stairs(side, edges, baseline=None, color="k", linestyle="--", label=label)
             label = None
     return _labelled(ax, run, run.scenario.labels.shared, row, "shared row")
 
 
 def solve_time(ax: Axes, run: History) -> Axes:
-    labels, statuses = run.scenario.labels, np.array([result.status for result in run.results])
-    for status, colour in (
-        ("certified", "C0"),
-        ("fallback", "C3"),
-        ("degraded", "C1"),
-        ("uncertified", "C7"),
-    ):
-        if (steps := statuses == status).any():
-            times, width = _times(run)[:-1][steps], 0.85 * labels.sample_time
-            ax.bar(times, run.solve_times[steps], width, align="edge", color=colour, label=status)
+    statuses = np.array([result.status for result in run.results])
+    width = 0.85 * run.scenario.labels.sample_time
+    for status, colour in _STATUS_COLOURS.items():
+        steps = statuses == status
+        if steps.any():
+            starts = _edges(run)[:-1][steps]
+            ax.bar(starts, run.solve_times[steps], width, align="edge", color=colour, label=status)
     return _over_time(ax, run, "solve time (s)")
 
 
-def _times(run: History) -> Array:
+def _edges(run: History) -> Array:
+    """Where on the horizontal axis each step begins, and where the last one ends."""
     return np.arange(len(run) + 1, dtype=np.float64) * run.scenario.labels.sample_time
 
 
@@ -141,13 +155,15 @@ def _labelled(ax: Axes, run: History, labels: Sequence[str], entry: int, noun: s
 
 
 def _over_time(ax: Axes, run: History, label: str) -> Axes:
-    times, marked = _times(run), set()
+    """Shade the degraded steps, and label the axes."""
+    edges = _edges(run)
+    marked = set()
     for step, result in enumerate(run.results):
         if result.status == "degraded":
             split = len(result.groups[0]) < len(result.inputs)
             cause, colour = ("fleet split", "C3") if split else ("a bound gave way", "C8")
             ax.axvspan(
-                *times[step : step + 2],
+                *edges[step : step + 2],
                 color=colour,
                 alpha=0.12,
                 lw=0,

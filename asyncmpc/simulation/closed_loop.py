@@ -1,4 +1,8 @@
-"""Run a controller against a plant."""
+"""Run a controller against a plant.
+
+Each step measures the true states, asks the controller for inputs, and lets the plant move on. The
+controller sees only the measurements and the forecast. The true states go into the `Trajectory`.
+"""
 
 import copy
 import inspect
@@ -17,17 +21,14 @@ from asyncmpc.experiments.running import StudyController
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.forecast import Forecast, split
-from asyncmpc.model.problem import (
-    read_present_states,
-    read_states,
-)
+from asyncmpc.model.problem import read_present_states, read_states
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import measurement_matrices
 from asyncmpc.results.step_result import PerAgent, StepResult
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.simulation.plants import ModelPlant, Noise
+from asyncmpc.simulation.plants import GaussianNoise, ModelPlant
 
 Coordination = Literal["distributed", "central", "none"]
 Plant = Callable[[PerAgent[Array], PerAgent[Array], int], Any]
@@ -47,32 +48,65 @@ async def simulate(
     on_step: Callable[[StepResult], object] | None = None,
     algorithm: Algorithm | Method | None = None,
 ) -> Trajectory:
-    """Run a scenario in closed loop.
+    """Run a scenario in closed loop, from its initial states.
 
     Parameters
     ----------
+    scenario
+        The problem, the network, the settings and the initial states.
     steps
-        In place of the scenario's own.
+        How many steps to run. By default, the scenario's own number.
     plant
-        `plant(states, inputs, time)` returns the next states, and may be async. By default the
-        controller's own model.
-    noise, seed
-        The standard deviation of Gaussian noise added to each next state: a number or a vector
-        for all subsystems, or a mapping by name.
+        A function `plant(states, inputs, time)`, which may be async. It gets two per-agent tuples
+        and the number of the step, and returns the next states as `Controller.step` takes them.
+        By default the plant is the model, with the disturbance that the controller was told.
+    noise
+        The standard deviation of Gaussian noise that is added to each next state: a number or a
+        vector for all subsystems, or a mapping by name. By default there is none.
     measurement_noise
         The same for what each `estimator` measures. A subsystem without one measures its state.
+    seed
+        Fixes both kinds of noise. It is 0 by default.
     forecast
-        `forecast(time)` returns that step's `Forecast`.
+        A function `forecast(time)` that returns that step's `Forecast`, or None.
     deadline
-        For each step, as in `Controller.step`.
+        The seconds that each step may take, as in `Controller.step`. By default there is no end.
     coordination
-        `"central"` solves each step as one QP. With `"none"` each subsystem ignores the shared
-        limits and costs, which shows what they are protected from.
+        `"distributed"`, the default, runs the agents. `"central"` solves each step in one piece.
+        With `"none"` each subsystem ignores the shared keys, which shows what coordination is for.
     on_step
-        Called with each result as it arrives, so an error later in the run does not lose it.
+        Called with each `StepResult` as it arrives, so that a later error does not lose it.
     algorithm
-        In place of the certified methods: an algorithm as `asyncmpc.experiments.run` takes it.
-        Each step ends as such a run does, with `deadline` as its time limit, and is uncertified.
+        An algorithm as `asyncmpc.experiments.run` takes it, in place of the certified methods.
+        Each step starts it afresh and ends as such a run does, with `deadline` as its time limit.
+        The plans are uncertified, and are applied however the step ends, so **the shared limits
+        may be broken**. A step that diverges gives a warning. Without a deadline, so does one
+        that runs out of time, and a deadlock is raised.
+
+    Returns
+    -------
+    Trajectory
+        The result of every step, with the states, the inputs and the shared use over time.
+
+    Raises
+    ------
+    ModelError
+        If an argument is bad, or `plant` or `forecast` returns something that does not fit.
+    AsyncMPCError
+        Whatever a step raises, with a note that says which step it was.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3)
+    >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
+    >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual", method="interior"))
+    >>> run = asyncio.run(simulate(scenario, steps=2, noise=0.01, seed=1))
+    >>> [result.status for result in run.results]
+    ['certified', 'certified']
+    >>> run.shared_use.round(2).tolist()
+    [[1.0], [1.0]]
     """
     require_kind(scenario, Scenario, "scenario")
     for field, hook in (("plant", plant), ("forecast", forecast), ("on_step", on_step)):
@@ -81,16 +115,21 @@ async def simulate(
     if steps is not None:
         scenario = scenario.replace(steps=steps)
     problem = scenario.problem
-    if (seed := checked(whole_number, seed, "seed")) < 0:
+    seed = checked(whole_number, seed, "seed")
+    if seed < 0:
         raise ModelError(f"expected 0 or more, got {seed}", "seed")
     models = [ModelPlant(each) for each in problem.subsystems]
-    disturb = Noise(problem, noise, [s.state_size for s in problem.subsystems], seed, "noise")
-    sensors = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
-    blur = Noise(problem, measurement_noise, sensors, [seed, 1], "measurement_noise")
+    state_sizes = [each.state_size for each in problem.subsystems]
+    sensor_counts = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
+    disturb = GaussianNoise(problem, noise, state_sizes, seed, "noise")
+    # A stream of its own, so that noisy sensors do not change the noise on the states.
+    blur = GaussianNoise(problem, measurement_noise, sensor_counts, [seed, 1], "measurement_noise")
 
     read = read_present_states if scenario.settings.on_failure == "continue" else read_states
     states: Sequence[Array | None] = scenario.initial_states
-    results, forecasts, visited = [], [], []
+    results = []
+    forecasts = []
+    visited = []
     async with _stepper(scenario, coordination, deadline, algorithm) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
@@ -118,15 +157,21 @@ async def simulate(
                     for model, x, overrides in zip(models, states, own, strict=True)
                 ]
             else:
-                # Copies, since a plant that works in place must not rewrite the record.
-                x, u = (
-                    PerAgent[Any](map(copy.copy, values), problem.names)
-                    for values in (states, result.inputs)
-                )
-                answer = plant(x, u, time)
-                following = await answer if inspect.isawaitable(answer) else answer
+                following = await _ask_plant(plant, states, result.inputs, time)
             states = disturb.added_to(read(problem, following, "plant(...)"))
     return Trajectory(scenario, results, states, forecasts=forecasts, visited=visited)
+
+
+async def _ask_plant(
+    plant: Plant, states: Sequence[Array | None], inputs: PerAgent[Array], time: int
+) -> Any:
+    """The user's plant gets copies, since one that works in place must not rewrite the record."""
+    answer = plant(
+        PerAgent[Any](map(copy.copy, states), inputs.names),
+        PerAgent(map(copy.copy, inputs), inputs.names),
+        time,
+    )
+    return await answer if inspect.isawaitable(answer) else answer
 
 
 @asynccontextmanager
@@ -136,6 +181,7 @@ async def _stepper(
     deadline: float | None,
     algorithm: Algorithm | Method | None,
 ) -> AsyncIterator[Callable[..., Awaitable[StepResult]]]:
+    """Open the chosen kind of controller, and give the function that takes one step with it."""
     problem = scenario.problem
     if coordination not in (known := get_args(Coordination)):
         raise ModelError(f"expected one of {known}, got {coordination!r}", "coordination")

@@ -17,15 +17,19 @@ from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 
 class ModelPlant:
+    """A subsystem's own model, used as its plant. It remembers the moves still in its dead time."""
+
     def __init__(self, subsystem: Subsystem) -> None:
         self._subsystem = subsystem
         kept = subsystem.dead_time + 1
-        self._moves = deque([first_input(subsystem)] * kept, kept)
+        self._moves = deque([first_input(subsystem)] * kept, maxlen=kept)
 
     def apply(self, move: Array | None) -> None:
+        """An agent that is not there has no move, and its last one holds."""
         self._moves.append(self._moves[-1] if move is None else move)
 
     def following(self, state: Array, time: int, forecast: Overrides) -> Array:
+        """The next state. It is the oldest of the remembered moves that acts now."""
         ahead = outlook(self._subsystem, time, 1, forecast)
         return advance(self._subsystem, ahead, state, self._moves[0])
 
@@ -34,8 +38,8 @@ class ModelPlant:
         return np.asarray(C @ state + D @ self._moves[-1])
 
 
-class Noise:
-    """Gaussian, from a number or a vector for all subsystems, or from a mapping by name."""
+class GaussianNoise:
+    """Its standard deviation is a number or a vector for all subsystems, or a mapping by name."""
 
     def __init__(
         self, problem: Problem, noise: Any, sizes: Sequence[int], seed: Any, field: str
