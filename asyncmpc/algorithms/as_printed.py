@@ -78,6 +78,8 @@ async def as_printed(
 
     Examples
     --------
+    Here the stopping rule ends the run at plans that are far over the limit.
+
     >>> import asyncio
     >>> from functools import partial
     >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
@@ -85,8 +87,9 @@ async def as_printed(
     >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
     >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
     >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
-    >>> asyncio.run(run(partial(as_printed, beta=0.5, stopping_rule=False), scenario)).ending
-    'accurate'
+    >>> result = asyncio.run(run(partial(as_printed, beta=1), scenario))
+    >>> result.ending, round(result.violation, 1)
+    ('stopped', 2.6)
     """
     require_positive(beta=beta, epsilon=epsilon, epsilon_b=epsilon_b)
 

@@ -46,7 +46,7 @@ async def psdg(agent: StudyAgent, *, gain: float = 8, decay: float = 1) -> None:
     >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
     >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
     >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual"))
-    >>> asyncio.run(run(partial(psdg, gain=4), scenario)).ending
+    >>> asyncio.run(run(partial(psdg, decay=0.5), scenario)).ending
     'accurate'
     """
     require_positive(gain=gain, decay=decay)
