@@ -1,32 +1,90 @@
-"""A site's wiring, and the shared rows and facets that keep every circuit within its rating."""
+"""A site's wiring, and the shared rows and facets that keep every circuit within its rating.
+
+Stations that load every circuit alike form one shared row, whose total is their power in kW. A
+rating in kW is then one facet, `G · totals <= h`, over the rows inside that circuit.
+
+A rating in amps takes more, because the currents on a line differ in phase. Each row adds a vector
+whose length grows with its power and whose angle is fixed by its wiring. The rating is a circle
+that the sum must stay in. Chords of that circle make linear facets, and they lie inside it, so
+whatever keeps the facets keeps the rating.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from asyncmpc.energy.values import Array, number, positive
+from asyncmpc.energy.values import above_zero, in_range
 from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array
 
-# Per wiring and line: amps per kW at 1 kV between lines, and degrees from that line's voltage.
+
+class _Current(NamedTuple):
+    """What one kW draws on one line, at unity power factor and 1 kV between lines."""
+
+    amps: float
+    degrees: float  # From the voltage of that line.
+
+
+_NO_CURRENT = _Current(0, 0)
+# For each way of wiring a station, its current on each line that it uses.
 _CURRENTS = {
-    "AB": {"A": (1.0, 30), "B": (1.0, -30)},
-    "BC": {"B": (1.0, 30), "C": (1.0, -30)},
-    "AC": {"C": (1.0, 30), "A": (1.0, -30)},
-    "ABC": dict.fromkeys("ABC", (1 / math.sqrt(3), 0)),
-    **{line: {line: (math.sqrt(3), 0)} for line in "ABC"},
+    "AB": {"A": _Current(1.0, 30), "B": _Current(1.0, -30)},
+    "BC": {"B": _Current(1.0, 30), "C": _Current(1.0, -30)},
+    "AC": {"C": _Current(1.0, 30), "A": _Current(1.0, -30)},
+    "ABC": dict.fromkeys("ABC", _Current(1 / math.sqrt(3), 0)),
+    **{line: {line: _Current(math.sqrt(3), 0)} for line in "ABC"},
 }
-# Chords of the circle of allowed currents. They give away at most 0.9%, and nothing at 0° or ±30°.
-_CHORD = 15
+_VOLTS_PER_KV = 1000
+# The angle that each chord spans. Such chords give away at most 0.9% of a rating, and nothing at
+# 0° or ±30°, where a line that feeds only one kind of station has its current.
+_CHORD_DEGREES = 15
+# These may stand between or beside the names of the lines, as in "L1-L2" or "A/N".
+_IGNORED_IN_PHASES = " -+,/_N"
+
+
+class _Hookup(NamedTuple):
+    """All that the ratings need to know of a station. Stations that agree in it share a row."""
+
+    circuits: tuple[str, ...]  # Its own, and all that this lies within.
+    phases: str | None  # None if none of those limits the current.
+
+
+class _Facet(NamedTuple):
+    """The condition `weights · totals <= most`."""
+
+    weights: Array
+    most: float
 
 
 @dataclass(frozen=True)
 class Station:
-    """One charger. `phases` is `"AB"` between two lines, `"A"` to neutral, or `"ABC"`.
+    """One charger of a `ChargingSite`.
 
-    The lines may also be called L1, L2 and L3.
+    Attributes
+    ----------
+    name
+        What `ChargingSite.plug_in` and the results call it.
+    max_kw
+        The most power that it can give, in kW.
+    circuit
+        The name of the `Circuit` that it is on. By default it is on none.
+    phases
+        The lines that it is wired to: such as `"AB"` between two lines, `"A"` to neutral, or
+        `"ABC"`. The lines may also be called L1, L2 and L3, and are stored as letters. It is
+        required if a circuit above the station has `max_amps`.
+
+    Raises
+    ------
+    ModelError
+        If `max_kw` is negative, or `phases` names no wiring.
+
+    Examples
+    --------
+    >>> Station("left", 7.4, circuit="panel", phases="L2-L1")
+    Station(name='left', max_kw=7.4, circuit='panel', phases='AB')
     """
 
     name: str
@@ -35,12 +93,12 @@ class Station:
     phases: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "max_kw", number(self.max_kw, "max_kw"))
+        object.__setattr__(self, "max_kw", in_range(self.max_kw, "max_kw"))
         if self.phases is not None:
             text = str(self.phases).upper()
             for digit, line in zip("123", "ABC", strict=True):
                 text = text.replace(f"L{digit}", line)
-            lines = "".join(sorted(letter for letter in text if letter not in " -+,/_N"))
+            lines = "".join(sorted(letter for letter in text if letter not in _IGNORED_IN_PHASES))
             if lines not in _CURRENTS:
                 reason = f"expected lines such as AB, A, ABC or L1-L2, got {self.phases!r}"
                 raise ModelError(reason, "phases")
@@ -49,9 +107,31 @@ class Station:
 
 @dataclass(frozen=True)
 class Circuit:
-    """A transformer, panel or cable, inside its `parent` if it has one.
+    """A transformer, panel or cable of a `ChargingSite`. It may have either rating, or both.
 
-    `max_amps` holds on each of its three lines, and `volts` is between lines.
+    Attributes
+    ----------
+    name
+        What stations and other circuits call it.
+    parent
+        The name of the circuit that feeds it. By default there is none.
+    max_kw
+        The most power for all stations within it together, in kW.
+    max_amps
+        The most current on each of its three lines, at unity power factor. Up to 0.9% of this
+        rating may go unused.
+    volts
+        The voltage between two lines. It is required with `max_amps`.
+
+    Raises
+    ------
+    ModelError
+        If a rating is negative, or `max_amps` comes without `volts`.
+
+    Examples
+    --------
+    >>> Circuit("panel", parent="main", max_amps=32, volts=400)
+    Circuit(name='panel', parent='main', max_kw=None, max_amps=32.0, volts=400.0)
     """
 
     name: str
@@ -63,16 +143,19 @@ class Circuit:
     def __post_init__(self) -> None:
         for key in ("max_kw", "max_amps"):
             if getattr(self, key) is not None:
-                object.__setattr__(self, key, number(getattr(self, key), key))
+                object.__setattr__(self, key, in_range(getattr(self, key), key))
         if self.max_amps is not None:
-            object.__setattr__(self, "volts", positive(self.volts, "volts"))
+            object.__setattr__(self, "volts", above_zero(self.volts, "volts"))
 
 
 Named = TypeVar("Named", Station, Circuit)
 
 
 class Ratings:
-    """One row per set of stations that load the circuits alike, and `G · rows <= h`."""
+    """A site's ratings as `G · totals <= h`, with `limit` in kW on all stations together.
+
+    There are `rows` shared rows, and `row_of` says which of them each station adds to.
+    """
 
     def __init__(
         self, stations: Sequence[Station], circuits: Sequence[Circuit], limit: float | None
@@ -81,20 +164,20 @@ class Ratings:
         _by_name(stations, "stations")
         for index, circuit in enumerate(circuits):
             self._path(circuit.parent, f"circuits[{index}].parent")
-        kinds = [
-            self._kind(station, f"stations[{index}]") for index, station in enumerate(stations)
+        hookups = [
+            self._hookup(station, f"stations[{index}]") for index, station in enumerate(stations)
         ]
-        self._kinds = list(dict.fromkeys(kinds))
-        self.rows = len(self._kinds)
-        self.row_of = [self._kinds.index(kind) for kind in kinds]
-        facets = [] if limit is None else [(np.ones(self.rows), limit)]
+        self._hookups = list(dict.fromkeys(hookups))  # One for each shared row.
+        self.rows = len(self._hookups)
+        self.row_of = [self._hookups.index(hookup) for hookup in hookups]
+        facets = [] if limit is None else [_Facet(np.ones(self.rows), limit)]
         facets += [facet for circuit in circuits for facet in self._facets(circuit)]
 
         # A facet that the stations cannot reach even at full power only costs time.
-        most = np.bincount(self.row_of, [station.max_kw for station in stations])
-        facets = [(row, bound) for row, bound in facets if row @ most > bound]
-        self.G = np.array([row for row, _ in facets]).reshape(-1, self.rows)
-        self.h = np.array([bound for _, bound in facets])
+        full_power = np.bincount(self.row_of, [station.max_kw for station in stations])
+        facets = [facet for facet in facets if facet.weights @ full_power > facet.most]
+        self.G = np.array([facet.weights for facet in facets]).reshape(-1, self.rows)
+        self.h = np.array([facet.most for facet in facets])
 
     def _path(self, name: str | None, field: str) -> tuple[str, ...]:
         """A circuit and all that it lies within."""
@@ -109,38 +192,45 @@ class Ratings:
             name = self._circuits[name].parent
         return tuple(path)
 
-    def _kind(self, station: Station, field: str) -> tuple[tuple[str, ...], str | None]:
+    def _hookup(self, station: Station, field: str) -> _Hookup:
         path = self._path(station.circuit, f"{field}.circuit")
         rated = [name for name in path if self._circuits[name].max_amps is not None]
         if rated and station.phases is None:
             reason = f"{rated[0]!r} limits the current, so say which lines {station.name!r} is on"
             raise ModelError(reason, f"{field}.phases")
-        return path, station.phases if rated else None
+        return _Hookup(path, station.phases if rated else None)
 
     def inside(self, circuit: Circuit) -> Array:
-        """1 for each row that loads the circuit."""
-        return np.array([circuit.name in path for path, _ in self._kinds], dtype=np.float64)
+        """For each shared row, 1 if it loads the circuit and otherwise 0."""
+        return np.array([circuit.name in each.circuits for each in self._hookups], dtype=np.float64)
 
-    def _facets(self, circuit: Circuit) -> Iterator[tuple[Array, float]]:
-        inside = self.inside(circuit)
+    def _facets(self, circuit: Circuit) -> Iterator[_Facet]:
         if circuit.max_kw is not None:
-            yield inside, circuit.max_kw
-        for line in "ABC" if circuit.max_amps is not None else ():
-            assert circuit.max_amps is not None
-            assert circuit.volts is not None
-            currents = [
-                _CURRENTS.get(phases or "", {}).get(line, (0, 0)) for _, phases in self._kinds
-            ]
-            amps, angles = np.array(currents, dtype=np.float64).T
-            amps = amps * inside * 1000 / circuit.volts
-            if not amps.any():
-                continue
-            first, last = angles[amps > 0].min(), angles[amps > 0].max()
-            if first == last:
-                yield amps, circuit.max_amps
-            for normal in np.arange(first + _CHORD / 2, last, _CHORD):
-                inset = math.cos(math.radians(_CHORD / 2))
-                yield amps * np.cos(np.radians(angles - normal)), circuit.max_amps * inset
+            yield _Facet(self.inside(circuit), circuit.max_kw)
+        if circuit.max_amps is not None:
+            for line in "ABC":
+                yield from self._current_facets(circuit, line)
+
+    def _current_facets(self, circuit: Circuit, line: str) -> Iterator[_Facet]:
+        assert circuit.max_amps is not None
+        assert circuit.volts is not None
+        currents = [
+            _CURRENTS.get(hookup.phases or "", {}).get(line, _NO_CURRENT)
+            for hookup in self._hookups
+        ]
+        angles = np.array([current.degrees for current in currents], dtype=np.float64)
+        amps = np.array([current.amps for current in currents], dtype=np.float64)
+        amps = amps * self.inside(circuit) * _VOLTS_PER_KV / circuit.volts
+        if not amps.any():
+            return
+        # The sum of the currents points between the outermost of them, so only that arc matters.
+        first = angles[amps > 0].min()
+        last = angles[amps > 0].max()
+        if first == last:  # They are all in phase, and simply add up.
+            yield _Facet(amps, circuit.max_amps)
+        chord_distance = circuit.max_amps * math.cos(math.radians(_CHORD_DEGREES / 2))
+        for normal in np.arange(first + _CHORD_DEGREES / 2, last, _CHORD_DEGREES):
+            yield _Facet(amps * np.cos(np.radians(angles - normal)), chord_distance)
 
 
 def _by_name(items: Sequence[Named], field: str) -> dict[str, Named]:

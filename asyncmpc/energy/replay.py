@@ -9,11 +9,13 @@ import numpy as np
 
 from asyncmpc.energy.circuits import Station
 from asyncmpc.energy.site import ChargingSite, elapsed
-from asyncmpc.energy.values import Array
+from asyncmpc.model.arrays import Array
 
 
 @dataclass(frozen=True, slots=True)
 class Session:
+    """One car's stay at one station, and the energy that it asked for."""
+
     station: str
     arrival: datetime
     departure: datetime
@@ -25,12 +27,11 @@ def step_starts(sessions: Sequence[Session], step: timedelta) -> list[datetime]:
     first = min(session.arrival for session in sessions)
     midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
     last = max(elapsed(midnight, session.departure) for session in sessions)
-    numbers = range(
-        elapsed(midnight, first) // step,
-        max(math.ceil(last / step), elapsed(midnight, first) // step + 1),
-    )
+    first_step = elapsed(midnight, first) // step
+    numbers = range(first_step, max(math.ceil(last / step), first_step + 1))
     if first.tzinfo is None:
         return [midnight + number * step for number in numbers]
+    # In UTC, so that the steps keep their length when the clocks change.
     return [
         (midnight.astimezone(UTC) + number * step).astimezone(first.tzinfo) for number in numbers
     ]
@@ -44,7 +45,8 @@ async def replay(
     prices: Array,
     on_step: Callable[[], object],
 ) -> Array:
-    """The mean power, (steps, stations)."""
+    """Play the sessions to the site, and give the mean power in kW, (steps, stations)."""
+    # The next car to arrive is the last in this list.
     waiting = sorted(
         sessions,
         key=lambda each: [elapsed(starts[0], t) for t in (each.arrival, each.departure)],
@@ -55,7 +57,8 @@ async def replay(
         while waiting and elapsed(start, waiting[-1].arrival) < step:
             car = waiting.pop()
             site.plug_in(car.station, kwh=car.kwh, arrival=car.arrival, departure=car.departure)
-        power.append(list((await site.step(start, prices[index:])).values()))
+        by_station = await site.step(start, prices[index:])
+        power.append(list(by_station.values()))
         on_step()
     return np.array(power)
 
@@ -66,14 +69,16 @@ def on_arrival(
     starts: Sequence[datetime],
     step: timedelta,
 ) -> Array:
-    """The same if every car charges at full power from its arrival, whatever the limits."""
-    hour, power = timedelta(hours=1), np.zeros((len(starts), len(stations)))
+    """The mean power if every car charges at full power from its arrival, whatever the limits."""
+    hour = timedelta(hours=1)
+    power = np.zeros((len(starts), len(stations)))
     edges = np.arange(len(starts) + 1) * (step / hour)
     columns = {station.name: column for column, station in enumerate(stations)}
     for car in sessions:
-        come, go = (elapsed(starts[0], time) / hour for time in (car.arrival, car.departure))
-        energy = np.minimum(
-            stations[columns[car.station]].max_kw * (edges.clip(come, go) - come), car.kwh
-        )
-        power[:, columns[car.station]] += np.diff(energy) / (step / hour)
+        column = columns[car.station]
+        comes = elapsed(starts[0], car.arrival) / hour
+        goes = elapsed(starts[0], car.departure) / hour
+        hours_there = edges.clip(comes, goes) - comes
+        energy = np.minimum(stations[column].max_kw * hours_there, car.kwh)
+        power[:, column] += np.diff(energy) / (step / hour)
     return power

@@ -1,62 +1,84 @@
-"""Check the numbers that describe a device."""
+"""Read the arguments of a device or a site: numbers within a range, and values over time.
+
+What counts as a number is for `model` to say. This file adds what a device needs on top: ranges,
+and the mean over each step of a pandas object that knows its times.
+"""
 
 import math
 import reprlib
 import warnings
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, number, numbers
+from asyncmpc.model.base import checked
 from asyncmpc.model.frames import in_time_order, is_pandas, rows_of
 
-Array = NDArray[np.float64]
+_SECONDS_PER_HOUR = 3600
+# Decimals of a step to which a row's beginning is rounded. A row that begins together with a step
+# then does so exactly, and no sliver of the previous row's value leaks into that step.
+_BEGIN_DECIMALS = 9
+# Decimals of a step to which the end of a series is rounded, so that round-off adds no step to it.
+# It is coarser, because the end is worked out from two beginnings that were rounded already.
+_END_DECIMALS = 6
 
 
-def number(value: Any, field: str, *, least: float = 0.0, most: float = math.inf) -> float:
+def in_range(value: object, field: str, *, least: float = 0.0, most: float = math.inf) -> float:
+    """A required, finite number, by default of 0 or more."""
     if value is None:
         raise ModelError("is required; add it", field)
-    try:
-        real = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError):
-        real = math.nan
-    if not (least <= real <= most and math.isfinite(real)):
-        span = f"from {least:g} to {most:g}" if most < math.inf else f"of {least:g} or more"
-        wanted = f"a number {span}" if least > -math.inf else "a number"
-        raise ModelError(f"expected {wanted}, got {reprlib.repr(value)}", field)
-    return real
+    real: float = checked(number, value, field)
+    if least <= real <= most and math.isfinite(real):
+        return real
+    if least == -math.inf:
+        wanted = "a number"
+    elif most == math.inf:
+        wanted = f"a number of {least:g} or more"
+    else:
+        wanted = f"a number from {least:g} to {most:g}"
+    raise ModelError(f"expected {wanted}, got {reprlib.repr(value)}", field)
 
 
-def positive(value: Any, field: str, *, most: float = math.inf) -> float:
-    if (real := number(value, field, most=most)) == 0:
+def above_zero(value: object, field: str, *, most: float = math.inf) -> float:
+    """As `in_range`, but 0 itself is refused."""
+    real = in_range(value, field, most=most)
+    if real == 0:
         raise ModelError("must be more than 0", field)
     return real
 
 
-def series(step_hours: float, /, **given: Any) -> list[Array]:
-    """Each a number or one value per step, brought to one length by holding the last value."""
-    found = []
-    for field, value in given.items():
-        if is_pandas(value):
-            try:
-                value = per_step(value, step_hours)
-            except ModelError as error:
-                raise ModelError(error.reason, field) from None
-        try:
-            values = np.atleast_1d(np.array(value, dtype=np.float64).squeeze())
-        except (TypeError, ValueError):
-            values = np.zeros(0)
-        if values.ndim != 1 or not len(values):
-            reason = f"expected a number, or one per step, got {reprlib.repr(value)}"
-            raise ModelError(reason, field)
-        if not np.isfinite(values).all():
-            step = int(np.argmin(np.isfinite(values)))
-            raise ModelError(f"has no number for step {step}; fill it in", field)
-        found.append(values)
-    steps = max(map(len, found))
-    return [np.pad(values, (0, steps - len(values)), mode="edge") for values in found]
+def over_time(value: object, field: str, step_hours: float) -> Array:
+    """One value per step, from a number, a list, an array or a pandas object."""
+    if is_pandas(value):
+        value = checked(partial(per_step, step_hours=step_hours), value, field)
+    try:
+        values = np.atleast_1d(numbers(value).squeeze())
+    except ModelError as error:
+        gap = _first_gap(value)
+        reason = error.reason if gap is None else f"has no number for step {gap}; fill it in"
+        raise ModelError(reason, field) from None
+    if values.ndim != 1 or not len(values):
+        raise ModelError(f"expected a number, or one per step, got {reprlib.repr(value)}", field)
+    return values
+
+
+def _first_gap(value: object) -> int | None:
+    """The first step whose value is missing or infinite. In a long series that is what helps."""
+    try:
+        gaps = np.flatnonzero(~np.isfinite(np.array(value, dtype=np.float64)))
+    except (TypeError, ValueError):
+        return None
+    return int(gaps[0]) if len(gaps) else None
+
+
+def equally_long(*series: Array) -> list[Array]:
+    """Bring several series to the length of the longest, by holding the last value of each."""
+    steps = max(map(len, series))
+    return [np.pad(values, (0, steps - len(values)), mode="edge") for values in series]
 
 
 def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> Any:
@@ -66,26 +88,31 @@ def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> An
     default the first of the times.
     """
     frame = in_time_order(frame)
-    values, times = rows_of(frame, "fill it in"), frame.index
+    times = frame.index
+    values = rows_of(frame, "fill it in")
     if times.dtype.kind not in "Mm" or len(times) < 2:
         return values
     try:
         values = values.astype(np.float64)
     except (TypeError, ValueError):
         raise ModelError("holds something that is not a number; convert it") from None
-    hours = (times - times[0]).total_seconds().to_numpy() / 3600 - _hours_until(start, times)
-    # When each row begins, in steps. Rounded, so that one which begins with a step does so exactly.
-    begins = (hours / step_hours).round(9)
+    since_first = (times - times[0]).total_seconds().to_numpy() / _SECONDS_PER_HOUR
+    hours = since_first - _hours_until(start, times)
+
+    # From here on, time is counted in steps from the start.
+    begins = (hours / step_hours).round(_BEGIN_DECIMALS)
     end = 2 * begins[-1] - begins[-2]  # The last row is as long as the one before it.
-    steps = np.arange(max(math.ceil(round(end, 6)), 1) + 1)
-    # Cut time wherever a row or a step begins, and add up the pieces of each step.
-    cuts = np.union1d(begins[(begins > 0) & (begins < steps[-1])], steps)
-    holding = values[np.searchsorted(begins, cuts[:-1], side="right") - 1]
-    return np.add.reduceat((holding.T * np.diff(cuts)).T, np.searchsorted(cuts, steps[:-1]))
+    step_count = max(math.ceil(round(end, _END_DECIMALS)), 1)
+    edges = np.arange(step_count + 1)
+    # Cut time wherever a row or a step begins, and add up the parts of each step.
+    cuts = np.union1d(begins[(begins > 0) & (begins < step_count)], edges)
+    held = values[np.searchsorted(begins, cuts[:-1], side="right") - 1]
+    parts = (held.T * np.diff(cuts)).T
+    return np.add.reduceat(parts, np.searchsorted(cuts, edges[:-1]))
 
 
 def _hours_until(start: datetime | None, times: Any) -> float:
-    """From the first of the times."""
+    """The hours from the first of the times to `start`, or 0 if the two cannot be compared."""
     if start is None or times.dtype.kind != "M":
         return 0.0
     if (times.tz is None) != (start.tzinfo is None):
@@ -93,6 +120,6 @@ def _hours_until(start: datetime | None, times: Any) -> float:
     elif times[0] > start:
         trouble = f"begins at {times[0]}, after the step's start"
     else:
-        return float(-(times[0] - start).total_seconds() / 3600)
+        return float(-(times[0] - start).total_seconds() / _SECONDS_PER_HOUR)
     warnings.warn(f"the series {trouble}, so its first row is taken to be now", stacklevel=2)
     return 0.0
