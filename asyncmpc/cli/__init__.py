@@ -1,4 +1,4 @@
-"""The `asyncmpc` command."""
+"""The `asyncmpc` command. It gathers the subcommands, and turns errors into exit statuses."""
 
 import io
 import sys
@@ -10,19 +10,25 @@ import typer
 from threadpoolctl import threadpool_limits
 
 from asyncmpc.cli import agent, charge, check, paper, run
+from asyncmpc.cli.help_pages import TidyCommand, TidyGroup, description_of
 from asyncmpc.cli.terminal import complain
 from asyncmpc.errors import AsyncMPCError, InfeasibleError, ModelError
 
+_BAD_INPUT = 2
+_INFEASIBLE = 3
+_NOT_SOLVED = 4
+
 app = typer.Typer(
+    cls=TidyGroup,
     help="Certified distributed model predictive control, with no coordinator.",
-    epilog="Exit status: 0 done, 2 bad input, 3 infeasible, 4 not converged or out of time, "
-    "130 interrupted.",
+    epilog="Exit status: 0 done, though not every step need be certified; 2 bad input; "
+    "3 infeasible; 4 not converged, or out of time with no fallback; 130 interrupted.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 for command in (run.run, check.check, charge.charge, paper.paper, agent.agent):
-    app.command()(command)
+    app.command(cls=TidyCommand, help=description_of(command))(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -52,4 +58,5 @@ def main() -> None:
             app(prog_name="asyncmpc")
     except AsyncMPCError as error:
         complain(error)
-        sys.exit({ModelError: 2, InfeasibleError: 3}.get(type(error), 4))
+        statuses = {ModelError: _BAD_INPUT, InfeasibleError: _INFEASIBLE}
+        sys.exit(statuses.get(type(error), _NOT_SOLVED))

@@ -1,4 +1,8 @@
-"""`asyncmpc agent`."""
+"""`asyncmpc agent`: be one agent of a scenario's fleet, and reach the others over Zenoh.
+
+A user may start it by hand. `processes.py` starts it with the hidden flag `--supervised`, and then
+reads a line of JSON from it for each step.
+"""
 
 import asyncio
 import json
@@ -24,16 +28,27 @@ from asyncmpc.simulation.plants import ModelPlant
 from asyncmpc.text import listing
 
 Addresses = list[str] | None
+# Seconds for which an agent that is to keep going waits for neighbours, who may be dead.
 _MOST_WAIT = 5.0
 
 
 def agent(
     scenario: options.ScenarioName,
-    name: Annotated[str, Option(help="Which of the scenario's subsystems to be.")],
-    listen: Annotated[Addresses, Option(help="Such as tcp/127.0.0.1:7450. Repeatable.")] = None,
-    connect: Annotated[Addresses, Option(help="A neighbour's address. Repeatable.")] = None,
+    name: Annotated[
+        str, Option("--name", metavar="NAME", help="Which of the scenario's subsystems to be.")
+    ],
+    listen: Annotated[
+        Addresses,
+        Option(metavar="ADDRESS", help="Where to listen, such as tcp/127.0.0.1:7450. Repeatable."),
+    ] = None,
+    connect: Annotated[
+        Addresses, Option(metavar="ADDRESS", help="A neighbour's address. Repeatable.")
+    ] = None,
     base_port: Annotated[
-        int, Option(help="With no addresses, agent i listens on 127.0.0.1 at this port + i.")
+        int,
+        Option(
+            metavar="PORT", help="With no addresses, agent i listens on 127.0.0.1 at this port + i."
+        ),
     ] = 7450,
     tls: Annotated[
         tuple[Path, Path, Path] | None,
@@ -54,7 +69,11 @@ def agent(
     as_json: Annotated[bool, Option("--json", help="Print a line of JSON per step.")] = False,
     supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
 ) -> None:
-    """Run one agent of a fleet in this process, with its own model as its plant."""
+    """Run one agent of a fleet in this process, with its own model as its plant.
+
+    SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
+    heat_pump_street, depot or solar_street. An agent always uses the real clock.
+    """
     go = _follow_supervisor() if supervised else None
     chosen = options.configured(
         scenario, steps, method=method, qp_solver=qp_solver, clock="real", on_failure=on_failure
@@ -99,13 +118,13 @@ async def _control(
     def report(line: str, **record: Any) -> None:
         print(json.dumps(record) if as_json else line, flush=True)
 
-    state, missed = scenario.initial_states[index], None
+    state = scenario.initial_states[index]
+    missed: AsyncMPCError | None = None
     chance = np.random.default_rng(index)
     plant = ModelPlant(scenario.problem.subsystems[index])
     async with running:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")
-        # An agent that is to keep going does not wait long for one that may be dead.
         keeps_going = scenario.settings.on_failure == "continue" and go is None
         with anyio.move_on_after(_MOST_WAIT if keeps_going else None):
             await running.connected()
@@ -113,25 +132,27 @@ async def _control(
             report("", ready=True)
             await anyio.to_thread.run_sync(go.wait, abandon_on_cancel=True)
         while (time := running.next_time) < scenario.steps:
-            pause = asyncio.get_running_loop().time() + period
+            next_step_at = asyncio.get_running_loop().time() + period
             try:
                 result = await running.step(
                     measurements=plant.measured(state), time=time, deadline=deadline
                 )
             except AsyncMPCError as error:
-                kind, missed = type(error).__name__, error
+                missed = error
+                kind = type(error).__name__
                 report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
                 if not isinstance(error, DeadlineError | ConvergenceError):
                     raise
             else:
                 plant.apply(result.inputs[0])
-                state, missed = chance.normal(plant.following(state, time, {}), noise), None
+                state = chance.normal(plant.following(state, time, {}), noise)
+                missed = None
                 move = terminal.entries(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
                 if result.status == "degraded":
                     line += f", with {listing(result.groups[0])}"
                 report(line, **result.to_dict(), bytes_sent=running.bytes_sent)
-            await asyncio.sleep(pause - asyncio.get_running_loop().time())
+            await asyncio.sleep(next_step_at - asyncio.get_running_loop().time())
     if missed is not None:
         raise missed
 

@@ -1,4 +1,4 @@
-"""`asyncmpc charge`."""
+"""`asyncmpc charge`: read sessions and a site from tables, replay them, and report the bill."""
 
 import asyncio
 import json
@@ -24,6 +24,7 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.results.saving import writable_folder
 from asyncmpc.text import counted
 
+# An error about one of these arguments of the library names the flag that gave it instead.
 _FLAGS = {
     "limit_kw": "--limit",
     "max_kw": "--max-power",
@@ -33,37 +34,75 @@ _FLAGS = {
 
 
 def charge(
-    sessions: Annotated[
-        Path | None,
-        Argument(help="A CSV of station, arrival, departure and kwh. Without it, a made-up day."),
-    ] = None,
+    sessions: Annotated[Path | None, Argument(metavar="SESSIONS", hidden=True)] = None,
     tariff: Annotated[
-        Path | None, Option(metavar="CSV", help="Columns time and price, per kWh.")
+        Path | None,
+        Option(
+            metavar="CSV",
+            help="Columns time and price, per kWh. A price holds until the next row, and the rows "
+            "must cover the sessions. Required with SESSIONS.",
+        ),
     ] = None,
-    limit: Annotated[float | None, Option(min=0, metavar="KW", help="For the whole site.")] = None,
-    max_power: Annotated[float | None, Option(min=0, metavar="KW", help="Of each station.")] = None,
+    limit: Annotated[
+        float | None, Option(min=0, metavar="KW", help="The most power for the whole site.")
+    ] = None,
+    max_power: Annotated[
+        float | None,
+        Option(
+            min=0,
+            metavar="KW",
+            help="Of each station that states none. Required with SESSIONS and no --stations.",
+        ),
+    ] = None,
     demand_charge: Annotated[
-        float | None, Option(min=0, metavar="PER_KW", help="On the peak of this replay.")
+        float | None,
+        Option(min=0, metavar="PER_KW", help="The price per kW of the peak of this replay."),
     ] = None,
     stations: Annotated[
-        Path | None, Option(metavar="CSV", help="Columns station, max_kw, circuit and phases.")
+        Path | None,
+        Option(
+            metavar="CSV",
+            help="Columns station, max_kw, and with circuits also circuit and phases.",
+        ),
     ] = None,
     circuits: Annotated[
         Path | None,
-        Option(metavar="CSV", help="Columns circuit, parent, max_kw, max_amps and volts."),
+        Option(
+            metavar="CSV",
+            help="Columns circuit, parent, and max_kw or max_amps with volts, or both.",
+        ),
     ] = None,
     step: Annotated[
         float, Option(min=1, max=1440, metavar="MINUTES", help="A step's length.")
     ] = 15,
     zone: Annotated[
-        str | None, Option(metavar="NAME", help="Of times with no offset, such as Europe/Oslo.")
+        str | None,
+        Option(metavar="NAME", help="The time zone of times with no offset, such as Europe/Oslo."),
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print only the results, as JSON.")] = False,
+    as_json: Annotated[
+        bool,
+        Option(
+            "--json",
+            help="Print only JSON: times (each step's start), power (kW by station), energy_cost, "
+            "demand_cost, peak_kw, requested_kwh and delivered_kwh.",
+        ),
+    ] = False,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Write the schedule and plots here.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Write schedule.csv here, and load.png with the limit and the tariff. "
+            "circuits.png shows up to 8 circuits that feed only a part of the site.",
+        ),
     ] = None,
 ) -> None:
-    """Replay charging sessions for the least bill, with every limit kept."""
+    """Replay charging sessions for the least bill, with every limit kept.
+
+    SESSIONS is a CSV file with the columns station, arrival, departure and kwh. Without it, a
+    made-up day is played. A car is unknown until the step in which it arrives, and then tells its
+    departure and its energy. The bill, the peak and the energy delivered are printed beside those
+    of charging on arrival with no limits.
+    """
     if circuits and not stations:
         raise ModelError("is needed to say which station is on which circuit", "--stations")
     chargers, wiring = read_site(stations, circuits, max_power) if stations else ([], [])
@@ -109,24 +148,25 @@ def charge(
     with terminal.progress(len(starts), quiet=as_json) as advance:
         power = asyncio.run(replay(site, stays, starts, length, prices, advance))
 
-    requested, baseline = sum(car.kwh for car in stays), on_arrival(chargers, stays, starts, length)
     report = ChargeReport(
-        chargers,
-        wiring,
-        limit,
-        demand_charge or 0.0,
-        starts,
-        length,
-        prices[: len(starts)],
-        requested,
-        power,
-        baseline,
+        stations=chargers,
+        circuits=wiring,
+        limit=limit,
+        demand_charge=demand_charge or 0.0,
+        starts=starts,
+        step=length,
+        prices=prices[: len(starts)],
+        requested_kwh=sum(car.kwh for car in stays),
+        power=power,
+        on_arrival=on_arrival(chargers, stays, starts, length),
     )
     written = [] if out is None else report.save(out)
     if as_json:
         print(json.dumps(report.to_dict()))
         return
-    source = "A made-up day: " * (sessions is None) + counted(len(stays), "session")
+    source = counted(len(stays), "session")
+    if sessions is None:
+        source = f"A made-up day: {source}"
     span = f"{counted(len(starts), 'step')} of {step:g} minutes"
     terminal.say(f"{source} at {counted(len(chargers), 'station')}, in {span}.")
     report.print()

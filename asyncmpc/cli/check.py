@@ -1,4 +1,4 @@
-"""`asyncmpc check`."""
+"""`asyncmpc check`: find the faults of a scenario that show without a run, and describe it."""
 
 from asyncmpc.cli import options, terminal
 from asyncmpc.control.disturbances import blaming_tubes
@@ -11,15 +11,21 @@ from asyncmpc.text import counted
 
 
 def check(scenario: options.ScenarioName) -> None:
-    """Validate a scenario and describe it."""
+    """Validate and describe a scenario, and solve each subsystem's first QP on its own.
+
+    SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
+    heat_pump_street, depot or solar_street.
+    """
     chosen = options.configured(scenario)
-    problem, settings = chosen.problem, chosen.settings
+    problem = chosen.problem
+    settings = chosen.settings
     with options.blaming_file(scenario):
         wiring, nodes = build_nodes(problem, chosen.network, settings)
         step_data = prepare(nodes, chosen.initial_states)
     with blaming_tubes(nodes, step_data):
         for node, data in zip(nodes, step_data, strict=True):
-            if isinstance(error := diagnose(data.terms, data.state, node.name), InfeasibleError):
+            error = diagnose(data.terms, data.state, node.name)
+            if isinstance(error, InfeasibleError):
                 raise error
 
     terminal.say(
@@ -48,7 +54,9 @@ def check(scenario: options.ScenarioName) -> None:
             sides.append(f"{key} {low:g}" + (f" to {high:g} by schedule" if low < high else ""))
         terminal.say(f"Shared row {row}: {', '.join(sides)}.")
     terminal.say(f"{chosen.network}: strongly connected, {counted(len(wiring.delays), 'link')}.")
-    solver = settings.method + f" with {settings.qp_solver}" * (settings.method != "interior")
+    solver: str = settings.method
+    if settings.method != "interior":  # That one calls no QP solver.
+        solver += f" with {settings.qp_solver}"
     terminal.say(
         f"Solver: {solver} on the {settings.clock} clock; "
         f"margin {nodes[0].fleet.margin:.3g}, gap {settings.absolute_gap:g} + "

@@ -12,24 +12,38 @@ from asyncmpc.files.scenario import read_scenario
 from asyncmpc.files.table import in_file
 from asyncmpc.model.scenario import Scenario
 
-ScenarioName = Annotated[
-    str,
-    Argument(
-        metavar="SCENARIO",
-        help="A TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight, "
-        "heat_pump_street, depot, solar_street.",
-        show_default=False,
+# Each command explains its argument in its description. Typer's own panel of arguments is hidden,
+# because it would show their Python types.
+ScenarioName = Annotated[str, Argument(metavar="SCENARIO", hidden=True)]
+Steps = Annotated[
+    int | None,
+    Option(min=1, metavar="N", help="How many control steps to run, in place of the scenario's."),
+]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="apdg|newton|interior",
+        help="How the agents agree, in place of the scenario's method.",
     ),
 ]
-Steps = Annotated[int | None, Option(min=1, help="How many control steps to run.")]
-Method = Annotated[str | None, Option(metavar="apdg|newton|interior", help="How the agents agree.")]
-QpSolver = Annotated[str | None, Option(metavar="cvxopt|daqp", help="The local QP solver.")]
+QpSolver = Annotated[
+    str | None,
+    Option(metavar="cvxopt|daqp", help="The local QP solver, in place of the scenario's."),
+]
 OnFailure = Annotated[
     str | None,
-    Option(metavar="stop|continue", help="With continue, whoever can be reached carries on."),
+    Option(
+        metavar="stop|continue",
+        help="With continue, whoever can be reached carries on, and the output names the groups.",
+    ),
 ]
 Noise = Annotated[
-    float, Option(min=0, metavar="SIGMA", help="Standard deviation of noise on each next state.")
+    float,
+    Option(
+        min=0,
+        metavar="SIGMA",
+        help="Standard deviation of seeded Gaussian noise on each next state.",
+    ),
 ]
 Deadline = Annotated[
     float | None,

@@ -1,4 +1,4 @@
-"""`asyncmpc paper`."""
+"""`asyncmpc paper`: have `paper/report.py` measure and draw, and print what it found."""
 
 import asyncio
 from pathlib import Path
@@ -16,14 +16,18 @@ def paper(
         int, Option(min=1, metavar="N", help="Seeds per random delay, and links to slow in turn.")
     ] = 2,
 ) -> None:
-    """Reproduce the paper's figures, and measure where this library departs from it."""
+    """Reproduce the paper's figures, and measure where this library departs from it.
+
+    It writes the figures, the findings in measurements.csv, and each run of the race in race.csv.
+    """
     from asyncmpc.paper.report import write_report
 
     measured, written = asyncio.run(write_report(writable_folder(out), seeds))
     topic = None
     for each in measured:
         if each.topic != topic:
-            terminal.say(topic := each.topic)
+            topic = each.topic
+            terminal.say(topic)
         terminal.say(f"    {each.quantity}: {each.value}")
     figures = sum(path.suffix == ".png" for path in written)
     tables = " and ".join(path.name for path in written if path.suffix == ".csv")

@@ -1,4 +1,9 @@
-"""Run each agent of a scenario as a process on 127.0.0.1, and gather what they print."""
+"""Run each agent of a scenario as a process on 127.0.0.1, and gather what they print.
+
+Each child is `asyncmpc agent --supervised`. It prints a line once it is connected, waits for a line
+on its standard input, and then prints a line of JSON for each step. It ends when that input closes,
+so no child outlives this process.
+"""
 
 import asyncio
 import json
@@ -22,7 +27,14 @@ from asyncmpc.results.step_result import PerAgent, Status, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.transport.zenoh_transport import require_zenoh
 
-_START_UP = 30.0, 5.0  # Seconds allowed in all, plus per process.
+# Seconds for the processes to connect. It is generous, as they may have to share one busy core.
+_START_UP_SECONDS = 30.0
+# Seconds more for each process, since each has to import the library and build its matrices.
+_START_UP_SECONDS_EACH = 5.0
+# A child's line holds whole plans, which can be far longer than the 64 KiB that asyncio allows.
+_LONGEST_LINE_BYTES = 2**28
+# The kinds of error that a child may report, from the likeliest cause to the likeliest consequence.
+_CAUSES_FIRST = ["ModelError", "InfeasibleError", "ConvergenceError", "DeadlineError"]
 
 
 async def run_in_processes(
@@ -33,13 +45,13 @@ async def run_in_processes(
     on_step: Callable[[StepResult], object],
 ) -> Trajectory:
     """This process only starts the agents and reads their output; no message passes through it."""
-    names, settings = scenario.problem.names, scenario.settings
+    names = scenario.problem.names
+    settings = scenario.settings
     require_zenoh()
     require_at_most(len(names), MOST_PROCESSES, "processes", "--transport", "use queue")
     read_deadline(deadline)
-    wiring, _ = build_nodes(
-        scenario.problem, scenario.network, settings
-    )  # Bad input fails here, once.
+    # Bad input fails here, once, and not in every child.
+    wiring, _ = build_nodes(scenario.problem, scenario.network, settings)
     addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
@@ -54,7 +66,7 @@ async def run_in_processes(
             own = [f"--name={name}", f"--listen={addresses[index]}", *links]
             children.append(await _Child.start(name, [*common, *own]))
         try:
-            async with asyncio.timeout(_START_UP[0] + _START_UP[1] * len(names)):
+            async with asyncio.timeout(_START_UP_SECONDS + _START_UP_SECONDS_EACH * len(names)):
                 await _a_line_from_each(children)
         except TimeoutError:
             raise errors.ConvergenceError("the agents' processes did not connect in time") from None
@@ -94,7 +106,7 @@ class _Child:
             stderr=log,
             env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # Ctrl-C reaches only this process, which then ends them all.
-            limit=2**28,
+            limit=_LONGEST_LINE_BYTES,
         )
         return cls(name, process, log)
 
@@ -104,7 +116,8 @@ class _Child:
 
     async def record(self) -> dict[str, Any]:
         assert self._process.stdout is not None
-        if not (line := await self._process.stdout.readline()).endswith(b"\n"):
+        line = await self._process.stdout.readline()
+        if not line.endswith(b"\n"):  # The child has ended.
             status = await self._process.wait()
             self._log.seek(0)
             last_words = self._log.read().decode(errors="replace").strip().rsplit("\n", 1)[-1]
@@ -135,26 +148,20 @@ async def _a_line_from_each(children: list[_Child]) -> list[dict[str, Any]]:
 
 
 def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> StepResult:
+    """The fleet's result for one step, from the line that each agent printed for it."""
     if faults := [record for record in records if "error" in record]:
-        # The agent at the root of a failure says the most; the others only name it.
-        order = ["ModelError", "InfeasibleError", "ConvergenceError", "DeadlineError"]
-        root = min(faults, key=lambda each: (order.index(each["error"]), -len(each["message"])))
-        raise getattr(errors, root["error"])(root["message"])
+        # The agent that caused a failure says the most about it. The others only name that agent.
+        cause = min(
+            faults, key=lambda each: (_CAUSES_FIRST.index(each["error"]), -len(each["message"]))
+        )
+        raise getattr(errors, cause["error"])(cause["message"])
     if behind := [name for name, each in zip(names, records, strict=True) if each["time"] != time]:
         raise errors.DeadlineError(f"{behind[0]!r} missed step {time} altogether", unheard=behind)
 
     def per_agent(key: str, convert: Callable[[Any], Any] = np.array) -> PerAgent[Any]:
         return PerAgent((convert(record[key][0]) for record in records), names)
 
-    # A mix of certified and fallback plans is covered by neither's guarantee.
-    statuses = {record["status"] for record in records}
-    status: Status = (
-        "degraded"
-        if "degraded" in statuses
-        else statuses.pop()
-        if len(statuses) == 1
-        else "uncertified"
-    )
+    status = _joint_status({record["status"] for record in records})
     return StepResult(
         status=status,
         cost=sum(record["cost"] for record in records),
@@ -175,3 +182,12 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         time=time,
         notes=tuple(dict.fromkeys(note for record in records for note in record["notes"])),
     )
+
+
+def _joint_status(statuses: set[Status]) -> Status:
+    if "degraded" in statuses:
+        return "degraded"
+    if len(statuses) == 1:
+        return statuses.pop()
+    # A mix of certified and fallback plans is covered by neither's guarantee.
+    return "uncertified"

@@ -1,4 +1,4 @@
-"""`asyncmpc run`."""
+"""`asyncmpc run`: simulate a scenario, in this process or in one per agent, and report on it."""
 
 import asyncio
 import json
@@ -29,18 +29,45 @@ def run(
     method: options.Method = None,
     qp_solver: options.QpSolver = None,
     clock: Annotated[
-        str | None, Option(metavar="real|virtual", help="The virtual clock skips all waiting.")
+        str | None,
+        Option(
+            metavar="real|virtual",
+            help="In place of the scenario's clock. The virtual one skips all waiting.",
+        ),
     ] = None,
     deadline: options.Deadline = None,
     on_failure: options.OnFailure = None,
     noise: options.Noise = 0,
     transport: Annotated[
-        Transport, Option(help="With zenoh, each agent is a process on 127.0.0.1.")
+        Transport,
+        Option(
+            metavar="queue|zenoh",
+            help="With zenoh, each agent is a process on 127.0.0.1, on the real clock.",
+        ),
     ] = Transport.queue,
-    as_json: Annotated[bool, Option("--json", help="Print only the results, as JSON.")] = False,
+    as_json: Annotated[
+        bool,
+        Option(
+            "--json",
+            help='Print only JSON: under "steps", the fields of each StepResult. '
+            "A fallback's gap_bound is null.",
+        ),
+    ] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a CSV and plots here.")] = None,
 ) -> None:
-    """Run a scenario in closed loop."""
+    """Run a scenario in closed loop, and print a summary, with the bill if there are prices.
+
+    SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
+    heat_pump_street, depot or solar_street. The shipped ones use the virtual clock.
+
+    --out writes trajectory.csv, with one line per step, and states.png, inputs.png, shared.png and
+    solve_time.png, with up to 12 entries each. shared.png also shows the use without coordination.
+    Each file is replaced whole or not at all. A run that fails midway still saves its finished
+    steps.
+
+    With --on-failure continue, the summary names groups and shortfalls, and the plots shade those
+    steps.
+    """
     if transport is Transport.zenoh:
         if clock == "virtual":
             raise ModelError("separate processes share no virtual clock; use real", "--clock")

@@ -12,12 +12,23 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.text import counted, listing
 
+# A table of up to this many lines fits on one screen. A longer one loses its middle.
 _MOST_LINES = 30
+# How many lines are kept from the end of such a table, to show how the run came out.
+_LAST_LINES = 5
+# A line about trouble names this many agents in each of its lists, and so stays a line.
+_MOST_NAMED = 4
+# Bills are printed with two decimals, so a smaller difference needs no explaining.
+_LEAST_DIFFERENCE = 0.01
+# What the summary takes for round-off in a total. A fleet that is split keeps its limits only as
+# exactly as its agents keep their allowances.
+_SUMMARY_ROUND_OFF = RoundOff.ALLOWANCE
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -50,7 +61,8 @@ def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> N
         table.add_column(heading, justify="right" if index else "left", overflow="fold")
     shown = list(lines)
     if len(shown) > _MOST_LINES:
-        shown[_MOST_LINES - 6 : -5] = [["..."]]
+        first_lines = _MOST_LINES - _LAST_LINES - 1
+        shown[first_lines:-_LAST_LINES] = [["..."]]
     for line in shown:
         table.add_row(*map(str, line))
     console().print(table)
@@ -58,12 +70,15 @@ def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> N
 
 def short(value: float) -> str:
     """Four digits, with no exponent for values such as watts."""
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0:.4g}"
+    if 1e4 <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value + 0:.4g}"  # Adding 0 turns −0 into 0.
 
 
 def entries(values: Array, scale: Array | float = 0.0) -> str:
-    """What is round-off beside `scale` reads 0."""
-    return ", ".join(map(short, values * (np.abs(values) > 1e-7 * scale)))
+    """A vector as text. An entry that is only round-off beside `scale` reads 0."""
+    is_round_off = is_within(np.abs(values), scale, _SUMMARY_ROUND_OFF)
+    return ", ".join(map(short, np.where(is_round_off, 0.0, values)))
 
 
 def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
@@ -76,10 +91,10 @@ def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
             [f"largest total of row {row}", *(short(r.shared_use[:, row].max()) for r in runs)]
         )
         if np.isfinite([run.shared_min[:, row], run.shared_max[:, row]]).any():
-            excesses = (_room(each, row) < -1e-6 * np.abs(each.shared_use).max() for each in runs)
-            lines.append(["steps outside its limits", *(str(each.sum()) for each in excesses)])
+            counts = (str(_steps_outside(each, row)) for each in runs)
+            lines.append(["steps outside its limits", *counts])
     print_table(["bill", "coordinated", "uncoordinated"][: len(runs) + 1], lines)
-    if uncoordinated is not None and _total(run) > _total(uncoordinated) + 0.01:
+    if uncoordinated is not None and _total(run) > _total(uncoordinated) + _LEAST_DIFFERENCE:
         say(
             "Uncoordinated agents ignore the shared limits. Coordinated ones may pay early to keep "
             f"them, and the bill covers only the {counted(len(run), 'step')} that ran."
@@ -91,18 +106,26 @@ def _total(run: Trajectory) -> float:
 
 
 def _room(run: Trajectory, row: int) -> Array:
+    """At each step, how far the total is from the nearer limit. It is negative outside them."""
     use = run.shared_use[:, row]
     return np.minimum(run.shared_max[:, row] - use, use - run.shared_min[:, row])
+
+
+def _steps_outside(run: Trajectory, row: int) -> int:
+    kept = is_within(-_room(run, row), np.abs(run.shared_use).max(), RoundOff.REPORTED)
+    return int(np.count_nonzero(~kept))
 
 
 def _troubles(result: StepResult) -> str:
     notes = []
     if len(result.groups[0]) < len(result.inputs):
-        notes.append("split into " + " | ".join(listing(group, 4) for group in result.groups))
+        notes.append(
+            "split into " + " | ".join(listing(group, _MOST_NAMED) for group in result.groups)
+        )
     if missed := [f"{name} by {short(miss)}" for name, miss in result.shortfalls.items() if miss]:
-        notes.append(f"bounds missed for {listing(missed, 4)}")
+        notes.append(f"bounds missed for {listing(missed, _MOST_NAMED)}")
     if result.over_allowance:
-        notes.append(f"over their allowance: {listing(result.over_allowance, 4)}")
+        notes.append(f"over their allowance: {listing(result.over_allowance, _MOST_NAMED)}")
     return "; ".join([*notes, *result.notes])
 
 
@@ -134,11 +157,16 @@ def print_summary(run: Trajectory) -> None:
     for note, steps in groupby(range(len(run)), lambda step: _troubles(run.results[step])):
         if note:
             first, *later = steps
-            say(f"{f'Steps {first} to {later[-1]}' if later else f'Step {first}'}: {note}.")
+            which = f"Steps {first} to {later[-1]}" if later else f"Step {first}"
+            say(f"{which}: {note}.")
     for row, use in enumerate(run.shared_use.T):
-        if np.isfinite(least := _room(run, row).min()):
-            kept = least >= -(noise := 1e-7 * np.abs(use).max())
-            verdict = f"kept, with at least {short(least * (least > noise))} to spare"
-            verdict = verdict if kept else f"exceeded by {short(-least)}"
+        least_room = _room(run, row).min()
+        if np.isfinite(least_room):
             span = f"from {short(use.min())} to {short(use.max())}"
-            say(f"Shared row {row}: use {span}; limits {verdict}.")
+            say(f"Shared row {row}: use {span}; limits {_how_kept(least_room, np.abs(use).max())}.")
+
+
+def _how_kept(least_room: float, largest_use: float) -> str:
+    if not is_within(-least_room, largest_use, _SUMMARY_ROUND_OFF):
+        return f"exceeded by {short(-least_room)}"
+    return f"kept, with at least {entries(np.array([least_room]), largest_use)} to spare"
