@@ -33,17 +33,20 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
     body = "".join(text.split("\n", layout.header_end)[layout.header_end :]).rstrip()
     if not body:
         return [Column([], np.zeros(0, np.intp)) for _ in layout.names], np.zeros(0, np.intp)
-    count, width = body.count("\n") + 1, len(layout.names)
+    count = body.count("\n") + 1
+    width = len(layout.names)
     require_at_most(count * layout.widest, MOST_TABLE_CELLS, "cells", "", "split the file")
     columns = _columns(body, layout)
     lines = np.arange(1, count + 1)
     if len(columns[0].codes) != count:  # A quoted cell holds a line break.
-        lines = np.array([0, *(end for end, _ in records(body, layout.delimiter))][:-1]) + 1
+        ends = [row.line for row in records(body, layout.delimiter)]
+        lines = np.array([0, *ends][:-1]) + 1  # Each row begins after the end of the one before.
         if len(lines) != len(columns[0].codes):
             raise ModelError('has a quote (") that is not closed where its cell ends; close it')
     lines += layout.header_end
     filled = [column.filled() for column in columns]
-    if (beyond := np.any(filled[width:], axis=0)).any():
+    beyond = np.any(filled[width:], axis=0)
+    if beyond.any():
         raise _overflow(int(lines[beyond.argmax()]), layout)
     keep = np.any(filled, axis=0)
     keep[0] &= not _holds_units([each.texts[each.codes[0]] for each in columns])
@@ -58,7 +61,10 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
 
 
 def _holds_units(cells: list[str]) -> bool:
-    """A second header row. A first cell alone, such as A or a dash, may be a name or a gap."""
+    """Whether a row is a second header, with the columns' units.
+
+    A first cell alone does not count, since an A or a dash there may be a name or a gap.
+    """
     units = [cell for cell in cells if cell]
     return all(map(_UNIT.fullmatch, units)) and not (cells[0] and len(units) == 1)
 
@@ -67,7 +73,8 @@ def _columns(body: str, layout: Layout) -> list[Column]:
     import pandas as pd
 
     # Two rows of our own fix the width, since pandas takes it from the header and the next row.
-    names, blank = map(str, range(layout.widest)), layout.delimiter * (layout.widest - 1)
+    names = map(str, range(layout.widest))
+    blank = layout.delimiter * (layout.widest - 1)
     try:
         frame = pd.read_csv(
             io.BytesIO(f"{layout.delimiter.join(names)}\n{blank}\n{body}".encode()),
@@ -88,18 +95,22 @@ def _trimmed(text: str) -> str:
 
 
 def _widened(body: str, layout: Layout) -> Layout:
-    """With room for trailing delimiters far down the file. Any other fault is refused."""
-    start, previous, widest = 0, 0, layout.widest
-    for end, cells in records(body, layout.delimiter):
-        start, previous, widest = previous + 1, end, max(widest, len(cells))
-        if any(map(str.strip, cells[len(layout.names) :])):
+    """The layout with room for trailing delimiters far down the file. Other faults are refused."""
+    start = 0  # The lines of the body on which the latest row starts and ends.
+    end = 0
+    widest = layout.widest
+    for row in records(body, layout.delimiter):
+        start = end + 1
+        end = row.line
+        widest = max(widest, len(row.cells))
+        if any(map(str.strip, row.cells[len(layout.names) :])):
             raise _overflow(layout.header_end + start, layout)
     if widest == layout.widest:
         # The reader gives up within a huge cell, before it reports that row.
-        line = start if previous > body.count("\n") else previous + 1
+        line = start if end > body.count("\n") else end + 1
         reason = 'has a quote (") that is never closed; close it'
         raise ModelError(reason, f"row {layout.header_end + line}")
-    require_at_most(previous * widest, MOST_TABLE_CELLS, "cells", "", "split the file")
+    require_at_most(end * widest, MOST_TABLE_CELLS, "cells", "", "split the file")
     return replace(layout, widest=widest)
 
 

@@ -18,7 +18,9 @@ from asyncmpc.files.table import Table
 from asyncmpc.text import suggestion
 
 T = TypeVar("T")
+# Sessions may span a year and a bit. One that lies further off is likely to have a mistyped date.
 MOST_DAYS = 400
+# The label of a spreadsheet's row of sums.
 _TOTALS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -47,12 +49,13 @@ def read_sessions(path: Path, zone: str | None, stations: list[Station] | None) 
                 index, "departure", f"is over {MOST_DAYS} days from the first row; check its date"
             )
 
-    def order(index: int) -> tuple[object, ...]:
+    def by_station_and_time(index: int) -> tuple[object, ...]:
         car = sessions[index]
         return car.station, *(elapsed(sessions[0].arrival, t) for t in (car.arrival, car.departure))
 
-    for earlier, later in pairwise(sorted(range(len(sessions)), key=order)):
-        one, other = sessions[earlier], sessions[later]
+    for earlier, later in pairwise(sorted(range(len(sessions)), key=by_station_and_time)):
+        one = sessions[earlier]
+        other = sessions[later]
         if (
             one.station == other.station
             and elapsed(one.departure, other.arrival).total_seconds() < 0
@@ -67,7 +70,8 @@ def read_site(
     stations_path: Path, circuits_path: Path | None, max_kw: float | None
 ) -> tuple[list[Station], list[Circuit]]:
     """`max_kw` serves the stations that state none."""
-    tables, circuits = {}, []
+    tables = {}
+    circuits = []
     if circuits_path is not None:
         columns = ["circuit", "parent", "max_kw", "max_amps", "volts"]
         table = tables["circuits"] = Table.read(circuits_path, expected=columns)
@@ -96,10 +100,10 @@ def read_site(
     try:
         wiring = Ratings(stations, circuits, None)
     except ModelError as error:
+        # The error's field reads like "stations[3].phases". Point at that row of that file.
         kind, index, key = re.split(r"\[|\]\.", error.field)
-        raise tables[kind].error(
-            int(index), kind[:-1] if key == "name" else key, error.reason
-        ) from None
+        column = kind.removesuffix("s") if key == "name" else key
+        raise tables[kind].error(int(index), column, error.reason) from None
     for index, circuit in enumerate(circuits):
         if not wiring.inside(circuit).any():
             _refuse_totals(tables["circuits"], index, "circuit", circuit.name)
@@ -114,7 +118,8 @@ def _as_in(known: Sequence[str], names: Sequence[str | None]) -> list[Any]:
     def key(name: str) -> str:
         return unicodedata.normalize("NFKC", name).casefold()
 
-    exact, spelling = set(known), {key(name): name for name in known}
+    exact = set(known)
+    spelling = {key(name): name for name in known}
     return [n if n is None or n in exact else spelling.setdefault(key(n), n) for n in names]
 
 
@@ -124,13 +129,15 @@ def _refuse_totals(table: Table, index: int, column: str, name: str) -> None:
 
 
 def _names(table: Table, column: str) -> list[str]:
-    if not (names := table.texts(column)):
+    names = table.texts(column)
+    if not names:
         raise ModelError("has no rows under its header; add some", str(table.path))
     if "" in names:
         raise table.error(names.index(""), column, "is empty; give a name, or delete the row")
     # A circuit may well be called "total", but such a station is a spreadsheet's sum.
-    for index, name in enumerate(names if column == "station" else ()):
-        _refuse_totals(table, index, column, name)
+    if column == "station":
+        for index, name in enumerate(names):
+            _refuse_totals(table, index, column, name)
     return names
 
 

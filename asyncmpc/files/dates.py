@@ -1,4 +1,9 @@
-"""Read one date and time, in any of its usual spellings."""
+"""Read one date and time, in any of its usual spellings.
+
+A date of numbers is first rewritten with the year in front. Python's ISO reader then takes most
+texts, and dateutil takes the rest. Nothing is guessed: a text that could mean two moments, or that
+leaves a part out, is refused.
+"""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -6,70 +11,95 @@ from typing import Literal
 
 from asyncmpc.errors import ModelError
 
-Order = Literal["day", "month"]
+# Which of the two comes first in a date such as 03/04/2026.
+FirstInDate = Literal["day", "month"]
+# A time of day with no date, such as 15:30 or 3:30 pm.
 CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?(Z|[-+][\d:]+)?", re.IGNORECASE)
-_YEAR_LAST = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)([-./]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)[.,]?(.*)")
-_YEAR_FIRST = re.compile(r"(\d{4})([-./]) ?(\d\d?)\2 ?(\d\d?)(?!\d)[.,]?(.*)")
+# Such as "Wed, 4.3.26 15:30" or "03/04/2026".
+_YEAR_LAST = re.compile(
+    r"(?:[A-Za-z]+,? )?(?P<first>\d\d?)(?P<mark>[-./]) ?(?P<second>\d\d?)(?P=mark) ?"
+    r"(?P<year>\d{4}|\d\d)(?!\d)[.,]?(?P<rest>.*)"
+)
+# Such as "2026/3/4 15:30".
+_YEAR_FIRST = re.compile(
+    r"(?P<year>\d{4})(?P<mark>[-./]) ?(?P<month>\d\d?)(?P=mark) ?(?P<day>\d\d?)(?!\d)[.,]?"
+    r"(?P<rest>.*)"
+)
+# A time of day with no colon, such as 15.30 or 15h30.
+_DOTTED_CLOCK = re.compile(r"^ (\d\d?)[.h](\d\d)(?:\.(\d\d))?$")
+# The hour of 24:00, which is midnight of the next day.
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
+# Seconds or milliseconds since 1970, for the years 2001 to 2033.
 _UNIX = re.compile(r"1\d{9}(\d{3}|\.\d+)?")
+# A count above this is of milliseconds. As seconds it would lie thousands of years ahead.
+_MOST_UNIX_SECONDS = 1e11
+# A year of two digits above this is in the 1900s, as it is for `strptime`.
+_LAST_SHORT_YEAR = 68
+_MONTHS = 12
+# An error quotes no more of a text than this, since a broken cell may hold half of the file.
+MOST_QUOTED = 60
 _FIX = "write it as 2026-03-04 15:30"
 
 
-def order_shown(text: str) -> Order | None:
+def first_shown(text: str) -> FirstInDate | None:
     """Which comes first, if a number above 12 tells."""
     if match := _YEAR_LAST.fullmatch(text):
-        first, second = int(match[1]), int(match[3])
-        if (first > 12) != (second > 12):
-            return "day" if first > 12 else "month"
+        first_is_day = int(match["first"]) > _MONTHS
+        second_is_day = int(match["second"]) > _MONTHS
+        if first_is_day != second_is_day:
+            return "day" if first_is_day else "month"
     return None
 
 
-def needs_order(text: str) -> bool:
+def has_year_last(text: str) -> bool:
     return bool(_YEAR_LAST.fullmatch(text))
 
 
 def looks_dated(text: str) -> bool:
     spelled_out = re.search(r"\d{4}", text) and re.search(r"\d:\d\d", text)
-    return bool(spelled_out or _YEAR_FIRST.fullmatch(text) or needs_order(text))
+    return bool(spelled_out or _YEAR_FIRST.fullmatch(text) or has_year_last(text))
 
 
-def parse(text: str, order: Order | None) -> datetime:
+def parse(text: str, first: FirstInDate | None) -> datetime:
     if not text:
         raise ModelError("is empty; fill in a date and time")
     if _UNIX.fullmatch(text):
-        seconds = float(text)
-        return datetime.fromtimestamp(seconds / 1000 if seconds > 1e11 else seconds, UTC)
-    spelled, late = _END_OF_DAY.subn("00", _year_first(" ".join(text.split()), order))
+        count = float(text)
+        return datetime.fromtimestamp(count / 1000 if count > _MOST_UNIX_SECONDS else count, UTC)
+    spelled, days_later = _END_OF_DAY.subn("00", _year_first(" ".join(text.split()), first))
     try:
-        moment = _iso_or_words(spelled) + timedelta(days=late)
+        moment = _iso_or_words(spelled) + timedelta(days=days_later)
         moment.utcoffset()  # dateutil lets an offset of more than a day through.
     except (ValueError, OverflowError):
-        hint = f" with the {order} first, as in other rows" if order and needs_order(text) else ""
-        raise ModelError(f"{text[:60]!r} is not a date and time{hint}; {_FIX}") from None
-    if not 1 < moment.year < 9999:
+        hint = f" with the {first} first, as in other rows" if first and has_year_last(text) else ""
+        raise ModelError(f"{text[:MOST_QUOTED]!r} is not a date and time{hint}; {_FIX}") from None
+    if not 1 < moment.year < 9999:  # At either end, a change of zone could overflow.
         raise ModelError(f"{text!r} is out of range; {_FIX}")
     return moment
 
 
-def _year_first(text: str, order: Order | None) -> str:
+def _year_first(text: str, first: FirstInDate | None) -> str:
     if match := _YEAR_FIRST.fullmatch(text):
-        year, _, month, day, rest = match.groups()
+        year, month, day, rest = match.group("year", "month", "day", "rest")
     elif match := _YEAR_LAST.fullmatch(text):
-        day, mark, month, year, rest = match.groups()
+        day, month, year, rest = match.group("first", "second", "year", "rest")
         # Nobody who writes dates with points puts the month first.
-        if order is None and mark != "." and int(day) != int(month):
+        if first is None and match["mark"] != "." and int(day) != int(month):
             reason = "may have the day or the month first, and no date in the file settles it"
             raise ModelError(f"{text!r} {reason}; write the year first, as in 2026-03-04")
-        if order == "month":
+        if first == "month":
             day, month = month, day
-        year = year if len(year) == 4 else f"{19 if int(year) > 68 else 20}{year}"
+        if len(year) == 2:
+            century = "19" if int(year) > _LAST_SHORT_YEAR else "20"
+            year = century + year
     else:
         return text
-    rest = re.sub(r"^ (\d\d?)[.h](\d\d)(?:\.(\d\d))?$", lambda m: _clock(*m.groups("00")), rest)
+    rest = _DOTTED_CLOCK.sub(_with_colons, rest)
     return f"{year}-{month:0>2}-{day:0>2}{rest}"
 
 
-def _clock(hour: str, minute: str, second: str) -> str:
+def _with_colons(clock: re.Match[str]) -> str:
+    hour, minute, second = clock.groups(default="00")
     return f" {hour}:{minute}:{second}"
 
 

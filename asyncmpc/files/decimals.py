@@ -6,7 +6,9 @@ from collections.abc import Iterable
 
 _LOOK_ALIKES = str.maketrans("−－．，\u202f\u2009", "--.,  ")
 _CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")
+# One mark before exactly three digits may be a decimal mark, or may set off thousands.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# For each decimal mark, the numbers that are written with it. The other mark may group thousands.
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?"
@@ -17,16 +19,17 @@ _FORMS = {
 
 
 def bare(text: str) -> str:
+    """The text with no currency sign, and with plain signs in place of their look-alikes."""
     return _CURRENCY.sub(r"\1", text.translate(_LOOK_ALIKES))
 
 
 def reads_both_ways(text: str) -> bool:
-    """As 1,234 does."""
+    """Whether the text is one number with a decimal point, and another with a comma, as 1,234."""
     return bool(_EITHER.fullmatch(bare(text)))
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
-    """That of the first number that can be read in only one way."""
+    """The decimal mark of the first number that can be read in only one way."""
     for text in texts:
         if "." in text or "," in text:
             fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(bare(text))]
@@ -36,7 +39,7 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
 
 
 def parse(text: str, mark: str) -> float:
-    """NaN if it is no finite number with this decimal mark."""
+    """The number, or NaN if the text is no finite number with this decimal mark."""
     if not text.replace(mark, "", 1).isdecimal():
         text = bare(text)
         if not _FORMS[mark].fullmatch(text):

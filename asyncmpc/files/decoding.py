@@ -16,7 +16,13 @@ _BYTE_ORDER_MARKS = (
 )
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac_roman"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
-_SAMPLE = 65_536
+# The code page is told from this much of a file, which holds plenty of words and is read at once.
+_SAMPLE_BYTES = 65_536
+# A file is UTF-8 with a stray byte if under a third of its letters beyond ASCII fail to decode. In
+# a true code page nearly all of them fail.
+_LETTERS_PER_STRAY_BYTE = 3
+# Four bytes beyond ASCII in a row are a word of another script. Latin words have only lone accents.
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4,}")
 
 
 def read_bytes(path: Path, most: int, fix: str) -> bytes:
@@ -33,7 +39,7 @@ def read_bytes(path: Path, most: int, fix: str) -> bytes:
 
 
 def unicode_text(raw: bytes) -> str:
-    """Refuses code pages, of which a wrong guess would rename a subsystem."""
+    """Decode UTF-8, 16 or 32. A code page is refused, as a wrong guess would rename a subsystem."""
     encoding = _unicode_form(raw)
     try:
         return _tidy(raw.decode(encoding))
@@ -46,7 +52,7 @@ def unicode_text(raw: bytes) -> str:
 
 
 def any_text(raw: bytes, words: Sequence[str] = ()) -> str:
-    """Takes code pages too: they agree on digits, so a wrong guess changes no number or time.
+    """Decode code pages too. They agree on digits, so a wrong guess changes no number or time.
 
     `words` are expected in the text, and so tell its code page.
     """
@@ -56,7 +62,7 @@ def any_text(raw: bytes, words: Sequence[str] = ()) -> str:
         if _unicode_form(raw) != "utf-8":
             raise
     raw = raw.removeprefix(codecs.BOM_UTF8)
-    return _tidy(raw.decode(_code_page(raw[:_SAMPLE], words), errors="replace"))
+    return _tidy(raw.decode(_code_page(raw[:_SAMPLE_BYTES], words), errors="replace"))
 
 
 def _code_page(sample: bytes, words: Sequence[str]) -> str:
@@ -66,10 +72,12 @@ def _code_page(sample: bytes, words: Sequence[str]) -> str:
             if any(word in text for word in telling):
                 return page
     as_utf8 = sample.decode(errors="replace")
-    if len(re.findall(r"[^\0-\x7f]", as_utf8)) > 3 * as_utf8.count("\ufffd") > 0:
-        return "utf-8"  # With a stray byte.
+    beyond_ascii = len(re.findall(r"[^\0-\x7f]", as_utf8))
+    stray_bytes = as_utf8.count("\ufffd")
+    if stray_bytes and beyond_ascii > _LETTERS_PER_STRAY_BYTE * stray_bytes:
+        return "utf-8"
     # The detector takes a few Cyrillic words for Korean.
-    runs = [run.decode("cp1251", "replace") for run in re.findall(rb"[\x80-\xff]{4,}", sample)]
+    runs = [run.decode("cp1251", "replace") for run in _FOREIGN_WORD.findall(sample)]
     if runs and all(run.isalpha() and run[1:].islower() for run in runs):
         return "cp1251"
     # Lone accents are too little for a detector. Whole words mean another script.

@@ -24,7 +24,8 @@ def locate(path_or_name: object) -> Path:
         raise ModelError(
             f"expected a path or a name, got {type(path_or_name).__name__}", "scenario"
         )
-    path, known = Path(os.path.expanduser(path_or_name)), shipped()
+    path = Path(os.path.expanduser(path_or_name))
+    known = shipped()
     if os.path.exists(path) and not os.path.isdir(path):
         return path
     name = str(path_or_name).removesuffix(".toml")

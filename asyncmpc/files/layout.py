@@ -1,4 +1,10 @@
-"""Find a table's delimiter and its header row."""
+"""Find a table's delimiter and its header row.
+
+The top of the file is split with each delimiter in turn, and a header is looked for in each result.
+The delimiter whose header fits best wins. People put titles and notes above a header, so it need
+not be the first row. It is the row that has the expected names, or else a row of words that is as
+wide as the rows of values.
+"""
 
 import csv
 import io
@@ -8,17 +14,26 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from asyncmpc.errors import ModelError
 
 # In the order in which a series looks for its time column.
 TIME_NAMES = ("time", "timestamp", "datetime", "date")
+# The delimiter of a table with a single column. No text holds this control character.
 ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", ",", "|")
+# A cell that looks like a number, a date or a time, and so is no column's name.
 _VALUE = re.compile(r"[-+−$€£]?[.,]?\d[-+\d.,:/ TZ]*([AP]M|e[-+]?\d+)?", re.IGNORECASE)
-_SAMPLE_ROWS, _SAMPLE_LETTERS = 200, 1_000_000
+# The header is looked for in this many rows, which reach well past any notes above it.
+_SAMPLE_ROWS = 200
+# No more letters than this are looked at, in case those rows are endless.
+_SAMPLE_LETTERS = 1_000_000
 
-Row = tuple[int, list[str]]
+
+class TextRow(NamedTuple):
+    line: int  # The line of the file on which the row ends.
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -34,12 +49,12 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
 
 
-def records(text: str, delimiter: str) -> Iterator[Row]:
+def records(text: str, delimiter: str) -> Iterator[TextRow]:
     """Each row, with the line on which it ends."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            yield reader.line_num, cells
+            yield TextRow(reader.line_num, cells)
     except csv.Error:
         return
 
@@ -52,8 +67,9 @@ def find_layout(text: str, expected: Sequence[str] = ()) -> Layout:
     found = []
     for delimiter, rows in samples.items():
         if header := _header(rows, wanted, least=1 if delimiter == ONE_COLUMN else 2):
-            names = [cell.strip() for cell in header[1][: _extent(header[1])]]
-            found.append(Layout(delimiter, names, header[0], max(len(row) for _, row in rows)))
+            names = [cell.strip() for cell in header.cells[: _extent(header.cells)]]
+            widest = max(len(row.cells) for row in rows)
+            found.append(Layout(delimiter, names, header.line, widest))
     if not found:
         raise ModelError("has no header; add a first row that names the columns")
 
@@ -67,51 +83,61 @@ def find_layout(text: str, expected: Sequence[str] = ()) -> Layout:
     return max(found, key=merit)
 
 
-def _sample(text: str, delimiter: str) -> list[Row]:
+def _sample(text: str, delimiter: str) -> list[TextRow]:
     rows = islice(records(text[:_SAMPLE_LETTERS], delimiter), _SAMPLE_ROWS)
-    return [row for row in rows if _extent(row[1]) and not row[1][0].startswith("sep=")]
+    return [row for row in rows if _extent(row.cells) and not row.cells[0].startswith("sep=")]
 
 
 def _extent(cells: list[str]) -> int:
+    """How many cells a row has, not counting empty ones at its end."""
     return max((place + 1 for place, cell in enumerate(cells) if cell.strip()), default=0)
 
 
 def _gaps(cells: list[str]) -> int:
+    """How many empty cells lie within a row's extent."""
     return sum(not cell.strip() for cell in cells[: _extent(cells)])
 
 
 def _hits(cells: list[str], wanted: set[str]) -> int:
+    """How many of the wanted names a row has."""
     return len(wanted & set(map(plain, cells)))
 
 
 def _values(cells: list[str]) -> int:
+    """How many of the cells look like numbers, dates or times."""
     return sum(bool(_VALUE.fullmatch(cell.strip())) for cell in cells)
 
 
-def _header(rows: list[Row], wanted: set[str], least: int) -> Row | None:
-    extents = Counter(_extent(cells) for _, cells in rows if _values(cells))
-    extents = extents or Counter(_extent(cells) for _, cells in rows)
+def _header(rows: list[TextRow], wanted: set[str], least: int) -> TextRow | None:
+    """The likeliest header among the rows that have at least `least` cells."""
+    extents = Counter(_extent(row.cells) for row in rows if _values(row.cells))
+    extents = extents or Counter(_extent(row.cells) for row in rows)
     usual = max(extents, key=lambda extent: (extents[extent], extent), default=0)
-    rows = [row for row in rows if _extent(row[1]) >= least]
-    for known in (wanted, set(TIME_NAMES)):
-        # A line such as "Date, 2026-03-04" above the table is no header.
-        named = [row for row in rows if _hits(row[1], known) and not _values(row[1][:2])]
-        if named := [row for row in named if known is wanted or _extent(row[1]) >= usual]:
-            return max(named, key=lambda row: _hits(row[1], known))
-    wide = [row for row in rows if _extent(row[1]) >= usual]
-    wordy = [place for place, row in enumerate(wide) if not _values(row[1])]
-    if not wordy or any(_values(cells[:1]) for _, cells in wide[: wordy[0]]):
+    rows = [row for row in rows if _extent(row.cells) >= least]
+    wide = [row for row in rows if _extent(row.cells) >= usual]
+    if named := _row_with_most(wanted, rows) or _row_with_most(set(TIME_NAMES), wide):
+        return named
+
+    wordy = [place for place, row in enumerate(wide) if not _values(row.cells)]
+    if not wordy or any(_values(row.cells[:1]) for row in wide[: wordy[0]]):
         # Columns may be named by numbers, but for the first.
-        if wide and not _values(wide[0][1][:1]):
+        if wide and not _values(wide[0].cells[:1]):
             return wide[0]
         # Rows that overflow their header are for the reader to point out.
-        return rows[0] if rows and not _values(rows[0][1]) else None
+        return rows[0] if rows and not _values(rows[0].cells) else None
     place = wordy[0]
     # A row that groups the columns has gaps, which the header under it fills.
-    while place + 1 in wordy and _gaps(wide[place + 1][1]) == 0 < _gaps(wide[place][1][1:]):
+    while place + 1 in wordy and _gaps(wide[place].cells[1:]) and not _gaps(wide[place + 1].cells):
         place += 1
     if usual <= 2 and len(wordy) < len(wide):
         # A title is as wide as so narrow a table, whose header is the last row of words.
         while place + 1 in wordy:
             place += 1
     return wide[place]
+
+
+def _row_with_most(names: set[str], rows: list[TextRow]) -> TextRow | None:
+    """The row that has the most of these names, if any has one."""
+    # A line such as "Date, 2026-03-04" above the table is no header.
+    named = [row for row in rows if _hits(row.cells, names) and not _values(row.cells[:2])]
+    return max(named, key=lambda row: _hits(row.cells, names), default=None)

@@ -8,7 +8,7 @@ from typing import Any
 
 from asyncmpc.errors import ModelError
 from asyncmpc.files.documents import locate, read_document
-from asyncmpc.files.sources import Sources, Timing
+from asyncmpc.files.sources import Calendar, Sources
 from asyncmpc.files.subsystems import completed
 from asyncmpc.files.table import in_file
 from asyncmpc.model.base import checked, require_known_keys, whole_number
@@ -23,7 +23,25 @@ _OTHER_KEYS = ["format", "defaults", "solver", "time"]
 
 
 def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
-    """Read a TOML or JSON scenario file, or one that ships with asyncmpc, by its name.
+    """Read a scenario from a TOML or JSON file, or one that ships with asyncmpc.
+
+    Parameters
+    ----------
+    path_or_name
+        The path of a file, or else a shipped name: `"tanks_tight"`, `"tanks_paper"`,
+        `"ev_overnight"`, `"heat_pump_street"`, `"depot"` or `"solar_street"`. The shipped ones use
+        the virtual clock. The CSV files that a scenario names are looked for from its own folder.
+
+    Returns
+    -------
+    Scenario
+        The validated scenario, with every series read in.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or anything in it is wrong. The error names the file and the
+        key, or the row and the column.
 
     Examples
     --------
@@ -34,7 +52,7 @@ def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
 
 
 def read_scenario(path: Path, steps: int | None = None) -> Scenario:
-    """Its series must cover `steps`, by default the file's own."""
+    """The scenario in a file. Its series must cover `steps`, by default the file's own number."""
     try:
         folder = (path.resolve() if path.is_symlink() else path).parent
         return _scenario(read_document(path), folder, steps)
@@ -43,23 +61,25 @@ def read_scenario(path: Path, steps: int | None = None) -> Scenario:
 
 
 def _scenario(table: dict[str, Any], folder: Path, steps: int | None) -> Scenario:
-    if (version := checked(whole_number, table.get("format", FORMAT), "format")) != FORMAT:
+    version = checked(whole_number, table.get("format", FORMAT), "format")
+    if version != FORMAT:
         reason = f"this release reads format {FORMAT}, not {version}; upgrade asyncmpc"
         raise ModelError(reason, "format")
     require_known_keys(table, _PROBLEM_KEYS + _SCENARIO_KEYS + _OTHER_KEYS)
     table = {key: value for key, value in table.items() if value is not None}
-    own = checked(whole_number, table.get("steps", Scenario.model_fields["steps"].default), "steps")
-    require_at_most(own, MOST_STEPS, "steps", "steps")
-    timing = checked(Timing.model_validate, table["time"], "time") if "time" in table else None
-    sources = Sources(folder, timing, min(steps or own, MOST_STEPS))
+    default_steps = Scenario.model_fields["steps"].default
+    own_steps = checked(whole_number, table.get("steps", default_steps), "steps")
+    require_at_most(own_steps, MOST_STEPS, "steps", "steps")
+    calendar = checked(Calendar.model_validate, table["time"], "time") if "time" in table else None
+    sources = Sources(folder, calendar, min(steps or own_steps, MOST_STEPS))
     if isinstance(table.get("subsystems"), list):
         table["subsystems"] = completed(table["subsystems"], table.get("defaults", {}), sources)
     if isinstance(table.get("shared"), Mapping):
         fill = partial(sources.filled, where={}, arguments=False)
         table["shared"] = checked(fill, table["shared"], "shared")
     labels = table.get("labels", {})
-    if timing and isinstance(labels, Mapping) and not labels.keys() & {"time", "sample_time"}:
-        table["labels"] = {"time": "time (h)", "sample_time": timing.step_minutes / 60, **labels}
+    if calendar and isinstance(labels, Mapping) and not labels.keys() & {"time", "sample_time"}:
+        table["labels"] = {"time": "time (h)", "sample_time": calendar.step_minutes / 60, **labels}
     return Scenario(
         problem=Problem(**{key: table[key] for key in _PROBLEM_KEYS if key in table}),
         settings=checked(Settings.model_validate, table.get("solver", {}), "solver"),

@@ -14,15 +14,17 @@ from asyncmpc.text import counted
 
 # A sparse file may cover centuries, which no run needs.
 _MOST_SPARE_STEPS = MOST_STEPS // 8
+# A series that falls short of a step's end by this part of a step does so only by round-off.
+_STEP_ROUND_OFF = 1e-9
 
 
 def find_time_column(table: Table) -> str | None:
-    """One with a usual name, or else the first that holds dates."""
+    """The column with a usual name for times, or else the first that holds dates."""
     return next(filter(table.has, TIME_NAMES), None) or table.first_dated_column()
 
 
 def step_rows(table: Table, column: str, steps: int) -> Array:
-    """A row is a step. A single row holds for ever."""
+    """A column without times, in which a row is a step. A single row holds for ever."""
     values = _values(table, column)
     if 1 < len(values) < steps:
         reason = f"the series ends after {len(values)} of the run's {steps} steps"
@@ -54,7 +56,8 @@ def step_means(
     seconds, aware = table.seconds(clock, zone)
     order = np.argsort(seconds, kind="stable")
     begins = seconds[order] - _origin(table, clock, start, zone, aware)
-    if len(same := np.flatnonzero(np.diff(begins) == 0)):
+    same = np.flatnonzero(np.diff(begins) == 0)
+    if len(same):
         fix = "delete one, pick rows with `where`, or name the time zone if the clocks go back here"
         reason = f"repeats the time of row {table.line(order[same[0]])}; {fix}"
         raise table.error(order[same[0] + 1], clock, reason)
@@ -63,12 +66,14 @@ def step_means(
         reason = f"the series begins after the run does, at {shown}"
         raise table.error(order[0], column, f"{reason}; add earlier rows, or start later")
     length = 60 * step_minutes
-    covered = max(int((2 * begins[-1] - begins[-2]) / length + 1e-9), 0)
+    end = 2 * begins[-1] - begins[-2]  # The last row is as long as the one before it.
+    covered = max(int(end / length + _STEP_ROUND_OFF), 0)
     if covered < max(steps, 1):
         reason = f"the series ends after {covered} of the {counted(steps, 'step')} from {shown}"
         raise table.error(order[-1], column, f"{reason}; add later rows, or run fewer steps")
     edges = np.arange(min(covered, steps + _MOST_SPARE_STEPS) + 1) * length
-    # Piece by piece, since differences of a running sum would round a constant price.
+    # Cut time wherever a row or a step begins, and add up the parts of each step. That is because
+    # differences of a running sum would round a constant price.
     cuts = np.union1d(edges, begins[(begins > 0) & (begins < edges[-1])])
     held = values[order][np.searchsorted(begins, cuts[:-1], side="right") - 1]
     firsts = np.searchsorted(cuts, edges[:-1])
@@ -83,6 +88,7 @@ def _values(table: Table, column: str) -> Array:
 
 
 def _origin(table: Table, clock: str, start: datetime, zone: str | None, aware: bool) -> float:
+    """`start` in the seconds that `Table.seconds` counts."""
     if zone is None and aware != (start.tzinfo is not None):
         has = "has a UTC offset, but the start has none"
         reason = has if aware else "has no UTC offset, but the start has one"

@@ -44,7 +44,7 @@ def read_where(value: object) -> Where:
     return {plain(column): str(each) for column, each in value.items()}
 
 
-class Timing(Model):
+class Calendar(Model):
     """The `time` table: when step 0 begins, and how long a step is."""
 
     start: Annotated[datetime, PlainValidator(_start)] | None = None
@@ -57,6 +57,8 @@ class Timing(Model):
 
 
 class Source(Model):
+    """Where a series comes from. `time_column` is a name, True to find one, or False for none."""
+
     file: str
     column: Annotated[str | list[str], PlainValidator(_columns)]
     scale: Annotated[float, PlainValidator(number)] = 1.0
@@ -75,14 +77,19 @@ def is_source(value: object) -> bool:
 class Sources:
     """The series of one scenario. Each file is read once."""
 
-    def __init__(self, folder: Path, timing: Timing | None, steps: int) -> None:
-        self.timing = timing
-        self._folder, self._steps = folder, steps
+    def __init__(self, folder: Path, calendar: Calendar | None, steps: int) -> None:
+        self.calendar = calendar
+        self._folder = folder
+        self._steps = steps
         self._tables: dict[str, Table] = {}
         self._selections: dict[tuple[object, ...], Table] = {}
 
     def filled(self, owner: Mapping[str, Any], where: Where, *, arguments: bool) -> dict[str, Any]:
-        """`owner` with arrays in its schedule, and with `arguments` also in its own keys."""
+        """The keys of `owner`, with an array in place of each source.
+
+        Sources belong in its schedule. They may be among its own keys only if those are the
+        `arguments` of a device. `where` picks the owner's rows in every file that has its columns.
+        """
         unused = set(where)
 
         def fill(value: object, field: str) -> object:
@@ -98,7 +105,8 @@ class Sources:
             except ModelError as error:
                 raise ModelError(str(error), field) from None
 
-        if not arguments and (stray := [key for key in owner if is_source(owner[key])]):
+        stray = [key for key in owner if is_source(owner[key])]
+        if stray and not arguments:
             raise ModelError(f"values over time go in schedule.{stray[0]}", stray[0])
         keys = {key: fill(value, key) for key, value in owner.items()}
         if isinstance(schedule := keys.get("schedule"), Mapping):
@@ -122,19 +130,29 @@ class Sources:
         return self._selections[key]
 
     def _series(self, table: Table, source: Source) -> Array:
-        named = source.time_column
-        clock = find_time_column(table) if named is True else named or None
+        if source.time_column is True:
+            clock = find_time_column(table)
+        else:
+            clock = source.time_column or None
         each = [self._column(table, column, clock) for column in source.columns]
         return source.scale * (each[0] if isinstance(source.column, str) else np.column_stack(each))
 
     def _column(self, table: Table, column: str, clock: str | None) -> Array:
         if clock is None or len(table) <= 1:
             return step_rows(table, column, self._steps)
-        if (time := self.timing) is None or time.start is None:
+        calendar = self.calendar
+        if calendar is None or calendar.start is None:
             reason = (
                 "holds times, so the scenario needs time = { start = 2026-03-04T00:00:00, "
                 "step_minutes = 15 }; or set time_column = false to take a row as a step"
             )
             raise ModelError(reason, f"{table.path}: column {clock!r}")
-        span = time.start, time.step_minutes, self._steps
-        return step_means(table, column, *span, time.zone, time_column=clock)
+        return step_means(
+            table,
+            column,
+            calendar.start,
+            calendar.step_minutes,
+            self._steps,
+            calendar.zone,
+            time_column=clock,
+        )

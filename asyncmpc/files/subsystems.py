@@ -31,7 +31,8 @@ def completed(subsystems: list[Any], defaults: object, sources: Sources) -> list
 def _with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Whatever a subsystem says about a key, as a constant or a schedule, beats the defaults."""
     merged = {**defaults, **own}
-    usual, special = defaults.get("schedule"), own.get("schedule", {})
+    usual = defaults.get("schedule")
+    special = own.get("schedule", {})
     if isinstance(usual, Mapping) and isinstance(special, Mapping):
         kept = {key: rows for key, rows in usual.items() if key not in own}
         merged["schedule"] = kept | {**special}
@@ -39,7 +40,9 @@ def _with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[
 
 
 def _built(keys: dict[str, Any], sources: Sources) -> Any:
-    kind, where = keys.pop("kind", None), checked(read_where, keys.pop("where", {}), "where")
+    """A device if the keys name a `kind`, and otherwise the keys with their series read in."""
+    kind = keys.pop("kind", None)
+    where = checked(read_where, keys.pop("where", {}), "where")
     if kind is None:
         return sources.filled(keys, where, arguments=False)
     name = str(kind).strip().lower().replace(" ", "_").replace("-", "_")
@@ -47,6 +50,6 @@ def _built(keys: dict[str, Any], sources: Sources) -> Any:
         raise ModelError(f"there is no kind {kind!r}; {suggestion(kind, KINDS)}", "kind")
     if not isinstance(keys.get("schedule") or {}, Mapping):
         raise ModelError("expected a table of keys", "schedule")
-    if sources.timing is not None:
-        keys.setdefault("step_hours", sources.timing.step_minutes / 60)
+    if sources.calendar is not None:
+        keys.setdefault("step_hours", sources.calendar.step_minutes / 60)
     return getattr(energy, name)(**sources.filled(keys, where, arguments=True))

@@ -19,7 +19,13 @@ from asyncmpc.model.sizes import MOST_TABLE_BYTES
 from asyncmpc.text import listing, suggestion
 
 T = TypeVar("T")
+# How a zip file (such as .xlsx), an old .xls file and a gzip file begin.
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+# What a column holds is told from this many distinct texts. One or two may be a gap or a unit.
+_TEXTS_TO_TELL = 3
+# A column has a say in whether days or months come first if it has a date among this many texts.
+# That is looser, since missing such a column could leave the whole file's dates unsettled.
+_TEXTS_TO_FIND_DATES = 20
 
 
 class Table:
@@ -29,8 +35,10 @@ class Table:
         self.path = path
         self.names = layout.names
         self._keys = [plain(name) for name in layout.names]
-        self._layout, self._columns, self._lines = layout, columns, lines
-        self._rows = np.arange(len(lines))
+        self._layout = layout
+        self._columns = columns
+        self._lines = lines  # For each row, its line in the file.
+        self._rows = np.arange(len(lines))  # Those that are selected.
         # Shared with every selection of rows, so that a text is parsed once.
         self._parsed: dict[Hashable, Any] = {}
 
@@ -70,9 +78,11 @@ class Table:
         chosen = copy(self)
         for column, value in wanted.items():
             texts, codes = chosen._cells(column)
-            if "" in texts and (blank := codes == texts.index("")).any() and value != "":
-                # The row may be one of those wanted, whose value would silently go missing.
-                raise chosen.error(int(blank.argmax()), column, "is empty; say whose row this is")
+            if "" in texts and value != "":
+                # A blank row may be one of those wanted, whose value would silently go missing.
+                blank = np.flatnonzero(codes == texts.index(""))
+                if len(blank):
+                    raise chosen.error(int(blank[0]), column, "is empty; say whose row this is")
             keys = [_identity(text) for text in texts]
             matches = np.array([key == _identity(str(value)) for key in keys], dtype=bool)[codes]
             if len(matches) and not matches.any():
@@ -97,7 +107,9 @@ class Table:
         for index in np.flatnonzero(np.isnan(values)).tolist():
             if text := texts[codes[index]]:
                 fix = f"write it like 1234{mark}5, with no unit"
-                raise self.error(index, column, f"{text[:60]!r} is not a number; {fix}")
+                raise self.error(
+                    index, column, f"{text[: dates.MOST_QUOTED]!r} is not a number; {fix}"
+                )
             if empty is None:
                 raise self.error(index, column, "is empty; fill in a number")
             values[index] = empty
@@ -116,9 +128,12 @@ class Table:
         """The times as seconds since 1970, and whether they are aware. Naive ones count as UTC."""
         texts, codes = self._time_cells(column)
         place = None if zone is None else zones.zone_named(zone)
+        # For each distinct text: its early and late reading, and 1 if it has an offset. A text is
+        # parsed when a selection first needs it, in the order of the rows, and is NaN until then.
         known = self._once(("times", plain(column), zone), lambda: np.full((len(texts), 3), np.nan))
         fresh = np.flatnonzero(np.isnan(known[codes, 0]))
-        for index in np.sort(fresh[np.unique(codes[fresh], return_index=True)[1]]).tolist():
+        _, first_uses = np.unique(codes[fresh], return_index=True)
+        for index in np.sort(fresh[first_uses]).tolist():
             try:
                 moment = self._moment(texts[codes[index]])
             except ModelError as error:
@@ -142,7 +157,10 @@ class Table:
 
     def first_dated_column(self) -> str | None:
         pairs = zip(self.names, self._columns, strict=True)
-        return next((n for n, each in pairs if any(map(dates.looks_dated, each.texts[:3]))), None)
+        return next(
+            (n for n, each in pairs if any(map(dates.looks_dated, each.texts[:_TEXTS_TO_TELL]))),
+            None,
+        )
 
     def _column(self, column: str) -> Column:
         count = self._keys.count(plain(column))
@@ -155,18 +173,20 @@ class Table:
 
     def _cells(self, column: str) -> tuple[list[str], Indices]:
         whole = self._column(column)
-        return whole.texts, whole.codes if len(self) == len(self._lines) else whole.codes[
-            self._rows
-        ]
+        if len(self) == len(self._lines):
+            return whole.texts, whole.codes
+        return whole.texts, whole.codes[self._rows]
 
     def _time_cells(self, column: str) -> tuple[list[str], Indices]:
         """Times of day take their dates from a column `date`."""
         clock = self._column(column)
-        if not (self.has("date") and any(map(dates.CLOCK.fullmatch, clock.texts[:3]))):
+        if not (self.has("date") and any(map(dates.CLOCK.fullmatch, clock.texts[:_TEXTS_TO_TELL]))):
             return self._cells(column)
 
         def join() -> Column:
-            day, size = self._column("date"), len(clock.texts)
+            day = self._column("date")
+            size = len(clock.texts)
+            # One number stands for each pair of a date and a time of day.
             pairs, codes = np.unique(day.codes * size + clock.codes, return_inverse=True)
             parts = ((day.texts[pair // size], clock.texts[pair % size]) for pair in pairs)
             return Column([" ".join(each) if all(each) else "" for each in parts], codes)
@@ -181,17 +201,26 @@ class Table:
         return value
 
     def _moment(self, text: str) -> datetime:
-        order = self._once("order", self._date_order) if dates.needs_order(text) else None
-        return dates.parse(text, order)
+        first = (
+            self._once("first in dates", self._first_in_dates)
+            if dates.has_year_last(text)
+            else None
+        )
+        return dates.parse(text, first)
 
-    def _date_order(self) -> dates.Order | None:
-        dated = (each for each in self._columns if any(map(dates.needs_order, each.texts[:20])))
-        shown = (dates.order_shown(text) for each in dated for text in each.texts)
+    def _first_in_dates(self) -> dates.FirstInDate | None:
+        dated = (
+            each
+            for each in self._columns
+            if any(map(dates.has_year_last, each.texts[:_TEXTS_TO_FIND_DATES]))
+        )
+        shown = (dates.first_shown(text) for each in dated for text in each.texts)
         return next(filter(None, shown), None)
 
     def _decimal_mark(self, column: str) -> str:
         """From the column's own numbers; failing that from the others', or from the delimiter."""
-        whole, delimiter = self._column(column), self._layout.delimiter
+        whole = self._column(column)
+        delimiter = self._layout.delimiter
         if mark := decimals.decimal_mark(whole.texts):
             return mark
         doubtful = next(filter(decimals.reads_both_ways, whole.texts), None)

@@ -1,4 +1,9 @@
-"""Place local times on the one time line, through the two days a year when the clocks change."""
+"""Place local times on the one time line, through the two days a year when the clocks change.
+
+Each local time has an *early* reading, by the offset before a change, and a *late* one, by the
+offset after it. They differ only around a change. In the hour that happens twice, a sorted file
+shows which is meant: its times jump back where the second pass through that hour begins.
+"""
 
 from datetime import datetime, timedelta, timezone
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -9,7 +14,8 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Indices
 
 _EPOCH = datetime(1970, 1, 1)
-_DAY = 86_400
+# Repeated times that are further apart than this belong to different changes of the clocks.
+_DAY_SECONDS = 86_400
 
 
 def zone_named(name: str) -> ZoneInfo:
@@ -35,7 +41,7 @@ def readings(moment: datetime, zone: ZoneInfo | None) -> tuple[float, float]:
 
 
 def with_offset(seconds: float, zone: ZoneInfo) -> datetime:
-    """A fixed offset, because Python subtracts two times of one zone by the wall clock."""
+    """The local time with a fixed offset, as Python subtracts a zone's times by the wall clock."""
     local = datetime.fromtimestamp(seconds, zone)
     return local.replace(tzinfo=timezone(local.utcoffset() or timedelta()), fold=0)
 
@@ -43,21 +49,26 @@ def with_offset(seconds: float, zone: ZoneInfo) -> datetime:
 def settle(early: Array, late: Array) -> tuple[Array, Indices]:
     """Choose each row's reading by the order of the rows. Also, the rows that this leaves open."""
     twice = np.flatnonzero(early < late)
-    steps = np.diff(early[early == late])
-    if not len(twice) or ((steps < 0).any() and (steps > 0).any()):
+    gaps = np.diff(early[early == late])
+    is_unsorted = (gaps < 0).any() and (gaps > 0).any()
+    if not len(twice) or is_unsorted:
         return early, twice
-    if (steps < 0).any() or (not steps.any() and early[0] > early[-1]):
+    is_newest_first = (gaps < 0).any() or (not gaps.any() and early[0] > early[-1])
+    if is_newest_first:
         seconds, left = _settle_rising(early[::-1], late[::-1])
         return seconds[::-1], len(early) - 1 - left[::-1]
     return _settle_rising(early, late)
 
 
 def _settle_rising(early: Array, late: Array) -> tuple[Array, Indices]:
-    seconds, twice = early.copy(), np.flatnonzero(early < late)
-    for night in np.split(twice, np.flatnonzero(np.abs(np.diff(early[twice])) > _DAY) + 1):
-        steps = np.diff(early[night])
-        back = np.flatnonzero(steps < 0)
-        if len(night) == 2 and steps[0] == 0:
+    """As `settle`, for rows that are in the order of their times."""
+    seconds = early.copy()
+    twice = np.flatnonzero(early < late)
+    new_nights = np.flatnonzero(np.abs(np.diff(early[twice])) > _DAY_SECONDS) + 1
+    for night in np.split(twice, new_nights):
+        gaps = np.diff(early[night])
+        back = np.flatnonzero(gaps < 0)
+        if len(night) == 2 and gaps[0] == 0:
             # An hourly series repeats one time; but so do two events at the same moment.
             around = np.abs(np.diff(early[max(night[0] - 1, 0) : night[1] + 2]))
             if not (around % (late - early)[night[0]]).any():

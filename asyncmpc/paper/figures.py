@@ -14,14 +14,16 @@ from asyncmpc.results.plotting import finish, new_figure, save_png
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.closed_loop import simulate
 
+# Solve times are compared over this many steps, since each costs a run of every method.
 _TIMED_STEPS = 8
-# Of a longer step, single updates could not be told apart.
+# The timeline shows no more than this of a step, or single updates could not be told apart.
 _SHOWN_SECONDS = 0.6
 
 
 async def write_figures(limit: float, folder: Path) -> list[Path]:
     scenario = tanks(limit, warm_start=False)
-    run, alone = await simulate(scenario), await simulate(scenario, coordination="none")
+    run = await simulate(scenario)
+    alone = await simulate(scenario, coordination="none")
     figures = {
         "activation": await _activation(scenario),
         "solve_time": await _solve_times(run),
@@ -49,7 +51,7 @@ async def _activation(scenario: Scenario) -> Figure:
 async def _solve_times(run: Trajectory) -> Figure:
     """Each method starts cold from the states that the certified closed loop visited."""
     visited = [run.scenario.replace(initial_states=r.states) for r in run.results[:_TIMED_STEPS]]
-    series = {
+    curves = {
         "APDG to true accuracy": [(await asynchronous(s)).time_to_accuracy for s in visited],
         "PSDG to true accuracy": [
             (await psdg(s, gain=PSDG_GAIN)).time_to_accuracy for s in visited
@@ -58,7 +60,7 @@ async def _solve_times(run: Trajectory) -> Figure:
     }
     figure = new_figure(8.5, 3.8, shown=False)
     ax = figure.add_subplot()
-    for (label, seconds), style in zip(series.items(), ("o-", "x--", "s:"), strict=True):
+    for (label, seconds), style in zip(curves.items(), ("o-", "x--", "s:"), strict=True):
         ax.semilogy(np.arange(len(seconds)), seconds, style, label=label, markersize=7)
     finish(ax, "time (steps)", "solve time (s)")
     return figure

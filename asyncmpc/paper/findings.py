@@ -13,7 +13,7 @@ from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.shared import Shared
 from asyncmpc.paper.baselines import asynchronous, lockstep
 from asyncmpc.paper.example import ONE_SLOW_AGENT, PAPERS_SPEEDS, tanks
-from asyncmpc.paper.printed import PAPERS_STEP, as_printed
+from asyncmpc.paper.printed import PAPERS_STEP_SIZE, as_printed
 from asyncmpc.paper.theorem import theorem_constants
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.simulation.closed_loop import simulate
@@ -30,13 +30,17 @@ Found = dict[str, str]
 
 async def second_condition_at_the_optimum(scenario: Scenario) -> Array:
     """λᵀsᵢ for each agent, which is where the left side of the second condition tends."""
-    problem, states = scenario.problem, scenario.initial_states
+    problem = scenario.problem
+    states = scenario.initial_states
     optimum = await CentralController(problem, scenario.settings).step(states)
     _, nodes = build_nodes(problem, scenario.network, scenario.settings)
     step_data = prepare(nodes, states)
     price = step_data[0].constraints.from_user_units(optimum.prices)
-    pairs = zip(nodes, step_data, strict=True)
-    return np.array([price @ node.begin(data)[0].respond(price).slack for node, data in pairs])
+    values = []
+    for node, data in zip(nodes, step_data, strict=True):
+        responder, _ = node.begin(data)
+        values.append(price @ responder.respond(price).slack)
+    return np.array(values)
 
 
 def one_sided(scenario: Scenario) -> Scenario:
@@ -58,7 +62,8 @@ async def loose_limit() -> Found:
 
 
 async def stopping_rule() -> Found:
-    printed, certified = await as_printed(tanks(1.0)), await certified_step(tanks(1.0))
+    printed = await as_printed(tanks(1.0))
+    certified = await certified_step(tanks(1.0))
     return {
         "Σu as printed": f"{sum(each[0] for each in printed.inputs):.3f}",
         "updates as printed": ", ".join(map(str, printed.iterations)),
@@ -68,15 +73,16 @@ async def stopping_rule() -> Found:
 
 async def second_condition() -> Found:
     tight = tanks(1.0)
-    limits = await second_condition_at_the_optimum(tight)
+    left_sides = await second_condition_at_the_optimum(tight)
     return {
-        "its limit per agent": ", ".join(f"{value:+.2f}" for value in limits),
-        "its threshold": f"{tight.settings.absolute_gap / 4:g}",
+        "its limit per agent": ", ".join(f"{value:+.2f}" for value in left_sides),
+        "its threshold": f"{tight.settings.absolute_gap / len(left_sides):g}",
     }
 
 
 async def counter() -> Found:
-    unequal, found = tanks(1.0, SLOW_SPEEDS), {}
+    unequal = tanks(1.0, SLOW_SPEEDS)
+    found = {}
     for name, repaired in (("s = k", False), ("s = s̃ + 1", True)):
         run = await as_printed(
             unequal, stopping_rule=False, repaired_counter=repaired, time_limit=75
@@ -111,8 +117,8 @@ async def theorem() -> Found:
     }
 
 
-async def fixed_step(speeds: Sequence[float]) -> Found:
-    fixed = tanks(1.0, speeds, step_size=PAPERS_STEP, rest=None)
+async def fixed_step_size(speeds: Sequence[float]) -> Found:
+    fixed = tanks(1.0, speeds, step_size=PAPERS_STEP_SIZE, rest=None)
     runs = await asynchronous(fixed), await lockstep(fixed)
     return {run.method: f"{run.time_to_accuracy:.2f} s" for run in runs}
 
@@ -125,6 +131,6 @@ FINDINGS: dict[str, Callable[[], Coroutine[None, None, Found]]] = {
     "5. No pause, 1 ms updates": no_pause,
     "6. Stopped neighbours": stopped_neighbours,
     "7. Theorem 1": theorem,
-    "Time with β = 0.08": partial(fixed_step, PAPERS_SPEEDS),
-    "Time with β = 0.08 and one agent 10 × slower": partial(fixed_step, ONE_SLOW_AGENT),
+    "Time with β = 0.08": partial(fixed_step_size, PAPERS_SPEEDS),
+    "Time with β = 0.08 and one agent 10 × slower": partial(fixed_step_size, ONE_SLOW_AGENT),
 }

@@ -10,14 +10,22 @@ from asyncmpc.model.base import checked, positive
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.running import run_as
 
-PAPERS_STEP = 0.08
+# The step size β of the paper's example.
+PAPERS_STEP_SIZE = 0.08
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PrintedResult(StudyResult):
-    """Also the extremes of the adaptive step α and the weight y, over all agents and updates.
+    """A `StudyResult` with the extremes that show the faults of Algorithm 1 as printed.
 
-    `reused_weight` is weight that was added again from stopped neighbours' last messages.
+    Attributes
+    ----------
+    largest_step
+        The largest adaptive step size α, over all agents and updates.
+    least_weight
+        The least push-sum weight y, over all agents and updates. It starts at 1.
+    reused_weight
+        The weight that was added again from the last messages of neighbours that had stopped.
     """
 
     largest_step: float = 0.0
@@ -33,22 +41,48 @@ async def as_printed(
     repaired_counter: bool = False,
     time_limit: float = 60,
 ) -> PrintedResult:
-    """Run Algorithm 1 with β = the scenario's `step_size`, or 0.08 if it has none.
+    """Run Algorithm 1 as the paper prints it, on the first step of a scenario.
+
+    It is for study only, since its stopping rule can stop at plans that break a limit.
 
     Parameters
     ----------
+    scenario
+        The problem and the network. Its settings give the algorithm's parameters: β is `step_size`,
+        or 0.08 if there is none, ε is `margin` divided by the number of agents, and ε_g is
+        `absolute_gap`.
     epsilon_b
-        The stopping rule's ε_b. Its ε is `margin` / M, and its ε_g is `absolute_gap`.
+        The stopping rule's ε_b, by default 1e-4.
     stopping_rule
         If False, run until the plans are truly accurate, the prices diverge or time is up.
     repaired_counter
         If True, set s to the largest counter seen plus one, where the paper has s = k.
+    time_limit
+        Seconds on the scenario's clock after which the run ends anyway, by default 60.
+
+    Returns
+    -------
+    PrintedResult
+        The last plans, how good they truly are, and the extremes of the algorithm's variables.
+
+    Raises
+    ------
+    ModelError
+        If an argument is bad, or the problem needs the method `interior`.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from asyncmpc import load_scenario
+    >>> result = asyncio.run(as_printed(load_scenario("tanks_tight")))
+    >>> result.ending, result.violation > 0.4
+    ('stopped', True)
     """
     settings = study_settings("apdg", scenario)
     assert settings.margin is not None
     algorithm = partial(
         algorithms.as_printed,
-        beta=settings.step_size or PAPERS_STEP,
+        beta=settings.step_size or PAPERS_STEP_SIZE,
         epsilon=settings.margin / len(scenario.problem.names),
         epsilon_b=checked(positive, epsilon_b, "epsilon_b"),
         epsilon_g=settings.absolute_gap,

@@ -23,8 +23,11 @@ if TYPE_CHECKING:
 
 # The paper's delay in seconds, which is also the mean of each random kind.
 MEAN_DELAY = 0.0661
+# Each link of the paper's graph, as the positions of its sender and its receiver.
 _PAPERS_LINKS = [(0, 1), (1, 3), (3, 0), (2, 1), (3, 2), (0, 2), (2, 0)]
+# How many times longer the one slow link takes. The one slow agent is as much slower.
 _SLOWDOWN = 10
+# Virtual seconds for one run, which let even the slowest method finish.
 _TIME_LIMIT = 1000
 
 
@@ -46,12 +49,12 @@ _RANDOM_DELAYS = {"uniform": uniform, "exponential": exponential, "log-normal": 
 
 def _cases(scenario: Scenario, seeds: int) -> Iterator[tuple[str, Scenario]]:
     """Each case's name and scenario. One with no chance in it needs only one seed."""
-    network, problem = scenario.network, scenario.problem
+    network = scenario.network
     yield "constant", scenario
     for name, delay in _RANDOM_DELAYS.items():
         for seed in range(seeds):
             yield name, scenario.replace(network=network.replace(delay=delay, seed=seed))
-    links = Wiring(network, problem.names).delays
+    links = Wiring(network, scenario.problem.names).delays
     for seed, slow in enumerate(_PAPERS_LINKS[:seeds]):  # Here the seed says which link it is.
         delays = dict.fromkeys(links, MEAN_DELAY) | {slow: _SLOWDOWN * MEAN_DELAY}
         yield (
@@ -62,8 +65,9 @@ def _cases(scenario: Scenario, seeds: int) -> Iterator[tuple[str, Scenario]]:
 
 
 def race_trials(seeds: int) -> list[Trial]:
-    """The first step at limit 1.0."""
-    paced, restless = tanks(1.0, rest=None), tanks(1.0, rest=0)
+    """Every run of the race. Each is of the first step at limit 1.0."""
+    paced = tanks(1.0, rest=None)
+    restless = tanks(1.0, rest=0)
     # With each of the paper's links doubled, everyone hears everyone.
     two_way = paced.replace(network=paced.network.replace(edges=None, graph="complete"))
     entrants: Sequence[tuple[str, Algorithm | Method, Scenario]] = [

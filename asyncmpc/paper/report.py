@@ -21,7 +21,8 @@ from asyncmpc.results.saving import write_csv
 
 T = TypeVar("T")
 
-# Each takes a second or two to start, and the longest part decides the time beyond this many.
+# More processes would gain nothing: each takes a second or two to start, and with this many the
+# longest single part decides the time.
 _MOST_PROCESSES = 6
 
 
