@@ -57,12 +57,12 @@ def agent(
     trusted_network: Annotated[
         bool, Option("--trusted-network", help="Allow other machines without TLS.")
     ] = False,
-    steps: options.Steps = None,
-    method: options.Method = None,
-    qp_solver: options.QpSolver = None,
-    deadline: options.Deadline = None,
-    on_failure: options.OnFailure = None,
-    noise: options.Noise = 0,
+    steps: options.StepsOption = None,
+    method: options.MethodOption = None,
+    qp_solver: options.QpSolverOption = None,
+    deadline: options.DeadlineOption = None,
+    on_failure: options.OnFailureOption = None,
+    noise: options.NoiseOption = 0,
     period: Annotated[
         float, Option(min=0, metavar="SECONDS", help="The least time from step to step.")
     ] = 0,
@@ -147,7 +147,7 @@ async def _control(
                 plant.apply(result.inputs[0])
                 state = chance.normal(plant.following(state, time, {}), noise)
                 missed = None
-                move = terminal.entries(result.inputs[0])
+                move = terminal.short_vector(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
                 if result.status == "degraded":
                     line += f", with {listing(result.groups[0])}"

@@ -15,29 +15,29 @@ from asyncmpc.model.scenario import Scenario
 # Each command explains its argument in its description. Typer's own panel of arguments is hidden,
 # because it would show their Python types.
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", hidden=True)]
-Steps = Annotated[
+StepsOption = Annotated[
     int | None,
     Option(min=1, metavar="N", help="How many control steps to run, in place of the scenario's."),
 ]
-Method = Annotated[
+MethodOption = Annotated[
     str | None,
     Option(
         metavar="apdg|newton|interior",
         help="How the agents agree, in place of the scenario's method.",
     ),
 ]
-QpSolver = Annotated[
+QpSolverOption = Annotated[
     str | None,
     Option(metavar="cvxopt|daqp", help="The local QP solver, in place of the scenario's."),
 ]
-OnFailure = Annotated[
+OnFailureOption = Annotated[
     str | None,
     Option(
         metavar="stop|continue",
         help="With continue, whoever can be reached carries on, and the output names the groups.",
     ),
 ]
-Noise = Annotated[
+NoiseOption = Annotated[
     float,
     Option(
         min=0,
@@ -45,7 +45,7 @@ Noise = Annotated[
         help="Standard deviation of seeded Gaussian noise on each next state.",
     ),
 ]
-Deadline = Annotated[
+DeadlineOption = Annotated[
     float | None,
     Option(min=0, metavar="SECONDS", help="Per step; after it, fall back on the last plans."),
 ]

@@ -25,9 +25,9 @@ class Transport(StrEnum):
 
 def run(
     scenario: options.ScenarioName,
-    steps: options.Steps = None,
-    method: options.Method = None,
-    qp_solver: options.QpSolver = None,
+    steps: options.StepsOption = None,
+    method: options.MethodOption = None,
+    qp_solver: options.QpSolverOption = None,
     clock: Annotated[
         str | None,
         Option(
@@ -35,9 +35,9 @@ def run(
             help="In place of the scenario's clock. The virtual one skips all waiting.",
         ),
     ] = None,
-    deadline: options.Deadline = None,
-    on_failure: options.OnFailure = None,
-    noise: options.Noise = 0,
+    deadline: options.DeadlineOption = None,
+    on_failure: options.OnFailureOption = None,
+    noise: options.NoiseOption = 0,
     transport: Annotated[
         Transport,
         Option(

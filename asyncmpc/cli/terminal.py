@@ -75,7 +75,7 @@ def short(value: float) -> str:
     return f"{value + 0:.4g}"  # Adding 0 turns −0 into 0.
 
 
-def entries(values: Array, scale: Array | float = 0.0) -> str:
+def short_vector(values: Array, scale: Array | float = 0.0) -> str:
     """A vector as text. An entry that is only round-off beside `scale` reads 0."""
     is_round_off = is_within(np.abs(values), scale, _SUMMARY_ROUND_OFF)
     return ", ".join(map(short, np.where(is_round_off, 0.0, values)))
@@ -138,8 +138,8 @@ def print_summary(run: Trajectory) -> None:
                 result.status,
                 f"{result.cost:.6g}",
                 f"{result.gap_bound:.2g}" if result.status == "certified" else "-",
-                entries(use, np.abs(run.shared_use).max(axis=0)),
-                entries(result.prices[0]),
+                short_vector(use, np.abs(run.shared_use).max(axis=0)),
+                short_vector(result.prices[0]),
                 f"{result.solve_time:.3g}",
                 f"{result.messages:,}",
             ]
@@ -169,4 +169,4 @@ def print_summary(run: Trajectory) -> None:
 def _how_kept(least_room: float, largest_use: float) -> str:
     if not is_within(-least_room, largest_use, _SUMMARY_ROUND_OFF):
         return f"exceeded by {short(-least_room)}"
-    return f"kept, with at least {entries(np.array([least_room]), largest_use)} to spare"
+    return f"kept, with at least {short_vector(np.array([least_room]), largest_use)} to spare"

@@ -55,24 +55,17 @@ def over_time(value: object, field: str, step_hours: float) -> Array:
     """One value per step, from a number, a list, an array or a pandas object."""
     if is_pandas(value):
         value = checked(partial(per_step, step_hours=step_hours), value, field)
-    try:
-        values = np.atleast_1d(numbers(value).squeeze())
-    except ModelError as error:
-        gap = _first_gap(value)
-        reason = error.reason if gap is None else f"has no number for step {gap}; fill it in"
-        raise ModelError(reason, field) from None
+    try:  # This lets gaps through, so that the error below can say at which step they are.
+        values = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = checked(numbers, value, field)
+    values = np.atleast_1d(values.squeeze())
     if values.ndim != 1 or not len(values):
         raise ModelError(f"expected a number, or one per step, got {reprlib.repr(value)}", field)
+    gaps = np.flatnonzero(~np.isfinite(values))
+    if len(gaps):
+        raise ModelError(f"has no number for step {gaps[0]}; fill it in", field)
     return values
-
-
-def _first_gap(value: object) -> int | None:
-    """The first step whose value is missing or infinite. In a long series that is what helps."""
-    try:
-        gaps = np.flatnonzero(~np.isfinite(np.array(value, dtype=np.float64)))
-    except (TypeError, ValueError):
-        return None
-    return int(gaps[0]) if len(gaps) else None
 
 
 def equally_long(*series: Array) -> list[Array]:

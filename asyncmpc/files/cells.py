@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files.layout import ONE_COLUMN, Layout, records
+from asyncmpc.files.layout import ONE_COLUMN, Layout, read_rows
 from asyncmpc.model.arrays import Indices
 from asyncmpc.model.sizes import MOST_TABLE_CELLS, require_at_most
 
@@ -39,7 +39,7 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
     columns = _columns(body, layout)
     lines = np.arange(1, count + 1)
     if len(columns[0].codes) != count:  # A quoted cell holds a line break.
-        ends = [row.line for row in records(body, layout.delimiter)]
+        ends = [row.line for row in read_rows(body, layout.delimiter)]
         lines = np.array([0, *ends][:-1]) + 1  # Each row begins after the end of the one before.
         if len(lines) != len(columns[0].codes):
             raise ModelError('has a quote (") that is not closed where its cell ends; close it')
@@ -99,7 +99,7 @@ def _widened(body: str, layout: Layout) -> Layout:
     start = 0  # The lines of the body on which the latest row starts and ends.
     end = 0
     widest = layout.widest
-    for row in records(body, layout.delimiter):
+    for row in read_rows(body, layout.delimiter):
         start = end + 1
         end = row.line
         widest = max(widest, len(row.cells))

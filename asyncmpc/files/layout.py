@@ -49,7 +49,7 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
 
 
-def records(text: str, delimiter: str) -> Iterator[TextRow]:
+def read_rows(text: str, delimiter: str) -> Iterator[TextRow]:
     """Each row, with the line on which it ends."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -84,7 +84,7 @@ def find_layout(text: str, expected: Sequence[str] = ()) -> Layout:
 
 
 def _sample(text: str, delimiter: str) -> list[TextRow]:
-    rows = islice(records(text[:_SAMPLE_LETTERS], delimiter), _SAMPLE_ROWS)
+    rows = islice(read_rows(text[:_SAMPLE_LETTERS], delimiter), _SAMPLE_ROWS)
     return [row for row in rows if _extent(row.cells) and not row.cells[0].startswith("sep=")]
 
 

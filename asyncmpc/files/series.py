@@ -93,7 +93,7 @@ def _origin(table: Table, clock: str, start: datetime, zone: str | None, aware: 
         has = "has a UTC offset, but the start has none"
         reason = has if aware else "has no UTC offset, but the start has one"
         raise table.error(0, clock, f"{reason}; name the time zone, or give both an offset")
-    early, late = zones.readings(start, None if zone is None else zones.zone_named(zone))
+    early, late = zones.early_and_late(start, None if zone is None else zones.zone_named(zone))
     if early != late:
         what = "happens twice" if early < late else "is skipped"
         reason = f"{start} {what} in {zone}, as the clocks change; add its UTC offset"

@@ -101,7 +101,7 @@ class Sources:
                 # One tariff may serve all homes, beside a table with rows for each.
                 usual = {column: each for column, each in where.items() if table.has(column)}
                 unused.difference_update(usual)
-                return self._series(self._chosen(table, usual | source.where), source)
+                return self._read_series(self._chosen(table, usual | source.where), source)
             except ModelError as error:
                 raise ModelError(str(error), field) from None
 
@@ -129,7 +129,7 @@ class Sources:
             self._selections[key] = table.where(where)
         return self._selections[key]
 
-    def _series(self, table: Table, source: Source) -> Array:
+    def _read_series(self, table: Table, source: Source) -> Array:
         if source.time_column is True:
             clock = find_time_column(table)
         else:

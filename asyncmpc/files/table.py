@@ -138,7 +138,7 @@ class Table:
                 moment = self._moment(texts[codes[index]])
             except ModelError as error:
                 raise self.error(index, column, error.reason) from None
-            known[codes[index]] = *zones.readings(moment, place), moment.tzinfo is not None
+            known[codes[index]] = *zones.early_and_late(moment, place), moment.tzinfo is not None
         early, late, aware = known[codes].T
 
         def refuse(rows: Indices, reason: str) -> None:

@@ -26,7 +26,7 @@ def zone_named(name: str) -> ZoneInfo:
         raise ModelError(reason, "zone") from None
 
 
-def readings(moment: datetime, zone: ZoneInfo | None) -> tuple[float, float]:
+def early_and_late(moment: datetime, zone: ZoneInfo | None) -> tuple[float, float]:
     """Seconds since 1970, by the offset before a change of the clocks and by the one after.
 
     The first is less in an hour that happens twice, and more in one that is skipped.

@@ -53,7 +53,7 @@ async def certified_step(scenario: Scenario, *, trace: bool = False) -> StepResu
         return await controller.step(scenario.initial_states, trace=trace)
 
 
-async def loose_limit() -> Found:
+async def measure_loose_limit() -> Found:
     loose = await simulate(tanks(1.5), coordination="central")
     return {
         "peak Σu": f"{np.abs(loose.shared_use).max():.3f}",
@@ -61,7 +61,7 @@ async def loose_limit() -> Found:
     }
 
 
-async def stopping_rule() -> Found:
+async def measure_stopping_rule() -> Found:
     printed = await as_printed(tanks(1.0))
     certified = await certified_step(tanks(1.0))
     return {
@@ -71,7 +71,7 @@ async def stopping_rule() -> Found:
     }
 
 
-async def second_condition() -> Found:
+async def measure_second_condition() -> Found:
     tight = tanks(1.0)
     left_sides = await second_condition_at_the_optimum(tight)
     return {
@@ -80,7 +80,7 @@ async def second_condition() -> Found:
     }
 
 
-async def counter() -> Found:
+async def measure_counter() -> Found:
     unequal = tanks(1.0, SLOW_SPEEDS)
     found = {}
     for name, repaired in (("s = k", False), ("s = s̃ + 1", True)):
@@ -94,7 +94,7 @@ async def counter() -> Found:
     return found
 
 
-async def no_pause() -> Found:
+async def measure_no_pause() -> Found:
     restless = await as_printed(tanks(1.0, [0.001] * 4), stopping_rule=False)
     return {
         "ending": f"{restless.ending} at {1e3 * restless.solve_time:.0f} ms",
@@ -102,7 +102,7 @@ async def no_pause() -> Found:
     }
 
 
-async def stopped_neighbours() -> Found:
+async def measure_stopped_neighbours() -> Found:
     late = await as_printed(tanks(1.0, LEFT_BEHIND))
     return {
         "weight counted again": f"{late.reused_weight:.3g}, of a total of 4, in "
@@ -110,27 +110,29 @@ async def stopped_neighbours() -> Found:
     }
 
 
-async def theorem() -> Found:
+async def measure_theorem() -> Found:
     return {
         "the example": str(theorem_constants(tanks(1.5))),
         "its upper limit alone": str(theorem_constants(one_sided(tanks(1.5)))),
     }
 
 
-async def fixed_step_size(speeds: Sequence[float]) -> Found:
+async def measure_fixed_step_size(speeds: Sequence[float]) -> Found:
     fixed = tanks(1.0, speeds, step_size=PAPERS_STEP_SIZE, rest=None)
     runs = await asynchronous(fixed), await lockstep(fixed)
     return {run.method: f"{run.time_to_accuracy:.2f} s" for run in runs}
 
 
 FINDINGS: dict[str, Callable[[], Coroutine[None, None, Found]]] = {
-    "1. Limit 1.5 never binds": loose_limit,
-    "2. Stopping rule, limit 1.0": stopping_rule,
-    "3. Second condition": second_condition,
-    "4. Counter": counter,
-    "5. No pause, 1 ms updates": no_pause,
-    "6. Stopped neighbours": stopped_neighbours,
-    "7. Theorem 1": theorem,
-    "Time with β = 0.08": partial(fixed_step_size, PAPERS_SPEEDS),
-    "Time with β = 0.08 and one agent 10 × slower": partial(fixed_step_size, ONE_SLOW_AGENT),
+    "1. Limit 1.5 never binds": measure_loose_limit,
+    "2. Stopping rule, limit 1.0": measure_stopping_rule,
+    "3. Second condition": measure_second_condition,
+    "4. Counter": measure_counter,
+    "5. No pause, 1 ms updates": measure_no_pause,
+    "6. Stopped neighbours": measure_stopped_neighbours,
+    "7. Theorem 1": measure_theorem,
+    "Time with β = 0.08": partial(measure_fixed_step_size, PAPERS_SPEEDS),
+    "Time with β = 0.08 and one agent 10 × slower": partial(
+        measure_fixed_step_size, ONE_SLOW_AGENT
+    ),
 }

@@ -110,9 +110,9 @@ class Trace(Events):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        from asyncmpc.results.trace_plots import timeline
+        from asyncmpc.results.trace_plots import draw_timeline
 
-        return timeline(self, ax)
+        return draw_timeline(self, ax)
 
     def plot_price_error(
         self, optimum: ArrayLike | None = None, ax: "Axes | None" = None
@@ -132,9 +132,9 @@ class Trace(Events):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        from asyncmpc.results.trace_plots import price_error
+        from asyncmpc.results.trace_plots import draw_price_error
 
-        return price_error(self, optimum, ax)
+        return draw_price_error(self, optimum, ax)
 
     def plot_graph(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the links, each the heavier the more messages it delivered.
@@ -149,9 +149,9 @@ class Trace(Events):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        from asyncmpc.results.trace_plots import graph
+        from asyncmpc.results.trace_plots import draw_graph
 
-        return graph(self, ax)
+        return draw_graph(self, ax)
 
     def __repr__(self) -> str:
         checks = max((check.number for check in self.checks), default=0)

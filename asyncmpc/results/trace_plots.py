@@ -14,7 +14,7 @@ from asyncmpc.results.plotting import agent_style, axes_or_new, finish, plain
 _MOST_LABELLED = 24
 
 
-def timeline(trace: Events, ax: Axes | None) -> Axes:
+def draw_timeline(trace: Events, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, height=1.5 + 0.35 * min(len(trace.names), _MOST_LABELLED))
     ax.use_sticky_edges = False  # Or the first update would hide on the frame.
     lanes = {name: lane for lane, name in enumerate(trace.names)}
@@ -41,7 +41,7 @@ def timeline(trace: Events, ax: Axes | None) -> Axes:
     return finish(ax, "time in the step (s)", "agent")
 
 
-def price_error(trace: Events, optimum: ArrayLike | None, ax: Axes | None) -> Axes:
+def draw_price_error(trace: Events, optimum: ArrayLike | None, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
     if optimum is None:
         last = {update.agent: update.prices for update in trace.updates}
@@ -58,7 +58,7 @@ def price_error(trace: Events, optimum: ArrayLike | None, ax: Axes | None) -> Ax
     return finish(ax, "time in the step (s)", "price error (cost per unit)")
 
 
-def graph(trace: Events, ax: Axes | None) -> Axes:
+def draw_graph(trace: Events, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, 6, 4.5)
     angles = np.pi / 2 - np.linspace(0, 2 * np.pi, len(trace.names), endpoint=False)
     points = np.column_stack([np.cos(angles), np.sin(angles)])

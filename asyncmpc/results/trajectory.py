@@ -120,7 +120,7 @@ class Trajectory(History):
         from asyncmpc.results import trajectory_plots as plots
         from asyncmpc.results.plotting import axes_or_new
 
-        return plots.shared(axes_or_new(ax), self, row, uncoordinated)
+        return plots.draw_shared(axes_or_new(ax), self, row, uncoordinated)
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
         """Write a CSV file in UTF-8, with one line per step. An infinite value is left empty.

@@ -30,13 +30,13 @@ def stacked(
         return range(min(max(table.shape[1] for table in tables), _MOST_PANELS))
 
     available: dict[str, list[Callable[[Axes], Axes]]] = {
-        "states": [partial(states, run=run, entry=entry) for entry in entries(run.states)],
-        "inputs": [partial(inputs, run=run, entry=entry) for entry in entries(run.inputs)],
+        "states": [partial(draw_states, run=run, entry=entry) for entry in entries(run.states)],
+        "inputs": [partial(draw_inputs, run=run, entry=entry) for entry in entries(run.inputs)],
         "shared": [
-            partial(shared, run=run, row=row, uncoordinated=uncoordinated)
+            partial(draw_shared, run=run, row=row, uncoordinated=uncoordinated)
             for row in entries([run.shared_use])
         ],
-        "solve_time": [partial(solve_time, run=run)],
+        "solve_time": [partial(draw_solve_time, run=run)],
     }
     panels = [panel for kind in kinds for panel in available[kind]]
     figure = new_figure(8.5, 1.2 + 2.2 * len(panels), shown=shown)
@@ -46,7 +46,7 @@ def stacked(
     return figure
 
 
-def states(ax: Axes, run: History, entry: int) -> Axes:
+def draw_states(ax: Axes, run: History, entry: int) -> Axes:
     for index, path in enumerate(run.states):
         if entry < path.shape[1]:
             colour, label = agent_style(run.states.names, index)
@@ -61,7 +61,7 @@ def states(ax: Axes, run: History, entry: int) -> Axes:
     return _labelled(ax, run, run.scenario.labels.states, entry, "state")
 
 
-def inputs(ax: Axes, run: History, entry: int) -> Axes:
+def draw_inputs(ax: Axes, run: History, entry: int) -> Axes:
     for index, moves in enumerate(run.inputs):
         if entry < moves.shape[1]:
             colour, label = agent_style(run.inputs.names, index)
@@ -102,7 +102,7 @@ def _guides(ax: Axes, run: History, of: str, entry: int) -> None:
             label = _NO_LABEL
 
 
-def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = None) -> Axes:
+def draw_shared(ax: Axes, run: History, row: int, uncoordinated: History | None = None) -> Axes:
     if uncoordinated is not None:
         use = uncoordinated.shared_use[:, row]
         ax.stairs(
@@ -132,7 +132,7 @@ def shared(ax: Axes, run: History, row: int, uncoordinated: History | None = Non
     return _labelled(ax, run, run.scenario.labels.shared, row, "shared row")
 
 
-def solve_time(ax: Axes, run: History) -> Axes:
+def draw_solve_time(ax: Axes, run: History) -> Axes:
     statuses = np.array([result.status for result in run.results])
     width = 0.85 * run.scenario.labels.sample_time
     for status, colour in _STATUS_COLOURS.items():
