@@ -4,11 +4,31 @@ from collections.abc import Mapping, Sequence
 
 
 class AsyncMPCError(Exception):
-    """Root of the library's errors. Never wrapped in an `ExceptionGroup`."""
+    """The base of all errors that the library raises on purpose.
+
+    None of them is ever wrapped in an `ExceptionGroup`, and a controller stays usable after each.
+    """
 
 
 class ModelError(AsyncMPCError, ValueError):
-    """The input is wrong. `field` says where, `reason` says what and how to mend it."""
+    """The input is wrong. It is a `ValueError` too.
+
+    Attributes
+    ----------
+    reason
+        What is wrong, and how to mend it.
+    field
+        Where it is, as a path such as `subsystems[2].u_max`. It is empty if no one key is to blame.
+
+    Examples
+    --------
+    >>> from asyncmpc import Subsystem
+    >>> try:
+    ...     Subsystem(A=1, B=1, umax=11)
+    ... except ModelError as error:
+    ...     print(error.field, "-", error.reason)
+    umax - unknown key; did you mean 'u_max'?
+    """
 
     def __init__(self, reason: str, field: str = "") -> None:
         super().__init__(f"{field}: {reason}" if field else reason)
@@ -16,7 +36,13 @@ class ModelError(AsyncMPCError, ValueError):
         self.field = field
 
     def within(self, parent: str) -> "ModelError":
-        """The same error, seen from the table that holds the field."""
+        """The same error, seen from the table that holds the field.
+
+        Parameters
+        ----------
+        parent
+            The path of that table, which is put in front of `field`.
+        """
         joint = "." if parent and self.field and not self.field.startswith("[") else ""
         return ModelError(self.reason, f"{parent}{joint}{self.field}")
 
@@ -24,7 +50,25 @@ class ModelError(AsyncMPCError, ValueError):
 class InfeasibleError(AsyncMPCError):
     """No plan exists, and that is proved.
 
-    A local cause sets `subsystem` and `constraint`; a shared one sets `rows`. Both set `stages`.
+    The cause is local if one subsystem cannot meet its own bounds, and shared if the subsystems
+    cannot meet the limits together. Either is about what you wrote, with no margins.
+
+    Parameters
+    ----------
+    message
+        The cause, in words.
+
+    Attributes
+    ----------
+    subsystem
+        The name of the subsystem, if the cause is local. Otherwise None.
+    constraint
+        The first of its constraints that cannot be met, if the cause is local. Otherwise None.
+    rows
+        The shared rows whose limits cannot be met together, if the cause is shared. Fewer of them
+        may suffice.
+    stages
+        The stages at which that is so, for either cause.
     """
 
     def __init__(
@@ -46,8 +90,22 @@ class InfeasibleError(AsyncMPCError):
 class ConvergenceError(AsyncMPCError):
     """The step ended without a certificate. This does not mean that no plan exists.
 
-    `violation` (a fraction of the limit's scale) and `gap_bound` are those of the last finished
-    check, or infinite if there was none. `unheard` names the agents that had fallen silent.
+    Parameters
+    ----------
+    message
+        Why it ended, in words.
+
+    Attributes
+    ----------
+    updates
+        The most updates that any one agent had made.
+    violation
+        How far the last finished check found the plans beyond a limit, as a fraction of the limit's
+        scale. It is infinite if no check had finished.
+    gap_bound
+        That check's bound on how far the cost was above the optimum, or else infinity.
+    unheard
+        The names of the agents that had fallen silent.
     """
 
     def __init__(
@@ -67,7 +125,18 @@ class ConvergenceError(AsyncMPCError):
 
 
 class DeadlineError(AsyncMPCError):
-    """Time ran out and there is no safe fallback. `unheard` names the silent agents."""
+    """The step's deadline passed, and there is no safe fallback.
+
+    Parameters
+    ----------
+    message
+        Why there is none, in words.
+
+    Attributes
+    ----------
+    unheard
+        The names of the agents that had fallen silent.
+    """
 
     def __init__(self, message: str, *, unheard: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -77,7 +146,15 @@ class DeadlineError(AsyncMPCError):
 class DeadlockError(AsyncMPCError):
     """The agents of an experiment wait for mail that will never come.
 
-    `waits` maps the name of each agent that waits to the names of those it waits for.
+    Parameters
+    ----------
+    message
+        Who waits for whom, in words.
+
+    Attributes
+    ----------
+    waits
+        Maps the name of each agent that waits to the names of those it waits for.
     """
 
     def __init__(self, message: str, *, waits: Mapping[str, Sequence[str]] | None = None) -> None:

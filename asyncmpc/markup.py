@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
-_MOST_ROWS = 24
-_MOST_ENTRIES = 8  # Of an array in one cell.
+_MOST_ROWS = 24  # Of a table, so that it fits on a screen.
+_MOST_ENTRIES = 8  # Of an array in one place of the table.
 
 
 def card(
@@ -19,7 +19,8 @@ def card(
     line = " · ".join(f"{escape(name)}: <b>{_cell(value)}</b>" for name, value in facts.items())
     every = list(rows)
     body = "".join(_row("td", row) for row in every[:_MOST_ROWS])
-    if (hidden := len(every) - _MOST_ROWS) > 0:
+    hidden = len(every) - _MOST_ROWS
+    if hidden > 0:
         body += _row("td", [f"and {hidden:,} more"])
     table = f"<table><thead>{_row('th', headings)}</thead><tbody>{body}</tbody></table>"
     return f"<div><p><b>{escape(title)}</b><br>{line}</p>{table}</div>"
@@ -36,8 +37,9 @@ def _cell(value: object) -> str:
 
 def _text(value: object) -> str:
     if isinstance(value, np.ndarray):
+        # Adding 0 turns −0 into 0.
         shown = ", ".join(f"{entry + 0:.4g}" for entry in value.flat[:_MOST_ENTRIES])
-        return shown + ", …" * (value.size > _MOST_ENTRIES)
+        return f"{shown}, …" if value.size > _MOST_ENTRIES else shown
     if isinstance(value, float):
         return f"{value:.6g}"
     return "–" if value is None else str(value)

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_MOST_CHOICES = 24  # Enough for the keys of most tables, and few enough to read.
+
 
 def listing(items: Iterable[T], most: int = 6, text: Callable[[T], str] = str) -> str:
     """`a, b, c and 7 more`. Only the items that are shown are turned into `text`."""
@@ -15,6 +17,7 @@ def listing(items: Iterable[T], most: int = 6, text: Callable[[T], str] = str) -
 
 
 def counted(count: int, noun: str) -> str:
+    """`1 state`, or `1,200 states`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -24,4 +27,4 @@ def suggestion(word: object, known: Sequence[str]) -> str:
     near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     if near:
         return f"did you mean {by_lower_case[near[0]]!r}?"
-    return f"choose from {listing(known, most=24)}"
+    return f"choose from {listing(known, most=_MOST_CHOICES)}"

@@ -22,7 +22,8 @@ def is_pandas(value: object) -> bool:
 def rows_of(frame: Any, gaps_fix: str) -> Any:
     """The values as an array. Under an index of times they are in time order, a row per step."""
     frame = in_time_order(frame)
-    if len(gaps := np.argwhere(frame.isna().to_numpy())):
+    gaps = np.argwhere(frame.isna().to_numpy())  # A row for each, with its position.
+    if len(gaps):
         column = f", column {frame.columns[gaps[0, 1]]!r}" if frame.ndim == 2 else ""
         raise ModelError(f"has NaN at row {frame.index[gaps[0, 0]]}{column}; {gaps_fix}")
     return frame.to_numpy()
@@ -30,7 +31,8 @@ def rows_of(frame: Any, gaps_fix: str) -> Any:
 
 def in_time_order(frame: Any) -> Any:
     """Sorted, and with pandas' own times as its index, if it has times of any kind."""
-    if (times := times_of(frame.index)) is None:
+    times = times_of(frame.index)
+    if times is None:
         return frame
     if times.hasnans:
         raise ModelError(f"has no time at row {np.argmax(times.isna())}; fill it in")
@@ -44,7 +46,7 @@ def times_of(index: Any) -> Any:
     pandas = sys.modules["pandas"]
     if isinstance(index, pandas.PeriodIndex):
         return index.to_timestamp()
-    if index.dtype.kind in "Mm":
+    if index.dtype.kind in "Mm":  # NumPy's letters for dates and for durations.
         return index
     if index.dtype.kind != "O" or not len(index):
         return None
@@ -68,11 +70,15 @@ def times_of(index: Any) -> Any:
 
 def _require_even(times: Any) -> None:
     gaps = times[1:] - times[:-1]
-    # Calendar days and months differ in length, and are steps all the same.
-    if not times.is_unique or (gaps.nunique(dropna=False) > 1 and times.inferred_freq is None):
-        odd = times.duplicated() if not times.is_unique else np.append(False, gaps != gaps[0])
-        reason = f"its times repeat or are unevenly spaced at {times[odd.argmax()]}"
-        raise ModelError(f"{reason}; resample it to one row per step")
+    if not times.is_unique:
+        is_odd = times.duplicated()
+    elif gaps.nunique(dropna=False) > 1 and times.inferred_freq is None:
+        # Calendar days and months differ in length too, but pandas finds a frequency in them.
+        is_odd = np.append(False, gaps != gaps[0])
+    else:
+        return
+    reason = f"its times repeat or are unevenly spaced at {times[is_odd.argmax()]}"
+    raise ModelError(f"{reason}; resample it to one row per step")
 
 
 def by_column(value: Any) -> Any:
@@ -87,12 +93,16 @@ def by_column(value: Any) -> Any:
 
 
 def by_subsystem(states: Any, names: Sequence[str]) -> Any:
-    """A row per subsystem, or a column if the columns bear the names. Others stay as they are."""
+    """A pandas object as a dict by name or position. Anything else stays as it is.
+
+    It has a row per subsystem, or else a column per subsystem if its columns bear their names.
+    """
     if not is_pandas(states):
         return states
     named = set(map(str, states.index)) == set(names)
     if not named and states.ndim == 2 and set(map(str, states.columns)) == set(names):
-        states, named = states.T, True
+        states = states.T
+        named = True
     if not states.index.is_unique:
         raise ModelError("a subsystem appears twice; give one state for each")
     labels = map(str, states.index) if named else states.index

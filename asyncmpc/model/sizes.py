@@ -3,19 +3,19 @@
 from asyncmpc.errors import ModelError
 
 MOST_AGENTS = 25_000
-MOST_NEWTON_AGENTS = 2_000
-MOST_PROCESSES = 64
+MOST_NEWTON_AGENTS = 2_000  # Under `newton`, every agent keeps a model of every other.
+MOST_PROCESSES = 64  # That the command line starts on one machine.
 MOST_LINKS = 500_000
 MOST_HORIZON = 2_100
-MOST_DIMENSION = 500
+MOST_DIMENSION = 500  # Of states, inputs, outputs, disturbances and shared rows, each.
 MOST_SHARED_FACETS = 2_000
-MOST_CELLS = 8_000
-MOST_STEPS = 1_000_000
-MOST_TABLE_BYTES = 500_000_000
-MOST_TABLE_CELLS = 50_000_000
-MOST_FILE_BYTES = 50_000_000
-MOST_SUBSYSTEM_ENTRIES = 20_000_000
-MOST_FLEET_ENTRIES = 200_000_000
+MOST_CELLS = 8_000  # Under `interior`, whose root factorises a dense matrix with a row per cell.
+MOST_STEPS = 1_000_000  # Of one run.
+MOST_TABLE_BYTES = 500_000_000  # Of a CSV file.
+MOST_TABLE_CELLS = 50_000_000  # The rows of a CSV file, times its columns.
+MOST_FILE_BYTES = 50_000_000  # Of a scenario file.
+MOST_SUBSYSTEM_ENTRIES = 20_000_000  # In one subsystem's matrices, at 8 bytes each.
+MOST_FLEET_ENTRIES = 200_000_000  # In the matrices of all subsystems of one process.
 
 
 def require_at_most(count: int, most: int, what: str, field: str, fix: str = "") -> None:
