@@ -15,6 +15,21 @@ Mask = NDArray[np.bool_]
 
 # Solvers and modelling tools write "no bound" as 1e20 or so.
 UNBOUNDED = 1e19
+# Any other entry must stay below this, so that products of a few entries cannot overflow.
+_LARGEST_ENTRY = 1e100
+
+# A weight's entry (i, j) is judged in units of sqrt(W_ii W_jj); see `_diagonal_units`.
+# In those units, a weight that was computed or printed to six or seven digits is off by this much.
+_WEIGHT_TOLERANCE = 1e-6
+# Beside a zero on the diagonal, this fraction of the largest entry is taken for round-off.
+_WEIGHT_ROUND_OFF = 1e-9
+# A weight is definite if its least eigenvalue, in those units, stands this far clear of round-off.
+_LEAST_DEFINITE_EIGENVALUE = 1e-12
+# In that test a diagonal entry counts in full down to this fraction of the largest entry, so that
+# inputs in very different units are not mistaken for inputs with no cost.
+_LEAST_DEFINITE_DIAGONAL = 1e-30
+# Stands in for the largest entry of a zero matrix, which would otherwise be divided by 0.
+_LEAST_MAGNITUDE = 1e-200
 
 
 def read_only(array: Any) -> Array:
@@ -43,7 +58,8 @@ def numbers(value: Any, missing: float | None = None) -> Array:
     For a bound, `missing` is the infinity that `None` and huge values stand for.
     """
     if is_pandas(value):
-        value = rows_of(value, "fill it in" + ("" if missing is None else f", or write {missing}"))
+        gaps_fix = "fill it in" if missing is None else f"fill it in, or write {missing}"
+        value = rows_of(value, gaps_fix)
     if np.ma.is_masked(value):
         raise ModelError("has masked entries; fill them in")
     if hasattr(value, "toarray"):
@@ -60,7 +76,7 @@ def numbers(value: Any, missing: float | None = None) -> Array:
         hint = "" if missing is None else ", or inf or None for no bound"
         raise ModelError(f"contains NaN; give a number in every entry{hint}")
     if missing is None:
-        if (np.abs(array) > 1e100).any():
+        if (np.abs(array) > _LARGEST_ENTRY).any():
             raise ModelError("contains an infinite or huge entry; give finite numbers")
         return read_only(array)
     if (array * np.sign(missing) <= -UNBOUNDED).any():
@@ -68,22 +84,25 @@ def numbers(value: Any, missing: float | None = None) -> Array:
     return read_only(np.where(np.abs(array) < UNBOUNDED, array, missing))
 
 
-def matrices(value: Any) -> Array:
+def as_matrices(value: Any) -> Array:
     """As `numbers`, or a list of matrices."""
     if isinstance(value, list | tuple | np.ndarray) and np.array(value, dtype=object).ndim == 3:
         return read_only(np.array([numbers(each) for each in value]))
     return numbers(value)
 
 
-def amounts(value: Any) -> Array:
+def as_amounts(value: Any) -> Array:
     """Prices or weights, which are never negative. `None` stands for 0."""
-    array = numbers(_entry_by_entry(value, 0.0) if isinstance(value, list | tuple) else value)
+    if isinstance(value, list | tuple):
+        value = _entry_by_entry(value, missing=0.0)
+    array = numbers(value)
     if (array < 0).any():
         raise ModelError(f"has the entry {array.min():g}, but must be 0 or more")
     return array
 
 
 def _entry_by_entry(value: Any, missing: float | None) -> Array:
+    """The slow way in, for nested lists that may hold text or None."""
     uneven = ModelError("its rows differ in length; give every row the same number of entries")
     try:
         entries = np.array(value, dtype=object)
@@ -92,7 +111,7 @@ def _entry_by_entry(value: Any, missing: float | None) -> Array:
     flat = entries.ravel().tolist()
     if any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in flat):
         raise uneven
-    floats = [missing if e is None and missing is not None else number(e) for e in flat]
+    floats = [missing if entry is None and missing is not None else number(entry) for entry in flat]
     return np.array(floats, dtype=np.float64).reshape(entries.shape)
 
 
@@ -105,8 +124,8 @@ def vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array
     return array.reshape(size)
 
 
-def constant(array: Array, size: int, field: str) -> Array:
-    """A vector for a key that could have been scheduled, as one that is too long may mean to be."""
+def as_constant(array: Array, size: int, field: str) -> Array:
+    """A vector for a key that may be scheduled. One that is too long is pointed to the schedule."""
     try:
         return vector(array, size, field)
     except ModelError as error:
@@ -143,6 +162,16 @@ def series(array: Array, size: int, field: str) -> Array:
     return read_only(array)
 
 
+def one_per_step(values: Array, shape: tuple[int, ...], field: str) -> Array:
+    """One matrix of `shape` per time step, also from each step's entries in one row."""
+    size = shape[0] * shape[1]
+    is_flat = values.shape[1:] == (size,) or (values.ndim == 1 and size == 1)
+    if not values.size or not (is_flat or values.shape[1:] == shape):
+        expected = f"expected one matrix of shape {shape} per step"
+        raise ModelError(f"{expected}, got {values.shape}", field)
+    return values.reshape(-1, *shape)
+
+
 def rows_from(table: Array, start: int, count: int) -> Array:
     """Rows `start` to `start + count` of a series whose last row holds for ever."""
     if len(table) == 1:
@@ -151,37 +180,52 @@ def rows_from(table: Array, start: int, count: int) -> Array:
     return table.take(np.arange(start, start + count), axis=0, mode="clip")
 
 
-def weight(array: Array, size: int, field: str) -> Array:
+def as_weight(array: Array, size: int, field: str) -> Array:
     """A symmetric, semidefinite cost matrix from a scalar, a diagonal or a matrix."""
     if array.ndim < 2:
         array = np.diag(vector(array, size, field))
     if array.shape != (size, size):
         raise ModelError(f"expected shape ({size}, {size}), got {array.shape}", field)
-    unit = _diagonal_units(array, 1e-9)
-    if (np.abs(array - array.T) > 1e-6 * unit + 1e-9 * np.abs(array).max()).any():
+    unit = _diagonal_units(array, _WEIGHT_ROUND_OFF)
+    allowed_asymmetry = _WEIGHT_TOLERANCE * unit + _WEIGHT_ROUND_OFF * np.abs(array).max()
+    if (np.abs(array - array.T) > allowed_asymmetry).any():
         raise ModelError(f"is not symmetric; use ({field} + {field}.T) / 2", field)
     symmetric = (array + array.T) / 2
-    if np.linalg.eigvalsh(symmetric / unit)[0] < -1e-6:
+    if np.linalg.eigvalsh(symmetric / unit)[0] < -_WEIGHT_TOLERANCE:
         found = f"has the eigenvalue {np.linalg.eigvalsh(symmetric)[0]:.3g}"
         raise ModelError(f"{found}, but must be positive semidefinite", field)
     return read_only(symmetric)
 
 
 def is_definite(weight: Array) -> bool:
-    return bool(np.linalg.eigvalsh(weight / _diagonal_units(weight, 1e-30))[0] >= 1e-12)
+    """Whether a symmetric weight is positive definite, whatever the units of its entries."""
+    unit = _diagonal_units(weight, _LEAST_DEFINITE_DIAGONAL)
+    return bool(np.linalg.eigvalsh(weight / unit)[0] >= _LEAST_DEFINITE_EIGENVALUE)
 
 
 def _diagonal_units(array: Array, least: float) -> Array:
-    """Judge each entry against its own diagonal, so that a verdict does not depend on units."""
-    largest = max(float(np.abs(array).max()), 1e-200)
+    """For entry (i, j), the geometric mean of the diagonal entries i and j.
+
+    A matrix divided by this is the same in any units of the states or inputs. A diagonal entry
+    counts as no less than the fraction `least` of the largest entry.
+    """
+    largest = max(float(np.abs(array).max()), _LEAST_MAGNITUDE)
     root = np.sqrt(np.maximum(np.abs(np.diag(array)), least * largest))
     return np.outer(root, root)
+
+
+def always_meet(lower: Array, upper: Array) -> Mask:
+    """For each entry of two series of bounds, whether they are equal at all times."""
+    count = max(len(lower), len(upper))
+    meet: Mask = (rows_from(lower, 0, count) == rows_from(upper, 0, count)).all(axis=0)
+    return meet
 
 
 def require_ordered(lower: Array, upper: Array, low_key: str, high_key: str) -> None:
     """Refuse two series of bounds that cross."""
     count = max(len(lower), len(upper))
-    lower, upper = rows_from(lower, 0, count), rows_from(upper, 0, count)
+    lower = rows_from(lower, 0, count)
+    upper = rows_from(upper, 0, count)
     if (lower > upper).any():
         row, entry = np.argwhere(lower > upper)[0]
         where = f"entry {entry}" + (f" of row {row}" if count > 1 else "")

@@ -18,22 +18,31 @@ from pydantic import (
 )
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, amounts, matrices, number, numbers
+from asyncmpc.model.arrays import Array, as_amounts, as_matrices, number, numbers
 from asyncmpc.model.frames import by_column
 from asyncmpc.text import suggestion
+
+_LONGEST_NAME = 200
+# Unicode's categories of control characters, surrogates, and line and paragraph separators.
+_UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 
 
 def whole_number(value: object) -> int:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return int(value)
-    if not (real := number(value)).is_integer():
+    real = number(value)
+    if not real.is_integer():
         raise ModelError(f"expected a whole number, got {value!r}")
     return int(real)
 
 
-def positive(value: object) -> float:
-    if not 0 < (real := number(value)) < np.inf:
+def positive(value: object, most: float = np.inf) -> float:
+    """A finite number above 0, and no larger than `most`."""
+    real = number(value)
+    if not 0 < real < np.inf:
         raise ModelError(f"expected a positive number, got {value}")
+    if real > most:
+        raise ModelError(f"expected a positive number of at most {most:g}, got {value}")
     return real
 
 
@@ -42,22 +51,29 @@ def plain_name(value: object) -> str:
     if not isinstance(value, str):
         raise ModelError(f"expected text in quotes, got {reprlib.repr(value)}")
     name = unicodedata.normalize("NFC", value).replace("\u00a0", " ").strip()
-    unprintable = any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name)
-    if not 0 < len(name) <= 200 or unprintable:
-        raise ModelError(f"expected 1 to 200 printable characters, got {reprlib.repr(value)}")
+    unprintable = any(unicodedata.category(letter) in _UNPRINTABLE for letter in name)
+    if not 0 < len(name) <= _LONGEST_NAME or unprintable:
+        expected = f"expected 1 to {_LONGEST_NAME} printable characters"
+        raise ModelError(f"{expected}, got {reprlib.repr(value)}")
     return name
+
+
+def one_or_many(texts: object) -> object:
+    """Let a single text stand for a list of one."""
+    return (texts,) if isinstance(texts, str) else texts
 
 
 def _keyword(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+# The types of fields. Each pairs what is stored with the function that coerces input into it.
 _AS_LISTS = PlainSerializer(lambda array: array.tolist(), when_used="json")
 Numbers = Annotated[Array, PlainValidator(partial(numbers, missing=None)), _AS_LISTS]
 Lower = Annotated[Array, PlainValidator(partial(numbers, missing=-np.inf)), _AS_LISTS]
 Upper = Annotated[Array, PlainValidator(partial(numbers, missing=np.inf)), _AS_LISTS]
-Matrices = Annotated[Array, PlainValidator(matrices), _AS_LISTS]
-Amounts = Annotated[Array, PlainValidator(amounts), _AS_LISTS]
+Matrices = Annotated[Array, PlainValidator(as_matrices), _AS_LISTS]
+Amounts = Annotated[Array, PlainValidator(as_amounts), _AS_LISTS]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(number)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(number)]
 Probability = Annotated[float, Field(ge=0, le=1), BeforeValidator(number)]
@@ -69,11 +85,16 @@ Keyword = BeforeValidator(_keyword)
 
 
 class Model(BaseModel):
-    """A frozen description whose every way in validates, and fails with `ModelError`."""
+    """A frozen description whose every way in validates, and fails with `ModelError`.
+
+    A field's annotation is the type that is stored, and more is accepted: a list for an array, say.
+    So each public description also declares `__init__` and `replace` for type checkers alone, with
+    a `TypedDict` of what its keys accept. A test holds the two lists of keys together.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
-    def __init__(self, /, **fields: Any) -> None:
+    def __init__(self, /, **fields: object) -> None:
         require_known_keys(fields, list(type(self).model_fields))
         try:
             super().__init__(**fields)
@@ -81,7 +102,8 @@ class Model(BaseModel):
             raise _first_fault(error) from None
 
     @classmethod
-    def model_validate(cls, obj: Any, **options: Any) -> Self:
+    def model_validate(cls, obj: object, **options: Any) -> Self:
+        """Build a description from a dict of its keys, as `model_dump` gives it."""
         try:
             return super().model_validate(obj, **options)
         except ValidationError as error:
@@ -89,17 +111,35 @@ class Model(BaseModel):
 
     @classmethod
     def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """Build a description from JSON, as `model_dump_json` writes it."""
         try:
             return super().model_validate_json(json_data, **options)
         except ValidationError as error:
             raise _first_fault(error) from None
 
-    def replace(self, **changes: Any) -> Self:
-        """A validated copy with some fields changed."""
-        return type(self)(**{**self._given(), **changes})
+    def replace(self, **changes: object) -> Self:
+        """A validated copy with some keys changed.
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        # Pydantic's own copy would let the new values in unchecked.
+        Parameters
+        ----------
+        **changes
+            New values, by key. Every other key stays as it was given.
+
+        Examples
+        --------
+        >>> from asyncmpc import Shared
+        >>> Shared(min=0, max=40).replace(max=25)
+        Shared(min=[0.0], max=[25.0])
+        """
+        return self._from_keys({**self._given(), **changes})
+
+    @classmethod
+    def _from_keys(cls, keys: Mapping[str, object]) -> Self:
+        """The constructor, for keys whose types are known only at run time."""
+        return cls(**keys)
+
+    def model_copy(self, *, update: Mapping[str, object] | None = None, deep: bool = False) -> Self:
+        """The same as `replace`. Pydantic's own copy would let the new values in unchecked."""
         return self.replace(**(update or {}))
 
     def _given(self) -> dict[str, Any]:
@@ -135,17 +175,22 @@ def require_known_keys(table: Mapping[str, Any], known: list[str]) -> None:
 
 
 def _first_fault(error: ValidationError) -> ModelError:
+    """The first of pydantic's complaints, with the path to its key and in our own words."""
     fault = error.errors()[0]
-    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    parts = (f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    path = "".join(parts).lstrip(".")
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, ModelError):
-        return cause.within(path.lstrip("."))
+        return cause.within(path)
     if fault["type"] == "missing":
-        return ModelError("is required; add it", path.lstrip("."))
-    wanted = fault["msg"].replace("Input should", "should")
-    if fault["type"] in ("tuple_type", "dict_type", "model_type"):
-        wanted = "expected a list" if fault["type"] == "tuple_type" else "expected a table of keys"
-    return ModelError(f"{wanted}, got {reprlib.repr(fault['input'])}", path.lstrip("."))
+        return ModelError("is required; add it", path)
+    if fault["type"] == "tuple_type":
+        wanted = "expected a list"
+    elif fault["type"] in ("dict_type", "model_type"):
+        wanted = "expected a table of keys"
+    else:
+        wanted = fault["msg"].replace("Input should", "should")
+    return ModelError(f"{wanted}, got {reprlib.repr(fault['input'])}", path)
 
 
 def checked(kind: Any, value: Any, field: str) -> Any:

@@ -1,12 +1,13 @@
 """Fresh data for one step, in place of constants and schedules."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Never, Self, TypedDict, Unpack
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
+from asyncmpc.model.accepted import ByAgent, PandasLike, TableLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Columns, Model, checked
 from asyncmpc.model.frames import by_column
@@ -16,20 +17,35 @@ from asyncmpc.model.shared import SharedSignals
 from asyncmpc.model.subsystem import Signals
 
 
-class Forecast(Model):
-    """What is expected from now on. It holds for one step; what it leaves out stays as declared.
+class ForecastKeys(TypedDict, total=False):
+    """What each key of `Forecast` accepts."""
 
-    Each value is a constant, or a series whose row k is for k steps from now. A series covers at
-    least the horizon.
+    subsystems: ByAgent[TableLike | Signals] | PandasLike | None
+    every: TableLike | Signals | None
+    shared: TableLike | SharedSignals | None
+
+
+class Forecast(Model):
+    """What is expected from this step on. It overrides constants and schedules, for one step.
+
+    Each value is a constant, or a series whose row k is for stage k. A series has at least
+    `horizon` rows. The keys of the states read one row more, or else repeat the last. For a key
+    with several entries, a flat list is a constant and a series is a matrix.
+
+    Each key stands alone, so a forecast of `max` leaves `min` as it was declared. None inside a
+    series of bounds means no bound at that stage, and warns if that drops a declared one.
 
     Parameters
     ----------
     subsystems
-        By name: any key that a subsystem can schedule, such as `u_max`, `u_price` or `d`.
+        By a subsystem's name or position, a dict or DataFrame of any keys that it could schedule,
+        such as `u_max`, `u_price` or `d`, except `A` and `B`. It may also be one DataFrame whose
+        columns are pairs (name, key).
     every
-        The same keys for every subsystem. An entry by name wins over it.
+        The same keys, for every subsystem. An entry in `subsystems` wins over it.
     shared
-        Any key that `Shared` can schedule, and `peak_floor`, which resets the floor for good.
+        Any keys that `Shared` could schedule. It may also hold `peak_floor`, which resets the floor
+        for this step and all later ones.
 
     Examples
     --------
@@ -38,6 +54,8 @@ class Forecast(Model):
     ...     every={"u_price": [0.3, 0.3, 0.1, 0.1]},
     ...     shared={"max": 40},
     ... )
+    >>> forecast.every.u_price
+    array([0.3, 0.3, 0.1, 0.1])
     """
 
     subsystems: dict[NodeId, Annotated[Signals, Columns]]
@@ -47,33 +65,50 @@ class Forecast(Model):
 
     def __init__(
         self,
-        subsystems: Mapping[Any, Any] | None = None,
+        subsystems: ByAgent[TableLike | Signals] | PandasLike | None = None,
         *,
-        every: Any = None,
-        shared: Any = None,
-        **unknown: Any,
+        every: TableLike | Signals | None = None,
+        shared: TableLike | SharedSignals | None = None,
+        **unknown: Never,  # Taken only to be refused with a better message than Python's own.
     ) -> None:
         if misplaced := sorted(unknown.keys() & Signals.model_fields.keys()):
             reason = f"say whom it is for, as in Forecast(every={{{misplaced[0]!r}: ...}})"
             raise ModelError(reason, f"forecast.{misplaced[0]}")
-        subsystems = checked(by_column, subsystems, "forecast.subsystems")
-        given = {"subsystems": subsystems, "every": every, "shared": shared}
+        by_agent = checked(by_column, subsystems, "forecast.subsystems")
+        given = {"subsystems": by_agent, "every": every, "shared": shared}
+        tables: dict[str, Any] = {
+            key: {} if table is None else table for key, table in given.items()
+        }
         try:
-            super().__init__(**{k: {} if v is None else v for k, v in given.items()}, **unknown)
+            super().__init__(**tables, **unknown)
         except ModelError as error:
             raise error.within("forecast") from None
-        tables = [*(subsystems or {}).values(), every, shared]
-        self._gaps = frozenset(
-            key
-            for table in tables
-            if isinstance(table, Mapping)
-            for key, series in table.items()
-            if series is not None and any(each is None for each in np.array(series, object).flat)
-        )
+        self._gaps = _keys_with_gaps([*tables["subsystems"].values(), every, shared])
+
+    if TYPE_CHECKING:  # Fields accept more types than they store.
+
+        def replace(self, **changes: Unpack[ForecastKeys]) -> Self: ...  # type: ignore[override]
 
 
-# Key → (values, the field to blame if they do not fit).
-Overrides = Mapping[str, tuple[Array, str]]
+def _keys_with_gaps(tables: Sequence[object]) -> frozenset[str]:
+    """The keys with a None inside a series. Once coerced, it looks like any other `inf`."""
+    return frozenset(
+        key
+        for table in tables
+        if isinstance(table, Mapping)
+        for key, series in table.items()
+        if series is not None and any(each is None for each in np.array(series, object).flat)
+    )
+
+
+class Override(NamedTuple):
+    """What a forecast gives for one key, and the field to blame if that does not fit."""
+
+    values: Array
+    field: str
+
+
+Overrides = Mapping[str, Override]
 
 
 def split(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Overrides]:
@@ -93,11 +128,11 @@ def split(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Over
 
 
 def _blamed(table: Signals | SharedSignals, field: str) -> Overrides:
-    return {key: (values, f"{field}.{key}") for key, values in table.present().items()}
+    return {key: Override(values, f"{field}.{key}") for key, values in table.present().items()}
 
 
-def as_series(values: Array, size: int, horizon: int, field: str) -> Array:
-    """Tell a constant from a series, and check its shape."""
+def forecast_rows(values: Array, size: int, horizon: int, field: str) -> Array:
+    """A forecast's values as a series. A constant becomes a series of one row."""
     if values.ndim == 0 or values.shape in ((size,), (1, size)):
         return arrays.vector(values, size, field)[None]
     if (values.ndim == 1 and size > 1) or values.size != len(values) * size:

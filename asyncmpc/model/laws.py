@@ -5,7 +5,7 @@ as a power balance, never does: a plan that broke it would describe something th
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -17,23 +17,24 @@ from asyncmpc.text import suggestion
 _NAME = re.compile(r"\s*(\w+)\s*(?:\[\s*(\d+)\s*\])?\s*")
 
 
-def one_or_many(names: object) -> object:
-    return (names,) if isinstance(names, str) else names
-
-
-def entries_named(laws: Sequence[str], sizes: Mapping[str, int]) -> dict[str, Mask]:
-    """`sizes` has the number of entries of each key that can be a law."""
+def entries_named(
+    laws: Sequence[str], sizes: Mapping[str, int], input_keys: Collection[str]
+) -> dict[str, Mask]:
+    """For each key that can be a law, which of its `sizes[key]` entries are named in `laws`."""
     named = {key: np.zeros(size, dtype=bool) for key, size in sizes.items()}
     for law in laws:
-        key, entry = match.groups() if (match := _NAME.fullmatch(law)) else (law, None)
-        if key.startswith(("u_", "du_")):
-            raise ModelError(
-                f"{law!r} is on the inputs, so it never gives way; leave it out", "laws"
-            )
+        match = _NAME.fullmatch(law)
+        key, entry = match.groups() if match else (law, None)
+        if key in input_keys:
+            reason = f"{law!r} is on the inputs, so it never gives way; leave it out"
+            raise ModelError(reason, "laws")
         if key not in sizes:
             raise ModelError(f"{law!r} is no bound; {suggestion(key, list(sizes))}", "laws")
         if int(entry or 0) >= sizes[key]:
             reason = f"{law!r} is beyond the {sizes[key]} entries of {key}, which count from 0"
             raise ModelError(f"{reason}; correct it, or leave it out", "laws")
-        named[key][slice(None) if entry is None else int(entry)] = True
+        if entry is None:
+            named[key][:] = True
+        else:
+            named[key][int(entry)] = True
     return named

@@ -10,15 +10,15 @@ from itertools import chain
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, is_definite, rows_from
+from asyncmpc.model.arrays import Array, always_meet, is_definite
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
-from asyncmpc.model.shared import Shared, shared_signal
-from asyncmpc.model.subsystem import Subsystem, input_weight, signal
+from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
+from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal
 
-_LOCAL_KEYS = ("soft_price", "y_soft_price")
-_SHARED_KEYS = ("soft_price", "peak_price", "weight")
+_LOCAL_KEYS = tuple(key for key, facts in SIGNALS.items() if facts.needs_interior)
+_SHARED_KEYS = tuple(key for key, facts in SHARED_SIGNALS.items() if facts.needs_interior)
 
 # A field, and what about it only `interior` can take.
 Obstacle = tuple[str, str]
@@ -44,7 +44,10 @@ def with_method(settings: Settings, terminal: str, obstacles: Iterable[Obstacle]
 
 
 def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
-    for field, what in obstacles if method != "interior" else ():
+    """Refuse the first of the obstacles, unless the method is the one that takes them all."""
+    if method == "interior":
+        return
+    for field, what in obstacles:
         raise ModelError(f'{method} cannot take {what}; use method="interior"', field)
 
 
@@ -62,10 +65,9 @@ def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:
             yield f"shared.{key}", key
     if shared.polytope is not None:
         yield "shared.polytope", "a shared polytope"
-    lower, upper = shared_signal(shared, "min"), shared_signal(shared, "max")
-    span = max(len(lower), len(upper))
-    if (equal := (rows_from(lower, 0, span) == rows_from(upper, 0, span)).all(axis=0)).any():
-        yield "shared.min", f"a balance (min equals max in row {np.argmax(equal)})"
+    is_balance = always_meet(shared_signal(shared, "min"), shared_signal(shared, "max"))
+    if is_balance.any():
+        yield "shared.min", f"a balance (min equals max in row {np.argmax(is_balance)})"
 
 
 def problem_obstacles(subsystems: Sequence[Subsystem], shared: Shared) -> Iterator[Obstacle]:

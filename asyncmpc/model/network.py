@@ -1,13 +1,14 @@
 """Who talks to whom, and how badly the links behave."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self, TypedDict, Unpack
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, SerializationInfo
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
+from asyncmpc.model.accepted import AgentLike, DenseLike, RealLike, WholeLike
 from asyncmpc.model.arrays import number
 from asyncmpc.model.base import (
     Keyword,
@@ -21,7 +22,7 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.graphs import GraphName
 from asyncmpc.model.sizes import MOST_LINKS, require_at_most
-from asyncmpc.model.timing import Timing, for_json, timing
+from asyncmpc.model.timing import Timing, TimingLike, as_timing, for_json
 from asyncmpc.text import counted
 
 
@@ -35,11 +36,19 @@ def _edge(value: object) -> tuple[str | int, str | int]:
     return _node(value[0]), _node(value[1])
 
 
+def _at_least_one(value: object) -> int:
+    count = whole_number(value)
+    if count < 1:
+        raise ModelError(f"expected 1 or more, got {value}")
+    return count
+
+
 def _link_delay(value: object) -> Timing:
-    return timing(value, ("sender", "receiver", "time"))
+    return as_timing(value, ("sender", "receiver", "time"))
 
 
 def _delay(value: object) -> object:
+    """One delay for all links, or a dict by link, also from rows [sender, receiver, seconds]."""
     if isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value):
         for row in value:
             if len(row) != 3:
@@ -64,18 +73,45 @@ def _dump_delay(
 _AS_IT_IS = PlainSerializer(lambda value: value)
 NodeId = Annotated[str | int, PlainValidator(_node), _AS_IT_IS]
 Edge = Annotated[tuple[str | int, str | int], PlainValidator(_edge), _AS_IT_IS]
+EdgeLike = Sequence[AgentLike] | DenseLike
+
+
+class FaultKeys(TypedDict, total=False):
+    """What each key of `Fault` accepts."""
+
+    agent: AgentLike | None
+    link: EdgeLike | None
+    start: RealLike
+    duration: RealLike | None
+    steps: Iterable[WholeLike] | None
 
 
 class Fault(Model):
-    """A link that is down, or an agent that is paused, for part of a step.
+    """A link that is down, or an agent that is paused, for a part of a step or for all of it.
 
-    `start` and `duration` are seconds from the beginning of the step; with no `duration` the link
-    stays down or the agent is dead. `steps` lists the times it strikes, by default all.
+    Give exactly one of `agent` and `link`.
+
+    Parameters
+    ----------
+    agent
+        The name or position of the agent that is paused. Under `on_failure="continue"` the fault
+        cuts the agent's links instead, and the agent still computes its own input.
+    link
+        The pair (sender, receiver) of the link that is down. It must be one of the network's edges.
+    start
+        When the fault begins, in seconds into the step. By default 0.
+    duration
+        How many seconds it lasts. By default it lasts for the rest of the step, so that the link
+        stays down or the agent is dead.
+    steps
+        The times of the steps in which it strikes. By default it strikes in every step.
 
     Examples
     --------
     >>> outage = Fault(link=("tank1", "tank2"), start=0.1, duration=2.0)
     >>> death = Fault(agent="tank3", steps=[5, 6])
+    >>> Network(faults=[outage, death])
+    Network(exponential, 2 faults)
     """
 
     agent: NodeId | None = None
@@ -86,7 +122,9 @@ class Fault(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(self, **keys: Unpack[FaultKeys]) -> None: ...
+
+        def replace(self, **changes: Unpack[FaultKeys]) -> Self: ...  # type: ignore[override]
 
     def model_post_init(self, context: object) -> None:
         if (self.agent is None) == (self.link is None):
@@ -97,28 +135,84 @@ def _one_or_many(faults: object) -> object:
     return (faults,) if isinstance(faults, Fault | Mapping) else faults
 
 
-class Network(Model):
-    """A strongly connected directed graph of one-way links.
+FaultLike = Fault | Mapping[str, object]
 
-    Attributes
+
+class DelaysByLink(Protocol):
+    """A mapping from pairs (sender, receiver) to seconds or functions.
+
+    The values are `object` because a type checker infers just that for a dict that mixes the two.
+    """
+
+    def items(self) -> Iterable[tuple[Sequence[AgentLike], object]]: ...
+
+
+class GraphLike(Protocol):
+    """A networkx graph."""
+
+    def __iter__(self) -> Iterator[object]: ...
+
+    def to_directed(self, as_view: bool = ...) -> Any: ...
+
+
+class LinkKeys(TypedDict, total=False):
+    """What the keys of `Network` accept that say how its links behave."""
+
+    delay: TimingLike | DelaysByLink | Sequence[Sequence[object]]
+    jitter: RealLike
+    loss: RealLike
+    duplication: RealLike
+    reordering: RealLike
+    faults: FaultLike | Iterable[FaultLike]
+    seed: WholeLike
+
+
+class NetworkKeys(LinkKeys, total=False):
+    """What each key of `Network` accepts."""
+
+    edges: Iterable[EdgeLike] | None
+    graph: GraphName | None
+
+
+class Network(Model):
+    """The one-way links among the agents, and how badly they behave.
+
+    Every agent must be able to reach every other, so the graph is strongly connected. By default
+    it is the exponential graph, with no delay and no faults.
+
+    Parameters
     ----------
     edges
-        Pairs (sender, receiver) of names, or of positions from 0.
+        Pairs (sender, receiver) of names, or of positions from 0. There may be up to 500,000.
     graph
-        A named graph over all subsystems, in place of `edges`. With neither, `"exponential"`.
+        In place of `edges`, a named graph over all subsystems: `"ring"`, `"star"`, `"complete"`,
+        `"exponential"` or `"random"`. The methods of the same names describe them.
     delay
-        Seconds; or a function of (sender, receiver, seconds into the step); or a mapping from
-        edges to either, in which a link that is left out has no delay. In JSON the mapping is a
-        list of [sender, receiver, seconds]. A function that also takes `rng` gets a NumPy
-        generator, which `seed` fixes.
+        How many seconds a message takes, by default 0. It may also be one of these:
+
+        - A function of `(sender, receiver, time)`, which gets two names and the seconds into the
+          step. If it also takes `rng` it gets a NumPy generator, which `seed` fixes.
+        - A mapping from edges to seconds or to such functions. A link that is left out has no
+          delay. In JSON and TOML the mapping is a list of `[sender, receiver, seconds]`.
     jitter
-        Each message's delay moves by up to this many seconds either way.
+        Each message's delay moves by up to this many seconds, uniformly and either way. By
+        default 0.
     loss, duplication, reordering
-        The chance that a message is dropped, delivered twice, or held back to be overtaken.
+        The chance that a message is dropped, that it is delivered twice, and that it is held back
+        to be overtaken. Each is from 0, the default, to 1.
     faults
-        Outages and pauses; see `Fault`.
+        Links that go down and agents that pause: a `Fault` or a dict of its keys, or several. By
+        default none.
     seed
-        Fixes all of this chance, and a random graph.
+        Fixes all that is left to chance, including a random graph, and is 0 by default. With the
+        virtual clock it fixes a run bit for bit on one machine.
+
+    Examples
+    --------
+    >>> Network(edges=[("van", "taxi"), ("taxi", "van")], delay=0.01, loss=0.1)
+    Network(2 links, delay=0.01, loss=0.1)
+    >>> Network.ring(3).edges
+    ((0, 1), (1, 2), (2, 0))
     """
 
     edges: tuple[Edge, ...] | None = None
@@ -135,7 +229,9 @@ class Network(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(self, **keys: Unpack[NetworkKeys]) -> None: ...
+
+        def replace(self, **changes: Unpack[NetworkKeys]) -> Self: ...  # type: ignore[override]
 
     def model_post_init(self, context: object) -> None:
         if self.edges is not None and self.graph is not None:
@@ -144,70 +240,126 @@ class Network(Model):
             require_at_most(len(self.edges), MOST_LINKS, "links", "edges")
             nodes = list(dict.fromkeys(node for edge in self.edges for node in edge))
             # A mix of names and positions can be judged only once the subsystems are known.
-            if len({str(node).isdecimal() for node in nodes}) == len(set(map(type, nodes))) == 1:
+            # A name that is all digits may stand for a position.
+            kinds = {(type(node), str(node).isdecimal()) for node in nodes}
+            if len(kinds) == 1:
                 graphs.require_strongly_connected(nodes, self.edges)
 
     @classmethod
-    def ring(cls, count: int, **fields: Any) -> Self:
-        """A one-way ring: the fewest links, and the slowest to agree."""
+    def ring(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
+        """A one-way ring, which has the fewest links and is the slowest to agree.
+
+        Parameters
+        ----------
+        count
+            The number of agents.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
+        """
         return cls._named("ring", count, fields)
 
     @classmethod
-    def complete(cls, count: int, **fields: Any) -> Self:
-        """Everyone sends to everyone."""
+    def complete(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
+        """A graph in which everyone sends to everyone.
+
+        Parameters
+        ----------
+        count
+            The number of agents.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
+        """
         return cls._named("complete", count, fields)
 
     @classmethod
-    def star(cls, count: int, **fields: Any) -> Self:
-        """Links both ways between agent 0 and each of the others."""
+    def star(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
+        """Links both ways between agent 0 and each of the others.
+
+        Parameters
+        ----------
+        count
+            The number of agents.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
+        """
         return cls._named("star", count, fields)
 
     @classmethod
-    def exponential(cls, count: int, **fields: Any) -> Self:
-        """Agent i sends to i + 1, i + 2, i + 4, …: few links and few hops."""
+    def exponential(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
+        """Agent i sends to i + 1, i + 2, i + 4 and so on, which takes few links and few hops.
+
+        Parameters
+        ----------
+        count
+            The number of agents.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
+        """
         return cls._named("exponential", count, fields)
 
     @classmethod
-    def random(cls, count: int, *, degree: int = 3, **fields: Any) -> Self:
-        """A strongly connected graph drawn from `seed`, with `degree` links out of each agent."""
+    def random(cls, count: WholeLike, *, degree: WholeLike = 3, **fields: Unpack[LinkKeys]) -> Self:
+        """A strongly connected graph that is drawn from `seed`.
+
+        Parameters
+        ----------
+        count
+            The number of agents.
+        degree
+            How many links lead out of each agent, if there are that many others.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
+        """
         return cls._named("random", count, fields, degree)
 
     @classmethod
-    def from_graph(cls, graph: Any, **fields: Any) -> Self:
-        """The links of a networkx graph whose nodes are names or positions.
+    def from_graph(cls, graph: GraphLike, **fields: Unpack[LinkKeys]) -> Self:
+        """The links of a networkx graph.
 
-        An undirected edge is a link each way. An edge's `delay` attribute is its delay.
+        Parameters
+        ----------
+        graph
+            Its nodes are the subsystems' names or positions. An undirected edge is a link each way.
+            An edge's attribute `delay`, if it has one, is that link's delay.
+        **fields
+            The keys of `Network` other than `edges` and `graph`.
         """
         if not hasattr(graph, "to_directed"):
             raise ModelError(f"expected a networkx graph, got {type(graph).__name__}", "graph")
         # A copy would be deep, and nodes may hold things that cannot be copied.
         links = list(graph.to_directed(as_view=True).edges(data="delay"))
         edges = [(sender, receiver) for sender, receiver, _ in links]
-        if len(graph):
-            graphs.require_strongly_connected(list(graph), edges)
+        if nodes := list(graph):
+            graphs.require_strongly_connected(nodes, edges)
         if any(own is not None for _, _, own in links):
             usual = fields.get("delay", 0.0)
-            fields["delay"] = {(a, b): usual if own is None else own for a, b, own in links}
+            fields["delay"] = {
+                (sender, receiver): usual if own is None else own for sender, receiver, own in links
+            }
         return cls(edges=edges, **fields)
 
     @classmethod
-    def _named(cls, name: GraphName, count: int, fields: dict[str, Any], degree: int = 3) -> Self:
-        plain = cls(**fields)
-        sizes = {"count": count, "degree": degree}
-        for key, size in sizes.items():
-            sizes[key] = checked(whole_number, size, key)
-            if sizes[key] < 1:
-                raise ModelError(f"expected 1 or more, got {size}", key)
-        return plain.replace(edges=graphs.named_graph(name, seed=plain.seed, **sizes))
+    def _named(
+        cls, name: GraphName, count: WholeLike, fields: LinkKeys, degree: WholeLike = 3
+    ) -> Self:
+        without_edges = cls(**fields)
+        edges = graphs.named_graph(
+            name,
+            count=checked(_at_least_one, count, "count"),
+            seed=without_edges.seed,
+            degree=checked(_at_least_one, degree, "degree"),
+        )
+        return without_edges.replace(edges=edges)
 
     def __repr__(self) -> str:
         shape = self.graph or "exponential"
         parts = [shape if self.edges is None else counted(len(self.edges), "link")]
         if not isinstance(self.delay, float):
             parts.append("delay set per link" if isinstance(self.delay, dict) else "delay computed")
-        keys = ("delay", "jitter", "loss", "duplication", "reordering")
-        values = {key: getattr(self, key) for key in keys}
-        parts += [f"{key}={v:g}" for key, v in values.items() if isinstance(v, float) and v]
+        for key in ("delay", "jitter", "loss", "duplication", "reordering"):
+            value = getattr(self, key)
+            if isinstance(value, float) and value:
+                parts.append(f"{key}={value:g}")
         if self.faults:
             parts.append(counted(len(self.faults), "fault"))
         return f"Network({', '.join(parts)})"

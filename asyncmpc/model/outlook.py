@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, require_ordered, rows_from
-from asyncmpc.model.forecast import Overrides, as_series
+from asyncmpc.model.arrays import Array, always_meet, require_ordered, rows_from
+from asyncmpc.model.forecast import Overrides, forecast_rows
 from asyncmpc.model.lifting import remembered_inputs
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
 from asyncmpc.model.subsystem import (
-    BOUNDED,
+    BOUND_PAIRS,
     RATES,
     SIGNALS,
     Subsystem,
@@ -24,7 +24,11 @@ from asyncmpc.model.subsystem import (
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """Row k is for stage k. Inputs' keys, `d`, A and B have horizon rows, the others one more."""
+    """What each key of a subsystem's `Schedule` comes to in one step, with row k for stage k.
+
+    The keys of the inputs, `d`, `A` and `B` have `horizon` rows. Those of the states and outputs
+    have one more, for the state in which the plan ends.
+    """
 
     x_min: Array
     x_max: Array
@@ -47,60 +51,69 @@ class Outlook:
 
     def held(self) -> "Outlook":
         """One stage in which the values of stage 0 hold throughout."""
-        return Outlook(
-            **{key: getattr(self, key)[[0] * _length(key, 1)] for key in SIGNALS},
-            A=self.A[:1],
-            B=self.B[:1],
-        )
-
-
-def _length(key: str, horizon: int) -> int:
-    return horizon + (key[0] not in "ud")
+        tables = {
+            key: getattr(self, key)[:1].repeat(facts.rows_over(horizon=1), axis=0)
+            for key, facts in SIGNALS.items()
+        }
+        return Outlook(**tables, A=self.A[:1], B=self.B[:1])
 
 
 def outlook(
     subsystem: Subsystem, time: int, horizon: int, forecast: Overrides | None = None
 ) -> Outlook:
+    """The outlook from `time`. A forecast wins over a schedule, and that over a constant."""
     forecast = forecast or {}
     tables = {}
-    for key in SIGNALS:
-        count = _length(key, horizon)
+    for key, facts in SIGNALS.items():
+        count = facts.rows_over(horizon)
         if key in forecast:
             values, field = forecast[key]
-            series = as_series(values, signal_size(subsystem, key, field), horizon, field)
+            series = forecast_rows(values, signal_size(subsystem, key, field), horizon, field)
             tables[key] = rows_from(series, 0, count)
         else:
             tables[key] = rows_from(signal(subsystem, key), time, count)
-    for low, high in ((f"{of}_min", f"{of}_max") for of in BOUNDED):
+    if forecast:
+        _require_consistent(subsystem, tables, forecast)
+    for key in ("A", "B"):
+        scheduled = getattr(subsystem.schedule, key, None)
+        if scheduled is None:
+            constant = getattr(subsystem, key)
+            tables[key] = np.broadcast_to(constant, (horizon, *constant.shape))
+        else:
+            tables[key] = rows_from(scheduled, time, horizon)
+    return Outlook(**tables)
+
+
+def _require_consistent(
+    subsystem: Subsystem, tables: dict[str, Array], forecast: Overrides
+) -> None:
+    """Refuse a forecast that does not go with what the subsystem has declared."""
+    for low, high in BOUND_PAIRS:
         if blamed := forecast.get(low) or forecast.get(high):
             try:
                 require_ordered(tables[low], tables[high], low, high)
             except ModelError as error:
-                raise ModelError(f"{low} = {error.reason}", blamed[1]) from None
-    if subsystem.laws and (blamed := forecast.get("y_min") or forecast.get("y_max")):
-        _require_balances(subsystem, tables["y_min"], tables["y_max"], blamed[1])
+                raise ModelError(f"{low} = {error.reason}", blamed.field) from None
+    blamed = forecast.get("y_min") or forecast.get("y_max")
+    if blamed and subsystem.laws:
+        _require_balances(subsystem, tables["y_min"], tables["y_max"], blamed.field)
     for key in forecast.keys() & RATES:
-        require_rest(key, tables[key], field := forecast[key][1])
+        field = forecast[key].field
+        require_rest(key, tables[key], field)
         if not remembered_inputs(subsystem):
             reason = f"the subsystem does not remember its last input; declare a {key} for it too"
             raise ModelError(reason, field)
-    for key in "AB":
-        constant, scheduled = getattr(subsystem, key), getattr(subsystem.schedule, key, None)
-        tables[key] = (
-            np.broadcast_to(constant, (horizon, *constant.shape))
-            if scheduled is None
-            else rows_from(scheduled, time, horizon)
-        )
-    return Outlook(**tables)
 
 
 def _require_balances(subsystem: Subsystem, lower: Array, upper: Array, field: str) -> None:
-    """A forecast may move a law that is an equation, but may not open it into a band."""
-    laws, declared = law_entries(subsystem), [signal(subsystem, key) for key in ("y_min", "y_max")]
-    least, most = (rows_from(each, 0, max(map(len, declared))) for each in declared)
-    is_balance = laws["y_min"] & laws["y_max"] & (least == most).all(axis=0)
-    if (opened := is_balance & (lower != upper).any(axis=0)).any():
-        reason = f"output {np.argmax(opened)} is a balance; give y_min and y_max the same values"
+    """A forecast may move a law whose two bounds are equal, but may not open it into a band."""
+    laws = law_entries(subsystem)
+    always_equal = always_meet(signal(subsystem, "y_min"), signal(subsystem, "y_max"))
+    is_balance = laws["y_min"] & laws["y_max"] & always_equal
+    is_opened = is_balance & (lower != upper).any(axis=0)
+    if is_opened.any():
+        output = np.argmax(is_opened)
+        reason = f"output {output} is a balance; give y_min and y_max the same values"
         raise ModelError(reason, field)
 
 
@@ -122,12 +135,13 @@ class SharedOutlook:
 def shared_outlook(
     shared: Shared, time: int, horizon: int, forecast: Overrides | None = None
 ) -> SharedOutlook:
+    """The same as `outlook`, for the shared keys."""
     forecast = forecast or {}
     tables = {}
     for key in SHARED_SIGNALS:
         if key in forecast:
             values, field = forecast[key]
-            tables[key] = rows_from(as_series(values, shared.rows, horizon, field), 0, horizon)
+            tables[key] = rows_from(forecast_rows(values, shared.rows, horizon, field), 0, horizon)
         else:
             tables[key] = rows_from(shared_signal(shared, key), time, horizon)
     if forecast:
@@ -140,17 +154,15 @@ def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array,
     """The least and the most that box bounds let a subsystem use, per stage and shared row."""
     C, D = usage_matrices(subsystem, rows)
     soft = (ahead.soft_price[:-1] > 0) | bool(subsystem.soft_weight)
-    x_min, x_max = (
-        np.where(soft, -np.inf, ahead.x_min[:-1]),
-        np.where(soft, np.inf, ahead.x_max[:-1]),
-    )
+    x_min = np.where(soft, -np.inf, ahead.x_min[:-1])
+    x_max = np.where(soft, np.inf, ahead.x_max[:-1])
     usage = np.hstack([C, D])
-    lower, upper = (
-        np.hstack([x_min, ahead.u_min])[:, None],
-        np.hstack([x_max, ahead.u_max])[:, None],
-    )
+    # Of shape (stages, 1, states + inputs), so that they apply to every shared row of `usage`.
+    lower = np.hstack([x_min, ahead.u_min])[:, None]
+    upper = np.hstack([x_max, ahead.u_max])[:, None]
 
     def extreme(if_positive: Array, if_negative: Array) -> Array:
+        """The use at the corner of the box that the sign of each coefficient picks."""
         corner = np.where(usage > 0, if_positive, np.where(usage < 0, if_negative, 0.0))
         total: Array = (corner * usage).sum(axis=2)
         return total

@@ -1,16 +1,17 @@
 """The whole control problem: subsystems, horizon and shared limits."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 from pydantic import field_validator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
+from asyncmpc.model.accepted import WholeLike
 from asyncmpc.model.arrays import Array, is_definite, numbers, vector
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
 from asyncmpc.model.frames import by_subsystem
@@ -19,15 +20,54 @@ from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices, input_weight, usage_matrices
 from asyncmpc.text import counted, listing, suggestion
 
-Terminal = Annotated[Literal["set", "cost", "none"], Keyword]
+TerminalName = Literal["set", "cost", "none"]
+Terminal = Annotated[TerminalName, Keyword]
+SubsystemLike = Subsystem | Mapping[str, object]
+SharedLike = Shared | Mapping[str, object]
+
+# About this many square blocks per stage hold a banded matrix and its factors.
+_BAND_BLOCKS = 6
+
+
+class ProblemKeys(TypedDict, total=False):
+    """What each key of `Problem` accepts."""
+
+    subsystems: Iterable[SubsystemLike]
+    horizon: WholeLike
+    shared: SharedLike
+    terminal: TerminalName
 
 
 class Problem(Model):
     """Subsystems that share limited resources over a prediction horizon.
 
-    `terminal="set"` ends each plan in an invariant set, which keeps later steps feasible.
-    `terminal="cost"` uses the Riccati cost alone, for moving references, prices and forecasts.
-    `terminal="none"` has neither, and so needs no Q or R: it is for minimising a bill.
+    Each step minimises the sum of the subsystems' costs and the costs in `shared`, within every
+    subsystem's bounds and the limits on the totals.
+
+    Parameters
+    ----------
+    subsystems
+        From 1 to 25,000 of them, each a `Subsystem` or a dict of its keys. Their names must differ.
+    horizon
+        The number of stages in each plan, from 1 to 2,100. For an unstable plant `ρ(A)^horizon`
+        must also stay within 1e9, since round-off in a plan grows that much.
+    shared
+        The limits and costs on the total use: a `Shared`, or a dict of its keys.
+    terminal
+        How a plan ends.
+
+        - `"set"`, the default, ends it in an invariant set around `x_ref`, with the Riccati cost.
+          If the model is exact and the bounds and limits are constant, later steps stay feasible.
+          Every subsystem must be able to get near its `x_ref` within the horizon.
+        - `"cost"` has the Riccati cost alone. It suits moving references, prices and forecasts.
+        - `"none"` has neither, and so needs no `Q` or `R`. It suits minimising a bill.
+
+    Examples
+    --------
+    >>> car = Subsystem(A=1, B=0.46, Q=0.002, R=0.002, D=1, x_ref=40, u_min=0, u_max=11)
+    >>> cars = [car.replace(name="van"), car.replace(name="taxi")]
+    >>> Problem(subsystems=cars, horizon=4, shared=Shared(max=15), terminal="cost")
+    Problem(2 subsystems (van, taxi), horizon=4, Shared(max=[15.0]), terminal='cost')
     """
 
     subsystems: tuple[Subsystem, ...]
@@ -37,12 +77,21 @@ class Problem(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(
+            self,
+            *,
+            subsystems: Iterable[SubsystemLike],
+            horizon: WholeLike,
+            shared: SharedLike,
+            terminal: TerminalName = "set",
+        ) -> None: ...
+
+        def replace(self, **changes: Unpack[ProblemKeys]) -> Self: ...  # type: ignore[override]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """Each subsystem's name; an unnamed one is `subsystem0`, `subsystem1`, … by position."""
-        return tuple(s.name or f"subsystem{i}" for i, s in enumerate(self.subsystems))
+        return tuple(each.name or f"subsystem{index}" for index, each in enumerate(self.subsystems))
 
     @field_validator("subsystems", mode="before")
     @classmethod
@@ -89,7 +138,8 @@ def require_fit(subsystem: Subsystem, shared_rows: int, terminal: str) -> None:
     if terminal == "set" and subsystem.estimator and subsystem.estimator.offset_free:
         reason = 'moves the setpoint, which a terminal set cannot follow; use terminal="cost"'
         raise ModelError(reason, "estimator.offset_free")
-    for key in ("Q", "R") if subsystem.du_weight is None else ("Q",):
+    required = ("Q", "R") if subsystem.du_weight is None else ("Q",)
+    for key in required:
         if key not in subsystem.model_fields_set:
             raise ModelError(f"is required for the Riccati cost; add it, {other_fix}", key)
     if not is_definite(input_weight(subsystem)):
@@ -100,6 +150,7 @@ def require_fit(subsystem: Subsystem, shared_rows: int, terminal: str) -> None:
 
 
 def require_memory(problem: Problem, *, condensed: bool) -> None:
+    """Refuse a fleet whose matrices would exhaust the memory of one process."""
     entries = 0
     for index, subsystem in enumerate(problem.subsystems):
         with naming_subsystem(index, problem.names[index]):
@@ -110,17 +161,22 @@ def require_memory(problem: Problem, *, condensed: bool) -> None:
 
 def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condensed: bool) -> int:
     """Roughly how many numbers a subsystem holds: `condensed`, or banded as under `interior`."""
-    n, m = lifted_size(subsystem), subsystem.input_size
-    facets = sum(len(p.h) for p in (subsystem.x_polytope, subsystem.u_polytope) if p)
-    facets += subsystem.output_size
+    n = lifted_size(subsystem)
+    m = subsystem.input_size
+    polytopes = (subsystem.x_polytope, subsystem.u_polytope)
+    facets = sum(len(polytope.h) for polytope in polytopes if polytope) + subsystem.output_size
     if condensed:
-        columns = m + (n if subsystem.soft_weight else 0)
-        entries = horizon**2 * ((n + m + facets + shared_rows) * columns + (2 * shared_rows) ** 2)
-        entries += 2 * (horizon + 1) * n**2
+        variables = horizon * (m + (n if subsystem.soft_weight else 0))
+        inequalities = horizon * (n + m + facets + shared_rows)
+        shared_constraints = 2 * horizon * shared_rows
+        predictions = 2 * (horizon + 1) * n**2
+        entries = inequalities * variables + shared_constraints**2 + predictions
     else:
-        width = 2 * n + m + 2 * facets
+        width = 2 * n + m + 2 * facets  # The unknowns of one stage.
         fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())
-        entries = 6 * horizon * width**2 + horizon**2 * fed * (width + fed)
+        cells = horizon * fed
+        band = _BAND_BLOCKS * horizon * width**2
+        entries = band + cells * horizon * width + cells**2
     fix = "shorten the horizon or reduce the model"
     sizes.require_at_most(entries, sizes.MOST_SUBSYSTEM_ENTRIES, "matrix entries", "", fix)
     return entries
@@ -154,31 +210,32 @@ def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> d
     return {position_of(key, positions, field): value for key, value in given.items()}
 
 
-def read_state(subsystem: Subsystem, state: Any, field: str) -> Array:
+def read_state(subsystem: Subsystem, state: object, field: str) -> Array:
     return vector(checked(numbers, state, field), subsystem.state_size, field, spread=False)
 
 
-def read_states(problem: Problem, states: Any, field: str = "states") -> tuple[Array, ...]:
+def read_states(problem: Problem, states: object, field: str = "states") -> tuple[Array, ...]:
     """Private copies of the states, from a sequence in order or a mapping by name."""
-    given = zip(
-        problem.subsystems, problem.names, in_order(problem.names, states, field), strict=True
+    ordered = in_order(problem.names, states, field)
+    return tuple(
+        read_state(subsystem, state, f"{field}[{name!r}]")
+        for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)
     )
-    return tuple(read_state(each, state, f"{field}[{name!r}]") for each, name, state in given)
 
 
 def read_present_states(
-    problem: Problem, states: Any, field: str = "states"
+    problem: Problem, states: object, field: str = "states"
 ) -> tuple[Array | None, ...]:
     """The same, where `None` means that an agent is not there."""
-    given = zip(
-        problem.subsystems, problem.names, in_order(problem.names, states, field), strict=True
-    )
+    ordered = in_order(problem.names, states, field)
     return tuple(
-        None if x is None else read_state(s, x, f"{field}[{name!r}]") for s, name, x in given
+        None if state is None else read_state(subsystem, state, f"{field}[{name!r}]")
+        for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)
     )
 
 
 def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
+    """One value per subsystem, in the order of `names`, from a sequence, a mapping or pandas."""
     states = checked(lambda given: by_subsystem(given, names), states, field)
     if isinstance(states, Mapping):
         given = by_position(states, names, field)

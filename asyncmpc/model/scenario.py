@@ -1,11 +1,13 @@
 """A problem with its network, settings and starting point: all that a closed-loop run needs."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Self, TypedDict, Unpack
 
 from asyncmpc.errors import ModelError
 from asyncmpc.markup import card
+from asyncmpc.model.accepted import PathLike, StatesLike, WholeLike
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.base import (
     Count,
@@ -19,16 +21,26 @@ from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem, read_states
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.sizes import MOST_FILE_BYTES, MOST_STEPS, require_at_most
-from asyncmpc.model.toml import document
+from asyncmpc.model.toml import as_toml
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.text import counted
 from asyncmpc.writing import write_whole
 
-FORMAT = 1
+FORMAT = 1  # The version of the format of scenario files.
 
 
 class Labels(Model):
-    """Axis labels for plots. `sample_time` is the length of a step in the unit of `time`."""
+    """The labels of a run's plots and CSV file. Give them as a dict with these keys.
+
+    Parameters
+    ----------
+    time
+        The label of the time axis, by default `"time (steps)"`.
+    sample_time
+        The length of a step in the unit of that axis, by default 1.
+    states, inputs, shared
+        One axis label for each state, input and shared row. By default they are numbered.
+    """
 
     time: Name = "time (steps)"
     sample_time: Positive = 1.0
@@ -37,8 +49,57 @@ class Labels(Model):
     shared: tuple[Name, ...] = ()
 
 
+class ScenarioOptions(TypedDict, total=False):
+    """What those keys of `Scenario` accept that may be left out."""
+
+    network: Network | Mapping[str, object]
+    settings: Settings | Mapping[str, object]
+    initial_states: StatesLike | None
+    steps: WholeLike
+    labels: Labels | Mapping[str, object]
+
+
+class ScenarioArguments(ScenarioOptions):
+    """The keys as the constructor takes them."""
+
+    problem: Problem | Mapping[str, object]
+
+
+class ScenarioKeys(ScenarioOptions, total=False):
+    """The keys as `replace` takes them."""
+
+    problem: Problem | Mapping[str, object]
+
+
 class Scenario(Model):
-    """What `simulate` runs. `initial_states` defaults to each subsystem's `x0`."""
+    """All that a closed-loop run needs. `simulate` runs one, and `load_scenario` reads one.
+
+    In a notebook a scenario shows as a table.
+
+    Parameters
+    ----------
+    problem
+        The subsystems, the horizon and the shared limits.
+    network
+        The links among the agents. By default the exponential graph, with no delay.
+    settings
+        How the agents solve a step. By default `Settings()`.
+    initial_states
+        The first state of each subsystem: a sequence in order, a mapping by name or position, or a
+        pandas object. By default each subsystem's `x0`.
+    steps
+        The length of the run, from 1 to 1,000,000. By default 20.
+    labels
+        A dict with the labels for plots and the CSV file. See `Labels`.
+
+    Examples
+    --------
+    >>> from asyncmpc import Shared, Subsystem
+    >>> room = Subsystem(name="hall", A=0.9, B=1, Q=1, R=0.1, D=1, x0=18)
+    >>> problem = Problem(subsystems=[room], horizon=6, shared=Shared(max=5))
+    >>> Scenario(problem=problem, steps=48).initial_states
+    (array([18.]),)
+    """
 
     problem: Problem
     network: Network = Network()
@@ -47,7 +108,8 @@ class Scenario(Model):
     steps: Count = 20
     labels: Labels = Labels()
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, **fields: Unpack[ScenarioArguments]) -> None:
+        # States may be given by name, so they can be read only once the problem has been.
         states = fields.pop("initial_states", None)
         super().__init__(**fields)
         if states is None:
@@ -56,28 +118,56 @@ class Scenario(Model):
             self._store("initial_states", read_states(self.problem, states, "initial_states"))
             self.model_fields_set.add("initial_states")
 
+    if TYPE_CHECKING:  # Fields accept more types than they store.
+
+        def replace(self, **changes: Unpack[ScenarioKeys]) -> Self: ...  # type: ignore[override]
+
     def model_post_init(self, context: object) -> None:
         require_at_most(self.steps, MOST_STEPS, "steps", "steps")
-        Wiring(self.network, self.problem.names)
+        Wiring(self.network, self.problem.names)  # It refuses links that do not fit the fleet.
         self._store("settings", settings_for(self.problem, self.settings))
         try:
             margins(self.settings, self.problem.horizon, self.problem.terminal)
         except ModelError as error:
             raise error.within("solver") from None
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write TOML that `load_scenario` reads back equal. It holds its series as numbers."""
-        place, problem = Path(os.path.expanduser(path)), self.problem
+    def save(self, path: PathLike) -> Path:
+        """Write a TOML file that `load_scenario` reads back equal, and return its path.
+
+        The file stands alone: series are written as numbers, and devices as their matrices.
+
+        Parameters
+        ----------
+        path
+            Where to write. A file that is already there is replaced.
+
+        Raises
+        ------
+        ModelError
+            If a delay or a compute time is a function, if the file would be over the 50 MB that
+            can be loaded, or if it cannot be written.
+        """
+        problem = self.problem
+        place = Path(os.path.expanduser(path))
         if place.suffix.lower() == ".json":
             raise ModelError("a scenario is saved as TOML; end its name in .toml", str(place))
-        keys: dict[str, Any] = {"format": FORMAT, "horizon": problem.horizon}
-        keys |= {"terminal": problem.terminal, "steps": self.steps}
+        keys: dict[str, object] = {
+            "format": FORMAT,
+            "horizon": problem.horizon,
+            "terminal": problem.terminal,
+            "steps": self.steps,
+        }
         pairs = zip(problem.subsystems, self.initial_states, strict=True)
         if any(each.x0 is None or (each.x0 != state).any() for each, state in pairs):
             keys["initial_states"] = self.initial_states
-        keys |= {"shared": problem.shared, "network": self.network, "solver": self.settings}
-        keys |= {"labels": self.labels, "subsystems": problem.subsystems}
-        content = document(keys).encode()
+        keys |= {
+            "shared": problem.shared,
+            "network": self.network,
+            "solver": self.settings,
+            "labels": self.labels,
+            "subsystems": problem.subsystems,
+        }
+        content = as_toml(keys).encode()
         fix = "shorten the schedules, or keep them in CSV files"
         require_at_most(len(content), MOST_FILE_BYTES, "bytes", str(place), fix)
         return write_whole(place, content)
@@ -88,7 +178,7 @@ class Scenario(Model):
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
         title = (
             f"Scenario: {counted(len(problem.names), 'subsystem')}, {counted(self.steps, 'step')}"
         )
@@ -97,8 +187,8 @@ class Scenario(Model):
             "terminal": problem.terminal,
             "limits": problem.shared,
             "links": self.network,
-            "method": settings.method,
-            "clock": settings.clock,
+            "method": self.settings.method,
+            "clock": self.settings.clock,
         }
         rows = []
         for name, each, state in zip(

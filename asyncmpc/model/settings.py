@@ -1,59 +1,109 @@
 """How the agents solve a step, and how good is good enough."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self, TypedDict, Unpack
 
 from asyncmpc.errors import ModelError
+from asyncmpc.model.accepted import RealLike, WholeLike
 from asyncmpc.model.base import Count, Keyword, Model, NonNegative, Positive
 
 Method = Literal["apdg", "newton", "interior"]
+QpSolverName = Literal["cvxopt", "daqp"]
+ClockName = Literal["real", "virtual"]
+OnFailure = Literal["stop", "continue"]
+
+# By default the margins of a whole horizon, and one more for the terminal set, take this fraction
+# of a limit's scale. It leaves an iteration room to finish in, and costs the plans little.
+_DEFAULT_TOTAL_MARGIN = 0.01
+
+
+class SettingsKeys(TypedDict, total=False):
+    """What each key of `Settings` accepts."""
+
+    method: Method
+    qp_solver: QpSolverName
+    reuse_active_set: bool
+    rest: RealLike | None
+    clock: ClockName
+    step_size: RealLike | None
+    margin: RealLike | None
+    terminal_margin: RealLike | None
+    absolute_gap: RealLike
+    relative_gap: RealLike
+    max_updates: WholeLike
+    patience: RealLike | None
+    warm_start: bool
+    handover: bool
+    on_failure: OnFailure
 
 
 class Settings(Model):
-    """The `[solver]` table of a scenario.
+    """How the agents solve a step, and when they may stop. In a file it is the table `solver`.
 
-    Attributes
+    Parameters
     ----------
     method
-        `"apdg"` gossips short vectors; `"newton"` floods quadratic models in fewer link delays;
-        `"interior"` takes every key. Unless named, it is `"apdg"` where that can serve.
+        How the agents negotiate.
+
+        - `"apdg"` gossips short vectors.
+        - `"newton"` floods quadratic models, and needs fewer link delays. It takes up to 2,000
+          agents.
+        - `"interior"` takes every key of `Subsystem` and `Shared`. The horizon times the number of
+          shared rows may be up to 8,000.
+
+        By default it is `"apdg"`. It is `"interior"` under `terminal="none"`, with a `margin` of 0,
+        or if some key needs it. A method that you name is refused if it cannot take the problem.
     qp_solver
-        `"cvxopt"`, or `"daqp"` from the extra `fast`.
+        What solves an agent's own QP: `"cvxopt"`, the default, or `"daqp"` from the extra `fast`.
+        The method `"interior"` uses neither.
     reuse_active_set
-        An agent asks its QP solver only when the constraints that bind have changed. If False,
-        every update of `apdg` and `newton` is a call to the solver, as in the paper.
+        By default an agent calls its QP solver only when the constraints that bind have changed.
+        If False, every update of `apdg` and `newton` is a call to the solver, as in the paper.
     rest
-        The least time from one update of `apdg` or `newton` to the next, in link delays. With 0 an
-        agent updates as soon as it has mail. By default 0.4 to 0.8, more the more links it serves.
+        The least pause between two updates of `apdg` or `newton`, in link delays. With 0, an agent
+        updates as soon as it has mail. By default it is from 0.4 to 0.8, and longer for an agent
+        that serves more links.
     clock
-        `"virtual"` skips all waiting, and makes a run repeatable bit for bit.
+        `"real"`, the default, or `"virtual"`. The virtual clock skips all waiting, and makes a run
+        repeatable bit for bit on one machine.
     step_size
-        The paper's fixed β for `apdg`, in place of the automatic step.
+        A fixed step size β for `apdg`, as in the paper. By default it is chosen automatically.
     margin
         Stage k of each shared limit is tightened by k + 1 margins, as a fraction of the limit's
-        scale. By default 0.01 / (horizon + 1), or 0 for `"interior"` with `terminal="none"`.
+        scale. By default it is `0.01 / (horizon + 1)`, or 0 for `"interior"` under
+        `terminal="none"`.
     terminal_margin
-        The same for the terminal sets; at least `margin`, and by default equal to it.
+        The same for the terminal sets. It is at least `margin`, and by default equal to it.
     absolute_gap, relative_gap
-        Certified plans cost at most `absolute_gap + relative_gap * |cost|` more than the optimum.
+        Certified plans cost at most `absolute_gap + relative_gap * abs(cost)` more than the
+        optimum. They are 1e-8 and 1e-4 by default, and may not both be 0.
     max_updates
-        Updates one agent may make in a step before `ConvergenceError`.
+        How many updates one agent may make in a step before `ConvergenceError`. By default 10,000.
     patience
-        Seconds an agent waits for a check to advance, in a step with no deadline. By default 30,
-        or 0.02 per agent in the process if that is more, plus 200 link delays and compute times.
+        How many seconds an agent waits for progress towards a certificate, in a step with no
+        deadline. The default starts from 30, or from 0.02 per agent in the process if that is more.
+        To this it adds 200 times the sum of the longest delay and the longest compute time.
     warm_start
-        Start each step from the solution of the last certified one.
+        Whether each step starts from the solution of the last certified one. By default it does.
     handover
-        `apdg` and `newton` hand a step that they cannot finish to `"interior"`.
+        Whether `apdg` and `newton` hand a step that they cannot finish to `"interior"`. By default
+        they do.
     on_failure
-        With `"continue"` every agent that is present gets an input at every step, within the
-        limits, whoever is cut off and whether or not a plan exists. See docs/outages.md.
+        With `"stop"`, the default, a step that can be neither certified nor replaced by a fallback
+        raises an error. With `"continue"`, every agent that is present gets an input at every step,
+        within the limits, whoever is cut off and whether or not a plan exists.
+
+    Examples
+    --------
+    >>> settings = Settings(method="newton", clock="virtual")
+    >>> settings.replace(relative_gap=1e-6).method
+    'newton'
     """
 
     method: Annotated[Method, Keyword] = "apdg"
-    qp_solver: Annotated[Literal["cvxopt", "daqp"], Keyword] = "cvxopt"
+    qp_solver: Annotated[QpSolverName, Keyword] = "cvxopt"
     reuse_active_set: bool = True
     rest: NonNegative | None = None
-    clock: Annotated[Literal["real", "virtual"], Keyword] = "real"
+    clock: Annotated[ClockName, Keyword] = "real"
     step_size: Positive | None = None
     margin: NonNegative | None = None
     terminal_margin: NonNegative | None = None
@@ -63,7 +113,13 @@ class Settings(Model):
     patience: Positive | None = None
     warm_start: bool = True
     handover: bool = True
-    on_failure: Annotated[Literal["stop", "continue"], Keyword] = "stop"
+    on_failure: Annotated[OnFailure, Keyword] = "stop"
+
+    if TYPE_CHECKING:  # Fields accept more types than they store.
+
+        def __init__(self, **keys: Unpack[SettingsKeys]) -> None: ...
+
+        def replace(self, **changes: Unpack[SettingsKeys]) -> Self: ...  # type: ignore[override]
 
     def model_post_init(self, context: object) -> None:
         if self.absolute_gap == 0 and self.relative_gap == 0:
@@ -83,9 +139,8 @@ def margins(settings: Settings, horizon: int, terminal: str) -> tuple[float, flo
     """`margin` and `terminal_margin` with their defaults filled in."""
     margin = settings.margin
     if margin is None:
-        margin = (
-            0.0 if (settings.method, terminal) == ("interior", "none") else 0.01 / (horizon + 1)
-        )
+        needs_none = settings.method == "interior" and terminal == "none"
+        margin = 0.0 if needs_none else _DEFAULT_TOTAL_MARGIN / (horizon + 1)
     _require_terminal_margin(margin, settings.terminal_margin)
     if margin * horizon >= 1:
         reason = f"{horizon} stages of {margin:g} use up the whole limit; keep it far below"

@@ -1,68 +1,101 @@
 """The limits on what all subsystems use together, and what that total costs."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any
+from math import inf
+from typing import TYPE_CHECKING, Annotated, Self, TypedDict, Unpack
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
+from asyncmpc.model.accepted import BoundsLike, NumbersLike, TableLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Amounts, Columns, Lower, Model, Numbers, Upper
+from asyncmpc.model.polytope import Polytope, PolytopeLike, shaped_polytope
+from asyncmpc.model.signals import Signal, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
-from asyncmpc.model.subsystem import Polytope
 
-# What each key with one entry per shared row means when it is absent.
-SHARED_SIGNALS = {
-    "min": -np.inf,
-    "max": np.inf,
-    "base": 0.0,
-    "soft_price": 0.0,
-    "peak_price": 0.0,
-    "peak_floor": 0.0,
-    "weight": 0.0,
-    "ref": 0.0,
-}
+# People write a huge number where they mean no limit, and it must not become the row's scale.
+# A limit is taken for such a stand-in if it is this many times the row's least nonzero limit,
+_STAND_IN_RATIO = 1e6
+# or if it is this large in any case.
+_STAND_IN_SIZE = 1e12
 
 
 class SharedSignals(Model):
-    """Values over time for the shared keys."""
+    """The keys of `Shared` that may change over time, as its schedule or a forecast holds them."""
 
-    min: Lower | None = None
-    max: Upper | None = None
-    base: Numbers | None = None
-    soft_price: Amounts | None = None
-    peak_price: Amounts | None = None
-    peak_floor: Numbers | None = None
-    weight: Amounts | None = None
-    ref: Numbers | None = None
+    # Agents in separate processes compare digests of these keys, taken in this order.
+    min: Annotated[Lower | None, Signal("shared row", absent=-inf)] = None
+    max: Annotated[Upper | None, Signal("shared row", absent=inf)] = None
+    base: Annotated[Numbers | None, Signal("shared row")] = None
+    soft_price: Annotated[Amounts | None, Signal("shared row", needs_interior=True)] = None
+    peak_price: Annotated[Amounts | None, Signal("shared row", needs_interior=True)] = None
+    peak_floor: Annotated[Numbers | None, Signal("shared row")] = None
+    weight: Annotated[Amounts | None, Signal("shared row", needs_interior=True)] = None
+    ref: Annotated[Numbers | None, Signal("shared row")] = None
 
     def present(self) -> dict[str, Array]:
+        """The values of those keys that are given and have one entry per shared row."""
         return {key: getattr(self, key) for key in SHARED_SIGNALS if getattr(self, key) is not None}
 
 
-class Shared(SharedSignals):
-    """Limits and costs on the total `base + Σ (Cx + Du)`, with one entry per shared row.
+SHARED_SIGNALS = signals_of(SharedSignals)
 
-    Attributes
+
+class SharedKeys(TypedDict, total=False):
+    """What each key of `Shared` accepts."""
+
+    min: BoundsLike | None
+    max: BoundsLike | None
+    base: NumbersLike | None
+    soft_price: BoundsLike | None
+    peak_price: BoundsLike | None
+    peak_floor: NumbersLike | None
+    weight: BoundsLike | None
+    ref: NumbersLike | None
+    polytope: PolytopeLike | None
+    schedule: TableLike | SharedSignals | None
+
+
+class Shared(SharedSignals):
+    """Limits and costs on what all subsystems use together.
+
+    Each shared resource is a *shared row*. Its *total* at a stage is `base + Σ (C x + D u)`, summed
+    over the subsystems. Every key has one entry per shared row, in your own units, or is a scalar
+    for all rows. At least one key must be given, and there may be up to 500 rows.
+
+    Parameters
     ----------
     min, max
-        Limits in the user's units. Either or both may be absent; equal ones make a balance.
+        Limits on the total. By default there are none, and None or `inf` leaves a row without one.
+        Equal limits make a balance, which needs the method `"interior"`. A limit that only the
+        measured states feed is not applied at stage 0.
     base
-        Use that nobody controls.
+        The use that nobody controls, by default 0.
     soft_price
-        Lets a row's limits give way, at this cost per unit and step. 0 keeps them hard.
-    peak_price, peak_floor
-        Costs `peak_price · max(0, largest total − floor)`. The floor rises to each total applied.
+        Lets a row's limits give way, at this cost per unit and step. With 0 or None, as by default,
+        they are hard. It needs the method `"interior"`.
+    peak_price
+        Adds `peak_price · max(0, largest total − floor)` to the cost, and is 0 by default. A step
+        uses the price of its own time. It needs the method `"interior"`.
+    peak_floor
+        Where that floor starts, by default 0. The floor then rises to each total that is applied.
     weight, ref
-        Costs `weight · (total − ref)²` per stage.
+        Add `weight · (total − ref)²` to the cost at each stage. Both are 0 by default. A `weight`
+        needs the method `"interior"`.
     polytope
-        `{G, h}` for `G · totals <= h` at each stage.
+        A dict with the keys `G` and `h`, for `G · totals <= h` at each stage, with up to 2,000
+        facets. See `Polytope`. It needs the method `"interior"`.
     schedule
-        One row per time step, for any of these but `peak_floor` and `polytope`.
+        A dict or a DataFrame that gives any of these keys, except `peak_floor` and `polytope`, one
+        row per time step from time 0. It overrides the key's constant, and its last row holds from
+        then on. In a flat list each number is a whole row.
 
     Examples
     --------
+    >>> Shared(max=[40, 16])
+    Shared(max=[40.0, 16.0])
     >>> Shared(peak_price=0.5, schedule={"max": [40, 40, 25, 0, 40]})
     Shared(max scheduled over 5 steps, peak_price=[0.5])
     """
@@ -72,7 +105,9 @@ class Shared(SharedSignals):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(self, **keys: Unpack[SharedKeys]) -> None: ...
+
+        def replace(self, **changes: Unpack[SharedKeys]) -> Self: ...  # type: ignore[override]
 
     @cached_property
     def rows(self) -> int:
@@ -82,7 +117,10 @@ class Shared(SharedSignals):
         sizes += [series.shape[1] if series.ndim == 2 else 1 for series in scheduled]
         if self.polytope is not None:
             G, h = self.polytope.G, self.polytope.h
-            sizes.append(G.shape[1] if G.ndim == 2 else G.size if h.size == 1 else 1)
+            if G.ndim == 2:
+                sizes.append(G.shape[1])
+            else:  # A flat G is either one facet over all rows, or several facets over one row.
+                sizes.append(G.size if h.size == 1 else 1)
         if not sizes or not all(sizes):
             reason = "give min or max, or a cost such as peak_price, with one entry per shared"
             raise ModelError(f"{reason} resource")
@@ -102,17 +140,18 @@ class Shared(SharedSignals):
             }
             self._store("schedule", SharedSignals(**shaped))
         if self.polytope is not None:
-            self._store("polytope", self.polytope.over(self.rows, "polytope", "shared row"))
-            require_at_most(len(self.polytope.h), MOST_SHARED_FACETS, "facets", "polytope")
+            polytope = shaped_polytope(self.polytope, self.rows, "polytope", "shared row")
+            self._store("polytope", polytope)
+            require_at_most(len(polytope.h), MOST_SHARED_FACETS, "facets", "polytope")
         arrays.require_ordered(shared_signal(self, "min"), shared_signal(self, "max"), "min", "max")
 
     def __repr__(self) -> str:
         parts = []
-        for key, absent in SHARED_SIGNALS.items():
+        for key, facts in SHARED_SIGNALS.items():
             values = shared_signal(self, key)
             if len(values) > 1:
                 parts.append(f"{key} scheduled over {len(values)} steps")
-            elif (values != absent).any():
+            elif (values != facts.absent).any():
                 parts.append(f"{key}={values[0].tolist()}")
         if self.polytope is not None:
             parts.append(f"polytope of {len(self.polytope.h)} facets")
@@ -127,11 +166,13 @@ def shared_signal(shared: Shared, key: str) -> Array:
     if scheduled is not None:
         return scheduled
     constant: Array | None = getattr(shared, key)
-    return np.full((1, shared.rows), SHARED_SIGNALS[key]) if constant is None else constant[None]
+    if constant is not None:
+        return constant[None]
+    return np.full((1, shared.rows), SHARED_SIGNALS[key].absent)
 
 
 def row_scales(shared: Shared, reach: Array) -> Array:
-    """Per row, the largest limit in absolute value, or 1 if that is 0.
+    """The scale of each shared row: its largest limit in absolute value, or 1 if that is 0.
 
     A stand-in for no limit does not count, and no scale exceeds `reach`, the fleet's largest use.
     """
@@ -139,5 +180,7 @@ def row_scales(shared: Shared, reach: Array) -> Array:
     sides += [side[None] for side in (shared.min, shared.max) if side is not None]
     sizes = np.abs(np.vstack(sides))
     least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    largest = np.where(sizes < np.minimum(1e6 * least, 1e12), sizes, 0).max(axis=0)
-    return np.minimum(np.where(largest > 0, largest, 1.0), np.where(reach > 0, reach, np.inf))
+    is_meant = sizes < np.minimum(_STAND_IN_RATIO * least, _STAND_IN_SIZE)
+    largest = np.where(is_meant, sizes, 0).max(axis=0)
+    scales = np.where(largest > 0, largest, 1.0)
+    return np.minimum(scales, np.where(reach > 0, reach, np.inf))

@@ -1,13 +1,15 @@
 """One linear subsystem: its dynamics, cost, constraints and use of the shared resources."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from math import inf
+from typing import TYPE_CHECKING, Annotated, Self, Unpack
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
+from asyncmpc.model.accepted import NumbersLike, RealLike
 from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.base import (
     Amounts,
@@ -21,107 +23,164 @@ from asyncmpc.model.base import (
     Positive,
     Upper,
     Whole,
+    one_or_many,
 )
-from asyncmpc.model.laws import entries_named, one_or_many
+from asyncmpc.model.estimator import Estimator, with_shaped_noises
+from asyncmpc.model.laws import entries_named
+from asyncmpc.model.polytope import Polytope, shaped_polytope
+from asyncmpc.model.signals import Per, Signal, SignalTable, signal_table, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
-from asyncmpc.model.systems import discrete_matrices
-from asyncmpc.model.timing import Timing, for_json, timing
+from asyncmpc.model.subsystem_keys import SubsystemKeys, SubsystemOptions
+from asyncmpc.model.systems import StateSpaceLike, discrete_matrices
+from asyncmpc.model.timing import Timing, as_timing, for_json
 from asyncmpc.text import counted
-
-# What each key that may change over time means when it is absent.
-SIGNALS = {
-    "x_min": -np.inf,
-    "x_max": np.inf,
-    "u_min": -np.inf,
-    "u_max": np.inf,
-    "x_ref": 0.0,
-    "du_min": -np.inf,
-    "du_max": np.inf,
-    "u_ref": 0.0,
-    "u_price": 0.0,
-    "d": 0.0,
-    "terminal_price": 0.0,
-    "soft_price": 0.0,
-    "y_min": -np.inf,
-    "y_max": np.inf,
-    "y_ref": 0.0,
-    "y_soft_price": 0.0,
-}
-BOUNDED = ("x", "u", "y")
-RATES = ("du_min", "du_max")
 
 ComputeTime = Annotated[
     Timing,
-    PlainValidator(partial(timing, arguments=("name", "time"))),
+    PlainValidator(partial(as_timing, arguments=("name", "time"))),
     PlainSerializer(
         lambda value, info: for_json(value, "compute_time") if info.mode_is_json() else value
     ),
 ]
 
 
-class Polytope(Model):
-    """The set `G v <= h`."""
-
-    G: Numbers
-    h: Upper
-
-    def over(self, size: int, field: str, per: str) -> "Polytope":
-        """In its final shape, for a `v` of `size` entries."""
-        G = arrays.with_columns(self.G, size, f"{field}.G", per)
-        return Polytope(G=G, h=arrays.vector(self.h, len(G), f"{field}.h"))
-
-
-class Signals(Model):
-    """Values over time for some of a subsystem's keys."""
-
-    x_min: Lower | None = None
-    x_max: Upper | None = None
-    u_min: Lower | None = None
-    u_max: Upper | None = None
-    x_ref: Numbers | None = None
-    u_ref: Numbers | None = None
-    u_price: Numbers | None = None
-    d: Numbers | None = None
-    terminal_price: Numbers | None = None
-    soft_price: Amounts | None = None
-    y_min: Lower | None = None
-    y_max: Upper | None = None
-    y_ref: Numbers | None = None
-    y_soft_price: Amounts | None = None
-    du_min: Lower | None = None
-    du_max: Upper | None = None
-
-    def present(self) -> dict[str, Array]:
-        return {key: value for key, value in self if value is not None}
-
-
-class Schedule(Signals):
-    """What a subsystem may declare over time: also its matrices, which no forecast can change."""
-
-    A: Matrices | None = None
-    B: Matrices | None = None
-
-
-class Estimator(Model):
-    """A steady-state Kalman filter for the measurements `C x`. Noises are standard deviations."""
-
-    process_noise: Amounts
-    measurement_noise: Amounts
-    offset_free: bool = True
-    C: Numbers | None = None
-
-
 class Subsystem(Model):
-    """A plant `x⁺ = Ax + Bu + Ed` that uses `Cx + Du` of the shared resources.
+    """One linear plant, with its own cost and bounds, and its use of the shared resources.
 
-    Its stage cost is `‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + u_priceᵀu`. Matrices may be arrays,
-    lists or scalars. A scalar weight is a multiple of I, and a scalar bound holds for every entry.
-    Outputs `y = Cy x + Dy u` can be bounded and weighted too. docs/scenarios.md lists every key.
+    The plant has n states `x` and m inputs `u`. Over a horizon of N stages::
+
+        next state    x⁺ = A x + B u + E d
+        use           C x + D u
+        outputs       y = Cy x + Dy u
+        cost          Σₖ (‖xₖ − x_ref‖²_Q + ‖uₖ − u_ref‖²_R + u_priceᵀ uₖ) + ‖x_N − x_ref‖²_P
+
+    The sum runs over the stages k = 0, …, N − 1, and `‖v‖²_Q` stands for `vᵀ Q v`.
+
+    Only `A` and `B` are always required. Values may be scalars, lists, NumPy arrays, sparse
+    matrices or pandas objects, and are stored as read-only arrays. A scalar in place of a vector
+    holds for every entry. A weight is a symmetric, positive semidefinite matrix, or its diagonal,
+    or a scalar that multiplies the identity. In a bound, None, `inf` and anything beyond ±1e19
+    mean that the entry has no bound. There may be up to 500 each of states, inputs, outputs and
+    disturbances.
+
+    Parameters
+    ----------
+    name
+        Up to 200 printable characters, distinct within the fleet. By default a subsystem is called
+        `subsystem0`, `subsystem1` and so on, by its position.
+    A
+        The state matrix in discrete time, of shape (n, n). Unless `terminal` is `"none"`, the pair
+        of `A` and `B` must be stabilisable.
+    B
+        The input matrix, of shape (n, m). A flat list is one column, or the only row if n is 1.
+    Q
+        The weight on `x − x_ref`, of shape (n, n). It is required, and the plant must be detectable
+        through it, unless `terminal` is `"none"`. There it is 0 by default.
+    R
+        The weight on `u − u_ref`, of shape (m, m). It is required and must be positive definite,
+        unless `terminal` is `"none"`. There it is 0 by default, and one that is not definite needs
+        the method `"interior"`. A `du_weight` counts towards it, so with one `R` may be 0.
+    P
+        The weight on `x_N − x_ref` under `terminal="none"`, by default `Q`. Any other `terminal`
+        takes it from the Riccati equation, and refuses this key.
+    C, D
+        The use of the shared resources is `C x + D u`, with one row of each matrix per shared row.
+        Each is 0 by default. They are not the outputs, which are `Cy` and `Dy`.
+    E
+        The matrix through which the known disturbance `d` acts, with n rows. By default there is
+        no disturbance.
+    x_min, x_max
+        Bounds on the states, with n entries. Equal bounds pin an entry. They are wishes unless
+        `laws` names them, and a wish does not constrain the measured state. By default none.
+    u_min, u_max
+        Bounds on the inputs, with m entries. Equal bounds pin an entry. By default none.
+    x_floor, x_ceiling
+        The physical range of each state, which never gives way. A measured state beyond it is taken
+        for a meter's error, and counts as being on it. By default none.
+    laws
+        The bounds that are physics, so that they are never soft and never give way. Each is one of
+        `"x_min"`, `"x_max"`, `"y_min"`, `"y_max"` and `"x_polytope"`, or a single entry such as
+        `"y_min[0]"`. By default none.
+    x_polytope, u_polytope
+        A dict with the keys `G` and `h`, for `G x <= h` or `G u <= h`. See `Polytope`.
+    x_ref, u_ref
+        The references for the states and the inputs, by default 0. Under `terminal="set"` they
+        must be an equilibrium of the plant.
+    u_price
+        The cost of each input per unit and step, by default 0.
+    d
+        The known disturbance, with one entry per column of `E`. By default 0.
+    terminal_price
+        Adds `terminal_priceᵀ x_N` to the cost, and is 0 by default. Make it negative for stored
+        energy that is worth keeping.
+    soft_weight
+        One positive number, which turns `x_min` and `x_max` into the penalty
+        `soft_weight · ‖violation‖²` on the states of stages 1 to N. By default they are hard.
+    soft_price
+        Makes `x_min` and `x_max` soft at this cost per unit of violation and step, with n entries.
+        It adds to the penalty of `soft_weight`, and needs the method `"interior"`. By default 0.
+    Cy, Dy
+        The outputs are `y = Cy x + Dy u`, and either matrix may be left out. An output that has an
+        input in it counts at stages 0 to N − 1, and any other at stages 1 to N.
+    y_min, y_max
+        Bounds on the outputs. By default none.
+    y_ref, y_weight
+        Each output costs `y_weight · (y − y_ref)²` per stage. Both are 0 by default. The `P` of a
+        terminal set includes this cost.
+    y_soft_price, y_soft_weight
+        Make `y_min` and `y_max` soft, as `soft_price` and `soft_weight` do for the states, but both
+        have one entry per output. By default the bounds are hard. `y_soft_price` needs the method
+        `"interior"`.
+    du_min, du_max
+        Bounds on the change of the inputs, `uₖ − uₖ₋₁`. They must allow a change of 0. By default
+        none.
+    du_weight
+        The weight on `uₖ − uₖ₋₁`, of shape (m, m). By default none.
+    u0
+        The input before time 0, by default 0. Bounds on the change and `dead_time` start from it.
+    dead_time
+        How many whole steps pass before an input reaches the state, by default 0. The use `D u` and
+        the outputs' `Dy u` are not delayed.
+    estimator
+        A dict with the keys of a Kalman filter, so that `step` can take measurements in place of
+        states. See `Estimator`. By default the state itself is measured.
+    w_max
+        The most by which each next state may be off, either way. Hard bounds and limits are then
+        tightened along the horizon to leave room for that. It needs constant `A` and `B`. By
+        default nothing is tightened.
+    schedule
+        Values that change over time: a dict or a DataFrame that gives a key one row per time step,
+        from time 0. It overrides the key's constant, and its last row holds from then on. See
+        `Schedule` for the keys.
+    x0
+        The first state of a run, which a `Scenario` requires unless it has `initial_states`. It is
+        also the first estimate of an `estimator`.
+    compute_time
+        The seconds that one update of this agent takes, by default 0. It is exact on the virtual
+        clock, and a lower bound on the real one. It may also be a function of `(name, time)`, where
+        `time` is in seconds into the step. A function that also takes `rng` gets a NumPy generator,
+        which the network's `seed` fixes.
+    share
+        The weight, by default 1, with which this agent is dealt an allowance of each shared row
+        that it feeds. Under `on_failure="continue"`, an agent that is cut off keeps within that.
+    opposed_inputs
+        The positions of two inputs, such as charging and discharging. A step that uses both at once
+        draws a warning. By default none.
+
+    Raises
+    ------
+    ModelError
+        If a key is unknown or missing, or a value does not fit. The error names the key.
 
     Examples
     --------
-    >>> Subsystem(A=0.9, B=0.5, Q=1, R=0.1, u_min=0, u_max=1, D=2.5)
+    >>> heater = Subsystem(A=0.9, B=0.5, Q=1, R=0.1, u_min=0, u_max=1, D=2.5)
+    >>> heater
     Subsystem(1 state, 1 input)
+    >>> heater.A
+    array([[0.9]])
+    >>> heater.replace(schedule={"u_max": [1, 1, 0]}).schedule.u_max.shape
+    (3, 1)
     """
 
     name: Name | None = None
@@ -133,38 +192,44 @@ class Subsystem(Model):
     C: Numbers | None = None
     D: Numbers | None = None
     E: Numbers | None = None
-    x_min: Lower | None = None
-    x_max: Upper | None = None
-    u_min: Lower | None = None
-    u_max: Upper | None = None
+    x_min: Annotated[
+        Lower | None, Signal("state", absent=-inf, below="x_max", confines_use=True)
+    ] = None
+    x_max: Annotated[Upper | None, Signal("state", absent=inf, confines_use=True)] = None
+    u_min: Annotated[
+        Lower | None, Signal("input", absent=-inf, below="u_max", confines_use=True)
+    ] = None
+    u_max: Annotated[Upper | None, Signal("input", absent=inf, confines_use=True)] = None
     x_floor: Lower | None = None
     x_ceiling: Upper | None = None
     laws: Annotated[tuple[str, ...], BeforeValidator(one_or_many)] = ()
     x_polytope: Polytope | None = None
     u_polytope: Polytope | None = None
-    x_ref: Numbers | None = None
-    u_ref: Numbers | None = None
-    u_price: Numbers | None = None
-    d: Numbers | None = None
-    terminal_price: Numbers | None = None
+    x_ref: Annotated[Numbers | None, Signal("state")] = None
+    u_ref: Annotated[Numbers | None, Signal("input")] = None
+    u_price: Annotated[Numbers | None, Signal("input")] = None
+    d: Annotated[Numbers | None, Signal("disturbance")] = None
+    terminal_price: Annotated[Numbers | None, Signal("state")] = None
     soft_weight: Positive | None = None
-    soft_price: Amounts | None = None
+    soft_price: Annotated[
+        Amounts | None, Signal("state", confines_use=True, needs_interior=True)
+    ] = None
     Cy: Numbers | None = None
     Dy: Numbers | None = None
-    y_min: Lower | None = None
-    y_max: Upper | None = None
-    y_ref: Numbers | None = None
+    y_min: Annotated[Lower | None, Signal("output", absent=-inf, below="y_max")] = None
+    y_max: Annotated[Upper | None, Signal("output", absent=inf)] = None
+    y_ref: Annotated[Numbers | None, Signal("output")] = None
     y_weight: Amounts | None = None
-    y_soft_price: Amounts | None = None
+    y_soft_price: Annotated[Amounts | None, Signal("output", needs_interior=True)] = None
     y_soft_weight: Amounts | None = None
-    du_min: Lower | None = None
-    du_max: Upper | None = None
+    du_min: Annotated[Lower | None, Signal("input", absent=-inf, is_rate=True)] = None
+    du_max: Annotated[Upper | None, Signal("input", absent=inf, is_rate=True)] = None
     du_weight: Numbers | None = None
     u0: Numbers | None = None
     dead_time: Whole = 0
     estimator: Estimator | None = None
     w_max: Amounts | None = None
-    schedule: Annotated[Schedule | None, Columns] = None
+    schedule: Annotated["Schedule | None", Columns] = None
     x0: Numbers | None = None
     compute_time: ComputeTime = 0.0
     share: NonNegative = 1.0
@@ -172,60 +237,87 @@ class Subsystem(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(
+            self, *, A: NumbersLike, B: NumbersLike, **keys: Unpack[SubsystemOptions]
+        ) -> None: ...
+
+        def replace(self, **changes: Unpack[SubsystemKeys]) -> Self: ...  # type: ignore[override]
 
     @classmethod
     def from_system(
-        cls, system: Any, sample_time: float | None = None, *, outputs: bool = False, **fields: Any
+        cls,
+        system: StateSpaceLike,
+        sample_time: RealLike | None = None,
+        *,
+        outputs: bool = False,
+        **fields: Unpack[SubsystemOptions],
     ) -> Self:
         """Take `A` and `B` from a python-control or SciPy state-space model.
 
-        A continuous model needs `sample_time`; it and any `E` are discretised with a zero-order
-        hold. The model's own C and D describe its outputs, not its use of a resource. With
-        `outputs=True` they become `Cy` and `Dy`, and otherwise they are ignored.
+        Parameters
+        ----------
+        system
+            The model, in continuous or discrete time. To python-control `dt=None` means either, so
+            build the model with `dt=0` if it is continuous, or with `dt=True` if it is discrete.
+        sample_time
+            The length of a step, in the model's unit of time. A continuous model needs it, and is
+            discretised with a zero-order hold, as is any `E`.
+        outputs
+            The model's own C and D describe its outputs, not its use of a resource. If this is
+            True they become `Cy` and `Dy`. By default they are ignored.
+        **fields
+            Any other keys of `Subsystem`.
+
+        Examples
+        --------
+        >>> from scipy.signal import StateSpace
+        >>> integrator = StateSpace(0, 1, 1, 0)
+        >>> Subsystem.from_system(integrator, sample_time=0.5, Q=1, R=1, D=1).B
+        array([[0.5]])
         """
-        if clash := sorted(fields.keys() & {"A", "B", *(("Cy", "Dy") * outputs)}):
-            raise ModelError("comes from the system; leave it out", clash[0])
-        matrices = discrete_matrices(system, sample_time, fields.get("E"))
+        from_the_system = {"A", "B", "Cy", "Dy"} if outputs else {"A", "B"}
+        if clashes := sorted(fields.keys() & from_the_system):
+            raise ModelError("comes from the system; leave it out", clashes[0])
+        keys = {**fields, **discrete_matrices(system, sample_time, fields.get("E"))}
         if outputs:
-            matrices |= {"Cy": system.C, "Dy": system.D}
-        return cls(**{**fields, **matrices})
+            keys |= {"Cy": system.C, "Dy": system.D}
+        return cls._from_keys(keys)
 
     @property
     def state_size(self) -> int:
+        """The number of states, n."""
         return len(self.A)
 
     @property
     def input_size(self) -> int:
+        """The number of inputs, m."""
         return int(self.B.shape[1])
 
     @property
     def output_size(self) -> int:
+        """The number of outputs, which is 0 with neither `Cy` nor `Dy`."""
         return next((len(matrix) for matrix in (self.Cy, self.Dy) if matrix is not None), 0)
 
     def model_post_init(self, context: object) -> None:
+        # Each field has been coerced alone. `A` and `B` give the sizes that the others must fit.
         self._shape_dynamics()
-        n, m = self.state_size, self.input_size
-        for key, size in (("Q", n), ("R", m), ("P", n), ("du_weight", m)):
-            if (weight := getattr(self, key)) is not None:
-                self._store(key, arrays.weight(weight, size, key))
-        for key, size, per in (("C", n, "state"), ("D", m, "input")):
-            usage = getattr(self, key)
-            if usage is not None:
-                absent = usage.ndim == 0 and usage == 0
-                self._store(key, None if absent else arrays.with_columns(usage, size, key, per))
-        for key, size, per in (("x_polytope", n, "state"), ("u_polytope", m, "input")):
-            if (polytope := getattr(self, key)) is not None:
-                self._store(key, polytope.over(size, key, per))
-        if self.x0 is not None:
-            self._store("x0", arrays.vector(self.x0, n, "x0"))
-        if self.opposed_inputs is not None and max(self.opposed_inputs) >= m:
-            raise ModelError(f"inputs are numbered from 0 to {m - 1}", "opposed_inputs")
+        self._shape_weights()
+        self._shape_use()
+        self._shape_polytopes()
+        self._shape_vectors("state", "x0")
+        if self.opposed_inputs is not None and max(self.opposed_inputs) >= self.input_size:
+            reason = f"inputs are numbered from 0 to {self.input_size - 1}"
+            raise ModelError(reason, "opposed_inputs")
         self._shape_outputs()
         self._shape_signals()
         self._shape_plant()
         self._shape_estimator()
         self._shape_laws()
+
+    def _shape_vectors(self, per: Per, *keys: str) -> None:
+        for key in keys:
+            if (values := getattr(self, key)) is not None:
+                self._store(key, arrays.vector(values, _required_size(self, per, key), key))
 
     def _shape_dynamics(self) -> None:
         A = self.A.reshape(1, 1) if self.A.size == 1 else self.A
@@ -239,22 +331,41 @@ class Subsystem(Model):
                 require_at_most(matrix.shape[1], MOST_DIMENSION, "columns", key)
                 self._store(key, matrix)
 
+    def _shape_weights(self) -> None:
+        n, m = self.state_size, self.input_size
+        for key, size in (("Q", n), ("R", m), ("P", n), ("du_weight", m)):
+            if (weight := getattr(self, key)) is not None:
+                self._store(key, arrays.as_weight(weight, size, key))
+
+    def _shape_use(self) -> None:
+        n, m = self.state_size, self.input_size
+        for key, size, per in (("C", n, "state"), ("D", m, "input")):
+            if (matrix := getattr(self, key)) is not None:
+                # A scalar 0 fits any number of shared rows, as leaving the key out does.
+                is_zero = matrix.ndim == 0 and matrix == 0
+                self._store(key, None if is_zero else arrays.with_columns(matrix, size, key, per))
+
+    def _shape_polytopes(self) -> None:
+        n, m = self.state_size, self.input_size
+        for key, size, per in (("x_polytope", n, "state"), ("u_polytope", m, "input")):
+            if (polytope := getattr(self, key)) is not None:
+                self._store(key, shaped_polytope(polytope, size, key, per))
+
     def _shape_outputs(self) -> None:
-        for key, size, per in (("Cy", self.state_size, "state"), ("Dy", self.input_size, "input")):
+        n, m = self.state_size, self.input_size
+        for key, size, per in (("Cy", n, "state"), ("Dy", m, "input")):
             if (matrix := getattr(self, key)) is not None:
                 self._store(key, arrays.with_columns(matrix, size, key, per))
         require_at_most(self.output_size, MOST_DIMENSION, "outputs", "Cy")
         if self.Dy is not None and len(self.Dy) != self.output_size:
             expected = f"expected one row per output, as in Cy: ({self.output_size}, any)"
             raise ModelError(f"{expected}, got {self.Dy.shape}", "Dy")
-        for key in ("y_weight", "y_soft_weight"):
-            if (weights := getattr(self, key)) is not None:
-                self._store(key, arrays.vector(weights, signal_size(self, key, key), key))
+        self._shape_vectors("output", "y_weight", "y_soft_weight")
 
     def _shape_signals(self) -> None:
         for key in SIGNALS:
             if (constant := getattr(self, key)) is not None:
-                self._store(key, arrays.constant(constant, signal_size(self, key, key), key))
+                self._store(key, arrays.as_constant(constant, signal_size(self, key, key), key))
         if self.schedule is not None:
             shaped = {}
             for key, rows in self.schedule.present().items():
@@ -262,53 +373,37 @@ class Subsystem(Model):
                 if key in SIGNALS:
                     shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
                 else:
-                    shaped[key] = _one_per_step(rows, getattr(self, key).shape, field)
+                    shaped[key] = arrays.one_per_step(rows, getattr(self, key).shape, field)
             self._store("schedule", Schedule(**shaped))
-        for low, high in ((f"{of}_min", f"{of}_max") for of in BOUNDED):
+        for low, high in BOUND_PAIRS:
             arrays.require_ordered(signal(self, low), signal(self, high), low, high)
 
     def _shape_plant(self) -> None:
-        n, m = self.state_size, self.input_size
-        for key, size in (("u0", m), ("w_max", n)):
-            if (values := getattr(self, key)) is not None:
-                self._store(key, arrays.vector(values, size, key))
+        self._shape_vectors("input", "u0")
+        self._shape_vectors("state", "w_max")
         for key in RATES:
             require_rest(key, signal(self, key), key)
+        delayed = self.dead_time * self.input_size
         fix = "sample more slowly"
-        require_at_most(self.dead_time * m, MOST_DIMENSION, "delayed inputs", "dead_time", fix)
+        require_at_most(delayed, MOST_DIMENSION, "delayed inputs", "dead_time", fix)
         if self.w_max is not None and has_scheduled_matrices(self):
             raise ModelError("needs constant A and B; leave out their schedule, or this", "w_max")
 
     def _shape_estimator(self) -> None:
-        if (estimator := self.estimator) is None:
+        if self.estimator is None:
             return
-        if estimator.C is not None:
-            C = arrays.with_columns(estimator.C, self.state_size, "estimator.C", "state")
-            self._store("estimator", estimator := estimator.replace(C=C))
-        sizes = {
-            "process_noise": self.state_size,
-            "measurement_noise": len(measurement_matrices(self)[0]),
-        }
-        noises = {
-            key: arrays.vector(getattr(estimator, key), size, f"estimator.{key}")
-            for key, size in sizes.items()
-        }
-        if not noises["measurement_noise"].all():
-            raise ModelError("must be above 0, however small", "estimator.measurement_noise")
-        if not noises["process_noise"].any():
-            raise ModelError(
-                "is 0, so nothing would be learned; raise it", "estimator.process_noise"
-            )
-        self._store("estimator", estimator.replace(**noises))
+        if self.estimator.C is not None:
+            C = arrays.with_columns(self.estimator.C, self.state_size, "estimator.C", "state")
+            self._store("estimator", self.estimator.replace(C=C))
+        measured, _ = measurement_matrices(self)
+        self._store("estimator", with_shaped_noises(self.estimator, self.state_size, len(measured)))
 
     def _shape_laws(self) -> None:
-        for key in ("x_floor", "x_ceiling"):
-            if (values := getattr(self, key)) is not None:
-                self._store(key, arrays.vector(values, self.state_size, key))
+        self._shape_vectors("state", "x_floor", "x_ceiling")
         if self.x_floor is not None and self.x_ceiling is not None:
             arrays.require_ordered(self.x_floor[None], self.x_ceiling[None], "x_floor", "x_ceiling")
         if self.laws:
-            law_entries(self)
+            law_entries(self)  # It refuses a name that is no bound.
 
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
@@ -318,30 +413,76 @@ class Subsystem(Model):
     __str__ = __repr__
 
 
-def _one_per_step(values: Array, shape: tuple[int, ...], field: str) -> Array:
-    """A matrix per step, or each step's entries in one row."""
-    size = shape[0] * shape[1]
-    flat = values.shape[1:] == (size,) or (values.ndim == 1 and size == 1)
-    if not values.size or not (flat or values.shape[1:] == shape):
-        raise ModelError(
-            f"expected one matrix of shape {shape} per step, got {values.shape}", field
-        )
-    return values.reshape(-1, *shape)
+SIGNALS = signals_of(Subsystem)
+BOUND_PAIRS = tuple((key, facts.below) for key, facts in SIGNALS.items() if facts.below)
+RATES = tuple(key for key, facts in SIGNALS.items() if facts.is_rate)
+_INPUT_KEYS = {"u_polytope", *(key for key, facts in SIGNALS.items() if facts.per == "input")}
+
+if TYPE_CHECKING:  # A type checker cannot follow a base class that is computed.
+    _SubsystemSignals = SignalTable
+else:
+    _SubsystemSignals = signal_table(Subsystem)
+
+
+class Signals(_SubsystemSignals):
+    """What a forecast says to one subsystem: any key of a `Schedule` except `A` and `B`."""
+
+
+class Schedule(Signals):
+    """A subsystem's values over time. Give it as a dict, or as a DataFrame with a column per key.
+
+    Each key has one row per time step, from time 0, and its last row holds from then on. In a flat
+    list each number is a whole row. A scheduled key overrides the subsystem's constant.
+
+    A pandas index of times is sorted and must be evenly spaced. Its first row is time 0.
+
+    Parameters
+    ----------
+    x_min, x_max, u_min, u_max, y_min, y_max, du_min, du_max
+        Bounds, as in `Subsystem`. None stands for no bound at that time.
+    x_ref, u_ref, y_ref
+        References, as in `Subsystem`.
+    u_price, terminal_price, soft_price, y_soft_price
+        Prices, as in `Subsystem`.
+    d
+        The known disturbance.
+    A, B
+        One matrix per time step, or its entries in one row. They need `terminal="none"`, and no
+        forecast can change them.
+
+    Examples
+    --------
+    >>> car = Subsystem(A=1, B=0.25, u_min=0, schedule={"u_max": [11, 11, 0]})
+    >>> car.schedule.u_max.tolist()
+    [[11.0], [11.0], [0.0]]
+    """
+
+    A: Matrices | None = None
+    B: Matrices | None = None
+
+
+# `Subsystem` holds a `Schedule`, whose keys are taken from `Subsystem`. This closes the circle.
+Subsystem.model_rebuild()
 
 
 def require_rest(key: str, rates: Array, field: str) -> None:
-    """A bound on an input's change must allow it to stay as it is."""
-    sign, fix = (-1, "0 or less") if key == "du_min" else (1, "0 or more")
-    if (sign * rates < 0).any():
-        raise ModelError(f"would never let the input rest; give {fix}", field)
+    """Refuse a bound on an input's change that does not allow it to stay as it is."""
+    if key == "du_min" and (rates > 0).any():
+        raise ModelError("would never let the input rest; give 0 or less", field)
+    if key == "du_max" and (rates < 0).any():
+        raise ModelError("would never let the input rest; give 0 or more", field)
 
 
 def law_entries(subsystem: Subsystem) -> dict[str, Mask]:
     """For each key that `laws` can name, which of its entries it does name."""
-    states, outputs = subsystem.state_size, subsystem.output_size
-    facets = 0 if subsystem.x_polytope is None else len(subsystem.x_polytope.h)
-    sizes = {"x_min": states, "x_max": states, "y_min": outputs, "y_max": outputs}
-    return entries_named(subsystem.laws, sizes | {"x_polytope": facets})
+    sizes = {
+        "x_min": subsystem.state_size,
+        "x_max": subsystem.state_size,
+        "y_min": subsystem.output_size,
+        "y_max": subsystem.output_size,
+        "x_polytope": 0 if subsystem.x_polytope is None else len(subsystem.x_polytope.h),
+    }
+    return entries_named(subsystem.laws, sizes, _INPUT_KEYS)
 
 
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:
@@ -363,30 +504,39 @@ def measurement_matrices(subsystem: Subsystem) -> tuple[Array, Array]:
     return C, np.zeros((len(C), subsystem.input_size))
 
 
-def _size(subsystem: Subsystem, key: str) -> int:
-    if key == "d":
-        return 0 if subsystem.E is None else int(subsystem.E.shape[1])
-    if key.startswith("y"):
+def _size(subsystem: Subsystem, per: Per) -> int:
+    if per == "state":
+        return subsystem.state_size
+    if per == "input":
+        return subsystem.input_size
+    if per == "output":
         return subsystem.output_size
-    return subsystem.input_size if key.startswith(("u", "du")) else subsystem.state_size
+    return 0 if subsystem.E is None else int(subsystem.E.shape[1])
 
 
-def signal_size(subsystem: Subsystem, key: str, field: str) -> int:
-    """How many entries one row of `key` has. Refuses a key that has nothing to act on."""
-    if size := _size(subsystem, key):
+def _required_size(subsystem: Subsystem, per: Per, field: str) -> int:
+    if size := _size(subsystem, per):
         return size
-    if key == "d":
+    if per == "disturbance":
         raise ModelError("a disturbance needs the matrix E that carries it; add E", field)
     raise ModelError("there are no outputs for it to apply to; add Cy or Dy", field)
 
 
+def signal_size(subsystem: Subsystem, key: str, field: str) -> int:
+    """How many entries one row of `key` has. Refuses a key that has nothing to act on."""
+    return _required_size(subsystem, SIGNALS[key].per, field)
+
+
 def signal(subsystem: Subsystem, key: str) -> Array:
-    """`key` as a series from time 0: its schedule, its constant or its default."""
+    """`key` as a series from time 0: its schedule, or else its constant, or else its default."""
     scheduled: Array | None = getattr(subsystem.schedule, key, None)
     if scheduled is not None:
         return scheduled
     constant: Array | None = getattr(subsystem, key)
-    return np.full((1, _size(subsystem, key)), SIGNALS[key]) if constant is None else constant[None]
+    if constant is not None:
+        return constant[None]
+    facts = SIGNALS[key]
+    return np.full((1, _size(subsystem, facts.per)), facts.absent)
 
 
 def output_matrices(subsystem: Subsystem) -> tuple[Array, Array]:

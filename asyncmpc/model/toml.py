@@ -9,12 +9,13 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model.base import Model, checked
 
-_WIDTH = 100
+_WIDTH = 100  # A longer matrix or list is written with a line per row.
 
 
-def document(keys: Mapping[str, Any]) -> str:
+def as_toml(keys: Mapping[str, Any]) -> str:
     """Models become tables, and tuples of models arrays of tables."""
-    plain, tables = [], []
+    plain = []
+    tables = []  # They come last, since a key belongs to the last heading above it.
     for key, value in keys.items():
         if isinstance(value, Model):
             if lines := checked(_lines, value, key):
@@ -29,7 +30,8 @@ def document(keys: Mapping[str, Any]) -> str:
 
 def _given(model: Model) -> Iterator[tuple[str, Any]]:
     """Only what was given, since some defaults depend on whether a key was."""
-    return ((k, v) for k, v in model if k in model.model_fields_set and v is not None)
+    given = model.model_fields_set
+    return ((key, value) for key, value in model if key in given and value is not None)
 
 
 def _lines(model: Model) -> list[str]:

@@ -9,7 +9,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
 from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
-from asyncmpc.model.network import Edge, Fault, Network
+from asyncmpc.model.network import Edge, Fault, Network, NetworkKeys
 from asyncmpc.model.problem import position_of, positions_by_name
 from asyncmpc.model.timing import Timing, seconds, seeded
 
@@ -69,21 +69,23 @@ class Wiring:
 
     @property
     def longest_fixed_delay(self) -> float:
+        """The longest of the delays that are plain numbers, with the jitter."""
         fixed = (delay for delay in self.delays.values() if isinstance(delay, float))
         return max(fixed, default=0.0) + self.network.jitter
 
     @property
     def longest_first_delay(self) -> float:
-        """With each function asked for its delay at the start of a step."""
-        first = (
-            checked(seconds, delay(self.names[a], self.names[b], 0.0), "network.delay")
-            for a, b in self.delays
-            if callable(delay := self.delay((a, b), 0))
-        )
-        return max(max(first, default=0.0) + self.network.jitter, self.longest_fixed_delay)
+        """The longest delay, with each function asked for its value at the start of a step."""
+        longest = 0.0
+        for sender, receiver in self.delays:
+            delay = self.delay((sender, receiver), time=0)
+            if callable(delay):
+                answer = delay(self.names[sender], self.names[receiver], 0.0)
+                longest = max(longest, checked(seconds, answer, "network.delay"))
+        return max(longest + self.network.jitter, self.longest_fixed_delay)
 
     def delay(self, link: Link, time: int) -> Timing:
-        """In the step at `time`. Also for a link outside the graph, as a lone agent's may be."""
+        """A link's delay in the step at `time`. A lone agent's link may be outside the graph."""
         usual = self.network.delay
         delay = self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
         return seeded(delay, self.seed(Chance.DELAY, time, *link))
@@ -112,6 +114,7 @@ class Wiring:
         return [spell for of in (link, *link) for spell in self.downtime(of, time)]
 
     def all_die(self, time: int) -> bool:
+        """Whether the step at `time` has a lasting fault for every agent."""
         agents = range(len(self.names))
         return all(any(end == math.inf for _, end in self.downtime(a, time)) for a in agents)
 
@@ -144,12 +147,12 @@ class Wiring:
 
     def _set_faults(self) -> None:
         for index, fault in enumerate(self.network.faults):
-            target: int | Link
+            struck: int | Link
             if fault.link is None:
-                target = position_of(fault.agent, self._positions, f"faults[{index}].agent")
+                struck = position_of(fault.agent, self._positions, f"faults[{index}].agent")
             else:
-                target = self._existing(fault.link, f"faults[{index}].link")
-            self._faults.setdefault(target, []).append(fault)
+                struck = self._existing(fault.link, f"faults[{index}].link")
+            self._faults.setdefault(struck, []).append(fault)
 
 
 def by_names(network: Network, names: Sequence[str], without: str | None = None) -> Network:
@@ -161,11 +164,13 @@ def by_names(network: Network, names: Sequence[str], without: str | None = None)
 
     faults = []
     for fault in network.faults:
-        if without not in (ends := named(*(fault.link or [fault.agent]))):
+        ends = named(*fault.link) if fault.link else named(fault.agent)
+        if without not in ends:
             faults.append(fault.replace(link=ends) if fault.link else fault.replace(agent=ends[0]))
-    changes: dict[str, object] = {"faults": faults}
+    changes: NetworkKeys = {"faults": faults}
     if network.edges is not None:
-        changes["edges"] = [ends for edge in network.edges if without not in (ends := named(*edge))]
+        edges = [named(*edge) for edge in network.edges]
+        changes["edges"] = [ends for ends in edges if without not in ends]
     if isinstance(network.delay, dict):
         delays = {named(*edge): delay for edge, delay in network.delay.items()}
         changes["delay"] = {ends: delay for ends, delay in delays.items() if without not in ends}

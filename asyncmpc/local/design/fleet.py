@@ -1,13 +1,15 @@
 """The fleet configuration: the little that every agent knows about all the others."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, TypedDict, Unpack
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.regulator import use_spread
 from asyncmpc.model import arrays, sizes
+from asyncmpc.model.accepted import BoundsLike, NumbersLike, WholeLike
 from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.base import (
     Amounts,
@@ -24,41 +26,91 @@ from asyncmpc.model.methods import settings_for, shared_obstacles, with_method
 from asyncmpc.model.outlook import outlook, usage_range
 from asyncmpc.model.problem import (
     Problem,
+    SharedLike,
     Terminal,
+    TerminalName,
     naming_subsystem,
     require_distinct,
     require_memory,
 )
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.shared import Shared, row_scales
-from asyncmpc.model.subsystem import Subsystem, signal, usage_matrices
+from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal, usage_matrices
 from asyncmpc.text import counted
 
-BOUND_KEYS = ("x_min", "x_max", "u_min", "u_max", "soft_price")
+# The keys on which a fleet's `least_use` and `most_use` rest.
+BOUND_KEYS = tuple(key for key, facts in SIGNALS.items() if facts.confines_use)
+
+# Two machines may disagree in the last bits of a sum, but must agree on the scales exactly.
+_SCALE_DIGITS = 9
+
+
+class FleetOptions(TypedDict, total=False):
+    """What those keys of `Fleet` accept that may be left out."""
+
+    name: str
+    terminal: TerminalName
+    settings: Settings | Mapping[str, object]
+    least_use: BoundsLike
+    most_use: BoundsLike
+    use_spread: BoundsLike
+    setpoint_use: NumbersLike
+    input_rows: Iterable[WholeLike] | None
+    state_rows: Iterable[WholeLike]
+    total_shares: BoundsLike | None
+
+
+class FleetKeys(FleetOptions, total=False):
+    """All keys of `Fleet`, as `replace` takes them."""
+
+    names: Iterable[str]
+    horizon: WholeLike
+    shared: SharedLike
 
 
 class Fleet(Model):
-    """What all agents must hold in common. It contains no subsystem's model.
+    """What all agents must hold in common when each runs in a process of its own.
 
-    Attributes
+    It contains no subsystem's model. Where all models are at hand, `Fleet.from_problem` derives it.
+    Save that with `fleet.model_dump_json()`, and read it at each agent with
+    `Fleet.model_validate_json(text)`. A fleet that you write by hand needs the totals from
+    `least_use` on only in the cases given below.
+
+    Parameters
     ----------
     name
-        Tells this fleet's messages from those of another on the same network.
+        Tells this fleet's messages from those of another on the same network. By default `"fleet"`.
     names
         Every agent's name, in an order that all agree on.
-    horizon, shared, terminal, settings
-        As in `Problem` and `Controller`.
+    horizon, shared, terminal
+        As in `Problem`.
+    settings
+        How the agents solve a step, by default `Settings()`. Only `qp_solver`, `max_updates`,
+        `patience` and `warm_start` may differ from agent to agent.
     least_use, most_use
-        The range that local bounds leave to the total use: a number, or one row per time step.
-        Needed only where a limit sits at the end of that range, such as `max = 0` with `u >= 0`.
+        The range that the subsystems' own bounds leave to their total use: a number, or one row per
+        time step. By default it is unbounded. It is needed where a limit sits at the end of that
+        range: for `max = 0` with `u >= 0`, write `least_use=0`. The agents rely on it, so a wrong
+        value can drop a limit that matters. An agent's forecast may not widen the bounds that it
+        rests on.
     use_spread
-        With `w_max`: how far disturbances can move the total use off the plans, by stage and row.
+        How far disturbances can move the total use off the plans, by stage and shared row. It is
+        the sum of the agents' tightenings, and is needed if any agent has `w_max`. By default 0.
     setpoint_use
-        The total use when every subsystem rests at its setpoint. Terminal sets share the rest.
+        The total use, per shared row, when every subsystem rests at its setpoint. The terminal sets
+        divide the room that is left. It is needed if there are terminal sets and it is not 0.
     input_rows, state_rows
-        The shared rows in which some subsystem's D, or C, is not zero. By default all and none.
+        The positions of the shared rows in which some subsystem's `D`, or its `C`, is not zero. By
+        default they are all rows and none, so they are needed if a shared row involves states.
     total_shares
-        Per row, the sum of the `share` of all who feed it. By default every agent has 1 in each.
+        Per shared row, the sum of the `share` of all agents that feed it. By default every agent
+        counts with 1 in every row. It is needed if some `share` is not 1, or if some agents should
+        have no allowance in a row that they do not feed.
+
+    Examples
+    --------
+    >>> Fleet(name="depot", names=["van", "taxi"], horizon=6, shared=Shared(max=10))
+    Fleet(2 agents, horizon=6, Shared(max=[10.0]))
     """
 
     name: Name = "fleet"
@@ -77,35 +129,52 @@ class Fleet(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(self, **fields: Any) -> None: ...
+        def __init__(
+            self,
+            *,
+            names: Iterable[str],
+            horizon: WholeLike,
+            shared: SharedLike,
+            **keys: Unpack[FleetOptions],
+        ) -> None: ...
+
+        def replace(self, **changes: Unpack[FleetKeys]) -> Self: ...  # type: ignore[override]
 
     @classmethod
     def from_problem(cls, problem: Problem, settings: Settings | None = None) -> Self:
-        """The configuration of a fleet whose subsystems are all at hand."""
+        """The configuration of a fleet whose subsystems are all at hand.
+
+        Parameters
+        ----------
+        problem
+            The whole problem, from which all totals are derived.
+        settings
+            How the agents solve a step, by default `Settings()`. The method that is chosen for the
+            problem is written into the fleet.
+        """
         require_kind(problem, Problem, "problem")
         settings = settings_for(problem, Settings() if settings is None else settings)
-        if (settings.method == "interior") != (problem.terminal == "none"):
-            require_memory(problem, condensed=settings.method != "interior")
-        subsystems, rows = problem.subsystems, problem.shared.rows
-        span = max(len(signal(each, key)) for each in subsystems for key in BOUND_KEYS)
-        least, most = np.zeros((2, span, rows))
-        by_state, by_input = np.zeros((2, rows), dtype=bool)
+        is_condensed = settings.method != "interior"
+        # The problem has checked its own size, but only for the usual method of its `terminal`.
+        if is_condensed != (problem.terminal != "none"):
+            require_memory(problem, condensed=is_condensed)
+        subsystems = problem.subsystems
+        rows = problem.shared.rows
+        least_use, most_use = _use_range(problem, may_be_absent=settings.on_failure == "continue")
+        by_state = np.zeros(rows, dtype=bool)
+        by_input = np.zeros(rows, dtype=bool)
         for each in subsystems:
-            own_least, own_most = usage_range(each, outlook(each, 0, span), rows)
-            if settings.on_failure == "continue":  # It may be absent, and then uses nothing.
-                own_least = np.where(own_least > 0, -np.inf, own_least)
-                own_most = np.where(own_most < 0, np.inf, own_most)
-            least, most = least + own_least, most + own_most
             C, D = usage_matrices(each, rows)
-            by_state, by_input = by_state | C.any(axis=1), by_input | D.any(axis=1)
+            by_state |= C.any(axis=1)
+            by_input |= D.any(axis=1)
         return cls(
             names=problem.names,
             horizon=problem.horizon,
             shared=problem.shared,
             terminal=problem.terminal,
             settings=settings.replace(method=settings.method),
-            least_use=least,
-            most_use=most,
+            least_use=least_use,
+            most_use=most_use,
             use_spread=_use_spread(problem),
             setpoint_use=sum(resting_use(each, rows) for each in subsystems),
             total_shares=sum(each.share * fed_rows(each, rows) for each in subsystems),
@@ -115,19 +184,25 @@ class Fleet(Model):
 
     @property
     def size(self) -> int:
+        """The number of agents."""
         return len(self.names)
 
     @cached_property
     def scales(self) -> Array:
+        """The scale of each shared row, of which margins and violations are fractions.
+
+        It is the row's largest limit in absolute value, or 1 if that is 0. It is no larger than the
+        most that the fleet can use.
+        """
         reach = np.abs([*self.least_use, *self.most_use]).max(axis=0)
-        # Rounded, since two machines may disagree in the last bits of a sum.
-        return arrays.read_only(
-            row_scales(self.shared, np.array([float(f"{each:.9g}") for each in reach]))
-        )
+        rounded = np.array([float(f"{each:.{_SCALE_DIGITS}g}") for each in reach])
+        return arrays.read_only(row_scales(self.shared, rounded))
 
     @cached_property
     def margin(self) -> float:
-        return margins(self.settings, self.horizon, self.terminal)[0]
+        """The `margin` of the settings, with its default filled in."""
+        margin, _ = margins(self.settings, self.horizon, self.terminal)
+        return margin
 
     def model_post_init(self, context: object) -> None:
         if not self.names:
@@ -138,21 +213,24 @@ class Fleet(Model):
         chosen = with_method(self.settings, self.terminal, shared_obstacles(self.shared))
         self._store("settings", chosen)
         if chosen.method == "interior":
-            cells, fix = self.horizon * self.shared.rows, "shorten the horizon"
+            cells = self.horizon * self.shared.rows
+            fix = "shorten the horizon"
             sizes.require_at_most(cells, sizes.MOST_CELLS, "stages × shared rows", "horizon", fix)
         if chosen.method == "newton":
             fix = 'use method="apdg"'
             sizes.require_at_most(self.size, sizes.MOST_NEWTON_AGENTS, "agents", "method", fix)
-        margins(self.settings, self.horizon, self.terminal)
+        margins(self.settings, self.horizon, self.terminal)  # It refuses margins that do not fit.
+        self._shape_totals()
+
+    def _shape_totals(self) -> None:
         rows = self.shared.rows
         for key in ("least_use", "most_use"):
             self._store(key, arrays.series(np.atleast_1d(getattr(self, key)), rows, key))
         arrays.require_ordered(self.least_use, self.most_use, "least_use", "most_use")
         spread = arrays.series(np.atleast_1d(self.use_spread), rows, "use_spread")
-        self._store(
-            "use_spread",
-            arrays.read_only(arrays.rows_from(spread, 0, self.horizon) if spread.any() else spread),
-        )
+        if spread.any():
+            spread = arrays.read_only(arrays.rows_from(spread, 0, self.horizon))
+        self._store("use_spread", spread)
         self._store("setpoint_use", arrays.vector(self.setpoint_use, rows, "setpoint_use"))
         if self.total_shares is not None:
             self._store("total_shares", arrays.vector(self.total_shares, rows, "total_shares"))
@@ -169,6 +247,7 @@ class Fleet(Model):
 
 
 def fed_rows(subsystem: Subsystem, rows: int) -> Mask:
+    """Which shared rows a subsystem uses at all."""
     return np.asarray(np.hstack(usage_matrices(subsystem, rows)).any(axis=1))
 
 
@@ -177,6 +256,22 @@ def resting_use(subsystem: Subsystem, rows: int) -> Array:
     C, D = usage_matrices(subsystem, rows)
     use: Array = C @ signal(subsystem, "x_ref")[0] + D @ signal(subsystem, "u_ref")[0]
     return use
+
+
+def _use_range(problem: Problem, *, may_be_absent: bool) -> tuple[Array, Array]:
+    """The least and the most that the fleet can use, per time step and shared row."""
+    rows = problem.shared.rows
+    span = max(len(signal(each, key)) for each in problem.subsystems for key in BOUND_KEYS)
+    least = np.zeros((span, rows))
+    most = np.zeros((span, rows))
+    for each in problem.subsystems:
+        own_least, own_most = usage_range(each, outlook(each, 0, span), rows)
+        if may_be_absent:  # It then uses nothing, so a side that rules out 0 cannot be relied on.
+            own_least = np.where(own_least > 0, -np.inf, own_least)
+            own_most = np.where(own_most < 0, np.inf, own_most)
+        least += own_least
+        most += own_most
+    return least, most
 
 
 def _use_spread(problem: Problem) -> Array:
