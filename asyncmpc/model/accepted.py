@@ -48,12 +48,16 @@ RealLike = float | np.floating | np.integer | Decimal | Fraction
 VectorLike = RealLike | Sequence[RealLike] | DenseLike
 """A number, or a flat run of numbers: one per entry of a vector, or one per time step."""
 
-NumbersLike = RealLike | Sequence[VectorLike] | DenseLike | SparseLike
+# A type checker infers this for a variable such as `[[1, 0], [0.5, 1]]`, whose rows differ in type.
+# It has to pass, so what is inside is checked only at run time. The same goes for a dict's values.
+_MixedList = list[object]
+
+NumbersLike = RealLike | Sequence[VectorLike] | _MixedList | DenseLike | SparseLike
 """A number, a vector or a matrix."""
 
 _RowWithGaps = RealLike | Sequence[RealLike | None] | DenseLike | None
 
-BoundsLike = RealLike | Sequence[_RowWithGaps] | DenseLike | SparseLike
+BoundsLike = RealLike | Sequence[_RowWithGaps] | _MixedList | DenseLike | SparseLike
 """As `NumbersLike`, but an entry may be None: no bound, no price, or no measurement."""
 
 TableLike = Mapping[str, object] | PandasLike
@@ -76,17 +80,17 @@ class ByAgent(Protocol[Value]):
     def items(self) -> Iterable[tuple[AgentLike, Value]]: ...
 
 
-StatesLike = Sequence[NumbersLike | None] | ByAgent[NumbersLike | None] | DenseLike
+StatesLike = Sequence[NumbersLike | None] | _MixedList | ByAgent[object] | DenseLike
 """One vector per subsystem, such as its state or its last input.
 
 It is a sequence in order, a mapping by name or position, or an array or DataFrame with a row for
 each. None stands for a subsystem that is absent, or of which nothing is said.
 """
 
-MeasurementsLike = Sequence[BoundsLike | None] | ByAgent[BoundsLike | None] | DenseLike
+MeasurementsLike = Sequence[BoundsLike | None] | _MixedList | ByAgent[object] | DenseLike
 """As `StatesLike`, but single entries may be None too, where a measurement is missing."""
 
-NoiseLike = NumbersLike | ByAgent[NumbersLike]
+NoiseLike = NumbersLike | ByAgent[object]
 """Standard deviations: a number or a vector for all subsystems, or a mapping to either."""
 
 PathLike = str | os.PathLike[str]

@@ -47,12 +47,17 @@ def members(name, kind):
                 yield from arguments(f"{name}.{key}", member)
 
 
-def surface():
+def exported():
+    """Each public class and function, with its full name."""
     for module in map(import_module, filter(find_spec, MODULES)):
         for key in module.__all__:
-            name, thing = f"{module.__name__}.{key}", getattr(module, key)
-            yield name
-            yield from (members if inspect.isclass(thing) else arguments)(name, thing)
+            yield f"{module.__name__}.{key}", getattr(module, key)
+
+
+def surface():
+    for name, thing in exported():
+        yield name
+        yield from (members if inspect.isclass(thing) else arguments)(name, thing)
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"asyncmpc {name} {flag}" for each in command.params for flag in each.opts)
 
