@@ -1,4 +1,9 @@
-"""The lifted state `(x, uₜ₋₁, uₜ₋₂, …)`, which turns dead time and rates into plain dynamics."""
+"""The lifted state `(x, uₜ₋₁, uₜ₋₂, …)`: the user's state with past inputs appended.
+
+An input that acts late, and a bound on an input's change, both refer to earlier inputs. Once those
+are part of the state, the plant is again of the plain form `x⁺ = A x + B u`, and no solver needs to
+know of either. A subsystem with neither remembers no inputs, and its lifted state is its own.
+"""
 
 import numpy as np
 
@@ -7,11 +12,14 @@ from asyncmpc.model.subsystem import RATES, Subsystem
 
 
 def remembered_inputs(subsystem: Subsystem) -> int:
+    """How many past inputs the lifted state holds."""
+    if subsystem.dead_time:
+        return subsystem.dead_time
     rates = (
         getattr(table, key, None) for table in (subsystem, subsystem.schedule) for key in RATES
     )
     has_rates = subsystem.du_weight is not None or any(each is not None for each in rates)
-    return subsystem.dead_time or int(has_rates)
+    return 1 if has_rates else 0
 
 
 def lifted_size(subsystem: Subsystem) -> int:
@@ -19,13 +27,15 @@ def lifted_size(subsystem: Subsystem) -> int:
 
 
 def padded(subsystem: Subsystem, values: Array, fill: float = 0.0) -> Array:
-    """With its last axis extended from the user's states to the lifted ones."""
-    if not (extra := lifted_size(subsystem) - subsystem.state_size):
+    """`values`, with the last axis extended from the user's states to the lifted ones."""
+    extra = lifted_size(subsystem) - subsystem.state_size
+    if not extra:
         return values
     return np.concatenate([values, np.full((*values.shape[:-1], extra), fill)], axis=-1)
 
 
 def padded_weight(subsystem: Subsystem, weight: Array) -> Array:
+    """A weight on the states, with rows and columns of zeros for the past inputs."""
     return padded(subsystem, padded(subsystem, weight).T).T
 
 
@@ -35,24 +45,29 @@ def at_rest(subsystem: Subsystem, state: Array, move: Array) -> Array:
 
 
 def first_input(subsystem: Subsystem) -> Array:
+    """The input before time 0."""
     return np.zeros(subsystem.input_size) if subsystem.u0 is None else subsystem.u0
 
 
 def last_input(subsystem: Subsystem) -> Array:
-    """The matrix that picks uₜ₋₁."""
+    """The matrix that picks uₜ₋₁ out of the lifted state."""
     return np.eye(subsystem.input_size, lifted_size(subsystem), subsystem.state_size)
 
 
 def lifted_matrices(subsystem: Subsystem, A: Array, B: Array) -> tuple[Array, Array]:
-    """Any leading axes, such as the stages, are kept."""
-    (*stages, n, m), size = B.shape, lifted_size(subsystem)
+    """`A` and `B` for the lifted state. Any leading axes, such as the stages, are kept."""
+    *stages, n, m = B.shape
+    size = lifted_size(subsystem)
     if size == n:
         return A, B
-    onward, by_input = np.zeros((*stages, size, size)), np.zeros((*stages, size, m))
-    onward[..., :n, :n], onward[..., n:, n:] = A, np.eye(size - n, k=-m)
-    by_input[..., n : n + m, :] = np.eye(m)
-    if lag := subsystem.dead_time:
-        onward[..., :n, n + (lag - 1) * m : n + lag * m] = B
+    lifted_A = np.zeros((*stages, size, size))
+    lifted_B = np.zeros((*stages, size, m))
+    lifted_A[..., :n, :n] = A
+    # Each remembered input moves back by one place, and the new input takes the first.
+    lifted_A[..., n:, n:] = np.eye(size - n, k=-m)
+    lifted_B[..., n : n + m, :] = np.eye(m)
+    if subsystem.dead_time:  # What acts on the plant is the oldest of the remembered inputs.
+        lifted_A[..., :n, -m:] = B
     else:
-        by_input[..., :n, :] = B
-    return onward, by_input
+        lifted_B[..., :n, :] = B
+    return lifted_A, lifted_B
