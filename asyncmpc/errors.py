@@ -15,9 +15,9 @@ class ModelError(AsyncMPCError, ValueError):
 
     Attributes
     ----------
-    reason
+    reason : str
         What is wrong, and how to mend it.
-    field
+    field : str
         Where it is, as a path such as `subsystems[2].u_max`. It is empty if no one key is to blame.
 
     Examples
@@ -40,7 +40,7 @@ class ModelError(AsyncMPCError, ValueError):
 
         Parameters
         ----------
-        parent
+        parent : str
             The path of that table, which is put in front of `field`.
         """
         joint = "." if parent and self.field and not self.field.startswith("[") else ""
@@ -55,19 +55,19 @@ class InfeasibleError(AsyncMPCError):
 
     Parameters
     ----------
-    message
+    message : str
         The cause, in words.
 
     Attributes
     ----------
-    subsystem
+    subsystem : str or None
         The name of the subsystem, if the cause is local. Otherwise None.
-    constraint
+    constraint : str or None
         The first of its constraints that cannot be met, if the cause is local. Otherwise None.
-    rows
+    rows : tuple of int
         The shared rows whose limits cannot be met together, if the cause is shared. Fewer of them
         may suffice.
-    stages
+    stages : tuple of int
         The stages at which that is so, for either cause.
     """
 
@@ -92,19 +92,19 @@ class ConvergenceError(AsyncMPCError):
 
     Parameters
     ----------
-    message
+    message : str
         Why it ended, in words.
 
     Attributes
     ----------
-    updates
+    updates : int
         The most updates that any one agent had made.
-    violation
+    violation : float
         How far the last finished check found the plans beyond a limit, as a fraction of the limit's
         scale. It is infinite if no check had finished.
-    gap_bound
+    gap_bound : float
         That check's bound on how far the cost was above the optimum, or else infinity.
-    unheard
+    unheard : tuple of str
         The names of the agents that had fallen silent.
     """
 
@@ -129,12 +129,12 @@ class DeadlineError(AsyncMPCError):
 
     Parameters
     ----------
-    message
+    message : str
         Why there is none, in words.
 
     Attributes
     ----------
-    unheard
+    unheard : tuple of str
         The names of the agents that had fallen silent.
     """
 
@@ -148,12 +148,12 @@ class DeadlockError(AsyncMPCError):
 
     Parameters
     ----------
-    message
+    message : str
         Who waits for whom, in words.
 
     Attributes
     ----------
-    waits
+    waits : dict
         Maps the name of each agent that waits to the names of those it waits for.
     """
 

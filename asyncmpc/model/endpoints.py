@@ -37,12 +37,12 @@ class Tls(Model):
 
     Parameters
     ----------
-    authority
+    authority : str or Path
         The path of the certificate of the fleet's authority. Give each fleet its own.
-    certificate
+    certificate : str or Path
         The path of this agent's certificate. It must be signed by the authority, be valid for both
         client and server use, and list the host name or IP address that peers connect to.
-    key
+    key : str or Path
         The path of that certificate's private key, stored without a password.
 
     Raises
@@ -127,15 +127,15 @@ class Endpoints(Model):
 
     Parameters
     ----------
-    listen
+    listen : str or list of str
         One address or several, at which this agent accepts connections. By default none.
-    connect
+    connect : str or list of str
         One address or several, at which its neighbours listen. By default none. With TLS use a host
         name or an IPv4 address, since Zenoh cannot check a certificate against an IPv6 address.
-    tls
+    tls : Tls
         The certificates for mutual TLS. An address beyond this machine needs them, unless the
         network is trusted.
-    trusted_network
+    trusted_network : bool
         Allows such an address without TLS, and is False by default. Set it only if something else,
         such as a VPN, keeps strangers out.
 

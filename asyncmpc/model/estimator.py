@@ -13,15 +13,15 @@ class Estimator(Model):
 
     Parameters
     ----------
-    process_noise
+    process_noise : array_like
         The standard deviation of the noise on each state in one step, or a scalar for all.
         At least one must be above 0.
-    measurement_noise
+    measurement_noise : array_like
         The standard deviation of each measurement, or a scalar for all. Each must be above 0.
-    offset_free
+    offset_free : bool
         Whether to estimate constant disturbances too, and so track without an offset. It is True
         by default, and then needs `terminal="cost"` or `terminal="none"`.
-    C
+    C : array_like
         What is measured is `C x`, with one row per measurement. By default the outputs are
         measured: `Cy x`, plus `Dy` times the previous input. With no `Cy`, every state is.
 

@@ -37,13 +37,13 @@ class Forecast(Model):
 
     Parameters
     ----------
-    subsystems
+    subsystems : dict or DataFrame
         By a subsystem's name or position, a dict or DataFrame of any keys that it could schedule,
         such as `u_max`, `u_price` or `d`, except `A` and `B`. It may also be one DataFrame whose
         columns are pairs (name, key).
-    every
+    every : dict or DataFrame
         The same keys, for every subsystem. An entry in `subsystems` wins over it.
-    shared
+    shared : dict or DataFrame
         Any keys that `Shared` could schedule. It may also hold `peak_floor`, which resets the floor
         for this step and all later ones.
 

@@ -93,17 +93,17 @@ class Fault(Model):
 
     Parameters
     ----------
-    agent
+    agent : str or int
         The name or position of the agent that is paused. Under `on_failure="continue"` the fault
         cuts the agent's links instead, and the agent still computes its own input.
-    link
+    link : pair
         The pair (sender, receiver) of the link that is down. It must be one of the network's edges.
-    start
+    start : float
         When the fault begins, in seconds into the step. By default 0.
-    duration
+    duration : float
         How many seconds it lasts. By default it lasts for the rest of the step, so that the link
         stays down or the agent is dead.
-    steps
+    steps : list of int
         The times of the steps in which it strikes. By default it strikes in every step.
 
     Examples
@@ -182,28 +182,28 @@ class Network(Model):
 
     Parameters
     ----------
-    edges
+    edges : list of pairs
         Pairs (sender, receiver) of names, or of positions from 0. There may be up to 500,000.
-    graph
+    graph : str
         In place of `edges`, a named graph over all subsystems: `"ring"`, `"star"`, `"complete"`,
         `"exponential"` or `"random"`. The methods of the same names describe them.
-    delay
+    delay : float or callable or dict
         How many seconds a message takes, by default 0. It may also be one of these:
 
         - A function of `(sender, receiver, time)`, which gets two names and the seconds into the
           step. If it also takes `rng` it gets a NumPy generator, which `seed` fixes.
         - A mapping from edges to seconds or to such functions. A link that is left out has no
           delay. In JSON and TOML the mapping is a list of `[sender, receiver, seconds]`.
-    jitter
+    jitter : float
         Each message's delay moves by up to this many seconds, uniformly and either way. By
         default 0.
-    loss, duplication, reordering
+    loss, duplication, reordering : float
         The chance that a message is dropped, that it is delivered twice, and that it is held back
         to be overtaken. Each is from 0, the default, to 1.
-    faults
+    faults : Fault or list of Fault
         Links that go down and agents that pause: a `Fault` or a dict of its keys, or several. By
         default none.
-    seed
+    seed : int
         Fixes all that is left to chance, including a random graph, and is 0 by default. With the
         virtual clock it fixes a run bit for bit on one machine.
 
@@ -251,7 +251,7 @@ class Network(Model):
 
         Parameters
         ----------
-        count
+        count : int
             The number of agents.
         **fields
             The keys of `Network` other than `edges` and `graph`.
@@ -264,7 +264,7 @@ class Network(Model):
 
         Parameters
         ----------
-        count
+        count : int
             The number of agents.
         **fields
             The keys of `Network` other than `edges` and `graph`.
@@ -277,7 +277,7 @@ class Network(Model):
 
         Parameters
         ----------
-        count
+        count : int
             The number of agents.
         **fields
             The keys of `Network` other than `edges` and `graph`.
@@ -290,7 +290,7 @@ class Network(Model):
 
         Parameters
         ----------
-        count
+        count : int
             The number of agents.
         **fields
             The keys of `Network` other than `edges` and `graph`.
@@ -303,9 +303,9 @@ class Network(Model):
 
         Parameters
         ----------
-        count
+        count : int
             The number of agents.
-        degree
+        degree : int
             How many links lead out of each agent, if there are that many others.
         **fields
             The keys of `Network` other than `edges` and `graph`.
@@ -318,7 +318,7 @@ class Network(Model):
 
         Parameters
         ----------
-        graph
+        graph : networkx.Graph
             Its nodes are the subsystems' names or positions. An undirected edge is a link each way.
             An edge's attribute `delay`, if it has one, is that link's delay.
         **fields

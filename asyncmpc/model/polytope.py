@@ -11,10 +11,10 @@ class Polytope(Model):
 
     Parameters
     ----------
-    G
+    G : array_like
         A matrix with one row per facet and one column per entry of `v`. A flat list is one facet,
         unless `v` has only one entry.
-    h
+    h : array_like
         One entry per facet, or a scalar for all. None or `inf` switches a facet off.
 
     Examples

@@ -46,14 +46,14 @@ class Problem(Model):
 
     Parameters
     ----------
-    subsystems
+    subsystems : list of Subsystem
         From 1 to 25,000 of them, each a `Subsystem` or a dict of its keys. Their names must differ.
-    horizon
+    horizon : int
         The number of stages in each plan, from 1 to 2,100. For an unstable plant `ρ(A)^horizon`
         must also stay within 1e9, since round-off in a plan grows that much.
-    shared
+    shared : Shared
         The limits and costs on the total use: a `Shared`, or a dict of its keys.
-    terminal
+    terminal : str
         How a plan ends.
 
         - `"set"`, the default, ends it in an invariant set around `x_ref`, with the Riccati cost.

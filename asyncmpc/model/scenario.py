@@ -34,11 +34,11 @@ class Labels(Model):
 
     Parameters
     ----------
-    time
+    time : str
         The label of the time axis, by default `"time (steps)"`.
-    sample_time
+    sample_time : float
         The length of a step in the unit of that axis, by default 1.
-    states, inputs, shared
+    states, inputs, shared : list of str
         One axis label for each state, input and shared row. By default they are numbered.
     """
 
@@ -78,18 +78,18 @@ class Scenario(Model):
 
     Parameters
     ----------
-    problem
+    problem : Problem
         The subsystems, the horizon and the shared limits.
-    network
+    network : Network
         The links among the agents. By default the exponential graph, with no delay.
-    settings
+    settings : Settings
         How the agents solve a step. By default `Settings()`.
-    initial_states
+    initial_states : list or dict
         The first state of each subsystem: a sequence in order, a mapping by name or position, or a
         pandas object. By default each subsystem's `x0`.
-    steps
+    steps : int
         The length of the run, from 1 to 1,000,000. By default 20.
-    labels
+    labels : dict
         A dict with the labels for plots and the CSV file. See `Labels`.
 
     Examples
@@ -138,7 +138,7 @@ class Scenario(Model):
 
         Parameters
         ----------
-        path
+        path : str or Path
             Where to write. A file that is already there is replaced.
 
         Raises

@@ -41,7 +41,7 @@ class Settings(Model):
 
     Parameters
     ----------
-    method
+    method : str
         How the agents negotiate.
 
         - `"apdg"` gossips short vectors.
@@ -52,42 +52,42 @@ class Settings(Model):
 
         By default it is `"apdg"`. It is `"interior"` under `terminal="none"`, with a `margin` of 0,
         or if some key needs it. A method that you name is refused if it cannot take the problem.
-    qp_solver
+    qp_solver : str
         What solves an agent's own QP: `"cvxopt"`, the default, or `"daqp"` from the extra `fast`.
         The method `"interior"` uses neither.
-    reuse_active_set
+    reuse_active_set : bool
         By default an agent calls its QP solver only when the constraints that bind have changed.
         If False, every update of `apdg` and `newton` is a call to the solver, as in the paper.
-    rest
+    rest : float
         The least pause between two updates of `apdg` or `newton`, in link delays. With 0, an agent
         updates as soon as it has mail. By default it is from 0.4 to 0.8, and longer for an agent
         that serves more links.
-    clock
+    clock : str
         `"real"`, the default, or `"virtual"`. The virtual clock skips all waiting, and makes a run
         repeatable bit for bit on one machine.
-    step_size
+    step_size : float
         A fixed step size β for `apdg`, as in the paper. By default it is chosen automatically.
-    margin
+    margin : float
         Stage k of each shared limit is tightened by k + 1 margins, as a fraction of the limit's
         scale. By default it is `0.01 / (horizon + 1)`, or 0 for `"interior"` under
         `terminal="none"`.
-    terminal_margin
+    terminal_margin : float
         The same for the terminal sets. It is at least `margin`, and by default equal to it.
-    absolute_gap, relative_gap
+    absolute_gap, relative_gap : float
         Certified plans cost at most `absolute_gap + relative_gap * abs(cost)` more than the
         optimum. They are 1e-8 and 1e-4 by default, and may not both be 0.
-    max_updates
+    max_updates : int
         How many updates one agent may make in a step before `ConvergenceError`. By default 10,000.
-    patience
+    patience : float
         How many seconds an agent waits for progress towards a certificate, in a step with no
         deadline. The default starts from 30, or from 0.02 per agent in the process if that is more.
         To this it adds 200 times the sum of the longest delay and the longest compute time.
-    warm_start
+    warm_start : bool
         Whether each step starts from the solution of the last certified one. By default it does.
-    handover
+    handover : bool
         Whether `apdg` and `newton` hand a step that they cannot finish to `"interior"`. By default
         they do.
-    on_failure
+    on_failure : str
         With `"stop"`, the default, a step that can be neither certified nor replaced by a fallback
         raises an error. With `"continue"`, every agent that is present gets an input at every step,
         within the limits, whoever is cut off and whether or not a plan exists.

@@ -67,27 +67,27 @@ class Shared(SharedSignals):
 
     Parameters
     ----------
-    min, max
+    min, max : array_like
         Limits on the total. By default there are none, and None or `inf` leaves a row without one.
         Equal limits make a balance, which needs the method `"interior"`. A limit that only the
         measured states feed is not applied at stage 0.
-    base
+    base : array_like
         The use that nobody controls, by default 0.
-    soft_price
+    soft_price : array_like
         Lets a row's limits give way, at this cost per unit and step. With 0 or None, as by default,
         they are hard. It needs the method `"interior"`.
-    peak_price
+    peak_price : array_like
         Adds `peak_price · max(0, largest total − floor)` to the cost, and is 0 by default. A step
         uses the price of its own time. It needs the method `"interior"`.
-    peak_floor
+    peak_floor : array_like
         Where that floor starts, by default 0. The floor then rises to each total that is applied.
-    weight, ref
+    weight, ref : array_like
         Add `weight · (total − ref)²` to the cost at each stage. Both are 0 by default. A `weight`
         needs the method `"interior"`.
-    polytope
+    polytope : dict
         A dict with the keys `G` and `h`, for `G · totals <= h` at each stage, with up to 2,000
         facets. See `Polytope`. It needs the method `"interior"`.
-    schedule
+    schedule : dict or DataFrame
         A dict or a DataFrame that gives any of these keys, except `peak_floor` and `polytope`, one
         row per time step from time 0. It overrides the key's constant, and its last row holds from
         then on. In a flat list each number is a whole row.

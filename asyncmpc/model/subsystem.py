@@ -65,105 +65,105 @@ class Subsystem(Model):
 
     Parameters
     ----------
-    name
+    name : str
         Up to 200 printable characters, distinct within the fleet. By default a subsystem is called
         `subsystem0`, `subsystem1` and so on, by its position.
-    A
+    A : array_like
         The state matrix in discrete time, of shape (n, n). Unless `terminal` is `"none"`, the pair
         of `A` and `B` must be stabilisable.
-    B
+    B : array_like
         The input matrix, of shape (n, m). A flat list is one column, or the only row if n is 1.
-    Q
+    Q : array_like
         The weight on `x − x_ref`, of shape (n, n). It is required, and the plant must be detectable
         through it, unless `terminal` is `"none"`. There it is 0 by default.
-    R
+    R : array_like
         The weight on `u − u_ref`, of shape (m, m). It is required and must be positive definite,
         unless `terminal` is `"none"`. There it is 0 by default, and one that is not definite needs
         the method `"interior"`. A `du_weight` counts towards it, so with one `R` may be 0.
-    P
+    P : array_like
         The weight on `x_N − x_ref` under `terminal="none"`, by default `Q`. Any other `terminal`
         takes it from the Riccati equation, and refuses this key.
-    C, D
+    C, D : array_like
         The use of the shared resources is `C x + D u`, with one row of each matrix per shared row.
         Each is 0 by default. They are not the outputs, which are `Cy` and `Dy`.
-    E
+    E : array_like
         The matrix through which the known disturbance `d` acts, with n rows. By default there is
         no disturbance.
-    x_min, x_max
+    x_min, x_max : array_like
         Bounds on the states, with n entries. Equal bounds pin an entry. They are wishes unless
         `laws` names them, and a wish does not constrain the measured state. By default none.
-    u_min, u_max
+    u_min, u_max : array_like
         Bounds on the inputs, with m entries. Equal bounds pin an entry. By default none.
-    x_floor, x_ceiling
+    x_floor, x_ceiling : array_like
         The physical range of each state, which never gives way. A measured state beyond it is taken
         for a meter's error, and counts as being on it. By default none.
-    laws
+    laws : str or list of str
         The bounds that are physics, so that they are never soft and never give way. Each is one of
         `"x_min"`, `"x_max"`, `"y_min"`, `"y_max"` and `"x_polytope"`, or a single entry such as
         `"y_min[0]"`. By default none.
-    x_polytope, u_polytope
+    x_polytope, u_polytope : dict
         A dict with the keys `G` and `h`, for `G x <= h` or `G u <= h`. See `Polytope`.
-    x_ref, u_ref
+    x_ref, u_ref : array_like
         The references for the states and the inputs, by default 0. Under `terminal="set"` they
         must be an equilibrium of the plant.
-    u_price
+    u_price : array_like
         The cost of each input per unit and step, by default 0.
-    d
+    d : array_like
         The known disturbance, with one entry per column of `E`. By default 0.
-    terminal_price
+    terminal_price : array_like
         Adds `terminal_priceᵀ x_N` to the cost, and is 0 by default. Make it negative for stored
         energy that is worth keeping.
-    soft_weight
+    soft_weight : float
         One positive number, which turns `x_min` and `x_max` into the penalty
         `soft_weight · ‖violation‖²` on the states of stages 1 to N. By default they are hard.
-    soft_price
+    soft_price : array_like
         Makes `x_min` and `x_max` soft at this cost per unit of violation and step, with n entries.
         It adds to the penalty of `soft_weight`, and needs the method `"interior"`. By default 0.
-    Cy, Dy
+    Cy, Dy : array_like
         The outputs are `y = Cy x + Dy u`, and either matrix may be left out. An output that has an
         input in it counts at stages 0 to N − 1, and any other at stages 1 to N.
-    y_min, y_max
+    y_min, y_max : array_like
         Bounds on the outputs. By default none.
-    y_ref, y_weight
+    y_ref, y_weight : array_like
         Each output costs `y_weight · (y − y_ref)²` per stage. Both are 0 by default. The `P` of a
         terminal set includes this cost.
-    y_soft_price, y_soft_weight
+    y_soft_price, y_soft_weight : array_like
         Make `y_min` and `y_max` soft, as `soft_price` and `soft_weight` do for the states, but both
         have one entry per output. By default the bounds are hard. `y_soft_price` needs the method
         `"interior"`.
-    du_min, du_max
+    du_min, du_max : array_like
         Bounds on the change of the inputs, `uₖ − uₖ₋₁`. They must allow a change of 0. By default
         none.
-    du_weight
+    du_weight : array_like
         The weight on `uₖ − uₖ₋₁`, of shape (m, m). By default none.
-    u0
+    u0 : array_like
         The input before time 0, by default 0. Bounds on the change and `dead_time` start from it.
-    dead_time
+    dead_time : int
         How many whole steps pass before an input reaches the state, by default 0. The use `D u` and
         the outputs' `Dy u` are not delayed.
-    estimator
+    estimator : dict
         A dict with the keys of a Kalman filter, so that `step` can take measurements in place of
         states. See `Estimator`. By default the state itself is measured.
-    w_max
+    w_max : array_like
         The most by which each next state may be off, either way. Hard bounds and limits are then
         tightened along the horizon to leave room for that. It needs constant `A` and `B`. By
         default nothing is tightened.
-    schedule
+    schedule : dict or DataFrame
         Values that change over time: a dict or a DataFrame that gives a key one row per time step,
         from time 0. It overrides the key's constant, and its last row holds from then on. See
         `Schedule` for the keys.
-    x0
+    x0 : array_like
         The first state of a run, which a `Scenario` requires unless it has `initial_states`. It is
         also the first estimate of an `estimator`.
-    compute_time
+    compute_time : float or callable
         The seconds that one update of this agent takes, by default 0. It is exact on the virtual
         clock, and a lower bound on the real one. It may also be a function of `(name, time)`, where
         `time` is in seconds into the step. A function that also takes `rng` gets a NumPy generator,
         which the network's `seed` fixes.
-    share
+    share : float
         The weight, by default 1, with which this agent is dealt an allowance of each shared row
         that it feeds. Under `on_failure="continue"`, an agent that is cut off keeps within that.
-    opposed_inputs
+    opposed_inputs : pair of int
         The positions of two inputs, such as charging and discharging. A step that uses both at once
         draws a warning. By default none.
 
@@ -256,13 +256,13 @@ class Subsystem(Model):
 
         Parameters
         ----------
-        system
+        system : StateSpace
             The model, in continuous or discrete time. To python-control `dt=None` means either, so
             build the model with `dt=0` if it is continuous, or with `dt=True` if it is discrete.
-        sample_time
+        sample_time : float
             The length of a step, in the model's unit of time. A continuous model needs it, and is
             discretised with a zero-order hold, as is any `E`.
-        outputs
+        outputs : bool
             The model's own C and D describe its outputs, not its use of a resource. If this is
             True they become `Cy` and `Dy`. By default they are ignored.
         **fields
@@ -438,15 +438,15 @@ class Schedule(Signals):
 
     Parameters
     ----------
-    x_min, x_max, u_min, u_max, y_min, y_max, du_min, du_max
+    x_min, x_max, u_min, u_max, y_min, y_max, du_min, du_max : array_like
         Bounds, as in `Subsystem`. None stands for no bound at that time.
-    x_ref, u_ref, y_ref
+    x_ref, u_ref, y_ref : array_like
         References, as in `Subsystem`.
-    u_price, terminal_price, soft_price, y_soft_price
+    u_price, terminal_price, soft_price, y_soft_price : array_like
         Prices, as in `Subsystem`.
-    d
+    d : array_like
         The known disturbance.
-    A, B
+    A, B : array_like
         One matrix per time step, or its entries in one row. They need `terminal="none"`, and no
         forecast can change them.
 

@@ -78,31 +78,35 @@ class Fleet(Model):
 
     Parameters
     ----------
-    name
+    name : str
         Tells this fleet's messages from those of another on the same network. By default `"fleet"`.
-    names
+    names : list of str
         Every agent's name, in an order that all agree on.
-    horizon, shared, terminal
-        As in `Problem`.
-    settings
+    horizon : int
+        The number of stages in each plan.
+    shared : Shared
+        The limits and costs on the total use.
+    terminal : str
+        How a plan ends, as in `Problem`: `"set"` by default, or `"cost"` or `"none"`.
+    settings : Settings
         How the agents solve a step, by default `Settings()`. Only `qp_solver`, `max_updates`,
         `patience` and `warm_start` may differ from agent to agent.
-    least_use, most_use
+    least_use, most_use : array_like
         The range that the subsystems' own bounds leave to their total use: a number, or one row per
         time step. By default it is unbounded. It is needed where a limit sits at the end of that
         range: for `max = 0` with `u >= 0`, write `least_use=0`. The agents rely on it, so a wrong
         value can drop a limit that matters. An agent's forecast may not widen the bounds that it
         rests on.
-    use_spread
+    use_spread : array_like
         How far disturbances can move the total use off the plans, by stage and shared row. It is
         the sum of the agents' tightenings, and is needed if any agent has `w_max`. By default 0.
-    setpoint_use
+    setpoint_use : array_like
         The total use, per shared row, when every subsystem rests at its setpoint. The terminal sets
         divide the room that is left. It is needed if there are terminal sets and it is not 0.
-    input_rows, state_rows
+    input_rows, state_rows : list of int
         The positions of the shared rows in which some subsystem's `D`, or its `C`, is not zero. By
         default they are all rows and none, so they are needed if a shared row involves states.
-    total_shares
+    total_shares : array_like
         Per shared row, the sum of the `share` of all agents that feed it. By default every agent
         counts with 1 in every row. It is needed if some `share` is not 1, or if some agents should
         have no allowance in a row that they do not feed.
@@ -146,9 +150,9 @@ class Fleet(Model):
 
         Parameters
         ----------
-        problem
+        problem : Problem
             The whole problem, from which all totals are derived.
-        settings
+        settings : Settings
             How the agents solve a step, by default `Settings()`. The method that is chosen for the
             problem is written into the fleet.
         """
