@@ -20,6 +20,7 @@ from asyncmpc.experiments.own_problem import OwnProblem, QuadraticProgram, Respo
 from asyncmpc.experiments.result import Ending
 from asyncmpc.experiments.study import Study
 from asyncmpc.experiments.watchdog import Halted, Watchdog
+from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.base import checked, positive
 from asyncmpc.model.timing import seconds as read_seconds
 from asyncmpc.model.wiring import Chance
@@ -100,7 +101,7 @@ class StudyAgent:
         self._watchdog.count(self.name, "now")
         return self._clock.now()
 
-    async def respond(self, price: ArrayLike, penalty: float = 0) -> Response:
+    async def respond(self, price: ArrayLike, penalty: RealLike = 0) -> Response:
         """Solve the agent's QP at a price. This takes the subsystem's `compute_time`.
 
         The last response is the agent's current plan, which is the one that the observer judges.
@@ -126,14 +127,14 @@ class StudyAgent:
             If the price has another shape, or the penalty is negative.
         """
         price = self._problem.read_price(price)
-        penalty = 0.0 if _is_zero(penalty) else checked(positive, penalty, "penalty")
+        rho = 0.0 if _is_zero(penalty) else checked(positive, penalty, "penalty")
         with self._watchdog.awaiting(self.name, "respond"):
             if self._study.has_diverged(price):
                 self._end_run("diverged")
             if self._log.updates >= self._node.fleet.settings.max_updates:
                 self._end_run("out of time")
             started = self._clock.now()
-            response, solved = await self._problem.solve(price, penalty)
+            response, solved = await self._problem.solve(price, rho)
             await self._clock.sleep_until(started + self._pace.update_takes(started))
 
             self._log.updates += 1
@@ -196,7 +197,7 @@ class StudyAgent:
         self._watchdog.count(self.name, "mail")
         return self._mailbox.take_all()
 
-    async def wait(self, timeout: float | None = None) -> bool:
+    async def wait(self, timeout: RealLike | None = None) -> bool:
         """Wait until there is mail. It takes none, so follow it with `mail`.
 
         Parameters
@@ -238,7 +239,7 @@ class StudyAgent:
             await self._resume()
         return self._mailbox.take_round()
 
-    async def sleep(self, seconds: float) -> None:
+    async def sleep(self, seconds: RealLike) -> None:
         """Let time pass on the run's clock. Mail that arrives meanwhile is kept.
 
         Use this in place of `asyncio.sleep`, which the virtual clock cannot see.
@@ -248,9 +249,9 @@ class StudyAgent:
         seconds
             How long to sleep. It may be infinite, and a negative number counts as 0.
         """
-        seconds = _as_wait(seconds, "seconds")
+        duration = _as_wait(seconds, "seconds")
         with self._watchdog.awaiting(self.name, "sleep"):
-            await self._clock.sleep_until(self._clock.now() + seconds)
+            await self._clock.sleep_until(self._clock.now() + duration)
             await self._resume()
 
     def record(self, /, **values: object) -> None:

@@ -15,6 +15,7 @@ from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.counter import RunCounter
 from asyncmpc.experiments.running import run, study_settings
 from asyncmpc.experiments.variations import variations
+from asyncmpc.model.accepted import RealLike, WholeLike
 from asyncmpc.model.base import checked, positive, require_kind, whole_number
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
@@ -78,11 +79,11 @@ class Trial:
 async def compare(
     algorithms: Mapping[str, Algorithm | Method],
     scenario: Scenario,
-    seeds: Iterable[int] = range(10),
+    seeds: Iterable[WholeLike] = range(10),
     vary: Mapping[str, Iterable[object]] | None = None,
     executor: Executor | None = None,
     *,
-    time_limit: float = 300,
+    time_limit: RealLike = 300,
     progress: bool = True,
 ) -> "DataFrame":
     """`run` every algorithm with every seed, on every variation of the scenario.
@@ -158,9 +159,9 @@ async def compare(
 def _plan_trials(
     algorithms: Mapping[str, Algorithm | Method],
     scenario: Scenario,
-    seeds: Iterable[int],
+    seeds: Iterable[WholeLike],
     vary: Mapping[str, Iterable[object]],
-    time_limit: float,
+    time_limit: RealLike,
 ) -> list[Trial]:
     """All that can be checked without a run is checked here, before the first."""
     if not isinstance(algorithms, Mapping) or not algorithms:
@@ -168,18 +169,18 @@ def _plan_trials(
         raise ModelError(reason, "algorithms")
     require_kind(scenario, Scenario, "scenario")
     given = seeds if isinstance(seeds, Iterable) else ()
-    seeds = [checked(whole_number, seed, "seeds") for seed in given]
-    if not seeds or min(seeds) < 0:
+    whole_seeds: list[int] = [checked(whole_number, seed, "seeds") for seed in given]
+    if not whole_seeds or min(whole_seeds) < 0:
         raise ModelError("expected one or more whole numbers from 0, such as range(10)", "seeds")
-    time_limit = checked(positive, time_limit, "time_limit")
+    seconds = checked(positive, time_limit, "time_limit")
     cases = variations(scenario, vary)
     trials = []
     # Seed by seed, so that an algorithm that refuses some case does so early.
-    for seed, (labels, varied) in itertools.product(seeds, cases):
+    for seed, (labels, varied) in itertools.product(whole_seeds, cases):
         seeded = varied.replace(network=varied.network.replace(seed=seed))
         for label, algorithm in algorithms.items():
             columns = {"algorithm": label, "seed": seed, **labels}
-            trial = Trial(columns, algorithm, seeded, time_limit)
+            trial = Trial(columns, algorithm, seeded, seconds)
             trials.append(trial)
             with trial.named_in_errors():
                 study_settings(algorithm, seeded)

@@ -22,6 +22,7 @@ from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.study import Rules, Study
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
+from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, positive, require_kind
 from asyncmpc.model.forecast import Forecast
@@ -38,7 +39,7 @@ _TIME_LIMIT = 300.0
 
 
 async def run(
-    algorithm: Algorithm | Method, scenario: Scenario, time_limit: float = 300
+    algorithm: Algorithm | Method, scenario: Scenario, time_limit: RealLike = 300
 ) -> StudyResult:
     """Run the first step of a scenario, with each agent running a copy of `algorithm`.
 
@@ -111,11 +112,11 @@ class StudyController:
         await self._threads.aclose()
 
     async def first_step(
-        self, time_limit: float, *, ends_when_accurate: bool = True
+        self, time_limit: RealLike, *, ends_when_accurate: bool = True
     ) -> StudyResult:
-        time_limit = checked(positive, time_limit, "time_limit")
+        seconds = checked(positive, time_limit, "time_limit")
         step_data = self._prepare(self._scenario.initial_states, None)
-        study, found = await self._study(step_data, Rules(time_limit, ends_when_accurate))
+        study, found = await self._study(step_data, Rules(seconds, ends_when_accurate))
         names = self._fleet.names
         trace = study.links.trace()
         assert trace is not None

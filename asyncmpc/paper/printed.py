@@ -6,6 +6,7 @@ from functools import partial
 from asyncmpc import algorithms
 from asyncmpc.experiments import StudyResult
 from asyncmpc.experiments.running import study_settings
+from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.base import checked, positive
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.running import run_as
@@ -36,10 +37,10 @@ class PrintedResult(StudyResult):
 async def as_printed(
     scenario: Scenario,
     *,
-    epsilon_b: float = 1e-4,
+    epsilon_b: RealLike = 1e-4,
     stopping_rule: bool = True,
     repaired_counter: bool = False,
-    time_limit: float = 60,
+    time_limit: RealLike = 60,
 ) -> PrintedResult:
     """Run Algorithm 1 as the paper prints it, on the first step of a scenario.
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from asyncmpc.experiments import StudyResult
 from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.running import StudyController
+from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.scenario import Scenario
 
@@ -17,7 +18,7 @@ async def run_as(
     label: str,
     algorithm: Algorithm,
     scenario: Scenario,
-    time_limit: float,
+    time_limit: RealLike,
     *,
     ends_when_accurate: bool = True,
 ) -> StudyResult:

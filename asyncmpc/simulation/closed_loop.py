@@ -18,6 +18,7 @@ from asyncmpc.control.controller import Controller
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.running import StudyController
+from asyncmpc.model.accepted import NoiseLike, StatesLike, WholeLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import checked, require_kind, whole_number
 from asyncmpc.model.forecast import Forecast, split
@@ -31,17 +32,17 @@ from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation.plants import GaussianNoise, ModelPlant
 
 Coordination = Literal["distributed", "central", "none"]
-Plant = Callable[[PerAgent[Array], PerAgent[Array], int], Any]
+Plant = Callable[[PerAgent[Array], PerAgent[Array], int], StatesLike | Awaitable[StatesLike]]
 
 
 async def simulate(
     scenario: Scenario,
     *,
-    steps: int | None = None,
+    steps: WholeLike | None = None,
     plant: Plant | None = None,
-    noise: Any = None,
-    measurement_noise: Any = None,
-    seed: int = 0,
+    noise: NoiseLike | None = None,
+    measurement_noise: NoiseLike | None = None,
+    seed: WholeLike = 0,
     forecast: Callable[[int], Forecast | None] | None = None,
     deadline: float | None = None,
     coordination: Coordination = "distributed",
@@ -152,7 +153,7 @@ async def simulate(
             for model, move in zip(models, result.inputs, strict=True):
                 model.apply(move)
             if plant is None:
-                following = [
+                following: StatesLike = [
                     None if x is None else model.following(x, time, overrides)
                     for model, x, overrides in zip(models, states, own, strict=True)
                 ]
@@ -164,7 +165,7 @@ async def simulate(
 
 async def _ask_plant(
     plant: Plant, states: Sequence[Array | None], inputs: PerAgent[Array], time: int
-) -> Any:
+) -> StatesLike:
     """The user's plant gets copies, since one that works in place must not rewrite the record."""
     answer = plant(
         PerAgent[Any](map(copy.copy, states), inputs.names),
