@@ -60,10 +60,10 @@ def run(
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
     heat_pump_street, depot or solar_street. The shipped ones use the virtual clock.
 
-    --out writes trajectory.csv, with one line per step, and states.png, inputs.png, shared.png and
-    solve_time.png, with up to 12 entries each. shared.png also shows the use without coordination.
-    Each file is replaced whole or not at all. A run that fails midway still saves its finished
-    steps.
+    With --out it writes trajectory.csv, with one line per step. It also draws states.png,
+    inputs.png, shared.png and solve_time.png, with up to 12 entries each. shared.png shows the use
+    without coordination too. Each file is replaced whole or not at all. A run that fails midway
+    still saves its finished steps.
 
     With --on-failure continue, the summary names groups and shortfalls, and the plots shade those
     steps.

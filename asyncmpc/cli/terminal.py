@@ -24,6 +24,10 @@ _MOST_LINES = 30
 _LAST_LINES = 5
 # A line about trouble names this many agents in each of its lists, and so stays a line.
 _MOST_NAMED = 4
+# Numbers from the first of these to the second are written in full. Four digits would give them an
+# exponent, which is harder to read until they grow very long.
+_IN_FULL_FROM = 1e4
+_IN_FULL_BELOW = 1e9
 # Bills are printed with two decimals, so a smaller difference needs no explaining.
 _LEAST_DIFFERENCE = 0.01
 # What the summary takes for round-off in a total. A fleet that is split keeps its limits only as
@@ -70,7 +74,7 @@ def print_table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> N
 
 def short(value: float) -> str:
     """Four digits, with no exponent for values such as watts."""
-    if 1e4 <= abs(value) < 1e9:
+    if _IN_FULL_FROM <= abs(value) < _IN_FULL_BELOW:
         return f"{value:.0f}"
     return f"{value + 0:.4g}"  # Adding 0 turns −0 into 0.
 

@@ -36,6 +36,15 @@ class StudyAgent:
     Do not make one yourself. An agent does one thing at a time, so await each of its calls before
     you make the next. Every injected fault applies, and a paused agent stops at its next `await`.
 
+    Parameters
+    ----------
+    study
+        The run that it takes part in. This and the other arguments are the library's own.
+    watchdog
+        What notices when that run hangs.
+    index
+        Its position among the subsystems.
+
     Attributes
     ----------
     name : str
