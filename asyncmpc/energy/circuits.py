@@ -12,12 +12,13 @@ whatever keeps the facets keeps the rating.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from asyncmpc.energy.values import above_zero, in_range
 from asyncmpc.errors import ModelError
+from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
 
 
@@ -92,6 +93,12 @@ class Station:
     circuit: str | None = None
     phases: str | None = None
 
+    if TYPE_CHECKING:  # It accepts more kinds of number than it stores.
+
+        def __init__(
+            self, name: str, max_kw: RealLike, circuit: str | None = None, phases: str | None = None
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_kw", in_range(self.max_kw, "max_kw"))
         if self.phases is not None:
@@ -139,6 +146,17 @@ class Circuit:
     max_kw: float | None = None
     max_amps: float | None = None
     volts: float | None = None
+
+    if TYPE_CHECKING:  # It accepts more kinds of number than it stores.
+
+        def __init__(
+            self,
+            name: str,
+            parent: str | None = None,
+            max_kw: RealLike | None = None,
+            max_amps: RealLike | None = None,
+            volts: RealLike | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         for key in ("max_kw", "max_amps"):

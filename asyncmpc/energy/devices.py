@@ -8,7 +8,7 @@ whatever those keys say, so what depends on them is worked out from the subsyste
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.base import checked
 from asyncmpc.model.frames import by_column, is_pandas
 from asyncmpc.model.subsystem import Subsystem, signal
+from asyncmpc.model.subsystem_keys import SubsystemKeys
 
 # Per kWh. It settles ties against needless cycling and trading, and is far below any real price.
 _TIE_PRICE = 1e-6
@@ -37,7 +38,7 @@ def charger(
     price: VectorLike = 0.0,
     efficiency: RealLike = 1.0,
     step_hours: RealLike = 1.0,
-    **keys: Any,
+    **keys: Unpack[SubsystemKeys],
 ) -> Subsystem:
     """A car that needs `kwh` between `arrival` and `departure`.
 
@@ -138,7 +139,7 @@ def battery(
     import_price: VectorLike = 0.0,
     export_price: VectorLike = 0.0,
     step_hours: RealLike = 1.0,
-    **keys: Any,
+    **keys: Unpack[SubsystemKeys],
 ) -> Subsystem:
     """A battery behind a home's meter. Its use of shared row 0 is the home's net import.
 
@@ -300,7 +301,7 @@ def heat_pump(
     price: VectorLike = 0.0,
     discomfort_price: RealLike = 10.0,
     step_hours: RealLike = 1.0,
-    **keys: Any,
+    **keys: Unpack[SubsystemKeys],
 ) -> Subsystem:
     """A heat pump in a house that has one temperature throughout.
 

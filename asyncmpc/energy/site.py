@@ -321,9 +321,16 @@ class ChargingSite:
     def _agent(self, name: str, use: Array) -> Subsystem:
         """The states, which are also the outputs, are the energy that each car gets in a plan."""
         cars = np.eye(_CARS)
-        model = {"A": cars, "B": self._hours * cars, "Cy": cars, "D": np.outer(use, np.ones(_CARS))}
         return Subsystem(
-            name=name, **model, u_min=0, u_max=0, y_soft_price=1, y_soft_weight=_FAIRNESS
+            name=name,
+            A=cars,
+            B=self._hours * cars,
+            Cy=cars,
+            D=np.outer(use, np.ones(_CARS)),
+            u_min=0,
+            u_max=0,
+            y_soft_price=1,
+            y_soft_weight=_FAIRNESS,
         )
 
     def _forecast(
