@@ -40,6 +40,7 @@ autodoc_preserve_defaults = True
 napoleon_google_docstring = False
 napoleon_use_param = False  # Keep arguments that are explained together, as "x_min, x_max" are.
 napoleon_use_rtype = False
+napoleon_attr_annotations = False  # A field's annotation is what is stored, not what is accepted.
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
@@ -76,13 +77,21 @@ def add_command_help(app, docname, source):
     source[0] = source[0].replace(HELP_MARKER, commands)
 
 
-def skip_pydantic_members(app, what, name, obj, skip, options):
-    """Hide pydantic's own members, also where one of our models overrides them."""
-    return True if hasattr(BaseModel, name) else None
+def skip_common_members(app, what, name, obj, skip, options):
+    """Hide what every model has: pydantic's own members, and `replace`, which is shown once."""
+    return True if hasattr(BaseModel, name) or name == "replace" else None
+
+
+def shorten_model_signature(app, what, name, obj, options, signature, return_annotation):
+    """A model has up to dozens of keys, and its docstring lists them with their defaults."""
+    if what == "class" and issubclass(obj, BaseModel):
+        return "(**keys)", None
+    return None
 
 
 def setup(app):
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", add_navigation)
     app.connect("source-read", add_command_help)
-    app.connect("autodoc-skip-member", skip_pydantic_members)
+    app.connect("autodoc-skip-member", skip_common_members)
+    app.connect("autodoc-process-signature", shorten_model_signature)

@@ -13,7 +13,7 @@ import nbformat
 import pytest
 
 import asyncmpc
-from asyncmpc import Network, Settings, Shared, load_scenario
+from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario
 from tests.helpers.surface import MODULES
 
 ROOT = Path(__file__).parents[1]
@@ -56,7 +56,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_reference():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.rst"))
     whole_modules = re.findall(r"automodule:: (\S+)", text)
-    single_names = re.findall(r"auto(?:class|exception|function):: (\S+)", text)
+    single_names = re.findall(r"auto(?:class|exception|function):: (\w+)(?:\(\))?\n", text)
     assert sorted(["asyncmpc", *whole_modules]) == sorted(MODULES)
     assert sorted(single_names) == sorted(asyncmpc.__all__)
 
@@ -67,7 +67,7 @@ def test_every_public_name_has_a_docstring_for_the_reference(module):
     assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
 
 
-@pytest.mark.parametrize("model", [Shared, Network, Settings])
+@pytest.mark.parametrize("model", [Subsystem, Shared, Network, Settings])
 def test_every_key_is_explained_in_the_reference(model):
     # In a NumPy docstring, a line of names is followed by their indented explanation.
     headings = re.findall(r"^(\w[\w, ]*)(?::.*)?\n    \S", inspect.getdoc(model), re.M)
