@@ -8,31 +8,38 @@ from asyncmpc.control.node import NoFallback
 from asyncmpc.control.step import Step, last_judgement
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
 from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.protocol.certificate import Cause, Refutation, Stall, Withdrawal
 from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
 from asyncmpc.text import listing
 
 
 def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
-    stages, numbers = refutation.direction.nonzero()
-    sides: dict[str, list[int]] = {}
-    for stage, number in zip(stages, numbers, strict=True):
-        side = "max" if refutation.direction[stage, number] > 0 else "min"
-        side = side if fleet.shared.polytope is None else "limits"
-        sides.setdefault(f"the {side} of row {number}", []).append(int(stage))
+    """The error that names the limits and stages which the proof rests on."""
+    stages, rows = refutation.direction.nonzero()
+    stages_by_side: dict[str, list[int]] = {}
+    for stage, row in zip(stages, rows, strict=True):
+        side = "max" if refutation.direction[stage, row] > 0 else "min"
+        if fleet.shared.polytope is not None:  # The weight may come from a facet.
+            side = "limits"
+        stages_by_side.setdefault(f"the {side} of row {row}", []).append(int(stage))
     culprits = " together with ".join(
-        f"{side} at stage{'s' * (len(when) > 1)} {listing(when, most=12)}"
-        for side, when in sides.items()
+        f"{side} at {'stages' if len(when) > 1 else 'stage'} {listing(when, most=12)}"
+        for side, when in stages_by_side.items()
     )
-    goal, other_fix = "", "make the limit soft with shared.soft_price"
     if fleet.terminal == "set":
-        goal = " and also reach the terminal sets"
-        other_fix = 'use a longer horizon or terminal="cost"'
+        message = (
+            f"the shared limits cannot be met: no plans keep {culprits} and also reach the "
+            f"terminal sets. {OTHER_TERMINALS}. Otherwise use a longer horizon, widen that limit, "
+            "or relax the local constraints"
+        )
+    else:
+        message = (
+            f"the shared limits cannot be met: no plans keep {culprits}; widen that limit, relax "
+            "the local constraints, or make the limit soft with shared.soft_price"
+        )
     return InfeasibleError(
-        f"the shared limits cannot be met: no plans keep {culprits}{goal}; widen that limit, "
-        f"relax the local constraints, or {other_fix}",
-        rows=np.unique(numbers).tolist(),
-        stages=np.unique(stages).tolist(),
+        message, rows=np.unique(rows).tolist(), stages=np.unique(stages).tolist()
     )
 
 

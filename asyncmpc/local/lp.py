@@ -1,4 +1,4 @@
-"""The one linear programme that terminal sets and infeasibility proofs need."""
+"""Linear programmes over a polytope, for terminal sets and for QPs that have barely any room."""
 
 import math
 
@@ -7,7 +7,12 @@ from scipy.optimize import linprog
 
 from asyncmpc.model.arrays import Array
 
-_OPTIMAL, _UNBOUNDED = 0, 3
+# The values of SciPy's `linprog(...).status`.
+OPTIMAL = 0
+INFEASIBLE = 2
+UNBOUNDED = 3
+# The finest that HiGHS takes, and then a coarser one for a problem on which that fails.
+_TOLERANCES = (1e-10, 1e-8)
 
 
 def largest(objective: Array, G: Array, h: Array) -> float:
@@ -20,7 +25,7 @@ def largest(objective: Array, G: Array, h: Array) -> float:
         return 0.0
     if not len(h):
         return math.inf
-    for tolerance in (1e-10, 1e-8):
+    for tolerance in _TOLERANCES:
         found = linprog(
             -objective / length,
             A_ub=G,
@@ -32,15 +37,15 @@ def largest(objective: Array, G: Array, h: Array) -> float:
                 "dual_feasibility_tolerance": tolerance,
             },
         )
-        if found.status == _OPTIMAL and found.fun is not None:
+        if found.status == OPTIMAL and found.fun is not None:
             return -float(found.fun) * length
-        if found.status == _UNBOUNDED:
+        if found.status == UNBOUNDED:
             break
     return math.inf
 
 
 def least_widening(G: Array, h: Array, widths: Array) -> float:
     """The least t >= −1 for which some v has `Gv <= h + t·widths`; −∞ if the solver is unsure."""
-    last = np.eye(G.shape[1] + 1)[-1]
-    rows = np.vstack([np.column_stack([G, -widths]), -last])
-    return -largest(-last, rows, np.append(h, 1.0))
+    last = np.eye(G.shape[1] + 1)[-1]  # It picks t out of (v, t).
+    with_t = np.vstack([np.column_stack([G, -widths]), -last])
+    return -largest(-last, with_t, np.append(h, 1.0))

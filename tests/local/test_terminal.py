@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from asyncmpc import ModelError, Problem, Settings, Shared, Subsystem, terminal_ingredients
+from asyncmpc import (
+    AsyncMPCError,
+    ModelError,
+    Problem,
+    Settings,
+    Shared,
+    Subsystem,
+    terminal_ingredients,
+)
 from tests.helpers.examples import following, tank, tanks, virtual
 from tests.helpers.reference import verify_binding
 
@@ -86,3 +94,26 @@ async def test_a_constant_disturbance_can_be_part_of_the_equilibrium():
 def test_where_no_set_can_serve_the_error_says_why(changes, why):
     with pytest.raises(ModelError, match=rf'subsystems\[0\].*{why}.*terminal="cost"'):
         virtual(tanks(**changes))
+
+
+@pytest.mark.parametrize(
+    ("keys", "limit"),
+    [
+        pytest.param({"x_ref": 80, "B": 0.25}, 7, id="too far to charge within the horizon"),
+        pytest.param({"x_ref": 80}, 7, id="too far under the shared limit"),
+        pytest.param({"schedule": {"u_max": [11, 11, 0]}}, 30, id="leaves early"),
+        pytest.param({"schedule": {"x_min": [0] * 6 + [20]}, "x_ref": 0}, 7, id="has a deadline"),
+        pytest.param({"u_price": 0.2}, 7, id="pays a price"),
+    ],
+)
+@pytest.mark.parametrize("terminal", ["cost", "none"])
+def test_a_first_charger_is_told_which_terminal_to_choose(keys, limit, terminal):
+    car = Subsystem(
+        **{"A": 1, "B": 1, "D": 1, "Q": 1, "R": 1, "x_ref": 40, "u_min": 0, "u_max": 11} | keys
+    )
+    problem = Problem(subsystems=[car, car], horizon=8, shared=Shared(max=limit))
+    with pytest.raises(
+        AsyncMPCError, match=f'The default terminal="set".*terminal="{terminal}" to'
+    ):
+        virtual(problem).step_sync([5, 10])
+    assert virtual(problem.replace(terminal=terminal)).step_sync([5, 10]).status == "certified"

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
 from asyncmpc.local.block.block import Block, block_of
 from asyncmpc.local.block.units import STAND_IN
+from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
 
@@ -91,7 +92,7 @@ def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
         "firm": "its input constraints contradict each other; widen them",
         "law": "that is a law, so give the inputs more room to keep it",
         "wish": "widen the bounds",
-        "terminal": 'use a longer horizon, or terminal="cost"',
+        "terminal": f"a longer horizon may help. {OTHER_TERMINALS}",
     }[bound.rank]
     if bound.rank == "wish" and constraint.startswith(("x_m", "y_m")):
         prefix = "y_" if constraint[0] == "y" else ""

@@ -1,4 +1,8 @@
-"""A steady-state Kalman filter, on the user's states and integrating disturbances."""
+"""A steady-state Kalman filter, on the user's states and integrating disturbances.
+
+The disturbances stand for whatever the model has wrong. As their estimate takes up every lasting
+error, a controller that plans with it ends with no offset.
+"""
 
 import numpy as np
 from scipy.linalg import block_diag, null_space, solve_discrete_are
@@ -8,23 +12,30 @@ from asyncmpc.local.design.riccati import hidden_mode
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
+# Disturbances enter with the inputs only if the measurements see at least this much of them there.
+_LEAST_SEEN = 1e-3
+# Keeps an input that does nothing from a division by zero.
+_TINY = 1e-300
+
 
 class Kalman:
     """An estimate is x followed by b, where `x⁺ = Ax + Bu + Ed + entry·b` and `b⁺ = b`."""
 
     def __init__(self, subsystem: Subsystem) -> None:
-        estimator, n = subsystem.estimator, subsystem.state_size
+        estimator = subsystem.estimator
         assert estimator is not None
+        n = subsystem.state_size
         C, self._D = measurement_matrices(subsystem)
         _require_detectable(subsystem.A, C)
         self.entry = _entry(subsystem, C) if estimator.offset_free else np.zeros((n, 0))
         count = self.entry.shape[1]
         self.A = np.block([[subsystem.A, self.entry], [np.zeros((count, n)), np.eye(count)]])
         self.C = np.hstack([C, np.zeros((len(C), count))])
+        # The disturbances wander as fast as the noisiest state.
         drift = estimator.process_noise.max() ** 2 * np.eye(count)
         self.process = block_diag(np.diag(estimator.process_noise**2), drift)
         self.noise = np.diag(estimator.measurement_noise**2)
-        unit = self.noise.max()
+        unit = self.noise.max()  # The Riccati solver needs numbers near 1.
         try:
             found = solve_discrete_are(self.A.T, self.C.T, self.process / unit, self.noise / unit)
         except (np.linalg.LinAlgError, ValueError):
@@ -51,8 +62,10 @@ class Kalman:
         return estimate + gain @ surprise[present], (covariance + covariance.T) / 2
 
     def grown(self, covariance: Array) -> Array:
-        """One step later. It leaves the steady one only through missing measurements, and must:
-        the steady gain on rare measurements is unstable.
+        """The covariance one step later.
+
+        While no measurement is missing it stays at the steady one. Otherwise it must grow, since
+        the steady gain would be unstable on rare measurements.
         """
         return np.asarray(self.A @ covariance @ self.A.T + self.process)
 
@@ -72,9 +85,10 @@ def _require_detectable(A: Array, C: Array) -> None:
 def _entry(subsystem: Subsystem, C: Array) -> Array:
     """Where the disturbances enter: with the inputs, if that can explain every steady error."""
     n, B = subsystem.state_size, subsystem.B
+    # A disturbance along `unseen` could pass for a state that no measurement shows.
     unseen = (np.eye(n) - subsystem.A) @ null_space(C)
     others = null_space(unseen.T) if unseen.size else np.eye(n)
-    directions = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-    if B.shape == others.shape and np.linalg.svd(others.T @ directions)[1][-1] > 1e-3:
+    directions = B / np.maximum(np.linalg.norm(B, axis=0), _TINY)
+    if B.shape == others.shape and np.linalg.svd(others.T @ directions)[1][-1] > _LEAST_SEEN:
         return np.asarray(directions)
     return np.asarray(others, dtype=np.float64)

@@ -1,46 +1,64 @@
 """A subsystem's terminal cost and feedback law, and how far disturbances can then carry it."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.design.riccati import lqr, spectral_radius
+from asyncmpc.local.design.riccati import is_unstable, lqr
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import last_input, lifted_matrices, padded, padded_weight
 from asyncmpc.model.subsystem import Subsystem, output_matrices, usage_matrices
 
 
-def regulator(subsystem: Subsystem, terminal: str) -> tuple[Array, Array]:
-    """P and K, on the lifted state."""
+class Regulator(NamedTuple):
+    """The cost `xᵀPx` of all that follows the horizon, under the law `u = Kx`. x is lifted."""
+
+    P: Array
+    K: Array
+
+
+def regulator(subsystem: Subsystem, terminal: str) -> Regulator:
+    """The LQR law and its cost. With `terminal="none"`, the user's own P and a steadying K."""
     A, B = lifted_matrices(subsystem, subsystem.A, subsystem.B)
     if terminal == "none":
         P = subsystem.Q if subsystem.P is None else subsystem.P
-        return padded_weight(subsystem, P), _steadying_gain(A, B)
+        return Regulator(padded_weight(subsystem, P), _steadying_gain(A, B))
+
+    # One matrix holds the whole stage cost, as a weight on (x, u).
     n, m = B.shape
-    weights, paid = np.zeros((n + m, n + m)), np.zeros((n, n))
-    weights[:n, :n], weights[n:, n:] = padded_weight(subsystem, subsystem.Q), subsystem.R
+    x, u = slice(0, n), slice(n, n + m)
+    weights = np.zeros((n + m, n + m))
+    weights[x, x] = padded_weight(subsystem, subsystem.Q)
+    weights[u, u] = subsystem.R
     if subsystem.du_weight is not None:
         change = np.hstack([-last_input(subsystem), np.eye(m)])
         weights += change.T @ subsystem.du_weight @ change
+    paid_already = np.zeros((n, n))
     if terminal == "set" and subsystem.y_weight is not None:
         Cy, Dy = output_matrices(subsystem)
         outputs = np.hstack([padded(subsystem, Cy), Dy]) * np.sqrt(subsystem.y_weight)[:, None]
         weights += outputs.T @ outputs
-        lagging = outputs[~Dy.any(axis=1), :n]
-        paid = lagging.T @ lagging  # Stage N pays for these already.
+        # A plan pays for its last stage's outputs of states alone, so P must not count them again.
+        lagging = outputs[~Dy.any(axis=1), x]
+        paid_already = lagging.T @ lagging
+
     # Substituting u = v + F x removes the terms that mix x and u.
-    F = -np.linalg.solve(weights[n:, n:], weights[n:, :n])
-    Q = weights[:n, :n] + weights[:n, n:] @ F
-    P, K = lqr(A + B @ F, B, (Q + Q.T) / 2, weights[n:, n:])
-    return P - paid, K + F
+    F = -np.linalg.solve(weights[u, u], weights[u, x])
+    Q = weights[x, x] + weights[x, u] @ F
+    P, K = lqr(A + B @ F, B, (Q + Q.T) / 2, weights[u, u])
+    return Regulator(P - paid_already, K + F)
 
 
 def _steadying_gain(A: Array, B: Array) -> Array:
-    if spectral_radius(A) > 1 + 1e-6:
-        reach = np.linalg.norm(B, axis=0)
+    """Any gain that keeps errors from growing. It is 0 if none is needed, or none exists."""
+    if is_unstable(A):
+        effect = np.linalg.norm(B, axis=0)
+        R = np.diag(np.where(effect == 0, 1.0, effect**2))  # Each input costs what it does.
         with suppress(ModelError):
-            return lqr(A, B, np.eye(len(A)), np.diag(reach**2 + (reach == 0)))[1]
+            _, K = lqr(A, B, np.eye(len(A)), R)
+            return K
     return np.zeros(B.shape[::-1])
 
 
@@ -48,9 +66,10 @@ def echoes(subsystem: Subsystem, K: Array, count: int) -> Array:
     """`(A + BK)ᵏ diag(w_max)` for k below `count`: what is left of a disturbance k steps on."""
     assert subsystem.w_max is not None
     A, B = lifted_matrices(subsystem, subsystem.A, subsystem.B)
-    found, loop = [padded(subsystem, np.diag(subsystem.w_max)).T], A + B @ K
+    closed_loop = A + B @ K
+    found = [padded(subsystem, np.diag(subsystem.w_max)).T]
     for _ in range(count - 1):
-        found.append(loop @ found[-1])
+        found.append(closed_loop @ found[-1])
     return np.array(found)
 
 
@@ -63,12 +82,13 @@ def use_spread(subsystem: Subsystem, terminal: str, horizon: int, rows: int) -> 
     """The same for its use of the shared rows, (horizon, rows)."""
     if subsystem.w_max is None:
         return np.zeros((1, rows))
-    K, (C, D) = regulator(subsystem, terminal)[1], usage_matrices(subsystem, rows)
+    K = regulator(subsystem, terminal).K
+    C, D = usage_matrices(subsystem, rows)
     return spread(padded(subsystem, C) + D @ K, echoes(subsystem, K, horizon))[:horizon]
 
 
 def box_too_large(needed: Array, room: Array, what: str) -> ModelError:
-    """For where some of `needed` exceeds `room`."""
+    """The error for a `w_max` that needs more room than there is, with a factor that would fit."""
     over = needed > room
     fits = float((room[over] / needed[over]).min())
     fix = f"scale it by less than about {fits:.3g}, or" if fits > 0 else "with no room at all,"

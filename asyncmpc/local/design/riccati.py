@@ -8,11 +8,24 @@ from scipy.linalg import LinAlgWarning, solve_discrete_are
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, read_only
 
-_STABLE = 1 - 1e-9
+# A mode of this magnitude or more does not decay. Round-off may put an integrator just below 1.
+_LASTING = 1 - 1e-9
+# A mode above this magnitude grows. Round-off may put a double integrator well above 1.
+_GROWING = 1 + 1e-6
+# Of an eigenvalue: what is left on the diagonal after subtracting it counts as 0 below this.
+_CANCELLED = 1e-13
+# An equilibrated matrix has lost rank if its least singular value is below this.
+_SINGULAR = 1e-11
+# Each pass scales the columns and then the rows. Two bring any choice of units near 1.
+_EQUILIBRATIONS = 2
 
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def is_unstable(A: Array) -> bool:
+    return spectral_radius(A) > _GROWING
 
 
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
@@ -22,6 +35,7 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=256)
 def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
+    """The matrices come as bytes, so that a fleet of like subsystems solves the equation once."""
     A, B, Q = (np.frombuffer(data).reshape(n, -1) for data in packed[:3])
     R = np.frombuffer(packed[3]).reshape(B.shape[1], -1)
     if (mode := hidden_mode(A, B)) is not None:
@@ -33,7 +47,7 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     if (mode := hidden_mode(A.T, Q)) is not None:
         raise ModelError(
             f"(A, Q) is not detectable: a mode of magnitude {mode:.6g} costs nothing; "
-            "give its states a positive weight, however small",
+            'give its states a positive weight, however small, or use terminal="none"',
             "Q",
         )
 
@@ -50,7 +64,7 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     except (np.linalg.LinAlgError, LinAlgWarning, ValueError):
         radius = spectral_radius(A)
     else:
-        if radius < _STABLE:
+        if radius < _LASTING:
             return read_only(P * cost_unit), read_only(K * input_unit[:, None])
     raise ModelError(
         "the Riccati equation is too badly conditioned to give a stabilising gain (spectral "
@@ -62,15 +76,15 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
 def hidden_mode(A: Array, B: Array) -> float | None:
     """The magnitude of a mode that does not decay and that B misses (the Hautus test)."""
     for value in np.unique(np.linalg.eigvals(A)):
-        if abs(value) < _STABLE:
+        if abs(value) < _LASTING:
             continue
         shifted = A - value * np.eye(len(A))
-        shifted[np.abs(shifted) < 1e-13 * abs(value) * np.eye(len(A))] = 0
+        shifted[np.abs(shifted) < _CANCELLED * abs(value) * np.eye(len(A))] = 0
         pencil = np.hstack([shifted, B])
         # Equilibrate, so that units cannot pass for a loss of rank.
-        for axis in (0, 1, 0, 1):
+        for axis in (0, 1) * _EQUILIBRATIONS:
             sizes = np.abs(pencil).max(axis=axis, keepdims=True)
             pencil = pencil / np.where(sizes > 0, sizes, 1)
-        if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-11:
+        if np.linalg.svd(pencil, compute_uv=False)[-1] < _SINGULAR:
             return float(abs(value))
     return None

@@ -1,4 +1,9 @@
-"""Terminal cost, gain and set, around the subsystem's setpoint."""
+"""How a plan ends: the terminal cost, gain and set, around the subsystem's setpoint.
+
+From any state in its terminal set, a subsystem can follow the LQR law for ever. It then keeps its
+own bounds, and an equal part of what the shared limits leave. So a plan that ends in the set can
+always be continued, which keeps every later step feasible.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,6 +17,7 @@ from asyncmpc.local.design.regulator import box_too_large, echoes, regulator, sp
 from asyncmpc.local.design.tube import under_feedback
 from asyncmpc.local.statement.formulation import facets, lifted_terms, weighted
 from asyncmpc.local.statement.terms import Bound, Plan, Quantity, Square, Terms
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import at_rest
@@ -23,15 +29,32 @@ from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal
 _SETPOINT_KEYS = ("x_ref", "u_ref", "d", "u_price", "terminal_price", "y_ref")
 # Steps after which a disturbance counts as gone, when a box is judged. The set itself is exact.
 _ECHOES = 2000
+# Of the terms that are added up: how far a setpoint that was typed in may be from an equilibrium.
+_TYPED_DIGITS = 1e-7
+# Of the largest state's terms: the same for a state whose own terms are all 0.
+_BESIDE_THE_LARGEST = 1e-12
+
+# For whoever meets terminal sets only because they are the default.
+OTHER_TERMINALS = (
+    'The default terminal="set" makes every plan end near rest, which a charger or a battery need '
+    'not do. Choose terminal="cost" to track a reference without that, or terminal="none" to '
+    "minimise a bill"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class TerminalIngredients:
-    """The cost `‖x − x_ref‖²_P`, the law `u = u_ref + K(x − x_ref)` and the set `Gx <= h`.
+    """How one subsystem's plans end. With rates or dead time, x also holds the earlier inputs.
 
-    `G` and `h` have rows only with `terminal="set"`. With `"none"`, `P` is the subsystem's own,
-    and `K` is 0 unless the plant is unstable. With rates or dead time, x is followed by the earlier
-    inputs, newest first.
+    Attributes
+    ----------
+    P
+        The terminal cost is `‖x − x_ref‖²_P`. With `terminal="none"` it is the subsystem's own.
+    K
+        The terminal law is `u = u_ref + K(x − x_ref)`. With `terminal="none"` it is 0, unless the
+        plant is unstable.
+    G, h
+        The terminal set is `Gx <= h`. They have rows only with `terminal="set"`.
     """
 
     P: Array
@@ -43,7 +66,29 @@ class TerminalIngredients:
 def terminal_ingredients(
     problem: Problem, settings: Settings | None = None
 ) -> list[TerminalIngredients]:
-    """The terminal cost, gain and set of each subsystem, in order."""
+    """The terminal cost, gain and set of each subsystem, in order.
+
+    Parameters
+    ----------
+    problem
+        Its `terminal` says which of them exist.
+    settings
+        Their `terminal_margin` shrinks the sets.
+
+    Returns
+    -------
+    list
+        Per subsystem, the cost matrix `P`, the gain `K`, and the set as `G` and `h`. With rates or
+        dead time, the state is followed by the earlier inputs, newest first.
+
+    Examples
+    --------
+    >>> from asyncmpc import Shared
+    >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
+    >>> problem = Problem(subsystems=[room], horizon=6, shared=Shared(max=1))
+    >>> terminal_ingredients(problem)[0].K.round(3)
+    array([[-0.538]])
+    """
     fleet = Fleet.from_problem(problem, settings)
     found = []
     for index, subsystem in enumerate(problem.subsystems):
@@ -56,27 +101,35 @@ def ingredients(subsystem: Subsystem, fleet: Fleet) -> TerminalIngredients:
     P, K = regulator(subsystem, fleet.terminal)
     if fleet.terminal != "set":
         return TerminalIngredients(P, K, np.zeros((0, len(P))), np.zeros(0))
+    try:
+        return TerminalIngredients(P, K, *_terminal_set(subsystem, fleet, K))
+    except ModelError as error:
+        if error.field == "w_max":  # That error has its own advice.
+            raise
+        raise _cannot_serve(error.reason, error.field) from None
 
+
+def _terminal_set(subsystem: Subsystem, fleet: Fleet, K: Array) -> tuple[Array, Array]:
+    """G and h. The set is built for the bounds of time 0, but its centre must keep all later."""
     span = max(len(signal(subsystem, key)) for key in SIGNALS)
     ahead = outlook(subsystem, 0, span)
-    data = lifted_terms(subsystem, ahead.held(), fleet.shared.rows)
-    loop = data.dynamics.A[0] + data.dynamics.B[0] @ K
-    try:
-        rest = _setpoint(subsystem, ahead, data)
-        later = lifted_terms(subsystem, ahead, fleet.shared.rows)
-        _require_within(later, Plan(rest.states[[0] * (span + 1)], rest.inputs[[0] * span]))
-        _require_within(data, rest)
-        parts = [*_local_room(data, K, rest), *_shared_room(under_feedback(data.use, K), fleet)]
-        G, room = (np.concatenate(column) for column in zip(*parts, strict=True))
-        G, room, jolts = G[np.isfinite(room)], room[np.isfinite(room)], None
-        if subsystem.w_max is not None:
-            room, jolts = _robust(G, room, echoes(subsystem, K, fleet.horizon + _ECHOES), fleet)
-        G, room = invariant_set(loop, G, room, jolts)
-    except ModelError as error:
-        raise (
-            error if error.field == "w_max" else _cannot_serve(error.reason, error.field)
-        ) from None
-    return TerminalIngredients(P, K, G, read_only(room + G @ rest.states[0]))
+    at_first = lifted_terms(subsystem, ahead.held(), fleet.shared.rows)
+    rest = _setpoint(subsystem, ahead, at_first)
+    resting_throughout = Plan(rest.states[[0] * (span + 1)], rest.inputs[[0] * span])
+    _require_rest_in_bounds(lifted_terms(subsystem, ahead, fleet.shared.rows), resting_throughout)
+    _require_rest_in_bounds(at_first, rest)
+
+    # Around the setpoint, the law must keep `G (x − x_ref) <= room`.
+    use = under_feedback(at_first.use, K)
+    normals, rooms = zip(*_local_room(at_first, K, rest), *_shared_room(use, fleet), strict=True)
+    G, room = np.concatenate(normals), np.concatenate(rooms)
+    G, room = G[np.isfinite(room)], room[np.isfinite(room)]
+    jolts = None
+    if subsystem.w_max is not None:
+        room, jolts = _robust(G, room, echoes(subsystem, K, fleet.horizon + _ECHOES), fleet)
+    closed_loop = at_first.dynamics.A[0] + at_first.dynamics.B[0] @ K
+    G, room = invariant_set(closed_loop, G, room, jolts)
+    return G, read_only(room + G @ rest.states[0])
 
 
 def _robust(G: Array, room: Array, echoes: Array, fleet: Fleet) -> tuple[Array, Array]:
@@ -107,11 +160,11 @@ def require_same_setpoint(subsystem: Subsystem, ahead: Outlook, forecast: Overri
 
 
 def _cannot_serve(reason: str, field: str) -> ModelError:
-    return ModelError(f'no terminal set can serve: {reason}; use terminal="cost"', field)
+    return ModelError(f"no terminal set can serve: {reason}. {OTHER_TERMINALS}", field)
 
 
 def _setpoint(subsystem: Subsystem, ahead: Outlook, terms: Terms) -> Plan:
-    """One stage at rest."""
+    """A plan of one stage that rests at the references, which must be a fixed equilibrium."""
     for key in _SETPOINT_KEYS:
         if np.ptp(signal(subsystem, key), axis=0).any():
             raise ModelError("it changes over time, so there is no setpoint to rest at", key)
@@ -123,7 +176,7 @@ def _setpoint(subsystem: Subsystem, ahead: Outlook, terms: Terms) -> Plan:
     def rests_with(move: Array) -> bool:
         sizes = np.abs(subsystem.A) @ np.abs(x_ref) + np.abs(subsystem.B) @ np.abs(move)
         drift = np.abs(advance(subsystem, ahead, x_ref, move) - x_ref)
-        return bool((drift <= 1e-7 * sizes + 1e-12 * sizes.max()).all())
+        return bool((drift <= _TYPED_DIGITS * sizes + _BESIDE_THE_LARGEST * sizes.max()).all())
 
     if not rests_with(u_ref):
         needed = x_ref - advance(subsystem, ahead, x_ref, np.zeros_like(u_ref))
@@ -135,22 +188,22 @@ def _setpoint(subsystem: Subsystem, ahead: Outlook, terms: Terms) -> Plan:
     for term in terms.costs:
         if isinstance(term, Square):
             off = np.abs(term.quantity.of(rest) - term.ref) * (term.weight > 0)
-            if (off > 1e-7 * term.quantity.magnitude(rest)).any():
+            if (off > _TYPED_DIGITS * term.quantity.magnitude(rest)).any():
                 raise ModelError("is not the output at x_ref and u_ref", "y_ref")
     return rest
 
 
 def _rooms(bound: Bound, rest: Plan) -> tuple[Array, Array]:
     """How far the quantity may rise and fall from its value at rest."""
-    value, noise = bound.quantity.of(rest), 1e-12 * bound.quantity.magnitude(rest)
+    value, size = bound.quantity.of(rest), bound.quantity.magnitude(rest)
     rise, fall = (
-        np.where(np.abs(room) <= noise, 0, room)
+        np.where(is_within(np.abs(room), size, RoundOff.DECLARED), 0, room)
         for room in (bound.upper - value, value - bound.lower)
     )
     return rise, fall
 
 
-def _require_within(terms: Terms, rest: Plan) -> None:
+def _require_rest_in_bounds(terms: Terms, rest: Plan) -> None:
     for bound in terms.bounds:
         for room, upper in zip(_rooms(bound, rest), (True, False), strict=True):
             if ((room < 0) & ~bound.soft).any():
@@ -167,16 +220,22 @@ def _local_room(terms: Terms, K: Array, rest: Plan) -> Iterator[tuple[Array, Arr
 
 
 def _shared_room(use: Array, fleet: Fleet) -> Iterator[tuple[Array, Array]]:
-    """Facets that keep the LQR law within an equal share of what the setpoints leave free."""
-    margin = margins(fleet.settings, fleet.horizon, fleet.terminal)[1]
-    inset = (fleet.horizon + 1) * margin * fleet.scales
-    data = shared_outlook(fleet.shared, 0, 1)
-    resting = fleet.setpoint_use + data.base[0]
-    for key, sign, reach in (("max", 1, fleet.most_use), ("min", -1, fleet.least_use)):
-        side = np.where(data.soft_price[0] > 0, np.inf, sign * getattr(data, key)[0])
+    """Facets that keep the LQR law within an equal part of what the setpoints leave free."""
+    _, terminal_margin = margins(fleet.settings, fleet.horizon, fleet.terminal)
+    inset = (fleet.horizon + 1) * terminal_margin * fleet.scales
+    shared = shared_outlook(fleet.shared, 0, 1)
+    resting = fleet.setpoint_use + shared.base[0]
+    for key, sign, limit, reach in (
+        ("max", 1, shared.max[0], fleet.most_use),
+        ("min", -1, shared.min[0], fleet.least_use),
+    ):
+        side = np.where(shared.soft_price[0] > 0, np.inf, sign * limit)
         room = side - sign * resting
+        # Margins that would take all of the room take only half.
         headroom = np.where(room > inset, room - inset, room / 2)
-        implied = (sign * (reach + data.base) <= side + 1e-12 * fleet.scales).all(axis=0)
+        # A limit that the subsystems' own bounds keep anyway needs no room.
+        excess = sign * (reach + shared.base) - np.where(headroom <= 0, side, 0)
+        implied = is_within(excess, fleet.scales, RoundOff.DECLARED).all(axis=0)
         headroom[implied & (headroom <= 0)] = np.inf
         if (headroom <= 0).any():
             row = int(np.argmin(headroom))

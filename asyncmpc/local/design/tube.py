@@ -1,4 +1,8 @@
-"""Bounds tightened against `w_max`. docs/plants.md proves that the real plant then keeps them."""
+"""Tighten bounds and limits by as much as disturbances within `w_max` can move the plant.
+
+The real plant then stays in a tube around its plan, and the whole tube keeps the user's bounds.
+docs/explanation/disturbances.md has the proof.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +17,7 @@ from asyncmpc.model.outlook import SharedOutlook
 
 
 def under_feedback(quantity: Quantity, K: Array) -> Array:
-    """`C + DK`."""
+    """`C + DK`: how the quantity follows the state under the law `u = Kx`."""
     if quantity.D is None:
         assert quantity.C is not None
         return quantity.C
@@ -24,9 +28,8 @@ def with_tube(terms: Terms, K: Array, echoes: Array) -> Terms:
     """A band that is too narrow shrinks to its middle, and the terms' `misfit` names the first."""
     bounds, misfit = [], None
     for bound in terms.bounds:
-        inset = (
-            spread(under_feedback(bound.quantity, K), echoes)[bound.quantity.stages] * ~bound.soft
-        )
+        spread_by_stage = spread(under_feedback(bound.quantity, K), echoes)
+        inset = np.where(bound.soft, 0.0, spread_by_stage[bound.quantity.stages])
         band = bound.upper - bound.lower
         if misfit is None and (over := 2 * inset > band).any():
             stage, entry = np.argwhere(over)[0]
@@ -42,8 +45,10 @@ def with_shared_tube(fleet: Fleet, ahead: SharedOutlook) -> tuple[SharedOutlook,
     """The hard limits less the sum of every agent's spread, and where that does not fit."""
     if not fleet.use_spread.any():
         return ahead, None
-    inset, facets, misfit = fleet.use_spread * (ahead.soft_price == 0), ahead.facets, None
-    if (2 * inset > (band := ahead.max - ahead.min)).any():
+    inset = np.where(ahead.soft_price > 0, 0.0, fleet.use_spread)
+    band = ahead.max - ahead.min
+    facets, misfit = ahead.facets, None
+    if (2 * inset > band).any():
         misfit = box_too_large(2 * inset, band, "the band between the shared min and max")
     if (polytope := fleet.shared.polytope) is not None:
         facets = facets - fleet.use_spread @ np.abs(polytope.G).T
