@@ -11,7 +11,7 @@ Model Predictive Control*, and the letters are its own. Without waiting, each ag
     s = s + 1
 
 Where a limit binds, the stopping rule can stop at plans that break it. The library's own `apdg`
-repairs that and more; docs/paper.md lists the differences.
+repairs that and more; docs/explanation/paper.md lists the differences.
 """
 
 from typing import NamedTuple

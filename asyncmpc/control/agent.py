@@ -5,19 +5,27 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Self
 
 import anyio
 
 from asyncmpc.control import failures, own_limits
 from asyncmpc.control.driver import Driver
 from asyncmpc.control.node import Node
+from asyncmpc.control.on_failure import policy_for
 from asyncmpc.control.preparation import prepare, read_deadline, read_time
 from asyncmpc.control.readings import either, read_one
 from asyncmpc.control.step import Step
 from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.accepted import (
+    BoundsLike,
+    NumbersLike,
+    RealLike,
+    WholeLike,
+)
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.endpoints import Endpoints
@@ -35,15 +43,21 @@ from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.results.step_result import Outcome, StepResult
-from asyncmpc.transport.channel import Channel, Conditions
+from asyncmpc.transport.channel import AgentChannels, Channel, Conditions
 from asyncmpc.transport.clock import Clock, RealClock
 from asyncmpc.transport.gateway import Gateway
 from asyncmpc.transport.tasks import StepTasks
 from asyncmpc.transport.zenoh_transport import ZenohChannel, ZenohTransport, require_zenoh
 
-# Seconds between repeats of a step's verdict, at first and at most; and how long they go on
-# after the agent is told to close.
-_FIRST_REPEAT, _RAREST_REPEAT, _LINGER = 0.01, 0.5, 0.2
+# A step's verdict is repeated until the next step, ever more rarely. These are in seconds.
+_FIRST_REPEAT = 0.01
+_RAREST_REPEAT = 0.5
+_REPEAT_BACKOFF = 1.2
+# On closing, repeats go on for so many seconds and link delays, as a neighbour may still lack it.
+_LINGER = 0.2
+_LINGER_IN_DELAYS = 4
+# Seconds between two looks at whether the receivers are up.
+_POLL = 0.02
 
 
 class Agent(Driver):
@@ -55,14 +69,30 @@ class Agent(Driver):
         Its own model, whose `name` is one of `fleet.names`. It needs no other.
     fleet
         The configuration that all agents share.
-    hears_from, sends_to
-        The names at the other ends of its links.
+    hears_from
+        The names of the agents that send to this one.
+    sends_to
+        The names of the agents that this one sends to.
     endpoints
         Where it listens and connects.
     network
         For experiments: delay, loss and faults to inject into what this agent does and sends.
     executor
         The application's own thread pool for the QPs, in place of a private one.
+
+    Examples
+    --------
+    This agent is a whole fleet, and so needs no neighbours and no addresses.
+
+    >>> from asyncmpc import Shared
+    >>> fleet = Fleet(names=["van"], horizon=6, shared=Shared(max=5), terminal="cost")
+    >>> van = Subsystem(name="van", A=1, B=1, D=1, Q=1, R=1, x_ref=40, u_min=0, u_max=11)
+    >>> async def main():
+    ...     agent = Agent(van, fleet, hears_from=[], sends_to=[], endpoints=Endpoints())
+    ...     async with agent:
+    ...         return await agent.step(10)
+    >>> asyncio.run(main()).inputs["van"].round(1)
+    array([5.])
     """
 
     def __init__(
@@ -92,10 +122,10 @@ class Agent(Driver):
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
         require_fit(subsystem, fleet.shared.rows, fleet.terminal)
         require_none(local_obstacles(subsystem), fleet.settings.method)
-        matrix_entries(
-            subsystem, fleet.horizon, fleet.shared.rows, fleet.settings.method != "interior"
-        )
+        is_condensed = fleet.settings.method != "interior"
+        matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
         self._node = Node(subsystem, fleet, index, senders, receivers, alone=True)
+        policy_for(fleet).require_fit(self._node.model)
         own_limits.require_declared_rows(self._node)
 
         network = Network() if network is None else network
@@ -105,12 +135,12 @@ class Agent(Driver):
         names = [fleet.names[each] for each in receivers]
         self._transport = ZenohTransport(subsystem.name, names, endpoints)
         self._running: StepTasks | None = None
-        self._afterwards: Clock | None = None
+        self._afterwards: Clock | None = None  # It repeats the last verdict between steps.
 
     @property
     def next_time(self) -> int:
         """The step to take next: after this agent's last, and not behind its neighbours'."""
-        return max(self._timeline.next_time, self._gateway.latest_step)
+        return max(self._timeline.next_time, self._gateway.latest_time)
 
     @property
     def dropped(self) -> Counter[str]:
@@ -119,6 +149,7 @@ class Agent(Driver):
 
     @property
     def bytes_sent(self) -> int:
+        """The size of all the messages that it has sent so far."""
         return self._transport.bytes_sent
 
     async def __aenter__(self) -> Self:
@@ -129,8 +160,8 @@ class Agent(Driver):
         try:
             if self._running is not None:
                 self._running.finish(AsyncMPCError("the agent was closed during this step"))
-            if self._afterwards is not None:  # A neighbour may still lack the last verdict.
-                await asyncio.sleep(_LINGER + 4 * self._wiring.longest_fixed_delay)
+            if self._afterwards is not None:
+                await asyncio.sleep(_LINGER + _LINGER_IN_DELAYS * self._wiring.longest_fixed_delay)
         finally:
             self._stop_repeating()
             try:
@@ -143,58 +174,90 @@ class Agent(Driver):
         """Wait until every agent in `sends_to` is up, so that no deadline is spent on that."""
         self._require_open()
         while self._transport.unreached():
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(_POLL)
 
     async def step(
         self,
-        state: Any = None,
+        state: NumbersLike | None = None,
         *,
-        measurements: Any = None,
-        previous_inputs: Any = None,
-        time: int | None = None,
+        measurements: BoundsLike | None = None,
+        previous_inputs: NumbersLike | None = None,
+        time: WholeLike | None = None,
         forecast: Forecast | None = None,
-        deadline: float | None = None,
+        deadline: RealLike | None = None,
     ) -> StepResult:
-        """This agent's part of the fleet's step `time`, which is `next_time` by default.
+        """Take this agent's part in one of the fleet's steps.
 
-        Otherwise as `Controller.step`. The result holds this one subsystem: its plan, its own cost
-        with an equal part of the fleet's, and the fleet's `gap_bound`. All agents must be given
-        the same shared forecast.
+        Parameters
+        ----------
+        state
+            Its own measured state.
+        measurements
+            In place of `state`: what its `estimator` measures, with NaN for what is missing.
+        previous_inputs
+            What its plant really applied at the last step, if not what was returned.
+        time
+            The number of the fleet's step, which must rise from call to call. By default
+            `next_time`.
+        forecast
+            Fresh values for this step. All agents must be given the same shared ones.
+        deadline
+            Seconds from now, as for `Controller.step`.
+
+        Returns
+        -------
+        StepResult
+            It holds this one subsystem: its plan, its own cost with an equal part of the fleet's,
+            and the fleet's `gap_bound`.
         """
         with self._one_at_a_time():
             self._require_open()
-            tasks, node = StepTasks(RealClock(self._threads)), self._node
-            time, deadline = read_time(time, self.next_time), read_deadline(deadline)
-            if time < self._timeline.next_time:
-                reason = (
-                    f"step {self._timeline.next_time - 1} was taken already, and the neighbours may"
-                )
-                raise ModelError(f"{reason} still hold its messages; use a later one", "time")
+            tasks = StepTasks(RealClock(self._threads))
+            time = self._read_time(time)
+            deadline = read_deadline(deadline)
+            node = self._node
             given, field = either("state", state, measurements)
-            measured = read_one(node.subsystem, node.name, given, previous_inputs, field)
-            # Once a message is out the step counts, whatever becomes of it.
+            reading = read_one(node.subsystem, node.name, given, previous_inputs, field)
             with undone_if_refused(self._timeline, self._nodes):
-                (data,) = prepare([node], [measured], time, forecast, self._timeline)
+                (data,) = prepare([node], [reading], time, forecast, self._timeline)
                 own_limits.require_declared_range(node, data, forecast)
+            # Once a message is out the step counts, whatever becomes of it.
+            return await self._take_step(tasks, data, deadline)
 
-            self._stop_repeating()
-            chance = random.Random(f"{self._wiring.network.seed} {time} {node.peer.index}")
-            links = ((sender, node.peer.index) for sender in node.peer.senders)
-            inbound = [
-                Channel(tasks.clock, Conditions.of(self._wiring, link, 0, chance)) for link in links
-            ]
-            self._gateway.open(
-                data, dict(zip(node.peer.senders, inbound, strict=True)), tasks.finish
+    def _read_time(self, given: object) -> int:
+        time, first_free = read_time(given, self.next_time), self._timeline.next_time
+        if time < first_free:
+            raise ModelError(
+                f"step {first_free - 1} was taken already, and the neighbours may still hold its "
+                "messages; use a later one",
+                "time",
             )
-            channels = inbound, self._outbound(tasks.clock, time, chance)
-            (step,), self._running = self._begin(tasks, [data], [channels], deadline), tasks
-            try:
-                return await self._finish(tasks, [step], deadline)
-            finally:
-                # However the step ended, the neighbours hear of it and need not wait.
-                cause, self._running = failures.cause_of(tasks.failure), None
-                self._gateway.close(last_word := step.verdict or Withdrawal(node.peer.index, cause))
-                self._keep_repeating(last_word, time)
+        return time
+
+    async def _take_step(self, tasks: StepTasks, data: StepData, deadline: float) -> StepResult:
+        self._stop_repeating()
+        peer = self._node.peer
+        chance = random.Random(f"{self._wiring.network.seed} {data.time} {peer.index}")
+        inbound = {
+            sender: Channel(
+                tasks.clock, Conditions.of(self._wiring, (sender, peer.index), 0, chance)
+            )
+            for sender in peer.senders
+        }
+        self._gateway.open(data, inbound, tasks.finish)
+        outbound = self._outbound(tasks.clock, data.time, chance)
+        channels = AgentChannels(list(inbound.values()), outbound)
+        policy, (step,) = self._begin(tasks, [data], [channels], deadline)
+        self._running = tasks
+        try:
+            return await self._finish(policy, [step])
+        finally:
+            # However the step ended, the neighbours hear of it and need not wait.
+            self._running = None
+            withdrawal = Withdrawal(peer.index, failures.cause_of(tasks.failure))
+            last_word = step.verdict or self._gateway.alarm or withdrawal
+            self._gateway.close(last_word)
+            self._keep_repeating(last_word, data.time)
 
     def __repr__(self) -> str:
         return f"Agent({self._node.name!r} of {self._node.fleet})"
@@ -210,20 +273,23 @@ class Agent(Driver):
     def _totals(
         self, steps: Sequence[Step], outcomes: Sequence[Outcome]
     ) -> tuple[Array | None, float]:
-        if (
-            outcomes[0].status != "certified"
-            or (solution := steps[0].solution) is None
-            or solution.certificate.totals is None
-        ):
+        solution = steps[0].solution
+        if outcomes[0].status != "certified" or solution is None:
             return None, 0.0
         certificate = solution.certificate
-        return solution.certificate.totals[0], certificate.fleet_cost / self._node.fleet.size
+        if certificate.totals is None:  # Only `interior` learns them.
+            return None, 0.0
+        return certificate.totals[0], certificate.fleet_cost / self._node.fleet.size
 
     def _outbound(self, clock: Clock, time: int, chance: random.Random) -> list[Channel]:
         peer = self._node.peer
         conditions = (
             Conditions.of(
-                self._wiring, (peer.index, receiver), time, chance, cuts=self._keeps_going
+                self._wiring,
+                (peer.index, receiver),
+                time,
+                chance,
+                cuts=self._policy.faults_cut_links,
             )
             for receiver in peer.receivers
         )
@@ -241,7 +307,7 @@ class Agent(Driver):
                 return
             for channel in channels:
                 channel.send(Message(self._node.peer.index, verdict=verdict))
-            clock.call_at(clock.now() + pause, repeat, min(1.2 * pause, _RAREST_REPEAT))
+            clock.call_at(clock.now() + pause, repeat, min(_REPEAT_BACKOFF * pause, _RAREST_REPEAT))
 
         repeat(_FIRST_REPEAT)
 

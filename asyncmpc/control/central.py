@@ -4,13 +4,13 @@ import asyncio
 import time as wall
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import anyio.to_thread
 
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
 from asyncmpc.control.disturbances import blaming_tubes
+from asyncmpc.control.on_failure import policy_for
 from asyncmpc.control.preparation import (
     build_nodes,
     concluded,
@@ -23,11 +23,16 @@ from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.statement.relaxation import shortfall
 from asyncmpc.local.step_data import StepData
+from asyncmpc.model.accepted import (
+    MeasurementsLike,
+    StatesLike,
+    WholeLike,
+)
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
-from asyncmpc.protocol.certificate import Certificate, Refutation, Tolerance
+from asyncmpc.protocol.certificate import Certificate, Refutation
 from asyncmpc.protocol.groups.split import Split
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
@@ -39,6 +44,21 @@ class CentralController:
     """Sees every model and state, and solves the problem of `Controller` with no messages.
 
     It is a baseline, so its results have `status="uncertified"`.
+
+    Parameters
+    ----------
+    problem
+        As for `Controller`.
+    settings
+        As for `Controller`, whose margins it keeps. It always solves by the interior-point method.
+
+    Examples
+    --------
+    >>> from asyncmpc import Shared, Subsystem
+    >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
+    >>> problem = Problem(subsystems=[room] * 2, horizon=6, shared=Shared(max=1))
+    >>> CentralController(problem).step_sync([-2, -2]).inputs[0].round(2)
+    array([0.5])
     """
 
     def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
@@ -52,14 +72,20 @@ class CentralController:
 
     async def step(
         self,
-        states: Any = None,
+        states: StatesLike | None = None,
         *,
-        measurements: Any = None,
-        previous_inputs: Any = None,
-        time: int | None = None,
+        measurements: MeasurementsLike | None = None,
+        previous_inputs: StatesLike | None = None,
+        time: WholeLike | None = None,
         forecast: Forecast | None = None,
     ) -> StepResult:
-        """As `Controller.step`. `solve_time` is wall time on either clock."""
+        """The optimal plans for the measured `states`. `solve_time` is wall time on either clock.
+
+        Parameters
+        ----------
+        states, measurements, previous_inputs, time, forecast
+            As for `Controller.step`.
+        """
         nodes, timeline = self._nodes, self._timeline
         with undone_if_refused(timeline, nodes):
             time = read_time(time, timeline.next_time)
@@ -74,14 +100,20 @@ class CentralController:
 
     def step_sync(
         self,
-        states: Any = None,
+        states: StatesLike | None = None,
         *,
-        measurements: Any = None,
-        previous_inputs: Any = None,
-        time: int | None = None,
+        measurements: MeasurementsLike | None = None,
+        previous_inputs: StatesLike | None = None,
+        time: WholeLike | None = None,
         forecast: Forecast | None = None,
     ) -> StepResult:
-        """`step` for plain scripts, where no event loop is running."""
+        """`step` for plain scripts, where no event loop is running.
+
+        Parameters
+        ----------
+        states, measurements, previous_inputs, time, forecast
+            As for `Controller.step`.
+        """
         require_no_event_loop()
         return asyncio.run(
             self.step(
@@ -97,8 +129,8 @@ class CentralController:
 def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepResult, Array]:
     """The optimal plans, and their totals by stage and row."""
     started = wall.perf_counter()
-    parts = [AgentPart(fleet, data) for data in step_data]
-    ending = solve_directly(fleet, step_data[0], Tolerance.of(fleet), parts)
+    parts = [AgentPart(fleet.names[data.agent], data) for data in step_data]
+    ending = solve_directly(fleet, step_data[0], parts, gives_way=policy_for(fleet).gives_way)
     if isinstance(ending, Refutation):
         raise failures.infeasible(ending, fleet)
     if not isinstance(ending, Certificate):
@@ -109,10 +141,10 @@ def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepRe
     assert ending.totals is not None
     status: Status = "degraded" if ending.gave_way or ending.exceeds else "uncertified"
     split, use = Split(fleet, step_data[0]), ending.totals - step_data[0].shared.base
-    over = ending.exceeds and not split.is_within(use, split.room)
+    over = ending.exceeds and not split.fits(use, split.room)
     outcomes = []
     for name, part, data in zip(fleet.names, parts, step_data, strict=True):
-        plan = part.plans[ending.check - 1]
+        plan = part.plan_of(ending.check)
         outcomes.append(
             Outcome(
                 name=name,

@@ -1,12 +1,11 @@
 """Run a whole fleet of agents in this process, one step at a time."""
 
 import asyncio
-import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import count
-from typing import Any, Self
+from typing import Self
 
 from asyncmpc.control.driver import Driver
 from asyncmpc.control.node import NoFallback
@@ -23,6 +22,13 @@ from asyncmpc.control.timeline import undone_if_refused
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.limits.fleet_terms import fleet_terms
 from asyncmpc.local.limits.totals import as_plan, shared_breach, totals_of
+from asyncmpc.model.accepted import (
+    AgentLike,
+    MeasurementsLike,
+    RealLike,
+    StatesLike,
+    WholeLike,
+)
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.forecast import Forecast
@@ -36,7 +42,6 @@ from asyncmpc.model.settings import Settings
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import by_names
 from asyncmpc.protocol.groups.split import Split
-from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import Channels
@@ -51,8 +56,23 @@ class Controller(Driver):
     no part in their iteration or in their decision to stop. `async with` ends its solver threads
     promptly; without it they end when the controller is collected.
 
-    The agents solve their QPs in `executor`, if the application lends its own thread pool. That
-    pool is never shut down from here.
+    Parameters
+    ----------
+    problem
+        The subsystems, the horizon and the shared limits. Every agent's matrices are built once,
+        here.
+    network
+        The links, with their delays and faults. By default the exponential graph with no delay.
+    settings
+        The method, the clock and the tolerances. By default `Settings()`.
+    executor
+        The application's own `ThreadPoolExecutor` for the QPs, which is never shut down from here.
+        By default the controller has a private pool of four threads.
+
+    Raises
+    ------
+    ModelError
+        If the three do not fit together, or no terminal cost or set can serve a subsystem.
 
     Examples
     --------
@@ -73,10 +93,12 @@ class Controller(Driver):
         executor: Executor | None = None,
     ) -> None:
         super().__init__(*build_nodes(problem, network, settings), executor)
-        self._problem, self._given_settings = problem, settings
+        self._problem = problem
+        self._given_settings = settings
 
     @property
     def problem(self) -> Problem:
+        """The problem, with any subsystems that were added or removed since."""
         return self._problem
 
     @property
@@ -86,21 +108,23 @@ class Controller(Driver):
 
     @property
     def network(self) -> Network:
+        """The links that the agents talk over."""
         return self._wiring.network
 
     @property
     def settings(self) -> Settings:
+        """The settings, with the `method` that was chosen if none was named."""
         return self._nodes[0].fleet.settings
 
     async def step(
         self,
-        states: Any = None,
+        states: StatesLike | None = None,
         *,
-        measurements: Any = None,
-        previous_inputs: Any = None,
-        time: int | None = None,
+        measurements: MeasurementsLike | None = None,
+        previous_inputs: StatesLike | None = None,
+        time: WholeLike | None = None,
         forecast: Forecast | None = None,
-        deadline: float | None = None,
+        deadline: RealLike | None = None,
         trace: bool = False,
     ) -> StepResult:
         """Agree on plans for the measured `states`, and prove them safe and near-optimal.
@@ -122,9 +146,15 @@ class Controller(Driver):
             Fresh values for this step, in place of constants and schedules.
         deadline
             Seconds on the step's clock, after which the last certified plans are shifted,
-            verified and returned with `status="fallback"`.
+            verified and returned with `status="fallback"`. With `on_failure="continue"`, agents
+            that have no plan by then make one alone.
         trace
             Record every update, message and check in `StepResult.trace`.
+
+        Returns
+        -------
+        StepResult
+            Its `inputs` are what the plants should apply.
 
         Raises
         ------
@@ -133,48 +163,46 @@ class Controller(Driver):
             A `ModelError` changes nothing. After the others, the step's time counts as past.
         """
         with self._one_at_a_time(), undone_if_refused(self._timeline, self._nodes):
-            time, deadline = read_time(time, self._timeline.next_time), read_deadline(deadline)
-            measured = read_all(
-                self._problem,
-                states,
-                measurements,
-                previous_inputs,
-                may_be_absent=self._keeps_going,
+            time = read_time(time, self._timeline.next_time)
+            deadline = read_deadline(deadline)
+            may_be_absent = self._policy.allows_absence
+            readings = read_all(
+                self._problem, states, measurements, previous_inputs, may_be_absent=may_be_absent
             )
-            if all(reading.values is None for reading in measured):
+            if all(reading.values is None for reading in readings):
                 raise ModelError("every state is None, so there is nobody to plan for", "states")
             if self._timeline.goes_back_at(time):  # What was learned later must not reach back.
                 start_as_one_group(self._nodes)
                 for node in self._nodes:
                     node.certified = None
-            step_data = prepare(self._nodes, measured, time, forecast, self._timeline)
+            step_data = prepare(self._nodes, readings, time, forecast, self._timeline)
+
             tasks = StepTasks(new_clock(self.settings.clock, self._threads))
-            links = Channels(
-                self._wiring,
-                tasks.clock,
-                time,
-                Recorder() if trace else None,
-                cuts=self._keeps_going,
-            )
-            # Without this, a fleet in which every agent is dead would have nobody left to give up.
-            if deadline == math.inf and not self._keeps_going and self._wiring.all_die(time):
-                tasks.clock.call_at(self._patience, tasks.finish, GaveUp("every agent is dead"))
-            channels = [links.of(data.agent) for data in step_data]
-            steps = self._begin(tasks, step_data, channels, deadline, links.recorder)
-            return replace(await self._finish(tasks, steps, deadline), trace=links.trace())
+            recorder = Recorder() if trace else None
+            cuts = self._policy.faults_cut_links
+            channels = Channels(self._wiring, tasks.clock, time, recorder, cuts=cuts)
+            of_each = [channels.of(data.agent) for data in step_data]
+            policy, steps = self._begin(tasks, step_data, of_each, deadline, recorder)
+            return replace(await self._finish(policy, steps), trace=channels.trace())
 
     def step_sync(
         self,
-        states: Any = None,
+        states: StatesLike | None = None,
         *,
-        measurements: Any = None,
-        previous_inputs: Any = None,
-        time: int | None = None,
+        measurements: MeasurementsLike | None = None,
+        previous_inputs: StatesLike | None = None,
+        time: WholeLike | None = None,
         forecast: Forecast | None = None,
-        deadline: float | None = None,
+        deadline: RealLike | None = None,
         trace: bool = False,
     ) -> StepResult:
-        """`step` for plain scripts, where no event loop is running."""
+        """`step` for plain scripts, where no event loop is running.
+
+        Parameters
+        ----------
+        states, measurements, previous_inputs, time, forecast, deadline, trace
+            As for `step`.
+        """
         require_no_event_loop()
         step = self.step(
             states,
@@ -190,7 +218,13 @@ class Controller(Driver):
     def add(self, subsystem: Subsystem, network: Network | None = None) -> None:
         """Take in one more subsystem, between steps. It comes last in every result.
 
-        A named graph is laid anew over the fleet. Explicit `edges` need a new `network`.
+        Parameters
+        ----------
+        subsystem
+            The newcomer. If it has no name, it gets the next free one.
+        network
+            The links from here on. A named graph is laid anew over the fleet, so only explicit
+            `edges` need this.
 
         Examples
         --------
@@ -211,8 +245,17 @@ class Controller(Driver):
             [*self._named(), subsystem.replace(name=name)], network or by_names(self.network, names)
         )
 
-    def remove(self, name: str, network: Network | None = None) -> None:
-        """Let a subsystem go, between steps. Its links go with it, unless a `network` is given."""
+    def remove(self, name: AgentLike, network: Network | None = None) -> None:
+        """Let a subsystem go, between steps.
+
+        Parameters
+        ----------
+        name
+            Its name or its position. The others keep their names.
+        network
+            The links from here on. By default its own links go with it, and a named graph is laid
+            anew over the rest.
+        """
         names, subsystems = self._problem.names, self._named()
         gone = subsystems.pop(position_of(name, positions_by_name(names), "name"))
         self._change(subsystems, network or by_names(self.network, names, without=gone.name))
@@ -249,17 +292,19 @@ class Controller(Driver):
         )
 
     def _verify(self, steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> None:
+        fleet, data = self._nodes[0].fleet, steps[0].data
         totals = totals_of([step.data for step in steps], [each.plan for each in outcomes])
-        terms = fleet_terms(self._nodes[0].fleet, steps[0].data.shared)
-        if broken := shared_breach(terms, *totals, stages):
+        terms = fleet_terms(fleet, data.shared)
+        if broken := shared_breach(terms, totals.values, totals.magnitudes, stages):
             raise NoFallback(f"the plans together would break {broken}")
-        if self._keeps_going:  # In a row that only states feed, the first inputs decide stage 1.
-            split = Split(self._nodes[0].fleet, steps[0].data)
-            if not split.is_within(totals[0] - steps[0].data.shared.base, split.room):
+        if self._policy.has_allowances:
+            # In a row that only states feed, the first inputs decide stage 1.
+            split = Split(fleet, data)
+            if not split.fits(totals.values - data.shared.base, split.room):
                 raise NoFallback("the first inputs together would break a shared limit")
 
     def _totals(self, steps: Sequence[Step], outcomes: Sequence[Outcome]) -> tuple[Array, float]:
-        totals, _ = totals_of([step.data for step in steps], [each.plan for each in outcomes])
+        totals = totals_of([step.data for step in steps], [each.plan for each in outcomes]).values
         terms = fleet_terms(self._nodes[0].fleet, steps[0].data.shared)
         return totals[0], terms.cost(as_plan(totals))
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from asyncmpc.control.node import Node
+from asyncmpc.control.on_failure import policy_for
 from asyncmpc.errors import InfeasibleError
 from asyncmpc.local.step_data import StepData
 from asyncmpc.results.step_result import StepResult
@@ -18,9 +19,9 @@ from asyncmpc.text import listing
 
 @contextmanager
 def blaming_tubes(nodes: Sequence[Node], step_data: Sequence[StepData]) -> Iterator[None]:
-    """Around the solve of one step. Unless the fleet is to keep going, every tube must fit."""
+    """Around the solve of one step. Unless bounds may give way, every tube must fit."""
     first = next(_misfits(nodes, step_data), None)
-    if first is not None and nodes[0].fleet.settings.on_failure == "stop":
+    if first is not None and not policy_for(nodes[0].fleet).gives_way:
         name, misfit = first
         raise InfeasibleError(misfit, subsystem=name, constraint="w_max")
     try:

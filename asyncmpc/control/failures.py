@@ -55,9 +55,6 @@ def error_of(verdict: Refutation | Stall | Withdrawal, fleet: Fleet) -> Exceptio
     if verdict.cause == Cause.INFEASIBLE:
         reason = f"{name!r} has no feasible plan; its own error names the constraint"
         return InfeasibleError(reason, subsystem=name)
-    if verdict.cause == Cause.MISCONFIGURED:
-        reason = f"{name!r} found that the agents are not configured alike"
-        return OutOfTime(reason, Cause.MISCONFIGURED)
     what = "restarted during" if verdict.cause == Cause.RESTARTED else "gave up on"
     return OutOfTime(f"{name!r} {what} this step")
 

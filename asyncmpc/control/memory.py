@@ -17,6 +17,8 @@ _NOTHING = read_only([])
 
 
 class Belief(NamedTuple):
+    """What the agent takes to be true at the start of a step. Unused parts are empty."""
+
     state: Array  # Lifted.
     disturbance: Array
     covariance: Array
@@ -42,7 +44,7 @@ class Memory:
     def __init__(self) -> None:
         self.earlier: Moment | None = None
         self.last: Moment | None = None
-        self.reported: dict[int, Array] = {}
+        self.reported: dict[int, Array] = {}  # By time: inputs that differed from those returned.
         self.first_time: int | None = None  # Before it the plant was as `u0` and `x0` say.
 
     def start_afresh(self) -> None:
@@ -88,20 +90,22 @@ class Memory:
         self.last = replace(self.last, move=move.copy())
 
     def _before(self, time: int) -> Moment | None:
-        return next((r for r in (self.last, self.earlier) if r and r.time < time), None)
+        return next((each for each in (self.last, self.earlier) if each and each.time < time), None)
 
     def _predicted(self, model: LocalModel, time: int) -> Belief:
+        """The last belief before `time`, run forward with the inputs that were applied since."""
         subsystem, kalman = model.subsystem, model.kalman
-        if (record := self._before(time)) is None:
+        if (moment := self._before(time)) is None:
             move = self.reported.get(time - 1, first_input(subsystem))
             x0 = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
             state = at_rest(subsystem, x0, move)
             if kalman is None:
                 return Belief(state, _NOTHING, _NOTHING, move)
             return Belief(state, np.zeros(kalman.entry.shape[1]), kalman.covariance, move)
-        (state, disturbance, covariance, _), move = record.belief, record.move
-        for stage, at in enumerate(range(max(record.time, time - _LONGEST_GAP), time)):
+        state, disturbance, covariance, _ = moment.belief
+        move = moment.move
+        for stage, at in enumerate(range(max(moment.time, time - _LONGEST_GAP), time)):
             move = self.reported.get(at, move)
-            state = record.dynamics.following(stage, state, move)
+            state = moment.dynamics.following(stage, state, move)
             covariance = covariance if kalman is None else kalman.grown(covariance)
         return Belief(state, disturbance, covariance, move)

@@ -1,8 +1,8 @@
-"""What an agent keeps from step to step: its matrices, and its last certified plan."""
+"""What an agent keeps from step to step, and how it starts each step's negotiation from that."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.block.diagnosis import naming_breakdowns
 from asyncmpc.local.design.fleet import Fleet, resting_use
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.qp.backends import backend
+from asyncmpc.local.qp.backends import backend_named
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
@@ -20,15 +20,16 @@ from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual.negotiation import DualNegotiation, DualStart
-from asyncmpc.protocol.groups.negotiation import Grouping
+from asyncmpc.protocol.groups.negotiation import Grouping, GroupMemory
 from asyncmpc.protocol.groups.split import Split, shares_of
-from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.protocol.groups.view import View
 from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.negotiation import Interior, InteriorStart
 from asyncmpc.protocol.interior.trees import Trees
 from asyncmpc.protocol.negotiation import Log, Negotiation, Peer, Solution
 from asyncmpc.protocol.newton.negotiation import Newton
 
+# After so many missed deadlines in a row, the last solution is too old to start from.
 _WARM_TRIES = 3
 
 
@@ -39,10 +40,16 @@ class Certified:
     time: int
     plan: Plan
     prices: Array
-    warm_start: object
-    limits: Array  # As in `SharedConstraints`. A lone agent's fallback needs them and the base.
+    warm_start: object  # Whatever its method gave.
+    # A lone agent's fallback needs these two, to see that no limit has tightened since.
+    limits: Array  # As in `SharedConstraints`.
     base: Array
     only_at: int | None = None  # The one step at which it may be fallen back on, if not any.
+
+
+class _WarmStart(NamedTuple):
+    certified: Certified
+    age: int  # In steps.
 
 
 class NoFallback(Exception):
@@ -64,66 +71,60 @@ class Node:
         model: LocalModel | None = None,
     ) -> None:
         """An agent that is `alone` in its process cannot count on sums that it has not checked."""
-        settings = fleet.settings
-        backend(settings.qp_solver)
+        backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
         self.subsystem = subsystem
         self.fleet = fleet
         self.alone = alone
         self.name = fleet.names[index]
-        tolerance = Tolerance.of(fleet)
-        self.peer = Peer(index, fleet.size, tuple(senders), tuple(receivers), tolerance)
+        self.peer = Peer(index, fleet.size, tuple(senders), tuple(receivers), Tolerance.of(fleet))
+        self.shares = shares_of(subsystem, fleet)
         self.model = model or LocalModel(subsystem, fleet)
-        if settings.method != "interior":
+        if fleet.settings.method != "interior":
             _ = self.model.condensed  # So that bad conditioning shows now, and no step pays for it.
+
+        # What changes from step to step. Each is replaced whole, so that a call can be undone.
         self.memory = Memory()
         self.trees: Trees | None = None
-        self.shares = shares_of(subsystem, fleet)
-        self.view, self.has_news = View([None] * (fleet.size * alone)), False
-        self.silences: dict[int, int] = {}
+        # In one process, `start_as_one_group` gives all nodes one view of everyone.
+        self.group_memory = GroupMemory(View((None,) * fleet.size if alone else ()))
         self.certified: Certified | None = None
-        # With terminal sets a loan could fail the first check, which there needs no iteration.
-        self._keeps_loan = not alone and fleet.terminal != "set"
-        # Each agent's slack counts from its own use at rest, so it is positive in its terminal set.
-        offset = resting_use(subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
-        self._offset = offset / fleet.scales * (fleet.terminal == "set" and not alone)
         self.warm_tries = 0
 
-    def negotiation(self, data: StepData, log: Log, tries: int = 0) -> Negotiation:
-        if self.fleet.settings.on_failure == "stop":
-            return self._method(log, self.peer, data, self.trees)
-        view = self.view.for_next_step
-        if view.records[self.peer.index] is None:
-            own = Record((data.time, 1), self.peer.senders, self.shares)
-            view, self.has_news = view.with_record(self.peer.index, own), True
-        self.view, split, method = view, Split(self.fleet, data), partial(self._method, log)
-        return Grouping(
-            self.peer,
-            log,
-            split,
-            view,
-            method,
-            time=data.time,
-            tries=tries,
-            has_news=self.has_news,
-            silences=self.silences,
-        )
+        # With terminal sets, a quota is centred on the agent's own use at rest. Its slack is then
+        # positive inside its set, so that the first check passes. A loan could only spoil that.
+        has_sets = fleet.terminal == "set"
+        above_mean = resting_use(subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
+        self._quota_offset = above_mean / fleet.scales if has_sets and not alone else None
+        self._keeps_loan = not has_sets and not alone
 
-    def remember(self, grouping: Grouping) -> None:
-        """Assume the same group at the next step. Silences add up over steps cut short."""
-        self.view, self.has_news = grouping.view, grouping.view is not self.view
-        self.silences = grouping.silences
+    def negotiation(self, data: StepData, log: Log) -> Negotiation:
+        """With the whole fleet."""
+        return self._negotiation_among(self.peer, data, self.trees, log=log, gives_way=False)
 
-    def _method(self, log: Log, peer: Peer, data: StepData, trees: Trees | None) -> Negotiation:
+    def grouping(self, data: StepData, log: Log, tries: int) -> Grouping:
+        """With whoever can be reached. `tries` messages in a row are not all lost."""
+        method = partial(self._negotiation_among, log=log, gives_way=True)
+        split = Split(self.fleet, data)
+        return Grouping(self.peer, log, split, self.shares, self.group_memory, method, tries)
+
+    def _negotiation_among(
+        self, peer: Peer, data: StepData, trees: Trees | None, *, log: Log, gives_way: bool
+    ) -> Negotiation:
         settings, spoiled = self.fleet.settings, data.constraints.spoiled
-        gives_way = settings.on_failure == "continue"
-        hands_over = settings.handover or gives_way
+        hands_over = settings.handover or gives_way  # Only `interior` can give way.
 
         def interior(blames_margins: bool = False) -> Interior:
-            flags = {"blames_margins": blames_margins, "announces": settings.method != "interior"}
-            start = InteriorStart()
-            if (warm := self._warm_start(data)) and isinstance(warm[1].warm_start, InteriorStart):
-                start = warm[1].warm_start.aged(warm[0])
-            return Interior(peer, log, self.fleet, data, trees, start, **flags)
+            return Interior(
+                peer,
+                log,
+                self.fleet,
+                data,
+                trees,
+                self._interior_start(data),
+                gives_way=gives_way,
+                blames_margins=blames_margins,
+                announces=settings.method != "interior",
+            )
 
         if settings.method == "interior" or (spoiled and hands_over):
             return interior()
@@ -143,35 +144,46 @@ class Node:
         responder, price = self.begin(data, peer.size)
         if settings.method == "newton":
             return Newton(peer, log, responder, price)
-        loan = None
-        if self._keeps_loan and peer.size == self.fleet.size and (warm := self._warm_start(data)):
-            shift, start = warm[0], warm[1].warm_start
-            if isinstance(start, DualStart) and start.loan is not None:
-                loan = data.constraints.carried(start.loan, shift)
+        # Loans sum to 0 only over the whole fleet.
+        loan = self._loan(data) if self._keeps_loan and peer.size == self.fleet.size else None
         return Apdg(peer, log, responder, price, settings.step_size, loan)
 
     def begin(self, data: StepData, agents: int | None = None) -> tuple[Responder, Array]:
         """This step's QP among so many `agents`, by default all, and the price to start from."""
-        rows, agents = data.constraints, agents or self.fleet.size
-        price, active_ids = np.zeros(len(rows)), None
+        constraints, agents = data.constraints, agents or self.fleet.size
+        price, active_ids = np.zeros(len(constraints)), None
         if warm := self._warm_start(data):
-            shift, last = warm
+            last, terminal = warm.certified, self.model.terminal
             if isinstance(last.warm_start, DualStart):
-                active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, shift)
+                active_ids = self.model.condensed.shifted_ids(last.warm_start.active_ids, warm.age)
             # Inside the terminal sets the price is 0, and the first check should prove it.
-            terminal, prices = self.model.terminal, last.prices
             if self.fleet.terminal != "set" or (terminal.G @ data.state > terminal.h).any():
-                price = rows.from_user_units(rows_from(prices, shift, len(prices)))
-        offset = self._offset[rows.cell % len(rows.scales)] * (agents == self.fleet.size)
-        share = rows.bound / agents + rows.sign * offset
-        return Responder(self.model, self.name, data, share, active_ids), price
+                shifted = rows_from(last.prices, warm.age, len(last.prices))
+                price = constraints.from_user_units(shifted)
 
-    def _warm_start(self, data: StepData) -> tuple[int, Certified] | None:
-        """How many steps ago the solution to start from was certified, and that solution."""
+        quota = constraints.bound / agents
+        if self._quota_offset is not None and agents == self.fleet.size:
+            row = constraints.cell % self.fleet.shared.rows
+            quota = quota + constraints.sign * self._quota_offset[row]
+        return Responder(self.model, self.name, data, quota, active_ids), price
+
+    def _warm_start(self, data: StepData) -> _WarmStart | None:
         last = self.certified
         if last is None or self.warm_tries <= 0 or data.time < last.time:
             return None
-        return data.time - last.time, last
+        return _WarmStart(last, age=data.time - last.time)
+
+    def _interior_start(self, data: StepData) -> InteriorStart:
+        warm = self._warm_start(data)
+        if warm and isinstance(start := warm.certified.warm_start, InteriorStart):
+            return start.aged(warm.age)
+        return InteriorStart()
+
+    def _loan(self, data: StepData) -> Array | None:
+        warm = self._warm_start(data)
+        if warm and isinstance(start := warm.certified.warm_start, DualStart):
+            return None if start.loan is None else data.constraints.carried(start.loan, warm.age)
+        return None
 
     def keep(self, data: StepData, solution: Solution) -> None:
         self.certified = Certified(
@@ -185,13 +197,12 @@ class Node:
         self.trees = solution.trees or self.trees
         self.warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
-    def keep_degraded(self, data: StepData, solution: Solution | None) -> None:
+    def keep_degraded(self, data: StepData, solution: Solution) -> None:
         """It is still a good start, but for its loans and trees, which are the group's own."""
-        if solution is not None:
-            start = solution.warm_start
-            if isinstance(start, DualStart):
-                start = replace(start, loan=None)
-            self.keep(data, replace(solution, warm_start=start, trees=None))
+        start = solution.warm_start
+        if isinstance(start, DualStart):
+            start = replace(start, loan=None)
+        self.keep(data, replace(solution, warm_start=start, trees=None))
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

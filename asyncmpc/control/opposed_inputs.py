@@ -14,7 +14,9 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.results.step_result import StepResult
 
 # Both inputs count as used above this amount, plus this fraction of their largest in the plan.
-_LEAST_AMOUNT, _LEAST_FRACTION = 1e-3, 0.01
+# Less is what an interior-point method leaves of an input that should be 0.
+_LEAST_AMOUNT = 1e-3
+_LEAST_FRACTION = 0.01
 
 
 def with_opposed_inputs_judged(
@@ -25,7 +27,8 @@ def with_opposed_inputs_judged(
     If it cannot, as a full battery cannot, it uses less than was planned. That may break a lower
     limit, so the device is listed as over its allowance.
     """
-    data_of, unable = {data.agent: data for data in step_data}, []
+    data_of = {data.agent: data for data in step_data}
+    unable = []
     for node, plan in zip(nodes, result.plans, strict=True):
         pair = node.subsystem.opposed_inputs
         if pair is None or plan is None:

@@ -8,13 +8,16 @@ from asyncmpc.local.design.fleet import BOUND_KEYS, resting_use
 from asyncmpc.local.design.regulator import use_spread
 from asyncmpc.local.limits.constraints import SIDES
 from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.forecast import split
-from asyncmpc.model.outlook import usage_range
+from asyncmpc.model.outlook import Outlook, usage_range
 from asyncmpc.model.subsystem import usage_matrices
 
 
 def require_declared_rows(node: Node) -> None:
+    """A fleet configuration that was written by hand must cover what this subsystem does."""
     fleet = node.fleet
     matrices = usage_matrices(node.subsystem, fleet.shared.rows)
     by_state, by_input = (np.flatnonzero(matrix.any(axis=1)) for matrix in matrices)
@@ -29,7 +32,7 @@ def require_declared_rows(node: Node) -> None:
         reason = f"{node.name!r} has a share other than 1; give the sum of the shares in each row"
         raise ModelError(reason, "fleet.total_shares")
     own_spread = use_spread(node.subsystem, fleet.terminal, fleet.horizon, fleet.shared.rows)
-    if (own_spread > fleet.use_spread * (1 + 1e-9)).any():
+    if not is_within(own_spread - fleet.use_spread, fleet.use_spread, RoundOff.RECOMPUTED).all():
         reason = f"is less than the w_max of {node.name!r} needs; use Fleet.from_problem"
         raise ModelError(reason, "fleet.use_spread")
     rests_on_something = resting_use(node.subsystem, fleet.shared.rows).any()
@@ -43,18 +46,21 @@ def require_declared_rows(node: Node) -> None:
 
 
 def require_declared_range(node: Node, data: StepData, forecast: object) -> None:
-    """The others rely on this agent's declared bounds wherever a limit was dropped or pinned."""
-    own = split(forecast, node.fleet.names)[0][node.peer.index]
+    """The others rely on this agent's declared bounds wherever a limit is implied or pinned."""
+    of_each_agent, _ = split(forecast, node.fleet.names)
+    own = of_each_agent[node.peer.index]
     if not (fields := [own[key][1] for key in BOUND_KEYS if key in own]):
         return
-    ceiling, declared = (
-        SIDES * np.array(usage_range(node.subsystem, ahead, len(data.constraints.scales))[::-1])
-        for ahead in (data.ahead, node.model.at(data.time, {})[0])
-    )
-    wider = (ceiling > declared) & data.constraints.implied
-    higher_floor = (ceiling < declared)[::-1] & data.constraints.pinned
-    if (wider | higher_floor).any():
-        _, stage, row = np.argwhere(wider | higher_floor)[0]
+
+    def reach_by_side(ahead: Outlook) -> Array:
+        least, most = usage_range(node.subsystem, ahead, node.fleet.shared.rows)
+        return np.asarray(SIDES * np.array([most, least]))
+
+    reach, declared = reach_by_side(data.ahead), reach_by_side(node.model.at(data.time, {}).ahead)
+    goes_further = (reach > declared) & data.constraints.implied
+    cannot_retreat = (reach < declared)[::-1] & data.constraints.pinned
+    if (faults := goes_further | cannot_retreat).any():
+        _, stage, row = np.argwhere(faults)[0]
         raise ModelError(
             f"the fleet counts on this agent's declared bounds to keep shared row {row} at stage "
             f"{stage}; declare bounds that cover every forecast",
@@ -63,22 +69,30 @@ def require_declared_range(node: Node, data: StepData, forecast: object) -> None
 
 
 def require_certified_use(node: Node, data: StepData, plan: Plan, stages: int) -> None:
-    """If every agent passes this for the same certificate, their sum keeps the limits."""
-    last, fleet = node.certified, node.fleet
+    """If every agent's fallback passes this for the same certificate, their sum keeps the limits.
+
+    It passes if no limit has tightened, and the agent uses no more than was certified for it.
+    """
+    last, fleet, limits = node.certified, node.fleet, data.constraints.limits
     assert last is not None
     shift = data.time - last.time
-    kept = max(fleet.horizon - shift, 0)
-    # Beyond the certified stages, the terminal set's equal share applies.
-    resting = resting_use(node.subsystem, len(fleet.scales)) - fleet.setpoint_use / fleet.size
-    allowed = data.constraints.limits / fleet.size + SIDES * resting / fleet.scales
-    before, use = (data.terms.use.of(each) / fleet.scales for each in (last.plan, plan))
-    allowed[:, :kept] = SIDES * before[shift:]
-    within = SIDES * use <= allowed + 1e-9 / fleet.size
-    within[:, :kept] &= data.constraints.limits[:, :kept] >= last.limits[:, shift:]
-    within |= data.constraints.implied | np.isinf(data.constraints.limits)
+    still_certified = slice(0, max(fleet.horizon - shift, 0))
+    use = data.terms.use.of(plan) / fleet.scales
+    certified_use = data.terms.use.of(last.plan)[shift:] / fleet.scales
+
+    # Beyond the certified stages, the terminal set's equal part of each limit applies.
+    above_mean = resting_use(node.subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
+    allowed = limits / fleet.size + SIDES * above_mean / fleet.scales
+    allowed[:, still_certified] = SIDES * certified_use
+    holds = is_within(SIDES * use - allowed, 1 / fleet.size, RoundOff.RECOMPUTED)
+    holds[:, still_certified] &= limits[:, still_certified] >= last.limits[:, shift:]
+    holds |= data.constraints.implied | np.isinf(limits)
     if fleet.shared.polytope is not None:  # Any change in a total may cross one of its facets.
-        within[:, :kept] &= np.isclose(use[:kept], before[shift:], rtol=1e-9, atol=1e-9)
-        within[:, :kept] &= data.shared.base[:kept] == last.base[shift:]
-    if not within[:, :stages].all():
-        _, stage, row = np.argwhere(~within[:, :stages])[0]
+        change = np.abs(use[still_certified] - certified_use)
+        is_same = is_within(change, 1 + np.abs(certified_use), RoundOff.RECOMPUTED)
+        holds[:, still_certified] &= is_same & (
+            data.shared.base[still_certified] == last.base[shift:]
+        )
+    if not holds[:, :stages].all():
+        _, stage, row = np.argwhere(~holds[:, :stages])[0]
         raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")

@@ -13,6 +13,7 @@ import numpy as np
 from asyncmpc.control.disturbances import with_tube_notes
 from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
+from asyncmpc.control.on_failure import policy_for
 from asyncmpc.control.opposed_inputs import with_opposed_inputs_judged
 from asyncmpc.control.readings import Reading
 from asyncmpc.control.timeline import Timeline
@@ -20,7 +21,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import BOUND_KEYS, Fleet
 from asyncmpc.local.design.tube import with_shared_tube
 from asyncmpc.local.limits.constraints import shared_constraints
-from asyncmpc.local.local_model import LocalModel
+from asyncmpc.local.local_model import LocalModel, Statement
 from asyncmpc.local.statement.formulation import lawful_states
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, number
@@ -34,10 +35,10 @@ from asyncmpc.model.problem import Problem, naming_subsystem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.protocol.groups.negotiation import GroupMemory
+from asyncmpc.protocol.groups.view import Declaration, View
+from asyncmpc.protocol.payload import MOST_NATURAL
 from asyncmpc.results.step_result import PerAgent, StepResult
-
-_LATEST_TIME = 2**62
 
 
 def build_nodes(
@@ -54,21 +55,18 @@ def build_nodes(
     network = Network() if network is None else network
     require_kind(network, Network, "network")
     wiring = Wiring(network, fleet.names)
-    sides = [row for key in ("min", "max") for row in shared_signal(fleet.shared, key)]
-    limited = np.isfinite(sides).any(axis=0)
-    if unused := {*np.flatnonzero(limited).tolist()} - {
-        *(fleet.input_rows or ()),
-        *fleet.state_rows,
-    }:
-        reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
-        warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=3)
-    nodes, kept = [], {} if fleet.terminal == "set" else dict(models or {})
-    for index, subsystem in enumerate(problem.subsystems):
-        if model := copy(kept.get(fleet.names[index])):
+    _warn_of_unused_rows(fleet)
+    reusable = {} if models is None or fleet.terminal == "set" else models
+    nodes = []
+    for index, (name, subsystem) in enumerate(zip(fleet.names, problem.subsystems, strict=True)):
+        model = copy(reusable.get(name))
+        if model is not None:
             model.fleet = fleet
-        with naming_subsystem(index, fleet.names[index]):
-            links = wiring.senders[index], wiring.receivers[index]
-            nodes.append(Node(subsystem, fleet, index, *links, model=model))
+        with naming_subsystem(index, name):
+            senders, receivers = wiring.senders[index], wiring.receivers[index]
+            node = Node(subsystem, fleet, index, senders, receivers, model=model)
+            policy_for(fleet).require_fit(node.model)
+        nodes.append(node)
     if fleet.use_spread.any() and fleet.shared.schedule is None:
         _, misfit = with_shared_tube(fleet, shared_outlook(fleet.shared, 0, fleet.horizon))
         if misfit is not None:
@@ -77,31 +75,24 @@ def build_nodes(
     return wiring, nodes
 
 
+def _warn_of_unused_rows(fleet: Fleet) -> None:
+    sides = [row for key in ("min", "max") for row in shared_signal(fleet.shared, key)]
+    limited = set(np.flatnonzero(np.isfinite(sides).any(axis=0)).tolist())
+    if unused := limited - {*(fleet.input_rows or ()), *fleet.state_rows}:
+        reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
+        warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=4)
+
+
 def start_as_one_group(nodes: Sequence[Node]) -> None:
     """In one process the links and the shares are configuration, so all know them at the start."""
-    view = View([Record((0, 0), tuple(sorted(node.peer.senders)), node.shares) for node in nodes])
-    trees = view.group_of(0).trees
+    declarations = (
+        Declaration(stamp=(0, 0), hears=tuple(sorted(node.peer.senders)), shares=node.shares)
+        for node in nodes
+    )
+    memory = GroupMemory(View(tuple(declarations)))
+    trees = memory.view.group_of(0).trees
     for node in nodes:
-        node.view, node.trees, node.has_news, node.silences = view, trees, False, {}
-
-
-def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:
-    """The longest compute time, with each function asked for it at the start of a step."""
-    paces = (wiring.pace(node.peer.index, node.subsystem.compute_time, 0) for node in nodes)
-    return max(pace.update_takes(0.0) for pace in paces)
-
-
-def _warn_of_gaps(forecast: object, overrides: Overrides, declared: Callable[[], object]) -> None:
-    """`None` in a series means no bound, where it may have been meant as no news."""
-    for key in overrides.keys() & getattr(forecast, "_gaps", ()):
-        values, field = overrides[key]
-        bounds = getattr(declared(), key)
-        if np.isinf(values).any() and np.isfinite(bounds).any():
-            warnings.warn(
-                f"{field}: None lifts the declared {key} at that stage; repeat the declared value "
-                "to keep it, or write inf if that is meant",
-                stacklevel=4,
-            )
+        node.group_memory, node.trees = memory, trees
 
 
 def prepare(
@@ -113,44 +104,68 @@ def prepare(
 ) -> list[StepData]:
     """Each node's own part of a step's arguments. One whose state is None gets none."""
     fleet = nodes[0].fleet
-    every, common = split(forecast, fleet.names)
-    own, span = [every[node.peer.index] for node in nodes], (time, fleet.horizon)
+    of_each_agent, common = split(forecast, fleet.names)
+    own = [of_each_agent[node.peer.index] for node in nodes]
     if forecast is not None:
-        declared: list[Callable[[], object]] = [
-            partial(outlook, node.subsystem, *span) for node in nodes
-        ]
-        declared.append(partial(shared_outlook, fleet.shared, *span))
-        for overrides, usual in zip([*own, common], declared, strict=True):
-            require_none(forecast_obstacles(overrides), fleet.settings.method)
-            _warn_of_gaps(forecast, overrides, usual)
+        for node, overrides in zip(nodes, own, strict=True):
+            declared = partial(outlook, node.subsystem, time, fleet.horizon)
+            _check_forecast(forecast, overrides, declared, fleet)
+        declared_limits = partial(shared_outlook, fleet.shared, time, fleet.horizon)
+        _check_forecast(forecast, common, declared_limits, fleet)
+
     beliefs = [_belief(node, time, each) for node, each in zip(nodes, states, strict=True)]
-    local = [
-        node.model.at(time, each, belief and belief.disturbance)
-        for node, each, belief in zip(nodes, own, beliefs, strict=True)
+    statements = [
+        node.model.at(time, overrides, belief and belief.disturbance)
+        for node, overrides, belief in zip(nodes, own, beliefs, strict=True)
     ]
-    use_range = None
-    if not nodes[0].alone and any(key in each for each in own for key in BOUND_KEYS):
-        # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
-        pairs = zip(nodes, local, strict=True)
-        ranges = [
-            usage_range(node.subsystem, ahead, len(fleet.scales)) for node, (ahead, _) in pairs
-        ]
-        least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
-        use_range = least, most
-    shared, misfit = with_shared_tube(fleet, shared_outlook(fleet.shared, *span, common))
+
+    shared = shared_outlook(fleet.shared, time, fleet.horizon, common)
+    shared, misfit = with_shared_tube(fleet, shared)
     if timeline is not None and "peak_floor" not in common:
         shared = replace(shared, peak_floor=timeline.peak_floor_at(time)[None])
-    rows = shared_constraints(fleet, time, shared, use_range)
+    use_range = None
+    if not nodes[0].alone and any(key in overrides for overrides in own for key in BOUND_KEYS):
+        # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
+        use_range = _use_range(nodes, statements)
+    constraints = shared_constraints(fleet, time, shared, use_range)
+
     step_data = []
-    for node, belief, (ahead, terms) in zip(nodes, beliefs, local, strict=True):
-        if belief is not None:
-            if node.model.has_memory:
-                node.memory.begin(time, belief, terms.dynamics)
-            state = _within_laws(node, belief.state, ahead)
-            step_data.append(
-                StepData(node.peer.index, time, state, ahead, terms, shared, rows, misfit)
-            )
+    for node, belief, (ahead, terms) in zip(nodes, beliefs, statements, strict=True):
+        if belief is None:
+            continue
+        if node.model.has_memory:
+            node.memory.begin(time, belief, terms.dynamics)
+        state = _within_laws(node, belief.state, ahead)
+        step_data.append(
+            StepData(node.peer.index, time, state, ahead, terms, shared, constraints, misfit)
+        )
     return step_data
+
+
+def _check_forecast(
+    forecast: object, overrides: Overrides, declared: Callable[[], object], fleet: Fleet
+) -> None:
+    """`declared` gives the outlook as it would be without the forecast."""
+    require_none(forecast_obstacles(overrides), fleet.settings.method)
+    # `None` in a series means no bound, where it may have been meant as no news.
+    for key in overrides.keys() & getattr(forecast, "_gaps", ()):
+        values, field = overrides[key]
+        if np.isinf(values).any() and np.isfinite(getattr(declared(), key)).any():
+            warnings.warn(
+                f"{field}: None lifts the declared {key} at that stage; repeat the declared value "
+                "to keep it, or write inf if that is meant",
+                stacklevel=4,
+            )
+
+
+def _use_range(nodes: Sequence[Node], statements: Sequence[Statement]) -> tuple[Array, Array]:
+    """The least and the most that the bounds of this step let the fleet use."""
+    ranges = [
+        usage_range(node.subsystem, statement.ahead, node.fleet.shared.rows)
+        for node, statement in zip(nodes, statements, strict=True)
+    ]
+    least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
+    return least, most
 
 
 def _within_laws(node: Node, state: Array, ahead: Outlook) -> Array:
@@ -178,7 +193,7 @@ def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | No
 def concluded(
     nodes: Sequence[Node], step_data: Sequence[StepData], result: StepResult
 ) -> StepResult:
-    """Each node remembers its input, and the states that it added stay its own."""
+    """Finish a result: add its notes, remember its inputs, and cut its lifted states short."""
     result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
     result = with_opposed_inputs_judged(nodes, step_data, result)
     if not any(node.model.has_memory for node in nodes):
@@ -198,7 +213,7 @@ def concluded(
 
 def read_time(time: object, default: int) -> int:
     value: int = default if time is None else checked(whole_number, time, "time")
-    if not 0 <= value < _LATEST_TIME:
+    if not 0 <= value < MOST_NATURAL:
         raise ModelError(f"expected a step number from 0, got {time}", "time")
     return value
 

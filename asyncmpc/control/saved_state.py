@@ -22,7 +22,8 @@ from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.statement.terms import Dynamics, Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.dual.negotiation import DualStart
-from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.protocol.groups.negotiation import GroupMemory
+from asyncmpc.protocol.groups.view import Declaration, View
 from asyncmpc.protocol.interior.negotiation import InteriorStart
 from asyncmpc.text import listing
 
@@ -32,7 +33,7 @@ Data = dict[str, Any]
 
 def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
     # Most nodes hold one and the same view, which is stored once. A lone agent learns its anew.
-    distinct = dict.fromkeys(node.view for node in nodes if not node.alone)
+    distinct = dict.fromkeys(node.group_memory.view for node in nodes if not node.alone)
     views = {view: place for place, view in enumerate(distinct)}
     state: Data = _plain(
         {
@@ -42,8 +43,10 @@ def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
             "peak_changes": [change._asdict() for change in timeline.peak_changes],
             "groups": timeline.groups,
             "links": _links(nodes),
-            "views": [[_saved_record(record) for record in view.records] for view in views],
-            "agents": {node.name: _saved_node(node, views.get(node.view)) for node in nodes},
+            "views": [[_saved_declaration(each) for each in view.declarations] for view in views],
+            "agents": {
+                node.name: _saved_node(node, views.get(node.group_memory.view)) for node in nodes
+            },
         }
     )
     return state | {"checksum": _checksum(state)}
@@ -63,11 +66,11 @@ def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> N
     for node in nodes:
         _restore_node(node, data["agents"][node.name], timeline.next_time)
     if data["views"] and not nodes[0].alone and data["links"] == _links(nodes):
-        views = [View([*map(_record, records, nodes)]) for records in data["views"]]
+        views = [View(tuple(map(_declaration, saved, nodes))) for saved in data["views"]]
         for node in nodes:
             own = data["agents"][node.name]
-            node.view, node.has_news = views[int(own["view"])], own["has_news"]
-            node.silences = {int(sender): int(count) for sender, count in own["silences"].items()}
+            silences = {int(sender): int(count) for sender, count in own["silences"].items()}
+            node.group_memory = GroupMemory(views[int(own["view"])], own["has_news"], silences)
 
 
 def _checked(state: object, nodes: Sequence[Node]) -> Data:
@@ -116,8 +119,8 @@ def _saved_node(node: Node, view: int | None) -> Data:
         "certified": last and _saved_certified(last),
         "warm_tries": node.warm_tries,
         "view": view,
-        "has_news": node.has_news,
-        "silences": node.silences,
+        "has_news": node.group_memory.has_news,
+        "silences": node.group_memory.silences,
     }
 
 
@@ -200,16 +203,16 @@ def _point(data: Data | None) -> WarmPoint | None:
     return WarmPoint(_array(data["role"]), stage, _array(data["values"]), _array(data["price"]))
 
 
-def _saved_record(record: Record | None) -> Data | None:
+def _saved_declaration(own: Declaration | None) -> Data | None:
     """Its other fields hold for one step only, or follow from the problem."""
-    return None if record is None else {"stamp": record.stamp, "hears": record.hears}
+    return None if own is None else {"stamp": own.stamp, "hears": own.hears}
 
 
-def _record(data: Data | None, node: Node) -> Record | None:
+def _declaration(data: Data | None, node: Node) -> Declaration | None:
     if data is None:
         return None
-    step, count = data["stamp"]
-    return Record((int(step), int(count)), tuple(map(int, data["hears"])), node.shares)
+    time, count = data["stamp"]
+    return Declaration((int(time), int(count)), tuple(map(int, data["hears"])), node.shares)
 
 
 def _plain(value: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from asyncmpc.control.node import Node
 from asyncmpc.local.limits.fleet_terms import fleet_terms
 from asyncmpc.local.limits.totals import as_plan, shared_breach, tightened, totals_of
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.local.statement.relaxation import idlest_plan
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
@@ -48,7 +48,7 @@ class Observer:
         shared = step_data[0].shared
         constraints = step_data[0].constraints
         self._tolerance = Tolerance.of(fleet)
-        self._responses: dict[int, tuple[Responder, Response]] = {}
+        self._responses: dict[int, tuple[Responder, ExactResponse]] = {}
         self._plans: dict[int, Plan] = {}  # The last of each agent that kept its own bounds.
         # Each agent's part of the sums. The cost is infinite until its plan keeps its own bounds.
         self._costs = np.full(fleet.size, np.inf)
@@ -65,7 +65,7 @@ class Observer:
             inset = np.zeros(np.broadcast(constraints.inset, constraints.scales).shape)
         self._limits_to_keep = tightened(self._written, inset)
 
-    def see_response(self, agent: int, responder: Responder, response: Response) -> bool:
+    def see_response(self, agent: int, responder: Responder, response: ExactResponse) -> bool:
         """Note an agent's new response, and say whether the fleet's plans are now accurate.
 
         A response keeps its own bounds, and its slack says all that matters of the limits.

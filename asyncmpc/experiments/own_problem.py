@@ -8,7 +8,7 @@ import numpy as np
 
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
-from asyncmpc.local.qp import response as qp
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.local.qp.penalty import PenalisedResponder
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
@@ -89,12 +89,12 @@ class OwnProblem:
 
     def __init__(self, node: Node, data: StepData, clock: Clock) -> None:
         quota = data.constraints.bound / node.fleet.size
-        self.responder = qp.Responder(node.model, node.name, data, quota)
-        self.last: qp.Response | None = None
+        self.responder = Responder(node.model, node.name, data, quota)
+        self.last: ExactResponse | None = None
         self._clock = clock
         self._penalised: PenalisedResponder | None = None
 
-    async def solve(self, price: Array, penalty: float) -> tuple[qp.Response, bool]:
+    async def solve(self, price: Array, penalty: float) -> tuple[ExactResponse, bool]:
         """The response, and whether it took the QP solver."""
         responder = self._under(penalty) if penalty else self.responder
         response = responder.cached(price)
@@ -105,7 +105,7 @@ class OwnProblem:
         self.last = response
         return response, needs_solver
 
-    def shown(self, response: qp.Response) -> Response:
+    def shown(self, response: ExactResponse) -> Response:
         """The response as the algorithm gets it, with arrays that it may change."""
         planned = partial(self.responder.plan, response.point)
         return Response(response.slack.copy(), response.cost, response.price.copy(), planned)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.control.node import Node
-from asyncmpc.control.preparation import longest_first_update
+from asyncmpc.control.pacing import longest_first_update
 from asyncmpc.experiments.observer import Observer
 from asyncmpc.experiments.result import Ending
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
@@ -78,7 +78,7 @@ class Study:
         most = _DIVERGED * (1 + abs(self.observer.optimal_cost))
         return not np.abs(price).max(initial=0.0) < most
 
-    def report_response(self, agent: int, responder: Responder, response: Response) -> None:
+    def report_response(self, agent: int, responder: Responder, response: ExactResponse) -> None:
         self._note(self.observer.see_response(agent, responder, response))
 
     def report_plan(self, agent: int, plan: Plan) -> None:

@@ -14,7 +14,7 @@ from asyncmpc.local.design.riccati import is_unstable, spectral_radius
 from asyncmpc.local.design.terminal import ingredients, require_same_setpoint, with_ending
 from asyncmpc.local.design.tube import with_tube
 from asyncmpc.local.qp.condensed import Condensed
-from asyncmpc.local.qp.constraints import Constraints
+from asyncmpc.local.qp.constraints import OwnConstraints
 from asyncmpc.local.statement.formulation import lifted_terms
 from asyncmpc.local.statement.targets import with_targets
 from asyncmpc.local.statement.terms import Terms
@@ -48,14 +48,6 @@ class LocalModel:
         self._echoes: Array | None = None
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)
-            # A box that is too large shows now. But a schedule may leave no room only for a while,
-            # and a fleet that is to keep going gets through that.
-            may_pass = subsystem.schedule is not None and fleet.settings.on_failure == "continue"
-            if (misfit := self.at(0, {}).terms.misfit) and not may_pass:
-                raise misfit
-        if subsystem.dead_time and subsystem.C is not None and fleet.settings.on_failure != "stop":
-            reason = "hides a use through C from the allowances"
-            raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")
         # The first input moves the state one stage after the dead time, and that stage must count.
         shortest = subsystem.dead_time + 2
         if subsystem.C is not None and fleet.terminal != "set" and fleet.horizon < shortest:
@@ -79,14 +71,14 @@ class LocalModel:
         changes = has_scheduled_matrices(self.subsystem)
         return Condensed(terms, self.terminal.K) if changes else self.condensed
 
-    def constraints_for(self, model: Condensed, terms: Terms) -> Constraints:
+    def constraints_for(self, model: Condensed, terms: Terms) -> OwnConstraints:
         if self.subsystem.schedule is None and terms is self._unchanging.terms:
             return self._unchanging_constraints
-        return Constraints(model, terms)
+        return OwnConstraints(model, terms)
 
     @cached_property
-    def _unchanging_constraints(self) -> Constraints:
-        return Constraints(self.condensed, self._unchanging.terms)
+    def _unchanging_constraints(self) -> OwnConstraints:
+        return OwnConstraints(self.condensed, self._unchanging.terms)
 
     @cached_property
     def _unchanging(self) -> Statement:

@@ -16,17 +16,34 @@ from asyncmpc.paper.running import run_as
 from asyncmpc.protocol.apdg.negotiation import Apdg
 from asyncmpc.protocol.negotiation import Log
 
+# The grid of `tuned_psdg`. The likely winners come first, so that the others can be cut short.
 _GAINS = (8.0, 4.0, 16.0, 2.0, 1.0, 32.0, 0.5, 0.25)
 _DECAYS = (1.0, 0.75, 0.5)
 
 
 async def asynchronous(scenario: Scenario, *, time_limit: float = 300) -> StudyResult:
-    """`apdg` just as `Controller` runs it, with the scenario's `step_size` if it has one."""
+    """`apdg` just as `Controller` runs it, with the scenario's `step_size` if it has one.
+
+    Parameters
+    ----------
+    scenario
+        Its first step is run. An observer stops the agents.
+    time_limit
+        Seconds on the scenario's clock, after which a run ends as `"out of time"`.
+    """
     return replace(await run("apdg", scenario, time_limit), method="APDG")
 
 
 async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResult:
-    """The same `apdg`, but each agent waits for all of its in-neighbours in every round."""
+    """The same `apdg`, but each agent waits for all of its in-neighbours in every round.
+
+    Parameters
+    ----------
+    scenario
+        Its first step is run. Its network may have no `loss` and no `faults`.
+    time_limit
+        Seconds on the scenario's clock, after which a run ends as `"out of time"`.
+    """
     _require_reliable_links(scenario)
     return await run_as("APDG in lockstep", apdg_in_lockstep, scenario, time_limit)
 
@@ -39,7 +56,7 @@ async def apdg_in_lockstep(agent: StudyAgent) -> None:
     while True:
         await agent.respond(apdg.price())
         assert problem.last is not None
-        apdg.take_step(problem.last)
+        apdg.finish_update(problem.last)
         agent.record(**apdg.variables())
         for receiver, message in zip(agent.receivers, apdg.outgoing(), strict=True):
             agent.send(message, to=receiver)
@@ -51,7 +68,19 @@ async def apdg_in_lockstep(agent: StudyAgent) -> None:
 async def psdg(
     scenario: Scenario, *, gain: float, decay: float = 1.0, time_limit: float = 300
 ) -> StudyResult:
-    """Synchronous push-sum dual gradient, with the step `gain / k**decay` in round k."""
+    """Synchronous push-sum dual gradient, with the step `gain / k**decay` in round k.
+
+    Parameters
+    ----------
+    scenario
+        Its first step is run. Its network may have no `loss` and no `faults`.
+    gain
+        The step size of the first round.
+    decay
+        The power of the round's number by which the step size falls.
+    time_limit
+        Seconds on the scenario's clock, after which a run ends as `"out of time"`.
+    """
     gain, decay = checked(positive, gain, "gain"), checked(positive, decay, "decay")
     _require_reliable_links(scenario)
     algorithm = partial(algorithms.psdg, gain=gain, decay=decay)
@@ -59,7 +88,15 @@ async def psdg(
 
 
 async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyResult:
-    """The fastest `psdg` over a grid of gains and decays, tuned on this very problem."""
+    """The fastest `psdg` over a grid of gains and decays, tuned on this very problem.
+
+    Parameters
+    ----------
+    scenario
+        Its first step is run. Its network may have no `loss` and no `faults`.
+    time_limit
+        Seconds on the scenario's clock, after which a run ends as `"out of time"`.
+    """
     require_kind(scenario, Scenario, "scenario")
     if scenario.settings.clock == "virtual":  # There this changes no result, and saves minutes.
         scenario = scenario.replace(settings=scenario.settings.replace(reuse_active_set=True))

@@ -1,4 +1,4 @@
-"""Measure each place where asyncmpc departs from the paper. docs/paper.md explains them."""
+"""Measure each finding of docs/explanation/paper.md, in the order of its table."""
 
 from collections.abc import Callable, Coroutine, Sequence
 from functools import partial

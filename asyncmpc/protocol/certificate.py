@@ -1,4 +1,22 @@
-"""The verdicts that end a step."""
+"""The verdicts that end a step, and what it takes to earn a certificate.
+
+A certificate says two things about one plan from each agent. Together they keep every bound and
+every shared limit. And their cost is at most `gap_bound` above the least that any such plans cost.
+
+Nobody knows that least cost, so the second claim rests on duality. Put any price on the shared
+limits, and let each agent minimise its own cost plus what it pays, with no regard for the others.
+Those minima, less the worth of the limits, add up to at most the optimum. A poor price only gives a
+poor bound. So a certificate is sound whether or not the iteration behind it has converged.
+
+The agents try for one in numbered *checks*. For each check, every agent sets one plan aside, and
+the check judges exactly those plans. The invariant is this: **an agent applies only the plan that
+it set aside for the check that passed, and at most one check's certificate ends a step.** Its
+iteration may have moved on since, to a better plan of its own. But nothing is known about how that
+one fits with the others', so it is never returned.
+
+`dual/findings.py` has the bound that `apdg` and `newton` use, and `interior/checking.py` has the
+one for `interior`.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -6,20 +24,14 @@ from typing import Self
 
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.arrays import Array
-
-
-@dataclass(frozen=True, slots=True)
-class Judgement:
-    """How one check ended. `violation` and `gap_bound` are upper bounds."""
-
-    check: int
-    passed: bool
-    violation: float
-    gap_bound: float
+from asyncmpc.protocol.payload import Natural, Payload
 
 
 @dataclass(frozen=True, slots=True)
 class Tolerance:
+    """How good the plans of a check must be for it to pass."""
+
+    # The limits are tightened by at least one margin, so plans may exceed the tight ones by one.
     margin: float
     absolute_gap: float
     relative_gap: float
@@ -29,40 +41,45 @@ class Tolerance:
         return cls(fleet.margin, fleet.settings.absolute_gap, fleet.settings.relative_gap)
 
     def allowed(self, cost_size: float) -> float:
+        """The largest gap bound that passes, for plans whose cost is of this size."""
         return self.absolute_gap + self.relative_gap * cost_size
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Certificate:
-    """The plans frozen for `check` are safe, and within `gap_bound` of the optimum.
-
-    `prices` and `totals` are by stage and row. Only `interior` learns the totals and their cost.
-    """
+@dataclass(frozen=True, slots=True)
+class Judgement:
+    """How one check ended, for traces and error messages. Both numbers are upper bounds."""
 
     check: int
+    passed: bool
+    violation: float  # Of the shared limits, as a fraction of their scale.
     gap_bound: float
-    prices: Array
+
+
+class Certificate(Payload, frozen=True):
+    """The plans that were set aside for `check` are safe, and within `gap_bound` of the optimum."""
+
+    check: Natural
+    gap_bound: float
+    prices: Array  # By stage and shared row, in the user's units.
+    # Only `interior` learns the totals, and so the fleet's own cost of them, such as a peak charge.
     totals: Array | None = None
     fleet_cost: float = 0.0
-    gave_way: bool = False  # No plan existed, so some agent's bound or terminal set is missed.
-    exceeds: bool = False  # Even so, the shared limits could not be met.
+    # If no plan existed and the fleet went on, both claims are about the problem after giving way.
+    # These two say so, and the user then gets a result that is "degraded", never "certified".
+    gave_way: bool = False  # Some agent misses a wish or its terminal set.
+    exceeds: bool = False  # Some shared limit is exceeded.
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Refutation:
-    """No plans fit: all exceed the limits when totals are weighted by `direction`.
+class Refutation(Payload, frozen=True):
+    """It is proved that no plans fit: all exceed the limits, once cells are weighted so."""
 
-    It is by stage and row, and positive against a `max`.
-    """
-
-    direction: Array
+    direction: Array  # By stage and shared row. It is positive at a `max`, and negative at a `min`.
 
 
-@dataclass(frozen=True, slots=True)
-class Stall:
+class Stall(Payload, eq=True, frozen=True):
     """The method can get no further, and has proved nothing about the user's own limits."""
 
-    blames_margins: bool = False
+    blames_margins: bool = False  # The margins are in the way, so another method should drop them.
 
 
 class Cause(IntEnum):
@@ -75,22 +92,22 @@ class Cause(IntEnum):
     UNBOUNDED = 4
 
 
-@dataclass(frozen=True, slots=True)
-class Withdrawal:
+class Withdrawal(Payload, eq=True, frozen=True):
     """An agent in another process cannot finish this step, so nobody need wait for it."""
 
-    agent: int
-    cause: int
+    agent: Natural
+    cause: Natural  # A `Cause`. One that this release does not know counts as giving up.
 
 
-@dataclass(frozen=True, slots=True)
-class Released:
-    """Every member of the group `tag` has released, so each may apply its plan.
+class Released(Payload, eq=True, frozen=True):
+    """Every member of the group `tag` has released, so each may apply its plan."""
 
-    With a tag of 0 it says only that the sender is done with this step.
-    """
-
-    tag: int
+    tag: Natural
 
 
-Verdict = Certificate | Refutation | Stall | Withdrawal | Released
+# No group has the tag 0. So this says only that the sender is done, and will plan alone.
+PLANS_ALONE = Released(0)
+
+# How a method can end by itself.
+Conclusion = Certificate | Refutation | Stall
+Verdict = Conclusion | Withdrawal | Released

@@ -27,40 +27,40 @@ class Handover(Wrapper):
         If bounds are to give way when no plan exists, that is a reason to switch as well.
         """
         super().__init__(first.peer, first.log)
-        self.inner, first.may_stall = first, True
+        first.may_stall = True
+        self.inner = self._first = first
+        self._successor = successor
         self._gives_way = gives_way
-        self._first, self._successor = first, successor
-        self._over = False  # Whether a neighbour has sent a verdict.
+        self._heard_verdict = False  # Then the step is over for some, and it is too late to switch.
 
     def update(self) -> Work:
         if self.inner is not self._first:
             yield from self.inner.update()
             return
-        work, result = self._first.update(), None
         try:
-            while not isinstance(result := (yield partial(_tried, work.send(result))), Exception):
-                pass
-            raise result
-        except StopIteration:
-            self._switch_if_stuck()
+            yield from _raising_here(self._first.update())
         except _FAILURES as failure:
             if isinstance(failure, InfeasibleError) and not self._gives_way:
                 raise
             self._switch(blames_margins=False)
+        else:
+            self._switch_if_stuck()
 
     def receive(self, message: Message) -> None:
         verdict, first = message.verdict, self._first
+        # Only the certificates of `interior` have totals.
         if isinstance(verdict, Certificate) and verdict.totals is None:
             first.adopt(verdict)
-            self.inner = first if first.verdict is verdict else self.inner
+            if first.verdict is verdict:
+                self.inner = first
             return
         if isinstance(message.body, Relay) and self.inner is first and first.verdict is None:
-            self._switch(blames_margins=message.body.blames_margins)
+            self._switch(blames_margins=message.body.blames_margins)  # The sender has switched.
         self.inner.receive(message)
         if verdict is None:
             self._switch_if_stuck()
         else:
-            self._over = True
+            self._heard_verdict = True
 
     def review(self) -> None:
         self.inner.review()
@@ -68,7 +68,7 @@ class Handover(Wrapper):
 
     def _switch_if_stuck(self) -> None:
         first = self._first
-        if self.inner is first and not self._over:
+        if self.inner is first and not self._heard_verdict:
             if isinstance(first.verdict, Stall):
                 self._switch(blames_margins=first.verdict.blames_margins)
             elif isinstance(first.verdict, Refutation) and self._gives_way:
@@ -79,6 +79,19 @@ class Handover(Wrapper):
     def _switch(self, *, blames_margins: bool) -> None:
         self.inner = self._successor(blames_margins)
         self.log.progress += 1
+
+
+def _raising_here(work: Work) -> Work:
+    """A job's failure would be raised in whoever runs the job. Bring it back to be raised here."""
+    result = None
+    while True:
+        try:
+            job = work.send(result)
+        except StopIteration:
+            return
+        result = yield partial(_tried, job)
+        if isinstance(result, Exception):
+            raise result
 
 
 def _tried(job: Callable[[], object]) -> object:

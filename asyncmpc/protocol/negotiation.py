@@ -1,19 +1,29 @@
 """One agent's side of one step, whatever the method.
 
-The plan that an agent returns is the one it froze for the check that passed.
+A `Negotiation` never waits and never sends. Its caller does both, in a loop: it hands in mail with
+`receive` and `review`, runs `update` while that is `due`, and sends what is `outgoing`. Sooner or
+later there is a `verdict`, and if that is a certificate, a `solution`.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic
+
+from typing_extensions import TypeVar
 
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Cause, Certificate, Judgement, Stall, Tolerance, Verdict
 from asyncmpc.protocol.interior.trees import Trees
+from asyncmpc.protocol.payload import Natural
+
+Body = TypeVar("Body", default=Any)
+
+# In link delays. An answer takes two, so after three a message has probably been lost.
+USUAL_SILENCE = 3.0
 
 # An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
 Work = Generator[Callable[[], Any], Any, None]
@@ -33,12 +43,12 @@ class OutOfTime(GaveUp):
 
 @dataclass(frozen=True, slots=True)
 class Peer:
-    """An agent's place in the fleet."""
+    """An agent's place among those with whom it plans."""
 
     index: int
-    size: int
-    senders: tuple[int, ...]
-    receivers: tuple[int, ...]
+    size: int  # How many agents there are: the paper's M.
+    senders: tuple[int, ...]  # Those whom it hears.
+    receivers: tuple[int, ...]  # Those to whom it sends.
     tolerance: Tolerance
 
     def never_satisfied(self) -> "Peer":
@@ -47,11 +57,11 @@ class Peer:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Message:
+class Message(Generic[Body]):
     """Never changed once sent, so one object can go to many. A verdict comes with no body."""
 
-    sender: int
-    body: Any = None
+    sender: Natural
+    body: Body = None  # type: ignore[assignment]
     verdict: Verdict | None = None
 
 
@@ -117,7 +127,8 @@ class Negotiation(ABC):
         return {}
 
     @abstractmethod
-    def update(self) -> Work: ...
+    def update(self) -> Work:
+        """Do one iteration, or whatever else is due."""
 
     @abstractmethod
     def review(self) -> None:
@@ -128,7 +139,8 @@ class Negotiation(ABC):
         """Once the verdict is a certificate."""
 
     @abstractmethod
-    def receive(self, message: Message) -> None: ...
+    def receive(self, message: Message) -> None:
+        """Take in one message, which may be late, a duplicate, or out of order."""
 
     @abstractmethod
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
@@ -153,6 +165,7 @@ class MethodNegotiation(Negotiation):
     def adopt(self, verdict: Verdict) -> None:
         """Take a verdict, unless it certifies a plan that this agent does not hold."""
         if isinstance(verdict, Certificate):
+            # A stall proves nothing, so a check that passed elsewhere overrules it.
             welcome = isinstance(self._verdict, Stall | None) and self._holds(verdict)
         else:
             welcome = self._verdict is None
@@ -166,13 +179,16 @@ class MethodNegotiation(Negotiation):
         return self._messages(repeat)
 
     @abstractmethod
-    def _holds(self, certificate: Certificate) -> bool: ...
+    def _holds(self, certificate: Certificate) -> bool:
+        """Whether the agent still has the plan that it set aside for that check."""
 
     @abstractmethod
-    def _take(self, sender: int, body: Any) -> None: ...
+    def _take(self, sender: int, body: Any) -> None:
+        """`receive`, for a message with no verdict."""
 
     @abstractmethod
-    def _messages(self, repeat: bool) -> list[Message | None]: ...
+    def _messages(self, repeat: bool) -> list[Message | None]:
+        """`outgoing`, while there is no verdict."""
 
 
 class Wrapper(Negotiation):

@@ -10,8 +10,9 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
 
-# The last depends on the step; the others do not.
-TOPICS = ("names", "horizon", "shared limits", "settings", "shared forecast")
+TOPIC_OF_THE_STEP = "shared forecast"
+# Each has a digest in every message's header. All but the last are the same at every step.
+TOPICS = ("names", "horizon", "shared limits", "settings", TOPIC_OF_THE_STEP)
 
 
 def digest(*parts: object) -> int:
@@ -30,6 +31,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     settings, polytope = fleet.settings, fleet.shared.polytope
     # These are computed, so two machines may disagree in their last bits.
     totals = (fleet.least_use, fleet.most_use, fleet.setpoint_use)
+    shares = None if settings.on_failure == "stop" else fleet.total_shares  # Unused under "stop".
     return (
         digest(fleet.names),
         digest(fleet.horizon),
@@ -38,9 +40,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
             *(() if polytope is None else (polytope.G, polytope.h)),
             *(total.astype(np.float32) for total in totals),
             fleet.scales,
-            None
-            if settings.on_failure == "stop" or fleet.total_shares is None
-            else fleet.total_shares.astype(np.float32),
+            None if shares is None else shares.astype(np.float32),
             fleet.input_rows,
             fleet.state_rows,
         ),

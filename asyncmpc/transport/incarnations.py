@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 Words = NDArray[np.uint64]
 _WORD = 2**64
+# The columns of the table.
+_LIFE = 0
+_BALANCE = 1
 
 
 class Incarnations:
@@ -25,23 +28,23 @@ class Incarnations:
 
     @property
     def is_complete(self) -> bool:
-        return bool(self.table[:, 0].all())
+        return bool(self.table[:, _LIFE].all())
 
     @property
     def links_disagree(self) -> bool:
         """Mass sent down a link that its receiver does not know of would vanish from the sums."""
-        return self.is_complete and sum(self.table[:, 1].tolist()) % _WORD != 0
+        return self.is_complete and sum(self.table[:, _BALANCE].tolist()) % _WORD != 0
 
     def is_listed_in(self, table: Words) -> bool:
-        return bool(table[self._index, 0] == self.table[self._index, 0])
+        return bool(table[self._index, _LIFE] == self.table[self._index, _LIFE])
 
     def is_replaced_in(self, table: Words) -> bool:
         """Whether the fleet holds contributions from an earlier life of this agent."""
-        return bool(table[self._index, 0]) and not self.is_listed_in(table)
+        return bool(table[self._index, _LIFE]) and not self.is_listed_in(table)
 
     def merge(self, table: Words) -> bool:
-        """Take in another incarnations, unless it contradicts this one."""
-        mine, theirs = self.table[:, 0], table[:, 0]
+        """Take in another agent's table, unless it contradicts this one."""
+        mine, theirs = self.table[:, _LIFE], table[:, _LIFE]
         if ((mine != theirs) & (mine > 0) & (theirs > 0)).any():
             return False
         self.table = np.where(mine[:, None] > 0, self.table, table)

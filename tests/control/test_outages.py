@@ -18,6 +18,7 @@ from asyncmpc import (
     simulate,
 )
 from asyncmpc.protocol.groups.allowance import Allowance
+from asyncmpc.protocol.payload import NOBODY
 from tests.helpers.agents import Ring, step
 from tests.helpers.examples import (
     DRAINED,
@@ -185,9 +186,7 @@ def test_random_outages_never_break_a_limit_or_leave_anyone_without_an_input(see
 @pytest.mark.slow
 def test_they_do_if_one_may_acquire_before_all_have_released(monkeypatch):
     hear = Allowance.hear
-    monkeypatch.setattr(
-        Allowance, "hear", lambda self, _: hear(self, self._pending[0] if self._pending else 0)
-    )
+    monkeypatch.setattr(Allowance, "hear", lambda self, _: hear(self, self._members or NOBODY))
     with pytest.raises(AssertionError, match="over a limit"):
         list(map(random_run, range(40)))
 

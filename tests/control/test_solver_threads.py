@@ -44,7 +44,7 @@ async def test_by_default_cvxopt_solves_the_first_qp_and_each_with_a_new_active_
 
     def watched(responder, price, point):
         response = respond(responder, price, point)
-        active_sets.setdefault(responder.name, []).append(tuple(response.face.rows))
+        active_sets.setdefault(responder.name, []).append(tuple(response.face.active))
         return response
 
     monkeypatch.setattr(Responder, "_response", watched)

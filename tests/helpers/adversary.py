@@ -42,7 +42,7 @@ class Adversary:
 
     def observe(self, index):
         agent = self.agents[index]
-        if self.settings.method == "interior" or self.settings.on_failure == "continue":
+        if self.settings.method == "interior":
             return
         assert self.frozen.setdefault((agent.check, index), agent.frozen) is agent.frozen
         for findings in agent.history:

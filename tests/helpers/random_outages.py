@@ -5,6 +5,7 @@ import asyncio
 import numpy as np
 
 from asyncmpc import Controller, Fault, Network, Problem, Settings, Shared, Subsystem
+from asyncmpc.protocol.groups.view import View
 from tests.helpers.random_fleets import GRAPHS
 
 STEPS, DELAY = 10, 0.01
@@ -62,7 +63,7 @@ def random_run(seed):
             present = (rng.random(count) > 0.05) | (np.arange(count) == rng.integers(count))
             if rng.random() < 0.1:  # A restart: it remembers nothing of links or plans.
                 node = controller._nodes[rng.integers(count)]
-                node.view = type(node.view)([None] * count)
+                node.group_memory = node.group_memory._replace(view=View((None,) * count))
                 for each in controller._nodes:
                     each.certified = None
             deadline = rng.choice([None, rng.uniform(0, 1.5 * length), rng.uniform(0, 6 * length)])

@@ -36,25 +36,25 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_projection_is_exact_at_any_scale(qp_solver, seed, scale):
     G, h, ideal, expected = random_case(seed)
-    projector = Projector(polytope(G, h * scale), backends.backend(qp_solver), None)
+    projector = Projector(polytope(G, h * scale), backends.backend_named(qp_solver), None)
     np.testing.assert_allclose(projector.solve(ideal * scale) / scale, expected, atol=1e-8)
 
 
 def test_a_back_end_alone_finds_the_active_set(qp_solver):
-    backend = backends.backend(qp_solver)(np.vstack([np.eye(2), -np.eye(2)]))
+    backend = backends.backend_named(qp_solver)(np.vstack([np.eye(2), -np.eye(2)]))
     assert backend.active_set(np.array([-1.0, 3, 5, 1e18])).tolist() == [0]
     assert backend.active_set(np.array([4.0, -0.5, -1, 6])).tolist() == [1, 2]
 
 
 def test_repeated_and_flat_constraints(qp_solver):
     G = np.array([[1.0, 0], [1, 0], [-1, 0], [1, 1], [0, 1]])
-    projector = Projector(polytope(G, [1, 1, -1, 2, 1]), backends.backend(qp_solver), None)
+    projector = Projector(polytope(G, [1, 1, -1, 2, 1]), backends.backend_named(qp_solver), None)
     np.testing.assert_allclose(projector.solve(np.array([4.0, 3])), [1, 1], atol=1e-12)
 
 
 def test_an_empty_polytope_gives_no_point(qp_solver):
     projector = Projector(
-        polytope(np.array([[1.0], [-1]]), [1, -2]), backends.backend(qp_solver), None
+        polytope(np.array([[1.0], [-1]]), [1, -2]), backends.backend_named(qp_solver), None
     )
     assert projector.solve(np.zeros(1)) is None
 
@@ -100,7 +100,7 @@ def test_a_mended_active_set_gives_the_exact_projection(seed):
     projector, faces = Projector(polytope(G, h), backends.Daqp, None), set()
     for fraction in np.linspace(0, 1, 200):
         point = projector.from_cache(fraction * ideal)
-        faces.add(tuple(projector.face.rows))
+        faces.add(tuple(projector.face.active))
     assert len(faces) > 4
     np.testing.assert_allclose(point, expected, atol=1e-8)
 

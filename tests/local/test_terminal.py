@@ -101,7 +101,7 @@ def test_where_no_set_can_serve_the_error_says_why(changes, why):
     [
         pytest.param({"x_ref": 80, "B": 0.25}, 7, id="too far to charge within the horizon"),
         pytest.param({"x_ref": 80}, 7, id="too far under the shared limit"),
-        pytest.param({"schedule": {"u_max": [11, 11, 0]}}, 30, id="leaves early"),
+        pytest.param({"schedule": {"u_max": [11, 11, 0]}}, 7, id="leaves early"),
         pytest.param({"schedule": {"x_min": [0] * 6 + [20]}, "x_ref": 0}, 7, id="has a deadline"),
         pytest.param({"u_price": 0.2}, 7, id="pays a price"),
     ],

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from asyncmpc.protocol.groups.allowance import Allowance
+from asyncmpc.protocol.payload import NOBODY, AgentSet
 
 AGENTS = 4
 agents = st.integers(0, AGENTS - 1)
@@ -42,14 +43,14 @@ class Ledger(RuleBasedStateMachine):
     def get_the_certificate(self, agent):
         plan, allowance = self.plans[agent], self.allowances[agent]
         if plan and not allowance.is_pending and not allowance.acquired:
-            allowance.release(sum(1 << each for each in plan), plan[agent])
-            self.sent.append((plan, allowance.heard))
+            allowance.release(AgentSet.of(plan), plan[agent])
+            self.sent.append((plan, allowance.releasers))
 
     @rule(agent=agents, choice=st.integers(0, 99))
     def hear_any_message_ever_sent(self, agent, choice):
         if mail := [heard for plan, heard in self.sent if plan is self.plans[agent]]:
             self.allowances[agent].hear(mail[choice % len(mail)])
-            self.sent.append((self.plans[agent], self.allowances[agent].heard))
+            self.sent.append((self.plans[agent], self.allowances[agent].releasers))
 
     @rule(agent=agents)
     def reach_the_deadline(self, agent):
@@ -67,8 +68,6 @@ def test_allowances_never_sum_to_more_than_the_limit():
 
 def test_they_do_if_one_may_acquire_before_all_have_released(monkeypatch):
     hear = Allowance.hear
-    monkeypatch.setattr(
-        Allowance, "hear", lambda self, _: hear(self, self._pending[0] if self._pending else 0)
-    )
+    monkeypatch.setattr(Allowance, "hear", lambda self, _: hear(self, self._members or NOBODY))
     with pytest.raises(AssertionError):
         run_state_machine_as_test(Ledger, settings=SETTINGS)

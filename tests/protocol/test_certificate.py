@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+from asyncmpc import Shared
 from asyncmpc.protocol.apdg.tally import Tally
 from asyncmpc.protocol.certificate import Certificate, Tolerance
 from asyncmpc.protocol.dual.findings import Findings
+from asyncmpc.protocol.interior.negotiation import Interior
+from asyncmpc.protocol.interior.stopping import Watch
 from tests.helpers.adversary import Adversary
-from tests.helpers.examples import STATES, chargers
+from tests.helpers.examples import EMPTY, STATES, chargers, depot
 from tests.helpers.reference import Reference
 
 SEEDS = range(6)
@@ -16,8 +19,9 @@ SEEDS = range(6)
 def assert_mass_is_conserved(run):
     agents = run.agents
     for _ in run.events():
-        held = sum(agent.mass for agent in agents)
-        travelling = sum(agents[j].sent - got for a in agents for j, got in a.taken.items())
+        ends = [agent.push_sum for agent in agents]
+        held = sum(end.mass.vector for end in ends)
+        travelling = sum(ends[j].sent - got for end in ends for j, got in end.taken.items())
         slack = sum(agent.latest.slack for agent in agents)
         total = held + travelling
         assert total[0] == pytest.approx(len(agents), abs=1e-10)
@@ -89,6 +93,37 @@ def test_the_plan_returned_is_the_one_frozen_for_that_check(seed):
         np.testing.assert_array_equal(solution.plan.inputs, expected.inputs)
 
 
+@pytest.mark.parametrize("relative_gap", [1e-4, 1e3])
+@pytest.mark.parametrize(
+    ("build", "least", "most"),
+    [
+        pytest.param(depot, 0, 12, id="a max binds"),
+        pytest.param(chargers, 8, 9, id="the first point breaks only a limit"),
+        pytest.param(depot, 0, 1e3, id="the first point breaks only own bounds"),
+    ],
+)
+def test_interior_passes_no_point_too_soon_when_every_point_is_checked(
+    build, least, most, relative_gap, monkeypatch
+):
+    judgements = []
+    monkeypatch.setattr(Watch, "_is_check_due", lambda self: True)
+    monkeypatch.setattr(Interior, "_note_check", lambda self, each: judgements.append(each))
+    problem = build(Shared(min=least, max=most))
+    run = Adversary("interior", 1, problem, EMPTY, relative_gap=relative_gap).run()
+    reference = Reference(problem, run.settings)
+    least_cost = reference.optimum(EMPTY).cost
+
+    assert not judgements[0].passed
+    for judgement in judgements:
+        plans = [agent.part.plan_of(judgement.check).inputs for agent in run.agents]
+        cost, own_breach, totals = reference.evaluate(EMPTY, plans)
+        assert cost - least_cost <= judgement.gap_bound + 1e-6
+        if judgement.passed:
+            assert own_breach <= 1e-5
+            assert least - 1e-6 <= totals.min() <= totals.max() <= most + 1e-6
+            assert cost - least_cost <= relative_gap * cost
+
+
 def test_an_agent_refuses_a_certificate_for_a_plan_it_does_not_hold(method):
     agent = Adversary(method, 0).agents[0]
     agent.adopt(Certificate(2, 0.0, np.zeros((8, 1))))
@@ -112,10 +147,10 @@ def test_acceptance_needs_both_margin_and_gap(slack, gap, accepted):
 
 def test_curvature_stops_travelling_once_it_has_settled():
     sent = Adversary("apdg", 1, relative_gap=1e-8, margin=1e-7).run().sent
-    shares = [message.body.content for _, message, _ in sent if message.body]
-    late = [share for share in shares if share.sequence > 20]
+    pushes = [message.body.content for _, message, _ in sent if message.body]
+    late = [push for push in pushes if push.sequence > 20]
     assert len(late) > 200
-    assert sum(share.curvature is not None for share in late) < 0.05 * len(late)
+    assert sum(push.curvature is not None for push in late) < 0.05 * len(late)
 
 
 def test_newton_sends_no_entry_twice_or_back_to_its_owner_until_it_sees_loss():

@@ -6,8 +6,8 @@ import pytest
 from asyncmpc import Controller, Problem, Settings, Shared
 from asyncmpc.energy import charger
 from asyncmpc.protocol.certificate import Stall
+from asyncmpc.protocol.interior.orders import Goal
 from asyncmpc.protocol.interior.solver import Solver
-from asyncmpc.protocol.interior.sweep import Goal
 from tests.helpers.examples import EMPTY, depot, virtual
 from tests.helpers.random_bills import outcome, random_case
 from tests.helpers.random_fleets import random_network, random_problem
@@ -32,7 +32,7 @@ def test_a_stall_is_no_reason_to_drop_the_wishes(monkeypatch):
     solve = Solver._solve
 
     def stalls_in_a_group(self, goal, *rest):
-        if goal != Goal.EXCESS and self._data.shared.max.max() == 30:
+        if goal != Goal.EXCESS and self._shared.max.max() == 30:
             return Stall()
         return (yield from solve(self, goal, *rest))
 

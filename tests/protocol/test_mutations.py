@@ -10,9 +10,9 @@ import pytest
 ROOT = Path(__file__).parents[2]
 MUTATIONS = {
     "mass in flight ignored": (
-        "protocol/apdg/negotiation.py",
-        "self._piece += frozen_total - self._awaited.pop(sender)[self._tracked]",
-        "self._awaited.pop(sender)",
+        "protocol/apdg/snapshot.py",
+        "self.piece += sent_by_its_freeze - taken",
+        "pass",
     ),
     "live plan returned": (
         "protocol/dual/negotiation.py",
@@ -21,13 +21,38 @@ MUTATIONS = {
     ),
     "one agent's bit skipped": (
         "protocol/apdg/tally.py",
-        "self.contributors.bit_count() == agents",
-        "(self.contributors | 1).bit_count() == agents",
+        "len(self.contributors) == agents",
+        "len(self.contributors | AgentSet.of([0])) == agents",
     ),
-    "one agent's report skipped": (
+    "one agent's frozen plan skipped": (
         "protocol/newton/negotiation.py",
         "checks.min() == self.check",
         "checks.all() and checks[1:].min() == self.check",
+    ),
+    "interior ignores the limits": (
+        "protocol/interior/checking.py",
+        "breach is None and not agents.breaks_a_bound",
+        "not agents.breaks_a_bound",
+    ),
+    "interior ignores the agents' own bounds": (
+        "protocol/interior/checking.py",
+        "breach is None and not agents.breaks_a_bound",
+        "breach is None",
+    ),
+    "interior ignores the gap": (
+        "protocol/interior/checking.py",
+        "is_safe and gap <= self._tolerance.allowed(abs(cost))",
+        "is_safe",
+    ),
+    "interior leaves the fleet out of the dual bound": (
+        "protocol/interior/checking.py",
+        "cost - agents.dual_bound - own_dual_bound",
+        "cost - agents.dual_bound",
+    ),
+    "interior takes the Lagrangian at its point for the least": (
+        "local/block/lagrangian.py",
+        "here + move @ (slope + self._curvature * move / 2)",
+        "here",
     ),
 }
 

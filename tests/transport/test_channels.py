@@ -11,7 +11,7 @@ from asyncmpc import Endpoints, Fault, Fleet, Network
 from asyncmpc.cli.processes import free_ports
 from asyncmpc.control.preparation import build_nodes, prepare
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.certificate import Withdrawal
+from asyncmpc.protocol.certificate import Released
 from asyncmpc.protocol.negotiation import Message, Peer
 from asyncmpc.transport.channel import CAPACITY, Channel, Conditions, Inbox
 from asyncmpc.transport.clock import RealClock
@@ -30,7 +30,7 @@ class Link:
 
     def send(self, *numbers):
         for number in numbers:
-            self.sender.send(Message(0, verdict=Withdrawal(0, number)))
+            self.sender.send(Message(0, verdict=Released(number)))
 
     async def receive(self, count):
         numbers = []
@@ -40,11 +40,11 @@ class Link:
         return numbers
 
     def drain(self):
-        return [message.verdict.cause for message in self.inbox.mail()]
+        return [message.verdict.tag for message in self.inbox.mail()]
 
     async def flush(self):
         """Wait for all that was sent, by way of a marker that nothing holds back."""
-        self.sender.carry(Message(0, verdict=Withdrawal(0, 999)))
+        self.sender.carry(Message(0, verdict=Released(999)))
         numbers = []
         while 999 not in numbers:
             numbers += await self.receive(1)
@@ -128,7 +128,7 @@ async def test_an_unread_queue_keeps_only_the_newest(link):
     each.send(*range(3 * CAPACITY))
     newest = []
     async with asyncio.timeout(20):
-        while not newest or newest[-1].verdict.cause < 3 * CAPACITY - 1:
+        while not newest or newest[-1].verdict.tag < 3 * CAPACITY - 1:
             await asyncio.sleep(0.005)
             newest = [message for queue in each.inbox.unread.values() for message in queue._queue]
     assert each.drain() == list(range(2 * CAPACITY, 3 * CAPACITY))

@@ -3,9 +3,11 @@
 import dataclasses
 import random
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec import msgpack, structs
 
 from asyncmpc import Fault, Network
 from asyncmpc.protocol.certificate import (
@@ -17,8 +19,8 @@ from asyncmpc.protocol.certificate import (
     Withdrawal,
 )
 from asyncmpc.protocol.dual.inquiry import Inquiry
-from asyncmpc.protocol.groups.view import View
 from asyncmpc.protocol.negotiation import Message
+from asyncmpc.protocol.payload import AgentSet, Payload
 from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
@@ -48,8 +50,8 @@ class Desk:
 def plain(value):
     if dataclasses.is_dataclass(value):
         return [type(value), *(plain(getattr(value, f.name)) for f in dataclasses.fields(value))]
-    if isinstance(value, View):
-        return [plain(record) for record in value.records]
+    if isinstance(value, Payload):
+        return [type(value), *map(plain, structs.astuple(value))]
     if isinstance(value, dict):
         return {key: plain(each) for key, each in value.items()}
     return [plain(each) for each in value] if np.iterable(value) else value
@@ -71,9 +73,9 @@ def test_every_message_survives_the_wire(run):
     if run.findings:
         extra = {"inquiry": Inquiry.about(run.findings[0], 4).with_answer(1, 2.5)}
     else:
-        extra = {"links": {0: (1, 3), 2: (1,)}}
+        extra = {"senders": {0: (1, 3), 2: (1,)}}
     extras = [
-        Message(sample.sender, dataclasses.replace(sample.body, **extra)),
+        Message(sample.sender, structs.replace(sample.body, **extra)),
         Message(sample.sender, verdict=Refutation(-np.eye(8)[:, [3]])),
         Message(sample.sender, verdict=Stall()),
         Message(sample.sender, verdict=Withdrawal(2, 1)),
@@ -84,7 +86,7 @@ def test_every_message_survives_the_wire(run):
 
 
 async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
-    run, sent = Adversary(method, 0, on_failure="continue"), []
+    run, sent = Adversary(method, 0), []
     monkeypatch.setattr(Channel, "carry", lambda self, m: sent.append((self, m)) or self.arrive(m))
     network = Network.complete(4, delay=0.01, faults=[Fault(agent=3)])
     await virtual(tanks(), network, method=method, on_failure="continue").step(STATES)
@@ -95,18 +97,45 @@ async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
         assert plain(desk.arrived[0]) == plain(message)
 
 
-def test_the_layout_of_version_2_is_fixed():
-    header, incarnations = (
-        wire.Header(1, 2, 3, (4, 5, 6, 7, 8)),
-        np.array([[9, 10]], dtype=np.uint64),
-    )
-    data = wire.encode(
-        header, None, incarnations, Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
-    )
-    expected = struct.pack(
-        "<4sH8QB4Q2B3dB", b"AMPC", 2, *range(1, 9), 0, 9, 10, 1, 11, 0, 0, 0.5, 0, 1, 0
-    )
-    assert data == expected
+def test_the_layout_of_version_3_is_fixed():
+    header = wire.Header(1, 2, 3, (4, 5, 6, 7, 8))
+    message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
+    data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
+    head = struct.pack("<4sH8Q", b"AMPC", 3, *range(1, 9))
+    incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
+    prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
+    verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False]
+    rest = ["Parcel", None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
+    assert data == head + msgpack.encode(rest)
+
+
+def test_a_change_to_any_payload_is_a_new_version():
+    def kinds(base):
+        return [each for kind in base.__subclasses__() for each in (kind, *kinds(kind))]
+
+    layouts = sorted(f"{k.__name__}({', '.join(k.__struct_fields__)})" for k in kinds(Payload))
+    fixed = Path(__file__).parents[1] / f"data/wire_{wire.VERSION}.txt"
+    assert layouts == fixed.read_text("utf-8").splitlines()
+
+
+def misshapen(value):
+    """Copies in each of which one array is too long, or one set of agents has a stranger."""
+    if isinstance(value, np.ndarray):
+        yield np.append(value, value.ravel()[:1] if value.size else 0)
+    elif isinstance(value, AgentSet):
+        yield value | AgentSet.of([4])
+    elif isinstance(value, Payload):
+        for field, inner in structs.asdict(value).items():
+            yield from (structs.replace(value, **{field: each}) for each in misshapen(inner))
+
+
+def test_a_message_that_does_not_fit_the_fleet_never_reaches_the_agent(run):
+    desks, count = [Desk(run, index) for index in range(4)], 0
+    for to, message, _ in run.sent[:200:3]:
+        for body in misshapen(message.body):
+            count += 1
+            desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+    assert sum(desk.gateway.dropped["malformed"] for desk in desks) == count > 20
 
 
 def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
@@ -196,4 +225,4 @@ def test_the_next_steps_messages_carry_the_verdict(run, letter):
     ahead.open(1)
     desk.gateway.deliver(ahead.gateway.encode(message))
     assert plain(desk.arrived[0].verdict) == plain(run.agents[0].verdict)
-    assert desk.gateway.latest_step == 1
+    assert desk.gateway.latest_time == 1

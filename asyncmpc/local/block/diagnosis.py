@@ -1,109 +1,136 @@
 """What an LP can prove about one subsystem: the least that it can use, or that it has no plan."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
-from asyncmpc.local.block.block import Block, block_of
+from asyncmpc.local.block.building import block_of
+from asyncmpc.local.block.form import Block
 from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.design.terminal import OTHER_TERMINALS
-from asyncmpc.local.statement.terms import Terms
+from asyncmpc.local.lp import INFEASIBLE, OPTIMAL
+from asyncmpc.local.statement.terms import Bound, Rank, Terms
 from asyncmpc.model.arrays import Array
 
-_OPTIMAL, _INFEASIBLE = 0, 2
-_RANKS = ("firm", "law", "wish", "terminal")
+# The LP's tolerances. Its optimum enters proofs, and so should be as exact as HiGHS can make it.
+_FINE = 1e-9
+# Missing a bound by round-off is not infeasibility, so that verdict needs this looser one.
+_LENIENT = 1e-7
+# From the bounds that are least likely to be the user's mistake, to those that are most.
+_RANKS_BY_BLAME: tuple[Rank, ...] = ("firm", "law", "wish", "terminal")
 
 
-def least_use(block: Block, direction: Array, tolerance: float = 1e-9) -> float:
+def least_use(block: Block, direction: Array, tolerance: float = _FINE) -> float:
     """A lower bound on `directionᵀuse` over the block's plans: ∞ if it has none, −∞ if unsure.
 
     The block is scaled, so HiGHS, which drops tiny entries, solves the problem that was meant.
     """
-    fixed, size = float(direction.ravel() @ block.start_use.ravel()), len(block.price)
     if block.impossible:
         return np.inf
-    (rows, columns, entries), (cells, fed, factors) = block.matrix, block.use
-    objective = np.bincount(fed, factors * direction.ravel()[cells], size)
-    scale = float(np.abs(objective).max()) or 1.0
-    box: Any = np.column_stack([block.lower, block.upper])
-    box = np.where((np.abs(box) > STAND_IN) & (box * [1, -1] < 0), [-np.inf, np.inf], box)
-    box[block.is_row] = 0
-    matrix: Any = sparse.csr_array((entries, (rows, columns)), shape=(size, size))
-    if not (
-        np.isfinite(objective).all()
-        and np.isfinite(entries).all()
-        and np.isfinite(block.price).all()
-    ):
+    use, equations, linear = block.use, block.equations, block.objective.linear
+    objective = np.bincount(use.columns, use.entries * direction.ravel()[use.rows], block.size)
+    if not all(np.isfinite(each).all() for each in (objective, equations.entries, linear)):
         return -np.inf
+    scale = float(np.abs(objective).max()) or 1.0
+
+    lower = np.where(block.lower < -STAND_IN, -np.inf, block.lower)
+    upper = np.where(block.upper > STAND_IN, np.inf, block.upper)
+    box: Any = np.column_stack([lower, upper])
+    box[block.is_equation] = 0  # The multipliers take no part in the LP.
+    places = equations.rows, equations.columns
+    matrix: Any = sparse.csr_array((equations.entries, places), shape=(block.size, block.size))
     found = linprog(
         objective / scale,
         A_eq=matrix,
-        b_eq=-block.price * block.is_row,
+        b_eq=-linear * block.is_equation,
         bounds=box,
         options={
             "presolve": False,
             "primal_feasibility_tolerance": tolerance,
-            "dual_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": _FINE,
         },
     )
-    if found.status == _OPTIMAL and found.fun is not None:
-        return fixed + scale * float(found.fun)
+    if found.status == OPTIMAL and found.fun is not None:
+        return float(direction.ravel() @ block.start_use.ravel()) + scale * float(found.fun)
     # SciPy gives that status also when HiGHS refuses the model, which proves nothing.
-    if found.status != _INFEASIBLE or "infeasible" not in found.message.lower():
+    if found.status != INFEASIBLE or "infeasible" not in found.message.lower():
         return -np.inf
-    # Missing a bound by round-off is not infeasibility.
-    return np.inf if tolerance >= 1e-7 else least_use(block, direction, 1e-7)
+    return np.inf if tolerance >= _LENIENT else least_use(block, direction, _LENIENT)
+
+
+class _Side(NamedTuple):
+    """One hard side of one entry of a bound, at one stage. These sort in the order of blame."""
+
+    blame: int
+    stage: int
+    bound: int  # Its position among the terms' bounds.
+    is_upper: bool
+    entry: int
 
 
 def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
-    """The error for a subsystem that could not be solved."""
-    # Add the bounds by rank and then by stage, and blame the first that cannot join the others.
-    order = sorted(
-        (_RANKS.index(bound.rank), bound.quantity.stages.start + stage, number, side, entry)
-        for number, bound in enumerate(terms.bounds)
-        for side, stage, entry in np.argwhere(np.isfinite([bound.lower, bound.upper]) & ~bound.soft)
+    """The error for a subsystem that could not be solved.
+
+    Its bounds are added one side at a time, and the first that cannot join the others is blamed.
+    """
+    sides = sorted(_hard_sides(terms))
+
+    def is_infeasible_up_to(last: int) -> bool:
+        no_sizes = np.zeros(len(terms.use.on_inputs))
+        block = block_of(_without(terms, sides[last + 1 :]), state, no_sizes)
+        return least_use(block, np.zeros_like(block.start_use), _LENIENT) == np.inf
+
+    if not sides or not is_infeasible_up_to(len(sides) - 1):
+        return numerical_failure(name)
+    culprit = sides[bisect_left(range(len(sides)), True, key=is_infeasible_up_to)]
+    bound = terms.bounds[culprit.bound]
+    constraint = bound.name(culprit.entry, upper=culprit.is_upper)
+    goal = "reach its terminal set by" if bound.rank == "terminal" else f"meet {constraint} at"
+    return InfeasibleError(
+        f"{name!r} has no feasible plan: it cannot {goal} stage {culprit.stage}; {_advice(bound)}",
+        subsystem=name,
+        constraint=constraint,
+        stages=[culprit.stage],
     )
 
-    def infeasible(last: int) -> bool:
-        sides = [np.array([bound.lower, bound.upper]) for bound in terms.bounds]
-        for _, stage, number, side, entry in order[last + 1 :]:
-            row = stage - terms.bounds[number].quantity.stages.start
-            sides[number][side, row, entry] = np.inf if side else -np.inf
-        pairs = zip(terms.bounds, sides, strict=True)
-        bounds = tuple(replace(bound, lower=both[0], upper=both[1]) for bound, both in pairs)
-        block = block_of(
-            replace(terms, costs=(), bounds=bounds), state, np.zeros(len(terms.use.on_inputs))
-        )
-        return least_use(block, np.zeros_like(block.start_use), 1e-7) == np.inf
 
-    if not order or not infeasible(len(order) - 1):
-        return numerical_failure(name)
-    _, stage, number, side, entry = order[bisect_left(range(len(order)), True, key=infeasible)]
-    bound = terms.bounds[number]
-    constraint = bound.name(entry, upper=bool(side))
-    advice = {
+def _hard_sides(terms: Terms) -> Iterator[_Side]:
+    for position, bound in enumerate(terms.bounds):
+        blame, first = _RANKS_BY_BLAME.index(bound.rank), bound.quantity.stages.start
+        for is_upper, values in ((False, bound.lower), (True, bound.upper)):
+            for stage, entry in np.argwhere(np.isfinite(values) & ~bound.soft).tolist():
+                yield _Side(blame, first + stage, position, is_upper, entry)
+
+
+def _without(terms: Terms, sides: Sequence[_Side]) -> Terms:
+    """With those sides dropped, and with no costs."""
+    bounds = [replace(b, lower=b.lower.copy(), upper=b.upper.copy()) for b in terms.bounds]
+    for side in sides:
+        bound = bounds[side.bound]
+        at = side.stage - bound.quantity.stages.start, side.entry
+        if side.is_upper:
+            bound.upper[at] = np.inf
+        else:
+            bound.lower[at] = -np.inf
+    return replace(terms, costs=(), bounds=tuple(bounds))
+
+
+def _advice(bound: Bound) -> str:
+    if bound.soft_keys is not None:
+        return f"widen the bounds, or make them soft with {bound.soft_keys}"
+    return {
         "firm": "its input constraints contradict each other; widen them",
         "law": "that is a law, so give the inputs more room to keep it",
         "wish": "widen the bounds",
         "terminal": f"a longer horizon may help. {OTHER_TERMINALS}",
     }[bound.rank]
-    if bound.rank == "wish" and constraint.startswith(("x_m", "y_m")):
-        prefix = "y_" if constraint[0] == "y" else ""
-        advice += f", or make them soft with {prefix}soft_price or {prefix}soft_weight"
-    goal = "reach its terminal set by" if bound.rank == "terminal" else f"meet {constraint} at"
-    return InfeasibleError(
-        f"{name!r} has no feasible plan: it cannot {goal} stage {stage}; {advice}",
-        subsystem=name,
-        constraint=constraint,
-        stages=[int(stage)],
-    )
 
 
 def numerical_failure(name: str) -> ConvergenceError:

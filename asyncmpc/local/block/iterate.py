@@ -1,251 +1,200 @@
-"""One block's share of a primal-dual interior-point iteration. docs/interior.md has the algebra.
+"""One block's part of a primal-dual interior-point iteration.
 
-A bound reads `sign · x + w = h`, with slack w >= 0 and multiplier z >= 0. The price λ has one entry
-per cell. Arrays are replaced and never changed, so an earlier point can be kept for nothing.
+Each finite bound reads `sign · x + w = h`, with a slack w > 0 and a multiplier z > 0. At the
+optimum every product w·z is 0. The method keeps all products near one number, the *barrier* μ, and
+lowers that towards 0 by Newton steps.
+
+Once w and z are eliminated, a Newton step is `K Δx = side − Hᵀ Δλ`. The block knows all of this but
+the change in price Δλ, which depends on the whole fleet. So each method here takes Δλ from the
+root, and says how the block's use would change. docs/explanation/interior.md has the algebra.
+
+The calls come in this order: `start` or `resume`; then, for each iteration, `factor`, `predict`,
+`correct`, perhaps `refine`, and `advance`. Arrays are replaced and never changed, so an earlier
+point can be kept at no cost.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.block.block import Block
+from asyncmpc.local.block.form import Block
 from asyncmpc.local.block.kkt import Kkt
-from asyncmpc.local.block.units import STAND_IN
-from asyncmpc.local.statement.terms import Plan
-from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.local.block.lagrangian import Lagrangian, Point, sums_at
+from asyncmpc.model.arrays import Array
 
-# Regularisation, relative to the barrier's own terms. It bends the direction, not the residuals.
-_PROXIMAL, _NOISE, _GIVE = 1e-6, 1e-14, 1e-14
-# An input this close to its bound, in its own unit, should read exactly as that bound.
-_SNAP = 1e-9
-# Along a direction that is flat and unbounded a slope must be round-off; see the proof.
-_FLAT, _FAR = 1e-8, 1e3
+# A little is added to K's diagonal, so that it is never singular. That bends the direction a
+# little, but the residuals stay exact, and so the answer does.
+_STIFFNESS_OF_BARRIER = 1e-6  # At the variables: this part of the barrier,
+_STIFFNESS_OF_MULTIPLIERS = 1e-14  # or this part of the multipliers, which is their round-off.
+_GIVE = 1e-14  # At the equations, which may depend on each other: this over the multipliers.
+# The step length that is reported when nothing is in the way. Even with caution it exceeds 1.
+_UNBLOCKED = 2.0
 
 
-class Point(NamedTuple):
+class Direction(NamedTuple):
+    """A Newton step of length 1."""
+
     unknowns: Array
+    slacks: Array
+    multipliers: Array  # Of the bounds.
     price: Array
+
+
+class Residuals(NamedTuple):
+    primal: float  # The most by which an equation or a bound is missed.
+    dual: float  # The largest slope that no multiplier balances.
 
 
 class Iterate:
     def __init__(self, block: Block, kkt: Kkt, weight: float = 1.0) -> None:
         """Each bound counts `weight` times in the barrier."""
-        self.block, self.kkt, self.weight = block, kkt, weight
-        self.size = size = len(block.price)
+        self.block = block
+        self.kkt = kkt
+        self.lagrangian = Lagrangian(block, kkt)
+        self.weight = weight
+        self.point = Point(np.zeros(block.size), np.zeros(block.start_use.size))
+
+        # The finite bounds: which variable each is on, its sign, and its h.
         below, above = np.flatnonzero(block.lower > -np.inf), np.flatnonzero(block.upper < np.inf)
-        self._at = np.concatenate([below, above])
+        self._bounded = np.concatenate([below, above])
         self._sign = np.concatenate([np.full(len(below), -1.0), np.ones(len(above))])
         self._h = np.concatenate([-block.lower[below], block.upper[above]])
-        self.variables = np.flatnonzero(~block.is_row)
-        self._rows = block.is_row * 1.0
-        self._variables = 1 - self._rows
-        self._slope = block.price + block.curvature * block.offset
-        self._start_use = block.start_use.ravel()
-        self.point = self.kept = Point(np.zeros(size), np.zeros(len(self._start_use)))
 
     @property
-    def bounds(self) -> float:
+    def bound_count(self) -> float:
         return self.weight * len(self._h)
 
-    def cost_scales(self) -> Array:
-        """What moving each variable by its unit costs, for those that cost anything."""
-        scales = np.abs(self._slope) * self._variables + self.block.curvature
-        return np.asarray(scales[scales > 0] / self.weight)
+    @property
+    def gap(self) -> float:
+        """The sum of all w·z. Once the residuals are 0, it bounds how far the cost can fall."""
+        return float(self.w @ self.z)
 
-    def reach(self) -> Array:
-        """How far each cell's use moves when every variable moves by its unit."""
-        cells, _, entries = self.block.use
-        return _sums(cells, np.abs(entries), len(self._start_use))
-
-    def start(self, barrier: float, room: float, least_cost_scale: float) -> None:
-        """With slacks of at least `room`, and perfectly centred."""
-        barrier *= self.weight
-        self._least_dual_size = least_cost_scale * self.weight
-        self.point = Point(0 * self._rows, 0 * self._start_use)
-        self._w = np.maximum(self._h, room)
-        self._z = barrier / self._w
-        self._bound_residual = self._w - self._h
-        self._dual_size = barrier
+    def start(self, barrier: float, least_slack: float, least_cost_scale: float) -> None:
+        """From x = 0, with every w·z equal to the barrier. Bounds need not hold yet."""
+        self.point = Point(np.zeros(self.block.size), np.zeros(self.block.start_use.size))
+        self._least_multiplier_size = least_cost_scale * self.weight
+        self.w: Array = np.maximum(self._h, least_slack)
+        self.z: Array = barrier * self.weight / self.w
+        self._bound_residual = self.w - self._h
 
     def resume(
         self, point: Point, barrier: float, cost_scale: float, least_cost_scale: float
     ) -> None:
-        """From near a solution. Each slack and its multiplier rise together until centred."""
+        """From near a solution, where one of each w and z is 0.
+
+        The two are raised together, z by `cost_scale` times as much, until w·z is the barrier.
+        """
+        self.point = point
+        self._least_multiplier_size = least_cost_scale * self.weight
+        barrier, cost_scale = barrier * self.weight, cost_scale * self.weight
+        slack = self._h - self._sign * point.unknowns[self._bounded]
+        slope = self.lagrangian.gradient(point).total[self._bounded]
+        multiplier = np.maximum(-self._sign * slope, 0)
+        # That is a quadratic equation. Its larger root is found first, since it cancels nothing.
+        lead = (slack - multiplier / cost_scale) / 2
+        larger = np.abs(lead) + np.sqrt(lead**2 + barrier / cost_scale)
+        self.w = np.where(lead > 0, larger, barrier / cost_scale / larger)
+        self.z = barrier / self.w
+        self._bound_residual = self.w - slack
+
+    def factor(self, barrier: float) -> None:
+        """Linearise at the present point, and factor K."""
         barrier *= self.weight
-        self.point, self._least_dual_size = point, least_cost_scale * self.weight
-        slack = self._h - self._sign * point.unknowns[self._at]
-        pull = np.maximum(-self._sign * self._gradient_at(point)[0][self._at], 0)
-        stiffness = cost_scale * self.weight
-        lead = (slack - pull / stiffness) / 2
-        larger = np.abs(lead) + np.sqrt(lead**2 + barrier / stiffness)
-        self._w = np.where(lead > 0, larger, barrier / stiffness / larger)
-        self._z = barrier / self._w
-        self._bound_residual = self._w - slack
-        self._dual_size = barrier
-
-    def factor(self, barrier: float) -> tuple[Array, Array, float, float, float]:
-        """The use, the predictor's change to it, `w·z`, and the primal and dual residuals."""
-        x, barrier = self.point.unknowns, barrier * self.weight
-        w, z, curvature = self._w, self._z, self.block.curvature
-        self._gradient, self._pull = self._gradient_at(self.point)
-        self._ratio = z / w
-        duals = max(
-            np.abs(x * self._rows).max(),
-            np.abs(self._pull * self._variables).max(),
+        at_variables, at_equations = self.lagrangian.at_variables, self.lagrangian.at_equations
+        self.gradient = self.lagrangian.gradient(self.point)
+        self._z_over_w = self.z / self.w
+        self.multiplier_size: float = max(
+            np.abs(self.point.unknowns * at_equations).max(),
+            np.abs(self.gradient.pull * at_variables).max(),
             barrier,
-            self._least_dual_size,
+            self._least_multiplier_size,
         )
-        proximal = max(_PROXIMAL * barrier, _NOISE * duals)
-        regular = proximal * self._variables - _GIVE / duals * self._rows
-        self.kkt.factor(np.bincount(self._at, self._ratio, self.size) + curvature + regular, duals)
-        self._side = -self._gradient - self._gathered(self._ratio * self._bound_residual)
-
-        residual = np.abs(self._gradient + self._gathered(z))
-        primal = max((residual * self._rows).max(), np.abs(self._bound_residual).max(initial=0.0))
-        dual = (residual * self._variables).max()
-        self._dual_size = duals
-        change = self._used(self.kkt.solve(self._side))
-        return self._start_use + self._used(x), change, w @ z, primal, dual
-
-    def predict(self, price_change: Array) -> tuple[Array, Array, list[float], list[float]]:
-        """The use's change per unit of each correction; then products; then steps."""
-        w, z = self._w, self._z
-        _, dw = self._direction(self._side, price_change)
-        dz = -z - self._ratio * dw
-        self._second_order = dw * dz / w
-        self._extra_sides = self._gathered(self._second_order), -self._gathered(self.weight / w)
-        second, centring = (self._used(self.kkt.solve(side)) for side in self._extra_sides)
-        return second, centring, [dw @ z, w @ dz, dw @ dz], self._longest(dw, dz)
-
-    def correct(
-        self, trust: float, target: float, price_change: Array
-    ) -> tuple[Array, list[float]]:
-        """The change in use along the combined direction, and the longest steps."""
-        second, centring = self._extra_sides
-        dx, dw = self._direction(self._side + trust * second + target * centring, price_change)
-        dz = (
-            self.weight * target / self._w - self._z - trust * self._second_order - self._ratio * dw
+        stiffness = max(
+            _STIFFNESS_OF_BARRIER * barrier, _STIFFNESS_OF_MULTIPLIERS * self.multiplier_size
         )
-        self._move = dx, dw, dz, price_change
-        return self._used(dx), self._longest(dw, dz)
+        regularisation = stiffness * at_variables - _GIVE / self.multiplier_size * at_equations
+        of_bounds = np.bincount(self._bounded, self._z_over_w, self.block.size)
+        diagonal = of_bounds + self.block.objective.curvature + regularisation
+        self.kkt.factor(diagonal, self.multiplier_size)
+        self._side = -self.gradient.total - self._per_unknown(self._z_over_w * self._bound_residual)
 
-    def refine(self, price_change: Array) -> tuple[Array, list[float]]:
-        """The same, after a small correction to the direction's price."""
-        extra = self.kkt.solve(-self._priced(price_change))
-        slack, (dx, dw, dz, change) = -self._sign * extra[self._at], self._move
-        dx, dw, dz = dx + extra, dw + slack, dz - self._ratio * slack
-        self._move = dx, dw, dz, change + price_change
-        return self._used(dx), self._longest(dw, dz)
+    def residuals(self) -> Residuals:
+        sizes = np.abs(self.gradient.total + self._per_unknown(self.z))
+        of_equations = (sizes * self.lagrangian.at_equations).max()
+        of_bounds = np.abs(self._bound_residual).max(initial=0.0)
+        dual = (sizes * self.lagrangian.at_variables).max()
+        return Residuals(primal=float(max(of_equations, of_bounds)), dual=float(dual))
 
-    def advance(self, primal: float, dual: float) -> None:
-        (x, price), (dx, dw, dz, price_change) = self.point, self._move
-        x = x + dx * (primal + (dual - primal) * self._rows)
-        self.point = Point(x, price + dual * price_change)
-        self._w, self._z = self._w + primal * dw, self._z + dual * dz
-        self._bound_residual = (1 - primal) * self._bound_residual
+    def use_change_at_same_price(self) -> Array:
+        """How the predictor would change the use if Δλ were 0."""
+        return self._use_change_for(self._side)
 
-    def _gradient_at(self, point: Point) -> tuple[Array, Array]:
-        """The Lagrangian's gradient without the bounds, and the multipliers' part of it."""
-        pull = self.kkt.product(point.unknowns) + self._priced(point.price)
-        return pull + self._slope + self.block.curvature * point.unknowns, pull
+    def predict(self, price_change: Array) -> Direction:
+        """The step that aims straight at w·z = 0. It is never taken, but shows what to correct."""
+        unknowns, slacks = self._solved(self._side, price_change)
+        multipliers = -self.z - self._z_over_w * slacks
+        # The corrector has two more terms: the product that Newton's method neglects, and the pull
+        # towards the new barrier.
+        self._neglected = slacks * multipliers / self.w
+        self._second_order_side = self._per_unknown(self._neglected)
+        self._centring_side = -self._per_unknown(self.weight / self.w)
+        return Direction(unknowns, slacks, multipliers, price_change)
 
-    def _direction(self, side: Array, price_change: Array) -> tuple[Array, Array]:
-        dx = self.kkt.solve(side - self._priced(price_change))
-        return dx, -self._bound_residual - self._sign * dx[self._at]
+    def use_change_per_second_order(self) -> Array:
+        return self._use_change_for(self._second_order_side)
 
-    def _longest(self, dw: Array, dz: Array) -> list[float]:
-        return [-1 / (dw / self._w).min(initial=-0.5), -1 / (dz / self._z).min(initial=-0.5)]
+    def use_change_per_barrier(self) -> Array:
+        return self._use_change_for(self._centring_side)
 
-    def _gathered(self, per_bound: Array) -> Array:
-        return _sums(self._at, self._sign * per_bound, self.size)
+    def correct(self, price_change: Array, trust: float, barrier: float) -> Direction:
+        """The step that aims at w·z = `barrier`, with `trust` times the second-order term."""
+        side = self._side + trust * self._second_order_side + barrier * self._centring_side
+        unknowns, slacks = self._solved(side, price_change)
+        to_barrier = self.weight * barrier / self.w - self.z
+        multipliers = to_barrier - trust * self._neglected - self._z_over_w * slacks
+        self._direction = Direction(unknowns, slacks, multipliers, price_change)
+        return self._direction
 
-    def _priced(self, price: Array) -> Array:
-        cells, columns, entries = self.block.use
-        return _sums(columns, entries * price[cells], self.size)
-
-    def _used(self, x: Array) -> Array:
-        cells, columns, entries = self.block.use
-        return _sums(cells, entries * x[columns], len(self._start_use))
-
-    def conflict(self) -> tuple[float, float]:
-        """Summed over all blocks, the first is positive if the multipliers suggest no plan fits.
-
-        The second is the multipliers' size.
-        """
-        x, price = self.point
-        far = 10 * (1 + np.abs(x))
-        corner = np.clip(x - np.sign(self._pull) * far, self.block.lower, self.block.upper)
-        least = self._pull @ (corner * self._variables) + self.block.price @ (x * self._rows)
-        return float(least + price @ self._start_use), self._dual_size
-
-    def runaway(self) -> list[float]:
-        """The point's size where a bound or a weight would stop it, and its cost."""
-        x, block = self.point.unknowns * self._variables, self.block
-        stopped = (np.where(x > 0, block.upper, -block.lower) < np.inf) | (block.curvature > 0)
-        return [np.abs(x * stopped).max(), float(block.price @ x)]
-
-    def dual_bound(self, cost_size: float) -> float:
-        """The least of the Lagrangian over the box, at the kept multipliers."""
-        (x, price), block = self.kept, self.block
-        gradient, pull = self._gradient_at(self.kept)
-        slope = gradient * self._variables
-        edge = np.where(slope > 0, block.lower, block.upper)
-        endless = (np.abs(edge) > STAND_IN) & (block.curvature == 0)
-        noise = _FLAT * max(
-            np.abs(pull * self._variables).max(), np.abs(x * self._rows).max(), cost_size
+    def refine(self, price_change: Array) -> Direction:
+        """The corrector again, with a little more change in its price."""
+        unknowns = self.kkt.solve(-self.lagrangian.pull_of(price_change))
+        slacks = -self._sign * unknowns[self._bounded]
+        so_far = self._direction
+        self._direction = Direction(
+            so_far.unknowns + unknowns,
+            so_far.slacks + slacks,
+            so_far.multipliers - self._z_over_w * slacks,
+            so_far.price + price_change,
         )
-        if (np.abs(slope[endless]) > noise).any():
-            endless &= np.abs(slope) <= noise
-        move = np.where(endless, -np.sign(slope) * _FAR * (1 + np.abs(x)), edge - x)
-        curved = block.curvature > 0
-        best = (x - slope / np.where(curved, block.curvature, np.inf)).clip(
-            block.lower, block.upper
+        return self._direction
+
+    def longest_primal(self, direction: Direction) -> float:
+        """The step length at which the first slack reaches 0."""
+        return float(-1 / (direction.slacks / self.w).min(initial=-1 / _UNBLOCKED))
+
+    def longest_dual(self, direction: Direction) -> float:
+        """The step length at which the first multiplier reaches 0."""
+        return float(-1 / (direction.multipliers / self.z).min(initial=-1 / _UNBLOCKED))
+
+    def advance(self, primal_length: float, dual_length: float) -> None:
+        """Follow the corrector: variables and slacks by one length, all multipliers by another."""
+        direction = self._direction
+        lengths = primal_length + (dual_length - primal_length) * self.lagrangian.at_equations
+        self.point = Point(
+            self.point.unknowns + direction.unknowns * lengths,
+            self.point.price + dual_length * direction.price,
         )
-        move = np.where(curved, best - x, move)
-        if not np.isfinite(move).all():
-            return -np.inf
-        fall = move @ (slope + block.curvature * move / 2)
-        here = block.cost_at(x) + (x * self._rows) @ gradient
-        return float(here + price @ (self._start_use + self._used(x)) + fall)
+        self.w = self.w + primal_length * direction.slacks
+        self.z = self.z + dual_length * direction.multipliers
+        self._bound_residual = (1 - primal_length) * self._bound_residual
 
-    def idle_price(self) -> Array:
-        """Per cell, how much nearer 0 the price could be with this block's plan unchanged."""
-        price, (cells, columns, entries) = self.kept.price, self.block.use
-        gradient, _ = self._gradient_at(self.kept)
-        spare = np.abs(price)
-        np.minimum.at(
-            spare, cells, np.maximum(gradient[columns] / entries * np.sign(price[cells]), 0)
-        )
-        return spare
+    def _solved(self, side: Array, price_change: Array) -> tuple[Array, Array]:
+        """The changes in the unknowns and in the slacks."""
+        unknowns = self.kkt.solve(side - self.lagrangian.pull_of(price_change))
+        return unknowns, -self._bound_residual - self._sign * unknowns[self._bounded]
 
-    def plan(self, point: Point, cost_size: float = np.inf) -> Plan:
-        """A point's inputs within their box, and the states that they really lead to.
+    def _use_change_for(self, side: Array) -> Array:
+        return self.lagrangian.use_change(self.kkt.solve(side))
 
-        Inputs next to a bound are put on it, unless that costs more than round-off in `cost_size`.
-        Under a soft price of millions, the millionth of a kWh that this may lose is a real cost.
-        """
-        terms, snapped = self.block.terms, self._plan(point, _SNAP)
-        if cost_size == np.inf or not any(bound.soft.any() for bound in terms.bounds):
-            return snapped
-        exact = self._plan(point, 0.0)
-        return exact if terms.cost(snapped) - terms.cost(exact) > _SNAP * cost_size else snapped
-
-    def _plan(self, point: Point, snap: float) -> Plan:
-        block = self.block
-        dynamics, box = block.terms.dynamics, block.terms.bounds[0]
-        states, inputs = block.plan_at(point.unknowns)
-        near = snap * np.minimum(block.unit.inputs, np.abs(inputs).max(axis=0) + 1)
-        inputs = np.where(inputs <= box.lower + near, box.lower, inputs)
-        inputs = np.where(inputs >= box.upper - near, box.upper, inputs)
-        if dynamics.gain is not None:
-            state = states[0]
-            for k, (A, B) in enumerate(zip(dynamics.A, dynamics.B, strict=True)):
-                steered = inputs[k] + dynamics.gain @ (state - states[k])
-                inputs[k] = np.minimum(np.maximum(steered, box.lower[k]), box.upper[k])
-                state = A @ state + B @ inputs[k] + dynamics.drift[k]
-        return dynamics.run(states[0], inputs)
-
-
-def _sums(at: Indices, values: Array, size: int) -> Array:
-    # With nothing to add, bincount gives integers.
-    return np.bincount(at, values, size).astype(np.float64, copy=False)
+    def _per_unknown(self, per_bound: Array) -> Array:
+        return sums_at(self._bounded, self._sign * per_bound, len(self.block.is_equation))

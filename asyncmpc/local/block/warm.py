@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from asyncmpc.local.block.block import Block
-from asyncmpc.local.block.iterate import Point
+from asyncmpc.local.block.form import Block
+from asyncmpc.local.block.lagrangian import Point
 from asyncmpc.model.arrays import Array, Indices, rows_from
 
 # In a variable's own unit. Each solve pushes one that is free to grow, such as power bought and
@@ -26,25 +26,28 @@ class WarmPoint:
 
     @classmethod
     def of(cls, block: Block, point: Point) -> Self:
-        values = block.origin + block.scale * point.unknowns
-        return cls(block.role, block.stage, values, point.price.reshape(block.start_use.shape))
+        stage, role, origin, scale = block.identities
+        price = point.price.reshape(block.start_use.shape)
+        return cls(role, stage, origin + scale * point.unknowns, price)
 
     def aged(self, steps: int) -> Self:
         return replace(self, age=steps)
 
     @property
-    def price_now(self) -> Array:
+    def shifted_price(self) -> Array:
+        """By cell, moved on by the steps that have passed."""
         return rows_from(self.price, self.age, len(self.price)).ravel()
 
     def unknowns_of(self, block: Block) -> Array:
         """Each as it was planned for its time, or else for the latest before; 0 if it is new."""
-        # Complex numbers sort by one part and then by the other.
+        stage, role, origin, scale = block.identities
+        # As complex numbers, (role, stage) pairs sort by role first and can be searched at once.
         known = self.role + 1j * self.stage
         order = known.argsort()
-        wanted = block.role + 1j * (block.stage + self.age)
+        wanted = role + 1j * (stage + self.age)
         found = order[known[order].searchsorted(wanted, side="right") - 1]
-        unknowns = (self.values[found] - block.origin) / block.scale
-        unknowns = np.where(self.role[found] == block.role, unknowns, 0.0)
-        flat = ~block.is_row & (block.curvature == 0)
+        unknowns = (self.values[found] - origin) / scale
+        unknowns = np.where(self.role[found] == role, unknowns, 0.0)
+        flat = ~block.is_equation & (block.objective.curvature == 0)
         unknowns[flat] = unknowns[flat].clip(-_FURTHEST, _FURTHEST)
         return np.asarray(unknowns.clip(block.lower, block.upper))

@@ -18,7 +18,7 @@ again, and then the answer takes a few small products and no solver.
 
     file              holds                                                   made
     condensed.py      `Condensed`: the change from a plan to z                per set of matrices
-    constraints.py    `Constraints`: the bounds as inequalities               per set of bounds
+    constraints.py    `OwnConstraints`: the bounds as inequalities            per set of bounds
     response.py       `Responder`: what the other packages use. Start here.   per step
     projection.py     `Projector`: the projection, and the last active set    per step
     backends.py       cvxopt and daqp, which propose a new active set         per step

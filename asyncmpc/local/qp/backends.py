@@ -111,7 +111,7 @@ class Daqp:
         return NONE_ACTIVE
 
 
-def backend(name: str) -> BackendFactory:
+def backend_named(name: str) -> BackendFactory:
     """The backend that `Settings.qp_solver` names. Raises if it is not installed."""
     if name == "cvxopt":
         return Cvxopt

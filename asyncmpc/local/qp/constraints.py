@@ -1,7 +1,7 @@
 """One subsystem's own bounds, as a polytope `G v <= h`.
 
 Each finite side of each bounded value gives one inequality on z. Its normal depends on the bounds
-alone, so `Constraints` can serve step after step. Its right-hand side is the room that the centre
+alone, so `OwnConstraints` can serve many steps. Its right-hand side is the room that the centre
 leaves, which changes with the measured state, so `reduced` works that out for each step.
 
 Two kinds of bound need more:
@@ -69,7 +69,7 @@ class Reduced:
         return self.origin + (point if self.basis is None else self.basis @ point)
 
 
-class Constraints:
+class OwnConstraints:
     """All that depends on the bounds alone. Its arrays have one entry per inequality."""
 
     def __init__(self, model: Condensed, terms: Terms) -> None:

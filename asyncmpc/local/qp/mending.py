@@ -9,7 +9,7 @@ import numpy as np
 
 from asyncmpc.local.qp.backends import BackendFactory
 from asyncmpc.local.qp.condensed import Condensed
-from asyncmpc.local.qp.constraints import Constraints
+from asyncmpc.local.qp.constraints import OwnConstraints
 from asyncmpc.local.qp.projection import Projector
 from asyncmpc.local.statement.relaxation import least_misses
 from asyncmpc.local.statement.terms import Plan, Terms
@@ -40,7 +40,7 @@ def mended(
     """
     plan = terms.dynamics.run(state, rough.inputs)
     hard_bounds_alone = least_misses(terms, None)
-    reduced = Constraints(model, hard_bounds_alone).reduced(plan)
+    reduced = OwnConstraints(model, hard_bounds_alone).reduced(plan)
     if reduced is not None:
         no_change = np.zeros(reduced.polytope.G.shape[1])
         point = Projector(reduced.polytope, make_backend, guess=None).solve(no_change)

@@ -15,7 +15,7 @@ import numpy as np
 
 from asyncmpc.local.qp.constraints import Inequalities
 from asyncmpc.local.qp.projection import Projector
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array
 
 # A new inequality's unit is its base slack plus this fraction of a scale, so that it is never 0.
@@ -34,14 +34,14 @@ class PenalisedResponder:
         _, self._point_size = plain.H.shape
         self.projector = Projector(_polytope(plain, penalty), plain.make_backend, guess=None)
 
-    def cached(self, price: Array) -> Response | None:
+    def cached(self, price: Array) -> ExactResponse | None:
         """The response in microseconds, if the last active set may be reused and leads to it."""
         if not self._plain.reuses_active_set:
             return None
         projection = self.projector.from_cache(self._ideal(price))
         return None if projection is None else self._response(price, projection)
 
-    def solve(self, price: Array) -> Response:
+    def solve(self, price: Array) -> ExactResponse:
         """The response by way of the QP solver. Raises if there is none."""
         projection = self.projector.solve(self._ideal(price))
         if projection is None:
@@ -52,12 +52,12 @@ class PenalisedResponder:
         """The (v, t) that costs least: v = 0 and t = −price/√ρ."""
         return np.append(np.zeros(self._point_size), -price / math.sqrt(self.penalty))
 
-    def _response(self, price: Array, projection: Array) -> Response:
+    def _response(self, price: Array, projection: Array) -> ExactResponse:
         assert self.projector.face is not None
         point = projection[: self._point_size]
         slack = self._plain.slack_at(point)
         paid = np.maximum(price - self.penalty * slack, 0)
-        return Response(paid, slack, self._plain.cost_at(point), point, self.projector.face)
+        return ExactResponse(paid, slack, self._plain.cost_at(point), point, self.projector.face)
 
 
 def _polytope(plain: Responder, penalty: float) -> Inequalities:

@@ -92,7 +92,7 @@ class Face:
     """
 
     def __init__(self, rows: Indices, normals: Array, triangle: Array, levels: Array) -> None:
-        self.rows = rows  # The active set.
+        self.active = rows  # The active set.
         self.normals = normals  # Orthonormal columns that span the active inequalities' normals.
         self._triangle = triangle
         self._levels = levels
@@ -117,7 +117,7 @@ class Face:
         return cls(active, normals, triangle, levels)
 
     def nearest(self, ideal: Array) -> _Nearest:
-        if not len(self.rows):
+        if not len(self.active):
             return _Nearest(
                 ideal, self._levels
             )  # There are no multipliers, as there are no levels.
@@ -204,9 +204,9 @@ class Projector:
     def _pivoted(self, face: Face, trial: _Trial) -> Face | None:
         """Take out the inequalities that pull outwards, or if none does, add the most broken."""
         if np.count_nonzero(trial.pulls_outwards):
-            return Face.of(self.polytope, face.rows[~trial.pulls_outwards])
+            return Face.of(self.polytope, face.active[~trial.pulls_outwards])
         most_broken = (self.polytope.G @ trial.point - self._lenient_h).argmax()
-        return Face.of(self.polytope, np.sort([*face.rows, most_broken]))
+        return Face.of(self.polytope, np.sort([*face.active, most_broken]))
 
     def _polish(self, ideal: Array, candidates: Indices, give: float) -> Array | None:
         """The projection, from candidates that may be dependent, too many or too few.

@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from asyncmpc.errors import AsyncMPCError
-from asyncmpc.local.block.block import block_of
+from asyncmpc.local.block.building import block_of
 from asyncmpc.local.block.diagnosis import diagnose, least_use, numerical_failure
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.qp.backends import backend
+from asyncmpc.local.qp.backends import backend_named
 from asyncmpc.local.qp.constraints import NOTHING_LEFT, ROUND_OFF
 from asyncmpc.local.qp.mending import mended, snapped
 from asyncmpc.local.qp.pins import prices_of_pins, with_pins
@@ -38,7 +38,7 @@ _MISMATCH_PER_MARGIN = 1e-5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Response:
+class ExactResponse:
     """The exact minimiser of `cost + priceᵀuse`."""
 
     price: Array
@@ -101,10 +101,10 @@ class Responder:
         guess = None
         if active_ids is not None:
             guess = np.flatnonzero(np.isin(reduced.polytope.ids, active_ids))
-        self.make_backend = backend(fleet.settings.qp_solver)
+        self.make_backend = backend_named(fleet.settings.qp_solver)
         self.projector = Projector(reduced.polytope, self.make_backend, guess)
         self.reuses_active_set = fleet.settings.reuse_active_set
-        self._last: Response | None = None
+        self._last: ExactResponse | None = None
 
     def _effect_on_use(self) -> Array:
         """(shared constraints, entries of z). The variables of soft bounds use nothing."""
@@ -119,11 +119,11 @@ class Responder:
 
     # Responses.
 
-    def respond(self, price: Array) -> Response:
+    def respond(self, price: Array) -> ExactResponse:
         """The response, by the quickest way. It may block, so it is not for the event loop."""
         return self.cached(price) or self.solve(price)
 
-    def cached(self, price: Array) -> Response | None:
+    def cached(self, price: Array) -> ExactResponse | None:
         """The response in microseconds, if the last active set may be reused and leads to it."""
         if not self.reuses_active_set:
             return None
@@ -132,7 +132,7 @@ class Responder:
         point = self.projector.from_cache(-price @ self.H)
         return None if point is None else self._response(price, point)
 
-    def solve(self, price: Array) -> Response:
+    def solve(self, price: Array) -> ExactResponse:
         """The response by way of the QP solver. Raises if there is none."""
         ideal = -price @ self.H
         if not np.isfinite(ideal).all():
@@ -142,10 +142,10 @@ class Responder:
             raise self.diagnosis()
         return self._response(price, point)
 
-    def _response(self, price: Array, point: Array) -> Response:
+    def _response(self, price: Array, point: Array) -> ExactResponse:
         face = self.projector.face
         assert face is not None
-        self._last = Response(price, self.slack_at(point), self.cost_at(point), point, face)
+        self._last = ExactResponse(price, self.slack_at(point), self.cost_at(point), point, face)
         return self._last
 
     def slack_at(self, point: Array) -> Array:
@@ -154,19 +154,19 @@ class Responder:
     def cost_at(self, point: Array) -> float:
         return self.base_cost + float(point @ point) / 2
 
-    def active_ids(self, response: Response) -> Indices:
+    def active_ids(self, response: ExactResponse) -> Indices:
         """The response's active set, as ids that a later step can use for its guess."""
-        return self.projector.polytope.ids[response.face.rows]
+        return self.projector.polytope.ids[response.face.active]
 
     # How the slack answers a change in the price.
 
-    def curvature(self, response: Response) -> Array:
+    def curvature(self, response: ExactResponse) -> Array:
         """Γ: the dual function's exact curvature while the response's active set holds.
 
         It is the derivative of the slack with respect to the price. The point can move only along
         its face, so only that part of H counts.
         """
-        if not len(response.face.rows):
+        if not len(response.face.active):
             return self.curvature_bound
         normals = response.face.normals
         along_face = self.H - (self.H @ normals) @ normals.T
@@ -217,7 +217,7 @@ class Responder:
         largest_use = np.abs(slack - self._quota).max(initial=0.0)
         return bool(mismatch <= self._most_mismatch + ROUND_OFF * min(largest_use, 1))
 
-    def pinned_prices(self, response: Response) -> Array:
+    def pinned_prices(self, response: ExactResponse) -> Array:
         """What one more unit of each pinned limit would save this agent, by stage and row."""
         pinned = self.constraints.pinned
         if not pinned.any() or self._reduced.basis is None:  # Then no pin holds this agent.

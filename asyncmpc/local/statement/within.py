@@ -17,12 +17,14 @@ class RoundOff(float, Enum):
 
     # Sums of the user's own numbers, such as all input bounds added up. No solver took part.
     DECLARED = 1e-12
-    # The same quantity worked out twice, such as a plan's use now and when it was certified.
+    # Values that an exact solve gave, such as a plan's use now and when it was certified.
     RECOMPUTED = 1e-9
     # The fleet's totals against the shared limits. The solvers drive this error ten times lower.
     TOTAL = 1e-8
     # A use against an allowance. It is looser than `TOTAL`, so that a certified plan always passes.
     ALLOWANCE = 1e-7
+    # An equation in which no variable is free, so that only the user's rounded data can meet it.
+    SETTLED = 1e-7
     # A plan against its own bounds. Its states come from running the model, where errors grow.
     PLAN = 5e-7
     # What reports count as an overload. It must not flag anything that the solvers accepted.

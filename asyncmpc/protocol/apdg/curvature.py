@@ -8,14 +8,17 @@ import numpy as np
 
 from asyncmpc.model.arrays import Array
 
+# An estimate whose diagonal has moved by less than this fraction is not worth sending again.
 _SETTLED = 0.05
+# It is sent with these updates anyway, ever more rarely, in case it was lost.
+_RESENT_AT = (2, 4, 16, 64, 256)
 
 
 class CurvatureGossip:
     def __init__(self, own: Array) -> None:
         self.estimate = own
         self._heard: list[Array] = []
-        self._announced: Array | None = None
+        self._announced: Array | None = None  # The diagonal that was last sent.
         self._moved = True
 
     def hear(self, estimate: Array) -> None:
@@ -30,8 +33,8 @@ class CurvatureGossip:
                 self._moved |= bool((change > _SETTLED * self._announced).any())
 
     def news(self, sequence: int) -> Array | None:
-        """The estimate if it has moved, and ever more rarely anyway, in case it was lost."""
-        if not self._moved and sequence not in (2, 4, 16, 64, 256):
+        """The estimate, if it is to go out with the update of this number."""
+        if not self._moved and sequence not in _RESENT_AT:
             return None
         self._announced, self._moved = self.estimate.diagonal(), False
         return self.estimate

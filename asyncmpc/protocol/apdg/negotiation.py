@@ -1,49 +1,87 @@
-"""Asynchronous push-sum on the price, with tracking of the summed slack.
+"""APDG: the agents agree on a price by push-sum, each at its own pace.
 
-An agent's mass is one vector: weight y, tracked cost, tracked slack d, price numerator z, and
-the tracked price to which those slacks were the answer.
+At a price λ, each agent plans for itself and has some *slack*: its quota of each shared constraint,
+less its use. The right price is the one at which the slacks sum to 0 wherever λ is positive. So the
+price should rise where that sum is negative, and fall where it is positive.
 
-- With mass in flight counted, the weights sum to M and d sums to the agents' latest slacks.
-- Messages carry running totals, so loss, duplicates and reordering destroy no mass.
-- An agent freezes for check e before it takes in any message marked e. So the frozen masses and
-  what was in flight between them form a consistent cut, and sum to the frozen plans' slack.
+No agent knows the sum, or holds the one true price. Push-sum gives each an estimate of both. An
+agent's mass holds a weight y, a price numerator z, and a slack tracker d. Its price is z/y. When
+its own slack changes, it adds the change to d, so that d/y tends to the fleet's mean slack.
+
+The invariant, which holds under any delay, loss, duplication or reordering: **counting the mass in
+flight, the weights sum to M, and the trackers sum to the agents' latest slacks.** The tracked costs
+do likewise. The certificate rests on this alone, and not on how the price moves.
+
+An update is lines 2 to 13 of Algorithm 1 in Wang, Ren and Zheng, *Asynchronous Push-sum Dual
+Gradient Algorithm in Distributed Model Predictive Control*. The comments below give each line
+beside its code. `DualNegotiation.update` calls `price`, solves the QP, and calls `_update`. This
+departs from the paper in six ways, for the reasons measured in docs/explanation/paper.md:
+
+1. Messages carry running totals. The paper's buffers lose mass with a message, or count it twice.
+2. An agent updates only when it has news, and keeps a least weight. Otherwise y drains to 0.
+3. The step size is automatic and scaled by curvature, unless `step_size` asks for the paper's rule.
+4. In that rule the counter s jumps past the largest one heard. The paper's counts own updates, so
+   a slow agent's step size grows without end.
+5. All agents stop together, at a check that passes. The paper's local conditions can hold while a
+   limit is broken.
+6. A step may start from the last step's price and trackers, where the paper starts from 0.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.apdg.curvature import CurvatureGossip
+from asyncmpc.protocol.apdg.push_sum import COST, FIRST_SLACK, Mass, PushSum
+from asyncmpc.protocol.apdg.snapshot import Snapshot
 from asyncmpc.protocol.apdg.step_control import StepControl
 from asyncmpc.protocol.apdg.tally import Tally
 from asyncmpc.protocol.dual.negotiation import DualNegotiation
 from asyncmpc.protocol.dual.pricing import best_price
 from asyncmpc.protocol.negotiation import Log, Message, Peer
+from asyncmpc.protocol.payload import Natural, Payload
 
-# An agent that gave all its weight away between two deliveries would divide its price by zero.
-LEAST_WEIGHT = 0.35
-# How far the slope is moved from the prices it was measured at to the agent's own. This damps the
-# waves that travel round a long ring; much more would unsettle agents that sit on their bounds.
+# The tracked slack was found at older prices than the agent's own. It is corrected for this part
+# of the difference. That damps the waves that travel round a long ring, and much more would
+# unsettle agents that sit on their bounds.
 _STALENESS_CORRECTION = 0.25
+# An agent's own response hits its own tracker at full strength, before any mixing. So this much of
+# its own curvature, over its weight, is added to the fleet's mean.
+_OWN_CURVATURE = 0.5
+# Early estimates of the curvature lack most agents, so little but their diagonal is trusted. The
+# damping that does this fades by the first factor with each update, down to the second.
+_DAMPING_FADE = 0.7
+_LEAST_DAMPING = 1e-3
+# An update rounds the mass this often, besides once for each link.
+_ROUNDINGS_PER_UPDATE = 4
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Share:
-    sequence: int
-    counter: int  # The paper's s, for its fixed-step rule.
-    total: Array  # All the mass ever sent down this link.
-    check: int
-    frozen_total: Array
-    control: StepControl
+class Push(Payload, frozen=True):
+    """What an agent sends to all its receivers after an update."""
+
+    sequence: Natural  # The number of that update, by which an overtaken message is known.
+    total: Array  # All the mass ever pushed down this link.
+    counter: Natural  # The paper's s.
+    curvature: Array | None  # The sender's estimate of the fleet's mean, if that has moved.
+    # The check that the sender is in, which rides on the same message.
+    check: Natural
+    frozen_total: Array  # What it had pushed when it froze for that check.
     tally: Tally | None
-    curvature: Array | None
+    control: StepControl
 
 
-class Apdg(DualNegotiation[Share]):
+class _Traced(NamedTuple):
+    """What a trace needs of the last update, which its end would otherwise overwrite."""
+
+    w: Array
+    alpha: float
+    mass: Mass  # Before any of it was pushed.
+
+
+class Apdg(DualNegotiation[Push]):
     method = "apdg"
 
     def __init__(
@@ -57,179 +95,201 @@ class Apdg(DualNegotiation[Share]):
     ) -> None:
         """Either every agent brings its `loan` from one and the same certificate, or none does."""
         super().__init__(peer, log, responder, price)
-        p = len(price)
-        self._tracked, self._slack = slice(0, p + 2), slice(2, p + 2)
-        self._numerator, self._answered = slice(p + 2, 2 * p + 2), slice(2 * p + 2, None)
-        self.mass: Array = np.concatenate([[1.0], np.zeros(p + 1), price, np.zeros(p)])
-        self.sent = np.zeros_like(self.mass)
-        self.taken = dict.fromkeys(peer.senders, self.sent)
-        self._newest: dict[int, Array] = {}
-        self._sequences = dict.fromkeys(peer.senders, 0)
-        self._handled = np.zeros_like(self.mass)  # Sizes added so far, which bound the round-off.
-        self._loan_error = np.zeros(p + 2)
-        if loan is not None:
-            self.mass[self._slack], self._loan_error[self._slack] = loan
+        # Initialise: y = 1, d = 0 and s = 0. The paper has z = 0 too (departure 6).
+        mass = Mass.at_start(price)
+        self.push_sum = PushSum(mass, peer.senders, len(peer.receivers))
+        self._sequences = dict.fromkeys(peer.senders, 0)  # The newest heard from each.
+        self._traced: _Traced | None = None
 
-        self._step_size = step_size
-        self._control = StepControl(np.zeros(p))
-        self._gossip = CurvatureGossip(responder.curvature_bound)
-        self._counter = self._largest_counter = 0
-        self._earlier_slack = np.zeros(p)
-        # Of the last update, for a trace: the numerator before the step, the step, the mass after.
-        self._unstepped, self._alpha, self._stepped = price, 0.0, self.mass
+        # The paper's step size.
+        self._beta = step_size
+        self._counter = 0
+        self._largest_counter_heard = 0
+        self._earlier_tracker = np.zeros(len(price))
 
-        self._stiffness = float(np.linalg.eigvalsh(responder.curvature_bound).max(initial=0.0))
+        # The automatic step size.
+        self._control = StepControl(heading=np.zeros(len(price)))
+        self._curvature = CurvatureGossip(responder.curvature_bound)
+
+        # Checks.
+        self._snapshot = Snapshot(self.push_sum)
         self._tally: Tally | None = None
-        self._piece = self._frozen_total = self.sent[self._tracked]
-        self._awaited: dict[int, Array] = {}
+        self._stiffness = float(np.linalg.eigvalsh(responder.curvature_bound).max(initial=0.0))
+        self._sizes_handled = np.zeros_like(mass.vector)  # Their sum bounds the round-off.
+        self._inherited_error = np.zeros_like(mass.checked)
+        if loan is not None:
+            mass.slack[:], self._inherited_error[FIRST_SLACK:] = loan
 
-    def loan(self) -> Array:
-        """How much slack the others had passed to this agent when it was certified.
+    # ----- Algorithm 1 -----
 
-        The loans sum to zero, so the next step's trackers can start with them, already level,
-        and still sum to the true slack. The second row bounds the round-off in the first.
-        """
-        assert self.frozen is not None
-        return np.array([self._piece[self._slack] - self.frozen.slack, self._error()[self._slack]])
-
-    def variables(self) -> dict[str, Any]:
-        """Under the paper's names, and before the shares for the receivers were taken off."""
-        if not self.updates:
-            return {}
-        counter = {} if self._step_size is None else {"s": self._counter}
-        return {
-            "w": self._unstepped.copy(),
-            "y": float(self._stepped[0]),
-            "lambda": self._price.copy(),
-            "alpha": self._alpha,
-            "z": self._stepped[self._numerator].copy(),
-            "d": self._stepped[self._slack].copy(),
-            **counter,
-        }
-
-    def _take_content(self, sender: int, body: Share) -> bool:
-        if body.curvature is not None:
-            self._gossip.hear(body.curvature)
-        if body.sequence <= self._sequences[sender]:
+    def _take_content(self, sender: int, push: Push) -> bool:
+        """Line 2: keep receiving. Only the newest total from each sender matters (departure 1)."""
+        if push.curvature is not None:
+            self._curvature.hear(push.curvature)
+        if push.sequence <= self._sequences[sender]:
             return False
-        if body.check > self.check:
-            self._control = body.control
-            self._freeze(body.check)
-        self._sequences[sender] = body.sequence
-        self._newest[sender] = body.total
-        self._largest_counter = max(self._largest_counter, body.counter)
-        if body.check == self.check:
-            if sender in self._awaited:
-                self._collect_in_flight(sender, body.frozen_total)
-            if body.tally is not None:
-                self._merge(body.tally)
+        self._sequences[sender] = push.sequence
+        self._follow_check(sender, push)  # This may freeze, which must come before the new mass.
+        self.push_sum.note(sender, push.total)
+        self._largest_counter_heard = max(self._largest_counter_heard, push.counter)
         return True
 
     def price(self) -> Array:
-        for sender, total in self._newest.items():
-            self.mass += total - self.taken[sender]
-        self.taken.update(self._newest)
-        self._newest.clear()
-        price: Array = np.maximum(self.mass[self._numerator] / self.mass[0], 0)
-        self._price = price
-        return price
+        """Line 3, up to the QP."""
+        # w = Σ a z,  y = Σ a y,  and the Σ a d of the last equation: add the mass that has come.
+        self.push_sum.take_in()
+        # λ = [w]₊ / y
+        mass = self.push_sum.mass
+        self._price = np.maximum(mass.numerator / mass.weight, 0)
+        # u = argmin J(u) + λᵀ use(u) is the response, which the caller finds.
+        return self._price
 
-    def _update(self, response: Response, before: Response | None) -> None:
+    def _update(self, response: ExactResponse, before: ExactResponse | None) -> None:
+        """The rest of line 3, and lines 4 to 13."""
+        mass = self.push_sum.mass
+
+        # d = Σ a d + ∇f(λ) − ∇f(λ before), where ∇f is the slack. The paper does not track the
+        # other two: the cost is for checks, and the price for the automatic step size.
         if response is not before:
-            self.mass[1] += response.cost - (before.cost if before else 0)
-            self.mass[self._slack] += response.slack - (before.slack if before else 0)
-            self.mass[self._answered] += response.price - (before.price if before else 0)
-        self._handled += np.abs(self.mass) + np.abs(self.sent)
-        self._unstepped = self.mass[self._numerator].copy()
-        if self._step_size is None:
-            self._take_automatic_step(response)
+            mass.slack += response.slack - (before.slack if before else 0)
+            mass.vector[COST] += response.cost - (before.cost if before else 0)
+            mass.answered += response.price - (before.price if before else 0)
+        self._sizes_handled += np.abs(mass.vector) + np.abs(self.push_sum.sent)
+
+        # α, then z = w − α d, and line 4.
+        w = mass.numerator.copy()
+        if self._beta is None:
+            alpha = self._descend_automatically(mass, response)  # Departure 3.
         else:
-            self._take_fixed_step(self._step_size)
-        self._stepped = self.mass
-        if count := len(self.peer.receivers):
-            fraction = min(1 / (count + 1), max(0.0, 1 - LEAST_WEIGHT / self.mass[0]) / count)
-            share = fraction * self.mass
-            self.mass = self.mass - count * share
-            self.sent = self.sent + share
-        if self._judged:
+            alpha = self._descend_as_in_the_paper(mass, self._beta)
+        self._traced = _Traced(w, alpha, mass)
+
+        # Line 5: send. Each receiver's part is set aside here, and `_messages` carries the total.
+        self.push_sum.push()
+
+        # Lines 6 to 13: stop or go on (departure 5). If the last check has failed, begin the next.
+        if self._check_is_over:
             self._freeze(self.check + 1)
         self.review()
 
-    def _take_automatic_step(self, response: Response) -> None:
-        self._gossip.mix()
-        if self.updates == 1:
-            return  # One agent's slack and curvature say nothing about the fleet's.
-        weight, step, mean_curvature = self.mass[0], self._control.step, self._gossip.estimate
-        self._alpha = step
-        mean = self.mass / weight
-        lag = mean_curvature @ (self._price - mean[self._answered])
-        slope = step * mean[self._slack] + min(step, 1) * _STALENESS_CORRECTION * lag
-        # The agent's own response hits its own tracker undiluted, the harder the less it holds.
-        own = self.responder.curvature_bound
-        if step > 1:  # So long a step suits only the directions in which bounds hold the agent.
-            own = own + (step - 1) * self.responder.curvature(response)
-        # Early estimates lack most agents' curvature, so trust little but their diagonal.
-        damping = 1e-3 + 0.7**self.updates
-        target = best_price(self._price, slope, mean_curvature + own * (0.5 / weight), damping)
-        self.mass[self._numerator] = weight * target
+    def _descend_as_in_the_paper(self, mass: Mass, beta: float) -> float:
+        # α = β (s̃ − s + 1): an agent that is behind makes up for the updates that it missed.
+        largest_counter = max(self._largest_counter_heard, self._counter)
+        alpha = beta * (largest_counter - self._counter + 1)
+        # z = w − α d, with the d of the update before.
+        mass.numerator -= alpha * self._earlier_tracker
+        self._earlier_tracker = mass.slack.copy()
+        # Line 4: s = s̃ + 1, where the paper has s = k (departure 4).
+        self._counter = largest_counter + 1
+        return alpha
 
-    def _take_fixed_step(self, step_size: float) -> None:
-        """The paper's rule: an agent that is behind makes up the steps it missed."""
-        largest = max(self._largest_counter, self._counter)
-        self._alpha = step_size * (largest - self._counter + 1)
-        self.mass[self._numerator] -= self._alpha * self._earlier_slack
-        self._earlier_slack = self.mass[self._slack].copy()
-        self._counter = largest + 1
+    def _descend_automatically(self, mass: Mass, response: ExactResponse) -> float:
+        """A damped Newton step on the price, in place of the paper's gradient step."""
+        self._curvature.mix()
+        if self.updates == 1:
+            return 0.0  # One agent's slack and curvature say nothing about the fleet's.
+        alpha, weight, mean_curvature = self._control.size, mass.weight, self._curvature.estimate
+
+        staleness = mean_curvature @ (self._price - mass.answered / weight)
+        slope = alpha * (mass.slack / weight) + min(alpha, 1) * _STALENESS_CORRECTION * staleness
+
+        own = self.responder.curvature_bound
+        if alpha > 1:  # So long a step suits only the directions in which bounds hold the agent.
+            own = own + (alpha - 1) * self.responder.curvature(response)
+        curvature = mean_curvature + own * (_OWN_CURVATURE / weight)
+
+        damping = _LEAST_DAMPING + _DAMPING_FADE**self.updates
+        mass.numerator[:] = weight * best_price(self._price, slope, curvature, damping)
+        return alpha
 
     def _messages(self, repeat: bool) -> list[Message | None]:
-        share = Share(
-            self.updates,
-            self._counter,
-            self.sent,
-            self.check,
-            self._frozen_total,
-            self._control,
-            self._tally,
-            None if repeat or self._step_size else self._gossip.news(self.updates),
+        needs_curvature = self._beta is None and not repeat
+        push = Push(
+            sequence=self.updates,
+            total=self.push_sum.sent,
+            counter=self._counter,
+            curvature=self._curvature.news(self.updates) if needs_curvature else None,
+            check=self.check,
+            frozen_total=self._snapshot.sent,
+            tally=self._tally,
+            control=self._control,
         )
-        return [self._wrapped(share)] * len(self.peer.receivers)
+        return [self._wrapped(push)] * len(self.peer.receivers)
+
+    # ----- Checks: freeze, complete the piece, flood the tally, judge -----
+
+    def _follow_check(self, sender: int, push: Push) -> None:
+        if push.check > self.check:  # The sender has seen this agent's check fail.
+            self._control = push.control
+            self._freeze(push.check)
+        if push.check != self.check:
+            return
+        if self._snapshot.awaits(sender):
+            self._snapshot.add_in_flight(sender, push.frozen_total)
+            self._contribute_if_complete()
+        if push.tally is not None:
+            self._merge(push.tally)
 
     def _freeze(self, check: int) -> None:
+        """Set the latest plan aside for `check`, with the mass that accounts for it."""
         self.check, self.frozen = check, self.latest
-        self._tally, self._judged = None, False
-        self._piece = self.mass[self._tracked].copy()
-        self._frozen_total = self.sent[self._tracked]
-        self._awaited = dict(self.taken)
-        self._advanced()
-        if not self._awaited:
-            self._contribute()
+        self._check_is_over = False
+        self._snapshot = Snapshot(self.push_sum)
+        self._tally = None
+        self._contribute_if_complete()
 
-    def _collect_in_flight(self, sender: int, frozen_total: Array) -> None:
-        self._piece += frozen_total - self._awaited.pop(sender)[self._tracked]
-        self._advanced()
-        if not self._awaited:
-            self._contribute()
-
-    def _contribute(self) -> None:
-        assert self.frozen is not None
-        price = self.frozen.price
-        self._merge(Tally.of(self.peer.index, self._piece, self._error(), price, self._stiffness))
-
-    def _error(self) -> Array:
-        operations = 4 + len(self.peer.senders) + len(self.peer.receivers)
-        sizes = self._handled[self._tracked] + np.abs(self._piece)
-        error: Array = operations * _EPSILON * sizes + self._loan_error
-        return error
+    def _contribute_if_complete(self) -> None:
+        self._note_progress()
+        if self._snapshot.is_complete:
+            assert self.frozen is not None
+            piece, price = self._snapshot.piece, self.frozen.price
+            self._merge(Tally.of(self.peer.index, piece, self._error(), price, self._stiffness))
 
     def _merge(self, tally: Tally) -> None:
         merged = self._tally.merged(tally) if self._tally else tally
         if merged is not self._tally:
             self._tally = merged
-            self._advanced()
+            self._note_progress()
 
     def review(self) -> None:
-        if not self._judged and self._tally and self._tally.is_complete(self.peer.size):
+        if not self._check_is_over and self._tally and self._tally.is_complete(self.peer.size):
             findings = self._tally.findings(self.check, self.peer.size)
             self._judge(findings)
             if self.verdict is None:
                 self._control = self._control.after(findings)
+
+    def _error(self) -> Array:
+        """A bound on the round-off that this agent has added to the fleet's mass."""
+        piece = self._snapshot.piece
+        roundings = _ROUNDINGS_PER_UPDATE + len(self.peer.senders) + len(self.peer.receivers)
+        sizes = self._sizes_handled[: len(piece)] + np.abs(piece)
+        error: Array = roundings * _EPSILON * sizes + self._inherited_error
+        return error
+
+    # ----- For the next step, and for a trace -----
+
+    def loan(self) -> Array:
+        """How much more slack this agent's piece held than its own plan, at the certified check.
+
+        The loans of all agents sum to 0, so the next step's trackers may start from them without
+        breaking the invariant, and are then level already. The second row bounds their round-off.
+        """
+        assert self.frozen is not None
+        borrowed = self._snapshot.piece[FIRST_SLACK:] - self.frozen.slack
+        return np.array([borrowed, self._error()[FIRST_SLACK:]])
+
+    def variables(self) -> dict[str, Any]:
+        """Under the paper's names."""
+        if self._traced is None:
+            return {}
+        w, alpha, mass = self._traced
+        counter = {} if self._beta is None else {"s": self._counter}
+        return {
+            "w": w.copy(),
+            "y": mass.weight,
+            "lambda": self._price.copy(),
+            "alpha": alpha,
+            "z": mass.numerator.copy(),
+            "d": mass.slack.copy(),
+            **counter,
+        }

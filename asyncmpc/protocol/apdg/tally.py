@@ -1,47 +1,76 @@
-"""The bounds that `apdg` floods in a check.
+"""How `apdg` learns enough about a sum that nobody can add up.
 
-Each agent's piece is its frozen mass plus what was in flight to it. The pieces' weights sum to M
-and their slacks to S, so S/M lies between the least and the greatest piece ratio. The same goes
-for the cost. Merging is idempotent, so loss, duplicates and order do not matter.
+The agents' pieces have weights that sum to M, and slacks that sum to the fleet's slack S. So S/M is
+a weighted mean of the pieces' ratios of slack to weight, and lies between the least and the
+greatest of them. The same goes for the cost. The better the mass has mixed, the closer those are.
+
+Extremes, unlike sums, can be flooded: merging the same news twice changes nothing, so loss,
+duplicates and order do not matter. Once a tally has every agent in it, it is the same everywhere.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.apdg.push_sum import COST, WEIGHT
 from asyncmpc.protocol.dual.findings import Findings
+from asyncmpc.protocol.payload import AgentSet, Payload
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Tally:
-    """`lows` holds minima only: a maximum is stored negated, so that one call merges them all."""
+class _Values(NamedTuple):
+    """What the extremes are taken of. In a vector they stand in this order."""
 
-    contributors: int  # One bit per agent.
-    lows: Array
+    cost: float  # Per unit of weight.
+    slack: Array  # Per unit of weight.
+    price: Array  # The one that the frozen plan answered.
+
+    @classmethod
+    def from_vector(cls, vector: Array) -> "_Values":
+        p = len(vector) // 2
+        return cls(vector[0], vector[1 : p + 1], vector[p + 1 :])
+
+
+class Tally(Payload, frozen=True):
+    contributors: AgentSet
+    # The least values, and then the greatest ones negated, so that one minimum merges them all.
+    extremes: Array
+    stiffness: float  # The largest eigenvalue of any agent's curvature bound.
 
     @classmethod
     def of(cls, agent: int, piece: Array, error: Array, price: Array, stiffness: float) -> "Tally":
-        """`piece` is (weight, cost, slack), and is off by at most `error` from round-off."""
-        ratio = piece[1:] / piece[0]
-        doubt = (error[1:] + np.abs(ratio) * error[0]) / piece[0]
-        lows = np.concatenate([ratio - doubt, -ratio - doubt, price, -price, [-stiffness]])
-        return cls(1 << agent, lows)
+        """One agent's. Each ratio is widened by what `error`, the piece's round-off, could do."""
+        ratios = piece[COST:] / piece[WEIGHT]
+        doubt = (error[COST:] + np.abs(ratios) * error[WEIGHT]) / piece[WEIGHT]
+        extremes = np.concatenate([ratios - doubt, price, -ratios - doubt, -price])
+        return cls(AgentSet.of([agent]), extremes, stiffness)
 
     def merged(self, other: "Tally") -> "Tally":
         """This very object if `other` adds nothing."""
-        if not other.contributors & ~self.contributors:
+        if other.contributors <= self.contributors:
             return self
-        return Tally(self.contributors | other.contributors, np.minimum(self.lows, other.lows))
+        return Tally(
+            self.contributors | other.contributors,
+            np.minimum(self.extremes, other.extremes),
+            max(self.stiffness, other.stiffness),
+        )
 
     def is_complete(self, agents: int) -> bool:
-        return self.contributors.bit_count() == agents
+        return len(self.contributors) == agents
 
     def findings(self, check: int, agents: int) -> Findings:
-        p = (len(self.lows) - 3) // 4
-        least, most = agents * self.lows[: p + 1], -agents * self.lows[p + 1 : 2 * p + 2]
-        price = self.lows[2 * p + 2 : 3 * p + 2]
-        spread = -self.lows[3 * p + 2 : -1] - price
-        gap_bound = price @ most[1:] - agents * self.lows[-1] * (spread @ spread) / 2
-        cost_size = max(least[0], -most[0], 0.0)
-        return Findings(check, least[1:], most[1:], price, float(gap_bound), float(cost_size))
+        """The bound of `Findings`, with the least price of any agent as the common one."""
+        half = len(self.extremes) // 2
+        least = _Values.from_vector(self.extremes[:half])
+        most = _Values.from_vector(-self.extremes[half:])
+        most_slack = agents * most.slack
+        spread = most.price - least.price
+        gap_bound = least.price @ most_slack + agents * self.stiffness * (spread @ spread) / 2
+        return Findings(
+            check=check,
+            least_slack=agents * least.slack,
+            most_slack=most_slack,
+            price=least.price,
+            gap_bound=float(gap_bound),
+            least_cost_size=float(max(agents * least.cost, -agents * most.cost, 0.0)),
+        )

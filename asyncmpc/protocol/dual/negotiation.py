@@ -1,26 +1,32 @@
 """What `apdg` and `newton` share: responses to prices, numbered checks, and inquiries.
 
+An update finds a price, responds to it, and hands the response to the method. Beside the updates,
+checks run one after another. For each, an agent *freezes* its latest response, and the method
+works out `Findings` about all the frozen ones.
+
 Check e + 1 begins only after check e has failed, and no check finishes without every agent. So an
 agent is never more than one check behind, and only one check can pass.
 """
 
 from abc import abstractmethod
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
+from msgspec import structs
 
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.block.diagnosis import naming_breakdowns
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall
 from asyncmpc.protocol.dual.findings import Findings
 from asyncmpc.protocol.dual.inquiry import Inquiry
 from asyncmpc.protocol.negotiation import (
+    USUAL_SILENCE,
     GaveUp,
     Log,
     Message,
@@ -29,31 +35,47 @@ from asyncmpc.protocol.negotiation import (
     Solution,
     Work,
 )
+from asyncmpc.protocol.payload import Payload
 
-Body = TypeVar("Body")
+Content = TypeVar("Content")
 
 # Updates an agent makes while its check stands still. After that someone is slow or cut off, and
 # more steps on stale slack would only burn CPU and push the price away.
 MOST_BLIND_UPDATES = 5
-# Checks without halving the distance to a certificate, and in all, before a method counts as stuck.
-_PATIENCE, _MOST_CHECKS = 25, 200
+# A method is stuck after so many checks that have not halved its distance from a certificate, or
+# after the second number in all. By then `interior` would have finished.
+_CHECKS_TO_HALVE = 25
+_MOST_CHECKS = 200
 # A fixed step that is too long makes prices grow until they overflow.
 _RUNAWAY_PRICE = 1e100
 
+# An inquiry is opened when a violation is certain, is at least this part of a margin, and is still
+# this part of its worst in the last so many checks.
+_SUSPECT_MARGINS = 0.5
+_NOT_FALLING = 0.8
+_CHECKS_REMEMBERED = 5
+# LPs are dear. The first inquiry waits for so many checks, and each later one waits that long and
+# until the count of checks has grown by this factor.
+_CHECKS_BEFORE_INQUIRY = 8
+_INQUIRY_BACKOFF = 1.5
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Gossip(Generic[Body]):
-    content: Body
+
+class Gossip(Payload, Generic[Content], frozen=True):
+    """The body of a message: the method's own content, and any inquiry that is going round."""
+
+    content: Content
     inquiry: Inquiry | None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DualStart:
-    active_ids: Indices
+    """What the next step starts from, besides the price."""
+
+    active_ids: Indices  # The bounds that the certified plan was on.
     loan: Array | None  # As `SharedConstraints.tabulated` gives it.
 
 
-class DualNegotiation(MethodNegotiation, Generic[Body]):
+class DualNegotiation(MethodNegotiation, Generic[Content]):
     method: ClassVar[Method]
 
     def __init__(self, peer: Peer, log: Log, responder: Responder, price: Array) -> None:
@@ -62,23 +84,24 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         self.responder = responder
         self.check = 0
         self.may_stall = False  # Whether another method stands by.
-        self.latest: Response | None = None
-        self.frozen: Response | None = None
-        self.history: deque[Findings] = deque(maxlen=5)
+        self.latest: ExactResponse | None = None
+        self.frozen: ExactResponse | None = None
+        self.history: deque[Findings] = deque(maxlen=_CHECKS_REMEMBERED)
         self._price: Array = price
-        self._early: list[tuple[int, Gossip[Body]]] = []
+        self._early: list[tuple[int, Gossip[Content]]] = []  # Mail from before the first update.
         self._inquiry: Inquiry | None = None
-        self._judged = True  # Whether the present check is over, so that the next may begin.
+        self._check_is_over = True  # If so, the next one begins with the next update.
         self._has_news = True
         self._blind_updates = 0
-        # The distance to a certificate when it last halved, and the check.
-        self._record = np.inf, 0
+        # The distance from a certificate when it last halved, and the check that found it.
+        self._halved_distance = np.inf
+        self._halved_at = 0
 
     @property
     def is_stuck(self) -> bool:
         """Whether the checks show that the method is getting nowhere."""
         last = self.history[-1].check if self.history else 0
-        return last >= min(self._record[1] + _PATIENCE, _MOST_CHECKS)
+        return last >= min(self._halved_at + _CHECKS_TO_HALVE, _MOST_CHECKS)
 
     @property
     def due(self) -> bool:
@@ -86,7 +109,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
 
     @property
     def silence(self) -> float:
-        return 3.0
+        return USUAL_SILENCE
 
     @property
     def rests(self) -> bool:
@@ -107,24 +130,25 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
             self.log.solver_calls += 1
             solve = partial(self._solve, price)
             response = solve() if self.responder.projector.is_instant else (yield solve)
-        self.take_step(response)
+        self.finish_update(response)
+
         inquiry = self._inquiry
         if not self.verdict and inquiry and inquiry.lacks_answer_of(self.peer.index):
             answers = yield lambda: [*map(self.responder.most_slack, inquiry.directions)]
             self._hold(inquiry.with_answer(self.peer.index, answers))
 
-    def take_step(self, response: Response) -> None:
+    def finish_update(self, response: ExactResponse) -> None:
         """Finish the update that `price` began."""
         self.updates += 1
         self._blind_updates += 1
         before, self.latest = self.latest, response
         self._update(response, before)
         # Only a check that has just failed is reason to go on without mail.
-        self._has_news = self._judged
+        self._has_news = self._check_is_over
         while self._early:
             self._take(*self._early.pop(0))
 
-    def _solve(self, price: Array) -> Response:
+    def _solve(self, price: Array) -> ExactResponse:
         try:
             with naming_breakdowns(self.responder.name):
                 return self.responder.solve(price)
@@ -145,9 +169,10 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         with naming_breakdowns(responder.name):
             prices = self.verdict.prices + responder.pinned_prices(frozen)
             plan = responder.plan(frozen.point)
-        return Solution(plan, replace(self.verdict, prices=prices), self.method, start)
+        return Solution(plan, structs.replace(self.verdict, prices=prices), self.method, start)
 
     def loan(self) -> Array | None:
+        """Only `apdg` has one."""
         return None
 
     @abstractmethod
@@ -155,11 +180,12 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         """Begin an update: the price to respond to."""
 
     @abstractmethod
-    def _take_content(self, sender: int, content: Body) -> bool:
+    def _take_content(self, sender: int, content: Content) -> bool:
         """Take in one message, and say whether it was new."""
 
     @abstractmethod
-    def _update(self, response: Response, before: Response | None) -> None: ...
+    def _update(self, response: ExactResponse, before: ExactResponse | None) -> None:
+        """The method's own part of an update. `before` is the response of the last one."""
 
     def _holds(self, certificate: Certificate) -> bool:
         return self.frozen is not None and certificate.check == self.check
@@ -169,7 +195,7 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
             return [None] * len(self.peer.receivers)
         return super().outgoing(repeat=repeat)
 
-    def _take(self, sender: int, body: Gossip[Body]) -> None:
+    def _take(self, sender: int, body: Gossip[Content]) -> None:
         if not self.updates:  # There is no plan to freeze yet.
             self._early.append((sender, body))
             return
@@ -178,26 +204,28 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
         if self._take_content(sender, body.content):
             self._has_news = True
 
-    def _wrapped(self, content: Body) -> Message:
+    def _wrapped(self, content: Content) -> Message:
         return Message(self.peer.index, Gossip(content, self._inquiry))
 
-    def _advanced(self) -> None:
+    def _note_progress(self) -> None:
+        """The check has moved on, which is news to pass along."""
         self.log.progress += 1
         self._blind_updates = 0
         self._has_news = True
 
     def _judge(self, findings: Findings) -> None:
-        self._judged = True
-        self._advanced()
+        self._check_is_over = True
+        self._note_progress()
         self.history.append(findings)
         passed = findings.meet(self.peer.tolerance)
         self.log.judgement = Judgement(
             findings.check, passed, findings.violation, findings.gap_bound
         )
-        if (distance := findings.distance(self.peer.tolerance)) < self._record[0] / 2:
-            self._record = distance, findings.check
+        if (distance := findings.distance(self.peer.tolerance)) < self._halved_distance / 2:
+            self._halved_distance, self._halved_at = distance, findings.check
         binding = (findings.price > 0) | (findings.most_slack < 0)
         if passed and self.may_stall and (binding & self.responder.constraints.delicate).any():
+            # The plans are safe, but the margin wastes much of a limit that binds.
             self.adopt(Stall(blames_margins=True))
         elif passed:
             prices = self.responder.constraints.in_user_units(findings.price)
@@ -206,20 +234,22 @@ class DualNegotiation(MethodNegotiation, Generic[Body]):
             self._hold(Inquiry.about(findings, self.peer.size))
 
     def _looks_infeasible(self, findings: Findings) -> bool:
-        """A violation that is certain and will not fall. LPs are dear, so ask ever more rarely."""
         last = self._inquiry.check if self._inquiry else 0
-        if findings.check < 1.5 * last + 8 or not np.isfinite(findings.price).all():
+        is_too_soon = findings.check < _INQUIRY_BACKOFF * last + _CHECKS_BEFORE_INQUIRY
+        if is_too_soon or not np.isfinite(findings.price).all():
             return False
-        violations = [-each.most_slack.min(initial=0.0) for each in self.history]
-        return bool(violations[-1] > max(self.peer.tolerance.margin / 2, 0.8 * max(violations)))
+        certain_violations = [-each.most_slack.min(initial=0.0) for each in self.history]
+        suspect = _SUSPECT_MARGINS * self.peer.tolerance.margin
+        return bool(certain_violations[-1] > max(suspect, _NOT_FALLING * max(certain_violations)))
 
     def _hold(self, inquiry: Inquiry) -> None:
-        outcome = inquiry.concluded(
+        """Keep the inquiry, to pass it on, unless it has led to a verdict."""
+        conclusion = inquiry.concluded(
             self.peer.tolerance.margin, self.responder.constraints.tightening
         )
-        if isinstance(outcome, Inquiry):
-            self._inquiry = outcome
-        elif isinstance(outcome, Stall):
-            self.adopt(outcome)
+        if isinstance(conclusion, Inquiry):
+            self._inquiry = conclusion
+        elif isinstance(conclusion, Stall):
+            self.adopt(conclusion)
         else:
-            self.adopt(Refutation(self.responder.constraints.in_user_units(outcome)))
+            self.adopt(Refutation(self.responder.constraints.in_user_units(conclusion)))

@@ -1,39 +1,46 @@
-"""One agent's allowance for the first stage. docs/outages.md proves that these keep the limits."""
+"""One agent's allowance: how much of each limit its first input may take, whatever others do.
+
+The allowances of all agents start each step adding up to the limit, and never add up to more. A
+group's new plans take no more than its members were allowed, so some *release* what others *gain*.
+No member takes its gain until it has heard that all have released, and no release is ever undone.
+So however many members get that far, the sum has not risen.
+"""
 
 import numpy as np
 
 from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.payload import NOBODY, AgentSet
 
 
 class Allowance:
-    """`amount` has one entry per side of a row and per facet. Each reads "at most".
-
-    Within a group the gains are at most the releases, every release is made before any gain is
-    taken, and none is undone. So the allowances never sum to more than they did at first.
-    """
-
     def __init__(self, agent: int, amount: Array) -> None:
-        self.amount = amount
-        self.heard = 0  # One bit per member that is known to have released for the pending plan.
+        self.amount = amount  # For each side of `Split`. Each reads "at most".
+        self.releasers = NOBODY  # The members of its group who are known to have released.
         self.acquired = False
-        self._own_bit = 1 << agent
-        self._pending: tuple[int, Array] | None = None
+        self._agent = agent
+        # Between its own release and its gain: whom it waits for, and what it will then have.
+        self._members: AgentSet | None = None
+        self._part = amount
 
     @property
     def is_pending(self) -> bool:
-        return self._pending is not None
+        return self._members is not None
 
-    def release(self, members: int, part: Array) -> None:
-        """With the certificate of `members` in hand. Announce `heard` only after this."""
-        self.amount, self._pending = np.minimum(self.amount, part), (members, part)
-        self.hear(self._own_bit)
+    def release(self, members: AgentSet, part: Array) -> None:
+        """Give up what its `part` of the certified plans does not need. Tell others only after."""
+        self.amount = np.minimum(self.amount, part)
+        self._members, self._part = members, part
+        self.hear(AgentSet.of([self._agent]))
 
-    def hear(self, released: int) -> None:
-        """Only from the group that this agent is in now."""
-        self.heard |= released
-        if self._pending is not None and self.heard == self._pending[0]:
-            self.amount, self._pending, self.acquired = self._pending[1], None, True
+    def hear(self, releasers: AgentSet) -> None:
+        """Only from the group that this agent is in. Once all have released, acquire the part."""
+        self.releasers |= releasers
+        if self.releasers == self._members:
+            self.amount = self._part
+            self.acquired = True
+            self._members = None
 
     def give_up(self) -> None:
         """Leave the group. Its plan is dropped for good, and what was released stays so."""
-        self.heard, self._pending = 0, None
+        self.releasers = NOBODY
+        self._members = None

@@ -1,72 +1,116 @@
-"""Any method, run among whoever can be reached, with a release before every gain.
+"""Run any method among whoever can be reached, and keep the limits whoever drops out.
 
-Only a receiver can notice a dead link. A stalled agent greets all its receivers again and again, so
-a member that stays silent through a stall is cut off, and that news is flooded.
+An agent cannot know whether a silent neighbour is dead, or alive and drawing power. So each limit
+is dealt out as *allowances* at the start of a step, and nobody ever counts on another's. Agents
+that can all reach each other form a *group*, pool their allowances, and solve the fleet's problem
+within that pool. If all can be reached, the pool is the whole limit and nothing is lost.
+
+A group's plans move allowance from some members to others, and a link may die half way through.
+So that is done in two phases. With the certificate in hand, each member *releases* what its new
+plan does not need, and then says so. Once it has heard that from every member, it *acquires* the
+rest of its part, and applies its plan. One that never gets that far plans alone, within what it has
+left.
+
+The invariant: **the allowances never sum to more than the limit, and an agent applies only an input
+that is within its own.** It needs no agreement on who is alive. A wrong guess about that makes a
+group smaller than it could be, or keeps it from finishing, and that is all.
+
+Whenever an agent's `View` gives it another group, it drops the method's negotiation and starts a
+new one. Each message is marked with its group's *tag*, and its content counts only under that tag.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Certificate, Released, Verdict
+from asyncmpc.protocol.certificate import PLANS_ALONE, Certificate, Released, Verdict
 from asyncmpc.protocol.groups.allowance import Allowance
+from asyncmpc.protocol.groups.liveness import BEAT, Liveness
 from asyncmpc.protocol.groups.split import Split
-from asyncmpc.protocol.groups.view import Record, View
+from asyncmpc.protocol.groups.view import Declaration, Group, View
 from asyncmpc.protocol.interior.trees import Trees
-from asyncmpc.protocol.negotiation import Log, Message, Negotiation, Peer, Solution, Work, Wrapper
+from asyncmpc.protocol.negotiation import (
+    Body,
+    Log,
+    Message,
+    Negotiation,
+    Peer,
+    Solution,
+    Work,
+    Wrapper,
+)
+from asyncmpc.protocol.payload import AgentSet, Natural, Payload
 
-# Link delays between the greetings of an agent that is waiting.
-BEAT = 2.0
+# Before a part of the fleet settles, those who are missing get time to answer its greetings. In
+# link delays, that is a round trip through the fleet, but no more than this, plus the lost tries.
+_MOST_HOPS_FOR_AN_ANSWER = 40
+# An agent that has never heard of anyone waits for so many times the tries, as others may be late.
+_PATIENCE_AT_FIRST = 5
+# An agent that is all alone has a verdict at once. It first greets this often, to be found.
+_LEAST_GREETINGS_ALONE = 3
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Envelope:
-    """`size` and `constraints` are the M and p of the group, by which `content` is read."""
+class Envelope(Payload, Generic[Body], frozen=True):
+    """The body of every message, with the method's own message as its `content`."""
 
-    tag: int
-    waiting: bool
-    view: View | None
-    released: int
-    size: int
-    constraints: int
-    content: Message | None
+    tag: Natural  # Of the sender's group.
+    group_size: Natural  # The M and the p of that group, by which the content is read.
+    constraint_count: Natural
+    content: Message[Body] | None
+    releasers: AgentSet  # The members that the sender knows to have released.
+    view: View | None  # The sender's, if it is greeting or has news.
+    is_waiting: bool  # The sender is at a halt, and would like to be greeted back.
+
+
+class GroupMemory(NamedTuple):
+    """What an agent carries from step to step. Each step assumes the group of the last."""
+
+    view: View
+    has_news: bool = False  # Others may lack that view.
+    silences: Mapping[int, int] = {}
 
 
 class Grouping(Wrapper):
+    """`inner` is the method's negotiation within the present group."""
+
     def __init__(
         self,
         peer: Peer,
         log: Log,
         split: Split,
-        view: View,
+        shares: Array,
+        memory: GroupMemory,
         method: Callable[[Peer, StepData, Trees], Negotiation],
-        *,
-        time: int,
         tries: int,
-        has_news: bool,
-        silences: dict[int, int],
     ) -> None:
-        """`tries` greetings in a row are not all lost. With `has_news`, others may lack `view`."""
+        """`shares` are this agent's own. `tries` messages in a row are not all lost."""
         super().__init__(peer, log)
-        self.view = self._first_view = self._joined_view = view
-        self._split, self._method, self._time, self._tries = split, method, time, tries
-        self._nominal = split.allowance(self._record.shares)
-        self.allowance = Allowance(peer.index, self._nominal)
+        self._split = split
+        self._method = method
+        self._tries = tries
         self._verdict: Verdict | None = None
-        self._solution: Solution | None = None
-        self._tags: set[int] = set()
-        self._revived: set[int] = set()
-        self._unheard: dict[int, int] = {}  # Per sender, the greetings sent since it was heard.
-        self._silences = dict(silences)
-        self._stalled_in: tuple[int, int] | None = None  # The tag and the progress at the time.
-        self._greetings = 0
+        self._liveness = Liveness(tries, memory.silences)
+        self._dealt = split.allowance(shares)
+        self.allowance = Allowance(peer.index, self._dealt)
+
+        self.view, has_news = memory.view.for_next_step, memory.has_news
+        if self.view.declarations[peer.index] is None:  # It has just started.
+            own = Declaration(stamp=(split.time, 1), hears=peer.senders, shares=shares)
+            self.view, has_news = self.view.with_declaration(peer.index, own), True
+        self._first_view = self.view
+        self._tags_joined: set[int] = set()
+        self._revived: set[int] = set()  # Senders that were taken for dead, and then heard.
+        # `_join` sets these anew for each group.
+        self.is_whole: bool
+        self._owes_releasers: bool
+        self._view_acted_on: View
         self._join()
-        heard_by = (view.records[each] for each in peer.receivers)
-        self._greet = has_news or not all(each and peer.index in each.hears for each in heard_by)
-        self._greet |= len(self.group.members) < peer.size
+        # A healthy fleet needs no greetings. Otherwise they are how lost agents find each other.
+        self._owes_greeting = has_news or not self.is_whole or not self._is_heard_by_all()
 
     @property
     def verdict(self) -> Verdict | None:
@@ -79,214 +123,238 @@ class Grouping(Wrapper):
     @property
     def has_urgent_mail(self) -> bool:
         return self._verdict is None and (
-            self._greet or self._announce or self.inner.has_urgent_mail
+            self._owes_greeting or self._owes_releasers or self.inner.has_urgent_mail
         )
 
     @property
     def silence(self) -> float:
-        stalled = self._stalled_in == (self.group.tag, self.log.progress)
-        waiting = self._verdict is None and (stalled or self.inner.verdict is not None)
-        return min(BEAT, self.inner.silence) if waiting else self.inner.silence
+        is_at_a_halt = self._liveness.is_at_a_halt(self.group.tag, self.log.progress)
+        is_waiting = self._verdict is None and (is_at_a_halt or self.inner.verdict is not None)
+        return self._beat if is_waiting else self.inner.silence
+
+    @property
+    def _beat(self) -> float:
+        return min(BEAT, self.inner.silence)
 
     def update(self) -> Work:
         yield from self.inner.update()
-        self._conclude()
-
-    def receive(self, message: Message) -> None:
-        sender, envelope = message.sender, message.body
-        if self._verdict is not None:
-            return
-        if not isinstance(envelope, Envelope):
-            if message.verdict == Released(self.group.tag):
-                self.allowance.hear(self.group.everyone)
-            elif sender in self.group.positions and not self.allowance.acquired:
-                self._drop({sender})  # It has finished without us.
-            return
-        self._unheard.pop(sender, None)
-        self._silences.pop(sender, None)
-        if envelope.view is not None:
-            self.view = self.view.merged(envelope.view, self.peer.index)
-        # Once per step, so that a link that comes and goes cannot restart the group for ever.
-        if sender not in self._record.hears and sender not in self._revived:
-            self._revived.add(sender)
-            self._publish(hears=tuple(sorted({*self._record.hears, sender})))
-        self._regroup()
-        if envelope.tag != self.group.tag:
-            self._greet |= envelope.waiting
-            return
-        if envelope.content is not None and sender in self._record.hears:
-            self.inner.receive(envelope.content)
-        if envelope.released & ~self.allowance.heard:
-            self.allowance.hear(envelope.released)
-            self._announce = True
-            self.log.progress += 1
+        self._settle()
 
     def review(self) -> None:
         if self.inner.verdict is None:
             self.inner.review()
-        self._conclude()
+        self._settle()
+
+    # ----- Mail -----
+
+    def receive(self, message: Message) -> None:
+        if self._verdict is not None:
+            return
+        sender = message.sender
+        if isinstance(message.body, Envelope):
+            self._open(sender, message.body)
+        elif message.verdict == Released(self.group.tag):
+            self.allowance.hear(self.group.everyone)
+        elif sender in self.group.positions and not self.allowance.acquired:
+            self._stop_hearing({sender})  # It has finished this step without this group.
+
+    def _open(self, sender: int, envelope: Envelope) -> None:
+        self._liveness.hear(sender)
+        if envelope.view is not None:
+            self.view = self.view.merged(envelope.view, self.peer.index)
+        # Once per step, so that a link that comes and goes cannot restart the group for ever.
+        if sender not in self._own.hears and sender not in self._revived:
+            self._revived.add(sender)
+            self._declare(hears=tuple(sorted({*self._own.hears, sender})))
+        self._regroup()
+
+        if envelope.tag != self.group.tag:
+            self._owes_greeting |= envelope.is_waiting  # One of the two lacks the other's news.
+            return
+        if envelope.content is not None and sender in self._own.hears:
+            self.inner.receive(envelope.content)
+        if not envelope.releasers <= self.allowance.releasers:
+            self.allowance.hear(envelope.releasers)
+            self._note_releasers()
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
+        """A repeat is also a greeting. It goes to every receiver, in the group or not."""
         if repeat and self._verdict is None:
-            self._wait()
+            self._count_greeting()
         if self._verdict is not None:
             return [Message(self.peer.index, verdict=self._verdict)] * len(self.peer.receivers)
-        members, inner = self.group.members, self.inner
-        receivers = (members[each] for each in inner.peer.receivers)
-        contents = dict(zip(receivers, inner.outgoing(repeat=repeat), strict=True))
-        greet, announce = self._greet or repeat, self._announce
-        self._greet = self._announce = False
-        return [
-            self._wrapped(content, greet, repeat)
-            if greet or content or (announce and each in contents)
-            else None
-            for each in self.peer.receivers
-            for content in [contents.get(each)]
-        ]
+
+        in_group = (self.group.members[each] for each in self.inner.peer.receivers)
+        contents = dict(zip(in_group, self.inner.outgoing(repeat=repeat), strict=True))
+        greets = self._owes_greeting or repeat
+        messages: list[Message | None] = []
+        for receiver in self.peer.receivers:
+            content = contents.get(receiver)
+            if greets or content or (self._owes_releasers and receiver in contents):
+                messages.append(self._enveloped(content, greets=greets, is_waiting=repeat))
+            else:
+                messages.append(None)
+        self._owes_greeting = self._owes_releasers = False
+        return messages
 
     def sign_of_life(self) -> Message:
-        return self._wrapped(None, greet=False, waiting=False)
+        """To send during a long update, which would otherwise pass for death."""
+        return self._enveloped(None, greets=False, is_waiting=False)
+
+    def _enveloped(self, content: Message | None, *, greets: bool, is_waiting: bool) -> Message:
+        envelope = Envelope(
+            tag=self.group.tag,
+            group_size=len(self.group.members),
+            constraint_count=len(self.data.constraints),
+            content=content,
+            releasers=self.allowance.releasers,
+            view=self.view if greets or self.view is not self._first_view else None,
+            is_waiting=is_waiting,
+        )
+        return Message(self.peer.index, envelope)
+
+    # ----- Who is in the group -----
+
+    @property
+    def _own(self) -> Declaration:
+        declaration = self.view.declarations[self.peer.index]
+        assert declaration is not None
+        return declaration
+
+    def _declare(self, **changes: Any) -> None:
+        _, count = self._own.stamp
+        declaration = replace(self._own, stamp=(self._split.time, count + 1), **changes)
+        self.view = self.view.with_declaration(self.peer.index, declaration)
+
+    def _is_heard_by_all(self) -> bool:
+        receivers = (self.view.declarations[each] for each in self.peer.receivers)
+        return all(theirs and self.peer.index in theirs.hears for theirs in receivers)
+
+    def _count_greeting(self) -> None:
+        members_heard = (each for each in self._own.hears if each in self.group.positions)
+        self._liveness.note_greeting(self.group.tag, self.log.progress, members_heard)
+        self._stop_hearing(self._liveness.dead(self.group.trees.hops, self._beat))
+        self._settle()
+
+    def _stop_hearing(self, senders: set[int]) -> None:
+        if senders & set(self._own.hears):
+            self._declare(hears=tuple(each for each in self._own.hears if each not in senders))
+            self._regroup()
+
+    def _regroup(self) -> None:
+        """If the view has changed, pass it on, and move to the group that it gives."""
+        if self.view is self._view_acted_on or self.allowance.acquired:
+            return
+        self._view_acted_on = self.view
+        self._owes_greeting = True
+        if self.view.group_of(self.peer.index).tag != self.group.tag:
+            if self.allowance.is_pending:  # The next group must not count on what it has released.
+                self._declare(released=self.released)
+            self.allowance.give_up()
+            self._join()
+
+    def _join(self) -> None:
+        """Start the method afresh, on the problem of the group that the view gives."""
+        # Others may never have left a group that this agent comes back to, so make it a new one.
+        if self.view.group_of(self.peer.index).tag in self._tags_joined:
+            self._declare(attempt=self._own.attempt + 1)
+        self.group = group = self.view.group_of(self.peer.index)
+        self._tags_joined.add(group.tag)
+        self._view_acted_on = self.view
+        self._solution: Solution | None = None
+        self._owes_releasers = False
+
+        self.is_whole = len(group.members) == self.peer.size
+        self.data = self._split.data_for(None if self.is_whole else group.shares, group.released)
+        self.inner = self._method(self._place_in(group), self.data, group.trees)
+        self.log.progress += 1
+
+    def _place_in(self, group: Group) -> Peer:
+        """The method sees the group as a whole fleet, with only the links that are alive."""
+        own = group.positions[self.peer.index]
+        linked = (group.positions[each] for each in self.peer.receivers if each in group.positions)
+        receivers = tuple(each for each in linked if own in group.senders[each])
+        return Peer(own, len(group.members), group.senders[own], receivers, self.peer.tolerance)
+
+    # ----- Release, and then acquire -----
+
+    def _settle(self) -> None:
+        """Once the method has a verdict, go as far towards the group's own as can be."""
+        if self._verdict is not None or self.inner.verdict is None:
+            return
+        if not isinstance(self.inner.verdict, Certificate):
+            self.give_up()
+            return
+        if self._solution is None and not self._expects_others():
+            self._solution = self.inner.solution()
+            self.allowance.release(self.group.everyone, self._own_part(self._solution))
+            self._note_releasers()
+        if self.allowance.acquired:
+            self._verdict = Released(self.group.tag)
+
+    def _note_releasers(self) -> None:
+        self._owes_releasers = True
+        self.log.progress += 1
+
+    def _expects_others(self) -> bool:
+        """Whether those who are missing may yet answer, so that it is too soon to release."""
+        if self.is_whole:
+            return False
+        knew_nobody = self._first_view.declarations.count(None) == self.peer.size - 1
+        tries = self._tries * (_PATIENCE_AT_FIRST if knew_nobody else 1)
+        if self.log.hops < min(2 * self.peer.size, _MOST_HOPS_FOR_AN_ANSWER) + tries:
+            return True
+        return len(self.group.members) == 1 and self._liveness.greetings < _LEAST_GREETINGS_ALONE
+
+    def _own_part(self, solution: Solution) -> Array:
+        """What its plan takes, and an equal part of what the group is known to leave unused."""
+        split, totals = self._split, solution.certificate.totals
+        part = split.taken_by(self.data.terms.use.of(solution.plan))
+        is_limited = np.isfinite(split.room)
+        if totals is not None:
+            taken_by_all = split.taken_by(totals - self.data.shared.base)
+            unused = np.where(is_limited, self._pool(), 0) - taken_by_all
+            part += np.maximum(unused, 0) / len(self.group.members)
+        return np.where(is_limited, part, np.inf)
+
+    def _pool(self) -> Array:
+        """The sum of the members' allowances when they joined."""
+        dealt = self._split.room if self.is_whole else self._split.allowance(self.group.shares)
+        return dealt if self.group.released is None else dealt - self.group.released
+
+    def give_up(self) -> None:
+        """The agent will plan alone, within what is left of its allowance."""
+        self.allowance.give_up()
+        self._verdict = PLANS_ALONE
+
+    # ----- After the step -----
 
     def solution(self) -> Solution:
         assert self._solution is not None
         return self._solution
 
-    def give_up(self) -> None:
-        """The agent will plan alone, within what is left of its allowance."""
-        self.allowance.give_up()
-        self._verdict = Released(0)
-
     @property
     def released(self) -> Array | None:
-        lowered = self.allowance.amount < self._nominal
-        if not lowered.any():
+        """How far its allowance is below the one that it was dealt. None if nowhere."""
+        is_lowered = self.allowance.amount < self._dealt
+        if not is_lowered.any():
             return None
-        return np.subtract(
-            self._nominal, self.allowance.amount, np.zeros(len(lowered)), where=lowered
-        )
+        nothing = np.zeros(len(is_lowered))
+        return np.subtract(self._dealt, self.allowance.amount, out=nothing, where=is_lowered)
 
     @property
     def is_over_allowance(self) -> bool:
-        """Whether the first inputs of the group's plans take more than its members may."""
-        split, certificate, room = self._split, self.solution().certificate, self._room()
-        if certificate.exceeds and certificate.totals is not None:  # Perhaps only later on.
-            use = certificate.totals - self.part.shared.base
-            if not split.is_within(use, room):
+        """Whether the first inputs of the group's plans may take more than the pool allows."""
+        split, certificate, pool = self._split, self.solution().certificate, self._pool()
+        # An excess may also lie at a later stage alone, which no allowance covers.
+        if certificate.exceeds and certificate.totals is not None:
+            use = certificate.totals - self.data.shared.base
+            if not split.fits(use, pool):
                 return True
-        upper, lower = room[: 2 * len(self.part.constraints.scales)].reshape(2, -1)
-        crossed = bool((upper + lower < -1e-9 * self.part.constraints.scales).any())
-        return crossed or (split.has_unshared_duty and not self.is_whole)
+        is_impossible = split.is_crossed(pool, self.data.constraints.scales)
+        return is_impossible or (split.has_unshared_duty and not self.is_whole)
 
     @property
-    def silences(self) -> dict[int, int]:
-        """Per sender, the greetings it has not answered, in this step and those cut short."""
-        if self.allowance.acquired:
-            return {}
-        return {each: n + self._silences.get(each, 0) for each, n in self._unheard.items()}
-
-    def _room(self) -> Array:
-        """The sum of the members' allowances."""
-        room = self._split.room if self.is_whole else self._split.allowance(self.group.shares)
-        return room if self.group.released is None else room - self.group.released
-
-    @property
-    def _record(self) -> Record:
-        record = self.view.records[self.peer.index]
-        assert record is not None
-        return record
-
-    def _wrapped(self, content: Message | None, greet: bool, waiting: bool) -> Message:
-        view = self.view if greet or self.view is not self._first_view else None
-        sizes = len(self.group.members), len(self.part.constraints)
-        envelope = Envelope(self.group.tag, waiting, view, self.allowance.heard, *sizes, content)
-        return Message(self.peer.index, envelope)
-
-    def _publish(self, **changes: object) -> None:
-        record = self._record
-        stamp = self._time, record.stamp[1] + 1
-        self.view = self.view.with_record(self.peer.index, replace(record, stamp=stamp, **changes))  # type: ignore[arg-type]
-
-    def _drop(self, senders: set[int]) -> None:
-        if senders & set(self._record.hears):
-            self._publish(hears=tuple(each for each in self._record.hears if each not in senders))
-            self._regroup()
-
-    def _regroup(self) -> None:
-        if self.view is self._joined_view or self.allowance.acquired:
-            return
-        self._greet, self._joined_view = True, self.view
-        if self.view.group_of(self.peer.index).tag != self.group.tag:
-            if self.allowance.is_pending:
-                self._publish(released=self.released)
-            self.allowance.give_up()
-            self._join()
-
-    def _join(self) -> None:
-        index = self.peer.index
-        # Others may never have left a group that this agent comes back to, so make it a new one.
-        if self.view.group_of(index).tag in self._tags:
-            self._publish(attempt=self._record.attempt + 1)
-        self.group = group = self.view.group_of(index)
-        self._tags.add(group.tag)
-        self._joined_view, self._solution, self._announce = self.view, None, False
-        self.is_whole = len(group.members) == self.peer.size
-        self.part = self._split.part_for(None if self.is_whole else group.shares, group.released)
-        own, at = group.positions[index], group.positions
-        receivers = (at[each] for each in self.peer.receivers if each in at)
-        links = group.senders[own], tuple(each for each in receivers if own in group.senders[each])
-        peer = Peer(own, len(group.members), *links, self.peer.tolerance)
-        self.inner = self._method(peer, self.part, group.trees)
-        self.log.progress += 1
-
-    def _wait(self) -> None:
-        """Count one more greeting with nothing else to do, and drop the links that stay silent."""
-        group, stall = self.group, (self.group.tag, self.log.progress)
-        if self._stalled_in and self._stalled_in[0] == group.tag and self._stalled_in != stall:
-            self._unheard.clear()  # The group has moved on, so its members were there.
-        self._stalled_in, self._greetings = stall, self._greetings + 1
-        hears = [each for each in self._record.hears if each in group.positions]
-        self._unheard = {each: self._unheard.get(each, 0) + 1 for each in hears}
-        # Another member may stall a sweep later than this one, and notice a silence after that.
-        patience = (3 + 3 * group.trees.hops) / min(BEAT, self.inner.silence) + self._tries
-        self._drop({each for each, count in self.silences.items() if count > patience})
-        self._conclude()
-
-    def _conclude(self) -> None:
-        certificate, allowance = self.inner.verdict, self.allowance
-        if self._verdict is not None or certificate is None:
-            return
-        if not isinstance(certificate, Certificate):
-            self.give_up()
-            return
-        if self._solution is None and not self._expects_others():
-            self._solution = solution = self.inner.solution()
-            allowance.release(self.group.everyone, self._own_part(solution))
-            self._announce = True
-            self.log.progress += 1
-        if allowance.acquired:
-            self._verdict = Released(self.group.tag)
-
-    def _expects_others(self) -> bool:
-        """Those who were absent get the time to answer, and their answer to get round."""
-        if self.is_whole:
-            return False
-        first_step = (
-            None in self._first_view.records
-            and self._first_view.records.count(None) == self.peer.size - 1
-        )
-        time_to_answer = min(2 * self.peer.size, 40) + self._tries * (1 + 4 * first_step)
-        return self.log.hops < time_to_answer or (
-            len(self.group.members) == 1 and self._greetings < 3
-        )
-
-    def _own_part(self, solution: Solution) -> Array:
-        """Its use, and its fraction of what the group is known to leave unused."""
-        split, totals = self._split, solution.certificate.totals
-        part = split.taken_by(self.part.terms.use.of(solution.plan))
-        limited = np.isfinite(split.room)
-        if totals is not None:
-            spare = np.where(limited, self._room(), 0) - split.taken_by(
-                totals - self.part.shared.base
-            )
-            part += np.maximum(spare, 0) / len(self.group.members)
-        return np.where(limited, part, np.inf)
+    def memory(self) -> GroupMemory:
+        silences = {} if self.allowance.acquired else self._liveness.silences
+        return GroupMemory(self.view, self.view is not self._first_view, silences)

@@ -1,4 +1,4 @@
-"""A part of the fleet's problem: the limits and costs that go with some agents' shares."""
+"""Deal out the shared limits of one step by share, and state the problem of a part of the fleet."""
 
 from dataclasses import replace
 
@@ -7,102 +7,132 @@ import numpy as np
 from asyncmpc.local.design.fleet import Fleet, fed_rows
 from asyncmpc.local.limits.constraints import SIDES, shared_constraints
 from asyncmpc.local.limits.fleet_terms import fleet_terms, measured_entries
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.outlook import SharedOutlook
 from asyncmpc.model.subsystem import Subsystem
+
+# A use of 0 has no size of its own, so this part of its row's scale is added to every size.
+_PART_OF_SCALE = 1e-3
 
 
 def shares_of(subsystem: Subsystem, fleet: Fleet) -> Array:
+    """By shared row. A fleet that does not list its total shares gives everyone 1 in each."""
     rows = fleet.shared.rows
-    return (
-        np.ones(rows)
-        if fleet.total_shares is None
-        else np.where(fed_rows(subsystem, rows), subsystem.share, 0.0)
-    )
+    if fleet.total_shares is None:
+        return np.ones(rows)
+    return np.where(fed_rows(subsystem, rows), subsystem.share, 0.0)
 
 
 class Split:
     """The hard limits that the first inputs decide, as `sides · use <= room`.
 
-    There is one side for each max, min and facet. It is at stage 0, or at 1 if only states feed it.
+    The *sides* are each row's max, then each row's min, and then each facet of the polytope. A side
+    is taken at stage 0, or at stage 1 if only states feed it. Later stages need no allowance, as
+    they are planned again before they are applied.
     """
 
     def __init__(self, fleet: Fleet, data: StepData) -> None:
-        self._fleet, self._data = fleet, data
+        self.time = data.time
+        self._fleet = fleet
+        self._data = data
         rows, polytope = fleet.shared.rows, fleet.shared.polytope
         self._G = np.zeros((0, rows)) if polytope is None else polytope.G
         self.sides: Array = np.vstack([np.eye(rows), -np.eye(rows), self._G])
-        self._totals = (
-            np.full(rows, fleet.size) if fleet.total_shares is None else fleet.total_shares
-        )
-        _, limits, *faces = fleet_terms(fleet, data.shared).bounds
-        measured = (measured_entries(each, fleet, data.shared) for each in (limits, limits, *faces))
-        self._stages = np.minimum(np.concatenate(list(measured)), fleet.horizon - 1)
+        self._maxima = slice(0, rows)
+        self._minima = slice(rows, 2 * rows)
+        self._facets = slice(2 * rows, None)
+        total_shares = fleet.total_shares
+        self._total_shares = np.full(rows, fleet.size) if total_shares is None else total_shares
+
+        _, limits, *facets = fleet_terms(fleet, data.shared).bounds
+        measured = [
+            measured_entries(each, fleet, data.shared) for each in (limits, limits, *facets)
+        ]
+        self._stages = np.where(np.concatenate(measured), min(1, fleet.horizon - 1), 0)
+        self._places = self._stages, np.arange(len(self.sides))  # In a table by stage and side.
+
         # Input bounds never give way, so nobody can break what they imply. State bounds may.
         self._implied = data.constraints.implied & ~np.isin(np.arange(rows), fleet.state_rows)
         hard = np.where(limits.soft | self._implied, np.inf, [limits.upper, -limits.lower])
-        bounds = np.hstack([*hard, *(each.upper for each in faces)])
-        self._places = self._stages, np.arange(len(self.sides))
-        self.room: Array = bounds[self._places] - self.taken_by(data.shared.base)
+        by_stage = np.hstack([*hard, *(each.upper for each in facets)])
+        self.room: Array = by_stage[self._places] - self.taken_by(data.shared.base)
 
     @property
     def has_unshared_duty(self) -> bool:
-        """Whether a side asks for some use, though nobody has a share in it."""
-        return bool(((self.room < 0) & (self.fractions(self._totals) == 0)).any())
+        """Whether a side asks for some use, as a min above 0 does, and nobody has a share in it."""
+        return bool(((self.room < 0) & (self._fractions(self._total_shares) == 0)).any())
 
     def taken_by(self, use: Array) -> Array:
         """Per side, from a use by stage and row."""
         return np.asarray((self.sides * use[self._stages]).sum(axis=1))
 
-    def fractions(self, shares: Array) -> Array:
+    def allowance(self, shares: Array) -> Array:
+        """Per side, what is dealt to those who hold `shares`."""
+        return _scaled(self.room, self._fractions(shares))
+
+    def fits(self, use: Array, allowance: Array) -> bool:
+        by_row = np.abs(use[self._stages]) + _PART_OF_SCALE * self._fleet.scales
+        size = (np.abs(self.sides) * by_row).sum(axis=1)
+        return bool(is_within(self.taken_by(use) - allowance, size, RoundOff.ALLOWANCE).all())
+
+    def is_crossed(self, allowance: Array, scales: Array) -> bool:
+        """Whether releases have left some row's min above its max, so that no use fits."""
+        overlap = -(allowance[self._maxima] + allowance[self._minima])
+        return not is_within(overlap, scales, RoundOff.RECOMPUTED).all()
+
+    def data_for(self, shares: Array | None, released: Array | None) -> StepData:
+        """The step for those who hold `shares` (None for all), less what they have `released`."""
+        if shares is None and released is None:
+            return self._data
+        fractions = np.ones(len(self.room)) if shares is None else self._fractions(shares)
+        shared = self._scaled_outlook(fractions)
+        if released is not None:
+            shared = self._less(shared, released)
+        # What the bounds of the whole fleet imply needs no margin in a part of it either.
+        limits = [shared.max - shared.base, shared.min - shared.base]
+        most, least = np.where(self._implied, limits, SIDES * np.inf)
+        of_rows = fractions[self._maxima]
+        of_scales = np.where(of_rows > 0, of_rows, 1.0)
+        constraints = shared_constraints(self._fleet, self.time, shared, (least, most), of_scales)
+        return replace(self._data, shared=shared, constraints=constraints)
+
+    def _fractions(self, shares: Array) -> Array:
         """Per side. Over the fleet they sum to 1, or to 0 where nobody has a share."""
-        own, total = np.abs(self.sides) @ shares, np.abs(self.sides) @ self._totals
+        own = np.abs(self.sides) @ shares
+        total = np.abs(self.sides) @ self._total_shares
         return np.asarray(np.minimum(own / np.where(total > 0, total, np.inf), 1))
 
-    def allowance(self, shares: Array) -> Array:
-        return _scaled(self.room, self.fractions(shares))
-
-    def is_within(self, use: Array, allowance: Array) -> bool:
-        size = (np.abs(self.sides) * (np.abs(use[self._stages]) + 1e-3 * self._fleet.scales)).sum(1)
-        return bool((self.taken_by(use) <= allowance + 1e-7 * size).all())
-
-    def part_for(self, shares: Array | None, released: Array | None) -> StepData:
-        """The step for those who hold `shares` (None for all), less what they have `released`."""
-        data, rows = self._data, len(self._totals)
-        if shares is None and released is None:
-            return data
-        fractions = np.ones(len(self.room)) if shares is None else self.fractions(shares)
-        ahead, fraction = data.shared, fractions[:rows]
-        base, beyond = fraction * ahead.base, ahead.facets - ahead.base @ self._G.T
-        upper, lower = _scaled(ahead.max, fraction), _scaled(ahead.min, fraction)
-        facets = _scaled(beyond, fractions[2 * rows :]) + base @ self._G.T
-        if released is not None:
-            less = np.zeros((len(base), len(released)))
-            less[self._places] = released
-            upper, lower = upper - less[:, :rows], lower + less[:, rows : 2 * rows]
-            facets = facets - less[:, 2 * rows :]
-            # A side that is in no ledger must not stand against one that is.
-            spare = self._implied & (lower > upper)
-            upper[spare[0]], lower[spare[1]] = np.inf, -np.inf
-            if (crossed := lower > upper).any():  # Come as close to both as can be.
-                lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
-        ahead = replace(
-            ahead,
-            min=lower,
-            max=upper,
-            base=base,
-            facets=facets,
-            ref=fraction * ahead.ref,
-            peak_floor=fraction * ahead.peak_floor,
-            weight=ahead.weight / np.where(fraction > 0, fraction, np.inf),
-        )
-        # What the bounds of the whole fleet imply needs no margin in a part of it either.
-        most, least = np.where(self._implied, [upper - base, lower - base], SIDES * np.inf)
-        scale = np.where(fraction > 0, fraction, 1.0)
+    def _scaled_outlook(self, fractions: Array) -> SharedOutlook:
+        """A small copy of the fleet's limits and costs, in which a unit of use costs the same."""
+        whole, of_rows = self._data.shared, fractions[self._maxima]
+        base = of_rows * whole.base
+        room_in_facets = whole.facets - whole.base @ self._G.T
         return replace(
-            data,
-            shared=ahead,
-            constraints=shared_constraints(self._fleet, data.time, ahead, (least, most), scale),
+            whole,
+            min=_scaled(whole.min, of_rows),
+            max=_scaled(whole.max, of_rows),
+            base=base,
+            facets=_scaled(room_in_facets, fractions[self._facets]) + base @ self._G.T,
+            ref=of_rows * whole.ref,
+            peak_floor=of_rows * whole.peak_floor,
+            weight=whole.weight / np.where(of_rows > 0, of_rows, np.inf),
+        )
+
+    def _less(self, shared: SharedOutlook, released: Array) -> SharedOutlook:
+        by_stage = np.zeros((len(shared.base), len(released)))
+        by_stage[self._places] = released
+        upper = shared.max - by_stage[:, self._maxima]
+        lower = shared.min + by_stage[:, self._minima]
+        # An implied side has no allowance, so it must not stand against one that has.
+        max_is_needless, min_is_needless = self._implied & (lower > upper)
+        upper[max_is_needless] = np.inf
+        lower[min_is_needless] = -np.inf
+        if (crossed := lower > upper).any():  # Come as close to both as can be.
+            lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+        return replace(
+            shared, min=lower, max=upper, facets=shared.facets - by_stage[:, self._facets]
         )
 
 

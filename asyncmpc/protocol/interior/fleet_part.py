@@ -1,106 +1,131 @@
-"""The fleet's own block, which the root builds from the configuration, and the shared equation."""
+"""The fleet's own block, and the shared equation that ties it to the agents' blocks.
+
+This block's variables are the totals, and it uses minus those. So the uses of all blocks must add
+up to 0 in each cell, and what they do add up to is the *imbalance*. The root builds this block from
+the fleet configuration and the agents' sums, and answers its own orders with it.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack
 
-from asyncmpc.local.block.block import block_of
-from asyncmpc.local.block.kkt import Patch, StagewiseKkt
+from asyncmpc.local.block.building import block_of
+from asyncmpc.local.block.form import ABSENT, gathered
+from asyncmpc.local.block.kkt import Patch
+from asyncmpc.local.block.stagewise_kkt import StagewiseKkt
 from asyncmpc.local.block.warm import WarmPoint
-from asyncmpc.local.limits.totals import as_plan
-from asyncmpc.local.statement.terms import Plan, Terms
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.interior.curvature import as_one_patch
+from asyncmpc.protocol.interior.orders import Order, Sweeps, ask_agents
 from asyncmpc.protocol.interior.part import Part
-from asyncmpc.protocol.interior.sweep import summed
+from asyncmpc.protocol.interior.reports import Built, R, combined
 
 # The limits' part of the barrier, beside all the agents' bounds. Without it the central path would
 # hug the limits ever closer as the fleet grows, and the steps along it would be short.
-_BARRIER_SHARE = 0.1
+_PART_OF_BARRIER = 0.1
+# Limits that depend on each other make the shared equation singular. Its diagonal is then raised
+# by the least of these fractions that lets it be factored.
+_DAMPINGS = 10.0 ** np.arange(-15, 1, 2)
+# Of a cell's size: a limit with less room than this binds, however small its multiplier.
+_LEAST_ROOM = 1e-6
+# Of the cost scale: a price that is worth less than this is a remnant of the barrier, and reads 0.
+_LEAST_WORTH = 1e-7
 
 
 class FleetPart(Part):
-    def __init__(self, terms: Terms, base: Array, use: Array, reach: Array, bounds: float) -> None:
-        """Of all agents: their `use` at the start, how far they can `reach`, and their `bounds`."""
-        self.terms, self.base = terms, base
-        totals, fed = base + use.reshape(base.shape), reach.reshape(base.shape) > 0
+    def __init__(self, terms: Terms, base: Array, agents: Built) -> None:
+        self.terms = terms
+        self.base = base
+        reach = agents.reach.reshape(base.shape)
+        self.row_sizes = reach.max(axis=0)
+        units = np.where(self.row_sizes > 0, self.row_sizes, 1.0)
+        self._cell_sizes = np.tile(units, len(base))
+
+        # A total that no agent can move is fixed where it starts.
+        totals = self.totals_of(agents.use)
         box = replace(
-            terms.bounds[0],
-            lower=np.where(fed, -np.inf, totals),
-            upper=np.where(fed, np.inf, totals),
+            terms.input_box,
+            lower=np.where(reach > 0, -np.inf, totals),
+            upper=np.where(reach > 0, np.inf, totals),
         )
-        self.sizes = reach.reshape(base.shape).max(axis=0)
-        units = np.where(self.sizes > 0, self.sizes, 1.0)
-        block = block_of(
-            replace(terms, bounds=(box, *terms.bounds[1:])), np.zeros(0), units, totals
-        )
+        block = block_of(terms.with_input_box(box), np.zeros(0), units, guess=totals)
         block = replace(block, start_use=block.start_use + base)
         self._kkt = StagewiseKkt(block)
-        own_bounds = np.isfinite([block.lower, block.upper]).sum()
-        weight = max(1.0, _BARRIER_SHARE * bounds / max(own_bounds, 1))
-        self.first_report = self._adopt(block, self._kkt, weight)
+        own_bound_count = np.isfinite([block.lower, block.upper]).sum()
+        weight = max(1.0, _PART_OF_BARRIER * agents.bound_count / max(own_bound_count, 1))
+        # What all blocks have built, this one included.
+        self.built = combined([agents, self._built(block, self._kkt, agents.peak_floor, weight)])
 
         # A total that nothing limits or charges for has no price, and stays out of the equation.
-        cells, columns, _ = block.use
-        self.priced = cells[np.isin(columns, block.matrix[1]) | (block.curvature[columns] > 0)]
-        self._position = np.full(base.size, -1)
-        self._position[self.priced] = np.arange(len(self.priced))
-        self.cell_sizes = np.tile(units, len(base))
+        cells, variables, _ = block.use
+        is_limited = np.isin(variables, block.equations.columns)
+        self._priced_cells = cells[is_limited | (block.objective.curvature[variables] > 0)]
+        self._position = np.full(base.size, ABSENT)  # Of each cell, in the shared equation.
+        self._position[self._priced_cells] = np.arange(len(self._priced_cells))
 
-    def recall(self, warm: WarmPoint) -> Array:
-        """The price to resume from. A limit that has since been lifted has none."""
-        self.warm = warm
-        return np.where(self._position >= 0, warm.price_now, 0.0)
+    def ask_all(self, order: Order[R]) -> Sweeps[R]:
+        """One sweep, with this block's own answer added to the agents'."""
+        agents = yield from ask_agents(order)
+        return combined([agents, self.answer(order)])
 
-    def factor_shared(self, patches: tuple[Patch, ...]) -> None:
-        width, priced = self.base.shape[1], self.priced
-        if not len(priced):
+    def totals_of(self, use: Array) -> Array:
+        return self.base + use.reshape(self.base.shape)
+
+    def price_to_resume_from(self, warm: WarmPoint) -> Array:
+        """A cell whose limit has since been taken away has none."""
+        return np.where(self._position != ABSENT, warm.shifted_price, 0.0)
+
+    def factor_shared(self, agents_curvature: tuple[Patch, ...]) -> None:
+        """Factor the curvature of all blocks together."""
+        if not len(self._priced_cells):
             return
-        whole = summed(tuple(range(width)), list(patches))
-        cells = priced - whole.first * width
-        matrix = (
-            whole.matrix.copy()
-            if len(cells) == len(whole.matrix)
-            else whole.matrix[np.ix_(cells, cells)]
-        )
+        shared_rows = self.base.shape[1]
+        whole = as_one_patch(tuple(range(shared_rows)), agents_curvature)
+        cells = self._priced_cells - whole.first * shared_rows
+        if len(cells) == len(whole.matrix):
+            matrix = whole.matrix.copy()
+        else:
+            matrix = whole.matrix[np.ix_(cells, cells)]
         self._kkt.add_curvature(matrix, self._position)
         diagonal = np.abs(matrix.diagonal())
-        for damping in 10.0 ** np.arange(-15, 1, 2):  # Dependent limits make it singular.
-            matrix.flat[:: len(matrix) + 1] = diagonal * (1 + damping)
-            self._factor_of_shared, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+        for damping in _DAMPINGS:
+            np.fill_diagonal(matrix, diagonal * (1 + damping))
+            self._cholesky, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
             if not failed:
                 break
 
     def price_change(self, imbalance: Array) -> Array:
-        change = np.zeros(len(imbalance))
-        if len(self.priced):
-            change[self.priced] = lapack.dpotrs(
-                self._factor_of_shared, imbalance[self.priced], lower=1
-            )[0]
+        """Solve the shared equation: the change in price that removes `imbalance`."""
+        change, cells = np.zeros(len(imbalance)), self._priced_cells
+        if len(cells):
+            change[cells], _ = lapack.dpotrs(self._cholesky, imbalance[cells], lower=1)
         return change
 
-    def plan_of(self, use: Array) -> Plan:
-        return as_plan(self.base + use.reshape(self.base.shape))
+    def size_of(self, imbalance: Array) -> float:
+        """Its largest entry that matters, as a fraction of how far that total can move."""
+        return float(np.abs(imbalance / self._cell_sizes)[self._priced_cells].max(initial=0.0))
 
     def hard_multipliers(self, unknowns: Array) -> list[Array]:
         """Per bound, the weight on each hard entry: positive on `upper`, negative on `lower`."""
-        block, found = self.iterate.block, []
-        for bound, (rows, scale) in zip(self.terms.bounds, block.bound_rows, strict=True):
-            weights = np.append(unknowns, 0.0)[rows] * scale * ~bound.soft
+        found = []
+        pairs = zip(self.terms.bounds, self.iterate.block.bound_equations, strict=True)
+        for bound, equations in pairs:
+            weights = gathered(unknowns, equations.positions) * equations.scales * ~bound.soft
             found.append(weights * np.isfinite(np.where(weights > 0, bound.upper, bound.lower)))
         return found
 
-    def prices(self, plan: Plan, idle: Array, cost_scale: float) -> Array:
-        """The marginal values. `idle` is how much of each price no agent would notice."""
-        unknowns, price = self.iterate.kept
-        price, limits = price.reshape(self.base.shape), self.terms.bounds[1]
-        sizes, weight = self.cell_sizes.reshape(price.shape), self.hard_multipliers(unknowns)[1]
-        # A limit with room to spare is worth nothing. Where one pins all that feeds it, any high
-        # price would do, and the least is what one more unit would save.
-        room = np.abs(np.where(weight > 0, limits.upper, limits.lower) - plan.inputs)
-        slack = room / sizes > np.abs(weight) * sizes / cost_scale + 1e-6
-        spare = np.where(
-            slack, np.abs(weight), np.minimum(idle.reshape(price.shape), np.abs(weight))
-        )
-        price = price - np.sign(weight) * spare
-        return np.where(np.abs(price) * sizes > 1e-7 * cost_scale, price, 0.0)
+    def prices(self, totals: Array, idle_price: Array, cost_scale: float) -> Array:
+        """What one more unit in each cell would save, which is not quite the method's own price."""
+        shape, limits = self.base.shape, self.terms.limits
+        sizes = self._cell_sizes.reshape(shape)
+        _, multiplier, *_ = self.hard_multipliers(self.kept.unknowns)
+        weight = np.abs(multiplier)
+        # A limit with room to spare is worth nothing, though the barrier leaves it a little weight.
+        room = np.abs(np.where(multiplier > 0, limits.upper, limits.lower) - totals)
+        has_room = room / sizes > weight * sizes / cost_scale + _LEAST_ROOM
+        # Where a limit holds all that feeds it at a bound, any high price would do. Take the least.
+        needless = np.where(has_room, weight, np.minimum(idle_price.reshape(shape), weight))
+        price = self.kept.price.reshape(shape) - np.sign(multiplier) * needless
+        return np.where(np.abs(price) * sizes > _LEAST_WORTH * cost_scale, price, 0.0)

@@ -1,101 +1,145 @@
-"""Mehrotra's predictor-corrector method, as the root runs it.
+"""One iteration of Mehrotra's predictor-corrector method, as the root runs it.
 
-Each `yield` is one sweep: an order goes out, and the sum of the agents' reports comes back.
+The *predictor* aims straight at the optimum, where the barrier is 0. How far it gets before it
+meets a bound shows how much lower the barrier can safely go. The *corrector* aims at that barrier,
+and is the step that is taken.
+
+Nothing here decides when to stop.
 """
 
-from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.fleet_part import FleetPart
-from asyncmpc.protocol.interior.sweep import Order, Report, Task
+from asyncmpc.protocol.interior.orders import (
+    Advance,
+    Correct,
+    Predict,
+    Refine,
+    Resume,
+    Start,
+    Sweeps,
+)
+from asyncmpc.protocol.interior.reports import Corrected, Factored, Predicted, least
 
-T = TypeVar("T")
-Sweeps = Generator[Order, Report, T]
+# Mehrotra's rule: if the predictor leaves a fraction f of the gap, aim at f³ of the barrier.
+_CENTRING_POWER = 3
+# A predictor that is blocked before this step length says little about the second-order term.
+_TRUSTED_LENGTH = 0.5
+# A step stops short of the nearest bound by the fraction of the gap that the predictor left, but
+# within these two, since a point that touches a bound could not leave it again.
+_LEAST_CAUTION = 1e-4
+_MOST_CAUTION = 0.01
+# A corrector that is blocked early stops short by up to this much more.
+_CAUTION_IF_BLOCKED = 0.1
+# The barrier is expected to fall by at most this factor, as it sets the blocks' regularisation.
+_FASTEST_FALL = 1e-4
+# A shorter step may mean that no plans fit. Probing for that costs time, so longer ones do not.
+_SHORT_LENGTH = 0.9
 
+# A corrector is refined at most so often, and only while its imbalance is too large and shrinking.
 _MOST_REFINEMENTS = 3
+_HARMLESS_PART = 0.01  # Of the primal residual, which the step is to remove.
+_HARMLESS_IMBALANCE = 1e-10  # A tenth of what a certificate needs.
+_WORTHWHILE_SHRINKING = 0.3
 
 
-class Status(NamedTuple):
-    """The present point, over all blocks. `conflict` and `dual_size` are 0 after a long step."""
+class Standing(NamedTuple):
+    """Where the iteration stands, over all blocks."""
 
-    barrier: float  # μ
-    step: float
-    gap: float
+    barrier: float  # The mean of each bound's slack times its multiplier.
+    gap: float  # Their sum.
     cost: float
-    primal_residual: float
+    primal_residual: float  # The imbalance included.
     dual_residual: float
+    point_size: float
+    step_length: float  # Of the step that led here.
+    # These two are 0 unless that step was short.
     conflict: float
-    dual_size: float
-    size: float
+    multiplier_size: float
 
 
 class Mehrotra:
-    def __init__(self, part: FleetPart, bounds: float, *, quadratic: bool) -> None:
-        self._part, self._bounds = part, bounds
-        # With a quadratic cost, steps of different lengths would undo the dual residual.
-        self._separate_steps = not quadratic
+    def __init__(self, part: FleetPart) -> None:
+        self._part = part
 
-    def start(self, order: Order) -> Sweeps[Status]:
-        """Cold or warm. The order's first number is the barrier."""
-        return (yield from self._factor(order, order.numbers[0], 1.0))
+    def start(self, order: Start | Resume) -> Sweeps[Standing]:
+        report = yield from self._part.ask_all(order)
+        return self._standing(report, order.barrier, step_length=1.0)
 
-    def iterate(self, status: Status, *, keep: bool) -> Sweeps[Status]:
-        """With `keep`, every part remembers the present point for a later check."""
+    def iterate(self, standing: Standing, *, keep: bool) -> Sweeps[Standing]:
+        """With `keep`, every block first remembers the present point for a later check."""
+        part, here = self._part, self._factored
+        part.factor_shared(here.curvature)
+
+        # Predict. The price must change so that the uses add up to 0 after a full step.
+        imbalance = here.use + here.use_change
+        predictor = yield from part.ask_all(Predict(part.price_change(imbalance), keep))
+        primal, dual = self._step_lengths(predictor, caution=0.0)
+        gap_left = _fraction_left(standing.gap, predictor, primal, dual)
+
+        # Correct. Its two extra terms move the uses too, and the price makes up for that.
+        centring = gap_left**_CENTRING_POWER
+        aim = centring * standing.barrier
+        trust = min(1.0, primal / _TRUSTED_LENGTH, dual / _TRUSTED_LENGTH)
+        extra_use = np.dot(
+            [trust, aim], [predictor.use_per_second_order, predictor.use_per_barrier]
+        )
+        order = Correct(part.price_change(imbalance + extra_use), trust, aim)
+        corrector = yield from part.ask_all(order)
+        corrector = yield from self._refined(corrector, standing.primal_residual)
+
+        # Advance, but not quite as far as the nearest bound.
+        blocked = max(1 - least(corrector.longest_primal, corrector.longest_dual), 0)
+        caution = min(max(gap_left, _LEAST_CAUTION), _MOST_CAUTION) + _CAUTION_IF_BLOCKED * blocked
+        primal, dual = self._step_lengths(corrector, caution)
+        length = min(primal, dual)
+        barrier = standing.barrier * max(1 - length * (1 - centring), _FASTEST_FALL)
+        report = yield from part.ask_all(Advance(primal, dual, barrier, length < _SHORT_LENGTH))
+        return self._standing(report, barrier, length)
+
+    def _refined(self, corrector: Corrected, primal_residual: float) -> Sweeps[Corrected]:
+        """Late on, round-off in the shared equation can leave the uses out of balance."""
         part = self._part
-        part.factor_shared(self._curvature)
-
-        imbalance = self._imbalance + self._predicted_change
-        order = Order(Task.PREDICT, (float(keep),), part.price_change(imbalance))
-        predictor = yield from self.sweep(order)
-        primal, dual = self._steps(predictor, 1.0)
-        gap = status.gap + float(predictor.sums @ [primal, dual, primal * dual])
-        remaining = min(max(gap / status.gap, 0.0), 1.0) if status.gap else 0.0
-        target = remaining**3 * status.barrier
-        trust = min(1.0, 2 * primal, 2 * dual)  # A blocked predictor says little about curvature.
-
-        change = part.price_change(imbalance + [trust, target] @ predictor.cells)
-        corrector = yield from self.sweep(Order(Task.CORRECT, (trust, target), change))
-        corrector = yield from self._refined(corrector, status.primal_residual)
-
-        caution = min(max(remaining, 1e-4), 0.01) + 0.1 * max(1 - corrector.lows.min(), 0)
-        primal, dual = self._steps(corrector, 1 - caution)
-        step = min(primal, dual)
-        barrier = status.barrier * max(1 - step * (1 - remaining**3), 1e-4)
-        order = Order(Task.ADVANCE, (primal, dual, barrier, float(step < 0.9)))
-        return (yield from self._factor(order, barrier, step))
-
-    def sweep(self, order: Order) -> Sweeps[Report]:
-        agents = yield order
-        return agents.plus([self._part.answer(order)])
-
-    def _factor(self, order: Order, barrier: float, step: float) -> Sweeps[Status]:
-        report = yield from self.sweep(order)
-        (self._imbalance, self._predicted_change), self._curvature = report.cells, report.curvature
-        gap, cost, conflict, dual_size = report.sums.tolist()
-        primal, dual, size = (-report.lows).tolist()
-        primal = self._largest(self._imbalance) + primal
-        barrier = gap / self._bounds if self._bounds else barrier
-        return Status(barrier, step, gap, cost, primal, dual, conflict, dual_size, size)
-
-    def _refined(self, corrector: Report, residual: float) -> Sweeps[Report]:
-        """Late on, round-off in the shared equation can leave the totals out of balance."""
-        before = np.inf
+        harmless = max(_HARMLESS_PART * primal_residual, _HARMLESS_IMBALANCE)
+        size_before = np.inf
         for _ in range(_MOST_REFINEMENTS):
-            error = self._imbalance + corrector.cells[0]
-            if not max(0.01 * residual, 1e-10) < self._largest(error) < 0.3 * before:
+            imbalance = self._factored.use + corrector.use_change
+            size = part.size_of(imbalance)
+            if not harmless < size < _WORTHWHILE_SHRINKING * size_before:
                 break
-            before = self._largest(error)
-            corrector = yield from self.sweep(
-                Order(Task.REFINE, (), self._part.price_change(error))
-            )
+            size_before = size
+            corrector = yield from part.ask_all(Refine(part.price_change(imbalance)))
         return corrector
 
-    def _largest(self, imbalance: Array) -> float:
-        return float(np.abs(imbalance / self._part.cell_sizes)[self._part.priced].max(initial=0.0))
+    def _step_lengths(self, report: Predicted | Corrected, caution: float) -> tuple[float, float]:
+        primal = min((1 - caution) * report.longest_primal, 1.0)
+        dual = min((1 - caution) * report.longest_dual, 1.0)
+        if self._part.built.is_quadratic:  # Lengths that differ would undo the dual residual.
+            primal = dual = min(primal, dual)
+        return primal, dual
 
-    def _steps(self, report: Report, fraction: float) -> tuple[float, float]:
-        primal, dual = np.minimum(fraction * report.lows, 1.0).tolist()
-        return (primal, dual) if self._separate_steps else (min(primal, dual),) * 2
+    def _standing(self, report: Factored, expected_barrier: float, step_length: float) -> Standing:
+        self._factored = report
+        bound_count = self._part.built.bound_count
+        return Standing(
+            barrier=report.gap / bound_count if bound_count else expected_barrier,
+            gap=report.gap,
+            cost=report.cost,
+            primal_residual=self._part.size_of(report.use) + report.primal_residual,
+            dual_residual=report.dual_residual,
+            point_size=report.point_size,
+            step_length=step_length,
+            conflict=report.conflict,
+            multiplier_size=report.multiplier_size,
+        )
+
+
+def _fraction_left(gap: float, predictor: Predicted, primal: float, dual: float) -> float:
+    """Of the gap, after the predictor at these step lengths."""
+    if not gap:
+        return 0.0
+    slopes = [predictor.gap_per_primal, predictor.gap_per_dual, predictor.gap_per_both]
+    predicted_gap = gap + float(np.dot(slopes, [primal, dual, primal * dual]))
+    return min(max(predicted_gap / gap, 0.0), 1.0)

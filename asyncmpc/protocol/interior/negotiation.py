@@ -1,35 +1,58 @@
 """Sweeps over links that lose, repeat and reorder messages.
 
-A parent waits for all its children and adds their reports in a fixed order, so the answer is the
-same bit for bit under any delay. The next order acknowledges the last report.
+An agent passes each order on to its followers, answers it, waits for the reports of all its
+reporters, and sends up their sum. It adds them in a fixed order, so the answer is the same bit for
+bit under any delay.
+
+Sweeps are numbered, and the root begins the next only when it has the whole report of the last. So
+the next order acknowledges a report, and anything with an older number can be ignored. After a
+silence an agent sends its latest order and report again.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.certificate import Certificate, Judgement
-from asyncmpc.protocol.interior.mehrotra import Sweeps
+from asyncmpc.protocol.certificate import Certificate, Conclusion, Judgement
+from asyncmpc.protocol.interior.orders import FACTORING, AnyOrder, Order, Sweeps
 from asyncmpc.protocol.interior.part import AgentPart
-from asyncmpc.protocol.interior.solver import Ending, Solver
-from asyncmpc.protocol.interior.sweep import FACTORING, Order, Report
-from asyncmpc.protocol.interior.trees import Links, Trees, trees_of
-from asyncmpc.protocol.negotiation import Log, Message, MethodNegotiation, Peer, Solution, Work
+from asyncmpc.protocol.interior.reports import AnyReport, combined
+from asyncmpc.protocol.interior.solver import Solver
+from asyncmpc.protocol.interior.trees import Senders, Trees, trees_of
+from asyncmpc.protocol.negotiation import (
+    USUAL_SILENCE,
+    Log,
+    Message,
+    MethodNegotiation,
+    Peer,
+    Solution,
+    Work,
+)
+from asyncmpc.protocol.payload import Natural, Payload
+
+# An agent may rightly hear nothing for a whole sweep, so it waits this many before it repeats.
+_SWEEPS_OF_SILENCE = 1.5
+# In link delays: the silence once messages are known to get lost, or while links are being flooded.
+_SHORT_SILENCE = 1.5
+# Above so many operations the root's decision would hold up the event loop, and goes to a thread.
+_HEAVY_DECISION = 2e4
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Relay:
-    sweep: int
-    repeat: bool
+class Relay(Payload, frozen=True):
+    """The body of every message of `interior`. One with no content is still a sign of life."""
+
+    sweep: Natural
+    is_repeat: bool
     lossy: bool  # Someone has needed a repeat, so all should repeat sooner.
-    blames_margins: bool
-    order: Order | None
-    report: Report | None
-    links: Links | None
+    blames_margins: bool  # The method that handed over found the margins in the way.
+    order: AnyOrder | None
+    report: AnyReport | None
+    senders: Senders | None  # The links that are known so far, while there are no trees.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,7 +63,13 @@ class InteriorStart:
     common: WarmPoint | None = None
 
     def aged(self, steps: int) -> "InteriorStart":
-        return InteriorStart(*(p and p.aged(steps) for p in (self.own, self.common)))
+        own, common = self.own, self.common
+        return InteriorStart(own and own.aged(steps), common and common.aged(steps))
+
+
+class _Heard(NamedTuple):
+    sweep: int
+    report: AnyReport
 
 
 class Interior(MethodNegotiation):
@@ -53,6 +82,7 @@ class Interior(MethodNegotiation):
         trees: Trees | None,
         start: InteriorStart,
         *,
+        gives_way: bool,
         blames_margins: bool = False,
         announces: bool = False,
     ) -> None:
@@ -61,174 +91,199 @@ class Interior(MethodNegotiation):
         One that `announces` itself tells all its receivers that it has switched to this method.
         """
         super().__init__(peer, log)
+        self.part = AgentPart(fleet.names[data.agent], data, start.own)
+        self._keeps_start = fleet.settings.warm_start
+        self._blames_margins = blames_margins
+        self._lossy = False
+
+        # Only the root runs these.
+        self._solver = Solver(
+            fleet, data, peer.tolerance, self._note_check, gives_way=gives_way, warm=start.common
+        )
+        self._sweeps: Sweeps[Conclusion]
+
+        # The present sweep. The agent has an order, then its own report, and then the total.
+        self._sweep = 0
+        self._order: Any = None
+        self._own: AnyReport | None = None
+        self._total: AnyReport | None = None
+        self._heard: dict[int, _Heard] = {}  # By reporter.
+
+        # What is to go out with the next messages.
+        self._owes_order = False
+        self._owes_report = False
+        self._owes_senders = trees is None
+        self._owes_announcement = announces
+
+        # The agent's place in the trees. Followers and the parent are positions among receivers.
         self.trees: Trees | None = None
+        self._senders: Senders | None = None if trees else {peer.index: peer.senders}
         self._is_root = False
         self._reporters: Sequence[int] = ()
-        self._down: list[int] = []  # The receivers that follow this agent, by position.
-        self._up: list[int] = []
-        self.part = AgentPart(fleet, data, start.own)
-        self._sweeps: Sweeps[Ending]
-        self._solver = Solver(fleet, data, peer.tolerance, self._judged, warm=start.common)
-        self._keeps_start = fleet.settings.warm_start
-        self._blames_margins, self._unannounced = blames_margins, announces
-        self._sweep = 0
-        self._order: Order | None = None
-        self._own: Report | None = None
-        self._total: Report | None = None
-        self._reports: dict[int, tuple[int, Report]] = {}
-        self._lossy = self._order_unsent = self._report_unsent = False
-        self._links: Links | None = None if trees else {peer.index: peer.senders}
-        self._links_unsent = trees is None
+        self._followers: set[int] = set()
+        self._parent: int | None = None
         if trees:
             self._take_place(trees)
 
     def _take_place(self, trees: Trees) -> None:
-        index, receivers = self.peer.index, self.peer.receivers
-        self.trees, self._is_root = trees, trees.root == index
+        index = self.peer.index
+        position = {receiver: at for at, receiver in enumerate(self.peer.receivers)}
+        self.trees = trees
+        self._is_root = trees.root == index
         self._reporters = trees.reporters.get(index, ())
-        followers = set(trees.followers.get(index, ()))
-        self._down = [at for at, each in enumerate(receivers) if each in followers]
-        self._up = [at for at, each in enumerate(receivers) if each == trees.reports_to.get(index)]
-        self._order_unsent = self._order is not None
+        self._followers = {position[f] for f in trees.followers.get(index, ()) if f in position}
+        self._parent = position.get(trees.reports_to[index])
+        self._owes_order = self._order is not None
 
     @property
     def due(self) -> bool:
         if self._verdict is not None or self.trees is None:
             return False
-        if self._order is not None and self._own is None and self._total is None:
-            return True
-        return self._is_root and (self._total is not None or not self._sweep)
+        must_answer = self._order is not None and self._own is None and self._total is None
+        must_decide = self._is_root and (self._total is not None or self._sweep == 0)
+        return must_answer or must_decide
 
     @property
     def has_urgent_mail(self) -> bool:
         return self._verdict is None and (
-            self._order_unsent or self._report_unsent or self._links_unsent or self._unannounced
+            self._owes_order or self._owes_report or self._owes_senders or self._owes_announcement
         )
 
     @property
     def silence(self) -> float:
-        return 1.5 if self._lossy or self.trees is None else 3 + 1.5 * self.trees.hops
+        if self._lossy or self.trees is None:
+            return _SHORT_SILENCE
+        return USUAL_SILENCE + _SWEEPS_OF_SILENCE * self.trees.hops
 
     @property
     def prices(self) -> Array:
         return self.part.prices
 
     def update(self) -> Work:
-        if (order := self._order) is not None and self._total is None:
-            work: Callable[[], Report] = partial(self.part.answer, order)
-            self._own = (yield work) if self.part.is_heavy(order) else work()
-            self.log.solver_calls += order.task in FACTORING
-            self.review()
-            return
-        heavy = self._solver.work > 2e4 or self._sweep == 1
-        decision = (yield self._decide) if heavy else self._decide()
+        has_open_order = self._order is not None and self._total is None
+        return self._answer() if has_open_order else self._decide()
+
+    def _answer(self) -> Work:
+        order = self._order
+        job: Callable[[], AnyReport] = partial(self.part.answer, order)
+        self._own = (yield job) if self.part.is_heavy(order) else job()
+        if isinstance(order, FACTORING):
+            self.log.solver_calls += 1
+        self.review()
+
+    def _decide(self) -> Work:
+        """The root turns the total report into the next order, or into the verdict."""
+        builds_its_block = self._sweep == 1
+        is_heavy = builds_its_block or self._solver.work > _HEAVY_DECISION
+        decision = (yield self._decision) if is_heavy else self._decision()
         if isinstance(decision, Order):
             self._begin_sweep(self._sweep + 1, decision)
         else:
             self.adopt(decision)
 
-    def _decide(self) -> Order | Ending:
+    def _decision(self) -> Order[Any] | Conclusion:
         try:
             if self._total is not None:
                 return self._sweeps.send(self._total)
-            self._sweeps = self._solver.run(margins=not self._blames_margins)
+            self._sweeps = self._solver.run(with_margins=not self._blames_margins)
             return next(self._sweeps)
         except StopIteration as end:
-            ending: Ending = end.value
+            ending: Conclusion = end.value
             return ending
 
-    def _judged(self, judgement: Judgement) -> None:
+    def _note_check(self, judgement: Judgement) -> None:
         self.log.judgement = judgement
 
-    def _begin_sweep(self, sweep: int, order: Order) -> None:
-        self._sweep, self._order, self._own, self._total = sweep, order, None, None
-        self._order_unsent, self._report_unsent = bool(self._down), False
+    def _begin_sweep(self, sweep: int, order: Order[Any]) -> None:
+        self._sweep, self._order = sweep, order
+        self._own = self._total = None
+        self._owes_order = bool(self._followers)
+        self._owes_report = False
         self.log.progress += 1
 
     def _take(self, sender: int, body: object) -> None:
         if not isinstance(body, Relay):
-            return  # The sender has yet to switch.
-        progress = self.log.progress
-        if body.links is not None:
-            self._learn(body.links)
+            return  # The sender has yet to switch to this method.
+        progress_before = self.log.progress
+        if body.senders is not None:
+            self._learn(body.senders)
         if body.order is not None and body.sweep > self._sweep:
             self._begin_sweep(body.sweep, body.order)
-        if (
-            body.report is not None
-            and body.sweep > self._reports.get(sender, (self._summed, None))[0]
-        ):
-            self._reports[sender] = body.sweep, body.report
+        if body.report is not None and body.sweep > self._last_sweep_heard(sender):
+            self._heard[sender] = _Heard(body.sweep, body.report)
             self.log.progress += 1
-        self._lossy |= body.lossy or (body.repeat and self.log.progress > progress)
+        # A repeat that brings news shows that the first copy was lost.
+        if body.lossy or (body.is_repeat and self.log.progress > progress_before):
+            self._lossy = True
 
-    @property
-    def _summed(self) -> int:
-        """The last sweep whose reports this agent has added up."""
-        return self._sweep - (self._total is None)
+    def _last_sweep_heard(self, reporter: int) -> int:
+        if reporter in self._heard:
+            return self._heard[reporter].sweep
+        return self._sweep - 1 if self._total is None else self._sweep
 
-    def _learn(self, links: Links) -> None:
+    def _learn(self, senders: Senders) -> None:
         """Whoever floods links may lack some, so an agent that knows them all floods them too."""
-        if self._links is None:
+        if self._senders is None:
             assert self.trees is not None
-            self._links, self._links_unsent = self.trees.links, True
-        elif not links.keys() <= self._links.keys():
-            self._links, self._links_unsent = {**links, **self._links}, True
+            self._senders = self.trees.senders
+            self._owes_senders = True
+        elif not senders.keys() <= self._senders.keys():
+            self._senders = {**senders, **self._senders}
+            self._owes_senders = True
             self.log.progress += 1
 
     def review(self) -> None:
-        if self.trees is None and self._links and len(self._links) == self.peer.size:
-            self._take_place(trees_of(self._links))
-        if self._own is None or len(self._reports) < len(self._reporters):
+        if self.trees is None and self._senders and len(self._senders) == self.peer.size:
+            self._take_place(trees_of(self._senders))
+        if self._own is None or len(self._heard) < len(self._reporters):
             return
-        if all(self._reports.get(each, (0, None))[0] == self._sweep for each in self._reporters):
-            reports = [self._reports.pop(each)[1] for each in self._reporters]
-            self._total, self._own = self._own.plus(reports), None
-            self._report_unsent = not self._is_root
+        if all(self._last_sweep_heard(each) == self._sweep for each in self._reporters):
+            reports = [self._heard.pop(each).report for each in self._reporters]
+            self._total = combined([self._own, *reports])
+            self._own = None
+            self._owes_report = not self._is_root
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
         messages = super().outgoing(repeat=repeat)
         if isinstance(self._verdict, Certificate) and not (repeat or self._lossy):
-            down = set(self._down)  # The tree reaches everyone, so other links can stay idle.
-            return [each if at in down else None for at, each in enumerate(messages)]
+            # The tree reaches everyone, so the other links can stay idle.
+            return [each if at in self._followers else None for at, each in enumerate(messages)]
         return messages
 
     def _messages(self, repeat: bool) -> list[Message | None]:
-        order = self._order if repeat or self._order_unsent else None
-        report = self._total if repeat or self._report_unsent else None
-        links = self._links if self._links_unsent or (repeat and self._sweep < 2) else None
-        # An empty repeat is still a sign of life.
-        to_all = self._relay(repeat, links) if repeat or self._unannounced or links else None
-        self._order_unsent = self._report_unsent = self._links_unsent = self._unannounced = False
-        messages = [to_all] * len(self.peer.receivers)
-        if order is not None:
-            message = self._relay(repeat, links, order)
-            for at in self._down:
-                messages[at] = message
-        if report is not None:
-            for at in self._up:
-                both = order if at in self._down else None
-                messages[at] = self._relay(repeat, links, both, report)
+        order = self._order if repeat or self._owes_order else None
+        report = self._total if repeat or self._owes_report else None
+        # The first sweep cannot end until every agent knows all links.
+        may_be_lacking = repeat and self._sweep <= 1
+        senders = self._senders if self._owes_senders or may_be_lacking else None
+        goes_to_all = repeat or self._owes_announcement or senders is not None
+        self._owes_order = self._owes_report = self._owes_senders = self._owes_announcement = False
+
+        def relay(order: AnyOrder | None = None, report: AnyReport | None = None) -> Message:
+            flags = repeat, self._lossy, self._blames_margins
+            return Message(self.peer.index, Relay(self._sweep, *flags, order, report, senders))
+
+        messages = [relay() if goes_to_all else None] * len(self.peer.receivers)
+        if order is not None and self._followers:
+            to_followers = relay(order)
+            for at in self._followers:
+                messages[at] = to_followers
+        if report is not None and self._parent is not None:
+            messages[self._parent] = relay(
+                order if self._parent in self._followers else None, report
+            )
         return messages
 
-    def _relay(
-        self,
-        repeat: bool,
-        links: Links | None,
-        order: Order | None = None,
-        report: Report | None = None,
-    ) -> Message | None:
-        flags = repeat, self._lossy, self._blames_margins
-        return Message(self.peer.index, Relay(self._sweep, *flags, order, report, links))
-
     def _holds(self, certificate: Certificate) -> bool:
-        return certificate.check <= len(self.part.plans)
+        return certificate.check <= self.part.checks
 
     def solution(self) -> Solution:
-        certificate, start = self.verdict, None
+        certificate = self.verdict
         assert isinstance(certificate, Certificate)
-        # One that gave way solved another problem.
-        if self._keeps_start and not (certificate.gave_way or certificate.exceeds):
+        start = None
+        solved_another_problem = certificate.gave_way or certificate.exceeds
+        if self._keeps_start and not solved_another_problem:
             common = self._solver.warm_point() if self._is_root else None
             start = InteriorStart(self.part.warm_point(), common)
-        plan = self.part.plans[certificate.check - 1]
+        plan = self.part.plan_of(certificate.check)
         return Solution(plan, certificate, "interior", start, self.trees)

@@ -1,172 +1,239 @@
-"""How one block answers each order. `solver.py` reads the answers, summed."""
+"""How one block answers each order."""
 
-from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.block.block import Block, block_of
+from asyncmpc.local.block.building import block_of
 from asyncmpc.local.block.diagnosis import diagnose, least_use
-from asyncmpc.local.block.iterate import Iterate, Point
+from asyncmpc.local.block.form import Block
+from asyncmpc.local.block.iterate import Direction, Iterate
 from asyncmpc.local.block.kkt import BandedKkt, Kkt
+from asyncmpc.local.block.lagrangian import Point
+from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.warm import WarmPoint
-from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.statement.relaxation import least_misses, widened, without
-from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.interior.sweep import FACTORING, NOTHING, Goal, Order, Report, Task
+from asyncmpc.protocol.interior import orders, reports
+from asyncmpc.protocol.interior.orders import FACTORING, Goal, Order
+from asyncmpc.protocol.interior.reports import R, Report
 
-# Stands for infinity in a report, which must be finite to be sent.
+# Stands for infinity in a report. Infinities of both signs would add up to NaN.
 HUGE = 1e150
+# Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
+_HEAVY_FACTORISATION = 2e5  # In operations.
+_HEAVY_PLANT = 2000  # In entries of B, over all stages.
 
 
 class Part:
-    """What an agent's block and the fleet's own have in common."""
+    """The iteration, which is the same for an agent's block and for the fleet's own."""
 
     iterate: Iterate
-    warm: WarmPoint | None = None
+    kept: Point  # The best point so far, which a check judges.
+    warm: WarmPoint | None = None  # What `Resume` starts from.
 
-    def answer(self, order: Order) -> Report:
-        task: Callable[..., Report] = getattr(self, order.task.name.lower())
-        # A breakdown shows as NaN in the sums, and the root deals with it.
+    def answer(self, order: Order[R]) -> R:
+        # A breakdown shows as NaN in the report, and the root deals with it.
         with np.errstate(all="ignore"):
-            return task(order.cells, *order.numbers)
+            return cast(R, self._answer(order))
 
-    def _adopt(self, block: Block, kkt: Kkt, weight: float = 1.0) -> Report:
-        self.iterate = iterate = Iterate(block, kkt, weight)
-        scales = np.sort(iterate.cost_scales())
-        return Report(
-            np.array([block.start_use.ravel(), iterate.reach()]),
-            np.array([iterate.bounds, block.curvature.any(), block.impossible], dtype=np.float64),
-            np.array([-scales[-1], scales[len(scales) // 2]] if len(scales) else [0.0, HUGE]),
-        )
-
-    def start(self, _: Array, barrier: float, room: float, least_cost_scale: float) -> Report:
-        self.iterate.start(barrier, room, least_cost_scale)
-        return self._factor(barrier, probe=False)
-
-    def resume(self, price: Array, barrier: float, cost_scale: float, least: float) -> Report:
+    def _answer(self, order: object) -> Report:
         iterate = self.iterate
-        unknowns = self.warm.unknowns_of(iterate.block) if self.warm else np.zeros(iterate.size)
-        iterate.resume(Point(unknowns, price), barrier, cost_scale, least)
-        return self._factor(barrier, probe=False)
+        match order:
+            case orders.Predict():
+                self.keep_if(order.keep)
+                return self._predicted(iterate.predict(order.price_change))
+            case orders.Correct():
+                direction = iterate.correct(order.price_change, order.trust, order.barrier)
+                return self._corrected(direction)
+            case orders.Advance():
+                iterate.advance(order.primal_length, order.dual_length)
+                return self._factored(order.barrier, probe=order.probe)
+            case orders.Refine():
+                return self._corrected(iterate.refine(order.price_change))
+            case orders.Start():
+                iterate.start(order.barrier, order.least_slack, order.least_cost_scale)
+                return self._factored(order.barrier)
+            case orders.Resume():
+                block = iterate.block
+                unknowns = self.warm.unknowns_of(block) if self.warm else np.zeros(block.size)
+                point = Point(unknowns, order.price)
+                iterate.resume(point, order.barrier, order.cost_scale, order.least_cost_scale)
+                return self._factored(order.barrier)
+            case orders.MeasureRay():
+                return self._ray_measured()
+        raise AssertionError(f"{order} is for agents alone")
+
+    def keep_if(self, keep: bool) -> None:
+        if keep:
+            self.kept = self.iterate.point
 
     def warm_point(self) -> WarmPoint:
-        return WarmPoint.of(self.iterate.block, self.iterate.kept)
+        return WarmPoint.of(self.iterate.block, self.kept)
 
-    def advance(self, _: Array, primal: float, dual: float, barrier: float, probe: float) -> Report:
-        self.iterate.advance(primal, dual)
-        return self._factor(barrier, probe=bool(probe))
-
-    def _factor(self, barrier: float, *, probe: bool) -> Report:
-        iterate = self.iterate
-        use, change, gap, primal, dual = iterate.factor(barrier)
-        conflict, duals = iterate.conflict() if probe else (0.0, 0.0)
-        size = float(np.abs(iterate.point.unknowns[iterate.variables]).max())
-        return Report(
-            np.array([use, change]),
-            np.array([gap, iterate.block.cost_at(iterate.point.unknowns), conflict, duals]),
-            np.array([-primal, -dual, -size]),
-            iterate.kkt.curvature(),
+    def _built(self, block: Block, kkt: Kkt, peak_floor: Array, weight: float = 1) -> reports.Built:
+        self.iterate = iterate = Iterate(block, kkt, weight)
+        self.kept = iterate.point
+        self._variables = np.flatnonzero(~block.is_equation)
+        scales = np.sort(iterate.lagrangian.cost_scales() / weight).tolist()
+        return reports.Built(
+            use=block.start_use.ravel(),
+            reach=iterate.lagrangian.reach(),
+            bound_count=float(iterate.bound_count),
+            is_quadratic=bool(block.objective.curvature.any()),
+            is_impossible=block.impossible,
+            largest_cost_scale=scales[-1] if scales else 0.0,
+            typical_cost_scale=scales[len(scales) // 2] if scales else HUGE,
+            peak_floor=peak_floor,
         )
 
-    def predict(self, price_change: Array, keep: float) -> Report:
-        self.keep(keep)
-        second, centring, products, steps = self.iterate.predict(price_change)
-        return Report(np.array([second, centring]), np.array(products), np.array(steps))
+    def _factored(self, barrier: float, *, probe: bool = False) -> reports.Factored:
+        iterate = self.iterate
+        iterate.factor(barrier)
+        unknowns, residuals = iterate.point.unknowns, iterate.residuals()
+        return reports.Factored(
+            use=iterate.lagrangian.use_at(unknowns),
+            use_change=iterate.use_change_at_same_price(),
+            curvature=iterate.kkt.curvature(),
+            gap=iterate.gap,
+            cost=iterate.block.cost_at(unknowns),
+            primal_residual=residuals.primal,
+            dual_residual=residuals.dual,
+            point_size=float(np.abs(unknowns[self._variables]).max()),
+            conflict=iterate.lagrangian.conflict(iterate.point, iterate.gradient) if probe else 0.0,
+            multiplier_size=float(iterate.multiplier_size) if probe else 0.0,
+        )
 
-    def correct(self, price_change: Array, trust: float, target: float) -> Report:
-        change, steps = self.iterate.correct(trust, target, price_change)
-        return Report(change[None], NOTHING, np.array(steps))
+    def _predicted(self, direction: Direction) -> reports.Predicted:
+        iterate = self.iterate
+        return reports.Predicted(
+            longest_primal=iterate.longest_primal(direction),
+            longest_dual=iterate.longest_dual(direction),
+            gap_per_primal=float(direction.slacks @ iterate.z),
+            gap_per_dual=float(iterate.w @ direction.multipliers),
+            gap_per_both=float(direction.slacks @ direction.multipliers),
+            use_per_second_order=iterate.use_change_per_second_order(),
+            use_per_barrier=iterate.use_change_per_barrier(),
+        )
 
-    def refine(self, price_change: Array) -> Report:
-        change, steps = self.iterate.refine(price_change)
-        return Report(change[None], NOTHING, np.array(steps))
+    def _corrected(self, direction: Direction) -> reports.Corrected:
+        return reports.Corrected(
+            longest_primal=self.iterate.longest_primal(direction),
+            longest_dual=self.iterate.longest_dual(direction),
+            use_change=self.iterate.lagrangian.use_change(direction.unknowns),
+        )
 
-    def measure_ray(self, _: Array) -> Report:
-        stopped, cost = self.iterate.runaway()
-        return Report(NOTHING, np.array([cost]), np.array([-stopped, cost]))
-
-    def keep(self, keep: float) -> None:
-        if keep:
-            self.iterate.kept = self.iterate.point
+    def _ray_measured(self) -> reports.RayMeasured:
+        block = self.iterate.block
+        x = self.iterate.point.unknowns * self.iterate.lagrangian.at_variables
+        meets_a_bound = np.where(x > 0, block.upper, -block.lower) < np.inf
+        is_opposed = meets_a_bound | (block.objective.curvature > 0)
+        cost = float(block.objective.linear @ x)
+        opposed_size = float(np.abs(x * is_opposed).max())
+        return reports.RayMeasured(opposed_size=opposed_size, cost=cost, lowest_cost=cost)
 
 
 class AgentPart(Part):
-    def __init__(self, fleet: Fleet, data: StepData, warm: WarmPoint | None = None) -> None:
+    """An agent also builds its own block, makes plans, and solves the LPs of proofs."""
+
+    def __init__(self, name: str, data: StepData, warm: WarmPoint | None = None) -> None:
         self.warm = warm
-        self.plans: list[Plan] = []  # One per check.
-        self._gives_way = fleet.settings.on_failure == "continue"
-        self.factorisations = 0
-        self._name, self._index, self._data = fleet.names[data.agent], data.agent, data
+        self._name = name
+        self._data = data
+        self._plans: list[Plan] = []  # One for each check so far.
+        self._has_point = False
+
+    @property
+    def checks(self) -> int:
+        return len(self._plans)
+
+    def plan_of(self, check: int) -> Plan:
+        """Checks count from 1."""
+        return self._plans[check - 1]
 
     @property
     def prices(self) -> Array:
         shape = self._data.shared.base.shape
-        return self.iterate.point.price.reshape(shape) if self.factorisations else np.zeros(shape)
+        return self.iterate.point.price.reshape(shape) if self._has_point else np.zeros(shape)
 
     def current_plan(self) -> Plan | None:
         """That of the latest point, which may break bounds. None until there is a point."""
-        return self.iterate.plan(self.iterate.point) if self.factorisations else None
+        if not self._has_point:
+            return None
+        return applicable_plan(self.iterate.block, self.iterate.point.unknowns)
 
-    def is_heavy(self, order: Order) -> bool:
-        """Whether answering would hold up the event loop for a millisecond or so."""
-        if order.task in FACTORING:
-            return self.iterate.kkt.work > 2e5
-        return order.task == Task.INQUIRE or self._data.terms.dynamics.B.size > 2000
+    def is_heavy(self, order: Order[R]) -> bool:
+        if isinstance(order, FACTORING):
+            return self.iterate.kkt.work > _HEAVY_FACTORISATION
+        return isinstance(order, orders.Inquire) or self._data.terms.dynamics.B.size > _HEAVY_PLANT
 
-    def answer(self, order: Order) -> Report:
-        self.factorisations += order.task in FACTORING
-        return super().answer(order)
+    def _answer(self, order: object) -> Report:
+        match order:
+            case orders.Begin():
+                block = block_of(self._terms_for(order), self._data.state, order.row_sizes)
+                return self._built(block, BandedKkt(block), self._data.shared.peak_floor[0])
+            case orders.Check():
+                self.keep_if(order.keep)
+                return self._checked(order.cost_size)
+            case orders.Inquire():
+                return self._least_use(order)
+            case orders.OwnUp():
+                if self._ray_measured().cost <= order.lowest_cost:
+                    raise self._unbounded()
+                return reports.NotAtFault()
+            case orders.Start() | orders.Resume():
+                self._has_point = True
+        return super()._answer(order)
 
-    def begin(self, row_sizes: Array, goal: float, nearest_check: float) -> Report:
-        terms = without(self._data.terms, "terminal") if goal != Goal.COST else self._data.terms
-        if goal == Goal.MISSES:
-            terms = least_misses(terms, "wish")
-        elif goal == Goal.EXCESS:
-            terms = least_misses(without(terms, "wish"), None)
-        elif goal == Goal.COST_WITHIN_MISSES:
-            terms = widened(terms, "wish", self.plans[int(nearest_check) - 1])
-        block = block_of(terms, self._data.state, row_sizes)
-        report = self._adopt(block, BandedKkt(block))
-        lows = np.concatenate([report.lows, -self._data.shared.peak_floor[0]])
-        return Report(report.cells, report.sums, lows)
+    def _terms_for(self, order: orders.Begin) -> Terms:
+        if order.goal is Goal.COST:
+            return self._data.terms
+        terms = without(self._data.terms, "terminal")
+        match order.goal:
+            case Goal.COST_WITHOUT_TERMINAL_SET:
+                return terms
+            case Goal.MISSES:
+                return least_misses(terms, "wish")
+            case Goal.EXCESS:  # Only the fleet's own block has a cost.
+                return least_misses(without(terms, "wish"), None)
+            case Goal.COST_WITHIN_MISSES:
+                return widened(terms, "wish", self.plan_of(order.nearest_check))
 
-    def check(self, _: Array, keep: float, cost_size: float) -> Report:
-        self.keep(keep)
-        terms = self.iterate.block.terms
-        self.plans.append(plan := self.iterate.plan(self.iterate.kept, cost_size))
-        broken = terms.breach(plan) is not None
-        gave_way = (
-            broken if terms is self._data.terms else self._data.terms.breach(plan) is not None
+    def _checked(self, cost_size: float) -> reports.Checked:
+        block, lagrangian = self.iterate.block, self.iterate.lagrangian
+        terms, as_written = block.terms, self._data.terms
+        plan = applicable_plan(block, self.kept.unknowns, cost_size)
+        self._plans.append(plan)
+        is_broken = terms.breach(plan) is not None
+        return reports.Checked(
+            use=terms.use.of(plan).ravel(),
+            use_magnitude=terms.use.magnitude(plan).ravel(),
+            cost=terms.cost(plan),
+            dual_bound=max(lagrangian.dual_bound(self.kept, cost_size), -HUGE),
+            breaks_a_bound=is_broken,
+            gives_way=is_broken if terms is as_written else as_written.breach(plan) is not None,
+            idle_price=lagrangian.idle_price(self.kept),
         )
-        bound = max(self.iterate.dual_bound(cost_size), -HUGE)
-        return Report(
-            np.array([terms.use.of(plan).ravel(), terms.use.magnitude(plan).ravel()]),
-            np.array([terms.cost(plan), bound, broken, gave_way]),
-            self.iterate.idle_price(),
-        )
 
-    def inquire(self, direction: Array) -> Report:
-        least = least_use(self.iterate.block, direction)
-        if least == np.inf and not self._gives_way:
+    def _least_use(self, order: orders.Inquire) -> reports.LeastUse:
+        amount = least_use(self.iterate.block, order.direction)
+        if amount == np.inf and order.raise_if_infeasible:
             raise diagnose(self._data.terms, self._data.state, self._name)
-        least = min(max(least, -HUGE), HUGE)
-        return Report(NOTHING, np.array([least, abs(least)]), NOTHING)
+        amount = min(max(amount, -HUGE), HUGE)
+        return reports.LeastUse(amount=amount, magnitude=abs(amount))
 
-    def own_up(self, _: Array, steepest: float) -> Report:
-        """The agent whose cost falls fastest along an endless ray says which input is at fault."""
-        if self.iterate.runaway()[1] <= steepest:
-            block = self.iterate.block
-            moves = (
-                block.plan_at(self.iterate.point.unknowns).inputs - block.start.inputs
-            ) / block.unit.inputs
-            stage, entry = np.unravel_index(np.abs(moves).argmax(), moves.shape)
-            side, way = ("max", "rises") if moves[stage, entry] > 0 else ("min", "falls")
-            raise ModelError(
-                f"the cost is unbounded below: it keeps falling as input {entry} of {self._name!r} "
-                f"{way} at stage {stage}; bound that input, or check the signs of the prices",
-                f"subsystems[{self._index}].u_{side}",
-            )
-        return Report(NOTHING, NOTHING, NOTHING)
+    def _unbounded(self) -> ModelError:
+        """The error that names the input which has run furthest."""
+        plan_map = self.iterate.block.plan_map
+        inputs = plan_map.plan_at(self.iterate.point.unknowns).inputs
+        moves = (inputs - plan_map.start.inputs) / plan_map.unit.inputs
+        stage, entry = np.unravel_index(np.abs(moves).argmax(), moves.shape)
+        side, way = ("max", "rises") if moves[stage, entry] > 0 else ("min", "falls")
+        return ModelError(
+            f"the cost is unbounded below: it keeps falling as input {entry} of {self._name!r} "
+            f"{way} at stage {stage}; bound that input, or check the signs of the prices",
+            f"subsystems[{self._data.agent}].u_{side}",
+        )

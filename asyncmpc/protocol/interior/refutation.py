@@ -1,46 +1,93 @@
-"""Prove that the shared limits cannot be met.
+"""Prove that no plans fit the shared limits, or that the cost has no lower bound.
 
-Weight the hard limits by their multipliers. If even the least that every agent can use, so
-weighted, sums to more than the weighted limits, then no plans fit.
+For the first, weight the hard limits by their multipliers. If even the least that every agent can
+use, so weighted, sums to more than the weighted limits, then no plans fit. Any weights make a sound
+proof, so it does no harm that the multipliers are only a guess at good ones.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from asyncmpc.local.block.form import ABSENT
+from asyncmpc.local.statement.terms import Bound
+from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Refutation
 from asyncmpc.protocol.interior.fleet_part import FleetPart
-from asyncmpc.protocol.interior.mehrotra import Sweeps
-from asyncmpc.protocol.interior.sweep import Order, Task
+from asyncmpc.protocol.interior.orders import Inquire, MeasureRay, OwnUp, Sweeps, ask_agents
 
+# For each of the fleet's bounds, by stage and entry: positive on `upper`, negative on `lower`.
+Weights = list[Array]
+
+# Proofs are tried with the weights above each of these fractions of the largest, in turn.
+_THRESHOLDS = (1e-2, 1e-5, 0.0)
 # The weights on a total nearly cancel if their sum is below this fraction of its limit's weight.
 _NEARLY_CANCELLED = 1e-2
 
+# A point that is this many of its own units from its start may be running away along a ray.
+RUNAWAY_SIZE = 1e6
+# It is, if what a bound or a weight would stop is below this part of its size,
+_MOST_OPPOSED = 1e-4
+# and if its cost has fallen by this part of the cost scale for each unit that it went.
+_LEAST_FALL = 1e-6
 
-def refute(part: FleetPart) -> Sweeps[Refutation | None]:
-    """An agent that has no plan even on its own raises its own error instead."""
+
+def refute(part: FleetPart, *, raise_if_infeasible: bool) -> Sweeps[Refutation | None]:
+    """With `raise_if_infeasible`, an agent that has no plan even on its own names its own bound."""
     for candidate in _candidates(part):
         weights, direction = _cancelled(candidate, part)
-        limits = []
-        for each, bound in zip(weights, part.terms.bounds, strict=True):
-            limits.append(each[each != 0] * np.where(each > 0, bound.upper, bound.lower)[each != 0])
-        room = np.concatenate([*limits, -(direction * part.base).ravel()])
-        least, size = (yield Order(Task.INQUIRE, (), direction.ravel())).sums
-        if least - room.sum() > 1e-9 * (size + np.abs(room).sum()):
+        sides = map(_weighted_sides, weights, part.terms.bounds)
+        room = np.concatenate([*sides, -(direction * part.base).ravel()])
+        least = yield from ask_agents(Inquire(direction.ravel(), raise_if_infeasible))
+        shortage = least.amount - room.sum()
+        size = least.magnitude + np.abs(room).sum()
+        if shortage > 0 and not is_within(shortage, size, RoundOff.RECOMPUTED):
             return Refutation(direction)
     return None
 
 
-def _cancelled(weights: list[Array], part: FleetPart) -> tuple[list[Array], Array]:
+def _weighted_sides(weights: Array, bound: Bound) -> Array:
+    sides = np.where(weights > 0, bound.upper, bound.lower)
+    return np.asarray(weights[weights != 0] * sides[weights != 0])
+
+
+def _candidates(part: FleetPart) -> Iterator[Weights]:
+    """The sparsest come first, since an error that names few limits is the most useful."""
+    block, bounds = part.iterate.block, part.terms.bounds
+    if block.impossible:  # A total that nobody can move is outside its limit.
+        yield [
+            np.sign(bound.breaches(block.plan_map.start)) * (equations.positions == ABSENT)
+            for bound, equations in zip(bounds, block.bound_equations, strict=True)
+        ]
+        return
+    multipliers = part.hard_multipliers(np.nan_to_num(part.iterate.point.unknowns))
+    sizes = [
+        np.abs(weights) * (np.abs(bound.quantity.on_inputs) @ part.row_sizes)
+        for weights, bound in zip(multipliers, bounds, strict=True)
+    ]
+    largest = max(each.max() for each in sizes) or 1.0
+    counts_tried = set()
+    for threshold in _THRESHOLDS:
+        chosen = [
+            np.where(size > threshold * largest, weights / largest, 0)
+            for weights, size in zip(multipliers, sizes, strict=True)
+        ]
+        count = sum(map(np.count_nonzero, chosen))
+        if count not in counts_tried:
+            counts_tried.add(count)
+            yield chosen
+
+
+def _cancelled(weights: Weights, part: FleetPart) -> tuple[Weights, Array]:
     """The weights, changed to cancel exactly where they nearly do, and their sum on each total.
 
     An agent with no bound on its use, such as a generator, answers −∞ to the least weight on it. So
     a proof may need a facet and a row's own limit to cancel exactly, as multipliers never do.
     """
-    bounds, limits = part.terms.bounds, part.terms.bounds[1]
-    parts = [each @ bound.quantity.on_inputs for each, bound in zip(weights, bounds, strict=True)]
-    direction = np.sum(parts, axis=0)
+    bounds, limits = part.terms.bounds, part.terms.limits
+    on_totals = [w @ bound.quantity.on_inputs for w, bound in zip(weights, bounds, strict=True)]
+    direction = np.sum(on_totals, axis=0)
     on_box, on_limits, *on_facets = weights
     cancelling = on_limits - direction
     is_allowed = np.isfinite(np.where(cancelling > 0, limits.upper, limits.lower)) & ~limits.soft
@@ -49,24 +96,9 @@ def _cancelled(weights: list[Array], part: FleetPart) -> tuple[list[Array], Arra
     return [on_box, on_limits, *on_facets], np.where(cancels, 0.0, direction)
 
 
-def _candidates(part: FleetPart) -> Iterator[list[Array]]:
-    """Weights per bound, the sparsest first: the fewest limits are the most useful to name."""
-    block, bounds = part.iterate.block, part.terms.bounds
-    if block.impossible:  # A total that nobody can move is outside its limit.
-        pairs = zip(bounds, block.bound_rows, strict=True)
-        yield [np.sign(bound.breaches(block.start)) * (rows < 0) for bound, (rows, _) in pairs]
-        return
-    weights = part.hard_multipliers(np.nan_to_num(part.iterate.point.unknowns))
-    sizes = [
-        np.abs(each) * (np.abs(bound.quantity.on_inputs) @ part.sizes)
-        for each, bound in zip(weights, bounds, strict=True)
-    ]
-    largest, counts = max(each.max() for each in sizes) or 1.0, set()
-    for threshold in (1e-2, 1e-5, 0.0):
-        pairs_of = zip(weights, sizes, strict=True)
-        chosen = [
-            np.where(size > threshold * largest, each / largest, 0) for each, size in pairs_of
-        ]
-        if (count := sum(map(np.count_nonzero, chosen))) not in counts:
-            counts.add(count)
-            yield chosen
+def require_bounded(part: FleetPart, point_size: float, cost_scale: float) -> Sweeps[None]:
+    """If a huge point is on a ray, the agent whose cost falls fastest along it raises an error."""
+    ray = yield from part.ask_all(MeasureRay())
+    is_unopposed = ray.opposed_size < _MOST_OPPOSED * point_size
+    if is_unopposed and ray.cost < -_LEAST_FALL * point_size * cost_scale:
+        yield OwnUp(ray.lowest_cost)

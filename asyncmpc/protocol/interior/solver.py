@@ -1,6 +1,28 @@
-"""The root's side of a step: when to check, when to look for a proof, and when to start again."""
+"""The interior-point method, from the root's side.
 
-import math
+A bill is linear, so an agent's response to a price jumps, and no method that only tries prices can
+settle. An interior-point method rounds off the corners with a *barrier* that keeps each variable
+away from its bounds. It then takes Newton steps while it lowers that barrier towards 0.
+
+Such a step splits by agent. Each agent's problem is a *block*, the fleet's limits and costs are one
+more, and the blocks meet only in the price of each cell. So each block works out how its use would
+answer a change in price. The root adds up those answers, finds the change that balances the uses,
+and sends it down. One such round trip is a *sweep*, and an iteration takes three. The agents so
+take exactly the steps of a central solver, though the root sees only sums and extremes.
+
+The code here is a generator. Each `yield` is a sweep: it hands out an order, and gets back the
+agents' combined report. It knows nothing of how those travel. It has three levels:
+
+- `run` is a whole step. It may take several solves, if margins or wishes have to give way.
+- `_solve` is one problem. It may take several descents, from different starts.
+- `_descend` iterates from one start, until there is a verdict or the progress ends.
+
+The invariant is that the iteration never decides a verdict. A `Certificate` comes only from a check
+of the plans themselves, and a `Refutation` only from the agents' LPs. Every threshold elsewhere
+decides only when to try one of those. So a bad start, a breakdown or a poor heuristic can end in a
+`Stall`, but never in a false verdict.
+"""
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,28 +33,40 @@ from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.limits.fleet_terms import fleet_terms
-from asyncmpc.local.limits.totals import as_plan, shared_breach, tightened
-from asyncmpc.local.statement.relaxation import least_misses, widened
-from asyncmpc.local.statement.terms import Terms
+from asyncmpc.local.limits.totals import tightened
 from asyncmpc.local.step_data import StepData
-from asyncmpc.protocol.certificate import Certificate, Judgement, Refutation, Stall, Tolerance
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.outlook import SharedOutlook
+from asyncmpc.protocol.certificate import (
+    Certificate,
+    Conclusion,
+    Judgement,
+    Refutation,
+    Stall,
+    Tolerance,
+)
+from asyncmpc.protocol.interior.checking import Checker
 from asyncmpc.protocol.interior.fleet_part import FleetPart
-from asyncmpc.protocol.interior.mehrotra import Mehrotra, Status, Sweeps
-from asyncmpc.protocol.interior.part import HUGE, AgentPart
-from asyncmpc.protocol.interior.refutation import refute
-from asyncmpc.protocol.interior.sweep import Goal, Order, Task
+from asyncmpc.protocol.interior.giving_way import Change, give_way, unchanged
+from asyncmpc.protocol.interior.mehrotra import Mehrotra, Standing
+from asyncmpc.protocol.interior.orders import Begin, Check, Goal, Resume, Start, Sweeps, ask_agents
+from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.refutation import RUNAWAY_SIZE, refute, require_bounded
+from asyncmpc.protocol.interior.reports import combined
+from asyncmpc.protocol.interior.starts import (
+    MOST_COLD_STARTS,
+    TRIAL_ITERATIONS,
+    WARM_STARTS,
+    ColdStart,
+)
+from asyncmpc.protocol.interior.stopping import POLISH, Aim, Watch
 
-Ending = Certificate | Refutation | Stall
+Proof = Certificate | Refutation
 
-_MOST_STARTS, _MOST_ITERATIONS = 3, 80
-# Iterations in a row with little gain, after which the method has stalled.
-_PATIENCE = 6
-# The last digits are cheap, and keep one agent's large cost from hiding another's poor plan.
-_FINE = 1e-9
-_RUNAWAY = 1e6
-# Warm starts: the barrier over a cold start's, and the least that the first two steps may be.
-# A small barrier gains most when little has changed. Short steps show that much has.
-_WARM_STARTS = (1e-4, 0.25), (1e-2, 0.0)
+# Of one descent. Ten to thirty are usual.
+_MOST_ITERATIONS = 80
+# Where sweeps cost no messages, three more digits cost next to nothing.
+_POLISH_OF_DIRECT_SOLVES = 1e-12
 
 
 class Solver:
@@ -42,204 +76,147 @@ class Solver:
         data: StepData,
         tolerance: Tolerance,
         on_check: Callable[[Judgement], object],
-        polish: float = _FINE,
+        *,
+        gives_way: bool,
+        polish: float = POLISH,
         warm: WarmPoint | None = None,
     ) -> None:
-        """`warm` is the fleet's own part of an earlier solution. With it, all parts resume."""
-        self.work = 0  # Roughly the operations in the root's own part of an iteration.
-        self._fleet, self._data, self._tolerance, self._on_check = fleet, data, tolerance, on_check
-        self._checks, self._polish, self._warm = 0, polish, warm
+        """Of the root's own `data`, only what is fleet configuration is read.
 
-    def run(self, *, margins: bool = True) -> Sweeps[Ending]:
-        """Margins are given up if they are in the way."""
-        rows = self._data.constraints
-        inset = rows.inset * (margins and not rows.spoiled and not rows.delicate.any())
-        ending = yield from self._solve(Goal.COST, partial(tightened, inset=inset))
-        if inset.any() and not isinstance(ending, Certificate):
-            ending = yield from self._solve(Goal.COST)
-        if self._fleet.settings.on_failure == "continue" and not isinstance(ending, Certificate):
-            ending = yield from self._give_way()
-        return ending
+        With `gives_way`, a step that has no plan gets the nearest one. `warm` is the fleet's own
+        part of an earlier solution, and with it the first solve resumes from that solution.
+        """
+        self.work = 0  # Roughly the operations in the root's own part of an iteration.
+        self._fleet = fleet
+        self._shared = data.shared
+        self._constraints = data.constraints
+        self._tolerance = tolerance
+        self._checker = Checker(tolerance, float(fleet.scales.max()), on_check)
+        self._gives_way = gives_way
+        self._polish = polish
+        self._warm = warm
+
+    def run(self, *, with_margins: bool = True) -> Sweeps[Conclusion]:
+        """Margins are kept unless they are in the way."""
+        constraints = self._constraints
+        margins_harm = constraints.spoiled or constraints.delicate.any()
+        if with_margins and constraints.inset.any() and not margins_harm:
+            ending = yield from self._solve(Goal.COST, partial(tightened, inset=constraints.inset))
+            if isinstance(ending, Certificate):
+                return ending
+        ending = yield from self._solve(Goal.COST, unchanged)
+        if isinstance(ending, Certificate) or not self._gives_way:
+            return ending
+        return (yield from give_way(self._solve, has_terminal_sets=self._fleet.terminal == "set"))
 
     def warm_point(self) -> WarmPoint:
         return self._part.warm_point()
 
-    def _give_way(self) -> Sweeps[Ending]:
-        """Terminal sets go first, then state and output bounds, and the shared limits last."""
-        if self._fleet.terminal == "set":
-            ending = yield from self._solve(Goal.COST_WITHOUT_TERMINAL_SET)
-            if isinstance(ending, Certificate):
-                return ending
-        limits: Callable[[Terms], Terms] = replace
-        nearest = yield from self._solve(Goal.MISSES, partial(least_misses, rank=None))
-        if not isinstance(nearest, Certificate):
-            nearest = yield from self._solve(Goal.EXCESS, _with_soft_limits)
-            if not isinstance(nearest, Certificate) or nearest.totals is None:
-                return Stall()
-            limits = partial(widened, rank="firm", plan=as_plan(nearest.totals))
-            nearer = yield from self._solve(
-                Goal.MISSES, lambda terms: least_misses(limits(terms), None)
-            )
-            # The plans so far ignore every wish. A stall does not show that they must.
-            if not isinstance(nearer, Certificate):
-                return Stall()
-            nearest = nearer
-        cheapest = yield from self._solve(Goal.COST_WITHIN_MISSES, limits, nearest.check)
-        if isinstance(cheapest, Certificate):
-            return cheapest
-        return replace(nearest, prices=0 * nearest.prices, gave_way=True)
-
-    def _solve(
-        self, goal: Goal, changed: Callable[[Terms], Terms] = replace, nearest_check: int = 0
-    ) -> Sweeps[Ending]:
-        """`changed` turns the fleet's own terms as written into those to be solved."""
-        shared = self._data.shared
-        sizes = np.abs(
-            [shared.min - shared.base, shared.max - shared.base, shared.base, shared.ref]
-        )
-        sizes = np.where(sizes < STAND_IN, sizes, 0).max(axis=(0, 1))
-        agents = yield Order(Task.BEGIN, (goal, nearest_check), sizes)
-        # An agent that has restarted has forgotten the peak so far; any other remembers it.
-        self._written = fleet_terms(self._fleet, replace(shared, peak_floor=-agents.lows[None, 2:]))
-        use, reach = agents.cells
-        part = FleetPart(changed(self._written), shared.base, use, reach, agents.sums[0])
-        self._part = part
+    def _solve(self, goal: Goal, change: Change, nearest_check: int = 0) -> Sweeps[Conclusion]:
+        """`goal` sets the agents' problems, and `change` the fleet's own."""
+        agents = yield from ask_agents(Begin(goal, _row_sizes(self._shared), nearest_check))
+        shared = replace(self._shared, peak_floor=agents.peak_floor[None])
+        self._as_written = fleet_terms(self._fleet, shared)
+        self._part = part = FleetPart(change(self._as_written), shared.base, agents)
         self.work = part.iterate.kkt.work
-        first = replace(agents, lows=agents.lows[:2]).plus([part.first_report])
-        self._bounds, quadratic, impossible = first.sums.tolist()
-        self._method = Mehrotra(part, self._bounds, quadratic=bool(quadratic))
+        warm, self._warm = self._warm, None  # It fits no later solve.
+        if part.built.is_impossible:
+            return (yield from self._refute()) or Stall()
 
-        barrier = float(-first.lows[0]) or 1.0
-        self._least_scale = min(float(first.lows[1]), barrier)
-        self._dual_size, self._size, room = 0.0, 0.0, 1.0
-        warm, self._warm = self._warm, None
-        if warm and not impossible and (ending := (yield from self._resume(warm, barrier))):
-            return ending
-        for _ in range(0 if impossible else _MOST_STARTS):
-            start = Order(Task.START, (barrier, room, self._least_scale))
-            if ending := (yield from self._descend(start)) or (yield from refute(part)):
-                return ending
-            # Steps are short when the multipliers or the plans must end far from where they began.
-            room = max(room, min(self._size, 1e6 * room))
-            barrier = 100 * room * max(barrier, min(self._dual_size, 1e8 * barrier))
-        return ((yield from refute(part)) if impossible else None) or Stall()
+        # The first barrier must outweigh every cost, and the last must be small beside any.
+        barrier = part.built.largest_cost_scale or 1.0
+        self._cost_scale = min(part.built.typical_cost_scale, barrier)
+        if warm is not None and (proof := (yield from self._from_warm_starts(warm, barrier))):
+            return proof
+        return (yield from self._from_cold_starts(barrier)) or Stall()
 
-    def _resume(self, warm: WarmPoint, cold: float) -> Sweeps[Certificate | Refutation | None]:
-        for fraction, least_step in _WARM_STARTS:
-            scales = fraction * cold, cold, self._least_scale
-            start = Order(Task.RESUME, scales, self._part.recall(warm))
-            if ending := (yield from self._descend(start, least_step)):
-                return ending
-        self._dual_size = self._size = 0.0
+    def _from_warm_starts(self, warm: WarmPoint, cold_barrier: float) -> Sweeps[Proof | None]:
+        self._part.warm = warm
+        for start in WARM_STARTS:
+            order = Resume(
+                barrier=start.part_of_barrier * cold_barrier,
+                cost_scale=cold_barrier,
+                least_cost_scale=self._cost_scale,
+                price=self._part.price_to_resume_from(warm),
+            )
+            if proof := (yield from self._descend(order, start.least_step_length)):
+                return proof
+        return None
+
+    def _from_cold_starts(self, barrier: float) -> Sweeps[Proof | None]:
+        start = ColdStart(barrier, self._cost_scale)
+        for _ in range(MOST_COLD_STARTS):
+            if proof := (yield from self._descend(start.order, on_iteration=start.note)):
+                return proof
+            # The usual reason for a stall is that no plans fit.
+            if refutation := (yield from self._refute()):
+                return refutation
+            start.move_outwards()
         return None
 
     def _descend(
-        self, start: Order, least_step: float = 0.0
-    ) -> Sweeps[Certificate | Refutation | None]:
-        status = yield from self._method.start(start)
-        best, idle, unchecked, next_inquiry = math.inf, 0, None, 0.0
-        least_error = math.inf
+        self,
+        start: Start | Resume,
+        least_step_length: float = 0.0,
+        on_iteration: Callable[[Standing], object] = lambda _: None,
+    ) -> Sweeps[Proof | None]:
+        method = Mehrotra(self._part)
+        bound_count = self._part.built.bound_count
+        watch = Watch(Aim(self._tolerance, self._polish, bound_count, self._cost_scale))
+        standing = yield from method.start(start)
         for iteration in range(_MOST_ITERATIONS):
-            if iteration <= 2 and status.step < least_step:
+            if iteration <= TRIAL_ITERATIONS and standing.step_length < least_step_length:
                 break
-            distance = self._distance(status)
-            # Early on the cost falls with the gap, which hides the gain in `distance`.
-            error = (status.gap + status.barrier) * (status.primal_residual + _FINE)
-            gained = distance < best - 0.15 or (best > 0 and error < 0.5 * least_error)
-            idle, least_error = (
-                0 if gained else idle + 1,
-                min(least_error, error) if gained else least_error,
-            )
-            if keep := distance < best:
-                best, unchecked = distance, status
-            stalled = idle >= _PATIENCE or math.isnan(distance)
-            if unchecked and (best <= -100 or (best < 4 and (stalled or idle >= 2))):
-                if certificate := (yield from self._check(keep, unchecked.cost)):
-                    return certificate
-                unchecked = None
-            if status.conflict > 1e-9 * status.dual_size > next_inquiry:
-                next_inquiry = 1e-7 * status.dual_size
-                if refutation := (yield from refute(self._part)):
-                    return refutation
-            if status.size > _RUNAWAY:
-                yield from self._require_bounded(status.size)
-            if stalled:
+            watch.note(standing)
+            if proof := (yield from self._look_for_proof(watch, standing)):
+                return proof
+            if watch.has_stalled:
                 break
-            self._dual_size = max(self._dual_size, status.dual_size)
-            self._size = max(self._size, status.size**1.5)
-            status = yield from self._method.iterate(status, keep=keep)
+            on_iteration(standing)
+            standing = yield from method.iterate(standing, keep=watch.is_at_best)
         return None
 
-    def _distance(self, status: Status) -> float:
-        """The digits still lacking for a certificate; after that −100 plus those for polish."""
-        if not math.isfinite(sum(status)):
-            return math.nan
-        allowed = 0.1 * self._tolerance.allowed(abs(status.cost)) or 1e-300
-        each = abs(status.cost) / (1 + self._bounds)
-        polished = self._polish * min(max(each, 1e-5 * self._least_scale), self._least_scale)
-        lacking = max(
-            status.gap / allowed,
-            status.primal_residual / _FINE,
-            status.dual_residual * (1 + self._bounds) / (allowed + _FINE * self._least_scale),
-        )
-        return (
-            math.log10(lacking)
-            if lacking > 1
-            else math.log10(status.barrier / polished + 1e-20) - 100
-        )
+    def _look_for_proof(self, watch: Watch, standing: Standing) -> Sweeps[Proof | None]:
+        """Each attempt costs a sweep or more, so it is made only when the watch says so."""
+        part, cost_scale = self._part, self._cost_scale
+        if best := watch.take_point_to_check():
+            order = Check(keep=watch.is_at_best, cost_size=max(cost_scale, abs(best.cost)))
+            certificate = yield from self._checker.check(part, self._as_written, order, cost_scale)
+            if certificate:
+                return certificate
+        if watch.take_inquiry(standing) and (refutation := (yield from self._refute())):
+            return refutation
+        if standing.point_size > RUNAWAY_SIZE:
+            yield from require_bounded(part, standing.point_size, cost_scale)
+        return None
 
-    def _check(self, keep: bool, cost: float) -> Sweeps[Certificate | None]:
-        """Judge the plans themselves, as they would be applied, against a bound by duality."""
-        part, cost_size = self._part, max(self._least_scale, abs(cost))
-        agents = yield Order(Task.CHECK, (float(keep), cost_size))
-        part.keep(keep)
-        own_cost, bound, locally_broken, gave_way = agents.sums.tolist()
-        plan = part.plan_of(agents.cells[0])
-        magnitudes = np.abs(part.base) + agents.cells[1].reshape(part.base.shape)
-        breach = shared_breach(part.terms, plan.inputs, magnitudes)
-        cost = own_cost + part.terms.cost(plan)
-        gap = cost - bound - part.iterate.dual_bound(cost_size)
-
-        self._checks += 1
-        passed = not (breach or locally_broken) and gap <= self._tolerance.allowed(abs(cost))
-        violation = abs(breach.miss) / self._fleet.scales.max() if breach else 0.0
-        self._on_check(Judgement(self._checks, passed, violation, min(gap, HUGE)))
-        if not passed:
-            return None
-        prices = part.prices(plan, agents.lows, self._least_scale)
-        totals, exceeds = plan.inputs, shared_breach(self._written, plan.inputs, magnitudes)
-        return Certificate(
-            self._checks,
-            max(gap, 0.0),
-            prices,
-            totals,
-            self._written.cost(plan),
-            bool(gave_way),
-            bool(exceeds),
-        )
-
-    def _require_bounded(self, size: float) -> Sweeps[None]:
-        """A huge point that no bound or weight opposes, and whose cost is falling, is a ray."""
-        report = yield from self._method.sweep(Order(Task.MEASURE_RAY))
-        if -report.lows[0] < 1e-4 * size and report.sums[0] < -1e-6 * size * self._least_scale:
-            yield Order(Task.OWN_UP, (float(report.lows[1]),))
+    def _refute(self) -> Sweeps[Refutation | None]:
+        return refute(self._part, raise_if_infeasible=not self._gives_way)
 
 
-def _with_soft_limits(terms: Terms) -> Terms:
-    soft = least_misses(terms, "firm")
-    return replace(soft, bounds=(terms.bounds[0], *soft.bounds[1:]))
+def _row_sizes(shared: SharedOutlook) -> Array:
+    """A typical total of each shared row, or 0 if the shared keys give no hint."""
+    sizes = np.abs([shared.min - shared.base, shared.max - shared.base, shared.base, shared.ref])
+    return np.asarray(np.where(sizes < STAND_IN, sizes, 0).max(axis=(0, 1)))
 
 
 def solve_directly(
-    fleet: Fleet, data: StepData, tolerance: Tolerance, parts: Sequence[AgentPart]
-) -> Ending:
-    """With every part at hand, a sweep is a loop, and more digits cost next to nothing."""
-    sweeps = Solver(fleet, data, tolerance, lambda _: None, polish=1e-12).run()
+    fleet: Fleet, data: StepData, parts: Sequence[AgentPart], *, gives_way: bool
+) -> Conclusion:
+    """With every part at hand, as for an agent that plans alone, a sweep is just a loop."""
+    solver = Solver(
+        fleet,
+        data,
+        Tolerance.of(fleet),
+        on_check=lambda _: None,
+        gives_way=gives_way,
+        polish=_POLISH_OF_DIRECT_SOLVES,
+    )
+    sweeps = solver.run()
     order = next(sweeps)
     try:
         while True:
-            first, *rest = (part.answer(order) for part in parts)
-            order = sweeps.send(first.plus(rest))
+            order = sweeps.send(combined([part.answer(order) for part in parts]))
     except StopIteration as end:
-        ending: Ending = end.value
+        ending: Conclusion = end.value
         return ending

@@ -1,70 +1,85 @@
-"""The two trees of a sweep. Links are one-way, so one leads to the root and one away from it."""
+"""The two trees of a sweep. Links are one-way, so one leads away from the root and one back to it.
+
+Orders go from an agent to its *followers*. Reports come to it from its *reporters*.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from asyncmpc.protocol.payload import Natural
 
 # Per agent, those whom it hears.
-Links = Mapping[int, Sequence[int]]
+Senders = Mapping[Natural, tuple[Natural, ...]]
 
-# Trying every root would take too long in a large fleet; this bounds links × candidates.
-_SEARCH = 20_000
+# Trying every root would take too long in a large fleet. This bounds links × candidates.
+_MOST_SEARCH = 20_000
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Trees:
-    links: Links
+    senders: Senders
     root: int
     hops: int  # Of one sweep, down and up.
-    reports_to: Mapping[int, int]
+    reports_to: Mapping[int, int]  # The root reports to itself.
     reporters: Mapping[int, Sequence[int]]
     followers: Mapping[int, Sequence[int]]
 
 
-def trees_of(senders: Links) -> Trees:
+class _Tree(NamedTuple):
+    depth: int
+    parents: dict[int, int]  # In the order in which the search found the agents.
+    children: dict[int, list[int]]
+
+    @property
+    def furthest(self) -> int:
+        return next(reversed(self.parents))
+
+
+def trees_of(senders: Senders) -> Trees:
     """The same for all who know the same links. The root is the agent with the shortest sweep."""
     agents = sorted(senders)
-    heard = {agent: sorted(senders[agent]) for agent in agents}
-    told: dict[int, list[int]] = {agent: [] for agent in agents}
+    senders = {agent: tuple(sorted(senders[agent])) for agent in agents}
+    receivers: dict[int, list[int]] = {agent: [] for agent in agents}
     for agent in agents:
-        for sender in heard[agent]:
-            told[sender].append(agent)
+        for sender in senders[agent]:
+            receivers[sender].append(agent)
 
-    def rooted(root: int) -> Trees:
-        (up, reports_to, reporters), (down, _, followers) = (
-            _search(root, heard),
-            _search(root, told),
-        )
-        return Trees(heard, root, up + down, reports_to, reporters, followers)
+    def rooted_at(root: int) -> Trees:
+        up, down = _breadth_first(root, senders), _breadth_first(root, receivers)
+        return Trees(senders, root, up.depth + down.depth, up.parents, up.children, down.children)
 
-    count = _SEARCH // (sum(map(len, heard.values())) + 1) + 1
-    candidates = sorted(agents, key=lambda agent: -len(heard[agent]) - len(told[agent]))[:count]
-    if count < len(agents):
-        candidates.append(_middle(candidates[0], told))
-    return min(map(rooted, candidates), key=lambda trees: trees.hops)
+    link_count = sum(map(len, senders.values()))
+    affordable = _MOST_SEARCH // (link_count + 1) + 1
+    best_linked_first = sorted(agents, key=lambda a: -len(senders[a]) - len(receivers[a]))
+    candidates = best_linked_first[:affordable]
+    if affordable < len(agents):
+        candidates.append(_middle(candidates[0], receivers))
+    return min(map(rooted_at, candidates), key=lambda trees: trees.hops)
 
 
-def _middle(start: int, neighbours: Links) -> int:
+def _middle(start: int, neighbours: Mapping[int, Sequence[int]]) -> int:
     """Halfway along a longest path. In a tree that is the centre."""
-    *_, end = _search(start, neighbours)[1]
-    depth, parents, _ = _search(end, neighbours)
-    *_, agent = parents
-    for _step in range(depth // 2):
-        agent = parents[agent]
+    from_one_end = _breadth_first(_breadth_first(start, neighbours).furthest, neighbours)
+    agent = from_one_end.furthest
+    for _ in range(from_one_end.depth // 2):
+        agent = from_one_end.parents[agent]
     return agent
 
 
-def _search(root: int, neighbours: Links) -> tuple[int, dict[int, int], dict[int, list[int]]]:
-    """Breadth first: the depth, each agent's parent, and each agent's children."""
+def _breadth_first(root: int, neighbours: Mapping[int, Sequence[int]]) -> _Tree:
+    """Not SciPy's search: all agents must break ties alike, whichever SciPy each one has."""
     parents, children = {root: root}, defaultdict(list)
     level, depth = [root], -1
     while level:
-        following, depth = [], depth + 1
+        next_level = []
         for agent in level:
             for neighbour in neighbours[agent]:
                 if neighbour not in parents:
                     parents[neighbour] = agent
                     children[agent].append(neighbour)
-                    following.append(neighbour)
-        level = following
-    return depth, parents, dict(children)
+                    next_level.append(neighbour)
+        level = next_level
+        depth += 1
+    return _Tree(depth, parents, dict(children))

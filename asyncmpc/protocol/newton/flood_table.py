@@ -1,13 +1,13 @@
 """A table of numbered entries that agents flood, each link carrying only what may be lacking."""
 
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.negotiation import Peer
+from asyncmpc.protocol.payload import Natural, Payload
 
 Entries = NDArray[np.object_]
 
@@ -17,15 +17,14 @@ _OVERTAKEN = 3
 _COPIES = 4
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class TableUpdate:
+class Posting(Payload, frozen=True):
     """Some entries of a table. Slot `section · M + agent` is written by that agent alone."""
 
-    sequence: int  # Counts the postings on this link, so that the receiver can see a gap.
-    lossy: bool
+    sequence: Natural  # Counts the postings on this link, so that the receiver can see a gap.
+    lossy: bool  # Someone has seen such a gap.
     slots: Indices
     versions: Indices
-    entries: Entries
+    entries: Entries  # An array of arrays.
 
 
 class FloodTable:
@@ -35,9 +34,11 @@ class FloodTable:
         self._peer = peer
         self._versions = np.zeros(sections * peer.size, dtype=np.intp)
         self._entries: Entries = np.empty(sections * peer.size, dtype=object)
+        # The same two, by section and agent. A version of 0 marks an empty slot.
         self.versions = self._versions.reshape(sections, -1)
         self.entries = self._entries.reshape(sections, -1)
         self._owners = np.arange(len(self._versions)) % peer.size
+        # The versions that the table had at each of the last few postings.
         self._posted = deque([self._versions.copy()], maxlen=_COPIES)
         # A receiver that also sends to this agent shows what it already has.
         self._shown = {
@@ -45,6 +46,7 @@ class FloodTable:
         }
         self.lossy = False
         self._sequences = dict.fromkeys(peer.receivers, 0)
+        # Per sender: the first posting that has not come, and the later ones that have.
         self._expected = dict.fromkeys(peer.senders, 1)
         self._early: dict[int, set[int]] = {sender: set() for sender in peer.senders}
 
@@ -52,10 +54,11 @@ class FloodTable:
         self.versions[section, self._peer.index] = version
         self.entries[section, self._peer.index] = entry
 
-    def take(self, sender: int, posting: TableUpdate) -> Indices:
+    def take(self, sender: int, posting: Posting) -> Indices:
         """Keep whatever is newer, and return its slots."""
         if not self.lossy and (posting.lossy or self._reveals_loss(sender, posting.sequence)):
             self.lossy = True
+            # Anything so far may have been lost, so send all of it again.
             self._posted.extend([np.zeros_like(self._versions)] * _COPIES)
         if (shown := self._shown.get(sender)) is not None:
             shown[posting.slots] = np.maximum(shown[posting.slots], posting.versions)
@@ -66,24 +69,22 @@ class FloodTable:
             self._entries[slots] = posting.entries[newer]
         return slots
 
-    def postings(self, repeat: bool) -> list[TableUpdate | None]:
+    def postings(self, repeat: bool) -> list[Posting | None]:
         """Per receiver, what changed since the last postings; in a repeat, all it may lack."""
         known = 0 if repeat else self._posted[0 if self.lossy else -1]
         (changed,) = (self._versions > known).nonzero()
         self._posted.append(self._versions.copy())
         owners, versions = self._owners[changed], self._versions[changed]
-        postings: list[TableUpdate | None] = []
+        postings: list[Posting | None] = []
         for receiver in self._peer.receivers:
             lacking = owners != receiver
             if (shown := self._shown.get(receiver)) is not None:
                 lacking &= versions > shown[changed]
             slots = changed[lacking]
             if len(slots) or repeat:  # An empty repeat is still a sign of life.
-                sequence = self._sequences[receiver] = self._sequences[receiver] + 1
-                entries = self._entries[slots]
-                postings.append(
-                    TableUpdate(sequence, self.lossy, slots, versions[lacking], entries)
-                )
+                self._sequences[receiver] += 1
+                sequence, entries = self._sequences[receiver], self._entries[slots]
+                postings.append(Posting(sequence, self.lossy, slots, versions[lacking], entries))
             else:
                 postings.append(None)
         return postings

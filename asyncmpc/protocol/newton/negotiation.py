@@ -1,128 +1,189 @@
-"""Flooded quadratic models of every agent's dual function.
+"""Flooded quadratic models of how each agent's slack answers the price.
 
-Each agent minimises the sum of the newest models it holds, responds at that price, and posts a new
-model if its old one was off. A model's curvature is Γ + μ(Γ̄ − Γ): exact for the present active
-set at μ = 0, and an upper bound everywhere at μ = 1.
+Each agent finds the best price for the sum of the newest models that it holds. It responds to that
+price, and posts a new model if its old one was off. Since all hold the same models, all soon hold
+the same price.
 
-Checks flood each agent's frozen price, slack and cost, and evaluate the bound exactly.
+A model's curvature is Γ + μ(Γ̄ − Γ). Γ is exact while the agent stays on the same bounds, and Γ̄ is
+the most that it can ever be. So the *caution* μ runs from a bold model at 0 to a safe one at 1.
+
+A check floods each agent's frozen cost, slack and price, and evaluates `Findings` exactly.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.qp.response import Responder, Response
+from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.dual.findings import Findings
 from asyncmpc.protocol.dual.negotiation import DualNegotiation
 from asyncmpc.protocol.dual.pricing import best_price
-from asyncmpc.protocol.negotiation import Log, Message, Peer
-from asyncmpc.protocol.newton.flood_table import FloodTable, TableUpdate
+from asyncmpc.protocol.negotiation import USUAL_SILENCE, Log, Message, Peer
+from asyncmpc.protocol.newton.flood_table import FloodTable, Posting
 
-# Sections of the table. A model is the curvature above one more row: its slope at price 0.
-# A report is (cost, slack, price), and its version is its check. A bound is Γ̄.
-MODELS, REPORTS, BOUNDS = range(3)
-_FIRST_CAUTION, _LEAST_CAUTION = 0.01, 1e-6
+# The sections of the table, in each of which every agent has one entry.
+MODELS = 0  # The curvature, above one more row: the slack that it predicts at a price of 0.
+FROZEN = 1  # The cost, slack and price of the frozen plan, in one vector. Its version is the check.
+CURVATURE_BOUNDS = 2  # Γ̄
+
+_FIRST_CAUTION = 0.01
+_LEAST_CAUTION = 1e-6
+# After its first overshoot, a model becomes at least this many times more cautious.
+_CAUTION_GROWTH = 4
+# Otherwise the caution is divided by 1 + this / overshoots, so it falls more slowly after many.
+_RELIEF = 8
+_OVERSHOOTS_FORGIVEN = 4  # Up to so many count as this many.
+# The summed models are exact enough to need only the damping that keeps them from being singular.
+_DAMPING = 1e-9
+# Of the numbers involved: a model that is off by less is off by round-off.
+_ROUND_OFF = 1e-12
+# In link delays: the silence before a repeat, once messages are known to get lost.
+_SILENCE_IF_LOSSY = 1.0
 
 
-class Newton(DualNegotiation[TableUpdate]):
+def entry_shapes(p: int) -> dict[int, tuple[int, ...]]:
+    """By section, for p shared constraints."""
+    return {MODELS: (p + 1, p), FROZEN: (2 * p + 1,), CURVATURE_BOUNDS: (p, p)}
+
+
+class _Centre(NamedTuple):
+    """Where the posted model was made."""
+
+    response: ExactResponse
+    exact_curvature: Array  # Γ
+
+
+class Newton(DualNegotiation[Posting]):
     method = "newton"
 
     def __init__(self, peer: Peer, log: Log, responder: Responder, price: Array) -> None:
         super().__init__(peer, log, responder, price)
-        self._table = FloodTable(peer, sections=3)
-        self._table.post(BOUNDS, 1, responder.curvature_bound)
-        self._caution = _FIRST_CAUTION  # μ
-        self._modelled: tuple[Response, Array] | None = None  # The model's centre, and its Γ.
+        self._table = FloodTable(peer, sections=len(entry_shapes(len(price))))
+        self._table.post(CURVATURE_BOUNDS, 1, responder.curvature_bound)
+        self._caution = _FIRST_CAUTION
+        self._centre: _Centre | None = None
         self._overshoots = 0
         self._models_changed = False
 
     @property
     def silence(self) -> float:
-        return 1.0 if self._table.lossy else 3.0
+        return _SILENCE_IF_LOSSY if self._table.lossy else USUAL_SILENCE
 
-    def _take_content(self, sender: int, body: TableUpdate) -> bool:
-        slots = self._table.take(sender, body)
-        if len(slots) and slots[0] < self.peer.size:
+    def _take_content(self, sender: int, posting: Posting) -> bool:
+        new_slots = self._table.take(sender, posting)
+        if not len(new_slots):
+            return False
+        # Slots are in order, and the models have the first section.
+        if new_slots[0] < self.peer.size:
             self._models_changed = True
-        if len(slots) and slots[-1] >= self.peer.size:
-            self._advanced()
-        return len(slots) > 0
+        if new_slots[-1] >= self.peer.size:
+            self._note_progress()
+        return True
 
     def price(self) -> Array:
         if self._models_changed and self._table.versions[MODELS].all():
             self._models_changed = False
             total = self._table.entries[MODELS].sum()
-            slope = total[-1] + total[:-1] @ self._price
-            self._price = best_price(self._price, slope, total[:-1], 1e-9)
+            curvature, slack_at_zero = total[:-1], total[-1]
+            slope = slack_at_zero + curvature @ self._price
+            self._price = best_price(self._price, slope, curvature, _DAMPING)
         return self._price
 
-    def _update(self, response: Response, before: Response | None) -> None:
-        if self._modelled is None or self._misled(response, *self._modelled):
+    def _update(self, response: ExactResponse, before: ExactResponse | None) -> None:
+        if self._centre is None:
             self._post_model(response)
-        if self._judged:
-            self.check, self.frozen, self._judged = self.check + 1, response, False
-            report = np.concatenate([[response.cost], response.slack, response.price])
-            self._table.post(REPORTS, self.check, report)
-            self._advanced()
-            self.review()
+        elif self._model_missed(response, self._centre.response):
+            self._adapt_caution(response, self._centre)
+            self._post_model(response)
+        if self._check_is_over:
+            self._freeze(response)
 
-    def _misled(self, response: Response, centre: Response, exact: Array) -> bool:
-        """Whether the posted model missed this response. Adapts μ to how far."""
+    @property
+    def _posted_curvature(self) -> Array:
+        curvature: Array = self._table.entries[MODELS, self.peer.index][:-1]
+        return curvature
+
+    def _model_missed(self, response: ExactResponse, centre: ExactResponse) -> bool:
         move = response.price - centre.price
         if not move.any():
             return False
-        curvature = self._table.entries[MODELS, self.peer.index][:-1]
-        change, predicted = response.slack - centre.slack, curvature @ move
-        if np.abs(change - predicted).max() <= 1e-12 * np.abs(response.slack).max():
-            return False
-        # Twice the rise of the dual function above its tangent, without cancelling large costs.
-        step = response.point - centre.point
-        rise = 2 * (response.price @ change - step @ (response.point + centre.point) / 2)
-        least, most = move @ exact @ move, move @ self.responder.curvature_bound @ move
-        noise = 1e-12 * (response.point @ response.point + response.price @ np.abs(response.slack))
+        error = np.abs(response.slack - centre.slack - self._posted_curvature @ move).max()
+        return not error <= _ROUND_OFF * np.abs(response.slack).max()
+
+    def _adapt_caution(self, response: ExactResponse, centre: _Centre) -> None:
+        """Judge the model by how far the dual function rose above its tangent at the centre."""
+        old = centre.response
+        move, slack_change = response.price - old.price, response.slack - old.slack
+        # All four are twice that rise. The true one is written so that no large costs cancel.
+        cost_change = (response.point - old.point) @ (response.point + old.point) / 2
+        rise = 2 * float(response.price @ slack_change - cost_change)
+        modelled = move @ (self._posted_curvature @ move)
+        if_bold = move @ centre.exact_curvature @ move
+        if_safe = move @ self.responder.curvature_bound @ move
+
+        def caution_for(some_rise: float) -> float:
+            return float((some_rise - if_bold) / (if_safe - if_bold)) if if_safe > if_bold else 0.0
+
+        size = response.point @ response.point + response.price @ np.abs(response.slack)
+        overshot = rise > modelled + _ROUND_OFF * size and if_safe > if_bold
         # The same rise, seen from the new response back to the old one.
-        back = (2 * move @ change - rise - least) / (most - least) if most > least else 0.0
-        if rise > move @ predicted + noise and most > least:
-            needed = float((rise - least) / (most - least))
+        for_the_way_back = caution_for(float(2 * move @ slack_change) - rise)
+        if overshot:
             self._overshoots += 1
             # Overshooting twice means a cycle between saturated inputs. At μ = 1 there is none.
-            self._caution = (
-                1.0 if self._overshoots > 1 else min(1.0, max(4 * self._caution, needed))
-            )
-        elif back > self._caution and not np.array_equal(response.face.rows, centre.face.rows):
-            self._caution = min(1.0, float(back))
+            needed = max(_CAUTION_GROWTH * self._caution, caution_for(rise))
+            self._caution = 1.0 if self._overshoots > 1 else min(1.0, needed)
+        elif for_the_way_back > self._caution and not _on_same_bounds(response, old):
+            self._caution = min(1.0, for_the_way_back)
         else:
-            relief = 1 + 8 / max(self._overshoots, 4)
+            relief = 1 + _RELIEF / max(self._overshoots, _OVERSHOOTS_FORGIVEN)
             self._caution = max(_LEAST_CAUTION, self._caution / relief)
-        return True
 
-    def _post_model(self, response: Response) -> None:
-        if self._modelled is not None and self._modelled[0].face is response.face:
-            exact = self._modelled[1]
+    def _post_model(self, response: ExactResponse) -> None:
+        if self._centre is not None and self._centre.response.face is response.face:
+            exact = self._centre.exact_curvature
         else:
             exact = self.responder.curvature(response)
         curvature = exact + self._caution * (self.responder.curvature_bound - exact)
         model = np.concatenate([curvature, [response.slack - curvature @ response.price]])
         self._table.post(MODELS, self.updates, model)
-        self._modelled, self._models_changed = (response, exact), True
+        self._centre = _Centre(response, exact)
+        self._models_changed = True
 
     def _messages(self, repeat: bool) -> list[Message | None]:
         postings = self._table.postings(repeat)
         return [None if each is None else self._wrapped(each) for each in postings]
 
+    def _freeze(self, response: ExactResponse) -> None:
+        self.check, self.frozen = self.check + 1, response
+        self._check_is_over = False
+        entry = np.concatenate([[response.cost], response.slack, response.price])
+        self._table.post(FROZEN, self.check, entry)
+        self._note_progress()
+        self.review()
+
     def review(self) -> None:
-        if self._judged:
+        if self._check_is_over:
             return
-        checks = self._table.versions[REPORTS]
+        checks = self._table.versions[FROZEN]
         if checks.max() > self.check:
-            self._judged = True  # Someone has moved on, so this check failed.
-        elif checks.min() == self.check and self._table.versions[BOUNDS].all():
+            self._check_is_over = True  # Someone has moved on, so this check failed.
+        elif checks.min() == self.check and self._table.versions[CURVATURE_BOUNDS].all():
             self._judge(self._findings())
 
     def _findings(self) -> Findings:
-        # Summed in agent order, so that every agent gets the same bits.
-        reports = np.array(self._table.entries[REPORTS].tolist())
-        p, total = len(self._price), reports.sum(axis=0)
-        slack, price = total[1 : p + 1], total[p + 1 :] / self.peer.size
-        offsets = zip(reports[:, p + 1 :] - price, self._table.entries[BOUNDS], strict=True)
-        gap_bound = price @ slack + sum(v @ bound @ v for v, bound in offsets) / 2
-        return Findings(self.check, slack, slack, price, float(gap_bound), abs(float(total[0])))
+        """With the mean of the agents' prices as the common one."""
+        p = len(self._price)
+        cost_at, slack_at, price_at = 0, slice(1, p + 1), slice(p + 1, None)
+        frozen = np.array(self._table.entries[FROZEN].tolist())
+        total = frozen.sum(axis=0)  # In the order of the agents, so that all get the same bits.
+        slack, price = total[slack_at], total[price_at] / self.peer.size
+        pairs = zip(frozen[:, price_at] - price, self._table.entries[CURVATURE_BOUNDS], strict=True)
+        gap_bound = price @ slack + sum(offset @ bound @ offset for offset, bound in pairs) / 2
+        cost_size = abs(float(total[cost_at]))
+        return Findings(self.check, slack, slack, price, float(gap_bound), cost_size)
+
+
+def _on_same_bounds(one: ExactResponse, other: ExactResponse) -> bool:
+    return np.array_equal(one.face.active, other.face.active)

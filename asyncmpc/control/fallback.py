@@ -1,0 +1,84 @@
+"""When a step ends with no certificate: go on with the last certified plans, if they still hold."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.control.failures import cause_of, unfinished
+from asyncmpc.control.node import Certified, NoFallback
+from asyncmpc.control.outcomes import outcome_of
+from asyncmpc.control.step import Step
+from asyncmpc.errors import ModelError
+from asyncmpc.local.statement.terms import Plan
+from asyncmpc.model.arrays import rows_from
+from asyncmpc.model.lifting import at_rest
+from asyncmpc.protocol.certificate import Cause
+from asyncmpc.protocol.negotiation import OutOfTime
+from asyncmpc.results.step_result import Outcome
+
+# It raises `NoFallback` unless so many first stages of the outcomes' plans keep the shared limits.
+# It knows nothing of scales, margins or groups, and so is a last line of defence.
+Verify = Callable[[Sequence[Step], Sequence[Outcome], int], None]
+
+
+class _Fallback(NamedTuple):
+    outcome: Outcome
+    stages: int  # For which it keeps the agent's own bounds.
+
+
+def fall_back(
+    failure: Exception, steps: Sequence[Step], verify: Verify, *, has_deadline: bool
+) -> list[Outcome]:
+    """Only a step that was given a deadline may fall back. Any other raises what ended it."""
+    if cause_of(failure) == Cause.MISCONFIGURED:
+        reason = f"{failure}; give all agents the same release and fleet"
+        raise ModelError(reason, "fleet") from None
+    for step in steps:
+        step.node.missed(only_late=isinstance(failure, OutOfTime))
+    if not has_deadline:
+        raise unfinished(failure, steps, None) from None
+    try:
+        fallbacks = [_fallback_of(step) for step in steps]
+        outcomes = [each.outcome for each in fallbacks]
+        verify(steps, outcomes, fallbacks[0].stages)
+    except NoFallback as why:
+        raise unfinished(failure, steps, why) from None
+    return outcomes
+
+
+def _fallback_of(step: Step) -> _Fallback:
+    node, data = step.node, step.data
+    last, horizon = node.certified, node.fleet.horizon
+    if last is None or data.time < last.time:
+        raise NoFallback("no earlier step was certified")
+    if last.only_at not in (None, data.time):
+        raise NoFallback("the others may have agreed on newer plans since this state was saved")
+    shift = data.time - last.time
+    # From within a terminal set, a plan can be continued for ever.
+    stages = horizon if node.fleet.terminal == "set" else horizon - shift
+    if stages <= 0:
+        raise NoFallback("the last certified plans have run out")
+
+    plan = _shifted(step, last, shift)
+    if broken := data.terms.breach(plan, stages):
+        raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
+    prices = rows_from(last.prices, shift, horizon)
+    return _Fallback(outcome_of(step, "fallback", plan, prices, node.fleet.settings.method), stages)
+
+
+def _shifted(step: Step, last: Certified, shift: int) -> Plan:
+    """What is left of the last plan, from the measured state, and then the terminal law."""
+    node, ahead, K = step.node, step.data.ahead, step.node.model.terminal.K
+    states, inputs = [step.data.state], list(last.plan.inputs[shift:])
+    for k in range(node.fleet.horizon):
+        if k == len(inputs):
+            rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
+            move = ahead.u_ref[k] + K @ (states[k] - rest)
+            if node.fleet.terminal != "set":  # Then nothing keeps that law within the bounds.
+                move = np.clip(move, ahead.u_min[k], ahead.u_max[k])
+            inputs.append(move)
+        elif node.subsystem.w_max is not None:  # The tube has left room for this feedback.
+            inputs[k] = inputs[k] + K @ (states[k] - last.plan.states[shift + k])
+        states.append(step.data.terms.dynamics.following(k, states[k], inputs[k]))
+    return Plan(np.array(states), np.array(inputs))

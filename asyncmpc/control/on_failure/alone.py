@@ -1,0 +1,60 @@
+"""The plan of an agent that has none from a group: the best within its own allowance."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.control.node import Node
+from asyncmpc.control.outcomes import degraded, outcome_of
+from asyncmpc.control.step import Step
+from asyncmpc.local.statement.relaxation import breaks_a_law, idlest_plan, without_rates
+from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.certificate import Certificate
+from asyncmpc.protocol.groups.split import Split
+from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.solver import solve_directly
+from asyncmpc.results.step_result import Outcome
+
+
+class _Priced(NamedTuple):
+    plan: Plan
+    prices: Array
+
+
+def planned_alone(step: Step, released: Array | None) -> Outcome:
+    """`released` is what the agent has given up of its allowance in this step."""
+    node = step.node
+    split = Split(node.fleet, step.data)
+    data = split.data_for(node.shares if node.fleet.size > 1 else None, released)
+    plan, prices = _best(node, data) or _last_resort(node, data)
+
+    allowance = split.allowance(node.shares) - (0 if released is None else released)
+    fits = split.fits(data.terms.use.of(plan), allowance)
+    is_over = not fits or split.has_unshared_duty or breaks_a_law(data.terms, plan)
+    own_tag = -node.peer.index - 1  # Those of groups are positive.
+    outcome = outcome_of(step, "degraded", plan, prices, "interior")
+    return degraded(step, outcome, (node.name,), own_tag, over_allowance=is_over)
+
+
+def _best(node: Node, data: StepData) -> _Priced | None:
+    """None if the solver finds no plan, even with wishes giving way."""
+    part = AgentPart(node.name, data)
+    ending = solve_directly(node.fleet, data, [part], gives_way=True)
+    if not isinstance(ending, Certificate):
+        return None
+    return _Priced(part.plan_of(ending.check), ending.prices)
+
+
+def _last_resort(node: Node, data: StepData) -> _Priced:
+    """For a state that is absurd, or rates that contradict the bounds: do as little as possible.
+
+    An idle plan may break a law, as a home's does while it has a load. Then it is planned again
+    with no rates, the only case in which a firm bound is dropped.
+    """
+    idle = _Priced(idlest_plan(data.terms, data.state), np.zeros_like(data.shared.base))
+    if not breaks_a_law(data.terms, idle.plan):
+        return idle
+    return _best(node, replace(data, terms=without_rates(data.terms))) or idle

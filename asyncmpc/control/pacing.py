@@ -1,0 +1,102 @@
+"""When an agent next updates, repeats itself, or gives up waiting.
+
+The protocols count waits in link delays, since they know no clock. Here those become seconds.
+"""
+
+from collections.abc import Sequence
+
+from asyncmpc.control.node import Node
+from asyncmpc.model.wiring import Wiring
+from asyncmpc.transport.channel import Channel
+from asyncmpc.transport.clock import Clock
+
+# The rest between updates, in link delays. Mail gathers meanwhile, so each update takes in more.
+# An update that serves more links costs more, so it rests longer.
+_REST_PER_LINK = 0.08
+_LEAST_REST = 0.4
+_MOST_REST = 0.8
+# In seconds, chosen so that the usual silence of three hops is at least 1 ms, which timers can
+# resolve, and is 10 ms on links whose delay is 0 or unknown.
+_LEAST_HOP = 0.001 / 3
+_UNKNOWN_HOP = 0.01 / 3
+# In a long stall, repeats are this part of its length apart, so that a dead fleet costs little.
+_PART_OF_STALL = 1 / 8
+# A sender counts as unheard after this many of its repeats, or of the agent's own updates, or this
+# part of the stall: whichever is longest.
+_UNHEARD_REPEATS = 2
+_UNHEARD_UPDATES = 3
+_UNHEARD_PART_OF_STALL = 0.5
+
+
+class Pacing:
+    """One agent's, for one step. All its numbers are seconds on the step's clock."""
+
+    def __init__(
+        self, clock: Clock, outbound: Sequence[Channel], rest: float | None, patience: float
+    ) -> None:
+        """`rest` is the user's, in link delays. `patience` is the longest stall to sit through."""
+        self.patience = patience
+        self.least_hop: float | None = None  # If set, it takes the place of the two defaults.
+        self._clock = clock
+        self._outbound = outbound
+        if rest is None:
+            rest = min(max(_REST_PER_LINK * len(outbound), _LEAST_REST), _MOST_REST)
+        self._rest_in_delays = rest
+        self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
+        self._delay = self._mean_delay()
+        self._sent_at = 0.0
+        self._progress = 0
+        self._progress_at = 0.0
+
+    @property
+    def rest(self) -> float:
+        """From the start of one update to the start of the next."""
+        return self._rest_in_delays * self._delay
+
+    @property
+    def hop(self) -> float:
+        """What a link delay counts as, when it is a silence that is measured."""
+        if self.least_hop is not None:
+            return max(self._delay, self.least_hop)
+        return max(self._delay, _LEAST_HOP) if self._delay else _UNKNOWN_HOP
+
+    @property
+    def stall(self) -> float:
+        """How long ago the step last came nearer its end."""
+        return self._clock.now() - self._progress_at
+
+    def note_sent(self) -> None:
+        self._sent_at = self._clock.now()
+        if self._delay_varies:
+            self._delay = self._mean_delay()
+
+    def note_progress(self, progress: int) -> None:
+        if progress != self._progress:
+            self._progress, self._progress_at = progress, self._clock.now()
+
+    def excuse_until(self, at: float) -> None:
+        """The agent was paused, which is no stall of the fleet's."""
+        self._progress_at = at
+
+    def repeat_at(self, silence: float, *, backs_off: bool = True) -> float:
+        """When to send again, if nothing is sent before. `silence` is in link delays."""
+        stall = self._sent_at - self._progress_at if backs_off else 0.0
+        return self._sent_at + max(silence * self.hop, _PART_OF_STALL * stall)
+
+    def longest_live_silence(self, silence: float, updates: int) -> float:
+        per_update = self._progress_at / max(updates, 1)
+        return max(
+            _UNHEARD_REPEATS * silence * self.hop,
+            _UNHEARD_UPDATES * per_update,
+            _UNHEARD_PART_OF_STALL * self.stall,
+        )
+
+    def _mean_delay(self) -> float:
+        delays = [channel.conditions.typical_delay for channel in self._outbound]
+        return sum(delays) / (len(delays) or 1)
+
+
+def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:
+    """The longest compute time, with each function asked for it at the start of a step."""
+    paces = (wiring.pace(node.peer.index, node.subsystem.compute_time, 0) for node in nodes)
+    return max(pace.update_takes(0.0) for pace in paces)

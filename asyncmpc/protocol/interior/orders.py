@@ -1,0 +1,144 @@
+"""What the root asks of every block. Each order names the type of report that answers it.
+
+One solve is `Begin`, then `Start` or `Resume`, and then for each iteration `Predict`, `Correct`,
+perhaps `Refine`, and `Advance`. The other orders look for a verdict between two iterations.
+"""
+
+from collections.abc import Generator
+from enum import IntEnum
+from typing import Any, Generic, TypeVar
+
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.interior.reports import (
+    Built,
+    Checked,
+    Corrected,
+    Factored,
+    LeastUse,
+    NotAtFault,
+    Predicted,
+    R,
+    RayMeasured,
+)
+from asyncmpc.protocol.payload import Natural, Payload
+
+T = TypeVar("T")
+
+
+class Goal(IntEnum):
+    """What a solve minimises. All but the first are for when no plan exists."""
+
+    COST = 0
+    COST_WITHOUT_TERMINAL_SET = 1
+    MISSES = 2  # Of the wishes, squared.
+    EXCESS = 3  # Over the shared limits, squared, with all wishes dropped.
+    COST_WITHIN_MISSES = 4  # With the wishes widened to the plans of an earlier check.
+
+
+class Order(Payload, Generic[R], frozen=True):
+    pass
+
+
+class Begin(Order[Built], frozen=True):
+    """Build the block for a new solve."""
+
+    goal: Goal
+    row_sizes: Array  # By shared row: a typical total, or 0 if none is known.
+    nearest_check: Natural  # For `COST_WITHIN_MISSES`: the check whose plans missed least.
+
+
+class Start(Order[Factored], frozen=True):
+    """Go to the block's own starting point, and factor."""
+
+    barrier: float
+    least_slack: float
+    least_cost_scale: float
+
+
+class Resume(Order[Factored], frozen=True):
+    """Go to near the solution of an earlier step, and factor."""
+
+    barrier: float
+    cost_scale: float
+    least_cost_scale: float
+    price: Array
+
+
+class Predict(Order[Predicted], frozen=True):
+    """Work out the step that aims straight at the optimum."""
+
+    price_change: Array
+    keep: bool  # First remember the present point, as the best so far.
+
+
+class Correct(Order[Corrected], frozen=True):
+    """Work out the step that will be taken."""
+
+    price_change: Array
+    trust: float  # How much of the predictor's second-order term to make up for.
+    barrier: float  # The one to aim at.
+
+
+class Refine(Order[Corrected], frozen=True):
+    """Change that step's price a little more, so that the uses balance."""
+
+    price_change: Array
+
+
+class Advance(Order[Factored], frozen=True):
+    """Take that step, and factor."""
+
+    primal_length: float
+    dual_length: float
+    barrier: float  # About what it will then be.
+    probe: bool  # Also look for signs that no plans fit.
+
+
+class Check(Order[Checked], frozen=True):
+    """Make a plan of the best point so far, keep it, and judge it."""
+
+    keep: bool  # The present point is that best one.
+    cost_size: float  # Of the whole fleet, by which round-off is judged.
+
+
+class Inquire(Order[LeastUse], frozen=True):
+    """Solve an LP for the least weighted use."""
+
+    direction: Array
+    raise_if_infeasible: bool  # An agent that has no plan even on its own is to say so.
+
+
+class MeasureRay(Order[RayMeasured], frozen=True):
+    """Say whether anything would stop the present point from growing."""
+
+
+class OwnUp(Order[NotAtFault], frozen=True):
+    """The cost is unbounded. The agent with the `lowest_cost` is to name the input at fault."""
+
+    lowest_cost: float
+
+
+AnyOrder = (
+    Begin
+    | Start
+    | Resume
+    | Predict
+    | Correct
+    | Refine
+    | Advance
+    | Check
+    | Inquire
+    | MeasureRay
+    | OwnUp
+)
+# The orders that take most of the work.
+FACTORING = (Start, Resume, Advance)
+
+# The root's code is a generator. It yields an order, and gets back the agents' combined report.
+Sweeps = Generator[Order[Any], Any, T]
+
+
+def ask_agents(order: Order[R]) -> Sweeps[R]:
+    """One sweep."""
+    report: R = yield order
+    return report

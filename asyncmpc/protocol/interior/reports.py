@@ -1,0 +1,142 @@
+"""What a block answers to each order, and how the answers of many blocks combine into one.
+
+The type of each field says how it combines. A report on a whole subtree is so no larger than one
+block's, and the root learns only about the fleet as a whole. An array has one entry per cell,
+unless it says otherwise.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
+from typing import Annotated, Any, TypeVar, get_type_hints
+
+import numpy as np
+from msgspec.structs import astuple
+
+from asyncmpc.local.block.kkt import Patch
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.interior.curvature import added_up
+from asyncmpc.protocol.payload import Payload
+
+T = TypeVar("T")
+
+
+def least(one: float, other: float) -> float:
+    """Unlike `min`, it keeps a NaN, which is how a block's breakdown reaches the root."""
+    return one if one < other or one != one else other
+
+
+def most(one: float, other: float) -> float:
+    return one if one > other or one != one else other
+
+
+# Each of these holds the function that combines the values of all blocks.
+Added = Annotated[T, partial(reduce, operator.add)]
+Least = Annotated[float, partial(reduce, least)]
+Most = Annotated[float, partial(reduce, most)]
+LeastOfEach = Annotated[Array, partial(reduce, np.minimum)]
+MostOfEach = Annotated[Array, partial(reduce, np.maximum)]
+OfAny = Annotated[bool, any]
+Curvature = Annotated[tuple[Patch, ...], added_up]
+
+
+class Report(Payload, frozen=True):
+    pass
+
+
+class Built(Report, frozen=True):
+    """The block is ready. Its sizes let the root build the fleet's block, and choose a start."""
+
+    use: Added[Array]  # At the block's start.
+    reach: Added[Array]  # How far the use moves when each variable moves by its unit.
+    bound_count: Added[float]
+    is_quadratic: OfAny
+    is_impossible: OfAny  # A hard bound is broken by what no input can change.
+    # A cost scale is what it costs to move one variable by its unit.
+    largest_cost_scale: Most
+    typical_cost_scale: Least  # The median of each block.
+    peak_floor: MostOfEach  # By shared row. An agent that has restarted has forgotten it.
+
+
+class Factored(Report, frozen=True):
+    """The block stands at a new point, and has factored its Newton system there."""
+
+    use: Added[Array]
+    use_change: Added[Array]  # Along the predictor, if the price stayed as it is.
+    curvature: Curvature  # How far the use falls as the price rises.
+    gap: Added[float]  # The sum of each bound's slack times its multiplier.
+    cost: Added[float]
+    primal_residual: Most
+    dual_residual: Most
+    point_size: Most  # Its largest variable.
+    # These two are 0 unless the order asked to probe.
+    conflict: Added[float]  # A positive sum hints that no plans fit.
+    multiplier_size: Added[float]
+
+
+class Predicted(Report, frozen=True):
+    longest_primal: Least  # The step length at which a slack would reach 0.
+    longest_dual: Least  # The same for a multiplier.
+    # How the gap changes per unit of the primal step length, the dual one, and their product.
+    gap_per_primal: Added[float]
+    gap_per_dual: Added[float]
+    gap_per_both: Added[float]
+    # How the use changes per unit of each of the corrector's two terms.
+    use_per_second_order: Added[Array]
+    use_per_barrier: Added[Array]
+
+
+class Corrected(Report, frozen=True):
+    longest_primal: Least
+    longest_dual: Least
+    use_change: Added[Array]  # At a step length of 1.
+
+
+class Checked(Report, frozen=True):
+    """About the plan as it would be applied, which the agent keeps under the check's number."""
+
+    use: Added[Array]
+    use_magnitude: Added[Array]  # The use if nothing cancelled, which scales its round-off.
+    cost: Added[float]
+    dual_bound: Added[float]  # Added to the fleet's own, it is at most the optimal cost.
+    breaks_a_bound: OfAny  # Of those that this solve must keep.
+    gives_way: OfAny  # It misses a bound as the user wrote it.
+    idle_price: LeastOfEach  # How much of the price could go with no plan changing.
+
+
+class LeastUse(Report, frozen=True):
+    """The least that any plan can use, weighted by the order's direction."""
+
+    amount: Added[float]
+    magnitude: Added[float]  # The sum if nothing cancelled, which scales its round-off.
+
+
+class RayMeasured(Report, frozen=True):
+    """Whether a point that has grown huge could grow for ever."""
+
+    opposed_size: Most  # Its largest variable that a bound or a weight would stop in the end.
+    cost: Added[float]  # The linear part alone.
+    lowest_cost: Least  # Of any one block.
+
+
+class NotAtFault(Report, frozen=True):
+    """The agent that is at fault raises an error instead."""
+
+
+AnyReport = Built | Factored | Predicted | Corrected | Checked | LeastUse | RayMeasured | NotAtFault
+R = TypeVar("R", bound=Report)
+
+
+def combined(reports: Sequence[R]) -> R:
+    """One report on all the blocks of several. The same order of reports gives the same bits."""
+    if len(reports) == 1:
+        return reports[0]
+    kind = type(reports[0])
+    by_field = zip(*map(astuple, reports), strict=True)
+    return kind(*[combine(values) for combine, values in zip(_rules(kind), by_field, strict=True)])
+
+
+@cache
+def _rules(kind: type[Report]) -> list[Callable[[Sequence[Any]], Any]]:
+    hints = get_type_hints(kind, include_extras=True)
+    return [hints[field].__metadata__[0] for field in kind.__struct_fields__]
