@@ -5,13 +5,13 @@ import numpy as np
 from asyncmpc.control.node import Node, NoFallback
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import BOUND_KEYS, resting_use
-from asyncmpc.local.design.regulator import use_spread
+from asyncmpc.local.design.spread import use_spread
 from asyncmpc.local.limits.constraints import SIDES
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.forecast import split
+from asyncmpc.model.forecast import by_recipient
 from asyncmpc.model.outlook import Outlook, usage_range
 from asyncmpc.model.subsystem import usage_matrices
 
@@ -47,7 +47,7 @@ def require_declared_rows(node: Node) -> None:
 
 def require_declared_range(node: Node, data: StepData, forecast: object) -> None:
     """The others rely on this agent's declared bounds wherever a limit is implied or pinned."""
-    of_each_agent, _ = split(forecast, node.fleet.names)
+    of_each_agent, _ = by_recipient(forecast, node.fleet.names)
     own = of_each_agent[node.peer.index]
     if not (fields := [own[key][1] for key in BOUND_KEYS if key in own]):
         return

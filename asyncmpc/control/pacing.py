@@ -98,5 +98,7 @@ class Pacing:
 
 def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:
     """The longest compute time, with each function asked for it at the start of a step."""
-    paces = (wiring.pace(node.peer.index, node.subsystem.compute_time, 0) for node in nodes)
+    paces = (
+        wiring.injected_times(node.peer.index, node.subsystem.compute_time, 0) for node in nodes
+    )
     return max(pace.update_takes(0.0) for pace in paces)

@@ -24,9 +24,9 @@ from asyncmpc.local.limits.constraints import shared_constraints
 from asyncmpc.local.local_model import LocalModel, Statement
 from asyncmpc.local.statement.formulation import lawful_states
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.arrays import Array, number
-from asyncmpc.model.base import checked, require_kind, whole_number
-from asyncmpc.model.forecast import Overrides, split
+from asyncmpc.model.arrays import Array, as_number
+from asyncmpc.model.base import as_whole_number, checked, require_kind
+from asyncmpc.model.forecast import Overrides, by_recipient
 from asyncmpc.model.lifting import padded
 from asyncmpc.model.methods import forecast_obstacles, require_none
 from asyncmpc.model.network import Network
@@ -104,7 +104,7 @@ def prepare(
 ) -> list[StepData]:
     """Each node's own part of a step's arguments. One whose state is None gets none."""
     fleet = nodes[0].fleet
-    of_each_agent, common = split(forecast, fleet.names)
+    of_each_agent, common = by_recipient(forecast, fleet.names)
     own = [of_each_agent[node.peer.index] for node in nodes]
     if forecast is not None:
         for node, overrides in zip(nodes, own, strict=True):
@@ -212,14 +212,14 @@ def concluded(
 
 
 def read_time(time: object, default: int) -> int:
-    value: int = default if time is None else checked(whole_number, time, "time")
+    value: int = default if time is None else checked(as_whole_number, time, "time")
     if not 0 <= value < MOST_NATURAL:
         raise ModelError(f"expected a step number from 0, got {time}", "time")
     return value
 
 
 def read_deadline(deadline: object) -> float:
-    value: float = math.inf if deadline is None else checked(number, deadline, "deadline")
+    value: float = math.inf if deadline is None else checked(as_number, deadline, "deadline")
     if not value >= 0:
         raise ModelError(f"expected seconds from now, 0 or more, got {deadline}", "deadline")
     return value

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.problem import Problem, by_position, in_order, read_state
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
@@ -34,8 +34,8 @@ def read_one(
     """`argument` names `values`. Without an estimator, the state itself is measured."""
     field, previous_field = (f"{each}[{name!r}]" for each in (argument, "previous_inputs"))
     if previous is not None:
-        previous = checked(numbers, previous, previous_field)
-        previous = vector(previous, subsystem.input_size, previous_field, spread=False)
+        previous = checked(as_numbers, previous, previous_field)
+        previous = as_vector(previous, subsystem.input_size, previous_field, spread=False)
     if values is None and may_be_absent:
         return Reading(None, False, previous)
     if subsystem.estimator is None or argument != "measurements":
@@ -45,8 +45,8 @@ def read_one(
         return Reading(read_state(subsystem, values, field), False, previous)
     entries = np.array(values, dtype=object)
     missing = np.array([each is None or each != each for each in entries.flat], dtype=bool)
-    known = checked(numbers, np.where(missing, 0, entries.ravel()).tolist(), field)
-    known = vector(known, len(measurement_matrices(subsystem)[0]), field, spread=False)
+    known = checked(as_numbers, np.where(missing, 0, entries.ravel()).tolist(), field)
+    known = as_vector(known, len(measurement_matrices(subsystem)[0]), field, spread=False)
     return Reading(np.where(missing, np.nan, known), True, previous)
 
 

@@ -11,7 +11,7 @@ from asyncmpc.control.node import Node
 from asyncmpc.control.pacing import Pacing
 from asyncmpc.control.tracing import Tracer
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.wiring import Pace
+from asyncmpc.model.wiring import InjectedTimes
 from asyncmpc.protocol.certificate import Judgement, Verdict
 from asyncmpc.protocol.negotiation import USUAL_SILENCE, GaveUp, Log, Negotiation, Solution, Work
 from asyncmpc.results.trace import Recorder
@@ -29,7 +29,7 @@ class Step:
         clock: Clock,
         channels: AgentChannels,
         patience: float,
-        injected: Pace,
+        injected: InjectedTimes,
         recorder: Recorder | None = None,
     ) -> None:
         """`injected` has the compute time and the pauses that an experiment gives this agent."""

@@ -234,7 +234,7 @@ class ChargingSite:
         prices: VectorLike,
         *,
         remaining_kwh: Mapping[str, RealLike] | None = None,
-        deadline: float | None = None,
+        deadline: RealLike | None = None,
     ) -> dict[str, float]:
         """Plan ahead, and give each station's power for the step that begins at `start`.
 

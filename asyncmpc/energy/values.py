@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, number, numbers
+from asyncmpc.model.arrays import Array, as_number, as_numbers
 from asyncmpc.model.base import checked
-from asyncmpc.model.frames import in_time_order, is_pandas, rows_of
+from asyncmpc.model.frames import in_time_order, is_pandas, without_gaps
 
 _SECONDS_PER_HOUR = 3600
 # Decimals of a step to which a row's beginning is rounded. A row that begins together with a step
@@ -31,7 +31,7 @@ def in_range(value: object, field: str, *, least: float = 0.0, most: float = mat
     """A required, finite number, by default of 0 or more."""
     if value is None:
         raise ModelError("is required; add it", field)
-    real: float = checked(number, value, field)
+    real: float = checked(as_number, value, field)
     if least <= real <= most and math.isfinite(real):
         return real
     if least == -math.inf:
@@ -58,7 +58,7 @@ def over_time(value: object, field: str, step_hours: float) -> Array:
     try:  # This lets gaps through, so that the error below can say at which step they are.
         values = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        values = checked(numbers, value, field)
+        values = checked(as_numbers, value, field)
     values = np.atleast_1d(values.squeeze())
     if values.ndim != 1 or not len(values):
         raise ModelError(f"expected a number, or one per step, got {reprlib.repr(value)}", field)
@@ -82,7 +82,7 @@ def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> An
     """
     frame = in_time_order(frame)
     times = frame.index
-    values = rows_of(frame, "fill it in")
+    values = without_gaps(frame, "fill it in")
     if times.dtype.kind not in "Mm" or len(times) < 2:
         return values
     try:

@@ -12,7 +12,6 @@ from functools import cached_property, partial
 from typing import NoReturn, TypeVar, TypeVarTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments.mailbox import Mailbox, Message, snapshot
@@ -20,9 +19,9 @@ from asyncmpc.experiments.own_problem import OwnProblem, QuadraticProgram, Respo
 from asyncmpc.experiments.result import Ending
 from asyncmpc.experiments.study import Study
 from asyncmpc.experiments.watchdog import Halted, Watchdog
-from asyncmpc.model.accepted import RealLike
-from asyncmpc.model.base import checked, positive
-from asyncmpc.model.timing import seconds as read_seconds
+from asyncmpc.model.accepted import NumbersLike, RealLike
+from asyncmpc.model.base import as_positive, checked
+from asyncmpc.model.timing import as_seconds as read_seconds
 from asyncmpc.model.wiring import Chance
 
 T = TypeVar("T")
@@ -110,7 +109,7 @@ class StudyAgent:
         self._watchdog.count(self.name, "now")
         return self._clock.now()
 
-    async def respond(self, price: ArrayLike, penalty: RealLike = 0) -> Response:
+    async def respond(self, price: NumbersLike, penalty: RealLike = 0) -> Response:
         """Solve the agent's QP at a price. This takes the subsystem's `compute_time`.
 
         The last response is the agent's current plan, which is the one that the observer judges.
@@ -136,7 +135,7 @@ class StudyAgent:
             If the price has another shape, or the penalty is negative.
         """
         price = self._problem.read_price(price)
-        rho = 0.0 if _is_zero(penalty) else checked(positive, penalty, "penalty")
+        rho = 0.0 if _is_zero(penalty) else checked(as_positive, penalty, "penalty")
         with self._watchdog.awaiting(self.name, "respond"):
             if self._study.has_diverged(price):
                 self._end_run("diverged")

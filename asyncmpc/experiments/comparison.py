@@ -16,7 +16,7 @@ from asyncmpc.experiments.counter import RunCounter
 from asyncmpc.experiments.running import run, study_settings
 from asyncmpc.experiments.variations import variations
 from asyncmpc.model.accepted import RealLike, WholeLike
-from asyncmpc.model.base import checked, positive, require_kind, whole_number
+from asyncmpc.model.base import as_positive, as_whole_number, checked, require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
 
@@ -169,10 +169,10 @@ def _plan_trials(
         raise ModelError(reason, "algorithms")
     require_kind(scenario, Scenario, "scenario")
     given = seeds if isinstance(seeds, Iterable) else ()
-    whole_seeds: list[int] = [checked(whole_number, seed, "seeds") for seed in given]
+    whole_seeds: list[int] = [checked(as_whole_number, seed, "seeds") for seed in given]
     if not whole_seeds or min(whole_seeds) < 0:
         raise ModelError("expected one or more whole numbers from 0, such as range(10)", "seeds")
-    seconds = checked(positive, time_limit, "time_limit")
+    seconds = checked(as_positive, time_limit, "time_limit")
     cases = variations(scenario, vary)
     trials = []
     # Seed by seed, so that an algorithm that refuses some case does so early.

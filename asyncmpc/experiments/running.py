@@ -24,7 +24,7 @@ from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import checked, positive, require_kind
+from asyncmpc.model.base import as_positive, checked, require_kind
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.methods import problem_obstacles
 from asyncmpc.model.scenario import Scenario
@@ -114,7 +114,7 @@ class StudyController:
     async def first_step(
         self, time_limit: RealLike, *, ends_when_accurate: bool = True
     ) -> StudyResult:
-        seconds = checked(positive, time_limit, "time_limit")
+        seconds = checked(as_positive, time_limit, "time_limit")
         step_data = self._prepare(self._scenario.initial_states, None)
         study, found = await self._study(step_data, Rules(seconds, ends_when_accurate))
         names = self._fleet.names
@@ -137,7 +137,7 @@ class StudyController:
         )
 
     async def step(
-        self, *, measurements: Any, forecast: Forecast | None, deadline: float | None
+        self, *, measurements: Any, forecast: Forecast | None, deadline: RealLike | None
     ) -> StepResult:
         """The plans are those that the agents hold at the end, however the step ends."""
         time_limit = _TIME_LIMIT if deadline is None else read_deadline(deadline)

@@ -14,7 +14,7 @@ from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.wiring import Pace, Wiring
+from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.negotiation import Log
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import UNLIMITED, Channels
@@ -70,8 +70,10 @@ class Study:
         late: Ending = "out of time"
         clock.call_at(rules.time_limit, self.end, late)
 
-    def pace_of(self, agent: int) -> Pace:
-        return self.wiring.pace(agent, self.nodes[agent].subsystem.compute_time, self.time)
+    def pace_of(self, agent: int) -> InjectedTimes:
+        return self.wiring.injected_times(
+            agent, self.nodes[agent].subsystem.compute_time, self.time
+        )
 
     def has_diverged(self, price: Array) -> bool:
         """Whether a price has run away. The test is a negation so that NaN counts as diverged."""

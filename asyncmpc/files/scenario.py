@@ -11,7 +11,7 @@ from asyncmpc.files.documents import locate, read_document
 from asyncmpc.files.sources import Calendar, Sources
 from asyncmpc.files.subsystems import completed
 from asyncmpc.files.table import in_file
-from asyncmpc.model.base import checked, require_known_keys, whole_number
+from asyncmpc.model.base import as_whole_number, checked, require_known_keys
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import FORMAT, Scenario
 from asyncmpc.model.settings import Settings
@@ -61,14 +61,14 @@ def read_scenario(path: Path, steps: int | None = None) -> Scenario:
 
 
 def _scenario(table: dict[str, Any], folder: Path, steps: int | None) -> Scenario:
-    version = checked(whole_number, table.get("format", FORMAT), "format")
+    version = checked(as_whole_number, table.get("format", FORMAT), "format")
     if version != FORMAT:
         reason = f"this release reads format {FORMAT}, not {version}; upgrade asyncmpc"
         raise ModelError(reason, "format")
     require_known_keys(table, _PROBLEM_KEYS + _SCENARIO_KEYS + _OTHER_KEYS)
     table = {key: value for key, value in table.items() if value is not None}
     default_steps = Scenario.model_fields["steps"].default
-    own_steps = checked(whole_number, table.get("steps", default_steps), "steps")
+    own_steps = checked(as_whole_number, table.get("steps", default_steps), "steps")
     require_at_most(own_steps, MOST_STEPS, "steps", "steps")
     calendar = checked(Calendar.model_validate, table["time"], "time") if "time" in table else None
     sources = Sources(folder, calendar, min(steps or own_steps, MOST_STEPS))

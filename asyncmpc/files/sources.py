@@ -14,7 +14,7 @@ from asyncmpc.files import dates, zones
 from asyncmpc.files.layout import plain
 from asyncmpc.files.series import find_time_column, step_means, step_rows
 from asyncmpc.files.table import Table
-from asyncmpc.model.arrays import Array, number
+from asyncmpc.model.arrays import Array, as_number
 from asyncmpc.model.base import Model, Name, Positive, checked, plain_name
 
 Where = dict[str, str]
@@ -61,7 +61,7 @@ class Source(Model):
 
     file: str
     column: Annotated[str | list[str], PlainValidator(_columns)]
-    scale: Annotated[float, PlainValidator(number)] = 1.0
+    scale: Annotated[float, PlainValidator(as_number)] = 1.0
     where: Annotated[Where, PlainValidator(read_where)] = {}  # noqa: RUF012
     time_column: Annotated[str | bool, PlainValidator(_time_column)] = True
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.design.kalman import Kalman
-from asyncmpc.local.design.regulator import echoes
 from asyncmpc.local.design.riccati import is_unstable, spectral_radius
+from asyncmpc.local.design.spread import echoes
 from asyncmpc.local.design.terminal import ingredients, require_same_setpoint, with_ending
 from asyncmpc.local.design.tube import with_tube
 from asyncmpc.local.qp.condensed import Condensed

@@ -39,7 +39,7 @@ def read_only(array: Any) -> Array:
     return copy
 
 
-def number(value: object) -> float:
+def as_number(value: object) -> float:
     """One float, also from text such as " 1.5" or "−2"."""
     if isinstance(value, bool | np.bool_ | complex | np.complexfloating):
         raise ModelError(f"expected a real number, got {value!r}")
@@ -52,7 +52,7 @@ def number(value: object) -> float:
         raise ModelError(f"expected a number, got {reprlib.repr(value)}{hint}") from None
 
 
-def numbers(value: Any, missing: float | None = None) -> Array:
+def as_numbers(value: Any, missing: float | None = None) -> Array:
     """A scalar, vector or matrix of finite numbers.
 
     For a bound, `missing` is the infinity that `None` and huge values stand for.
@@ -85,17 +85,17 @@ def numbers(value: Any, missing: float | None = None) -> Array:
 
 
 def as_matrices(value: Any) -> Array:
-    """As `numbers`, or a list of matrices."""
+    """As `as_numbers`, or a list of matrices."""
     if isinstance(value, list | tuple | np.ndarray) and np.array(value, dtype=object).ndim == 3:
-        return read_only(np.array([numbers(each) for each in value]))
-    return numbers(value)
+        return read_only(np.array([as_numbers(each) for each in value]))
+    return as_numbers(value)
 
 
 def as_amounts(value: Any) -> Array:
     """Prices or weights, which are never negative. `None` stands for 0."""
     if isinstance(value, list | tuple):
         value = _entry_by_entry(value, missing=0.0)
-    array = numbers(value)
+    array = as_numbers(value)
     if (array < 0).any():
         raise ModelError(f"has the entry {array.min():g}, but must be 0 or more")
     return array
@@ -111,11 +111,13 @@ def _entry_by_entry(value: Any, missing: float | None) -> Array:
     flat = entries.ravel().tolist()
     if any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in flat):
         raise uneven
-    floats = [missing if entry is None and missing is not None else number(entry) for entry in flat]
+    floats = [
+        missing if entry is None and missing is not None else as_number(entry) for entry in flat
+    ]
     return np.array(floats, dtype=np.float64).reshape(entries.shape)
 
 
-def vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array:
+def as_vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array:
     """`size` entries from a list, a row or a column; with `spread`, also from a scalar."""
     if array.ndim == 0 and spread:
         return read_only(np.full(size, array))
@@ -127,7 +129,7 @@ def vector(array: Array, size: int, field: str, *, spread: bool = True) -> Array
 def as_constant(array: Array, size: int, field: str) -> Array:
     """A vector for a key that may be scheduled. One that is too long is pointed to the schedule."""
     try:
-        return vector(array, size, field)
+        return as_vector(array, size, field)
     except ModelError as error:
         hint = f"; values over time go in schedule.{field}" if array.size > size else ""
         raise ModelError(error.reason + hint, field) from None
@@ -152,7 +154,7 @@ def with_columns(array: Array, columns: int, field: str, per: str) -> Array:
     return array
 
 
-def series(array: Array, size: int, field: str) -> Array:
+def as_series(array: Array, size: int, field: str) -> Array:
     """One row of `size` entries per time step. In a flat list each number is a whole row."""
     if array.ndim == 1:
         array = np.repeat(array[:, None], size, axis=1)
@@ -183,7 +185,7 @@ def rows_from(table: Array, start: int, count: int) -> Array:
 def as_weight(array: Array, size: int, field: str) -> Array:
     """A symmetric, semidefinite cost matrix from a scalar, a diagonal or a matrix."""
     if array.ndim < 2:
-        array = np.diag(vector(array, size, field))
+        array = np.diag(as_vector(array, size, field))
     if array.shape != (size, size):
         raise ModelError(f"expected shape ({size}, {size}), got {array.shape}", field)
     unit = _diagonal_units(array, _WEIGHT_ROUND_OFF)

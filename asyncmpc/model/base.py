@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, as_amounts, as_matrices, number, numbers
+from asyncmpc.model.arrays import Array, as_amounts, as_matrices, as_number, as_numbers
 from asyncmpc.model.frames import by_column
 from asyncmpc.text import suggestion
 
@@ -27,22 +27,20 @@ _LONGEST_NAME = 200
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 
 
-def whole_number(value: object) -> int:
+def as_whole_number(value: object) -> int:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return int(value)
-    real = number(value)
+    real = as_number(value)
     if not real.is_integer():
         raise ModelError(f"expected a whole number, got {value!r}")
     return int(real)
 
 
-def positive(value: object, most: float = np.inf) -> float:
-    """A finite number above 0, and no larger than `most`."""
-    real = number(value)
+def as_positive(value: object) -> float:
+    """A finite number above 0."""
+    real = as_number(value)
     if not 0 < real < np.inf:
         raise ModelError(f"expected a positive number, got {value}")
-    if real > most:
-        raise ModelError(f"expected a positive number of at most {most:g}, got {value}")
     return real
 
 
@@ -69,16 +67,16 @@ def _keyword(value: object) -> object:
 
 # The types of fields. Each pairs what is stored with the function that coerces input into it.
 _AS_LISTS = PlainSerializer(lambda array: array.tolist(), when_used="json")
-Numbers = Annotated[Array, PlainValidator(partial(numbers, missing=None)), _AS_LISTS]
-Lower = Annotated[Array, PlainValidator(partial(numbers, missing=-np.inf)), _AS_LISTS]
-Upper = Annotated[Array, PlainValidator(partial(numbers, missing=np.inf)), _AS_LISTS]
+Numbers = Annotated[Array, PlainValidator(partial(as_numbers, missing=None)), _AS_LISTS]
+Lower = Annotated[Array, PlainValidator(partial(as_numbers, missing=-np.inf)), _AS_LISTS]
+Upper = Annotated[Array, PlainValidator(partial(as_numbers, missing=np.inf)), _AS_LISTS]
 Matrices = Annotated[Array, PlainValidator(as_matrices), _AS_LISTS]
 Amounts = Annotated[Array, PlainValidator(as_amounts), _AS_LISTS]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(number)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(number)]
-Probability = Annotated[float, Field(ge=0, le=1), BeforeValidator(number)]
-Whole = Annotated[int, Field(ge=0), BeforeValidator(whole_number)]
-Count = Annotated[int, Field(ge=1), BeforeValidator(whole_number)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(as_number)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(as_number)]
+Probability = Annotated[float, Field(ge=0, le=1), BeforeValidator(as_number)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(as_whole_number)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(as_whole_number)]
 Name = Annotated[str, PlainValidator(plain_name)]
 Columns = BeforeValidator(by_column)
 Keyword = BeforeValidator(_keyword)

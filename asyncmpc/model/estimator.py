@@ -43,8 +43,10 @@ def with_shaped_noises(estimator: Estimator, states: int, measurements: int) -> 
     """The estimator with one standard deviation per state and one per measurement."""
     process_field = "estimator.process_noise"
     measurement_field = "estimator.measurement_noise"
-    process_noise = arrays.vector(estimator.process_noise, states, process_field)
-    measurement_noise = arrays.vector(estimator.measurement_noise, measurements, measurement_field)
+    process_noise = arrays.as_vector(estimator.process_noise, states, process_field)
+    measurement_noise = arrays.as_vector(
+        estimator.measurement_noise, measurements, measurement_field
+    )
     if not measurement_noise.all():
         raise ModelError("must be above 0, however small", measurement_field)
     if not process_noise.any():

@@ -111,7 +111,7 @@ class Override(NamedTuple):
 Overrides = Mapping[str, Override]
 
 
-def split(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Overrides]:
+def by_recipient(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Overrides]:
     """What a forecast says to each subsystem, and about the shared limits."""
     if forecast is None:
         return [{}] * len(names), {}
@@ -134,7 +134,7 @@ def _blamed(table: Signals | SharedSignals, field: str) -> Overrides:
 def forecast_rows(values: Array, size: int, horizon: int, field: str) -> Array:
     """A forecast's values as a series. A constant becomes a series of one row."""
     if values.ndim == 0 or values.shape in ((size,), (1, size)):
-        return arrays.vector(values, size, field)[None]
+        return arrays.as_vector(values, size, field)[None]
     if (values.ndim == 1 and size > 1) or values.size != len(values) * size:
         raise ModelError(
             f"expected a constant of shape ({size},) or a series of shape "

@@ -21,7 +21,11 @@ def is_pandas(value: object) -> bool:
 
 def rows_of(frame: Any, gaps_fix: str) -> Any:
     """The values as an array. Under an index of times they are in time order, a row per step."""
-    frame = in_time_order(frame)
+    return without_gaps(in_time_order(frame), gaps_fix)
+
+
+def without_gaps(frame: Any, gaps_fix: str) -> Any:
+    """The values as an array. A missing one is refused, with `gaps_fix` as the advice."""
     gaps = np.argwhere(frame.isna().to_numpy())  # A row for each, with its position.
     if len(gaps):
         column = f", column {frame.columns[gaps[0, 1]]!r}" if frame.ndim == 2 else ""

@@ -1,8 +1,7 @@
 """Ready-made directed graphs, and the test that everyone can reach everyone."""
 
 import random
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -78,16 +77,3 @@ def _unreached(nodes: Sequence[Vertex], adjacency: csr_array) -> list[Vertex]:
     """The nodes to which no path leads from the first."""
     reached = set(csgraph.breadth_first_order(adjacency, 0, return_predecessors=False).tolist())
     return [node for position, node in enumerate(nodes) if position not in reached]
-
-
-def reached_from(root: Vertex, links: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:
-    receivers = defaultdict(list)
-    for sender, receiver in links:
-        receivers[sender].append(receiver)
-    seen, frontier = {root}, [root]
-    while frontier:
-        for node in receivers[frontier.pop()]:
-            if node not in seen:
-                seen.add(node)
-                frontier.append(node)
-    return seen

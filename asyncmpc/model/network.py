@@ -9,16 +9,16 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, Se
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
 from asyncmpc.model.accepted import AgentLike, DenseLike, RealLike, WholeLike
-from asyncmpc.model.arrays import number
+from asyncmpc.model.arrays import as_number
 from asyncmpc.model.base import (
     Keyword,
     Model,
     NonNegative,
     Probability,
     Whole,
+    as_whole_number,
     checked,
     plain_name,
-    whole_number,
 )
 from asyncmpc.model.graphs import GraphName
 from asyncmpc.model.sizes import MOST_LINKS, require_at_most
@@ -27,7 +27,7 @@ from asyncmpc.text import counted
 
 
 def _node(value: object) -> str | int:
-    return plain_name(value) if isinstance(value, str) else whole_number(value)
+    return plain_name(value) if isinstance(value, str) else as_whole_number(value)
 
 
 def _edge(value: object) -> tuple[str | int, str | int]:
@@ -37,7 +37,7 @@ def _edge(value: object) -> tuple[str | int, str | int]:
 
 
 def _at_least_one(value: object) -> int:
-    count = whole_number(value)
+    count = as_whole_number(value)
     if count < 1:
         raise ModelError(f"expected 1 or more, got {value}")
     return count
@@ -117,7 +117,7 @@ class Fault(Model):
     agent: NodeId | None = None
     link: Edge | None = None
     start: NonNegative = 0.0
-    duration: Annotated[float, Field(gt=0), BeforeValidator(number)] | None = None
+    duration: Annotated[float, Field(gt=0), BeforeValidator(as_number)] | None = None
     steps: tuple[Whole, ...] | None = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.

@@ -35,4 +35,4 @@ PolytopeLike = Polytope | Mapping[str, object]
 def shaped_polytope(polytope: Polytope, size: int, field: str, per: str) -> Polytope:
     """The polytope in its final shape, for a `v` of `size` entries, one `per` state or the like."""
     G = arrays.with_columns(polytope.G, size, f"{field}.G", per)
-    return Polytope(G=G, h=arrays.vector(polytope.h, len(G), f"{field}.h"))
+    return Polytope(G=G, h=arrays.as_vector(polytope.h, len(G), f"{field}.h"))

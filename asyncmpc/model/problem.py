@@ -12,7 +12,7 @@ from pydantic import field_validator
 from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
 from asyncmpc.model.accepted import WholeLike
-from asyncmpc.model.arrays import Array, is_definite, numbers, vector
+from asyncmpc.model.arrays import Array, as_numbers, as_vector, is_definite
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
 from asyncmpc.model.frames import by_subsystem
 from asyncmpc.model.lifting import lifted_size
@@ -211,7 +211,7 @@ def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> d
 
 
 def read_state(subsystem: Subsystem, state: object, field: str) -> Array:
-    return vector(checked(numbers, state, field), subsystem.state_size, field, spread=False)
+    return as_vector(checked(as_numbers, state, field), subsystem.state_size, field, spread=False)
 
 
 def read_states(problem: Problem, states: object, field: str = "states") -> tuple[Array, ...]:

@@ -129,13 +129,13 @@ class Shared(SharedSignals):
     def model_post_init(self, context: object) -> None:
         require_at_most(self.rows, MOST_DIMENSION, "shared rows", "max")
         for key, constant in self.present().items():
-            self._store(key, arrays.vector(constant, self.rows, key))
+            self._store(key, arrays.as_vector(constant, self.rows, key))
         if self.schedule is not None:
             if self.schedule.peak_floor is not None:
                 reason = "the floor rises by itself; give a constant, and reset it by a forecast"
                 raise ModelError(reason, "schedule.peak_floor")
             shaped = {
-                key: arrays.series(series, self.rows, f"schedule.{key}")
+                key: arrays.as_series(series, self.rows, f"schedule.{key}")
                 for key, series in self.schedule.present().items()
             }
             self._store("schedule", SharedSignals(**shaped))

@@ -317,7 +317,7 @@ class Subsystem(Model):
     def _shape_vectors(self, per: Per, *keys: str) -> None:
         for key in keys:
             if (values := getattr(self, key)) is not None:
-                self._store(key, arrays.vector(values, _required_size(self, per, key), key))
+                self._store(key, arrays.as_vector(values, _required_size(self, per, key), key))
 
     def _shape_dynamics(self) -> None:
         A = self.A.reshape(1, 1) if self.A.size == 1 else self.A
@@ -371,7 +371,7 @@ class Subsystem(Model):
             for key, rows in self.schedule.present().items():
                 field = f"schedule.{key}"
                 if key in SIGNALS:
-                    shaped[key] = arrays.series(rows, signal_size(self, key, field), field)
+                    shaped[key] = arrays.as_series(rows, signal_size(self, key, field), field)
                 else:
                     shaped[key] = arrays.one_per_step(rows, getattr(self, key).shape, field)
             self._store("schedule", Schedule(**shaped))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, number, numbers, with_rows
+from asyncmpc.model.arrays import Array, as_number, as_numbers, with_rows
 from asyncmpc.model.base import checked
 
 # Two sample times that differ by less than this fraction differ only by round-off.
@@ -41,9 +41,9 @@ def discrete_matrices(system: StateSpaceLike, sample_time: object, E: object) ->
             "convert it with control.ss(system) or system.to_ss()",
             "system",
         )
-    A = checked(numbers, system.A, "system.A")
-    B = checked(numbers, system.B, "system.B")
-    period = None if sample_time is None else checked(number, sample_time, "sample_time")
+    A = checked(as_numbers, system.A, "system.A")
+    B = checked(as_numbers, system.B, "system.B")
+    period = None if sample_time is None else checked(as_number, sample_time, "sample_time")
     if period is not None and not 0 < period < np.inf:
         raise ModelError(f"expected a positive time, got {period}", "sample_time")
 
@@ -65,7 +65,7 @@ def discrete_matrices(system: StateSpaceLike, sample_time: object, E: object) ->
     advance, hold = _zero_order_hold(A, period)
     matrices = {"A": advance, "B": hold @ B}
     if E is not None:
-        matrices["E"] = hold @ with_rows(checked(numbers, E, "E"), len(A), "E")
+        matrices["E"] = hold @ with_rows(checked(as_numbers, E, "E"), len(A), "E")
     return matrices
 
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.accepted import RealLike
-from asyncmpc.model.arrays import number
+from asyncmpc.model.arrays import as_number
 
 Timing = float | Callable[..., float]
 TimingLike = RealLike | Callable[..., RealLike]
 
 
-def seconds(value: object) -> float:
-    duration = number(value)
+def as_seconds(value: object) -> float:
+    duration = as_number(value)
     if not 0 <= duration < math.inf:
         raise ModelError(f"expected a finite number of seconds, 0 or more, got {value!r}")
     return duration
@@ -29,7 +29,7 @@ def seconds(value: object) -> float:
 def as_timing(value: object, arguments: Sequence[str]) -> Timing:
     """Seconds, or a function that can be called with `arguments`."""
     if not callable(value):
-        return seconds(value)
+        return as_seconds(value)
     if (signature := _signature(value)) is not None:
         keywords = {"rng": None} if "rng" in signature.parameters else {}
         try:

@@ -11,7 +11,7 @@ from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
 from asyncmpc.model.network import Edge, Fault, Network, NetworkKeys
 from asyncmpc.model.problem import position_of, positions_by_name
-from asyncmpc.model.timing import Timing, seconds, seeded
+from asyncmpc.model.timing import Timing, as_seconds, seeded
 
 Interval = tuple[float, float]
 
@@ -25,7 +25,7 @@ class Chance(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Pace:
+class InjectedTimes:
     """What is injected into one agent's own time in one step."""
 
     name: str
@@ -44,7 +44,7 @@ class Pace:
         if not callable(self.compute_time):
             return self.compute_time
         answer = self.compute_time(self.name, started)
-        return float(checked(seconds, answer, f"subsystems[{self.name!r}].compute_time"))
+        return float(checked(as_seconds, answer, f"subsystems[{self.name!r}].compute_time"))
 
 
 class Wiring:
@@ -81,7 +81,7 @@ class Wiring:
             delay = self.delay((sender, receiver), time=0)
             if callable(delay):
                 answer = delay(self.names[sender], self.names[receiver], 0.0)
-                longest = max(longest, checked(seconds, answer, "network.delay"))
+                longest = max(longest, checked(as_seconds, answer, "network.delay"))
         return max(longest + self.network.jitter, self.longest_fixed_delay)
 
     def delay(self, link: Link, time: int) -> Timing:
@@ -90,10 +90,10 @@ class Wiring:
         delay = self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
         return seeded(delay, self.seed(Chance.DELAY, time, *link))
 
-    def pace(self, agent: int, compute_time: Timing, time: int) -> Pace:
+    def injected_times(self, agent: int, compute_time: Timing, time: int) -> InjectedTimes:
         """An agent's compute time and pauses in the step at `time`."""
         compute_time = seeded(compute_time, self.seed(Chance.COMPUTE_TIME, time, agent))
-        return Pace(self.names[agent], compute_time, self.downtime(agent, time))
+        return InjectedTimes(self.names[agent], compute_time, self.downtime(agent, time))
 
     def seed(self, purpose: Chance, time: int, *agents: int) -> list[int]:
         """Each purpose, step and agent or link draws from a stream of its own."""

@@ -10,7 +10,7 @@ import numpy as np
 from asyncmpc import algorithms
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments import StudyAgent, StudyResult, run
-from asyncmpc.model.base import checked, positive, require_kind
+from asyncmpc.model.base import as_positive, checked, require_kind
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.running import run_as
 from asyncmpc.protocol.apdg.negotiation import Apdg
@@ -81,7 +81,7 @@ async def psdg(
     time_limit
         Seconds on the scenario's clock, after which a run ends as `"out of time"`.
     """
-    gain, decay = checked(positive, gain, "gain"), checked(positive, decay, "decay")
+    gain, decay = checked(as_positive, gain, "gain"), checked(as_positive, decay, "decay")
     _require_reliable_links(scenario)
     algorithm = partial(algorithms.psdg, gain=gain, decay=decay)
     return await run_as(f"PSDG, step {gain:g}/k^{decay:g}", algorithm, scenario, time_limit)

@@ -7,7 +7,7 @@ from asyncmpc import algorithms
 from asyncmpc.experiments import StudyResult
 from asyncmpc.experiments.running import study_settings
 from asyncmpc.model.accepted import RealLike
-from asyncmpc.model.base import checked, positive
+from asyncmpc.model.base import as_positive, checked
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.paper.running import run_as
 
@@ -85,7 +85,7 @@ async def as_printed(
         algorithms.as_printed,
         beta=settings.step_size or PAPERS_STEP_SIZE,
         epsilon=settings.margin / len(scenario.problem.names),
-        epsilon_b=checked(positive, epsilon_b, "epsilon_b"),
+        epsilon_b=checked(as_positive, epsilon_b, "epsilon_b"),
         epsilon_g=settings.absolute_gap,
         stopping_rule=stopping_rule,
         repaired_counter=repaired_counter,

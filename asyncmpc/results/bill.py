@@ -16,7 +16,7 @@ from asyncmpc.local.limits.totals import as_plan
 from asyncmpc.local.statement.formulation import subsystem_terms
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.forecast import Forecast, by_recipient
 from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.scenario import Scenario
@@ -47,7 +47,7 @@ def bill_of(
     # Each step pays only for raising the peak, so this floor rises with every new peak.
     floor = shared_outlook(problem.shared, 0, 1).peak_floor
     for time, forecast in enumerate(forecasts):
-        own, common = split(forecast, problem.names)
+        own, common = by_recipient(forecast, problem.names)
         for subsystem, path, overrides in zip(problem.subsystems, paths, own, strict=True):
             ahead = outlook(subsystem, time, 1, overrides)
             step = Plan(path.states[time : time + 2], path.inputs[time : time + 1])

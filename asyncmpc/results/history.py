@@ -7,7 +7,7 @@ import numpy as np
 
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.forecast import Forecast, by_recipient
 from asyncmpc.model.outlook import outlook, shared_outlook
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.subsystem import usage_matrices
@@ -73,7 +73,7 @@ class History:
         problem = self.scenario.problem
         values = []
         for time, forecast in enumerate(self._forecasts):
-            _, overrides = split(forecast, problem.names)
+            _, overrides = by_recipient(forecast, problem.names)
             ahead = shared_outlook(problem.shared, time, 1, overrides)
             values.append(getattr(ahead, key)[0])
         return np.array(values)
@@ -86,7 +86,7 @@ class History:
         for time, forecast in enumerate(self._forecasts):
             if not forecast:
                 continue
-            own, _ = split(forecast, problem.names)
+            own, _ = by_recipient(forecast, problem.names)
             if key in own[index]:
                 expected = getattr(outlook(subsystem, time, 1, own[index]), key)
                 rows[time : time + len(expected)] = expected

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal
 
-from numpy.typing import ArrayLike
-
 from asyncmpc.errors import ModelError
+from asyncmpc.model.accepted import NumbersLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Judgement
 from asyncmpc.results.events import Check, Events, RecordedValues, Transmission, Update
@@ -115,7 +114,7 @@ class Trace(Events):
         return draw_timeline(self, ax)
 
     def plot_price_error(
-        self, optimum: ArrayLike | None = None, ax: "Axes | None" = None
+        self, optimum: NumbersLike | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw how far each agent's prices were from the optimal ones, on a logarithmic axis.
 

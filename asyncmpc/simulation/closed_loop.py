@@ -18,10 +18,10 @@ from asyncmpc.control.controller import Controller
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.running import StudyController
-from asyncmpc.model.accepted import NoiseLike, StatesLike, WholeLike
+from asyncmpc.model.accepted import NoiseLike, RealLike, StatesLike, WholeLike
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import checked, require_kind, whole_number
-from asyncmpc.model.forecast import Forecast, split
+from asyncmpc.model.base import as_whole_number, checked, require_kind
+from asyncmpc.model.forecast import Forecast, by_recipient
 from asyncmpc.model.problem import read_present_states, read_states
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
@@ -44,7 +44,7 @@ async def simulate(
     measurement_noise: NoiseLike | None = None,
     seed: WholeLike = 0,
     forecast: Callable[[int], Forecast | None] | None = None,
-    deadline: float | None = None,
+    deadline: RealLike | None = None,
     coordination: Coordination = "distributed",
     on_step: Callable[[StepResult], object] | None = None,
     algorithm: Algorithm | Method | None = None,
@@ -116,7 +116,7 @@ async def simulate(
     if steps is not None:
         scenario = scenario.replace(steps=steps)
     problem = scenario.problem
-    seed = checked(whole_number, seed, "seed")
+    seed = checked(as_whole_number, seed, "seed")
     if seed < 0:
         raise ModelError(f"expected 0 or more, got {seed}", "seed")
     models = [ModelPlant(each) for each in problem.subsystems]
@@ -134,7 +134,7 @@ async def simulate(
     async with _stepper(scenario, coordination, deadline, algorithm) as step:
         for time in range(scenario.steps):
             expected = forecast(time) if forecast else None
-            own, _ = split(expected, problem.names)
+            own, _ = by_recipient(expected, problem.names)
             forecasts.append(expected)
             if expected and coordination == "none":
                 expected = expected.replace(shared=None)
@@ -179,7 +179,7 @@ async def _ask_plant(
 async def _stepper(
     scenario: Scenario,
     coordination: str,
-    deadline: float | None,
+    deadline: RealLike | None,
     algorithm: Algorithm | Method | None,
 ) -> AsyncIterator[Callable[..., Awaitable[StepResult]]]:
     """Open the chosen kind of controller, and give the function that takes one step with it."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, numbers, vector
+from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import first_input
@@ -49,7 +49,7 @@ class GaussianNoise:
         if isinstance(noise, Mapping):
             given = by_position(noise, problem.names, field)
         self._spreads = [
-            vector(checked(numbers, given.get(index, 0), field), size, field)
+            as_vector(checked(as_numbers, given.get(index, 0), field), size, field)
             for index, size in enumerate(sizes)
         ]
         if any((spread < 0).any() for spread in self._spreads):

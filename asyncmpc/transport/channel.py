@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 from asyncmpc.model.base import checked
 from asyncmpc.model.graphs import Link
 from asyncmpc.model.network import Network
-from asyncmpc.model.timing import Timing, seconds
+from asyncmpc.model.timing import Timing, as_seconds
 from asyncmpc.model.wiring import Interval, Wiring
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.results.trace import Recorder, Trace
@@ -87,7 +87,7 @@ class Conditions:
         chance = self.chance
         delay = self.delay
         if callable(delay):
-            delay = checked(seconds, delay(*self.ends, now), "network.delay")
+            delay = checked(as_seconds, delay(*self.ends, now), "network.delay")
             weight = _NEWEST_DELAY_WEIGHT if self.typical_delay else 1  # The first counts in full.
             self.typical_delay += (delay - self.typical_delay) * weight
         if self.outages and any(start <= now < end for start, end in self.outages):

@@ -7,7 +7,7 @@ from asyncmpc.control.node import Node
 from asyncmpc.control.step import OnVerdict, Step
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.wiring import Pace
+from asyncmpc.model.wiring import InjectedTimes
 from asyncmpc.protocol.groups.liveness import BEAT
 from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.protocol.negotiation import GaveUp, Negotiation
@@ -37,7 +37,7 @@ class GroupStep(Step):
         clock: Clock,
         channels: AgentChannels,
         timeouts: Timeouts,
-        injected: Pace,
+        injected: InjectedTimes,
         recorder: Recorder | None,
     ) -> None:
         patience = _LEAST_PATIENCE + _PATIENCE_IN_HOPS * timeouts.hop

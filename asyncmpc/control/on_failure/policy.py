@@ -10,7 +10,7 @@ from asyncmpc.control.node import Node
 from asyncmpc.control.step import Step
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.wiring import Pace, Wiring
+from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.negotiation import OutOfTime
 from asyncmpc.results.step_result import Outcome
 from asyncmpc.results.trace import Recorder
@@ -65,5 +65,5 @@ class Policy(ABC):
         late = OutOfTime(f"the deadline of {self.deadline:g} s passed")
         self.tasks.clock.call_at(at, self.tasks.finish, late)
 
-    def _injected(self, node: Node, time: int) -> Pace:
-        return self.wiring.pace(node.peer.index, node.subsystem.compute_time, time)
+    def _injected(self, node: Node, time: int) -> InjectedTimes:
+        return self.wiring.injected_times(node.peer.index, node.subsystem.compute_time, time)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self, TypedDict, Unpack
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.design.regulator import use_spread
+from asyncmpc.local.design.spread import use_spread
 from asyncmpc.model import arrays, sizes
 from asyncmpc.model.accepted import BoundsLike, NumbersLike, WholeLike
 from asyncmpc.model.arrays import Array, Mask
@@ -229,15 +229,15 @@ class Fleet(Model):
     def _shape_totals(self) -> None:
         rows = self.shared.rows
         for key in ("least_use", "most_use"):
-            self._store(key, arrays.series(np.atleast_1d(getattr(self, key)), rows, key))
+            self._store(key, arrays.as_series(np.atleast_1d(getattr(self, key)), rows, key))
         arrays.require_ordered(self.least_use, self.most_use, "least_use", "most_use")
-        spread = arrays.series(np.atleast_1d(self.use_spread), rows, "use_spread")
+        spread = arrays.as_series(np.atleast_1d(self.use_spread), rows, "use_spread")
         if spread.any():
             spread = arrays.read_only(arrays.rows_from(spread, 0, self.horizon))
         self._store("use_spread", spread)
-        self._store("setpoint_use", arrays.vector(self.setpoint_use, rows, "setpoint_use"))
+        self._store("setpoint_use", arrays.as_vector(self.setpoint_use, rows, "setpoint_use"))
         if self.total_shares is not None:
-            self._store("total_shares", arrays.vector(self.total_shares, rows, "total_shares"))
+            self._store("total_shares", arrays.as_vector(self.total_shares, rows, "total_shares"))
         if self.input_rows is None:
             self._store("input_rows", tuple(range(rows)))
         for key in ("input_rows", "state_rows"):

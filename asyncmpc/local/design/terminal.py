@@ -13,7 +13,8 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.design.invariant import invariant_set
-from asyncmpc.local.design.regulator import box_too_large, echoes, regulator, spread
+from asyncmpc.local.design.regulator import regulator
+from asyncmpc.local.design.spread import box_too_large, echoes, spread
 from asyncmpc.local.design.tube import under_feedback
 from asyncmpc.local.statement.formulation import facets, lifted_terms, weighted
 from asyncmpc.local.statement.terms import Bound, Plan, Quantity, Square, Terms

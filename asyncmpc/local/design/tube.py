@@ -10,7 +10,7 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import Fleet
-from asyncmpc.local.design.regulator import box_too_large, spread
+from asyncmpc.local.design.spread import box_too_large, spread
 from asyncmpc.local.statement.terms import Quantity, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.outlook import SharedOutlook

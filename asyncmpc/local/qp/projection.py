@@ -87,12 +87,12 @@ class _Trial:
 class Face:
     """The affine set on which some independent inequalities hold with equality.
 
-    With the QR factorisation `G[rows]ᵀ = normals · triangle`, it is the set of the points v with
+    With the QR factorisation `G[active]ᵀ = normals · triangle`, it is the set of the points v with
     `normalsᵀv = levels`.
     """
 
-    def __init__(self, rows: Indices, normals: Array, triangle: Array, levels: Array) -> None:
-        self.active = rows  # The active set.
+    def __init__(self, active: Indices, normals: Array, triangle: Array, levels: Array) -> None:
+        self.active = active
         self.normals = normals  # Orthonormal columns that span the active inequalities' normals.
         self._triangle = triangle
         self._levels = levels
