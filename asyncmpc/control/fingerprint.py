@@ -15,6 +15,8 @@ from asyncmpc.model.base import Model
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import Subsystem
 
+# Enough to tell mistakes apart, and short enough to keep a saved state small.
+_DIGEST_BYTES = 6
 _SUBSYSTEM_KEYS = [
     *("A", "B", "Q", "R", "P", "C", "D", "E", "Cy", "Dy", "d", "dead_time", "estimator", "w_max"),
     *("x_min", "x_max", "x_floor", "x_ceiling", "laws", "x_polytope", "x_ref", "terminal_price"),
@@ -50,7 +52,7 @@ def fingerprint(nodes: Sequence[Node]) -> dict[str, str]:
 
 
 def digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(), digest_size=6).hexdigest()
+    return hashlib.blake2b(text.encode(), digest_size=_DIGEST_BYTES).hexdigest()
 
 
 def _text(value: object) -> str:

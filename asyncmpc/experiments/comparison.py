@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from asyncmpc.errors import DeadlockError, ModelError
 from asyncmpc.experiments.agent import Algorithm
@@ -77,7 +77,8 @@ class Trial:
 
 
 async def compare(
-    algorithms: Mapping[str, Algorithm | Method],
+    # A dict that mixes functions and names is inferred to hold `object`, so no less will do.
+    algorithms: Mapping[str, object],
     scenario: Scenario,
     seeds: Iterable[WholeLike] = range(10),
     vary: Mapping[str, Iterable[object]] | None = None,
@@ -157,7 +158,7 @@ async def compare(
 
 
 def _plan_trials(
-    algorithms: Mapping[str, Algorithm | Method],
+    algorithms: Mapping[str, Any],
     scenario: Scenario,
     seeds: Iterable[WholeLike],
     vary: Mapping[str, Iterable[object]],

@@ -80,14 +80,15 @@ class ByAgent(Protocol[Value]):
     def items(self) -> Iterable[tuple[AgentLike, Value]]: ...
 
 
-StatesLike = Sequence[NumbersLike | None] | _MixedList | ByAgent[object] | DenseLike
+# A type checker infers no more than `object` for entries that mix lists, arrays and None.
+StatesLike = Sequence[object] | ByAgent[object] | DenseLike
 """One vector per subsystem, such as its state or its last input.
 
 It is a sequence in order, a mapping by name or position, or an array or DataFrame with a row for
 each. None stands for a subsystem that is absent, or of which nothing is said.
 """
 
-MeasurementsLike = Sequence[BoundsLike | None] | _MixedList | ByAgent[object] | DenseLike
+MeasurementsLike = StatesLike
 """As `StatesLike`, but single entries may be None too, where a measurement is missing."""
 
 NoiseLike = NumbersLike | ByAgent[object]

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
-from numpy.typing import ArrayLike
 
+from asyncmpc.model.accepted import NumbersLike
 from asyncmpc.results.events import Events
 from asyncmpc.results.plotting import agent_style, axes_or_new, finish, plain
 
@@ -41,7 +41,7 @@ def draw_timeline(trace: Events, ax: Axes | None) -> Axes:
     return finish(ax, "time in the step (s)", "agent")
 
 
-def draw_price_error(trace: Events, optimum: ArrayLike | None, ax: Axes | None) -> Axes:
+def draw_price_error(trace: Events, optimum: NumbersLike | None, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
     if optimum is None:
         last = {update.agent: update.prices for update in trace.updates}

@@ -10,13 +10,15 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
 
+_DIGEST_BYTES = 8  # One word of a message's header.
+_DIGEST_VALUES: int = 256**_DIGEST_BYTES
 TOPIC_OF_THE_STEP = "shared forecast"
 # Each has a digest in every message's header. All but the last are the same at every step.
 TOPICS = ("names", "horizon", "shared limits", "settings", TOPIC_OF_THE_STEP)
 
 
 def digest(*parts: object) -> int:
-    found = hashlib.blake2b(digest_size=8)
+    found = hashlib.blake2b(digest_size=_DIGEST_BYTES)
     for part in parts:
         if isinstance(part, np.ndarray):
             # Adding 0 turns −0.0 into 0.0.
@@ -66,4 +68,4 @@ def step_digest(data: StepData) -> int:
 def link_balance(index: int, senders: Iterable[int], receivers: Iterable[int]) -> int:
     """Over a fleet these cancel exactly if both ends of every link know of it."""
     outgoing = sum(digest(index, receiver) for receiver in receivers)
-    return (outgoing - sum(digest(sender, index) for sender in senders)) % 2**64
+    return (outgoing - sum(digest(sender, index) for sender in senders)) % _DIGEST_VALUES

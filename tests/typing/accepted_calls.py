@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import signal, sparse
 
 from asyncmpc import (
+    Controller,
     Endpoints,
     Fault,
     Fleet,
@@ -21,7 +22,12 @@ from asyncmpc import (
     Shared,
     Subsystem,
     Tls,
+    algorithms,
+    load_scenario,
+    simulate,
 )
+from asyncmpc.energy import battery, charger, heat_pump
+from asyncmpc.experiments import compare
 
 Array = NDArray[np.float64]
 
@@ -94,3 +100,23 @@ assert_type(forecast.every.u_price, Array | None)
 assert_type(problem.subsystems, tuple[Subsystem, ...])
 assert_type(problem.horizon, int)
 assert_type(settings.relative_gap, float)
+
+
+# Devices take series of every kind, and any key of a subsystem.
+hourly = pd.Series([1.0, 2.0])
+charger(max_kw=11, kwh=np.float32(3), departure=np.int64(4), price=hourly, name="van", D=[1, 0])
+battery(capacity_kwh=1, max_kw=1, load_kw=np.ones(3), solar_kw=(1, 2), import_price=range(3))
+heat_pump(
+    max_kw=1, loss_kw_per_degree=0.3, capacity_kwh_per_degree=6, cop=hourly, outdoor_c=[5, 6.5]
+)
+
+
+async def runs_that_take_too_long_to_make_here() -> None:
+    tanks = load_scenario("tanks_tight")
+    controller = Controller(tanks.problem)
+    await controller.step(np.zeros((4, 2)), time=np.int64(1), deadline=2)
+    await controller.step({"tank1": [0, 1.5], "tank2": None}, previous_inputs={0: 1})
+    await controller.step(measurements=[[0, None], (1, 2), np.ones(2), pd.Series([1.0, 2.0])])
+    await simulate(tanks, steps=np.int64(3), noise={"tank1": 0.1, "tank2": [1, 2]})
+    rivals = {"ADMM": algorithms.admm, "APDG": "apdg"}
+    await compare(rivals, tanks, np.arange(3), {"network.loss": np.linspace(0, 0.2, 3)})

@@ -7,6 +7,7 @@ is an error itself, so the file passes only if every line is rejected for the st
 from scipy import signal
 
 from asyncmpc import (
+    Controller,
     Endpoints,
     Fault,
     Fleet,
@@ -19,6 +20,7 @@ from asyncmpc import (
     Subsystem,
     Tls,
 )
+from asyncmpc.energy import charger
 
 car = Subsystem(A=1, B=1)
 shared = Shared(max=1)
@@ -80,3 +82,9 @@ Network(loss=[0.1])  # type: ignore[arg-type]
 Fault(agent=0, steps=3)  # type: ignore[arg-type]
 Forecast(every=[1, 2])  # type: ignore[arg-type]
 Endpoints(listen=7450)  # type: ignore[arg-type]
+
+# Devices and steps.
+charger(umax=1)  # type: ignore[call-arg]
+charger(max_kw="11")  # type: ignore[arg-type]
+Controller(problem).step_sync([1], deadline="soon")  # type: ignore[arg-type]
+Controller(problem).step_sync(car)  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from tests.helpers.surface import exported
 NESTED_TABLES = {kind.__name__: kind for kind in (Estimator, Labels, Polytope, Schedule)}
 PUBLIC = dict(exported()) | NESTED_TABLES
 # The library makes these and hands them over, so their constructors are of no concern to a user.
-HANDED_OVER = {"StudyAgent"}
+HANDED_OVER = {"StudyAgent", "Message"}
 
 
 def is_ours(thing):
@@ -79,7 +79,8 @@ def unexplained(name, thing):
             yield from unexplained(f"{name}.{key}", member)
     else:
         needed = arguments(thing)
-    explained = explained_in(thing)
+    # A subclass need not repeat the fields that its base explains.
+    explained = set().union(*map(explained_in, getattr(thing, "__mro__", [thing])))
     yield from (f"{name}({key})" for key in needed if key[0] != "_" and key not in explained)
 
 
@@ -104,7 +105,7 @@ def untyped(name, thing):
     functions = {name: thing}
     if inspect.isclass(thing):
         functions = {f"{name}.{key}": member for key, member in own_members(thing)}
-        if is_ours(thing.__init__):
+        if is_ours(thing.__init__) and thing.__name__ not in HANDED_OVER:
             functions[name] = thing.__init__
     for label, function in functions.items():
         for key, argument in arguments(function).items():
