@@ -36,29 +36,32 @@ class Pacing:
     ) -> None:
         """`rest` is the user's, in link delays. `patience` is the longest stall to sit through."""
         self.patience = patience
-        self.least_hop: float | None = None  # If set, it takes the place of the two defaults.
         self._clock = clock
         self._outbound = outbound
         if rest is None:
             rest = min(max(_REST_PER_LINK * len(outbound), _LEAST_REST), _MOST_REST)
         self._rest_in_delays = rest
+        self._least_hop: float | None = None
         self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
-        self._delay = self._mean_delay()
+        self._measure_delay()
         self._sent_at = 0.0
         self._progress = 0
         self._progress_at = 0.0
 
-    @property
-    def rest(self) -> float:
-        """From the start of one update to the start of the next."""
-        return self._rest_in_delays * self._delay
+    def _measure_delay(self) -> None:
+        delays = [channel.conditions.typical_delay for channel in self._outbound]
+        delay = sum(delays) / (len(delays) or 1)
+        # From the start of one update to the start of the next.
+        self.rest = self._rest_in_delays * delay
+        # What a link delay counts as, when it is a silence that is measured.
+        if self._least_hop is not None:
+            self.hop = max(delay, self._least_hop)
+        else:
+            self.hop = max(delay, _LEAST_HOP) if delay else _UNKNOWN_HOP
 
-    @property
-    def hop(self) -> float:
-        """What a link delay counts as, when it is a silence that is measured."""
-        if self.least_hop is not None:
-            return max(self._delay, self.least_hop)
-        return max(self._delay, _LEAST_HOP) if self._delay else _UNKNOWN_HOP
+    def count_a_hop_as_at_least(self, seconds: float) -> None:
+        self._least_hop = seconds
+        self._measure_delay()
 
     @property
     def stall(self) -> float:
@@ -68,7 +71,7 @@ class Pacing:
     def note_sent(self) -> None:
         self._sent_at = self._clock.now()
         if self._delay_varies:
-            self._delay = self._mean_delay()
+            self._measure_delay()
 
     def note_progress(self, progress: int) -> None:
         if progress != self._progress:
@@ -90,10 +93,6 @@ class Pacing:
             _UNHEARD_UPDATES * per_update,
             _UNHEARD_PART_OF_STALL * self.stall,
         )
-
-    def _mean_delay(self) -> float:
-        delays = [channel.conditions.typical_delay for channel in self._outbound]
-        return sum(delays) / (len(delays) or 1)
 
 
 def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:

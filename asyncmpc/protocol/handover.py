@@ -67,14 +67,16 @@ class Handover(Wrapper):
         self._switch_if_stuck()
 
     def _switch_if_stuck(self) -> None:
-        first = self._first
-        if self.inner is first and not self._heard_verdict:
-            if isinstance(first.verdict, Stall):
-                self._switch(blames_margins=first.verdict.blames_margins)
-            elif isinstance(first.verdict, Refutation) and self._gives_way:
-                self._switch(blames_margins=True)
-            elif first.verdict is None and first.is_stuck:
+        if self.inner is not self._first or self._heard_verdict:
+            return
+        verdict = self._first.verdict
+        if verdict is None:
+            if self._first.is_stuck:
                 self._switch(blames_margins=False)
+        elif isinstance(verdict, Stall):
+            self._switch(blames_margins=verdict.blames_margins)
+        elif isinstance(verdict, Refutation) and self._gives_way:
+            self._switch(blames_margins=True)
 
     def _switch(self, *, blames_margins: bool) -> None:
         self.inner = self._successor(blames_margins)

@@ -42,7 +42,7 @@ class GroupStep(Step):
     ) -> None:
         patience = _LEAST_PATIENCE + _PATIENCE_IN_HOPS * timeouts.hop
         super().__init__(node, data, clock, channels, patience, injected, recorder)
-        self._pacing.least_hop = timeouts.hop
+        self._pacing.count_a_hop_as_at_least(timeouts.hop)
         self._tries = timeouts.tries
         self._busy_with: int | None = None  # The number of an update that is taking long.
 

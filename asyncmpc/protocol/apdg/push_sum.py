@@ -49,7 +49,7 @@ class Mass:
     @property
     def weight(self) -> float:
         """The paper's y."""
-        return float(self.vector[WEIGHT])
+        return self.vector.item(WEIGHT)
 
 
 class PushSum:
@@ -68,8 +68,9 @@ class PushSum:
         self._arrived[sender] = total
 
     def take_in(self) -> None:
+        vector = self.mass.vector
         for sender, total in self._arrived.items():
-            self.mass.vector += total - self.taken[sender]
+            vector += total - self.taken[sender]
         self.taken.update(self._arrived)
         self._arrived.clear()
 

@@ -96,12 +96,7 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
         # The distance from a certificate when it last halved, and the check that found it.
         self._halved_distance = np.inf
         self._halved_at = 0
-
-    @property
-    def is_stuck(self) -> bool:
-        """Whether the checks show that the method is getting nowhere."""
-        last = self.history[-1].check if self.history else 0
-        return last >= min(self._halved_at + _CHECKS_TO_HALVE, _MOST_CHECKS)
+        self.is_stuck = False  # Whether the checks show that the method is getting nowhere.
 
     @property
     def due(self) -> bool:
@@ -223,6 +218,7 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
         )
         if (distance := findings.distance(self.peer.tolerance)) < self._halved_distance / 2:
             self._halved_distance, self._halved_at = distance, findings.check
+        self.is_stuck = findings.check >= min(self._halved_at + _CHECKS_TO_HALVE, _MOST_CHECKS)
         binding = (findings.price > 0) | (findings.most_slack < 0)
         if passed and self.may_stall and (binding & self.responder.constraints.delicate).any():
             # The plans are safe, but the margin wastes much of a limit that binds.
