@@ -22,7 +22,7 @@ class ModelError(AsyncMPCError, ValueError):
 
     Examples
     --------
-    >>> from asyncmpc import Subsystem
+    >>> from asyncmpc import ModelError, Subsystem
     >>> try:
     ...     Subsystem(A=1, B=1, umax=11)
     ... except ModelError as error:

@@ -91,7 +91,7 @@ def bytes_sent(controller: Controller, stores: Stores) -> np.ndarray:
     header, no_table = wire.Header(0, 0, 0, (0,) * 5), np.zeros((0, 2), np.uint64)
 
     def counted(channel: Channel, message: Message) -> None:
-        sizes[message.sender] += len(wire.encode(header, None, no_table, message))
+        sizes[message.sender] += len(wire.encode(header, wire.Parcel(None, no_table, message)))
         send(channel, message)
 
     with patch.object(Channel, "send", counted):

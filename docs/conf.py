@@ -24,7 +24,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
-exclude_patterns = [".*", "build", "**/.ipynb_checkpoints", "docs/files.md"]
+exclude_patterns = [".*", "build", "**/.ipynb_checkpoints"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # The notebooks are stored with their outputs.
 highlight_language = "text"  # A block that names no language is a formula or a diagram.
@@ -49,6 +49,8 @@ html_title = f"asyncmpc {release}"
 html_show_copyright = False
 html_copy_source = False
 
+# They were released, and so keep their names, but only the library has a use for them.
+INTERNAL_MEMBERS = ("present", "within")
 HELP_MARKER = "<!-- The site puts each command's help here. -->"
 
 
@@ -79,7 +81,7 @@ def add_command_help(app, docname, source):
 
 def skip_common_members(app, what, name, obj, skip, options):
     """Hide what every model has: pydantic's own members, and `replace`, which is shown once."""
-    return True if hasattr(BaseModel, name) or name == "replace" else None
+    return True if hasattr(BaseModel, name) or name in ("replace", *INTERNAL_MEMBERS) else None
 
 
 def shorten_model_signature(app, what, name, obj, options, signature, return_annotation):

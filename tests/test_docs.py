@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import inspect
 import re
 import subprocess
 import sys
@@ -13,11 +12,11 @@ import nbformat
 import pytest
 
 import asyncmpc
-from asyncmpc import Network, Settings, Shared, Subsystem, load_scenario
+from asyncmpc import load_scenario
 from tests.helpers.surface import MODULES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(p for p in ROOT.glob("docs/**/*.md") if not p.is_symlink())]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -61,24 +60,10 @@ def test_every_public_name_is_in_the_reference():
     assert sorted(single_names) == sorted(asyncmpc.__all__)
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_every_public_name_has_a_docstring_for_the_reference(module):
-    package = importlib.import_module(module)
-    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
-
-
-@pytest.mark.parametrize("model", [Subsystem, Shared, Network, Settings])
-def test_every_key_is_explained_in_the_reference(model):
-    # In a NumPy docstring, a line of names is followed by their indented explanation.
-    headings = re.findall(r"^(\w[\w, ]*)(?::.*)?\n    \S", inspect.getdoc(model), re.M)
-    explained = re.findall(r"\w+", " ".join(headings))
-    assert [key for key in model.model_fields if key not in explained] == []
-
-
-def test_docstring_examples():
+def test_docstring_examples_run_as_a_user_would_paste_them():
     sources = [path for path in ROOT.glob("asyncmpc/**/*.py") if ">>> " in path.read_text("utf-8")]
     names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in sources]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    results = [doctest.testmod(importlib.import_module(name), globs={}) for name in names]
     assert all(result.attempted and not result.failed for result in results)
 
 

@@ -40,6 +40,7 @@ async def admm(agent: StudyAgent, *, weight: float = 0.5) -> None:
     >>> import asyncio
     >>> from functools import partial
     >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc.algorithms import admm
     >>> from asyncmpc.experiments import run
     >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3, compute_time=0.01)
     >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")

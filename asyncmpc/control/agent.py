@@ -84,7 +84,8 @@ class Agent(Driver):
     --------
     This agent is a whole fleet, and so needs no neighbours and no addresses.
 
-    >>> from asyncmpc import Shared
+    >>> import asyncio
+    >>> from asyncmpc import Agent, Endpoints, Fleet, Shared, Subsystem
     >>> fleet = Fleet(names=["van"], horizon=6, shared=Shared(max=5), terminal="cost")
     >>> van = Subsystem(name="van", A=1, B=1, D=1, Q=1, R=1, x_ref=40, u_min=0, u_max=11)
     >>> async def main():
@@ -139,7 +140,7 @@ class Agent(Driver):
 
     @property
     def next_time(self) -> int:
-        """The step to take next: after this agent's last, and not behind its neighbours'."""
+        """The step to take next, which is after this agent's last and not behind its neighbours."""
         return max(self._timeline.next_time, self._gateway.latest_time)
 
     @property

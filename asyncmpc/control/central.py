@@ -54,7 +54,7 @@ class CentralController:
 
     Examples
     --------
-    >>> from asyncmpc import Shared, Subsystem
+    >>> from asyncmpc import CentralController, Problem, Shared, Subsystem
     >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
     >>> problem = Problem(subsystems=[room] * 2, horizon=6, shared=Shared(max=1))
     >>> CentralController(problem).step_sync([-2, -2]).inputs[0].round(2)

@@ -76,7 +76,7 @@ class Controller(Driver):
 
     Examples
     --------
-    >>> from asyncmpc import Shared
+    >>> from asyncmpc import Controller, Problem, Shared, Subsystem
     >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
     >>> controller = Controller(Problem(subsystems=[room] * 2, horizon=6, shared=Shared(max=1)))
     >>> result = controller.step_sync([-2, -2])
@@ -228,7 +228,7 @@ class Controller(Driver):
 
         Examples
         --------
-        >>> from asyncmpc import Shared
+        >>> from asyncmpc import Controller, Problem, Shared, Subsystem
         >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
         >>> controller = Controller(Problem(subsystems=[room], horizon=6, shared=Shared(max=1)))
         >>> controller.add(room.replace(name="attic"))

@@ -84,6 +84,7 @@ class Station:
 
     Examples
     --------
+    >>> from asyncmpc.energy import Station
     >>> Station("left", 7.4, circuit="panel", phases="L2-L1")
     Station(name='left', max_kw=7.4, circuit='panel', phases='AB')
     """
@@ -137,6 +138,7 @@ class Circuit:
 
     Examples
     --------
+    >>> from asyncmpc.energy import Circuit
     >>> Circuit("panel", parent="main", max_amps=32, volts=400)
     Circuit(name='panel', parent='main', max_kw=None, max_amps=32.0, volts=400.0)
     """

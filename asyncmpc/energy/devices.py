@@ -85,6 +85,7 @@ def charger(
 
     Examples
     --------
+    >>> from asyncmpc.energy import charger
     >>> charger(max_kw=11, kwh=20, arrival=0.5, departure=3).schedule.u_max.ravel().tolist()
     [5.5, 11.0, 11.0, 0.0]
     """
@@ -199,6 +200,7 @@ def battery(
 
     Examples
     --------
+    >>> from asyncmpc.energy import battery
     >>> battery(capacity_kwh=10, max_kw=5, load_kw=[1, 3], solar_kw=[4, 0], import_price=0.3)
     Subsystem(1 state, 4 inputs)
     """
@@ -350,6 +352,7 @@ def heat_pump(
 
     Examples
     --------
+    >>> from asyncmpc.energy import heat_pump
     >>> heat_pump(max_kw=3, loss_kw_per_degree=0.2, capacity_kwh_per_degree=8, outdoor_c=[2, -1])
     Subsystem(1 state, 1 input)
     """

@@ -104,6 +104,10 @@ class ChargingSite:
     Examples
     --------
     >>> import asyncio
+    >>> from datetime import datetime
+    >>> from datetime import timedelta
+    >>> from asyncmpc import Settings
+    >>> from asyncmpc.energy import ChargingSite, Station
     >>> stations = [Station("left", 11), Station("right", 11)]
     >>> site = ChargingSite(stations, limit_kw=12, settings=Settings(clock="virtual"))
     >>> start = datetime(2026, 3, 2, 8)

@@ -66,6 +66,7 @@ class StudyAgent:
     Dual gradient ascent, for a network in which everyone hears everyone:
 
     >>> import asyncio
+    >>> import numpy as np
     >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
     >>> from asyncmpc.experiments import run
     >>> async def gradient(agent):

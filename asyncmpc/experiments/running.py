@@ -82,6 +82,7 @@ async def run(
     --------
     >>> import asyncio
     >>> from asyncmpc import load_scenario
+    >>> from asyncmpc.experiments import run
     >>> async def selfish(agent):
     ...     await agent.respond(0)
     >>> result = asyncio.run(run(selfish, load_scenario("tanks_tight")))

@@ -45,6 +45,7 @@ def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
 
     Examples
     --------
+    >>> from asyncmpc import load_scenario
     >>> load_scenario("tanks_tight").problem.names
     ('tank1', 'tank2', 'tank3', 'tank4')
     """

@@ -56,6 +56,7 @@ class Tls(Model):
     --------
     The files are read at once, so a mistake shows before anything connects.
 
+    >>> from asyncmpc import ModelError, Tls
     >>> try:
     ...     Tls(authority="depot-ca.pem", certificate="van.pem", key="van.key")
     ... except ModelError as error:
@@ -141,6 +142,7 @@ class Endpoints(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Endpoints
     >>> Endpoints(listen="tcp/127.0.0.1:7450", connect=["tcp/127.0.0.1:7451"]).listen
     ('tcp/127.0.0.1:7450',)
     """

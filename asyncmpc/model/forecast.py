@@ -49,6 +49,7 @@ class Forecast(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Forecast
     >>> forecast = Forecast(
     ...     {"van": {"u_max": [0, 0, 11, 11]}},
     ...     every={"u_price": [0.3, 0.3, 0.1, 0.1]},

@@ -108,6 +108,7 @@ class Fault(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Fault, Network
     >>> outage = Fault(link=("tank1", "tank2"), start=0.1, duration=2.0)
     >>> death = Fault(agent="tank3", steps=[5, 6])
     >>> Network(faults=[outage, death])
@@ -209,6 +210,7 @@ class Network(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Network
     >>> Network(edges=[("van", "taxi"), ("taxi", "van")], delay=0.01, loss=0.1)
     Network(2 links, delay=0.01, loss=0.1)
     >>> Network.ring(3).edges

@@ -64,6 +64,7 @@ class Problem(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Problem, Shared, Subsystem
     >>> car = Subsystem(A=1, B=0.46, Q=0.002, R=0.002, D=1, x_ref=40, u_min=0, u_max=11)
     >>> cars = [car.replace(name="van"), car.replace(name="taxi")]
     >>> Problem(subsystems=cars, horizon=4, shared=Shared(max=15), terminal="cost")

@@ -94,7 +94,7 @@ class Scenario(Model):
 
     Examples
     --------
-    >>> from asyncmpc import Shared, Subsystem
+    >>> from asyncmpc import Problem, Scenario, Shared, Subsystem
     >>> room = Subsystem(name="hall", A=0.9, B=1, Q=1, R=0.1, D=1, x0=18)
     >>> problem = Problem(subsystems=[room], horizon=6, shared=Shared(max=5))
     >>> Scenario(problem=problem, steps=48).initial_states

@@ -94,6 +94,7 @@ class Settings(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Settings
     >>> settings = Settings(method="newton", clock="virtual")
     >>> settings.replace(relative_gap=1e-6).method
     'newton'

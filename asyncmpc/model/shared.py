@@ -94,6 +94,7 @@ class Shared(SharedSignals):
 
     Examples
     --------
+    >>> from asyncmpc import Shared
     >>> Shared(max=[40, 16])
     Shared(max=[40.0, 16.0])
     >>> Shared(peak_price=0.5, schedule={"max": [40, 40, 25, 0, 40]})

@@ -174,6 +174,7 @@ class Subsystem(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Subsystem
     >>> heater = Subsystem(A=0.9, B=0.5, Q=1, R=0.1, u_min=0, u_max=1, D=2.5)
     >>> heater
     Subsystem(1 state, 1 input)
@@ -271,6 +272,7 @@ class Subsystem(Model):
         Examples
         --------
         >>> from scipy.signal import StateSpace
+        >>> from asyncmpc import Subsystem
         >>> integrator = StateSpace(0, 1, 1, 0)
         >>> Subsystem.from_system(integrator, sample_time=0.5, Q=1, R=1, D=1).B
         array([[0.5]])
@@ -452,6 +454,7 @@ class Schedule(Signals):
 
     Examples
     --------
+    >>> from asyncmpc import Subsystem
     >>> car = Subsystem(A=1, B=0.25, u_min=0, schedule={"u_max": [11, 11, 0]})
     >>> car.schedule.u_max.tolist()
     [[11.0], [11.0], [0.0]]

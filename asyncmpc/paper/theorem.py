@@ -108,6 +108,7 @@ def theorem_constants(scenario: Scenario) -> TheoremConstants:
     Examples
     --------
     >>> from asyncmpc import load_scenario
+    >>> from asyncmpc.paper import theorem_constants
     >>> constants = theorem_constants(load_scenario("tanks_paper"))
     >>> constants.vartheta, constants.statement.partition(":")[0]
     (0.0, 'Theorem 1 does not apply')

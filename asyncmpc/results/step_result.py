@@ -41,6 +41,7 @@ class PerAgent(tuple[T, ...]):
 
     Examples
     --------
+    >>> from asyncmpc.results.step_result import PerAgent
     >>> updates = PerAgent([12, 7], names=["left", "right"])
     >>> updates[1], updates["right"]
     (7, 7)

@@ -134,7 +134,7 @@ class Trajectory(History):
         - `x[name][i]` and `u[name][i]`: each agent's state, and the input that was applied.
 
         No text in the file can become a spreadsheet's formula. Where `=`, `+`, `-` or `@` would
-        start a cell, even for a spreadsheet that splits on semicolons or tabs, an apostrophe goes
+        start a field, even for a spreadsheet that splits on semicolons or tabs, an apostrophe goes
         before it. So the name `b;=1` gives the column `x[b;'=1][0]`. Numbers and all other names
         are written as they are.
 

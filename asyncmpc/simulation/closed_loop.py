@@ -99,7 +99,7 @@ async def simulate(
     Examples
     --------
     >>> import asyncio
-    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem
+    >>> from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem, simulate
     >>> tank = Subsystem(A=1, B=1, Q=1, R=1, D=1, x0=-3)
     >>> problem = Problem(subsystems=[tank, tank], horizon=2, shared=Shared(max=1), terminal="none")
     >>> scenario = Scenario(problem=problem, settings=Settings(clock="virtual", method="interior"))

@@ -9,7 +9,7 @@ from asyncmpc import ModelError, energy, load_scenario
 from asyncmpc.cli.options import configured
 from asyncmpc.files.table import Table
 
-PAGE = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/how-to/files.md").read_text("utf-8")
 STREET, ROWS = (PAGE.split(f"```{kind}\n")[1].split("```")[0] for kind in ("toml", "csv"))
 PLAIN = """
 horizon = 2

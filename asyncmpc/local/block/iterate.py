@@ -1,6 +1,6 @@
 """One block's part of a primal-dual interior-point iteration.
 
-Each finite bound reads `sign · x + w = h`, with a slack w > 0 and a multiplier z > 0. At the
+Each finite bound reads `sign · x + w = h`, with a clearance w > 0 and a multiplier z > 0. At the
 optimum every product w·z is 0. The method keeps all products near one number, the *barrier* μ, and
 lowers that towards 0 by Newton steps.
 
@@ -35,7 +35,7 @@ class Direction(NamedTuple):
     """A Newton step of length 1."""
 
     unknowns: Array
-    slacks: Array
+    clearances: Array
     multipliers: Array  # Of the bounds.
     price: Array
 
@@ -69,11 +69,11 @@ class Iterate:
         """The sum of all w·z. Once the residuals are 0, it bounds how far the cost can fall."""
         return float(self.w @ self.z)
 
-    def start(self, barrier: float, least_slack: float, least_cost_scale: float) -> None:
+    def start(self, barrier: float, least_clearance: float, least_cost_scale: float) -> None:
         """From x = 0, with every w·z equal to the barrier. Bounds need not hold yet."""
         self.point = Point(np.zeros(self.block.size), np.zeros(self.block.start_use.size))
         self._least_multiplier_size = least_cost_scale * self.weight
-        self.w: Array = np.maximum(self._h, least_slack)
+        self.w: Array = np.maximum(self._h, least_clearance)
         self.z: Array = barrier * self.weight / self.w
         self._bound_residual = self.w - self._h
 
@@ -87,15 +87,15 @@ class Iterate:
         self.point = point
         self._least_multiplier_size = least_cost_scale * self.weight
         barrier, cost_scale = barrier * self.weight, cost_scale * self.weight
-        slack = self._h - self._sign * point.unknowns[self._bounded]
+        clearance = self._h - self._sign * point.unknowns[self._bounded]
         slope = self.lagrangian.gradient(point).total[self._bounded]
         multiplier = np.maximum(-self._sign * slope, 0)
         # That is a quadratic equation. Its larger root is found first, since it cancels nothing.
-        lead = (slack - multiplier / cost_scale) / 2
+        lead = (clearance - multiplier / cost_scale) / 2
         larger = np.abs(lead) + np.sqrt(lead**2 + barrier / cost_scale)
         self.w = np.where(lead > 0, larger, barrier / cost_scale / larger)
         self.z = barrier / self.w
-        self._bound_residual = self.w - slack
+        self._bound_residual = self.w - clearance
 
     def factor(self, barrier: float) -> None:
         """Linearise at the present point, and factor K."""
@@ -131,14 +131,14 @@ class Iterate:
 
     def predict(self, price_change: Array) -> Direction:
         """The step that aims straight at w·z = 0. It is never taken, but shows what to correct."""
-        unknowns, slacks = self._solved(self._side, price_change)
-        multipliers = -self.z - self._z_over_w * slacks
+        unknowns, clearances = self._solved(self._side, price_change)
+        multipliers = -self.z - self._z_over_w * clearances
         # The corrector has two more terms: the product that Newton's method neglects, and the pull
         # towards the new barrier.
-        self._neglected = slacks * multipliers / self.w
+        self._neglected = clearances * multipliers / self.w
         self._second_order_side = self._per_unknown(self._neglected)
         self._centring_side = -self._per_unknown(self.weight / self.w)
-        return Direction(unknowns, slacks, multipliers, price_change)
+        return Direction(unknowns, clearances, multipliers, price_change)
 
     def use_change_per_second_order(self) -> Array:
         return self._use_change_for(self._second_order_side)
@@ -149,47 +149,47 @@ class Iterate:
     def correct(self, price_change: Array, trust: float, barrier: float) -> Direction:
         """The step that aims at w·z = `barrier`, with `trust` times the second-order term."""
         side = self._side + trust * self._second_order_side + barrier * self._centring_side
-        unknowns, slacks = self._solved(side, price_change)
+        unknowns, clearances = self._solved(side, price_change)
         to_barrier = self.weight * barrier / self.w - self.z
-        multipliers = to_barrier - trust * self._neglected - self._z_over_w * slacks
-        self._direction = Direction(unknowns, slacks, multipliers, price_change)
+        multipliers = to_barrier - trust * self._neglected - self._z_over_w * clearances
+        self._direction = Direction(unknowns, clearances, multipliers, price_change)
         return self._direction
 
     def refine(self, price_change: Array) -> Direction:
         """The corrector again, with a little more change in its price."""
         unknowns = self.kkt.solve(-self.lagrangian.pull_of(price_change))
-        slacks = -self._sign * unknowns[self._bounded]
+        clearances = -self._sign * unknowns[self._bounded]
         so_far = self._direction
         self._direction = Direction(
             so_far.unknowns + unknowns,
-            so_far.slacks + slacks,
-            so_far.multipliers - self._z_over_w * slacks,
+            so_far.clearances + clearances,
+            so_far.multipliers - self._z_over_w * clearances,
             so_far.price + price_change,
         )
         return self._direction
 
     def longest_primal(self, direction: Direction) -> float:
-        """The step length at which the first slack reaches 0."""
-        return float(-1 / (direction.slacks / self.w).min(initial=-1 / _UNBLOCKED))
+        """The step length at which the first clearance reaches 0."""
+        return float(-1 / (direction.clearances / self.w).min(initial=-1 / _UNBLOCKED))
 
     def longest_dual(self, direction: Direction) -> float:
         """The step length at which the first multiplier reaches 0."""
         return float(-1 / (direction.multipliers / self.z).min(initial=-1 / _UNBLOCKED))
 
     def advance(self, primal_length: float, dual_length: float) -> None:
-        """Follow the corrector: variables and slacks by one length, all multipliers by another."""
+        """Follow the corrector: the multipliers by the dual length, and all else by the primal."""
         direction = self._direction
         lengths = primal_length + (dual_length - primal_length) * self.lagrangian.at_equations
         self.point = Point(
             self.point.unknowns + direction.unknowns * lengths,
             self.point.price + dual_length * direction.price,
         )
-        self.w = self.w + primal_length * direction.slacks
+        self.w = self.w + primal_length * direction.clearances
         self.z = self.z + dual_length * direction.multipliers
         self._bound_residual = (1 - primal_length) * self._bound_residual
 
     def _solved(self, side: Array, price_change: Array) -> tuple[Array, Array]:
-        """The changes in the unknowns and in the slacks."""
+        """The changes in the unknowns and in the clearances."""
         unknowns = self.kkt.solve(side - self.lagrangian.pull_of(price_change))
         return unknowns, -self._bound_residual - self._sign * unknowns[self._bounded]
 

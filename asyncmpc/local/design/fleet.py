@@ -113,6 +113,7 @@ class Fleet(Model):
 
     Examples
     --------
+    >>> from asyncmpc import Fleet, Shared
     >>> Fleet(name="depot", names=["van", "taxi"], horizon=6, shared=Shared(max=10))
     Fleet(2 agents, horizon=6, Shared(max=[10.0]))
     """

@@ -79,12 +79,13 @@ def terminal_ingredients(
     Returns
     -------
     list
-        Per subsystem, the cost matrix `P`, the gain `K`, and the set as `G` and `h`. With rates or
-        dead time, the state is followed by the earlier inputs, newest first.
+        Per subsystem, the cost matrix `P`, the gain `K`, and the set `Gx <= h`, which has no
+        redundant facet. With rates or dead time, the state is followed by the earlier inputs,
+        newest first.
 
     Examples
     --------
-    >>> from asyncmpc import Shared
+    >>> from asyncmpc import Problem, Shared, Subsystem, terminal_ingredients
     >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
     >>> problem = Problem(subsystems=[room], horizon=6, shared=Shared(max=1))
     >>> terminal_ingredients(problem)[0].K.round(3)

@@ -48,7 +48,7 @@ _WORTHWHILE_SHRINKING = 0.3
 class Standing(NamedTuple):
     """Where the iteration stands, over all blocks."""
 
-    barrier: float  # The mean of each bound's slack times its multiplier.
+    barrier: float  # The mean of each bound's clearance times its multiplier.
     gap: float  # Their sum.
     cost: float
     primal_residual: float  # The imbalance included.

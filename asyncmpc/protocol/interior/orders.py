@@ -51,7 +51,7 @@ class Start(Order[Factored], frozen=True):
     """Go to the block's own starting point, and factor."""
 
     barrier: float
-    least_slack: float
+    least_clearance: float
     least_cost_scale: float
 
 

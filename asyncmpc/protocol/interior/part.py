@@ -55,7 +55,7 @@ class Part:
             case orders.Refine():
                 return self._corrected(iterate.refine(order.price_change))
             case orders.Start():
-                iterate.start(order.barrier, order.least_slack, order.least_cost_scale)
+                iterate.start(order.barrier, order.least_clearance, order.least_cost_scale)
                 return self._factored(order.barrier)
             case orders.Resume():
                 block = iterate.block
@@ -112,9 +112,9 @@ class Part:
         return reports.Predicted(
             longest_primal=iterate.longest_primal(direction),
             longest_dual=iterate.longest_dual(direction),
-            gap_per_primal=float(direction.slacks @ iterate.z),
+            gap_per_primal=float(direction.clearances @ iterate.z),
             gap_per_dual=float(iterate.w @ direction.multipliers),
-            gap_per_both=float(direction.slacks @ direction.multipliers),
+            gap_per_both=float(direction.clearances @ direction.multipliers),
             use_per_second_order=iterate.use_change_per_second_order(),
             use_per_barrier=iterate.use_change_per_barrier(),
         )

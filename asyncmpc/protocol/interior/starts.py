@@ -20,9 +20,9 @@ TRIAL_ITERATIONS = 2
 MOST_COLD_STARTS = 3
 # A point that was still growing would have grown further, so its size counts to this power.
 _GROWTH_POWER = 1.5
-# From one start to the next, the slacks and the multipliers grow by at most these factors, since
+# From one start to the next, clearances and multipliers grow by at most these factors, since
 # a descent that broke down may have seen any size.
-_MOST_SLACK_GROWTH = 1e6
+_MOST_CLEARANCE_GROWTH = 1e6
 _MOST_MULTIPLIER_GROWTH = 1e8
 # Too large a barrier costs an iteration or two, and too small a one costs the whole descent.
 _BARRIER_TO_SPARE = 100
@@ -35,7 +35,7 @@ class ColdStart:
     """
 
     def __init__(self, barrier: float, least_cost_scale: float) -> None:
-        self.order = Start(barrier, least_slack=1.0, least_cost_scale=least_cost_scale)
+        self.order = Start(barrier, least_clearance=1.0, least_cost_scale=least_cost_scale)
         self._point_size = 0.0
         self._multiplier_size = 0.0
 
@@ -44,8 +44,8 @@ class ColdStart:
         self._multiplier_size = max(self._multiplier_size, standing.multiplier_size)
 
     def move_outwards(self) -> None:
-        slack, barrier = self.order.least_slack, self.order.barrier
-        slack = max(slack, min(self._point_size, _MOST_SLACK_GROWTH * slack))
+        clearance, barrier = self.order.least_clearance, self.order.barrier
+        clearance = max(clearance, min(self._point_size, _MOST_CLEARANCE_GROWTH * clearance))
         multiplier = max(barrier, min(self._multiplier_size, _MOST_MULTIPLIER_GROWTH * barrier))
-        barrier = _BARRIER_TO_SPARE * slack * multiplier
-        self.order = Start(barrier, slack, self.order.least_cost_scale)
+        barrier = _BARRIER_TO_SPARE * clearance * multiplier
+        self.order = Start(barrier, clearance, self.order.least_cost_scale)
