@@ -125,7 +125,7 @@ class Agent(Driver):
         require_none(local_obstacles(subsystem), fleet.settings.method)
         is_condensed = fleet.settings.method != "interior"
         matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
-        self._node = Node(subsystem, fleet, index, senders, receivers, alone=True)
+        self._node = Node(subsystem, fleet, index, senders, receivers, is_lone=True)
         policy_for(fleet).require_fit(self._node.model)
         own_limits.require_declared_rows(self._node)
 
@@ -256,7 +256,7 @@ class Agent(Driver):
             # However the step ended, the neighbours hear of it and need not wait.
             self._running = None
             withdrawal = Withdrawal(peer.index, failures.cause_of(tasks.failure))
-            last_word = step.verdict or self._gateway.alarm or withdrawal
+            last_word = step.verdict or self._gateway.misconfiguration or withdrawal
             self._gateway.close(last_word)
             self._keep_repeating(last_word, data.time)
 

@@ -141,7 +141,7 @@ class Controller(Driver):
             What the plants really applied at the last step, if not what was returned.
         time
             The row of the schedules at which the horizon starts. By default one more than in the
-            last call that was not refused, starting from 0.
+            last call that counted, starting from 0. A call that raises `ModelError` does not count.
         forecast
             Fresh values for this step, in place of constants and schedules.
         deadline

@@ -62,7 +62,7 @@ def _misfits(
 def _disturbed(nodes: Sequence[Node]) -> str:
     """Those that have a `w_max`, in words. A lone agent knows only that some others do."""
     names = listing(repr(node.name) for node in nodes if node.subsystem.w_max is not None)
-    others_are = any(node.alone and node.fleet.use_spread.any() for node in nodes)
+    others_are = any(node.is_lone and node.fleet.use_spread.any() for node in nodes)
     return names or ("other agents" if others_are else "")
 
 

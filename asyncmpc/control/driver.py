@@ -102,7 +102,7 @@ class Driver(ABC):
         """Set up a step for each of `step_data`. From here on, its time counts as past."""
         self._timeline.note(step_data[0])
         policy = self._policy(self._wiring, self._nodes, tasks, deadline, self._verify)
-        policy.set_alarms(step_data)
+        policy.schedule_end(step_data)
         nodes = {node.peer.index: node for node in self._nodes}
         pairs = zip(step_data, channels, strict=True)
         return policy, [policy.step(nodes[data.agent], data, own, recorder) for data, own in pairs]

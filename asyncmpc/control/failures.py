@@ -30,8 +30,8 @@ def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
     if fleet.terminal == "set":
         message = (
             f"the shared limits cannot be met: no plans keep {culprits} and also reach the "
-            f"terminal sets. {OTHER_TERMINALS}. Otherwise use a longer horizon, widen that limit, "
-            "or relax the local constraints"
+            "terminal sets; widen that limit, relax the local constraints, use a longer horizon, "
+            f"or do without those sets. {OTHER_TERMINALS}"
         )
     else:
         message = (

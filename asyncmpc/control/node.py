@@ -67,14 +67,14 @@ class Node:
         senders: list[int],
         receivers: list[int],
         *,
-        alone: bool = False,
+        is_lone: bool = False,
         model: LocalModel | None = None,
     ) -> None:
-        """An agent that is `alone` in its process cannot count on sums that it has not checked."""
+        """A *lone* agent is the only one in its process, and so knows only its own links."""
         backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
         self.subsystem = subsystem
         self.fleet = fleet
-        self.alone = alone
+        self.is_lone = is_lone
         self.name = fleet.names[index]
         self.peer = Peer(index, fleet.size, tuple(senders), tuple(receivers), Tolerance.of(fleet))
         self.shares = shares_of(subsystem, fleet)
@@ -86,7 +86,7 @@ class Node:
         self.memory = Memory()
         self.trees: Trees | None = None
         # In one process, `start_as_one_group` gives all nodes one view of everyone.
-        self.group_memory = GroupMemory(View((None,) * fleet.size if alone else ()))
+        self.group_memory = GroupMemory(View((None,) * fleet.size if is_lone else ()))
         self.certified: Certified | None = None
         self.warm_tries = 0
 
@@ -94,15 +94,15 @@ class Node:
         # positive inside its set, so that the first check passes. A loan could only spoil that.
         has_sets = fleet.terminal == "set"
         above_mean = resting_use(subsystem, fleet.shared.rows) - fleet.setpoint_use / fleet.size
-        self._quota_offset = above_mean / fleet.scales if has_sets and not alone else None
-        self._keeps_loan = not has_sets and not alone
+        self._quota_offset = above_mean / fleet.scales if has_sets and not is_lone else None
+        self._keeps_loan = not has_sets and not is_lone
 
     def negotiation(self, data: StepData, log: Log) -> Negotiation:
         """With the whole fleet."""
         return self._negotiation_among(self.peer, data, self.trees, log=log, gives_way=False)
 
     def grouping(self, data: StepData, log: Log, tries: int) -> Grouping:
-        """With whoever can be reached. `tries` messages in a row are not all lost."""
+        """With whoever can be reached. Of any `tries` messages, one is assumed to arrive."""
         method = partial(self._negotiation_among, log=log, gives_way=True)
         split = Split(self.fleet, data)
         return Grouping(self.peer, log, split, self.shares, self.group_memory, method, tries)
@@ -206,5 +206,5 @@ class Node:
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""
-        self.trees = None if self.alone else self.trees  # The links may have changed.
+        self.trees = None if self.is_lone else self.trees  # The links may have changed.
         self.warm_tries = self.warm_tries - 1 if only_late else 0

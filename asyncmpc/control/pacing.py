@@ -19,13 +19,13 @@ _MOST_REST = 0.8
 # resolve, and is 10 ms on links whose delay is 0 or unknown.
 _LEAST_HOP = 0.001 / 3
 _UNKNOWN_HOP = 0.01 / 3
-# In a long stall, repeats are this part of its length apart, so that a dead fleet costs little.
-_PART_OF_STALL = 1 / 8
+# In a long standstill, repeats are this part of its length apart, so a dead fleet costs little.
+_PART_OF_STANDSTILL = 1 / 8
 # A sender counts as unheard after this many of its repeats, or of the agent's own updates, or this
-# part of the stall: whichever is longest.
+# part of the standstill: whichever is longest.
 _UNHEARD_REPEATS = 2
 _UNHEARD_UPDATES = 3
-_UNHEARD_PART_OF_STALL = 0.5
+_UNHEARD_PART_OF_STANDSTILL = 0.5
 
 
 class Pacing:
@@ -34,7 +34,7 @@ class Pacing:
     def __init__(
         self, clock: Clock, outbound: Sequence[Channel], rest: float | None, patience: float
     ) -> None:
-        """`rest` is the user's, in link delays. `patience` is the longest stall to sit through."""
+        """`rest` is the user's, in link delays. `patience` is the longest standstill to bear."""
         self.patience = patience
         self._clock = clock
         self._outbound = outbound
@@ -64,7 +64,7 @@ class Pacing:
         self._measure_delay()
 
     @property
-    def stall(self) -> float:
+    def standstill(self) -> float:
         """How long ago the step last came nearer its end."""
         return self._clock.now() - self._progress_at
 
@@ -78,20 +78,20 @@ class Pacing:
             self._progress, self._progress_at = progress, self._clock.now()
 
     def excuse_until(self, at: float) -> None:
-        """The agent was paused, which is no stall of the fleet's."""
+        """The agent was paused, which is no standstill of the fleet's."""
         self._progress_at = at
 
     def repeat_at(self, silence: float, *, backs_off: bool = True) -> float:
         """When to send again, if nothing is sent before. `silence` is in link delays."""
-        stall = self._sent_at - self._progress_at if backs_off else 0.0
-        return self._sent_at + max(silence * self.hop, _PART_OF_STALL * stall)
+        standstill = self._sent_at - self._progress_at if backs_off else 0.0
+        return self._sent_at + max(silence * self.hop, _PART_OF_STANDSTILL * standstill)
 
     def longest_live_silence(self, silence: float, updates: int) -> float:
         per_update = self._progress_at / max(updates, 1)
         return max(
             _UNHEARD_REPEATS * silence * self.hop,
             _UNHEARD_UPDATES * per_update,
-            _UNHEARD_PART_OF_STALL * self.stall,
+            _UNHEARD_PART_OF_STANDSTILL * self.standstill,
         )
 
 

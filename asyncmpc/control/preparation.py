@@ -19,10 +19,12 @@ from asyncmpc.control.readings import Reading
 from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.fleet import BOUND_KEYS, Fleet
+from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.design.tube import with_shared_tube
 from asyncmpc.local.limits.constraints import shared_constraints
 from asyncmpc.local.local_model import LocalModel, Statement
 from asyncmpc.local.statement.formulation import lawful_states
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, as_number
 from asyncmpc.model.base import as_whole_number, checked, require_kind
@@ -39,6 +41,7 @@ from asyncmpc.protocol.groups.negotiation import GroupMemory
 from asyncmpc.protocol.groups.view import Declaration, View
 from asyncmpc.protocol.payload import MOST_NATURAL
 from asyncmpc.results.step_result import PerAgent, StepResult
+from asyncmpc.text import listing
 
 
 def build_nodes(
@@ -124,7 +127,7 @@ def prepare(
     if timeline is not None and "peak_floor" not in common:
         shared = replace(shared, peak_floor=timeline.peak_floor_at(time)[None])
     use_range = None
-    if not nodes[0].alone and any(key in overrides for overrides in own for key in BOUND_KEYS):
+    if not nodes[0].is_lone and any(key in overrides for overrides in own for key in BOUND_KEYS):
         # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
         use_range = _use_range(nodes, statements)
     constraints = shared_constraints(fleet, time, shared, use_range)
@@ -195,6 +198,7 @@ def concluded(
 ) -> StepResult:
     """Finish a result: add its notes, remember its inputs, and cut its lifted states short."""
     result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
+    result = _with_terminal_note(nodes, step_data, result)
     result = with_opposed_inputs_judged(nodes, step_data, result)
     if not any(node.model.has_memory for node in nodes):
         return result
@@ -209,6 +213,25 @@ def concluded(
 
     states, predicted = trimmed(result.states), trimmed(result.predicted_states)
     return replace(result, states=states, predicted_states=predicted)
+
+
+def _with_terminal_note(
+    nodes: Sequence[Node], step_data: Sequence[StepData], result: StepResult
+) -> StepResult:
+    """A terminal set that gave way shows in no shortfall, so say it in words."""
+    if result.status != "degraded" or nodes[0].fleet.terminal != "set":
+        return result
+    names = []
+    for data in step_data:
+        name = nodes[0].fleet.names[data.agent]
+        plan = Plan(result.predicted_states[name], result.plans[name])
+        sets = (bound for bound in data.terms.bounds if bound.rank == "terminal")
+        if any(bound.breaches(plan).any() for bound in sets):
+            names.append(name)
+    if not names:
+        return result
+    note = f"The terminal sets of {listing(names, text=repr)} gave way. {OTHER_TERMINALS}"
+    return replace(result, notes=(*result.notes, note))
 
 
 def read_time(time: object, default: int) -> int:

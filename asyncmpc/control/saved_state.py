@@ -33,7 +33,7 @@ Data = dict[str, Any]
 
 def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
     # Most nodes hold one and the same view, which is stored once. A lone agent learns its anew.
-    distinct = dict.fromkeys(node.group_memory.view for node in nodes if not node.alone)
+    distinct = dict.fromkeys(node.group_memory.view for node in nodes if not node.is_lone)
     views = {view: place for place, view in enumerate(distinct)}
     state: Data = _plain(
         {
@@ -54,7 +54,7 @@ def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
 
 def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> None:
     data = _checked(state, nodes)
-    if nodes[0].alone and data["next_time"] < timeline.next_time:
+    if nodes[0].is_lone and data["next_time"] < timeline.next_time:
         reason = f"is from before step {timeline.next_time - 1}, which this agent has taken"
         raise ModelError(f"{reason}; restore it into a new Agent", "state")
     timeline.next_time = int(data["next_time"])
@@ -65,12 +65,12 @@ def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> N
     )
     for node in nodes:
         _restore_node(node, data["agents"][node.name], timeline.next_time)
-    if data["views"] and not nodes[0].alone and data["links"] == _links(nodes):
+    if data["views"] and not nodes[0].is_lone and data["links"] == _links(nodes):
         views = [View(tuple(map(_declaration, saved, nodes))) for saved in data["views"]]
         for node in nodes:
             own = data["agents"][node.name]
-            silences = {int(sender): int(count) for sender, count in own["silences"].items()}
-            node.group_memory = GroupMemory(views[int(own["view"])], own["has_news"], silences)
+            unanswered = {int(sender): int(count) for sender, count in own["silences"].items()}
+            node.group_memory = GroupMemory(views[int(own["view"])], own["has_news"], unanswered)
 
 
 def _checked(state: object, nodes: Sequence[Node]) -> Data:
@@ -120,7 +120,7 @@ def _saved_node(node: Node, view: int | None) -> Data:
         "warm_tries": node.warm_tries,
         "view": view,
         "has_news": node.group_memory.has_news,
-        "silences": node.group_memory.silences,
+        "silences": node.group_memory.unanswered,
     }
 
 
@@ -132,7 +132,7 @@ def _restore_node(node: Node, data: Data, next_time: int) -> None:
     memory.reported = {int(time): _array(move) for time, move in data["reported_inputs"].items()}
     node.warm_tries = int(data["warm_tries"]) if node.fleet.settings.warm_start else 0
     node.certified = data["certified"] and _certified(data["certified"])
-    if node.alone and node.certified is not None and node.certified.only_at is None:
+    if node.is_lone and node.certified is not None and node.certified.only_at is None:
         # A fallback is safe only if all agents use the same step's plans.
         node.certified = replace(node.certified, only_at=next_time)
 

@@ -124,8 +124,8 @@ class Step:
 
     async def _wait_for_mail(self, negotiation: Negotiation) -> None:
         """After a silence, send again instead: the last message may have been lost."""
-        if (stall := self._pacing.stall) > self._pacing.patience:
-            raise GaveUp(f"{self.node.name!r} saw no progress for {stall:.3g} s")
+        if (standstill := self._pacing.standstill) > self._pacing.patience:
+            raise GaveUp(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
         repeat_at = self._repeat_at(negotiation.silence)
         if self.clock.now() >= repeat_at:
             await self._send(negotiation, repeat=True)
@@ -135,14 +135,14 @@ class Step:
     def _repeat_at(self, silence: float) -> float:
         # News that only waits for this processor is not lost, and repeats would swamp it further.
         lull = silence * self._pacing.hop
-        if not self.node.alone and self.clock.defer_until_lull(lull, self._inbox):
+        if not self.node.is_lone and self.clock.defer_until_lull(lull, self._inbox):
             return math.inf
         return self._pacing.repeat_at(silence)
 
     async def _next_turn(self) -> float:
         if self._injected.pauses:
             await self._sit_out_pauses()
-        await self.clock.take_turn()
+        await self.clock.wait_for_processor()
         return self.clock.now()
 
     async def _sit_out_pauses(self) -> None:

@@ -5,9 +5,10 @@ change over time. `_device` then lays the user's own keys over them. A device's 
 whatever those keys say, so what depends on them is worked out from the subsystem once it is built.
 """
 
+import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from asyncmpc.energy.values import above_zero, equally_long, in_range, over_time
 from asyncmpc.errors import ModelError
 from asyncmpc.model.accepted import RealLike, VectorLike
 from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.base import checked
+from asyncmpc.model.base import checked, require_known_keys
 from asyncmpc.model.frames import by_column, is_pandas
 from asyncmpc.model.subsystem import Subsystem, signal
 from asyncmpc.model.subsystem_keys import SubsystemKeys
@@ -89,6 +90,7 @@ def charger(
     >>> charger(max_kw=11, kwh=20, arrival=0.5, departure=3).schedule.u_max.ravel().tolist()
     [5.5, 11.0, 11.0, 0.0]
     """
+    _require_known(keys, charger)
     hours = above_zero(step_hours, "step_hours")
     needed = in_range(kwh, "kwh")
     comes = in_range(arrival, "arrival", least=-math.inf)
@@ -204,6 +206,7 @@ def battery(
     >>> battery(capacity_kwh=10, max_kw=5, load_kw=[1, 3], solar_kw=[4, 0], import_price=0.3)
     Subsystem(1 state, 4 inputs)
     """
+    _require_known(keys, battery)
     hours = above_zero(step_hours, "step_hours")
     capacity = in_range(capacity_kwh, "capacity_kwh")
     power = in_range(max_kw, "max_kw")
@@ -356,6 +359,7 @@ def heat_pump(
     >>> heat_pump(max_kw=3, loss_kw_per_degree=0.2, capacity_kwh_per_degree=8, outdoor_c=[2, -1])
     Subsystem(1 state, 1 input)
     """
+    _require_known(keys, heat_pump)
     hours = above_zero(step_hours, "step_hours")
     loss = above_zero(loss_kw_per_degree, "loss_kw_per_degree")
     capacity = above_zero(capacity_kwh_per_degree, "capacity_kwh_per_degree")
@@ -386,6 +390,13 @@ def heat_pump(
         schedule["B"] = degrees_per_kw
     schedule["u_price"] = hours * over_time(price, "price", hours)
     return _device(constants, schedule, keys, hours)
+
+
+def _require_known(keys: Mapping[str, object], device: Callable[..., Subsystem]) -> None:
+    """A misspelt `price` must not be taken for `u_price`, whose unit is another."""
+    if not keys.keys() <= Subsystem.model_fields.keys():
+        arguments = inspect.getfullargspec(device).kwonlyargs
+        require_known_keys(keys, [*arguments, *Subsystem.model_fields])
 
 
 def _device(

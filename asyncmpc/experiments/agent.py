@@ -315,7 +315,7 @@ class StudyAgent:
             if end == math.inf:
                 self._watchdog.leave(self.name, "is dead")
             await self._clock.sleep_until(end)
-        await self._clock.take_turn()
+        await self._clock.wait_for_processor()
 
     def _end_run(self, ending: Ending) -> NoReturn:
         self._study.end(ending)

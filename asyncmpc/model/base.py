@@ -4,6 +4,7 @@ import reprlib
 import unicodedata
 from collections.abc import Mapping
 from functools import partial
+from inspect import Parameter, Signature, signature
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -100,6 +101,10 @@ class Model(BaseModel):
             raise _first_fault(error) from None
 
     @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        shorten_signature(cls)
+
+    @classmethod
     def model_validate(cls, obj: object, **options: Any) -> Self:
         """Build a description from a dict of its keys, as `model_dump` gives it."""
         try:
@@ -155,6 +160,17 @@ class Model(BaseModel):
     def __hash__(self) -> int:
         values = (getattr(self, key) for key in type(self).model_fields)
         return hash(tuple(value for value in values if isinstance(value, str | int | float)))
+
+
+def shorten_signature(description: type[Model]) -> None:
+    """Have `help` show the keys alone. Pydantic's signature spells out every validator as well."""
+    own = signature(description.__init__).parameters  # A few constructors name their arguments.
+    keys = []
+    for key, field in description.model_fields.items():
+        default = Parameter.empty if field.is_required() else field.default
+        usual = Parameter(key, Parameter.KEYWORD_ONLY, default=default)
+        keys.append(own.get(key, usual).replace(annotation=Parameter.empty))
+    description.__signature__ = Signature(keys)
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -24,6 +24,7 @@ from asyncmpc.model.base import (
     Upper,
     Whole,
     one_or_many,
+    shorten_signature,
 )
 from asyncmpc.model.estimator import Estimator, with_shaped_noises
 from asyncmpc.model.laws import entries_named
@@ -466,6 +467,7 @@ class Schedule(Signals):
 
 # `Subsystem` holds a `Schedule`, whose keys are taken from `Subsystem`. This closes the circle.
 Subsystem.model_rebuild()
+shorten_signature(Subsystem)
 
 
 def require_rest(key: str, rates: Array, field: str) -> None:

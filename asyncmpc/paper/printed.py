@@ -75,7 +75,7 @@ async def as_printed(
     --------
     >>> import asyncio
     >>> from asyncmpc import load_scenario
-    >>> from asyncmpc.algorithms import as_printed
+    >>> from asyncmpc.paper import as_printed
     >>> result = asyncio.run(as_printed(load_scenario("tanks_tight")))
     >>> result.ending, result.violation > 0.4
     ('stopped', True)

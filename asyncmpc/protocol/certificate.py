@@ -1,18 +1,24 @@
 """The verdicts that end a step, and what it takes to earn a certificate.
 
 A certificate says two things about one plan from each agent. Together they keep every bound and
-every shared limit. And their cost is at most `gap_bound` above the least that any such plans cost.
+every shared limit. And their cost is at most `gap_bound` above the optimum. Where there are
+margins, that is the optimum within the tightened limits, which is a little dearer than within the
+limits as written.
 
-Nobody knows that least cost, so the second claim rests on duality. Put any price on the shared
+Nobody knows the optimum, so the second claim rests on duality. Put any price on the shared
 limits, and let each agent minimise its own cost plus what it pays, with no regard for the others.
 Those minima, less the worth of the limits, add up to at most the optimum. A poor price only gives a
 poor bound. So a certificate is sound whether or not the iteration behind it has converged.
 
 The agents try for one in numbered *checks*. For each check, every agent sets one plan aside, and
-the check judges exactly those plans. The invariant is this: **an agent applies only the plan that
-it set aside for the check that passed, and at most one check's certificate ends a step.** Its
-iteration may have moved on since, to a better plan of its own. But nothing is known about how that
-one fits with the others', so it is never returned.
+the check judges exactly those plans. The invariant is this: **all agents get the certificate of the
+same check, and each applies the plan that it set aside for that check.** Its iteration may have
+moved on since, to a better plan of its own. But nothing is known about how that one fits with the
+others', so it is never returned.
+
+This file only defines the verdicts, and each method keeps the invariant in its own way. Under
+`apdg` and `newton`, a check begins only once the last has failed. Under `interior`, the root alone
+decides, and sends out one certificate.
 
 `dual/findings.py` has the bound that `apdg` and `newton` use, and `interior/checking.py` has the
 one for `interior`.
@@ -31,7 +37,8 @@ from asyncmpc.protocol.payload import Natural, Payload
 class Tolerance:
     """How good the plans of a check must be for it to pass."""
 
-    # The limits are tightened by at least one margin, so plans may exceed the tight ones by one.
+    # Under `apdg` and `newton`, plans may exceed the tightened limits by this much. Those are at
+    # least one margin inside the limits as written. `interior` meets its limits exactly.
     margin: float
     absolute_gap: float
     relative_gap: float
@@ -47,11 +54,14 @@ class Tolerance:
 
 @dataclass(frozen=True, slots=True)
 class Judgement:
-    """How one check ended, for traces and error messages. Both numbers are upper bounds."""
+    """How one check ended, for traces and error messages alone."""
 
     check: int
     passed: bool
-    violation: float  # Of the shared limits, as a fraction of their scale.
+    # As a fraction of the scale. Under `apdg` and `newton` it bounds the excess over the tightened
+    # limits, so even a check that passes may show some. Under `interior` it is the first excess
+    # that was found, over the largest scale of any row.
+    violation: float
     gap_bound: float
 
 
@@ -64,14 +74,15 @@ class Certificate(Payload, frozen=True):
     # Only `interior` learns the totals, and so the fleet's own cost of them, such as a peak charge.
     totals: Array | None = None
     fleet_cost: float = 0.0
-    # If no plan existed and the fleet went on, both claims are about the problem after giving way.
-    # These two say so, and the user then gets a result that is "degraded", never "certified".
+    # If no plan existed and the fleet went on, the claims are about the last problem that was
+    # solved, which may not even minimise the cost. These two say so, and the user then gets a
+    # result that is "degraded", never "certified".
     gave_way: bool = False  # Some agent misses a wish or its terminal set.
     exceeds: bool = False  # Some shared limit is exceeded.
 
 
 class Refutation(Payload, frozen=True):
-    """It is proved that no plans fit: all exceed the limits, once cells are weighted so."""
+    """A weighting of the limits under which even the least possible use is too much."""
 
     direction: Array  # By stage and shared row. It is positive at a `max`, and negative at a `min`.
 
@@ -96,7 +107,7 @@ class Withdrawal(Payload, eq=True, frozen=True):
     """An agent in another process cannot finish this step, so nobody need wait for it."""
 
     agent: Natural
-    cause: Natural  # A `Cause`. One that this release does not know counts as giving up.
+    cause: Natural  # A `Cause`. One that is unknown here counts as giving up.
 
 
 class Released(Payload, eq=True, frozen=True):

@@ -84,7 +84,7 @@ class Log:
     messages: int = 0
     solver_calls: int = 0
     progress: int = 0  # Rises whenever the step comes nearer its end.
-    hops: float = 0.0  # Link delays since the step began.
+    elapsed_hops: float = 0.0  # Since the step began. It is kept up only for groups.
     judgement: Judgement | None = None  # Of the last check that this agent saw end.
 
 

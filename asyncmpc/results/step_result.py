@@ -96,6 +96,7 @@ class StepResult:
         The plans' exact total cost, with the fleet's own terms such as a peak charge.
     gap_bound
         At most how far `cost` is above the optimum. It is infinite unless the step is certified.
+        Where there are margins, that is the optimum within the tightened limits.
         It is 0 when the plans use some of the last margin, and so cost less than the optimum.
     prices
         The cost per unit of resource for one step, (horizon, shared rows). A price is positive

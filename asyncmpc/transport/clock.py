@@ -36,7 +36,7 @@ the speed of the processor or of a thread. That is why a virtual run repeats bit
 
 To keep this true, a task must follow three rules. `StepTasks` sees to the first and the last.
 
-1. It awaits `join` before it does anything else.
+1. It is started together with all the others, and awaits `join` before it does anything else.
 2. It waits for other tasks only in `Wakeup.wait`. If it awaited, say, an `asyncio.Event`, it would
    keep the turn, and the task that was to set that event would never run. It may await `offload`:
    it keeps the turn then too, but a thread needs no turn to finish.
@@ -46,9 +46,9 @@ On either clock, no event fires after `stop`, so nothing of one step can happen 
 
 Large fleets
 ------------
-On the real clock, many agents may compete for one processor. `take_turn`, `note_work` and
-`defer_until_lull` keep them from crowding out everything else, as `crowding.py` explains. On the
-virtual clock these three do nothing.
+On the real clock, many agents may compete for one processor. `wait_for_processor`, `note_work`
+and `defer_until_lull` keep them from crowding out everything else, as `crowding.py` explains. On
+the virtual clock these three do nothing.
 """
 
 import asyncio
@@ -118,7 +118,7 @@ class Clock(ABC):
 
     # The real clock overrides the next three, to keep a large fleet from crowding the processor.
 
-    async def take_turn(self) -> None:  # noqa: B027
+    async def wait_for_processor(self) -> None:  # noqa: B027
         """A task calls this before it computes on the event loop, and may be held back here."""
 
     def note_work(self, seconds: float) -> None:  # noqa: B027
@@ -257,9 +257,9 @@ class RealClock(Clock):
         finally:
             self.note_work(self._solves.end())
 
-    async def take_turn(self) -> None:
+    async def wait_for_processor(self) -> None:
         if self._solves.count:
-            await self._solves.give_way()
+            await self._solves.let_finish()
         await self._slices.admit()
 
     def note_work(self, seconds: float) -> None:
@@ -281,13 +281,15 @@ class RealClock(Clock):
     def _fire(self) -> None:
         """Fire every event that is due, and set the timer for the next."""
         now = self.now()
-        while self._events:
-            when, _, callback, argument = self._events[0]
-            if when > now:
-                break
-            heapq.heappop(self._events)
-            callback(argument)
-        self._set_timer()
+        try:
+            while self._events:
+                when, _, callback, argument = self._events[0]
+                if when > now:
+                    break
+                heapq.heappop(self._events)
+                callback(argument)
+        finally:  # A callback that fails must not take the later events, or the deadline, with it.
+            self._set_timer()
 
 
 def new_clock(kind: str, threads: SolverThreads) -> Clock:

@@ -91,7 +91,7 @@ class PendingSolves:
             self._end_pause()
         return seconds
 
-    async def give_way(self) -> None:
+    async def let_finish(self) -> None:
         """An agent wants a turn while solves are pending. Wait, if it is one too many."""
         self._turns_beside += 1
         if self._turns_beside <= _TURNS_BESIDE_SOLVES:

@@ -35,7 +35,7 @@ class Gateway:
         self._earlier: wire.EarlierStep | None = None
 
         # These are set anew for each step.
-        self.alarm: Withdrawal | None = None  # From an agent that found a misconfiguration.
+        self.misconfiguration: Withdrawal | None = None  # As another agent told of it.
         self._listening: _Listening | None = None
         self._incarnations = Incarnations(peer.index, peer.size, self._balance)
         self._header = wire.Header(
@@ -63,7 +63,7 @@ class Gateway:
         self._header = replace(self._header, time=data.time, digests=digests)
         self._incarnations = Incarnations(self._peer.index, self._peer.size, self._balance)
         self._shapes = replace(self._shapes, constraints=len(data.constraints))
-        self.alarm = None
+        self.misconfiguration = None
         self._listening = _Listening(channels, interrupt)
 
     def close(self, verdict: Verdict | None) -> None:
@@ -135,7 +135,7 @@ class Gateway:
         verdict = message.verdict
         if isinstance(verdict, Withdrawal) and verdict.cause == Cause.MISCONFIGURED:
             # Such a fleet must not carry on without that agent, so this goes past the negotiation.
-            self.alarm = verdict
+            self.misconfiguration = verdict
             name = self._fleet.names[verdict.agent]
             reason = f"{name!r} found that the agents are not configured alike"
             self._interrupt(Cause.MISCONFIGURED, reason)

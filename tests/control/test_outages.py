@@ -17,6 +17,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
+from asyncmpc.control.on_failure import group_step
 from asyncmpc.protocol.groups.allowance import Allowance
 from asyncmpc.protocol.payload import NOBODY
 from tests.helpers.agents import Ring, step
@@ -306,3 +307,13 @@ async def test_a_group_keeps_to_its_share_of_a_limit_that_the_whole_fleet_cannot
     problem = lot([CAR, CAR.replace(u_max=1), CAR.replace(u_max=1)], Shared(max=15))
     result = await going(problem, Fault(agent="van"), method="interior").step([0, 0, 0])
     assert result.inputs["van"] == pytest.approx(5, abs=0.01)
+
+
+async def test_an_agent_that_finishes_long_before_another_group_does_not_cut_it_short(monkeypatch):
+    controller = going(depot(Shared(max=30)), Fault(agent=2), warm_start=False)
+    first = await controller.step(EMPTY)
+    # Long enough for the lone agent to release, and shorter than the other two need.
+    monkeypatch.setattr(group_step, "_LEAST_PATIENCE", 0)
+    monkeypatch.setattr(group_step, "_PATIENCE_IN_HOPS", 16)
+    assert len(first.groups) == 2
+    assert (await controller.step(EMPTY)).groups == first.groups

@@ -72,3 +72,12 @@ def test_a_bad_argument_is_named(keys, field):
     with pytest.raises(ModelError) as caught:
         charger(**{"max_kw": 10, "kwh": 5, "departure": 2} | keys)
     assert caught.value.field == field
+
+
+@pytest.mark.parametrize("device", [charger, heat_pump])
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("prices", "price"), ("step_minutes", "step_hours"), ("umax", "u_max")]
+)
+def test_a_misspelt_argument_is_matched_with_the_devices_own_too(device, typed, meant):
+    with pytest.raises(ModelError, match=f"{typed}: unknown key; did you mean '{meant}'"):
+        device(**{typed: 1})

@@ -104,6 +104,7 @@ def test_where_no_set_can_serve_the_error_says_why(changes, why):
         pytest.param({"schedule": {"u_max": [11, 11, 0]}}, 7, id="leaves early"),
         pytest.param({"schedule": {"x_min": [0] * 6 + [20]}, "x_ref": 0}, 7, id="has a deadline"),
         pytest.param({"u_price": 0.2}, 7, id="pays a price"),
+        pytest.param({"w_max": 1e-6}, 7, id="is disturbed"),
     ],
 )
 @pytest.mark.parametrize("terminal", ["cost", "none"])
@@ -117,3 +118,11 @@ def test_a_first_charger_is_told_which_terminal_to_choose(keys, limit, terminal)
     ):
         virtual(problem).step_sync([5, 10])
     assert virtual(problem.replace(terminal=terminal)).step_sync([5, 10]).status == "certified"
+
+
+def test_a_fleet_that_carries_on_says_that_its_terminal_sets_gave_way():
+    car = Subsystem(A=1, B=1, D=1, Q=1, R=1, x_ref=80, u_min=0, u_max=11)
+    problem = Problem(subsystems=[car, car], horizon=8, shared=Shared(max=7))
+    result = virtual(problem, on_failure="continue").step_sync([5, 10])
+    assert (result.status, result.shortfalls) == ("degraded", (0, 0))
+    assert 'Choose terminal="cost"' in result.notes[0]

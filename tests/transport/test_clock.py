@@ -50,8 +50,8 @@ async def test_agents_wait_for_a_pending_solve_but_not_for_ever(clock):
     release = threading.Event()
     solve = asyncio.create_task(clock.offload(lambda: release.wait(30)))
     await asyncio.sleep(0)
-    await clock.take_turn()
-    turn = asyncio.create_task(clock.take_turn())
+    await clock.wait_for_processor()
+    turn = asyncio.create_task(clock.wait_for_processor())
     for _ in range(5):
         await asyncio.sleep(0)
     assert not turn.done()
@@ -65,7 +65,7 @@ async def test_a_used_up_slice_makes_agents_queue_until_the_event_loop_has_had_a
     happened = []
 
     async def agent(name):
-        await clock.take_turn()
+        await clock.wait_for_processor()
         happened.append(name)
         clock.spend(working=0.003)
 
@@ -97,3 +97,11 @@ async def test_the_virtual_clock_jumps_to_events_and_stands_still_during_a_solve
     await StepTasks(clock).run([sender, receiver])
     await threads.aclose()
     assert happened == [("solved", 0), ("mail", 2), ("timeout", 7), ("slept", 3600)]
+
+
+async def test_an_event_that_fails_does_not_cancel_the_later_ones():
+    asyncio.get_running_loop().set_exception_handler(lambda *_: None)
+    clock, deadline = RealClock(SolverThreads()), asyncio.Event()
+    clock.call_at(0, lambda zero: 1 / zero, 0)
+    clock.call_at(0.001, asyncio.Event.set, deadline)
+    assert await asyncio.wait_for(deadline.wait(), 10)

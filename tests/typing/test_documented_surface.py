@@ -130,3 +130,10 @@ def test_the_faults_would_be_found():
 
     assert list(unexplained("sample", sample)) == ["sample(bare)"]
     assert list(untyped("sample", sample)) == ["sample(vague)", "sample(bare)"]
+
+
+def test_help_shows_a_descriptions_keys_and_not_its_validators():
+    kinds = [kind for kind in PUBLIC.values() if inspect.isclass(kind)]
+    signatures = [str(inspect.signature(kind)) for kind in kinds if issubclass(kind, BaseModel)]
+    assert [each for each in signatures if "Validator" in each] == []
+    assert any("u_max=None" in each for each in signatures)

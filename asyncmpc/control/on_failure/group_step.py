@@ -24,7 +24,7 @@ class Timeouts(NamedTuple):
     """How an agent tells silence from slowness."""
 
     hop: float  # The seconds that the slowest link and update may take.
-    tries: int  # So many messages in a row are not all lost.
+    tries: int  # Of so many messages in a row, at least one is assumed to arrive.
 
 
 class GroupStep(Step):
@@ -57,12 +57,14 @@ class GroupStep(Step):
         try:
             await super()._negotiate(negotiation, started, on_verdict)
         except (GaveUp, ConvergenceError):
-            negotiation.give_up()
+            # One that has its verdict has only waited long for another group, and stays as it is.
+            if negotiation.verdict is None:
+                negotiation.give_up()
         self._pacing.patience = math.inf
         await super()._negotiate(negotiation, started, on_verdict)
 
     def _read_mail(self, negotiation: Negotiation) -> None:
-        self.log.hops = self.clock.now() / self._pacing.hop
+        self.log.elapsed_hops = self.clock.now() / self._pacing.hop
         super()._read_mail(negotiation)
 
     def _repeat_at(self, silence: float) -> float:

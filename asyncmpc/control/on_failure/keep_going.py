@@ -64,7 +64,7 @@ class KeepGoing(Policy):
             reason = "hides a use through C from the allowances"
             raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")
 
-    def set_alarms(self, step_data: Sequence[StepData]) -> None:
+    def schedule_end(self, step_data: Sequence[StepData]) -> None:
         reserve = 0.0
         if self.nodes[0].fleet.settings.clock == "real":
             sizes = (data.terms.dynamics.B.size for data in step_data)
@@ -119,7 +119,7 @@ class KeepGoing(Policy):
         hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_first_delay
         if network.reordering:
             hop *= _HOPS_IF_REORDERED
-        if self.nodes[0].alone:
+        if self.nodes[0].is_lone:
             hop += _WAIT_BETWEEN_PROCESSES
         elif settings.clock == "real":
             hop += _WAIT_IN_ONE_PROCESS + _WAIT_PER_AGENT * len(self.nodes)

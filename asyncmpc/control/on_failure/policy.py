@@ -39,7 +39,7 @@ class Policy(ABC):
         """Refuse a subsystem that this policy cannot serve, before any step."""
 
     @abstractmethod
-    def set_alarms(self, step_data: Sequence[StepData]) -> None:
+    def schedule_end(self, step_data: Sequence[StepData]) -> None:
         """Make sure that the step ends, with or without a verdict."""
 
     @abstractmethod

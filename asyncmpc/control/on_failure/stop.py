@@ -18,8 +18,8 @@ from asyncmpc.results.step_result import Outcome
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels
 
-# By default an agent sits through a stall of so many seconds, or of so many per agent that shares
-# its processor, plus so many hops. Only a dead fleet stalls for that long.
+# By default an agent sits through a standstill of so many seconds, or of so many per agent that
+# shares its processor, plus so many hops. Only a dead fleet stands still for that long.
 _LEAST_PATIENCE = 30
 _PATIENCE_PER_AGENT = 0.02
 _PATIENCE_IN_HOPS = 200
@@ -36,10 +36,10 @@ class Stop(Policy):
         if model.subsystem.w_max is not None and (misfit := model.at(0, {}).terms.misfit):
             raise misfit
 
-    def set_alarms(self, step_data: Sequence[StepData]) -> None:
+    def schedule_end(self, step_data: Sequence[StepData]) -> None:
         self._end_at(self.deadline)
         # In a fleet whose agents are all dead, nobody is left to lose patience.
-        if not self.nodes[0].alone and self.wiring.all_die(step_data[0].time):
+        if not self.nodes[0].is_lone and self.wiring.all_die(step_data[0].time):
             ending = GaveUp("every agent is dead")
             self.tasks.clock.call_at(self._patience, self.tasks.finish, ending)
 

@@ -27,7 +27,7 @@ from asyncmpc.model.arrays import Array
 _STIFFNESS_OF_BARRIER = 1e-6  # At the variables: this part of the barrier,
 _STIFFNESS_OF_MULTIPLIERS = 1e-14  # or this part of the multipliers, which is their round-off.
 _GIVE = 1e-14  # At the equations, which may depend on each other: this over the multipliers.
-# The step length that is reported when nothing is in the way. Even with caution it exceeds 1.
+# The step length that is reported when nothing is in the way. Even held back, it exceeds 1.
 _UNBLOCKED = 2.0
 
 
@@ -65,7 +65,7 @@ class Iterate:
         return self.weight * len(self._h)
 
     @property
-    def gap(self) -> float:
+    def complementarity(self) -> float:
         """The sum of all w·z. Once the residuals are 0, it bounds how far the cost can fall."""
         return float(self.w @ self.z)
 

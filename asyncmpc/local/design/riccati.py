@@ -41,7 +41,8 @@ def _lqr(n: int, *packed: bytes) -> tuple[Array, Array]:
     if (mode := hidden_mode(A, B)) is not None:
         raise ModelError(
             f"(A, B) is not stabilisable: no input reaches a mode of magnitude {mode:.6g}; "
-            "add an input that does, or leave that state out; a constant belongs in E and d",
+            'add an input that does, leave that state out, or use terminal="none"; a constant '
+            "belongs in E and d",
             "B",
         )
     if (mode := hidden_mode(A.T, Q)) is not None:

@@ -38,5 +38,7 @@ def box_too_large(needed: Array, room: Array, what: str) -> ModelError:
     """The error for a `w_max` that needs more room than there is, with a factor that would fit."""
     over = needed > room
     fits = float((room[over] / needed[over]).min())
-    fix = f"scale it by less than about {fits:.3g}, or" if fits > 0 else "with no room at all,"
+    fix = (
+        f"scale it by less than about {fits:.3g}, or" if fits > 0 else "there is no room at all, so"
+    )
     return ModelError(f"is too large to fit within {what}; {fix} widen that", "w_max")

@@ -106,8 +106,8 @@ def ingredients(subsystem: Subsystem, fleet: Fleet) -> TerminalIngredients:
     try:
         return TerminalIngredients(P, K, *_terminal_set(subsystem, fleet, K))
     except ModelError as error:
-        if error.field == "w_max":  # That error has its own advice.
-            raise
+        if error.field == "w_max":  # A smaller one may leave room for a set.
+            raise ModelError(f"{error.reason}. {OTHER_TERMINALS}", "w_max") from None
         raise _cannot_serve(error.reason, error.field) from None
 
 

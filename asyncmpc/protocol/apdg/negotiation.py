@@ -5,25 +5,33 @@ less its use. The right price is the one at which the slacks sum to 0 wherever �
 price should rise where that sum is negative, and fall where it is positive.
 
 No agent knows the sum, or holds the one true price. Push-sum gives each an estimate of both. An
-agent's mass holds a weight y, a price numerator z, and a slack tracker d. Its price is z/y. When
-its own slack changes, it adds the change to d, so that d/y tends to the fleet's mean slack.
+agent's mass holds a weight y, a slack tracker d, and the price's numerator, which is called w
+before an update moves it and z after. Its price is w/y, or 0 where that is negative. When its own
+slack changes, it adds the change to d, so that d/y tends to the fleet's mean slack.
 
 The invariant, which holds under any delay, loss, duplication or reordering: **counting the mass in
 flight, the weights sum to M, and the trackers sum to the agents' latest slacks.** The tracked costs
-do likewise. The certificate rests on this alone, and not on how the price moves.
+do likewise. The certificate needs this, a snapshot that counts all mass once, and responses that
+are exact. It does not depend on how the price moves.
 
-An update is lines 2 to 13 of Algorithm 1 in Wang, Ren and Zheng, *Asynchronous Push-sum Dual
-Gradient Algorithm in Distributed Model Predictive Control*. The comments below give each line
-beside its code. `DualNegotiation.update` calls `price`, solves the QP, and calls `_update`. This
-departs from the paper in six ways, for the reasons measured in docs/explanation/paper.md:
+This is Algorithm 1 of Wang, Ren and Zheng, *Asynchronous Push-sum Dual Gradient Algorithm in
+Distributed Model Predictive Control*, and the comments below give each line beside its code. The
+loop of line 1 is in `control/step.py`. For each pass, the base class calls `price`, solves the QP,
+keeps that response as `latest`, counts the paper's k as `updates`, and calls `_update`. It also
+holds back any mail that comes before the first update.
 
-1. Messages carry running totals. The paper's buffers lose mass with a message, or count it twice.
-2. An agent updates only when it has news, and keeps a least weight. Otherwise y drains to 0.
-3. The step size is automatic and scaled by curvature, unless `step_size` asks for the paper's rule.
-4. In that rule the counter s jumps past the largest one heard. The paper's counts own updates, so
-   a slow agent's step size grows without end.
-5. All agents stop together, at a check that passes. The paper's local conditions can hold while a
-   limit is broken.
+We depart from the paper in six ways, for the reasons measured in docs/explanation/paper.md:
+
+1. Messages carry running totals, so there are no buffers to clear, and no first message before the
+   first update. The paper's buffers lose mass with a message, or count it twice.
+2. An agent updates only when it has news, and only a few times while its check stands still. It
+   also lowers the paper's fractions aᵢⱼ so as to keep a least weight. Otherwise y drains to 0.
+3. By default, z = w − α d is replaced by a Newton step on the price, from the new d, with a size
+   that is tuned from the checks. The first update makes none. `step_size` brings the paper's back.
+4. In the paper's rule, our counter s jumps past the largest one heard. The paper's counts own
+   updates, so a slow agent's step size grows without end.
+5. All agents stop together, at a check that passes, and pass on its certificate in place of the
+   flag l. The paper's local conditions can hold while a limit is broken.
 6. A step may start from the last step's price and trackers, where the paper starts from 0.
 """
 
@@ -54,7 +62,7 @@ _OWN_CURVATURE = 0.5
 # damping that does this fades by the first factor with each update, down to the second.
 _DAMPING_FADE = 0.7
 _LEAST_DAMPING = 1e-3
-# An update rounds the mass this often, besides once for each link.
+# The floating-point roundings of the mass in one update, besides one for each link.
 _ROUNDINGS_PER_UPDATE = 4
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -78,7 +86,7 @@ class _Traced(NamedTuple):
 
     w: Array
     alpha: float
-    mass: Mass  # Before any of it was pushed.
+    mass: Mass  # Before the push, which makes a new `Mass` and leaves this one as it is.
 
 
 class Apdg(DualNegotiation[Push]):
@@ -93,7 +101,10 @@ class Apdg(DualNegotiation[Push]):
         step_size: float | None = None,
         loan: Array | None = None,
     ) -> None:
-        """Either every agent brings its `loan` from one and the same certificate, or none does."""
+        """`loan` is what the method of that name gave at the last step: a slack above its error.
+
+        Either every agent brings one, from one and the same certificate, or none does.
+        """
         super().__init__(peer, log, responder, price)
         # Initialise: y = 1, d = 0 and s = 0. The paper has z = 0 too (departure 6).
         mass = Mass.at_start(price)
@@ -156,11 +167,11 @@ class Apdg(DualNegotiation[Push]):
             mass.answered += response.price - (before.price if before else 0)
         self._sizes_handled += np.abs(mass.vector) + np.abs(self.push_sum.sent)
 
-        # α, then z = w − α d, and line 4.
+        # Move the numerator from w to z.
         w = mass.numerator.copy()
-        if self._beta is None:
-            alpha = self._descend_automatically(mass, response)  # Departure 3.
-        else:
+        if self._beta is None:  # Departure 3.
+            alpha = self._descend_automatically(mass, response)
+        else:  # The equations for α and z, and line 4.
             alpha = self._descend_as_in_the_paper(mass, self._beta)
         self._traced = _Traced(w, alpha, mass)
 
@@ -194,7 +205,9 @@ class Apdg(DualNegotiation[Push]):
         slope = alpha * (mass.slack / weight) + min(alpha, 1) * _STALENESS_CORRECTION * staleness
 
         own = self.responder.curvature_bound
-        if alpha > 1:  # So long a step suits only the directions in which bounds hold the agent.
+        if alpha > 1:
+            # α grows long when most inputs sit on bounds and ignore the price. In the directions in
+            # which this agent is free it would overshoot, so curvature is added to cancel it there.
             own = own + (alpha - 1) * self.responder.curvature(response)
         curvature = mean_curvature + own * (_OWN_CURVATURE / weight)
 

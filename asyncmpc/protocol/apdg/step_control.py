@@ -40,7 +40,7 @@ _CEILING_RISE = 1.07  # That ceiling then rises slowly, as the cause may have go
 
 
 class StepControl(Payload, frozen=True):
-    """All agents hold the same one in a check. Messages carry it for those who missed a verdict."""
+    """All agents hold the same one in a check. Messages carry it for any who skipped the last."""
 
     heading: Array  # The part of the slack whose sign was certain at the last check.
     size: float = _FIRST_SIZE

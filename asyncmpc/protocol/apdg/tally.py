@@ -64,8 +64,10 @@ class Tally(Payload, frozen=True):
         least = _Values.from_vector(self.extremes[:half])
         most = _Values.from_vector(-self.extremes[half:])
         most_slack = agents * most.slack
-        spread = most.price - least.price
-        gap_bound = least.price @ most_slack + agents * self.stiffness * (spread @ spread) / 2
+        disagreement = most.price - least.price
+        gap_bound = (
+            least.price @ most_slack + agents * self.stiffness * (disagreement @ disagreement) / 2
+        )
         return Findings(
             check=check,
             least_slack=agents * least.slack,

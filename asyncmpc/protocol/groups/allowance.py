@@ -4,6 +4,8 @@ The allowances of all agents start each step adding up to the limit, and never a
 group's new plans take no more than its members were allowed, so some *release* what others *gain*.
 No member takes its gain until it has heard that all have released, and no release is ever undone.
 So however many members get that far, the sum has not risen.
+
+A group whose laws leave it no such plans is the exception, and reports that it is over.
 """
 
 import numpy as np

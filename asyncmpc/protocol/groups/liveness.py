@@ -16,9 +16,9 @@ _SWEEPS_OF_GRACE = 3
 
 class Liveness:
     def __init__(self, tries: int, from_earlier_steps: Mapping[int, int]) -> None:
-        """`tries` greetings in a row are not all lost.
+        """Of any `tries` greetings in a row, one is assumed to arrive.
 
-        Steps with short deadlines could each end before a silence counts. So silences carry over.
+        Steps with short deadlines could each end before a silence counts. So the counts carry over.
         """
         self.greetings = 0  # Sent in this step.
         self._tries = tries
@@ -30,7 +30,7 @@ class Liveness:
         self._progress = 0
 
     @property
-    def silences(self) -> dict[int, int]:
+    def unanswered(self) -> dict[int, int]:
         return {
             each: count + self._earlier.get(each, 0) for each, count in self._unanswered.items()
         }
@@ -53,4 +53,4 @@ class Liveness:
 
     def dead(self, hops_per_sweep: int, hops_per_greeting: float) -> set[int]:
         grace = _SWEEPS_OF_GRACE * (hops_per_sweep + 1) / hops_per_greeting
-        return {each for each, count in self.silences.items() if count > grace + self._tries}
+        return {each for each, count in self.unanswered.items() if count > grace + self._tries}

@@ -1,9 +1,10 @@
 """Run any method among whoever can be reached, and keep the limits whoever drops out.
 
-An agent cannot know whether a silent neighbour is dead, or alive and drawing power. So each limit
-is dealt out as *allowances* at the start of a step, and nobody ever counts on another's. Agents
-that can all reach each other form a *group*, pool their allowances, and solve the fleet's problem
-within that pool. If all can be reached, the pool is the whole limit and nothing is lost.
+An agent cannot know whether a silent neighbour is dead, or alive and drawing power. So at the
+start of a step, the `Split` deals out each hard limit as *allowances*, and nobody ever counts on
+another's. They cover only what the first inputs decide, since the rest of a plan is never applied.
+Agents that can all reach each other form a *group*, pool their allowances, and solve the fleet's
+problem within that pool. If all can be reached, the pool is the whole limit and nothing is lost.
 
 A group's plans move allowance from some members to others, and a link may die half way through.
 So that is done in two phases. With the certificate in hand, each member *releases* what its new
@@ -14,6 +15,9 @@ left.
 The invariant: **the allowances never sum to more than the limit, and an agent applies only an input
 that is within its own.** It needs no agreement on who is alive. A wrong guess about that makes a
 group smaller than it could be, or keeps it from finishing, and that is all.
+
+There is one exception. Laws and input bounds may leave no plan within the pool, as when a load
+cannot be turned down. The agents then come as close as they can, and `is_over_allowance` says so.
 
 Whenever an agent's `View` gives it another group, it drops the method's negotiation and starts a
 new one. Each message is marked with its group's *tag*, and its content counts only under that tag.
@@ -45,12 +49,13 @@ from asyncmpc.protocol.negotiation import (
 )
 from asyncmpc.protocol.payload import AgentSet, Natural, Payload
 
-# Before a part of the fleet settles, those who are missing get time to answer its greetings. In
-# link delays, that is a round trip through the fleet, but no more than this, plus the lost tries.
+# A group that lacks some agents does not release at once, but gives them time to answer its
+# greetings. It waits for a round trip through the fleet, which is 2 M hops but at most this many,
+# and for one more hop per try, in case messages are lost. A missed answer costs only that step.
 _MOST_HOPS_FOR_AN_ANSWER = 40
-# An agent that has never heard of anyone waits for so many times the tries, as others may be late.
-_PATIENCE_AT_FIRST = 5
-# An agent that is all alone has a verdict at once. It first greets this often, to be found.
+# An agent that has never heard of anyone waits this many hops per try, as others may start late.
+_HOPS_PER_TRY_AT_FIRST = 5
+# A group of one has its certificate at once. It sends at least so many greetings, to be found.
 _LEAST_GREETINGS_ALONE = 3
 
 
@@ -63,7 +68,7 @@ class Envelope(Payload, Generic[Body], frozen=True):
     content: Message[Body] | None
     releasers: AgentSet  # The members that the sender knows to have released.
     view: View | None  # The sender's, if it is greeting or has news.
-    is_waiting: bool  # The sender is at a halt, and would like to be greeted back.
+    is_repeat: bool  # The sender has had nothing to do, and would like to be greeted back.
 
 
 class GroupMemory(NamedTuple):
@@ -71,7 +76,7 @@ class GroupMemory(NamedTuple):
 
     view: View
     has_news: bool = False  # Others may lack that view.
-    silences: Mapping[int, int] = {}
+    unanswered: Mapping[int, int] = {}
 
 
 class Grouping(Wrapper):
@@ -87,13 +92,13 @@ class Grouping(Wrapper):
         method: Callable[[Peer, StepData, Trees], Negotiation],
         tries: int,
     ) -> None:
-        """`shares` are this agent's own. `tries` messages in a row are not all lost."""
+        """`shares` are this agent's own. Of any `tries` messages, one is assumed to arrive."""
         super().__init__(peer, log)
         self._split = split
         self._method = method
         self._tries = tries
         self._verdict: Verdict | None = None
-        self._liveness = Liveness(tries, memory.silences)
+        self._liveness = Liveness(tries, memory.unanswered)
         self._dealt = split.allowance(shares)
         self.allowance = Allowance(peer.index, self._dealt)
 
@@ -169,7 +174,7 @@ class Grouping(Wrapper):
         self._regroup()
 
         if envelope.tag != self.group.tag:
-            self._owes_greeting |= envelope.is_waiting  # One of the two lacks the other's news.
+            self._owes_greeting |= envelope.is_repeat  # One of the two lacks the other's news.
             return
         if envelope.content is not None and sender in self._own.hears:
             self.inner.receive(envelope.content)
@@ -191,7 +196,7 @@ class Grouping(Wrapper):
         for receiver in self.peer.receivers:
             content = contents.get(receiver)
             if greets or content or (self._owes_releasers and receiver in contents):
-                messages.append(self._enveloped(content, greets=greets, is_waiting=repeat))
+                messages.append(self._enveloped(content, greets=greets, is_repeat=repeat))
             else:
                 messages.append(None)
         self._owes_greeting = self._owes_releasers = False
@@ -199,9 +204,9 @@ class Grouping(Wrapper):
 
     def sign_of_life(self) -> Message:
         """To send during a long update, which would otherwise pass for death."""
-        return self._enveloped(None, greets=False, is_waiting=False)
+        return self._enveloped(None, greets=False, is_repeat=False)
 
-    def _enveloped(self, content: Message | None, *, greets: bool, is_waiting: bool) -> Message:
+    def _enveloped(self, content: Message | None, *, greets: bool, is_repeat: bool) -> Message:
         envelope = Envelope(
             tag=self.group.tag,
             group_size=len(self.group.members),
@@ -209,7 +214,7 @@ class Grouping(Wrapper):
             content=content,
             releasers=self.allowance.releasers,
             view=self.view if greets or self.view is not self._first_view else None,
-            is_waiting=is_waiting,
+            is_repeat=is_repeat,
         )
         return Message(self.peer.index, envelope)
 
@@ -255,7 +260,8 @@ class Grouping(Wrapper):
 
     def _join(self) -> None:
         """Start the method afresh, on the problem of the group that the view gives."""
-        # Others may never have left a group that this agent comes back to, so make it a new one.
+        # If the agent has been in this very group before, others may still be in the middle of that
+        # negotiation. A new attempt gives a new tag, so that they start afresh too.
         if self.view.group_of(self.peer.index).tag in self._tags_joined:
             self._declare(attempt=self._own.attempt + 1)
         self.group = group = self.view.group_of(self.peer.index)
@@ -289,6 +295,7 @@ class Grouping(Wrapper):
             self._solution = self.inner.solution()
             self.allowance.release(self.group.everyone, self._own_part(self._solution))
             self._note_releasers()
+        # The allowance acquires by itself, on hearing of the last member's release.
         if self.allowance.acquired:
             self._verdict = Released(self.group.tag)
 
@@ -301,8 +308,8 @@ class Grouping(Wrapper):
         if self.is_whole:
             return False
         knew_nobody = self._first_view.declarations.count(None) == self.peer.size - 1
-        tries = self._tries * (_PATIENCE_AT_FIRST if knew_nobody else 1)
-        if self.log.hops < min(2 * self.peer.size, _MOST_HOPS_FOR_AN_ANSWER) + tries:
+        for_losses = self._tries * (_HOPS_PER_TRY_AT_FIRST if knew_nobody else 1)
+        if self.log.elapsed_hops < min(2 * self.peer.size, _MOST_HOPS_FOR_AN_ANSWER) + for_losses:
             return True
         return len(self.group.members) == 1 and self._liveness.greetings < _LEAST_GREETINGS_ALONE
 
@@ -351,10 +358,12 @@ class Grouping(Wrapper):
             use = certificate.totals - self.data.shared.base
             if not split.fits(use, pool):
                 return True
-        is_impossible = split.is_crossed(pool, self.data.constraints.scales)
-        return is_impossible or (split.has_unshared_duty and not self.is_whole)
+        if split.is_crossed(pool, self.data.constraints.scales):  # No use at all fits the pool.
+            return True
+        # A minimum in which nobody has a share is in no pool, so only the whole fleet can keep it.
+        return split.has_unshared_duty and not self.is_whole
 
     @property
     def memory(self) -> GroupMemory:
-        silences = {} if self.allowance.acquired else self._liveness.silences
-        return GroupMemory(self.view, self.view is not self._first_view, silences)
+        unanswered = {} if self.allowance.acquired else self._liveness.unanswered
+        return GroupMemory(self.view, self.view is not self._first_view, unanswered)

@@ -23,16 +23,16 @@ from asyncmpc.protocol.interior.orders import (
 )
 from asyncmpc.protocol.interior.reports import Corrected, Factored, Predicted, least
 
-# Mehrotra's rule: if the predictor leaves a fraction f of the gap, aim at f³ of the barrier.
+# Mehrotra's rule: if the predictor would leave a fraction f of the barrier, aim at f³ of it.
 _CENTRING_POWER = 3
 # A predictor that is blocked before this step length says little about the second-order term.
 _TRUSTED_LENGTH = 0.5
-# A step stops short of the nearest bound by the fraction of the gap that the predictor left, but
-# within these two, since a point that touches a bound could not leave it again.
-_LEAST_CAUTION = 1e-4
-_MOST_CAUTION = 0.01
+# A step stops short of the nearest bound by that same fraction f, kept within these two. A point
+# that touched a bound could not leave it again.
+_LEAST_HOLDBACK = 1e-4
+_MOST_HOLDBACK = 0.01
 # A corrector that is blocked early stops short by up to this much more.
-_CAUTION_IF_BLOCKED = 0.1
+_HOLDBACK_IF_BLOCKED = 0.1
 # The barrier is expected to fall by at most this factor, as it sets the blocks' regularisation.
 _FASTEST_FALL = 1e-4
 # A shorter step may mean that no plans fit. Probing for that costs time, so longer ones do not.
@@ -49,7 +49,7 @@ class Standing(NamedTuple):
     """Where the iteration stands, over all blocks."""
 
     barrier: float  # The mean of each bound's clearance times its multiplier.
-    gap: float  # Their sum.
+    complementarity: float  # Their sum, which the gap comes down to as the residuals vanish.
     cost: float
     primal_residual: float  # The imbalance included.
     dual_residual: float
@@ -76,11 +76,11 @@ class Mehrotra:
         # Predict. The price must change so that the uses add up to 0 after a full step.
         imbalance = here.use + here.use_change
         predictor = yield from part.ask_all(Predict(part.price_change(imbalance), keep))
-        primal, dual = self._step_lengths(predictor, caution=0.0)
-        gap_left = _fraction_left(standing.gap, predictor, primal, dual)
+        primal, dual = self._step_lengths(predictor, holdback=0.0)
+        left = _fraction_left(standing.complementarity, predictor, primal, dual)
 
         # Correct. Its two extra terms move the uses too, and the price makes up for that.
-        centring = gap_left**_CENTRING_POWER
+        centring = left**_CENTRING_POWER
         aim = centring * standing.barrier
         trust = min(1.0, primal / _TRUSTED_LENGTH, dual / _TRUSTED_LENGTH)
         extra_use = np.dot(
@@ -92,8 +92,8 @@ class Mehrotra:
 
         # Advance, but not quite as far as the nearest bound.
         blocked = max(1 - least(corrector.longest_primal, corrector.longest_dual), 0)
-        caution = min(max(gap_left, _LEAST_CAUTION), _MOST_CAUTION) + _CAUTION_IF_BLOCKED * blocked
-        primal, dual = self._step_lengths(corrector, caution)
+        holdback = min(max(left, _LEAST_HOLDBACK), _MOST_HOLDBACK) + _HOLDBACK_IF_BLOCKED * blocked
+        primal, dual = self._step_lengths(corrector, holdback)
         length = min(primal, dual)
         barrier = standing.barrier * max(1 - length * (1 - centring), _FASTEST_FALL)
         report = yield from part.ask_all(Advance(primal, dual, barrier, length < _SHORT_LENGTH))
@@ -113,9 +113,9 @@ class Mehrotra:
             corrector = yield from part.ask_all(Refine(part.price_change(imbalance)))
         return corrector
 
-    def _step_lengths(self, report: Predicted | Corrected, caution: float) -> tuple[float, float]:
-        primal = min((1 - caution) * report.longest_primal, 1.0)
-        dual = min((1 - caution) * report.longest_dual, 1.0)
+    def _step_lengths(self, report: Predicted | Corrected, holdback: float) -> tuple[float, float]:
+        primal = min((1 - holdback) * report.longest_primal, 1.0)
+        dual = min((1 - holdback) * report.longest_dual, 1.0)
         if self._part.built.is_quadratic:  # Lengths that differ would undo the dual residual.
             primal = dual = min(primal, dual)
         return primal, dual
@@ -124,8 +124,8 @@ class Mehrotra:
         self._factored = report
         bound_count = self._part.built.bound_count
         return Standing(
-            barrier=report.gap / bound_count if bound_count else expected_barrier,
-            gap=report.gap,
+            barrier=report.complementarity / bound_count if bound_count else expected_barrier,
+            complementarity=report.complementarity,
             cost=report.cost,
             primal_residual=self._part.size_of(report.use) + report.primal_residual,
             dual_residual=report.dual_residual,
@@ -136,10 +136,12 @@ class Mehrotra:
         )
 
 
-def _fraction_left(gap: float, predictor: Predicted, primal: float, dual: float) -> float:
-    """Of the gap, after the predictor at these step lengths."""
-    if not gap:
+def _fraction_left(
+    complementarity: float, predictor: Predicted, primal: float, dual: float
+) -> float:
+    """Of the complementarity, after the predictor at these step lengths."""
+    if not complementarity:
         return 0.0
-    slopes = [predictor.gap_per_primal, predictor.gap_per_dual, predictor.gap_per_both]
-    predicted_gap = gap + float(np.dot(slopes, [primal, dual, primal * dual]))
-    return min(max(predicted_gap / gap, 0.0), 1.0)
+    slopes = [predictor.change_per_primal, predictor.change_per_dual, predictor.change_per_both]
+    predicted = complementarity + float(np.dot(slopes, [primal, dual, primal * dual]))
+    return min(max(predicted / complementarity, 0.0), 1.0)

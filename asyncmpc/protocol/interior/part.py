@@ -98,7 +98,7 @@ class Part:
             use=iterate.lagrangian.use_at(unknowns),
             use_change=iterate.use_change_at_same_price(),
             curvature=iterate.kkt.curvature(),
-            gap=iterate.gap,
+            complementarity=iterate.complementarity,
             cost=iterate.block.cost_at(unknowns),
             primal_residual=residuals.primal,
             dual_residual=residuals.dual,
@@ -112,9 +112,9 @@ class Part:
         return reports.Predicted(
             longest_primal=iterate.longest_primal(direction),
             longest_dual=iterate.longest_dual(direction),
-            gap_per_primal=float(direction.clearances @ iterate.z),
-            gap_per_dual=float(iterate.w @ direction.multipliers),
-            gap_per_both=float(direction.clearances @ direction.multipliers),
+            change_per_primal=float(direction.clearances @ iterate.z),
+            change_per_dual=float(iterate.w @ direction.multipliers),
+            change_per_both=float(direction.clearances @ direction.multipliers),
             use_per_second_order=iterate.use_change_per_second_order(),
             use_per_barrier=iterate.use_change_per_barrier(),
         )

@@ -64,7 +64,7 @@ class Factored(Report, frozen=True):
     use: Added[Array]
     use_change: Added[Array]  # Along the predictor, if the price stayed as it is.
     curvature: Curvature  # How far the use falls as the price rises.
-    gap: Added[float]  # The sum of each bound's clearance times its multiplier.
+    complementarity: Added[float]  # The sum of each bound's clearance times its multiplier.
     cost: Added[float]
     primal_residual: Most
     dual_residual: Most
@@ -77,10 +77,10 @@ class Factored(Report, frozen=True):
 class Predicted(Report, frozen=True):
     longest_primal: Least  # The step length at which a clearance would reach 0.
     longest_dual: Least  # The same for a multiplier.
-    # How the gap changes per unit of the primal step length, the dual one, and their product.
-    gap_per_primal: Added[float]
-    gap_per_dual: Added[float]
-    gap_per_both: Added[float]
+    # Of the complementarity: per unit of the primal length, the dual one, and their product.
+    change_per_primal: Added[float]
+    change_per_dual: Added[float]
+    change_per_both: Added[float]
     # How the use changes per unit of each of the corrector's two terms.
     use_per_second_order: Added[Array]
     use_per_barrier: Added[Array]

@@ -7,8 +7,9 @@ away from its bounds. It then takes Newton steps while it lowers that barrier to
 Such a step splits by agent. Each agent's problem is a *block*, the fleet's limits and costs are one
 more, and the blocks meet only in the price of each cell. So each block works out how its use would
 answer a change in price. The root adds up those answers, finds the change that balances the uses,
-and sends it down. One such round trip is a *sweep*, and an iteration takes three. The agents so
-take exactly the steps of a central solver, though the root sees only sums and extremes.
+and sends it down. One such round trip is a *sweep*. An iteration takes three, to predict, to
+correct and to advance, and now and then one to refine. The agents so take exactly the steps of a
+central solver, though the root sees only sums and extremes.
 
 The code here is a generator. Each `yield` is a sweep: it hands out an order, and gets back the
 agents' combined report. It knows nothing of how those travel. It has three levels:
@@ -18,9 +19,12 @@ agents' combined report. It knows nothing of how those travel. It has three leve
 - `_descend` iterates from one start, until there is a verdict or the progress ends.
 
 The invariant is that the iteration never decides a verdict. A `Certificate` comes only from a check
-of the plans themselves, and a `Refutation` only from the agents' LPs. Every threshold elsewhere
-decides only when to try one of those. So a bad start, a breakdown or a poor heuristic can end in a
-`Stall`, but never in a false verdict.
+of the plans themselves, and a `Refutation` only from the agents' LPs. Both allow for round-off, and
+for nothing else. The heuristics of `Watch` decide only when to try one of the two. So a bad start,
+a breakdown or a poor heuristic can end in a `Stall`, but never in a false verdict.
+
+One ending is not a proof. If the point runs far away while its cost keeps falling, the step raises
+an error which says that the cost is unbounded. That error returns no plan.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,7 +69,7 @@ Proof = Certificate | Refutation
 
 # Of one descent. Ten to thirty are usual.
 _MOST_ITERATIONS = 80
-# Where sweeps cost no messages, three more digits cost next to nothing.
+# Where sweeps cost no messages, three digits more than `POLISH` cost next to nothing.
 _POLISH_OF_DIRECT_SOLVES = 1e-12
 
 
@@ -83,8 +87,8 @@ class Solver:
     ) -> None:
         """Of the root's own `data`, only what is fleet configuration is read.
 
-        With `gives_way`, a step that has no plan gets the nearest one. `warm` is the fleet's own
-        part of an earlier solution, and with it the first solve resumes from that solution.
+        With `gives_way`, a step that is refuted or stalls gets the nearest plans instead. `warm` is
+        the fleet's own part of an earlier solution, from which the first solve then resumes.
         """
         self.work = 0  # Roughly the operations in the root's own part of an iteration.
         self._fleet = fleet
@@ -97,7 +101,10 @@ class Solver:
         self._warm = warm
 
     def run(self, *, with_margins: bool = True) -> Sweeps[Conclusion]:
-        """Margins are kept unless they are in the way."""
+        """First with the limits tightened by their margins, unless those would waste a limit.
+
+        Anything but a certificate then says nothing of the limits as written, so those come next.
+        """
         constraints = self._constraints
         margins_harm = constraints.spoiled or constraints.delicate.any()
         if with_margins and constraints.inset.any() and not margins_harm:
@@ -113,11 +120,14 @@ class Solver:
         return self._part.warm_point()
 
     def _solve(self, goal: Goal, change: Change, nearest_check: int = 0) -> Sweeps[Conclusion]:
-        """`goal` sets the agents' problems, and `change` the fleet's own."""
-        agents = yield from ask_agents(Begin(goal, _row_sizes(self._shared), nearest_check))
-        shared = replace(self._shared, peak_floor=agents.peak_floor[None])
+        """`goal` sets the agents' problems, and `change` is applied to the fleet's own terms.
+
+        `nearest_check` is for a goal that starts from the plans of an earlier solve. See `Begin`.
+        """
+        built = yield from ask_agents(Begin(goal, _row_sizes(self._shared), nearest_check))
+        shared = replace(self._shared, peak_floor=built.peak_floor[None])
         self._as_written = fleet_terms(self._fleet, shared)
-        self._part = part = FleetPart(change(self._as_written), shared.base, agents)
+        self._part = part = FleetPart(change(self._as_written), shared.base, built)
         self.work = part.iterate.kkt.work
         warm, self._warm = self._warm, None  # It fits no later solve.
         if part.built.is_impossible:
@@ -135,7 +145,7 @@ class Solver:
         for start in WARM_STARTS:
             order = Resume(
                 barrier=start.part_of_barrier * cold_barrier,
-                cost_scale=cold_barrier,
+                cost_scale=cold_barrier,  # That barrier is the largest cost scale.
                 least_cost_scale=self._cost_scale,
                 price=self._part.price_to_resume_from(warm),
             )
@@ -162,6 +172,7 @@ class Solver:
     ) -> Sweeps[Proof | None]:
         method = Mehrotra(self._part)
         bound_count = self._part.built.bound_count
+        # The watch judges each new point against the accuracy that a certificate needs.
         watch = Watch(Aim(self._tolerance, self._polish, bound_count, self._cost_scale))
         standing = yield from method.start(start)
         for iteration in range(_MOST_ITERATIONS):
@@ -170,7 +181,7 @@ class Solver:
             watch.note(standing)
             if proof := (yield from self._look_for_proof(watch, standing)):
                 return proof
-            if watch.has_stalled:
+            if watch.is_hopeless:
                 break
             on_iteration(standing)
             standing = yield from method.iterate(standing, keep=watch.is_at_best)

@@ -16,7 +16,7 @@ class WarmStart(NamedTuple):
 WARM_STARTS = (WarmStart(1e-4, 0.25), WarmStart(1e-2, 0.0))
 TRIAL_ITERATIONS = 2
 
-# A problem on which three cold starts stall will stall on any.
+# Each is much further out than the last, so a fourth seldom helps where three have not.
 MOST_COLD_STARTS = 3
 # A point that was still growing would have grown further, so its size counts to this power.
 _GROWTH_POWER = 1.5

@@ -29,7 +29,7 @@ _DIGITS_GAINED = 0.15
 _ERROR_SHRUNK = 0.5
 # After so many iterations in a row with no gain, the best point is checked; after more, all ends.
 _IDLE_BEFORE_CHECK = 2
-_IDLE_BEFORE_STALL = 6
+_IDLE_BEFORE_END = 6
 # The measures here are stricter than a check, so a point that lacks fewer digits may yet pass one.
 _DIGITS_WORTH_A_CHECK = 4
 
@@ -69,7 +69,7 @@ class Aim(NamedTuple):
         cost_size, bounds = abs(standing.cost), 1 + self.bound_count
         gap = _PART_OF_GAP * self.tolerance.allowed(cost_size) or _LEAST_GAP
         times_too_large = max(
-            standing.gap / gap,
+            standing.complementarity / gap,
             standing.primal_residual / _FINE,
             # Each variable's unbalanced slope may add this much to the gap.
             standing.dual_residual * bounds / (gap + _FINE * self.cost_scale),
@@ -87,7 +87,7 @@ class Watch:
     def __init__(self, aim: Aim) -> None:
         self._aim = aim
         self.is_at_best = False  # Whether the present point is the best so far.
-        self.has_stalled = False
+        self.is_hopeless = False
         self._best = Distance(Phase.APPROACHING, math.inf)
         self._unchecked: Standing | None = None  # At the best point, until that has been checked.
         self._least_error = math.inf
@@ -98,7 +98,7 @@ class Watch:
         distance = self._aim.distance_from(standing)
         # Early on the cost falls with the gap, and so does the gap that is allowed. That hides the
         # gain in the distance, but not in this error.
-        error = (standing.gap + standing.barrier) * (standing.primal_residual + _FINE)
+        error = (standing.complementarity + standing.barrier) * (standing.primal_residual + _FINE)
         is_early = self._best.phase is Phase.APPROACHING
         has_shrunk = is_early and error < _ERROR_SHRUNK * self._least_error
         if has_shrunk or distance.is_below(self._best, by=_DIGITS_GAINED):
@@ -106,7 +106,7 @@ class Watch:
             self._least_error = min(self._least_error, error)
         else:
             self._idle += 1
-        self.has_stalled = self._idle >= _IDLE_BEFORE_STALL or distance.phase is Phase.BROKEN_DOWN
+        self.is_hopeless = self._idle >= _IDLE_BEFORE_END or distance.phase is Phase.BROKEN_DOWN
 
         self.is_at_best = distance.is_below(self._best)
         if self.is_at_best:
@@ -120,7 +120,7 @@ class Watch:
         return point
 
     def _is_check_due(self) -> bool:
-        is_slowing = self.has_stalled or self._idle >= _IDLE_BEFORE_CHECK
+        is_slowing = self.is_hopeless or self._idle >= _IDLE_BEFORE_CHECK
         if self._best.phase is Phase.POLISHING:
             return self._best.digits <= 0 or is_slowing
         return self._best.digits < _DIGITS_WORTH_A_CHECK and is_slowing
