@@ -23,6 +23,12 @@ _SAMPLE_BYTES = 65_536
 _LETTERS_PER_STRAY_BYTE = 3
 # Four bytes beyond ASCII in a row are a word of another script. Latin words have only lone accents.
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4,}")
+# A word in which plain letters stand beside others, as they do in Latin scripts.
+_ACCENTED_WORD = re.compile(rb"(?:[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z])[A-Za-z\x80-\xff]*")
+# What a wrong Latin page makes of a text: a sign within a word, or a letter for the £ of a price.
+_MISREAD_LETTER = re.compile(r"[\ufffd£¥¯³¹¿Ÿ](?=[^\W\d_])|(?<=[^\W\d_])[\ufffd¹¿Ÿ]|[ŁĄ] ?[\d/)]")
+# Accented capitals of western languages. A short code of these is no word of another script.
+_WESTERN_CAPITALS = re.compile(r"[ÀÁÂÄÅÆÇÈÉÊËÍÎÏÑÓÔÖØÚÜ]+")
 
 
 def read_bytes(path: Path, most: int, fix: str) -> bytes:
@@ -76,18 +82,42 @@ def _code_page(sample: bytes, words: Sequence[str]) -> str:
     stray_bytes = as_utf8.count("\ufffd")
     if stray_bytes and beyond_ascii > _LETTERS_PER_STRAY_BYTE * stray_bytes:
         return "utf-8"
+    latin = min(("cp1252", "cp1250"), key=lambda page: _misread_letters(sample, page))
+    foreign = _FOREIGN_WORD.findall(sample)
+    accented = _ACCENTED_WORD.findall(sample)
+    is_all_letters = all(word.decode(latin, "replace").isalpha() for word in accented)
+    if len(accented) >= len(foreign) and is_all_letters:
+        return latin
+    if all(_WESTERN_CAPITALS.fullmatch(word.decode("cp1252", "replace")) for word in foreign):
+        return latin
     # The detector takes a few Cyrillic words for Korean.
-    runs = [run.decode("cp1251", "replace") for run in _FOREIGN_WORD.findall(sample)]
-    if runs and all(run.isalpha() and run[1:].islower() for run in runs):
+    runs = [run.decode("cp1251", "replace") for run in foreign]
+    if all(run.isalpha() and run[1:].islower() for run in runs):
         return "cp1251"
-    # Lone accents are too little for a detector. Whole words mean another script.
-    if runs:
-        from charset_normalizer import from_bytes
 
-        whole_lines = sample.rpartition(b"\n")[0] or sample
-        if best := from_bytes(whole_lines, cp_isolation=_OTHER_PAGES).best():
-            return best.encoding
-    return "cp1252"
+    from charset_normalizer import from_bytes
+
+    whole_lines = sample.rpartition(b"\n")[0] or sample
+    pages = [page for page in _OTHER_PAGES if _keeps_columns(whole_lines, page)]
+    best = from_bytes(whole_lines, cp_isolation=pages).best()
+    return best.encoding if best else latin
+
+
+def _misread_letters(sample: bytes, page: str) -> int:
+    return len(_MISREAD_LETTER.findall(sample.decode(page, "replace")))
+
+
+def _keeps_columns(sample: bytes, page: str) -> bool:
+    """Whether the rows stay as even as they were.
+
+    A page with two bytes to a letter may take a `|` for half of one. Were that wrong, the row would
+    lose a cell, and its numbers would move to other columns.
+    """
+
+    def widths(text: str) -> int:
+        return len({line.count("|") for line in text.split("\n") if line.strip()})
+
+    return widths(sample.decode(page, "replace")) <= widths(sample.decode("latin-1"))
 
 
 def _unicode_form(raw: bytes) -> str:

@@ -22,9 +22,13 @@ from asyncmpc.errors import ModelError
 TIME_NAMES = ("time", "timestamp", "datetime", "date")
 # The delimiter of a table with a single column. No text holds this control character.
 ONE_COLUMN = "\x1f"
-_DELIMITERS = ("\t", ";", ",", "|")
+DELIMITERS = ("\t", ";", ",", "|")
+# A cell that holds nothing but a unit, such as kWh or [EUR/MWh].
+UNIT = re.compile(
+    r"[\[(]?(-|%|°C|h|[kM]?(Wh?|VA?|A)|([$€£¥]|ct|p|EUR|USD|GBP|CHF|[DNS][KOE]K)(/[kM]Wh)?)[\])]?"
+)
 # A cell that looks like a number, a date or a time, and so is no column's name.
-_VALUE = re.compile(r"[-+−$€£]?[.,]?\d[-+\d.,:/ TZ]*([AP]M|e[-+]?\d+)?", re.IGNORECASE)
+_VALUE = re.compile(r"[-+−$€£]?[.,]?\d[-+\d.,:/ '’TZ]*([AP]M|e[-+]?\d+|[$€£])?", re.IGNORECASE)
 # The header is looked for in this many rows, which reach well past any notes above it.
 _SAMPLE_ROWS = 200
 # No more letters than this are looked at, in case those rows are endless.
@@ -59,9 +63,16 @@ def read_rows(text: str, delimiter: str) -> Iterator[TextRow]:
         return
 
 
-def find_layout(text: str, expected: Sequence[str] = ()) -> Layout:
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number, a date or a time."""
+    return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def find_layout(
+    text: str, expected: Sequence[str] = (), delimiters: Sequence[str] = DELIMITERS
+) -> Layout:
     wanted = {plain(name) for name in expected}
-    samples = {each: _sample(text, each) for each in (*_DELIMITERS, ONE_COLUMN)}
+    samples = {each: _sample(text, each) for each in (*delimiters, ONE_COLUMN)}
     if not samples[ONE_COLUMN]:
         raise ModelError("is empty; it needs a header row and rows of values")
     found = []
@@ -73,12 +84,23 @@ def find_layout(text: str, expected: Sequence[str] = ()) -> Layout:
     if not found:
         raise ModelError("has no header; add a first row that names the columns")
 
-    def merit(layout: Layout) -> tuple[int, bool, int]:
+    def is_row_of_another(layout: Layout) -> bool:
+        """Whether this header is a full row of values under a header further up."""
+        return any(
+            row.line == layout.header_end > other.header_end
+            and len(row.cells) >= len(other.names) > 1
+            and _values(row.cells) > 0
+            for other in found
+            for row in samples[other.delimiter]
+        )
+
+    def merit(layout: Layout) -> tuple[int, bool, bool, int]:
         rows = [cells for line, cells in samples[layout.delimiter] if line > layout.header_end]
         even = sum(len(cells) >= len(layout.names) > 1 for cells in rows) > len(rows) / 2
         # Commas also occur within dates, numbers and names; tabs and semicolons hardly do.
         telling = even and layout.delimiter in "\t;"
-        return _hits(layout.names, wanted | set(TIME_NAMES)), telling, len(layout.names)
+        hits = _hits(layout.names, wanted | set(TIME_NAMES))
+        return hits, not is_row_of_another(layout), telling, len(layout.names)
 
     return max(found, key=merit)
 
@@ -105,7 +127,7 @@ def _hits(cells: list[str], wanted: set[str]) -> int:
 
 def _values(cells: list[str]) -> int:
     """How many of the cells look like numbers, dates or times."""
-    return sum(bool(_VALUE.fullmatch(cell.strip())) for cell in cells)
+    return sum(map(is_value, cells))
 
 
 def _header(rows: list[TextRow], wanted: set[str], least: int) -> TextRow | None:
@@ -115,7 +137,15 @@ def _header(rows: list[TextRow], wanted: set[str], least: int) -> TextRow | None
     usual = max(extents, key=lambda extent: (extents[extent], extent), default=0)
     rows = [row for row in rows if _extent(row.cells) >= least]
     wide = [row for row in rows if _extent(row.cells) >= usual]
-    if named := _row_with_most(wanted, rows) or _row_with_most(set(TIME_NAMES), wide):
+    # One expected name is weak evidence. It may be a note above the table, such as "Station, Mill
+    # Lane", or a "kWh" among the units or the values below the header.
+    first_wide = next((row for row in wide if not _values(row.cells[:1])), None)
+    likely = [
+        row
+        for row in rows
+        if _hits(row.cells, wanted) > 1 or row is first_wide or _is_all_names(row.cells, usual)
+    ]
+    if named := _row_with_most(wanted, likely) or _row_with_most(set(TIME_NAMES), wide):
         return named
 
     wordy = [place for place, row in enumerate(wide) if not _values(row.cells)]
@@ -134,6 +164,14 @@ def _header(rows: list[TextRow], wanted: set[str], least: int) -> TextRow | None
         while place + 1 in wordy:
             place += 1
     return wide[place]
+
+
+def _is_all_names(cells: list[str], width: int) -> bool:
+    """Whether a row could name a table of about this width: it has no dates, and not only units."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    has_dates = any(is_value(cell) and not cell.isdecimal() for cell in filled)
+    # A row of values may overflow its header by a cell, which the reader then points out.
+    return _extent(cells) >= width - 1 and not has_dates and not all(map(UNIT.fullmatch, filled))
 
 
 def _row_with_most(names: set[str], rows: list[TextRow]) -> TextRow | None:
