@@ -2,25 +2,33 @@
 
 import asyncio
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 from typer import Argument, Option
 
-from asyncmpc.cli import terminal
+from asyncmpc.cli import charge_inputs, terminal
+from asyncmpc.cli.charge_check import Description
 from asyncmpc.cli.charge_report import ChargeReport
 from asyncmpc.energy import example
-from asyncmpc.energy.circuits import Station
-from asyncmpc.energy.replay import on_arrival, replay, step_starts
+from asyncmpc.energy.circuits import Circuit, Station
+from asyncmpc.energy.replay import Session, Timeline, on_arrival, replay
 from asyncmpc.energy.site import ChargingSite, elapsed
 from asyncmpc.errors import ModelError
-from asyncmpc.files.charging import read_sessions, read_site
-from asyncmpc.files.series import step_means
-from asyncmpc.files.table import Table
+from asyncmpc.files import zones
+from asyncmpc.files.charging import read_site
+from asyncmpc.files.conventions import Conventions, FirstInDate, Stamps
+from asyncmpc.files.series import Steps
+from asyncmpc.files.tariffs import Tariff
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.settings import Settings
+from asyncmpc.model.sizes import MOST_STEPS, MOST_TABLE_CELLS, require_at_most
 from asyncmpc.results.saving import writable_folder
 from asyncmpc.text import counted
 
@@ -30,17 +38,43 @@ _FLAGS = {
     "max_kw": "--max-power",
     "step_minutes": "--step",
     "demand_charge": "--demand-charge",
+    "zone": "--zone",
 }
+_READING = "Reading the files"
+_NARROW = "choose a period with --from and --until"
+
+
+class StampsFlag(StrEnum):
+    START = "start"
+    END = "end"
+
+
+class DatesFlag(StrEnum):
+    DAY_FIRST = "day-first"
+    MONTH_FIRST = "month-first"
+
+
+class DecimalFlag(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+_STAMPS: dict[StampsFlag | None, Stamps] = {StampsFlag.START: "start", StampsFlag.END: "end"}
+_FIRST_IN_DATES: dict[DatesFlag | None, FirstInDate] = {
+    DatesFlag.DAY_FIRST: "day",
+    DatesFlag.MONTH_FIRST: "month",
+}
+_DECIMAL_MARKS: dict[DecimalFlag | None, str] = {DecimalFlag.POINT: ".", DecimalFlag.COMMA: ","}
 
 
 def charge(
     sessions: Annotated[Path | None, Argument(metavar="SESSIONS", hidden=True)] = None,
     tariff: Annotated[
-        Path | None,
+        str | None,
         Option(
-            metavar="CSV",
-            help="Columns time and price, per kWh. A price holds until the next row, and the rows "
-            "must cover the sessions. Required with SESSIONS.",
+            metavar="FILE_OR_PRICE",
+            help="One price per kWh, or a file with columns of times and prices. Times of day "
+            "repeat daily. Required with SESSIONS.",
         ),
     ] = None,
     limit: Annotated[
@@ -61,14 +95,14 @@ def charge(
     stations: Annotated[
         Path | None,
         Option(
-            metavar="CSV",
+            metavar="FILE",
             help="Columns station, max_kw, and with circuits also circuit and phases.",
         ),
     ] = None,
     circuits: Annotated[
         Path | None,
         Option(
-            metavar="CSV",
+            metavar="FILE",
             help="Columns circuit, parent, and max_kw or max_amps with volts, or both.",
         ),
     ] = None,
@@ -95,34 +129,150 @@ def charge(
             "circuits.png shows up to 8 circuits that feed only a part of the site.",
         ),
     ] = None,
+    check: Annotated[
+        bool,
+        Option(
+            "--check",
+            help="Read the files and describe them, without planning.",
+            rich_help_panel=_READING,
+        ),
+    ] = False,
+    column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=NAME",
+            help="The column for station, arrival, departure or kwh, or for the time or price of "
+            "the tariff. NAME+NAME joins a date with a time of day, or a station with its "
+            "connector. Repeatable.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    scale: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=FACTOR",
+            help="Multiply kwh or price by this, whatever unit its header names. Repeatable.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="Keep the rows with this value, in the sessions or the tariff, whichever has "
+            "the column. Repeatable.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    since: Annotated[
+        str | None,
+        Option(
+            "--from",
+            metavar="DATE",
+            help="Keep the sessions that arrive from this date or time on.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    until: Annotated[
+        str | None,
+        Option(
+            metavar="DATE",
+            help="Keep the sessions that arrive before this date or time.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    skip_bad_rows: Annotated[
+        bool,
+        Option(
+            "--skip-bad-rows",
+            help="Go on without the bad rows of the sessions, and say what that leaves out.",
+            rich_help_panel=_READING,
+        ),
+    ] = False,
+    stamps: Annotated[
+        StampsFlag | None,
+        Option(
+            metavar="start|end",
+            help="Whether the tariff's times start or end their intervals. By default the header "
+            "says, or else they start them.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    date_order: Annotated[
+        DatesFlag | None,
+        Option(
+            "--dates",
+            metavar="ORDER",
+            help="day-first or month-first, for a file whose dates do not show it.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
+    decimal: Annotated[
+        DecimalFlag | None,
+        Option(
+            metavar="point|comma",
+            help="The decimal mark, for a column whose numbers do not show it.",
+            rich_help_panel=_READING,
+        ),
+    ] = None,
 ) -> None:
     """Replay charging sessions for the least bill, with every limit kept.
 
-    SESSIONS is a CSV file with the columns station, arrival, departure and kwh. Without it, a
-    made-up day is played. A car is unknown until the step in which it arrives, and then tells its
-    departure and its energy. The bill, the peak and the energy delivered are printed beside those
-    of charging on arrival with no limits.
+    SESSIONS is a CSV, .xlsx or JSON file with a station, an arrival, a departure and an energy in
+    each row. Without it, a made-up day is played. A car is unknown until the step in which it
+    arrives, and then tells its departure and its energy. The bill, the peak and the energy
+    delivered are printed beside those of charging on arrival with no limits.
     """
     if circuits and not stations:
         raise ModelError("is needed to say which station is on which circuit", "--stations")
-    chargers, wiring = read_site(stations, circuits, max_power) if stations else ([], [])
-    try:
+    if sessions is None and (since or until or skip_bad_rows):
+        raise ModelError("is needed for --from, --until and --skip-bad-rows", "SESSIONS")
+    first = _FIRST_IN_DATES.get(date_order)
+    conventions = Conventions(first, _DECIMAL_MARKS.get(decimal), charge_inputs.FIXES)
+    choices = charge_inputs.choices_from(column or [], scale or [])
+    reader = charge_inputs.Reader(choices, conventions, charge_inputs.pairs(where or [], "--where"))
+    window = charge_inputs.window_from(since, until, first)
+
+    with _naming_flags(), _printing(choices.notes, aside=as_json):
+        place = None if zone is None else zones.zone_named(zone)
+        chargers: list[Station] = []
+        wiring: list[Circuit] = []
+        if stations:
+            chargers, wiring = read_site(stations, circuits, max_power, conventions)
         if sessions is None:
             if not stations:
                 chargers, wiring = example.example_site()
                 chargers = [replace(each, max_kw=max_power or each.max_kw) for each in chargers]
             stays = example.example_sessions(chargers)
+            place = None  # The made-up day is in no zone.
             demand_charge = example.DEMAND_CHARGE if demand_charge is None else demand_charge
-        elif tariff is None:
-            raise ModelError("is required; give a CSV with the columns time and price", "--tariff")
         else:
-            stays = read_sessions(sessions, zone, chargers if stations else None)
-        if not chargers:
-            if max_power is None:
-                raise ModelError(
-                    "say what a station can give, or list them in --stations", "--max-power"
-                )
-            chargers = [Station(name, max_power) for name in sorted({car.station for car in stays})]
+            export = reader.export(sessions, zone, window, chargers)
+            stays = reader.sound_sessions(export, skip_bad_rows=skip_bad_rows)
+        rates = None if tariff is None else reader.tariff(tariff, _STAMPS.get(stamps))
+        reader.require_all_used()
+        if sessions is not None and rates is None and not check:
+            reason = "is required; give one price per kWh, or a file of times and prices"
+            raise ModelError(reason, "--tariff")
+
+        timeline = Timeline.covering(stays, timedelta(minutes=step), place)
+        span = f"steps from {timeline.first:%Y-%m-%d}"
+        require_at_most(timeline.count, MOST_STEPS, span, str(sessions), _NARROW)
+        is_unpriced = sessions is not None and rates is None
+        prices = None if is_unpriced else _prices(rates, stays, timeline, zone)
+    if check or prices is None:
+        description = Description(stays, timeline, prices)
+        if as_json:
+            print(json.dumps(description.to_dict()))
+        else:
+            description.print()
+        return
+
+    with _naming_flags():
+        chargers = chargers or _stations_of(stays, max_power)
+        if as_json or out is not None:  # These list every step of every station.
+            cells = timeline.count * len(chargers)
+            require_at_most(cells, MOST_TABLE_CELLS, "powers to write", str(sessions), _NARROW)
         longest = max(elapsed(car.arrival, car.departure) for car in stays)
         site = ChargingSite(
             chargers,
@@ -133,32 +283,21 @@ def charge(
             longest_stay_hours=longest / timedelta(hours=1),
             settings=Settings(clock="virtual"),
         )
-    except ModelError as error:
-        raise ModelError(error.reason, _FLAGS.get(error.field, error.field)) from None
-
-    length = timedelta(minutes=step)
-    starts = step_starts(stays, length)
-    if tariff is None:
-        prices = np.array(list(map(example.example_price, starts)))
-    else:
-        table = Table.read(tariff, expected=["time", "price"])
-        prices = step_means(table, "price", starts[0], step, len(starts), zone)
     if out is not None:
         writable_folder(out)
-    with terminal.progress(len(starts), quiet=as_json) as advance:
-        power = asyncio.run(replay(site, stays, starts, length, prices, advance))
+    with terminal.progress(timeline.count, quiet=as_json) as advance:
+        power = asyncio.run(replay(site, chargers, stays, timeline, prices, advance))
 
     report = ChargeReport(
         stations=chargers,
         circuits=wiring,
         limit=limit,
         demand_charge=demand_charge or 0.0,
-        starts=starts,
-        step=length,
-        prices=prices[: len(starts)],
+        timeline=timeline,
+        prices=prices,
         requested_kwh=sum(car.kwh for car in stays),
         power=power,
-        on_arrival=on_arrival(chargers, stays, starts, length),
+        on_arrival=on_arrival(chargers, stays, timeline),
     )
     written = [] if out is None else report.save(out)
     if as_json:
@@ -167,8 +306,48 @@ def charge(
     source = counted(len(stays), "session")
     if sessions is None:
         source = f"A made-up day: {source}"
-    span = f"{counted(len(starts), 'step')} of {step:g} minutes"
+    span = f"{counted(timeline.count, 'step')} of {step:g} minutes"
     terminal.say(f"{source} at {counted(len(chargers), 'station')}, in {span}.")
     report.print()
     if written:
         terminal.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")
+
+
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(error.reason, _FLAGS.get(error.field, error.field)) from None
+
+
+@contextmanager
+def _printing(notes: list[str], *, aside: bool) -> Iterator[None]:
+    """Print the notes at the end. Before an error they matter too, as they may explain it."""
+    try:
+        yield
+    except ModelError:
+        aside = True
+        raise
+    finally:
+        say = terminal.note if aside else terminal.say
+        for line in notes:
+            say(line)
+
+
+def _stations_of(stays: list[Session], max_power: float | None) -> list[Station]:
+    if max_power is None:
+        raise ModelError("say what a station can give, or list them in --stations", "--max-power")
+    return [Station(name, max_power) for name in sorted({car.station for car in stays})]
+
+
+def _prices(
+    rates: Tariff | float | None, stays: list[Session], timeline: Timeline, zone: str | None
+) -> Array:
+    """The price per kWh in each step. With no tariff, it is that of the made-up day."""
+    if rates is None:
+        return np.array([example.example_price(timeline.start(n)) for n in range(timeline.count)])
+    if isinstance(rates, float):
+        return np.full(timeline.count, rates)
+    steps = Steps(timeline.first, timeline.step / timedelta(minutes=1), timeline.count, zone)
+    return rates.prices(steps, timeline.steps_with_demand(stays))

@@ -1,7 +1,7 @@
 """What `asyncmpc charge` prints and writes."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from asyncmpc.cli import terminal
 from asyncmpc.energy.circuits import Circuit, Ratings, Station
+from asyncmpc.energy.replay import Power, Timeline
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.saving import write_csv
@@ -37,18 +38,17 @@ class ChargeReport:
     circuits: list[Circuit]
     limit: float | None
     demand_charge: float
-    starts: list[datetime]
-    step: timedelta
-    prices: Array
+    timeline: Timeline
+    prices: Array  # Per kWh in each step. It may be NaN where no car is there.
     requested_kwh: float
-    power: Array  # As planned, in kW: (steps, stations).
-    on_arrival: Array  # The same if every car charged at full power from its arrival.
+    power: Power  # As planned.
+    on_arrival: Power  # The same if every car charged at full power from its arrival.
 
-    def totals(self, power: Array) -> dict[str, float]:
-        load = power.sum(axis=1)
-        hours = self.step / timedelta(hours=1)
+    def totals(self, power: Power) -> dict[str, float]:
+        load: Array = power.sum(axis=1)
+        hours = self.timeline.step / timedelta(hours=1)
         return {
-            "energy_cost": float(hours * load @ self.prices),
+            "energy_cost": float(hours * load @ np.nan_to_num(self.prices)),
             "demand_cost": float(self.demand_charge * load.max()),
             "peak_kw": float(load.max()),
             "requested_kwh": self.requested_kwh,
@@ -56,11 +56,12 @@ class ChargeReport:
         }
 
     def to_dict(self) -> dict[str, object]:
-        power = {
-            each.name: kw.tolist() for each, kw in zip(self.stations, self.power.T, strict=True)
-        }
-        times = [start.isoformat() for start in self.starts]
-        return {"times": times, "power": power, **self.totals(self.power)}
+        by_station = zip(self.stations, self.power.T.toarray(), strict=True)
+        power = {station.name: kw.tolist() for station, kw in by_station}
+        return {"times": self._times(), "power": power, **self.totals(self.power)}
+
+    def _times(self) -> list[str]:
+        return [self.timeline.start(index).isoformat() for index in range(self.timeline.count)]
 
     def print(self) -> None:
         planned = self._summary(self.power)
@@ -68,7 +69,7 @@ class ChargeReport:
         lines = ([label, planned[label], unplanned[label]] for label in planned)
         terminal.print_table(["", "planned", "on arrival"], lines)
 
-    def _summary(self, power: Array) -> dict[str, str]:
+    def _summary(self, power: Power) -> dict[str, str]:
         """One column of the printed table, by the labels of its lines."""
         totals = self.totals(power)
         return {
@@ -80,21 +81,21 @@ class ChargeReport:
             "steps over a limit": str(self._overloaded_steps(power)),
         }
 
-    def _overloaded_steps(self, power: Array) -> int:
+    def _overloaded_steps(self, power: Power) -> int:
         ratings = Ratings(self.stations, self.circuits, self.limit)
-        by_row = power @ np.eye(ratings.rows)[ratings.row_of]
+        busy = np.flatnonzero(power.sum(axis=1))
+        by_row = power[busy] @ np.eye(ratings.rows)[ratings.row_of]
         excess = by_row @ ratings.G.T - ratings.h
         kept = is_within(excess, ratings.h + _LEAST_SIZE, RoundOff.REPORTED)
         return int(np.count_nonzero(~kept.all(axis=1)))
 
     def save(self, folder: Path) -> list[Path]:
         headings = ["time", "price", "total_kw", *(f"kw[{each.name}]" for each in self.stations)]
-        numbers = np.column_stack([self.prices, self.power.sum(axis=1), self.power]).round(
-            _DECIMALS
-        )
+        power = self.power.toarray()
+        numbers = np.column_stack([self.prices, power.sum(axis=1), power]).round(_DECIMALS)
         lines = (
-            [start.isoformat(), *row]
-            for start, row in zip(self.starts, numbers.tolist(), strict=True)
+            [time, "" if np.isnan(row[0]) else float(row[0]), *row[1:].tolist()]
+            for time, row in zip(self._times(), numbers, strict=True)
         )
         written = [write_csv(folder / "schedule.csv", [headings, *lines])]
         panels = [_Panel(each.name, self._inside(each), each.max_kw) for each in self.circuits]
@@ -123,18 +124,30 @@ class ChargeReport:
         *axes, tariff = figure.subplots(
             len(panels) + 1, sharex=True, height_ratios=[2.2] * len(panels) + [1]
         )
-        edges = dates.date2num([*self.starts, self.starts[-1] + self.step])  # type: ignore[no-untyped-call]
+        first = dates.date2num(self.timeline.first)  # type: ignore[no-untyped-call]
+        edges = first + np.arange(self.timeline.count + 1) * (
+            self.timeline.step / timedelta(days=1)
+        )
         for ax, (name, inside, limit) in zip(axes, panels, strict=True):
-            ax.stairs(self.on_arrival @ inside, edges, color="C1", lw=1.4, label="on arrival")
-            ax.stairs(self.power @ inside, edges, fill=True, color="C0", alpha=0.2)
-            ax.stairs(self.power @ inside, edges, color="C0", lw=2, label="planned")
+            unplanned = _merged(np.asarray(self.on_arrival @ inside), edges)
+            planned = _merged(np.asarray(self.power @ inside), edges)
+            ax.stairs(*unplanned, color="C1", lw=1.4, label="on arrival")
+            ax.stairs(*planned, fill=True, color="C0", alpha=0.2)
+            ax.stairs(*planned, color="C0", lw=2, label="planned")
             if limit is not None:
                 ax.axhline(limit, color="k", linestyle="--", lw=1, label="limit")
             finish(ax, "", f"{name} (kW)")
-        tariff.stairs(self.prices, edges, baseline=None, color="C2", lw=1.6)
-        zone = self.starts[0].tzinfo
+        tariff.stairs(*_merged(self.prices, edges), baseline=None, color="C2", lw=1.6)
+        zone = self.timeline.zone
         locator = dates.AutoDateLocator(tz=zone)  # type: ignore[no-untyped-call]
         tariff.xaxis.set_major_locator(locator)
         tariff.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
-        finish(tariff, "", "price per kWh").set_ylim(bottom=min(0, 1.1 * self.prices.min()))
+        lowest = np.nan_to_num(self.prices).min()
+        finish(tariff, "", "price per kWh").set_ylim(bottom=min(0, 1.1 * lowest))
         return save_png(figure, path)
+
+
+def _merged(values: Array, edges: Array) -> tuple[Array, Array]:
+    """The same stairs with equal neighbours as one, so that idle years are quick to draw."""
+    firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    return values[firsts], np.append(edges[firsts], edges[-1])

@@ -43,13 +43,18 @@ def say(line: str) -> None:
     console().print(line, soft_wrap=True)
 
 
+def note(line: str) -> None:
+    """Say something beside output that a program reads."""
+    console(stderr=True).print(line, soft_wrap=True)
+
+
 def complain(error: Exception | str, kind: str = "error") -> None:
     console(stderr=True).print(Text.assemble((f"{kind}: ", "bold red"), str(error)), soft_wrap=True)
 
 
 @contextmanager
-def progress(steps: int, *, quiet: bool) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal, and the function that advances it."""
+def progress(steps: int, *, quiet: bool) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal, and the function that advances it by a step, or by a given number."""
     errors = console(stderr=True)
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(

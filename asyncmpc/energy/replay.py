@@ -1,15 +1,28 @@
-"""Past charging sessions, played to a site that learns of each car only as it arrives."""
+"""Past charging sessions, played to a site that learns of each car only as it arrives.
 
+An export may span years in which little happens. So the replay jumps over the steps in which no car
+wants energy, and keeps power in sparse arrays of (steps, stations).
+"""
+
+import heapq
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from asyncmpc.energy.circuits import Station
-from asyncmpc.energy.site import ChargingSite, elapsed
-from asyncmpc.model.arrays import Array
+from asyncmpc.energy.site import MOST_STAGES, NEGLIGIBLE_KWH, ChargingSite, elapsed
+from asyncmpc.model.arrays import Array, Indices
+
+if TYPE_CHECKING:
+    Power: TypeAlias = sparse.csr_array[np.float64]  # In kW, (steps, stations).
+else:
+    Power = sparse.csr_array
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,63 +35,121 @@ class Session:
     kwh: float
 
 
-def step_starts(sessions: Sequence[Session], step: timedelta) -> list[datetime]:
-    """The steps, counted from midnight, that cover the sessions."""
-    first = min(session.arrival for session in sessions)
-    midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
-    last = max(elapsed(midnight, session.departure) for session in sessions)
-    first_step = elapsed(midnight, first) // step
-    numbers = range(first_step, max(math.ceil(last / step), first_step + 1))
-    if first.tzinfo is None:
-        return [midnight + number * step for number in numbers]
-    # In UTC, so that the steps keep their length when the clocks change.
-    return [
-        (midnight.astimezone(UTC) + number * step).astimezone(first.tzinfo) for number in numbers
-    ]
+@dataclass(frozen=True)
+class Timeline:
+    """The steps of a replay. They keep their real length when the clocks change."""
+
+    first: datetime
+    step: timedelta
+    count: int
+    zone: tzinfo | None  # On whose clock the steps are shown. It is None for naive times.
+
+    @classmethod
+    def covering(cls, sessions: Sequence[Session], step: timedelta, zone: tzinfo | None) -> Self:
+        """The steps, counted from midnight, that cover the sessions."""
+        first = min(session.arrival for session in sessions)
+        midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
+        before = elapsed(midnight, first) // step
+        last = max(elapsed(midnight, session.departure) for session in sessions)
+        count = max(math.ceil(last / step) - before, 1)
+        return cls(midnight + before * step, step, count, zone or first.tzinfo)
+
+    def start(self, index: int) -> datetime:
+        if self.zone is None:
+            return self.first + index * self.step
+        return (self.first.astimezone(UTC) + index * self.step).astimezone(self.zone)
+
+    def steps_of(self, session: Session) -> range:
+        """The steps in which the car is there."""
+        comes = elapsed(self.first, session.arrival) // self.step
+        return range(comes, math.ceil(elapsed(self.first, session.departure) / self.step))
+
+    def steps_with_demand(self, sessions: Sequence[Session]) -> Indices:
+        """The steps in which a car is there that came for energy."""
+        there = np.zeros(self.count, dtype=bool)
+        for session in _wanting(sessions):
+            steps = self.steps_of(session)
+            there[steps.start : steps.stop] = True
+        return np.flatnonzero(there)
+
+
+class _Draw(NamedTuple):
+    step: int
+    station: str
+    kw: float
 
 
 async def replay(
     site: ChargingSite,
+    stations: Sequence[Station],
     sessions: Sequence[Session],
-    starts: Sequence[datetime],
-    step: timedelta,
+    timeline: Timeline,
     prices: Array,
-    on_step: Callable[[], object],
-) -> Array:
-    """Play the sessions to the site, and give the mean power in kW, (steps, stations)."""
-    # The next car to arrive is the last in this list.
-    waiting = sorted(
-        sessions,
-        key=lambda each: [elapsed(starts[0], t) for t in (each.arrival, each.departure)],
-        reverse=True,
-    )
-    power = []
-    for index, start in enumerate(starts):
-        while waiting and elapsed(start, waiting[-1].arrival) < step:
-            car = waiting.pop()
+    advance: Callable[[int], object],
+) -> Power:
+    """Play the sessions to the site. A price may be NaN where no car is there.
+
+    `advance` is told how many more steps are done.
+    """
+    prices = _without_gaps(prices)
+    waiting = deque(sorted(_wanting(sessions), key=lambda car: (car.arrival, car.departure)))
+    leaving: list[tuple[int, str]] = []  # A heap of the step by which a car is gone, and where.
+    draws = []
+    index = 0
+    while index < timeline.count:
+        while leaving and leaving[0][0] <= index:
+            site.unplug(heapq.heappop(leaving)[1])
+        if all(kwh <= NEGLIGIBLE_KWH for kwh in site.remaining_kwh.values()):
+            next_arrival = timeline.steps_of(waiting[0]).start if waiting else timeline.count
+            if next_arrival > index:
+                advance(next_arrival - index)
+                index = next_arrival
+                continue
+        while waiting and timeline.steps_of(waiting[0]).start <= index:
+            car = waiting.popleft()
             site.plug_in(car.station, kwh=car.kwh, arrival=car.arrival, departure=car.departure)
-        by_station = await site.step(start, prices[index:])
-        power.append(list(by_station.values()))
-        on_step()
-    return np.array(power)
+            heapq.heappush(leaving, (timeline.steps_of(car).stop, car.station))
+        power = await site.step(timeline.start(index), prices[index : index + MOST_STAGES])
+        draws += [_Draw(index, station, kw) for station, kw in power.items() if kw]
+        advance(1)
+        index += 1
+    return _as_power(draws, stations, timeline)
 
 
 def on_arrival(
-    stations: Sequence[Station],
-    sessions: Sequence[Session],
-    starts: Sequence[datetime],
-    step: timedelta,
-) -> Array:
+    stations: Sequence[Station], sessions: Sequence[Session], timeline: Timeline
+) -> Power:
     """The mean power if every car charges at full power from its arrival, whatever the limits."""
     hour = timedelta(hours=1)
-    power = np.zeros((len(starts), len(stations)))
-    edges = np.arange(len(starts) + 1) * (step / hour)
-    columns = {station.name: column for column, station in enumerate(stations)}
-    for car in sessions:
-        column = columns[car.station]
-        comes = elapsed(starts[0], car.arrival) / hour
-        goes = elapsed(starts[0], car.departure) / hour
+    step_hours = timeline.step / hour
+    max_kw = {station.name: station.max_kw for station in stations}
+    draws = []
+    for car in _wanting(sessions):
+        steps = timeline.steps_of(car)
+        edges = np.arange(steps.start, steps.stop + 1) * step_hours
+        comes = elapsed(timeline.first, car.arrival) / hour
+        goes = elapsed(timeline.first, car.departure) / hour
         hours_there = edges.clip(comes, goes) - comes
-        energy = np.minimum(stations[column].max_kw * hours_there, car.kwh)
-        power[:, column] += np.diff(energy) / (step / hour)
-    return power
+        energy = np.minimum(max_kw[car.station] * hours_there, car.kwh)
+        power = zip(steps, np.diff(energy) / step_hours, strict=True)
+        draws += [_Draw(step, car.station, kw) for step, kw in power if kw]
+    return _as_power(draws, stations, timeline)
+
+
+def _wanting(sessions: Sequence[Session]) -> list[Session]:
+    return [session for session in sessions if session.kwh > 0]
+
+
+def _without_gaps(prices: Array) -> Array:
+    """Each NaN takes the price before it. No car is there to pay it, but a plan needs a number."""
+    latest = np.maximum.accumulate(np.where(np.isnan(prices), 0, np.arange(len(prices))))
+    return np.nan_to_num(prices[latest])
+
+
+def _as_power(draws: Sequence[_Draw], stations: Sequence[Station], timeline: Timeline) -> Power:
+    """Draws at one station in one step add up."""
+    column_of = {station.name: column for column, station in enumerate(stations)}
+    steps = np.array([draw.step for draw in draws], dtype=np.intp)
+    columns = np.array([column_of[draw.station] for draw in draws], dtype=np.intp)
+    kw = np.array([draw.kw for draw in draws], dtype=np.float64)
+    return sparse.csr_array((kw, (steps, columns)), shape=(timeline.count, len(stations)))

@@ -25,16 +25,17 @@ from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.frames import is_pandas
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import Problem
+from asyncmpc.model.problem import Problem, matrix_entries
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared
+from asyncmpc.model.sizes import MOST_AGENTS, MOST_FLEET_ENTRIES, require_at_most
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.results.step_result import StepResult
 
 # Within one step a station may serve the car that leaves and the one that takes its place.
 _CARS = 2
 # A plan looks at most this far ahead, which is a day in quarter hours.
-_MOST_STAGES = 96
+MOST_STAGES = 96
 # A site with many shared rows looks less far ahead, since a step's work grows with its cells.
 _MOST_CELLS = 8000
 _MINUTES_PER_DAY = 1440
@@ -47,7 +48,7 @@ _FAIRNESS = 0.05
 # made to rise over the horizon, by this part of their spread.
 _HASTE = 1e-3
 # A car that wants no more than this is full. The rest is the solver's round-off.
-_NEGLIGIBLE_KWH = 1e-6
+NEGLIGIBLE_KWH = 1e-6
 # A planned power of no more than this is the solver's round-off, and is reported as 0.
 _NEGLIGIBLE_KW = 1e-6
 
@@ -153,7 +154,7 @@ class ChargingSite:
         if self._demand_charge and ratings.rows > 1:
             uses = np.vstack([uses, np.ones(ratings.rows)])
         self._rows = len(uses)
-        self._horizon = min(_MOST_STAGES, _MOST_CELLS // self._rows)
+        self._horizon = min(MOST_STAGES, _MOST_CELLS // self._rows)
         if longest_stay_hours is not None:
             stages = math.ceil(in_range(longest_stay_hours, "longest_stay_hours") / self._hours)
             self._horizon = min(self._horizon, stages + 1)  # A stay may begin late in a step.
@@ -161,6 +162,7 @@ class ChargingSite:
         shared = Shared(
             max=np.full(len(uses), np.inf), polytope={"G": G, "h": ratings.h} if len(G) else None
         )
+        self._require_room(len(stations), uses[:, 0])
         agents = [
             self._agent(each.name, uses[:, row])
             for each, row in zip(stations, ratings.row_of, strict=True)
@@ -281,7 +283,7 @@ class ChargingSite:
             wanted |= dict.fromkeys(self._stays_at(name)[:1], kwh)
         gone = {stay for stay in wanted if elapsed(start, stay.departure) <= timedelta(0)}
         wanting = {
-            name: [s for s in stays if s not in gone and wanted[s] > _NEGLIGIBLE_KWH][:_CARS]
+            name: [s for s in stays if s not in gone and wanted[s] > NEGLIGIBLE_KWH][:_CARS]
             for name, stays in self._stays.items()
         }
 
@@ -321,6 +323,13 @@ class ChargingSite:
             hint = f"did you mean {near[0]!r}?" if near else "add it to the stations"
             raise ModelError(f"no station is named {station!r}; {hint}", "station")
         return self._stays[station]
+
+    def _require_room(self, count: int, use: Array) -> None:
+        """Refuse too many stations before their agents are built, which would take a while."""
+        entries = matrix_entries(self._agent("any", use), self._horizon, self._rows, False)
+        most = min(MOST_AGENTS, MOST_FLEET_ENTRIES // entries)
+        what = f"stations, each with a plan of {self._horizon} steps,"
+        require_at_most(count, most, what, "stations", "split the site, or take longer steps")
 
     def _agent(self, name: str, use: Array) -> Subsystem:
         """The states, which are also the outputs, are the energy that each car gets in a plan."""

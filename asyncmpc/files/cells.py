@@ -1,20 +1,18 @@
 """Split a table's text into columns, each holding every distinct text once."""
 
 import io
-import re
 import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files.layout import ONE_COLUMN, Layout, read_rows
+from asyncmpc.files.layout import ONE_COLUMN, UNIT, Layout, is_value, read_rows
 from asyncmpc.model.arrays import Indices
 from asyncmpc.model.sizes import MOST_TABLE_CELLS, require_at_most
 
-_UNIT = re.compile(
-    r"[\[(]?(-|%|°C|h|[kM]?(Wh?|VA?|A)|([$€£¥]|ct|p|EUR|USD|GBP|CHF)(/[kM]Wh)?)[\])]?"
-)
+# This many distinct texts show that a column holds values, and not names.
+_TEXTS_UNDER_A_UNIT = 3
 
 
 @dataclass(frozen=True)
@@ -24,17 +22,35 @@ class Column:
     texts: list[str]
     codes: Indices
 
+    def text(self, row: int) -> str:
+        return self.texts[int(self.codes[row])]
+
+    def by_row(self) -> list[str]:
+        return [self.texts[code] for code in self.codes.tolist()]
+
     def filled(self) -> np.ndarray:
         return np.array([bool(text) for text in self.texts], dtype=bool)[self.codes]
 
 
-def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
-    """The columns without blank rows, and the file's line for each row."""
+@dataclass(frozen=True)
+class Cells:
+    """All that a file holds of a table, without its blank rows."""
+
+    layout: Layout
+    columns: list[Column]
+    lines: Indices  # For each row, its line in the file.
+    units: list[str]  # For each column, its cell in a row of units under the header, or "".
+
+
+def split(text: str, layout: Layout) -> Cells:
+    """Split the text under the header."""
+    width = len(layout.names)
+    units = [""] * width
     body = "".join(text.split("\n", layout.header_end)[layout.header_end :]).rstrip()
     if not body:
-        return [Column([], np.zeros(0, np.intp)) for _ in layout.names], np.zeros(0, np.intp)
+        no_rows = np.zeros(0, np.intp)
+        return Cells(layout, [Column([], no_rows)] * width, no_rows, units)
     count = body.count("\n") + 1
-    width = len(layout.names)
     require_at_most(count * layout.widest, MOST_TABLE_CELLS, "cells", "", "split the file")
     columns = _columns(body, layout)
     lines = np.arange(1, count + 1)
@@ -49,7 +65,9 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
     if beyond.any():
         raise _overflow(int(lines[beyond.argmax()]), layout)
     keep = np.any(filled, axis=0)
-    keep[0] &= not _holds_units([each.texts[each.codes[0]] for each in columns])
+    if _begins_with_units(columns):
+        keep[0] = False
+        units = [each.text(0) for each in columns[:width]]
     lines = lines[keep]
     gaps = np.diff(lines)
     if layout.delimiter == ONE_COLUMN and len(gaps) and gaps.max() > gaps.min():
@@ -57,16 +75,29 @@ def split(text: str, layout: Layout) -> tuple[list[Column], Indices]:
         reason = "is empty, which in a lone column may be a missing value; fill it in or delete it"
         line = lines[(gaps > gaps.min()).argmax()] + 1
         raise ModelError(reason, f"row {line}, column {layout.names[0]!r}")
-    return [Column(each.texts, each.codes[keep]) for each in columns[:width]], lines
+    kept = [Column(each.texts, each.codes[keep]) for each in columns[:width]]
+    return Cells(layout, kept, lines, units)
 
 
-def _holds_units(cells: list[str]) -> bool:
-    """Whether a row is a second header, with the columns' units.
+def _begins_with_units(columns: list[Column]) -> bool:
+    """Whether the first row is a second header, with the columns' units.
 
     A first cell alone does not count, since an A or a dash there may be a name or a gap.
     """
-    units = [cell for cell in cells if cell]
-    return all(map(_UNIT.fullmatch, units)) and not (cells[0] and len(units) == 1)
+    filled = [column for column in columns if column.text(0)]
+    if len(filled) == 1 and filled[0] is columns[0]:
+        return False
+    return all(map(_begins_with_unit, filled))
+
+
+def _begins_with_unit(column: Column) -> bool:
+    top = column.text(0)
+    if len(top) == 1 and top.isalpha():
+        # An A may be a station, a circuit or a phase. It means amps only if values follow it.
+        below = [text for text in column.texts[1:] if text]
+        if not below or not all(map(is_value, below[:_TEXTS_UNDER_A_UNIT])):
+            return False
+    return bool(UNIT.fullmatch(top))
 
 
 def _columns(body: str, layout: Layout) -> list[Column]:

@@ -7,14 +7,11 @@ leaves a part out, is refused.
 
 import re
 from datetime import UTC, datetime, timedelta
-from typing import Literal
 
 from asyncmpc.errors import ModelError
+from asyncmpc.files.conventions import FirstInDate
+from asyncmpc.files.zones import DAY_SECONDS, MOST_OFFSET
 
-# Which of the two comes first in a date such as 03/04/2026.
-FirstInDate = Literal["day", "month"]
-# A time of day with no date, such as 15:30 or 3:30 pm.
-CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?(Z|[-+][\d:]+)?", re.IGNORECASE)
 # Such as "Wed, 4.3.26 15:30" or "03/04/2026".
 _YEAR_LAST = re.compile(
     r"(?:[A-Za-z]+,? )?(?P<first>\d\d?)(?P<mark>[-./]) ?(?P<second>\d\d?)(?P=mark) ?"
@@ -26,7 +23,21 @@ _YEAR_FIRST = re.compile(
     r"(?P<rest>.*)"
 )
 # A time of day with no colon, such as 15.30 or 15h30.
-_DOTTED_CLOCK = re.compile(r"^ (\d\d?)[.h](\d\d)(?:\.(\d\d))?$")
+_DOTTED_CLOCK = re.compile(r"(?<=[ T])(\d\d?)[.h](\d\d)(?:\.(\d\d))?(?=$| ?[-+A-Za-z])")
+# Spellings that Python or dateutil would accept, and read as nobody means them.
+_MISLEADING = re.compile(
+    r"""
+    (?<=[ T])\d\d?(:\d\d)?[.,]\d{1,3}(?![\d.])  # A fraction of an hour or a minute: 15.5
+    | T\d{4}[.,]                                # The same with no colon: T1530.5
+    | (?<![-+\d:])\d\d?:\d\d.*(?<![-+\d:])\d\d?:\d\d  # Two times of day, of which the last wins.
+    | \b(?!GMT|UTC|[AP]M)[A-Z]{2,5}\ ?[-+]\d\d?(:?\d\d)?$  # CET+1, whose sign is flipped.
+    | ^\d{4}-\d\d-\d\d\ ?[-+]\d\d:?\d\d$        # An offset with no time, taken for the time.
+    """,
+    re.VERBOSE,
+)
+# A spreadsheet counts days from this one. These counts are the years 1982 to 2091.
+_SERIAL_EPOCH = datetime(1899, 12, 30)
+_SERIAL = re.compile(r"[3-6]\d{4}([.,]\d+)?")
 # The hour of 24:00, which is midnight of the next day.
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 # Seconds or milliseconds since 1970, for the years 2001 to 2033.
@@ -39,6 +50,10 @@ _MONTHS = 12
 # An error quotes no more of a text than this, since a broken cell may hold half of the file.
 MOST_QUOTED = 60
 _FIX = "write it as 2026-03-04 15:30"
+
+
+class OrderUnknownError(ModelError):
+    """A date may have the day or the month first."""
 
 
 def first_shown(text: str) -> FirstInDate | None:
@@ -56,8 +71,21 @@ def has_year_last(text: str) -> bool:
 
 
 def looks_dated(text: str) -> bool:
-    spelled_out = re.search(r"\d{4}", text) and re.search(r"\d:\d\d", text)
+    spelled_out = re.search(r"(?<![\d:])\d{4}(?!:)", text) and re.search(r"\d:\d\d", text)
     return bool(spelled_out or _YEAR_FIRST.fullmatch(text) or has_year_last(text))
+
+
+def is_count(text: str) -> bool:
+    """Whether a number may be a time: Unix seconds, or a spreadsheet's serial date."""
+    return bool(_UNIX.fullmatch(text) or _SERIAL.fullmatch(text))
+
+
+def from_serial(text: str) -> str:
+    """A spreadsheet's serial date, written out to the second. Any other text stays as it is."""
+    if not _SERIAL.fullmatch(text):
+        return text
+    seconds = round(float(text.replace(",", ".")) * DAY_SECONDS)
+    return str(_SERIAL_EPOCH + timedelta(seconds=seconds))
 
 
 def parse(text: str, first: FirstInDate | None) -> datetime:
@@ -66,11 +94,15 @@ def parse(text: str, first: FirstInDate | None) -> datetime:
     if _UNIX.fullmatch(text):
         count = float(text)
         return datetime.fromtimestamp(count / 1000 if count > _MOST_UNIX_SECONDS else count, UTC)
-    spelled, days_later = _END_OF_DAY.subn("00", _year_first(" ".join(text.split()), first))
+    spelled = _DOTTED_CLOCK.sub(_with_colons, _year_first(" ".join(text.split()), first))
+    spelled, days_later = _END_OF_DAY.subn("00", spelled)
     try:
+        if len(spelled) > MOST_QUOTED or _MISLEADING.search(spelled):
+            raise ValueError(text)
         moment = _iso_or_words(spelled) + timedelta(days=days_later)
-        moment.utcoffset()  # dateutil lets an offset of more than a day through.
-    except (ValueError, OverflowError):
+        if abs(moment.utcoffset() or timedelta()) > MOST_OFFSET:
+            raise ValueError(text)
+    except (ValueError, ArithmeticError):
         hint = f" with the {first} first, as in other rows" if first and has_year_last(text) else ""
         raise ModelError(f"{text[:MOST_QUOTED]!r} is not a date and time{hint}; {_FIX}") from None
     if not 1 < moment.year < 9999:  # At either end, a change of zone could overflow.
@@ -84,9 +116,10 @@ def _year_first(text: str, first: FirstInDate | None) -> str:
     elif match := _YEAR_LAST.fullmatch(text):
         day, month, year, rest = match.group("first", "second", "year", "rest")
         # Nobody who writes dates with points puts the month first.
+        first = first or first_shown(text)
         if first is None and match["mark"] != "." and int(day) != int(month):
-            reason = "may have the day or the month first, and no date in the file settles it"
-            raise ModelError(f"{text!r} {reason}; write the year first, as in 2026-03-04")
+            reason = "may have the day or the month first"
+            raise OrderUnknownError(f"{text!r} {reason}; write the year first, as in 2026-03-04")
         if first == "month":
             day, month = month, day
         if len(year) == 2:
@@ -94,13 +127,12 @@ def _year_first(text: str, first: FirstInDate | None) -> str:
             year = century + year
     else:
         return text
-    rest = _DOTTED_CLOCK.sub(_with_colons, rest)
     return f"{year}-{month:0>2}-{day:0>2}{rest}"
 
 
 def _with_colons(clock: re.Match[str]) -> str:
     hour, minute, second = clock.groups(default="00")
-    return f" {hour}:{minute}:{second}"
+    return f"{hour}:{minute}:{second}"
 
 
 def _iso_or_words(text: str) -> datetime:

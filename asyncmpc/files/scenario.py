@@ -30,7 +30,7 @@ def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
     path_or_name
         The path of a file, or else a shipped name: `"tanks_tight"`, `"tanks_paper"`,
         `"ev_overnight"`, `"heat_pump_street"`, `"depot"` or `"solar_street"`. The shipped ones use
-        the virtual clock. The CSV files that a scenario names are looked for from its own folder.
+        the virtual clock. The tables that a scenario names are looked for from its own folder.
 
     Returns
     -------
@@ -72,7 +72,9 @@ def _scenario(table: dict[str, Any], folder: Path, steps: int | None) -> Scenari
     own_steps = checked(as_whole_number, table.get("steps", default_steps), "steps")
     require_at_most(own_steps, MOST_STEPS, "steps", "steps")
     calendar = checked(Calendar.model_validate, table["time"], "time") if "time" in table else None
-    sources = Sources(folder, calendar, min(steps or own_steps, MOST_STEPS))
+    horizon = table.get("horizon")
+    ahead = horizon - 1 if isinstance(horizon, int) else 0  # `Problem` refuses a bad one.
+    sources = Sources(folder, calendar, min(steps or own_steps, MOST_STEPS), ahead)
     if isinstance(table.get("subsystems"), list):
         table["subsystems"] = completed(table["subsystems"], table.get("defaults", {}), sources)
     if isinstance(table.get("shared"), Mapping):

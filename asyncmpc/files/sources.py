@@ -1,6 +1,7 @@
 """Replace a scenario's `{file, column}` tables by one value per step."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from datetime import date, datetime
 from pathlib import Path
@@ -10,10 +11,12 @@ import numpy as np
 from pydantic import PlainValidator
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import dates, zones
+from asyncmpc.files import dates, headers, zones
+from asyncmpc.files.conventions import Stamps
 from asyncmpc.files.layout import plain
-from asyncmpc.files.series import find_time_column, step_means, step_rows
+from asyncmpc.files.series import Steps, sound_means, step_means, step_rows
 from asyncmpc.files.table import Table
+from asyncmpc.files.time_column import time_columns
 from asyncmpc.model.arrays import Array, as_number
 from asyncmpc.model.base import Model, Name, Positive, checked, plain_name
 
@@ -64,6 +67,7 @@ class Source(Model):
     scale: Annotated[float, PlainValidator(as_number)] = 1.0
     where: Annotated[Where, PlainValidator(read_where)] = {}  # noqa: RUF012
     time_column: Annotated[str | bool, PlainValidator(_time_column)] = True
+    stamps: Stamps | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -77,10 +81,11 @@ def is_source(value: object) -> bool:
 class Sources:
     """The series of one scenario. Each file is read once."""
 
-    def __init__(self, folder: Path, calendar: Calendar | None, steps: int) -> None:
+    def __init__(self, folder: Path, calendar: Calendar | None, steps: int, ahead: int) -> None:
         self.calendar = calendar
         self._folder = folder
         self._steps = steps
+        self._ahead = ahead  # How many steps the last plan looks beyond the run.
         self._tables: dict[str, Table] = {}
         self._selections: dict[tuple[object, ...], Table] = {}
 
@@ -131,28 +136,35 @@ class Sources:
 
     def _read_series(self, table: Table, source: Source) -> Array:
         if source.time_column is True:
-            clock = find_time_column(table)
+            clocks = time_columns(table)
         else:
-            clock = source.time_column or None
-        each = [self._column(table, column, clock) for column in source.columns]
-        return source.scale * (each[0] if isinstance(source.column, str) else np.column_stack(each))
+            clocks = [source.time_column] if source.time_column else []
+        if source.stamps is not None and not clocks:
+            reason = "has no column of times for `stamps` to speak of; name it in time_column"
+            raise ModelError(reason, str(table.path))
+        each = [self._column(table, column, clocks, source.stamps) for column in source.columns]
+        if isinstance(source.column, str):
+            return source.scale * each[0]
+        shortest = min(map(len, each))  # Beyond the run, one column may have a gap before another.
+        return source.scale * np.column_stack([values[:shortest] for values in each])
 
-    def _column(self, table: Table, column: str, clock: str | None) -> Array:
-        if clock is None or len(table) <= 1:
+    def _column(self, table: Table, column: str, clocks: list[str], stamps: Stamps | None) -> Array:
+        if not clocks or len(table) <= 1:
             return step_rows(table, column, self._steps)
+        field = f"{table.path}: column {clocks[0]!r}"
         calendar = self.calendar
         if calendar is None or calendar.start is None:
             reason = (
                 "holds times, so the scenario needs time = { start = 2026-03-04T00:00:00, "
                 "step_minutes = 15 }; or set time_column = false to take a row as a step"
             )
-            raise ModelError(reason, f"{table.path}: column {clock!r}")
-        return step_means(
-            table,
-            column,
-            calendar.start,
-            calendar.step_minutes,
-            self._steps,
-            calendar.zone,
-            time_column=clock,
-        )
+            raise ModelError(reason, field)
+        # A start with no zone at all can only be on the file's own clock, whichever that is.
+        knows_zone = calendar.zone is not None or calendar.start.tzinfo is not None
+        label = headers.zone_label(clocks[0])
+        if label and not knows_zone and len(clocks) == 1:
+            reason = f"is in {label}, so time.start is taken to be in {label} too"
+            warnings.warn(f"{field}: {reason}; name its zone in time.zone", stacklevel=2)
+        steps = Steps(calendar.start, calendar.step_minutes, self._steps, calendar.zone)
+        means = step_means(table, column, clocks, steps, stamps=stamps, heed_header=knows_zone)
+        return sound_means(means, self._steps, self._ahead)

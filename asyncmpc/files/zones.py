@@ -5,7 +5,9 @@ offset after it. They differ only around a change. In the hour that happens twic
 shows which is meant: its times jump back where the second pass through that hour begins.
 """
 
-from datetime import datetime, timedelta, timezone
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -15,7 +17,33 @@ from asyncmpc.model.arrays import Array, Indices
 
 _EPOCH = datetime(1970, 1, 1)
 # Repeated times that are further apart than this belong to different changes of the clocks.
-_DAY_SECONDS = 86_400
+DAY_SECONDS = 86_400
+# Wherever the clocks change, they do so on a quarter hour.
+_QUARTER_HOUR_SECONDS = 900
+
+_UNIVERSAL = frozenset({"UTC", "GMT"})
+# Most abbreviations have several meanings: CST is in Chicago, Havana and Shanghai. These have one,
+# and markets use them far from home, as when Finland's prices are published in CET.
+_EUROPEAN = {
+    "WET": "Europe/Lisbon",
+    "WEST": "Europe/Lisbon",
+    "CET": "Europe/Brussels",
+    "CEST": "Europe/Brussels",
+    "EET": "Europe/Athens",
+    "EEST": "Europe/Athens",
+}
+# The others mean something only if the zone that the user names has them.
+_LOCAL = (
+    "BST IST MSK EST EDT CST CDT MST MDT PST PDT AKST AKDT HST AST ADT NST NDT "
+    "AEST AEDT ACST ACDT AWST NZST NZDT JST KST HKT SAST IDT"
+)
+ABBREVIATIONS = frozenset({*_UNIVERSAL, *_EUROPEAN, *_LOCAL.split()})
+PLAIN_IN_ANY_CASE = frozenset({*_UNIVERSAL, "CET", "CEST", "EET", "EEST"})
+_OFFSET = re.compile(r"(?i:UTC|GMT) ?(?P<sign>[-+−]) ?(?P<hours>\d\d??):?(?P<minutes>\d\d)?")
+# No zone is further from UTC than this.
+MOST_OFFSET = timedelta(hours=14)
+# A zone's abbreviations are those that it has in January and July of these years.
+_SAMPLE_YEARS = (2015, 2025)
 
 
 def zone_named(name: str) -> ZoneInfo:
@@ -26,7 +54,54 @@ def zone_named(name: str) -> ZoneInfo:
         raise ModelError(reason, "zone") from None
 
 
-def early_and_late(moment: datetime, zone: ZoneInfo | None) -> tuple[float, float]:
+def is_named(name: str) -> bool:
+    try:
+        zone_named(name)
+    except ModelError:
+        return False
+    return True
+
+
+@cache
+def zone_labelled(label: str, named: ZoneInfo | None) -> tzinfo | None:
+    """The zone that a file means by `UTC+1`, `CET/CEST` or `Europe/Oslo`, if that is certain."""
+    if match := _OFFSET.fullmatch(label):
+        offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
+        if offset > MOST_OFFSET:
+            return None
+        return timezone(offset if match["sign"] == "+" else -offset)
+    names = set(label.split("/"))
+    if not names <= ABBREVIATIONS:
+        return zone_named(label) if is_named(label) else None
+    if names <= _UNIVERSAL:
+        return UTC
+    european = [zone_named(_EUROPEAN[name]) for name in names & _EUROPEAN.keys()]
+    candidates = european if named is None else [named, *european]
+    return next((zone for zone in candidates if names <= _abbreviations(zone)), None)
+
+
+def _abbreviations(zone: ZoneInfo) -> set[str | None]:
+    return {zone.tzname(datetime(year, month, 1)) for year in _SAMPLE_YEARS for month in (1, 7)}
+
+
+def offset_at(seconds: float, zone: tzinfo) -> float:
+    """How many seconds the zone's clocks are ahead of UTC at this instant."""
+    return (datetime.fromtimestamp(seconds, zone).utcoffset() or timedelta()).total_seconds()
+
+
+def clock_changes(zone: tzinfo, begin: float, end: float) -> list[float]:
+    """The instants at which the clocks change, from the day of `begin` to that of `end`."""
+    changes: list[float] = []
+    for day in range(int(begin // DAY_SECONDS), int(end // DAY_SECONDS) + 1):
+        midnight = day * DAY_SECONDS
+        before = offset_at(midnight, zone)
+        if offset_at(midnight + DAY_SECONDS, zone) != before:
+            quarters = range(midnight, midnight + DAY_SECONDS + 1, _QUARTER_HOUR_SECONDS)
+            changes.append(next(each for each in quarters if offset_at(each, zone) != before))
+    return changes
+
+
+def early_and_late(moment: datetime, zone: tzinfo | None) -> tuple[float, float]:
     """Seconds since 1970, by the offset before a change of the clocks and by the one after.
 
     The first is less in an hour that happens twice, and more in one that is skipped.
@@ -40,7 +115,7 @@ def early_and_late(moment: datetime, zone: ZoneInfo | None) -> tuple[float, floa
     return wall - before.total_seconds(), wall - after.total_seconds()
 
 
-def with_offset(seconds: float, zone: ZoneInfo) -> datetime:
+def with_offset(seconds: float, zone: tzinfo) -> datetime:
     """The local time with a fixed offset, as Python subtracts a zone's times by the wall clock."""
     local = datetime.fromtimestamp(seconds, zone)
     return local.replace(tzinfo=timezone(local.utcoffset() or timedelta()), fold=0)
@@ -64,7 +139,8 @@ def _settle_rising(early: Array, late: Array) -> tuple[Array, Indices]:
     """As `settle`, for rows that are in the order of their times."""
     seconds = early.copy()
     twice = np.flatnonzero(early < late)
-    new_nights = np.flatnonzero(np.abs(np.diff(early[twice])) > _DAY_SECONDS) + 1
+    new_nights = np.flatnonzero(np.abs(np.diff(early[twice])) > DAY_SECONDS) + 1
+    unsettled = [twice[:0]]
     for night in np.split(twice, new_nights):
         gaps = np.diff(early[night])
         back = np.flatnonzero(gaps < 0)
@@ -74,7 +150,8 @@ def _settle_rising(early: Array, late: Array) -> tuple[Array, Indices]:
             if not (around % (late - early)[night[0]]).any():
                 back = np.zeros(1, np.intp)
         if len(back) != 1:
-            return seconds, night
+            unsettled.append(night)
+            continue
         second_pass = night[back[0] + 1 :]
         seconds[second_pass] = late[second_pass]
-    return seconds, twice[:0]
+    return seconds, np.concatenate(unsettled)

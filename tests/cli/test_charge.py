@@ -71,9 +71,10 @@ def test_a_bad_row_is_named(charge, name, row, column, reason):
 
 def test_names_match_in_any_case(charge):
     again = FILES["sessions"] + "NORTH,2026-03-14 09:00,2026-03-14 11:00,1\n"
-    for without in ([], ["stations", "circuits"]):
-        changed = {"sessions": again, "stations": FILES["stations"].replace("main", "Main")}
-        assert "'north' is taken" in charge("--max-power=11", without=without, **changed)[2]
+    changed = {"sessions": again, "stations": FILES["stations"].replace("main", "Main")}
+    assert "'north' is taken" in charge(**changed)[2]
+    _, out, _ = charge("--check", sessions=again, without=["stations", "circuits", "tariff"])
+    assert "such as 'north #2'" in out
 
 
 def test_a_circuit_that_feeds_nothing_is_pointed_out(charge):

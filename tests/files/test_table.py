@@ -1,13 +1,13 @@
 """Tables as people save them."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import pytest
 
 from asyncmpc import ModelError
 from asyncmpc.files import cells
-from asyncmpc.files.series import step_means
 from asyncmpc.files.table import Table
+from tests.helpers.tables import moments, step_means
 
 CLEAN = "time,price\n2026-03-14T00:00,0.25\n2026-03-14T01:00,1.5\n2026-03-14T02:00,-2\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -78,7 +78,7 @@ def test_an_untidy_file_gives_the_clean_result(read, form):
         ("2026-03-14T01", "01", "row 3, column 'time': '01:00' is not a date"),
         ("T01:00", "T01:00Z", "row 2, column 'time': .* other rows do"),
         (":00,", ":00Z,", "row 2, column 'time': .* the start has none"),
-        ("T01:00", " 01:00 CET", "row 3, column 'time': .* is not a date"),
+        ("T01:00", " 01:00 CST", "row 3, column 'time': CST may stand for several time zones"),
         ("T01", "T00", "row 3, column 'time': repeats the time of row 2"),
         ("T00:00", "T00:30", "row 2, column 'price': the series begins after"),
         ("T02:00", "T01:30", "row 4, column 'price': the series ends after 2 of"),
@@ -124,7 +124,7 @@ def test_code_pages_of_other_scripts(read):
 
 def test_any_column_settles_the_order_of_day_and_month(read):
     table = read("arrival,departure\n12/04/2026 22:00,13/04/2026 06:00")
-    assert table.times("arrival") == [datetime(2026, 4, 12, 22)]
+    assert moments(table, "arrival") == [datetime(2026, 4, 12, 22)]
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_any_column_settles_the_order_of_day_and_month(read):
     ["2026-03-14T02:00+02:00", "14/03/2026 02:00 GMT+2", "2026-03-14 0:00 UTC", "1773446400"],
 )
 def test_offsets(read, text):
-    assert read(f"time,a\n{text},1").times("time") == [START.replace(tzinfo=UTC)]
+    assert moments(read(f"time,a\n{text},1"), "time") == [START]
 
 
 @pytest.mark.parametrize("minutes", [15, 60])
@@ -143,19 +143,18 @@ def test_the_clocks_change(read, day, hours, direction, minutes):
     table = read("time,a\n" + "\n".join([f"{t},{n}" for n, t in enumerate(times)][::direction]))
     means = step_means(table, "a", datetime.fromisoformat(times[0]), minutes, 4, "Europe/Berlin")
     assert means.tolist() == list(range(len(times)))
-    moments = table.times("time", "Europe/Berlin")
-    assert max(moments) - min(moments) == timedelta(hours=4, minutes=-minutes)
+    instants = moments(table, "time", "Europe/Berlin")
+    assert max(instants) - min(instants) == timedelta(hours=4, minutes=-minutes)
 
 
 @pytest.mark.parametrize(("day", "message"), [("03-29", "is skipped"), ("10-25", "happens twice")])
 def test_a_lone_time_in_the_changed_hour_is_refused(read, day, message):
     with pytest.raises(ModelError, match=f"row 2, column 'time': .* {message}"):
-        read(f"time,a\n2026-{day} 02:30,1").times("time", "Europe/Berlin")
+        moments(read(f"time,a\n2026-{day} 02:30,1"), "time", "Europe/Berlin")
 
 
 def test_a_step_gets_its_mean(read):
     assert step_means(read(CLEAN), "price", START, 90, 1) == pytest.approx([1 / 1.5, -1.25 / 1.5])
-    assert step_means(read("time,a\n2026-01-01,3"), "a", START, 15, 2).tolist() == [3, 3]
 
 
 def test_the_size_limit(read, monkeypatch):

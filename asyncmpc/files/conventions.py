@@ -1,0 +1,32 @@
+"""What a file may leave open, and how its reader can settle it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+# Which of the two comes first in a date such as 03/04/2026.
+FirstInDate = Literal["day", "month"]
+# Whether a row's time is the start or the end of the interval that its value is for.
+Stamps = Literal["start", "end"]
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """What an error tells the user to do. These words suit a scenario file; a command has flags."""
+
+    zone: str = "name the time zone in time.zone"
+    date_order: str = "write the year first, as in 2026-03-04"
+    decimal_mark: str = ""
+    stamps: str = 'set stamps = "start" or stamps = "end"'
+    where: str = "pick rows with `where`"
+    time_column: str = 'set time_column = "{name}"'
+    earlier: str = "add earlier rows, or start later"
+    later: str = "add later rows, or run fewer steps"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What the user has said of the files. It counts only where a file does not show it."""
+
+    first_in_dates: FirstInDate | None = None
+    decimal_mark: str | None = None
+    fixes: Fixes = field(default_factory=Fixes)

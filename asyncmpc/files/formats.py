@@ -1,0 +1,206 @@
+"""Tell what kind of file a table is in, and get its cells out.
+
+A workbook's sheet and JSON's records are first written out as CSV text. From there on all three
+kinds share one reader, and so one set of rules and size limits.
+"""
+
+import csv
+import io
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import TypeVar
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files import decimals
+from asyncmpc.files.cells import Cells, split
+from asyncmpc.files.decoding import any_text, read_bytes
+from asyncmpc.files.layout import Layout, find_layout
+from asyncmpc.model.sizes import MOST_TABLE_BYTES, MOST_TABLE_CELLS, require_at_most
+from asyncmpc.text import listing
+
+T = TypeVar("T")
+# What follows this sign in a path names a sheet of a workbook, or a list in a JSON file.
+_PART_SIGN = "#"
+_ZIP = b"PK\x03\x04"
+# How the files that we do not read begin.
+_OTHER_KINDS = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
+    b"\x1f\x8b": "a gzip archive",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"%PDF-": "a PDF document",
+    b"PAR1\x15": "a Parquet file",
+    b"SQLite format 3": "an SQLite database",
+    b"\x89PNG": "a PNG image",
+    b"\xff\xd8\xff": "a JPEG image",
+}
+# Several kinds of file are zip archives. Each has a member that gives it away.
+_WORKBOOK_MEMBER = "xl/workbook.xml"
+_OTHER_ZIPS = {
+    "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
+    "word/document.xml": "a Word document",
+    "content.xml": "an OpenDocument file, such as .ods",
+}
+_MARKUP = {
+    re.compile(r"\s*<(!doctype html|html|table)\b", re.IGNORECASE): "an HTML page",
+    re.compile(r"\s*<(\?xml|\w+ xmlns)"): "an XML document",
+}
+# A CSV header may begin with a bracket too, but not like this.
+_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{\]])')
+_SPLIT = "split the file, or drop unused columns"
+_HALF_SECOND = timedelta(seconds=0.5)
+
+
+def read_cells(path: Path, expected: Sequence[str]) -> Cells:
+    """`expected` names columns that help to tell the header row and the code page."""
+    part = None
+    if _PART_SIGN in path.name and not path.exists():
+        name, _, part = path.name.rpartition(_PART_SIGN)
+        path = path.parent / name
+    raw = read_bytes(path, MOST_TABLE_BYTES, _SPLIT)
+    for beginning, kind in _OTHER_KINDS.items():
+        if raw.startswith(beginning):
+            raise _other_kind(kind)
+    if raw.startswith(_ZIP):
+        text = _sheet_as_text(raw, part, path.name)
+        return split(text, find_layout(text, expected, delimiters=[","]))
+
+    text = any_text(raw, expected)
+    del raw  # It may be large.
+    if "\0" in text:
+        raise _other_kind("a binary file")
+    for pattern, kind in _MARKUP.items():
+        if pattern.match(text):
+            raise _other_kind(kind)
+    if _JSON.match(text):
+        return _records(text, part, path.name)
+    if part is not None:
+        raise ModelError(f"is a CSV file, which has no parts; leave out {_PART_SIGN}{part}")
+    return split(text, find_layout(text, expected))
+
+
+def _other_kind(kind: str) -> ModelError:
+    return ModelError(f"is {kind}; save the table as CSV, .xlsx or JSON")
+
+
+def _only(parts: Mapping[str, T], wanted: str | None, noun: str, file: str) -> T:
+    """The sheet or list that is named, or else the only one. It is never guessed among several."""
+    if not parts:
+        raise ModelError(f"has no {noun}; export the table again")
+    if wanted is None and len(parts) == 1:
+        return next(iter(parts.values()))
+    if wanted is not None and wanted in parts:
+        return parts[wanted]
+    fault = f"has more than one {noun}" if wanted is None else f"has no {noun} named {wanted!r}"
+    example = f"{file}{_PART_SIGN}{next(iter(parts))}"
+    raise ModelError(f"{fault}; choose from {listing(parts)}, as in {example!r}")
+
+
+def _sheet_as_text(raw: bytes, part: str | None, file: str) -> str:
+    from openpyxl import load_workbook
+
+    try:
+        _require_workbook(zipfile.ZipFile(io.BytesIO(raw)))
+        with warnings.catch_warnings(action="ignore"):  # They are about styles, not values.
+            book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {}
+            for sheet in book.worksheets:
+                # The size that a sheet states is often wrong, and would cut its rows short.
+                sheet.reset_dimensions()
+                is_shown = sheet.sheet_state == "visible" or sheet.title == part
+                if is_shown and any(map(any, sheet.iter_rows(values_only=True))):
+                    sheets[sheet.title] = sheet
+            chosen = _only(sheets, part, "sheet with cells", file)
+            return _as_csv(chosen.iter_rows(values_only=True))
+    except ModelError:
+        raise
+    except Exception as error:  # A damaged workbook fails in any of several libraries.
+        raise ModelError(f"is a damaged workbook or archive ({error}); export it again") from None
+
+
+def _require_workbook(archive: zipfile.ZipFile) -> None:
+    members = archive.namelist()
+    if _WORKBOOK_MEMBER not in members:
+        kinds = (kind for member, kind in _OTHER_ZIPS.items() if member in members)
+        raise _other_kind(next(kinds, "a zip archive, which must be unpacked"))
+    unpacked = sum(member.file_size for member in archive.infolist())
+    require_at_most(unpacked, MOST_TABLE_BYTES, "unpacked bytes", "", _SPLIT)
+
+
+def _records(text: str, part: str | None, file: str) -> Cells:
+    """The cells of JSON's one list of records. A row's number is its place in that list."""
+    try:
+        lists = dict(_lists_of_records(json.loads(text, object_pairs_hook=_without_repeats), ""))
+        records = []
+        for number, record in enumerate(_only(lists, part, "list of records", file), start=1):
+            if not isinstance(record, dict):
+                raise ModelError("is not a record like the others; delete it", f"row {number}")
+            records.append(dict(_flat(record, "")))
+    except ModelError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"is not valid JSON ({error}); export it again") from None
+    names = list(dict.fromkeys(name for record in records for name in record))
+    if not names:
+        raise ModelError("has only empty records; export the table again")
+    require_at_most(len(records) * len(names), MOST_TABLE_CELLS, "cells", "", _SPLIT)
+    body = _as_csv([record.get(name) for name in names] for record in records)
+    return split(body, Layout(",", names, header_end=0, widest=len(names)))
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    found: dict[str, object] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) is not value:
+            raise ModelError(f"has the key {key!r} twice in one record; keep one")
+    return found
+
+
+def _lists_of_records(value: object, name: str) -> Iterator[tuple[str, list[object]]]:
+    """Each list of records, with the keys that lead to it. Lists within a record do not count."""
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        yield name, value
+    elif isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _lists_of_records(inner, f"{name}.{key}" if name else key)
+
+
+def _flat(record: Mapping[str, object], prefix: str) -> Iterator[tuple[str, object]]:
+    """A record within a record gives columns such as `meter.kwh`. A list fits in no cell."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        elif not isinstance(value, list):
+            yield prefix + key, value
+
+
+def _as_csv(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    widest = 1
+    for count, row in enumerate(rows, start=1):
+        widest = max(widest, len(row))
+        require_at_most(count * widest, MOST_TABLE_CELLS, "cells", "", _SPLIT)
+        # A workbook stores a repeated text once, so it may grow far beyond its own size here.
+        require_at_most(text.tell(), MOST_TABLE_BYTES, "letters", "", _SPLIT)
+        writer.writerow(map(_as_text, row))
+    return text.getvalue().replace("\0", "").encode(errors="replace").decode()
+
+
+def _as_text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, datetime):  # A spreadsheet keeps it as a fraction, with round-off.
+        return (value + _HALF_SECOND).isoformat(" ", "seconds")
+    if isinstance(value, timedelta):  # This is how a spreadsheet keeps 24:00.
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    text = " ".join(str(value).splitlines())  # So that a row stays a line.
+    if isinstance(value, float) and decimals.reads_both_ways(text):
+        return text + "0"  # A fourth decimal shows that the point sets off no thousands.
+    return text

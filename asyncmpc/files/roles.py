@@ -1,0 +1,291 @@
+"""Find the columns of a charge-point export or a tariff, and the units that they are in.
+
+A column plays a *role*, such as `arrival`. It is taken if the user names it, if it has the role's
+own name, or if it is the only one that fits. To fit, it must hold the right kind of thing and have
+one of the role's usual words in its name. Nothing is chosen from among several.
+"""
+
+import re
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files import headers
+from asyncmpc.files.contents import Content, columns_of, content
+from asyncmpc.files.table import JOIN, Table
+from asyncmpc.files.time_column import daily_columns, time_columns
+from asyncmpc.text import listing
+
+SESSION_ROLES = ("station", "arrival", "departure", "kwh")
+TARIFF_ROLES = ("time", "price")
+SCALED_ROLES = ("kwh", "price")
+_KWH_PER_UNIT = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
+# No car takes this many kWh. If half of the sessions seem to, the column is in another unit.
+_IMPLAUSIBLE_KWH = 1000
+_MOST_LISTED = 40
+
+
+def _any_of(words: str) -> re.Pattern[str]:
+    """Finds these in a name's words. Commas part them, and their own spaces are optional."""
+    choices = (word.strip().replace(" ", " ?") for word in words.split(","))
+    return re.compile(rf"\b({'|'.join(choices)})\b")
+
+
+@dataclass(frozen=True)
+class _Role:
+    usual: re.Pattern[str]  # A name must have one of these words...
+    unless: re.Pattern[str]  # ...and none of these.
+
+
+_ARRIVING = _any_of(
+    "arriv\\w*, plug(ged)? in, connect(ed|ion)?, ankunft, llegada, "
+    + ", ".join(headers.START_WORDS)
+)
+_LEAVING = _any_of(
+    "depart\\w*, plug(ged)? out, unplug\\w*, disconnect\\w*, leave, abfahrt, salida, "
+    + ", ".join(headers.END_WORDS)
+)
+# Such a time is not when the car came or went.
+_NOT_THE_STAY = _any_of("done, full, duration, requested, expected, estimated, planned, billing")
+_ROLES = {
+    "station": _Role(
+        _any_of(
+            "station( id)?, charger( id)?, charg(e|ing) point( id)?, charge box( id)?, cp, cpid, "
+            "evse( id)?, borne, pdc, lade(punkt|station|saule)?, laadpaal, wallbox"
+        ),
+        _any_of("type, model, address, city, owner, operator, power, status, level, count, kw"),
+    ),
+    "arrival": _Role(_ARRIVING, _NOT_THE_STAY),
+    "departure": _Role(_LEAVING, _NOT_THE_STAY),
+    "kwh": _Role(
+        _any_of("[km]?wh, energ\\w*, consum\\w*, consommation, verbrauch, forbruk, forbrug"),
+        _any_of(
+            "[km]?w, price, cost, fee, rate, per, tariff, eur, usd, gbp, start, stop, end, "
+            "capacity, soc, max, percent, saving\\w*, kg, id, time, duration"
+        ),
+    ),
+    "price": _Role(
+        _any_of(
+            "\\w*price, \\w*preis, \\w*pris, prix, precio, prijs, "
+            "tariff?, rate, lmp, rrp, day ahead"
+        ),
+        _any_of("area, zone, id, code, exchange"),
+    ),
+}
+_PER_ENERGY = re.compile(r"(/|\bper)[ _]?[km]?wh", re.IGNORECASE)
+# What is measured in these, or named so, is no station and no energy.
+_OTHER_QUANTITY = _any_of(
+    "[km]?w, price, cost, fee, eur, usd, gbp, kg, gallons, duration, minutes, hours, hour, "
+    "latitude, longitude, soc, percent"
+)
+_IDENTIFIER = _any_of("id, number, no, nr, code, postcode, zip, connector, port, event, year")
+
+
+@dataclass
+class Choices:
+    """What the user said of the columns, by role, and notes on all that was chosen for them."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    scales: Mapping[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def expected(self, roles: tuple[str, ...]) -> list[str]:
+        """The names that a file's header should have."""
+        return [part for role in roles for part in self.columns.get(role, role).split(JOIN)]
+
+    def find(self, table: Table, roles: tuple[str, ...]) -> dict[str, str]:
+        """The column for each role. One error lists every role that is left open."""
+        table.require_rows()
+        found = {}
+        recognised = []
+        doubts = []
+        for role in roles:
+            if role in self.columns:
+                found[role] = _named_by_user(table, role, self.columns[role])
+                continue
+            fitting = [role] if table.has(role) else _fitting(table, role)
+            if len(fitting) != 1:
+                doubts.append(_doubt(table, role, fitting))
+            elif doubt := _lacks_its_clock(table, role, fitting[0]):
+                doubts.append(doubt)
+            else:
+                found[role] = fitting[0]
+                if not table.has(role):
+                    recognised.append(f"{role} is {fitting[0]!r}")
+        if doubts:
+            names = listing(filter(None, table.names), _MOST_LISTED, text=repr)
+            lines = ["say which columns to use.", *doubts, f"The columns are {names}."]
+            raise ModelError("\n".join(lines), str(table.path))
+        if recognised:
+            self.notes.append(f"In {table.path.name}, {', '.join(recognised)}.")
+        return found
+
+    def factor(self, table: Table, role: str, column: str) -> float:
+        """What turns the column's numbers into kWh, or into prices per kWh."""
+        what = f"In {table.path.name}, {column!r}"
+        per = "per " if role == "price" else ""
+        if role in self.scales:
+            self.notes.append(f"{what} is multiplied by {self.scales[role]:g}, as --scale says.")
+            return self.scales[role]
+        units = _units(table, column)
+        if len(units) > 1:
+            reason = (
+                f"may be {per or 'in '}{' or '.join(sorted(units))}; give --scale {role}=FACTOR"
+            )
+            raise ModelError(reason, f"{table.path}: column {column!r}")
+        unit = units.pop() if units else None
+        if role == "kwh" and unit in (None, "kWh"):
+            _refuse_implausible(table, column)
+        if column == role and unit in (None, "kWh"):
+            return 1.0
+        if unit is None:
+            other = "per MWh" if per else "in Wh"
+            self.notes.append(
+                f"{what} names no unit, and is taken to be {per or 'in '}kWh. "
+                f"If it is {other}, give --scale {role}=0.001."
+            )
+            return 1.0
+        factor = 1 / _KWH_PER_UNIT[unit] if per else _KWH_PER_UNIT[unit]
+        converted = "" if unit == "kWh" else f", and is multiplied by {factor:g}"
+        self.notes.append(f"{what} is {per or 'in '}{unit}{converted}.")
+        return factor
+
+
+def flag_for(role: str, column: str) -> str:
+    return f"--column {shlex.quote(f'{role}={column}')}"
+
+
+def _named_by_user(table: Table, role: str, column: str) -> str:
+    parts = table.parts(column)
+    if len(parts) > 1 and role in SCALED_ROLES:
+        reason = f"{role} takes one column; only times and stations can be joined"
+        raise ModelError(reason, "--column")
+    return JOIN.join(parts)
+
+
+def _words(column: str) -> str:
+    return " ".join(headers.words(column))
+
+
+def _has_usual_name(role: str, column: str) -> bool:
+    words = _words(column)
+    if role == "price" and _PER_ENERGY.search(column):
+        return True
+    if role == "kwh" and _PER_ENERGY.search(column):
+        return False
+    opposite = {"arrival": _LEAVING, "departure": _ARRIVING}.get(role)
+    # "Connection end" has a word of each role. The plain start or end decides.
+    own = headers.START_WORDS if role == "arrival" else headers.END_WORDS
+    if opposite and opposite.search(words) and not own & set(words.split()):
+        return False
+    return bool(_ROLES[role].usual.search(words)) and not _ROLES[role].unless.search(words)
+
+
+def _fitting(table: Table, role: str) -> list[str]:
+    if role == "time":
+        # Rivals need no choice here, since the series reader makes sure that they agree.
+        return (time_columns(table) or daily_columns(table))[:1]
+    return [name for name in _of_right_kind(table, role) if _has_usual_name(role, name)]
+
+
+def _of_right_kind(table: Table, role: str) -> list[str]:
+    if role in ("arrival", "departure"):
+        return _moments(table, role)
+    if role == "time":
+        return columns_of(table, Content.MOMENTS, Content.DATES, Content.CLOCKS)
+    if role == "station":
+        return [
+            name
+            for name in columns_of(table, Content.TEXT, Content.NUMBERS)
+            if _could_be_names(table, name)
+        ]
+    numbers = columns_of(table, Content.NUMBERS)
+    return [name for name in numbers if _has_usual_name(role, name) or _is_unclaimed(name, role)]
+
+
+def _is_unclaimed(column: str, role: str) -> bool:
+    """Whether the name of a column of numbers leaves open that it plays this role."""
+    words = _words(column)
+    if _IDENTIFIER.search(words) or any(_has_usual_name(other, column) for other in _ROLES):
+        return False
+    return role == "price" or not (_OTHER_QUANTITY.search(words) or _PER_ENERGY.search(column))
+
+
+def _could_be_names(table: Table, column: str) -> bool:
+    words = _words(column)
+    if _has_usual_name("station", column):
+        return not headers.energy_units(column)
+    if _OTHER_QUANTITY.search(words) or set(words.split()) & headers.TIME_WORDS:
+        return False
+    if content(table, column) is Content.TEXT:
+        return True
+    is_whole = not any("." in text or "," in text for text in table.column(column).texts)
+    return is_whole and not any(
+        _has_usual_name(role, column) for role in _ROLES if role != "station"
+    )
+
+
+def _moments(table: Table, role: str) -> list[str]:
+    """The columns, and pairs of a date and a time of day, that could give this end of a stay."""
+    other = "departure" if role == "arrival" else "arrival"
+    held = {
+        name: content(table, name, named_as_time=_has_usual_name(role, name))
+        for name in table.distinct_names()
+        if not _has_usual_name(other, name)
+    }
+    days = [name for name in held if held[name] is Content.DATES]
+    # A time of day that is named for neither end is as a rule a duration.
+    clocks = [name for name in held if held[name] is Content.CLOCKS and _has_usual_name(role, name)]
+    own_days = [name for name in days if _has_usual_name(role, name)]
+    pairs = [f"{day}{JOIN}{clock}" for day in own_days or days for clock in clocks]
+    return [name for name in held if held[name] is Content.MOMENTS] + pairs
+
+
+def _lacks_its_clock(table: Table, role: str, column: str) -> str | None:
+    """The doubt about an `arrival` that holds only dates, while times of day stand beside it."""
+    if role not in ("arrival", "departure") or column != role:
+        return None
+    name = table.parts(column)[0]
+    clocks = [each for each in columns_of(table, Content.CLOCKS) if _has_usual_name(role, each)]
+    if not clocks or content(table, name, named_as_time=True) is not Content.DATES:
+        return None
+    flags = " or ".join(flag_for(role, f"{name}{JOIN}{clock}") for clock in clocks)
+    return f"{name!r} holds only dates, so a stay within one day has no length: give {flags}"
+
+
+def _doubt(table: Table, role: str, fitting: list[str]) -> str:
+    possible = fitting or _of_right_kind(table, role)
+    if not possible:
+        return f"No column seems to hold {role}. If one does, give --column {role}=NAME"
+    lead = f"Several columns fit {role}" if fitting else f"No column has a usual name for {role}"
+    flags = [flag_for(role, name) for name in possible[:_MOST_LISTED]]
+    return f"{lead}: give {' or '.join(flags)}"
+
+
+def _units(table: Table, column: str) -> set[str]:
+    """The units of energy in the header, or else under it, or else in a column of units."""
+    units = headers.energy_units(column)
+    under = headers.energy_units(table.unit_under(column))
+    if under and column in SCALED_ROLES:  # A column named kwh may only be named for its role.
+        return under
+    if units or under:
+        return units | under
+    beside = (
+        name for name in table.distinct_names() if {"unit", "units"} & set(_words(name).split())
+    )
+    texts = (text for name in beside for text in set(table.texts(name)))
+    return {unit for text in texts for unit in headers.energy_units(text)}
+
+
+def _refuse_implausible(table: Table, column: str) -> None:
+    energies = table.numbers_or_nan(column)
+    energies = energies[energies > 0]
+    if len(energies) and np.median(energies) > _IMPLAUSIBLE_KWH and column != "kwh":
+        reason = (
+            f"a typical session would take {np.median(energies):,.0f} kWh. "
+            "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
+        )
+        raise ModelError(reason, f"{table.path}: column {column!r}")

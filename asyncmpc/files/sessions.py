@@ -1,0 +1,312 @@
+"""Read charging sessions from an export, which may span years, be unsorted and have bad rows."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.energy.replay import Session
+from asyncmpc.errors import ModelError
+from asyncmpc.files import zones
+from asyncmpc.files.charging import TOTALS, as_in, require_few_stations
+from asyncmpc.files.roles import SESSION_ROLES, Choices, flag_for
+from asyncmpc.files.table import Table, is_missing
+from asyncmpc.files.times import Times, Trouble, read_times
+from asyncmpc.model.arrays import Array
+from asyncmpc.text import counted, suggestion
+
+# No car stays for longer than a year and a bit, so such a row has a mistyped date.
+_MOST_DAYS = 400
+# So many rows are shown of each kind of bad row.
+_EXAMPLES = 3
+# Beyond this many known stations, looking for a similar name costs more than it helps.
+_MOST_TO_SUGGEST_FROM = 1000
+# The kind of a spreadsheet's row of sums, whose energy is no session's.
+_TOTALS_KIND = "totals"
+
+
+class Window(NamedTuple):
+    """Sessions count if they arrive from `since` on, and before `until`."""
+
+    since: datetime | None = None
+    until: datetime | None = None
+
+
+class BadRow(NamedTuple):
+    kind: str  # It completes "3 rows with ...".
+    row: int
+    role: str  # Of the column that is at fault.
+    reason: str
+
+
+@dataclass
+class Export:
+    """What a file holds within the window: its sound sessions, and its bad rows."""
+
+    table: Table
+    columns: dict[str, str]  # By role.
+    sessions: list[Session] = field(default_factory=list)
+    bad_rows: list[BadRow] = field(default_factory=list)
+    bad_kwh: float = 0.0  # What the bad rows ask for, as far as they say.
+
+    def bad_row_report(self) -> str:
+        """The count of each kind, with the first few rows of each."""
+        by_kind = defaultdict(list)
+        for bad in sorted(self.bad_rows, key=lambda each: each.row):
+            by_kind[bad.kind].append(bad)
+        lines = []
+        for kind, rows in by_kind.items():
+            lines.append(f"{counted(len(rows), 'row')} with {kind}:")
+            for bad in rows[:_EXAMPLES]:
+                place = f"row {self.table.line(bad.row)}, column {self.columns[bad.role]!r}"
+                lines.append(f"  {self.table.path.name}: {place}: {bad.reason}")
+        return "\n".join(lines)
+
+
+def read_sessions(
+    table: Table,
+    choices: Choices,
+    zone: str | None,
+    window: Window,
+    stations: Collection[str] | None,
+) -> Export:
+    """`stations` are those of a stations file. Without one, the sessions say which there are."""
+    export = Export(table, choices.find(table, SESSION_ROLES))
+    rows = _Rows(export, choices, zone, stations)
+    inside = rows.within(window)
+    if len(inside) < len(table):
+        outside = counted(len(table) - len(inside), "row")
+        choices.notes.append(f"--from and --until leave out {outside} of {table.path.name}.")
+
+    sound = []
+    for row in inside:
+        if bad := rows.fault(row):
+            export.bad_rows.append(bad)
+        else:
+            sound.append(row)
+    if stations is None:
+        export.sessions = _on_own_connectors(rows, sound, choices)
+    else:
+        overlapping = _overlapping(rows, sound)
+        export.bad_rows += overlapping.values()
+        export.sessions = [rows.session(row) for row in sound if row not in overlapping]
+    asked = rows.kwh[[bad.row for bad in export.bad_rows if bad.kind != _TOTALS_KIND]]
+    export.bad_kwh = float(asked[asked > 0].sum())
+    return export
+
+
+class _Rows:
+    """The four columns of the sessions, read but not yet judged."""
+
+    def __init__(
+        self, export: Export, choices: Choices, zone: str | None, stations: Collection[str] | None
+    ) -> None:
+        self.table = table = export.table
+        self._columns = columns = export.columns
+        self._zone = None if zone is None else zones.zone_named(zone)
+        self._known = None if stations is None else dict.fromkeys(stations)
+        self._suggestions: dict[str, str] = {}
+        self.names: list[str] = as_in(
+            list(stations or ()), _station_names(table, columns["station"])
+        )
+        self.arrivals = read_times(table, columns["arrival"], zone)
+        self.departures = read_times(table, columns["departure"], zone)
+        factor = choices.factor(table, "kwh", columns["kwh"])
+        self.kwh = factor * table.numbers_or_nan(columns["kwh"])
+
+        for role, times in (("arrival", self.arrivals), ("departure", self.departures)):
+            if times.is_daily:
+                reason = f"holds only times of day; give {flag_for(role, f'DATE+{times.column}')}"
+                raise ModelError(reason, f"{table.path}: column {times.column!r}")
+        both = np.flatnonzero(~np.isnan(self.arrivals.seconds + self.departures.seconds))
+        if len(both) and self.arrivals.aware != self.departures.aware:
+            reason = "only one of the two times has an offset; give --zone"
+            raise table.error(both[0], columns["departure"], reason)
+        if columns["arrival"] == columns["departure"]:
+            if np.isnan(self.arrivals.lengths).all():
+                raise ModelError("arrival and departure are the same column; name two", "--column")
+            reason = "holds ranges, but a session needs two columns; split it at the dash"
+            raise ModelError(reason, f"{table.path}: column {columns['arrival']!r}")
+
+    def within(self, window: Window) -> list[int]:
+        """The rows that arrive in the window, or that may do so."""
+        outside = np.zeros(len(self.table), dtype=bool)
+        if window.since is not None:
+            outside |= self._after(self.arrivals, window.since, "--from") < 0
+            # A car that had left by then cannot have come later, whatever its arrival says.
+            had_left = self._after(self.departures, window.since, "--from") < 0
+            outside |= had_left & np.isnan(self.arrivals.seconds)
+        if window.until is not None:
+            outside |= self._after(self.arrivals, window.until, "--until") >= 0
+        rows: list[int] = np.flatnonzero(~outside).tolist()
+        if not rows:
+            raise ModelError(f"no session arrives then{self._span()}", "--from and --until")
+        return rows
+
+    def _span(self) -> str:
+        seconds = self.arrivals.seconds
+        if np.isnan(seconds).all():
+            return ""
+        first = self._moment(self.arrivals, int(np.nanargmin(seconds)))
+        last = self._moment(self.arrivals, int(np.nanargmax(seconds)))
+        return f"; choose between {first.date()} and {last.date()}"
+
+    def _after(self, times: Times, bound: datetime, flag: str) -> Array:
+        """By how many seconds each time is after the bound.
+
+        A bound with no offset is in the named zone, or else on the clock of each row itself.
+        """
+        if bound.tzinfo is not None and not self.arrivals.aware:
+            raise ModelError("has an offset, but the sessions have none; give --zone", flag)
+        seconds, _ = zones.early_and_late(bound, self._zone)
+        if bound.tzinfo is None and self._zone is None:
+            return times.seconds + np.nan_to_num(times.offsets) - seconds
+        return times.seconds - seconds
+
+    def fault(self, row: int) -> BadRow | None:
+        """The first thing that is wrong with a row."""
+        name = self.names[row]
+        if TOTALS.fullmatch(name):
+            return BadRow(_TOTALS_KIND, row, "station", f"{name!r} looks like a row of totals")
+        for role, times in (("arrival", self.arrivals), ("departure", self.departures)):
+            if fault := times.faults.get(row):
+                kinds = {Trouble.MISSING: f"no {role}", Trouble.UNREADABLE: f"an unreadable {role}"}
+                kind = kinds.get(fault.trouble, f"a time {fault.trouble.value}")
+                return BadRow(kind, row, role, fault.reason)
+        if not name:
+            return BadRow("no station", row, "station", "is empty; give a name")
+        if self._known is not None and name not in self._known:
+            return BadRow("an unknown station", row, "station", self._unknown(name))
+        return self._energy_fault(row) or self._length_fault(row)
+
+    def _unknown(self, name: str) -> str:
+        assert self._known is not None
+        reason = f"no station is named {name!r}; add it to the stations"
+        # Only the first few are shown, so only those are worth the search.
+        if len(self._suggestions) < _EXAMPLES and len(self._known) <= _MOST_TO_SUGGEST_FROM:
+            self._suggestions[name] = f", or {suggestion(name, list(self._known))}"
+        return reason + self._suggestions.get(name, "")
+
+    def _energy_fault(self, row: int) -> BadRow | None:
+        column = self._columns["kwh"]
+        if math.isnan(self.kwh[row]):
+            return BadRow(
+                "no number for the energy", row, "kwh", self.table.why_no_number(row, column)
+            )
+        if self.kwh[row] < 0:
+            return BadRow(
+                "negative energy", row, "kwh", f"is {self.kwh[row]:g} kWh, but must be 0 or more"
+            )
+        return None
+
+    def _length_fault(self, row: int) -> BadRow | None:
+        length = self.departures.seconds[row] - self.arrivals.seconds[row]
+        # A stay of no length that asks for nothing loses nothing.
+        if 0 < length <= _MOST_DAYS * zones.DAY_SECONDS or length == self.kwh[row] == 0:
+            return None
+        arrival = f"the arrival at {self._moment(self.arrivals, row)}"
+        if length < 0:
+            return BadRow(
+                "a departure before the arrival", row, "departure", f"is before {arrival}"
+            )
+        if length == 0:
+            reason = f"equals {arrival}, so the stay has no length for its {self.kwh[row]:g} kWh"
+            return BadRow("a stay of no length", row, "departure", reason)
+        kind = f"a stay of over {_MOST_DAYS} days"
+        return BadRow(kind, row, "departure", f"is that long after {arrival}; check the dates")
+
+    def stay(self, row: int) -> tuple[float, float]:
+        return self.arrivals.seconds[row], self.departures.seconds[row]
+
+    def session(self, row: int) -> Session:
+        arrival, departure = (self._moment(t, row) for t in (self.arrivals, self.departures))
+        return Session(self.names[row], arrival, departure, float(self.kwh[row]))
+
+    def _moment(self, times: Times, row: int) -> datetime:
+        seconds = times.seconds[row]
+        if self._zone is not None:
+            return zones.with_offset(seconds, self._zone)
+        if math.isnan(times.offsets[row]):
+            return datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None)
+        return datetime.fromtimestamp(seconds, timezone(timedelta(seconds=times.offsets[row])))
+
+
+def _station_names(table: Table, column: str) -> list[str]:
+    """Each row's station, or "". `NAME+NAME` gives a station with its connector."""
+    parts = table.parts(column)
+    cells = table.joined(parts[0], parts[1], _with_connector) if parts[1:] else table.column(column)
+    # A station may well be called NA or None, but not "-" or "n/a".
+    return ["" if is_missing(name) and not name.isalpha() else name for name in cells.by_row()]
+
+
+def _with_connector(station: str, connector: str) -> str:
+    return f"{station}/{connector}" if station and connector else station
+
+
+def _connectors(rows: _Rows, sound: list[int]) -> dict[int, int]:
+    """For each row, the lowest connector of its station, from 1, that is free at its arrival."""
+    taken: dict[str, list[tuple[float, int]]] = defaultdict(list)  # Heaps of (until, connector).
+    free: dict[str, list[int]] = defaultdict(list)  # Heaps too.
+    connectors = {}
+    for row in sorted(sound, key=rows.stay):
+        name = rows.names[row]
+        arrival, departure = rows.stay(row)
+        while taken[name] and taken[name][0][0] <= arrival:
+            heapq.heappush(free[name], heapq.heappop(taken[name])[1])
+        if departure == arrival:  # It takes up no connector.
+            connectors[row] = 1
+            continue
+        connectors[row] = heapq.heappop(free[name]) if free[name] else len(taken[name]) + 1
+        heapq.heappush(taken[name], (departure, connectors[row]))
+    return connectors
+
+
+def _on_own_connectors(rows: _Rows, sound: list[int], choices: Choices) -> list[Session]:
+    """The sessions, with a station of its own, such as `north #2`, for each further connector."""
+    connectors = _connectors(rows, sound)
+    in_file = set(rows.names)
+    further = set()
+    sessions = []
+    for row in sound:
+        session = rows.session(row)
+        if connectors[row] > 1:
+            name = f"{session.station} #{connectors[row]}"
+            while name in in_file:
+                name += "'"
+            further.add(name)
+            session = replace(session, station=name)
+        sessions.append(session)
+    if further:
+        choices.notes.append(
+            f"Some stays overlap under one name, so they get "
+            f"{counted(len(further), 'further connector')}, such as {min(further)!r}."
+        )
+    charging = [row for row in sound if rows.kwh[row] > 0]
+    distinct = {(rows.names[row], *rows.stay(row), rows.kwh[row]) for row in charging}
+    if repeats := len(charging) - len(distinct):
+        choices.notes.append(
+            f"Exact repeats of another row are played as further cars: {counted(repeats, 'row')}."
+        )
+    require_few_stations(len({session.station for session in sessions}), rows.table)
+    return sessions
+
+
+def _overlapping(rows: _Rows, sound: list[int]) -> dict[int, BadRow]:
+    """The rows that arrive at a station which an earlier stay still holds."""
+    holders: dict[str, int] = {}
+    bad = {}
+    for row in sorted(sound, key=rows.stay):
+        name = rows.names[row]
+        holder = holders.get(name)
+        if holder is None or rows.stay(holder)[1] <= rows.stay(row)[0]:
+            holders[name] = row
+            continue
+        taken = f"{name!r} is taken until {rows.session(holder).departure}"
+        reason = f"{taken} by the stay in row {rows.table.line(holder)}"
+        bad[row] = BadRow("a station that is taken", row, "arrival", reason)
+    return bad

@@ -1,0 +1,227 @@
+"""Read a column of times, and place each row on the one time line.
+
+A time's zone comes from the first of these that gives one: its cell, its header, the user.
+
+Two kinds of trouble are kept apart. A bad row, such as an empty cell, is only noted, since the
+caller may never use it. A doubt that the user can settle for the whole file, such as whether days
+or months come first, is an error at once: skipping those rows would hide a misread.
+"""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta, tzinfo
+from enum import Enum
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files import dates, headers, stamps, zones
+from asyncmpc.files.cells import Column
+from asyncmpc.files.contents import Content, columns_of
+from asyncmpc.files.conventions import FirstInDate
+from asyncmpc.files.layout import plain
+from asyncmpc.files.table import JOIN, Table, is_missing
+from asyncmpc.model.arrays import Array
+
+# Times of day alone are read as if they were on this day, whose midnight is 0 seconds.
+_ANY_DAY = "1970-01-01"
+
+
+class Trouble(Enum):
+    MISSING = "missing"
+    UNREADABLE = "unreadable"
+    SKIPPED = "skipped by the clocks"
+    TWICE = "in the hour that happens twice"
+    IN_DOUBT = "for the user to settle"
+
+
+class Fault(NamedTuple):
+    trouble: Trouble
+    reason: str
+
+
+@dataclass(frozen=True)
+class Times:
+    """A column of times. Each array has an entry for each row."""
+
+    column: str  # As the header spells it, or NAME+NAME.
+    seconds: Array  # Since 1970, with naive times counted as UTC. It is NaN if unreadable.
+    offsets: Array  # The seconds by which the row's own clock is ahead of UTC. NaN if naive.
+    lengths: Array  # The seconds that a range lasts. It is NaN for any other cell.
+    faults: dict[int, Fault]  # By row.
+    is_daily: bool  # Whether these are times of day, in seconds from midnight.
+
+    @property
+    def aware(self) -> bool:
+        return not np.isnan(self.offsets).all()
+
+
+class _Reading(NamedTuple):
+    """One distinct text. `zones.py` explains its early and late reading."""
+
+    early: float = np.nan
+    late: float = np.nan
+    wall: float = np.nan  # The time on its own clock, counted as UTC. It is NaN if naive.
+    length: float = np.nan
+
+
+def read_times(
+    table: Table,
+    column: str,
+    zone: str | None = None,
+    *,
+    heed_header: bool = True,
+    nudge: timedelta = timedelta(),
+) -> Times:
+    """Read the selected rows. Each time has the UTC offset of the moment `nudge` before it."""
+    parts = _with_its_date(table, table.parts(column))
+    name = JOIN.join(parts)
+    is_daily = len(parts) == 1 and parts[0] in columns_of(table, Content.CLOCKS)
+    cells = table.joined(parts[0], parts[1], stamps.joined) if parts[1:] else table.column(name)
+    named = None if zone is None else zones.zone_named(zone)
+    usual: tzinfo | None = named
+    label = headers.zone_label(name) if heed_header else None
+    if label is not None:
+        usual = zones.zone_labelled(label, named)
+        if usual is None:
+            raise ModelError(_unsettled(table, label, named), f"{table.path}: column {name!r}")
+
+    def read_all() -> tuple[Array, dict[int, Fault]]:
+        reader = _Reader(table, parts, named, None if is_daily else usual, nudge)
+        return reader.read(cells, is_daily=is_daily)
+
+    readings, faults_by_text = table.once(("times", name, zone, label, nudge), read_all)
+    early, late, wall, lengths = readings[cells.codes].T
+    faulty = np.flatnonzero(np.isnan(early)).tolist()
+    faults = {row: faults_by_text[cells.codes[row]] for row in faulty}
+    for row, fault in faults.items():
+        if fault.trouble is Trouble.IN_DOUBT:
+            raise table.error(row, name, fault.reason)
+    naive = np.flatnonzero(np.isnan(wall) & ~np.isnan(early))
+    if len(naive) and not np.isnan(wall).all():
+        reason = f"has no UTC offset, but other rows do; add it, or {table.conventions.fixes.zone}"
+        raise table.error(naive[0], name, f"{cells.text(naive[0])!r} {reason}")
+
+    for row in np.flatnonzero(early > late).tolist():
+        reason = f"is skipped in {usual}, where the clocks go forward; correct the time or the zone"
+        faults[row] = Fault(Trouble.SKIPPED, f"{cells.text(row)!r} {reason}")
+    seconds = early.copy()
+    possible = np.flatnonzero(early <= late)
+    seconds[possible], unsettled = zones.settle(early[possible], late[possible])
+    for row in possible[unsettled].tolist():
+        reason = f"happens twice in {usual}, where the clocks go back; add its UTC offset"
+        faults[row] = Fault(Trouble.TWICE, f"{cells.text(row)!r} {reason}, as in 02:30+01:00")
+    return Times(name, seconds, np.round(wall - seconds), lengths, faults, is_daily)
+
+
+def _with_its_date(table: Table, parts: list[str]) -> list[str]:
+    """Times of day take their dates from the column `date`, or else from the only one of dates."""
+    clocks = columns_of(table, Content.CLOCKS)
+    if parts[0] not in clocks:
+        return parts
+    if len(parts) == 2:  # They were named in the other order.
+        return parts[::-1]
+    dated = columns_of(table, Content.DATES, Content.MOMENTS)
+    chosen = table.parts("date") if table.has("date") and plain(parts[0]) != "date" else dated
+    if len(chosen) > 1:
+        fix = table.conventions.fixes.time_column.format(name=f"{chosen[0]}{JOIN}{parts[0]}")
+        reason = f"holds only times of day; say which column has their dates: {fix}"
+        raise ModelError(reason, f"{table.path}: column {parts[0]!r}")
+    return [*chosen, *parts]
+
+
+def _unsettled(table: Table, label: str, named: ZoneInfo | None) -> str:
+    if named is None:
+        return f"{label} may stand for several time zones; {table.conventions.fixes.zone}"
+    return f"{label} is not a time of {named}; correct the zone, or write an offset such as UTC-5"
+
+
+class _Reader:
+    """Reads each distinct text of one column."""
+
+    def __init__(
+        self,
+        table: Table,
+        parts: list[str],
+        named: ZoneInfo | None,
+        usual: tzinfo | None,
+        nudge: timedelta,
+    ) -> None:
+        self._table = table
+        self._named = named  # The zone that the user gave.
+        self._usual = usual  # The zone of a cell that gives none.
+        self._nudge = nudge
+        self._first = _first_in_dates(table, parts[0])
+        self._dash_is_range = stamps.dashes_are_ranges(table.column(parts[-1]).texts)
+
+    def read(self, cells: Column, *, is_daily: bool) -> tuple[Array, dict[int, Fault]]:
+        """A `_Reading` for each text, as the rows of an array, and the faults by code."""
+        readings = []
+        faults = {}
+        for code, text in enumerate(cells.texts):
+            result = self._read_text(stamps.joined(_ANY_DAY, text) if is_daily else text)
+            if isinstance(result, Fault):
+                faults[code] = result._replace(reason=result.reason.replace(f"{_ANY_DAY} ", ""))
+                result = _Reading()
+            readings.append(result)
+        return np.array(readings, dtype=np.float64).reshape(-1, len(_Reading._fields)), faults
+
+    def _read_text(self, text: str) -> _Reading | Fault:
+        try:
+            stamp = stamps.read(text, self._first, dash_is_range=self._dash_is_range)
+        except dates.OrderUnknownError:
+            reason = "may have the day or the month first, and the file does not settle it"
+            fix = self._table.conventions.fixes.date_order
+            return Fault(Trouble.IN_DOUBT, f"{text!r} {reason}; {fix}")
+        except ModelError as error:
+            is_blank = all(map(is_missing, text.split()))
+            return Fault(Trouble.MISSING if is_blank else Trouble.UNREADABLE, error.reason)
+
+        moment = stamp.moment
+        zone = self._usual
+        if stamp.zone_label is not None and moment.tzinfo is None:
+            zone = zones.zone_labelled(stamp.zone_label, self._named)
+            if zone is None:
+                reason = _unsettled(self._table, stamp.zone_label, self._named)
+                return Fault(Trouble.IN_DOUBT, reason)
+            if "/" not in stamp.zone_label:
+                in_force = _in_force(moment, zone, stamp.zone_label)
+                if in_force is None:
+                    # People write CET in July both for the wall clock and for UTC+1.
+                    reason = f"{stamp.zone_label} is not in force at {moment} in {zone}"
+                    return Fault(Trouble.UNREADABLE, f"{reason}; write its UTC offset instead")
+                moment = in_force
+        early, late = zones.early_and_late(moment - self._nudge, zone)
+        nudge = self._nudge.total_seconds()
+        wall, _ = zones.early_and_late(moment.replace(tzinfo=None), None)
+        is_naive = zone is None and moment.tzinfo is None
+        length = np.nan if stamp.length is None else stamp.length.total_seconds()
+        return _Reading(early + nudge, late + nudge, np.nan if is_naive else wall, length)
+
+
+def _in_force(moment: datetime, zone: tzinfo, abbreviation: str) -> datetime | None:
+    """The moment with the offset that the abbreviation stands for, if the zone has that then."""
+    for fold in (0, 1):
+        local = moment.replace(tzinfo=zone, fold=fold)
+        if local.tzname() == abbreviation:
+            return zones.with_offset(local.timestamp(), zone)
+    return None
+
+
+def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
+    """What the column's own dates show, or else the other columns', or else what the user said.
+
+    Dates that show both orders settle nothing, as each of the others could be either.
+    """
+
+    def shown(names: list[str]) -> set[FirstInDate]:
+        texts = (text for name in names for text in table.column(name).texts)
+        return set(filter(None, map(dates.first_shown, texts)))
+
+    if not any(map(dates.has_year_last, table.column(column).texts)):
+        return None
+    orders = shown([column])
+    if not orders and table.conventions.first_in_dates is None:
+        orders = shown(columns_of(table, Content.DATES, Content.MOMENTS))
+    return orders.pop() if len(orders) == 1 else table.conventions.first_in_dates
