@@ -1,7 +1,5 @@
 """Scenarios whose series are in CSV files."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -9,8 +7,36 @@ from asyncmpc import ModelError, energy, load_scenario
 from asyncmpc.cli.options import configured
 from asyncmpc.files.table import Table
 
-PAGE = (Path(__file__).parents[2] / "docs/how-to/files.md").read_text("utf-8")
-STREET, ROWS = (PAGE.split(f"```{kind}\n")[1].split("```")[0] for kind in ("toml", "csv"))
+STREET = """\
+horizon = 24
+steps = 24
+terminal = "none"
+time = { start = 2026-06-01T00:00:00, step_minutes = 60 }
+shared = { min = -15, max = 25 }
+subsystems = [
+  { name = "Alder Cottage", where = { house = "alder" } },
+  { name = "Birch Lodge", where = { house = "birch" } },
+  { name = "Cedar House", where = { house = "cedar" }, capacity_kwh = 13.5 },
+]
+
+[defaults]
+kind = "battery"
+capacity_kwh = 10
+max_kw = 4
+efficiency = 0.9
+load_kw = { file = "street.csv", column = "demand" }
+solar_kw = { file = "street.csv", column = "solar_w", scale = 0.001 }
+import_price = { file = "street.csv", column = "price" }
+"""
+ROWS = """\
+time,house,demand,solar_w,price
+2026-06-01 00:00,alder,0.6,0,0.21
+2026-06-01 00:00,birch,0.4,0,0.21
+2026-06-01 00:00,cedar,1.1,0,0.21
+2026-06-01 12:00,alder,1.2,2100,0.34
+2026-06-01 12:00,birch,0.9,300,0.34
+2026-06-01 12:00,cedar,2.0,1500,0.34
+"""
 PLAIN = """
 horizon = 2
 steps = 2
@@ -37,7 +63,7 @@ def load(tmp_path):
     return load
 
 
-def test_the_street_in_the_docs_reads_its_table_once(load, monkeypatch):
+def test_a_street_reads_its_table_once(load, monkeypatch):
     reads, read = [], Table.read
     monkeypatch.setattr(Table, "read", lambda *given: reads.append(given) or read(*given))
     assert load(STREET).problem.subsystems[1] == energy.battery(
