@@ -52,6 +52,7 @@ class StampsFlag(StrEnum):
 class DatesFlag(StrEnum):
     DAY_FIRST = "day-first"
     MONTH_FIRST = "month-first"
+    YEAR_FIRST = "year-first"
 
 
 class DecimalFlag(StrEnum):
@@ -63,6 +64,7 @@ _STAMPS: dict[StampsFlag | None, Stamps] = {StampsFlag.START: "start", StampsFla
 _FIRST_IN_DATES: dict[DatesFlag | None, FirstInDate] = {
     DatesFlag.DAY_FIRST: "day",
     DatesFlag.MONTH_FIRST: "month",
+    DatesFlag.YEAR_FIRST: "year",
 }
 _DECIMAL_MARKS: dict[DecimalFlag | None, str] = {DecimalFlag.POINT: ".", DecimalFlag.COMMA: ","}
 
@@ -203,7 +205,7 @@ def charge(
         Option(
             "--dates",
             metavar="ORDER",
-            help="day-first or month-first, for a file whose dates do not show it.",
+            help="day-first, month-first or year-first, where the dates do not show it.",
             rich_help_panel=_READING,
         ),
     ] = None,
@@ -235,38 +237,27 @@ def charge(
 
     with _naming_flags(), _printing(choices.notes, aside=as_json):
         place = None if zone is None else zones.zone_named(zone)
-        chargers: list[Station] = []
-        wiring: list[Circuit] = []
-        if stations:
-            chargers, wiring = read_site(stations, circuits, max_power, conventions)
+        chargers, wiring = _site(stations, circuits, max_power, conventions, made_up=not sessions)
         if sessions is None:
-            if not stations:
-                chargers, wiring = example.example_site()
-                chargers = [replace(each, max_kw=max_power or each.max_kw) for each in chargers]
             stays = example.example_sessions(chargers)
             place = None  # The made-up day is in no zone.
             demand_charge = example.DEMAND_CHARGE if demand_charge is None else demand_charge
         else:
-            export = reader.export(sessions, zone, window, chargers)
+            export = reader.read_export(sessions, zone, window, chargers)
             stays = reader.sound_sessions(export, skip_bad_rows=skip_bad_rows)
-        rates = None if tariff is None else reader.tariff(tariff, _STAMPS.get(stamps))
+        rates = None if tariff is None else reader.read_tariff(tariff, _STAMPS.get(stamps))
         reader.require_all_used()
-        if sessions is not None and rates is None and not check:
-            reason = "is required; give one price per kWh, or a file of times and prices"
-            raise ModelError(reason, "--tariff")
-
         timeline = Timeline.covering(stays, timedelta(minutes=step), place)
         span = f"steps from {timeline.first:%Y-%m-%d}"
         require_at_most(timeline.count, MOST_STEPS, span, str(sessions), _NARROW)
         is_unpriced = sessions is not None and rates is None
         prices = None if is_unpriced else _prices(rates, stays, timeline, zone)
-    if check or prices is None:
-        description = Description(stays, timeline, prices)
-        if as_json:
-            print(json.dumps(description.to_dict()))
-        else:
-            description.print()
+    if check:
+        Description(stays, timeline, prices).show(as_json=as_json)
         return
+    if prices is None:
+        reason = "is required; give one price per kWh, or a file of times and prices"
+        raise ModelError(reason, "--tariff")
 
     with _naming_flags():
         chargers = chargers or _stations_of(stays, max_power)
@@ -333,6 +324,25 @@ def _printing(notes: list[str], *, aside: bool) -> Iterator[None]:
         say = terminal.note if aside else terminal.say
         for line in notes:
             say(line)
+
+
+def _site(
+    stations: Path | None,
+    circuits: Path | None,
+    max_power: float | None,
+    conventions: Conventions,
+    *,
+    made_up: bool,
+) -> tuple[list[Station], list[Circuit]]:
+    """The site of the files, or the made-up one. It is empty if the sessions are to give it."""
+    if stations:
+        return read_site(stations, circuits, max_power, conventions)
+    if not made_up:
+        return [], []
+    chargers, wiring = example.example_site()
+    if max_power is not None:
+        chargers = [replace(each, max_kw=max_power) for each in chargers]
+    return chargers, wiring
 
 
 def _stations_of(stays: list[Session], max_power: float | None) -> list[Station]:

@@ -1,5 +1,6 @@
 """What `asyncmpc charge --check` prints: enough to see at a glance that a file was misread."""
 
+import json
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -18,7 +19,13 @@ class Description:
     timeline: Timeline
     prices: Array | None  # Per kWh in each step, if there is a tariff.
 
-    def to_dict(self) -> dict[str, object]:
+    def show(self, *, as_json: bool) -> None:
+        if as_json:
+            print(json.dumps(self._to_dict()))
+        else:
+            self._print()
+
+    def _to_dict(self) -> dict[str, object]:
         return {
             "sessions": len(self.sessions),
             "stations": self._stations,
@@ -27,7 +34,7 @@ class Description:
             "last_departure": self._last_departure.isoformat(),
         }
 
-    def print(self) -> None:
+    def _print(self) -> None:
         hours = [elapsed(car.arrival, car.departure) / timedelta(hours=1) for car in self.sessions]
         terminal.say(
             f"{counted(len(self.sessions), 'session')} at {counted(self._stations, 'station')}, "

@@ -21,6 +21,7 @@ from asyncmpc.text import counted, suggestion
 FIXES = Fixes(
     zone="name the time zone with --zone, as in --zone Europe/Oslo",
     date_order="give --dates day-first or --dates month-first",
+    year_order="give --dates year-first or --dates day-first",
     decimal_mark="give --decimal point or --decimal comma",
     stamps="give --stamps start or --stamps end",
     where="pick rows with --where NAME=VALUE",
@@ -74,11 +75,12 @@ class Reader:
     where: dict[str, str]
     _used_where: set[str] = field(default_factory=set)
 
-    def export(
+    def read_export(
         self, path: Path, zone: str | None, window: Window, stations: Sequence[Station]
     ) -> Export:
         names = [station.name for station in stations] or None
-        return read_sessions(self._table(path, SESSION_ROLES), self.choices, zone, window, names)
+        table = self._table(path, SESSION_ROLES)
+        return read_sessions(table, self.choices, zone, window, names)
 
     def sound_sessions(self, export: Export, *, skip_bad_rows: bool) -> list[Session]:
         path = export.table.path
@@ -93,10 +95,14 @@ class Reader:
             self.choices.notes.append(f"{left_out}\n{export.bad_row_report()}")
         return export.sessions
 
-    def tariff(self, given: str, stamps: Stamps | None) -> Tariff | float:
+    def read_tariff(self, given: str, stamps: Stamps | None) -> Tariff | float:
         """A file's tariff, or the one price that was typed in its place."""
         if os.path.exists(given) or math.isnan(decimals.parse(given.replace(",", "."), ".")):
             return read_tariff(self._table(Path(given), TARIFF_ROLES), self.choices, stamps)
+        if self.choices.columns.keys() & TARIFF_ROLES:
+            raise ModelError(
+                "time and price are for a tariff in a file; leave them out", "--column"
+            )
         if "," in given:
             raise ModelError(f"write the price with a point, as in 0.25, not {given}", "--tariff")
         return decimals.parse(given, ".") * self.choices.scales.get("price", 1.0)
@@ -112,4 +118,10 @@ class Reader:
         table = Table.read(path, self.choices.expected(roles), self.conventions)
         own = {column: value for column, value in self.where.items() if table.has(column)}
         self._used_where |= own.keys()
-        return table.where(own)
+        # A session that belongs to no site can be left out and counted. A price cannot.
+        is_sessions = roles == SESSION_ROLES
+        for column in own if is_sessions else ():
+            if blank := table.texts(column).count(""):
+                rows = counted(blank, "row")
+                self.choices.notes.append(f"--where leaves out {rows} with no {column!r}.")
+        return table.where(own, allow_blank=is_sessions)

@@ -6,7 +6,7 @@ from collections import Counter
 from enum import Enum
 from itertools import islice
 
-from asyncmpc.files import dates, decimals, headers, stamps
+from asyncmpc.files import dates, decimals, headers, time_cells
 from asyncmpc.files.table import Table, is_missing
 
 # So many distinct texts are looked at. Most of them decide, since exports have stray cells.
@@ -45,7 +45,7 @@ def columns_of(table: Table, *wanted: Content) -> list[str]:
 
 
 def _content_of(text: str, named_as_time: bool) -> Content:
-    if stamps.CLOCK.fullmatch(text):
+    if time_cells.CLOCK.fullmatch(text):
         return Content.CLOCKS
     if named_as_time and dates.is_count(text):
         text = dates.from_serial(text)
@@ -53,7 +53,7 @@ def _content_of(text: str, named_as_time: bool) -> Content:
             return Content.MOMENTS
     if any(not math.isnan(decimals.parse(text, mark)) for mark in ".,"):
         return Content.NUMBERS
-    date = stamps.without_midnight(text)
+    date = time_cells.without_midnight(text)
     if dates.looks_dated(text) or _DATE_IN_WORDS.match(date):
         has_clock = re.search(r"\d:\d|[ T]\d\d?[.h]\d\d", date)
         return Content.MOMENTS if has_clock else Content.DATES

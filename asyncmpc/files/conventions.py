@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-# Which of the two comes first in a date such as 03/04/2026.
-FirstInDate = Literal["day", "month"]
+# What comes first in a date such as 03/04/26.
+FirstInDate = Literal["day", "month", "year"]
 # Whether a row's time is the start or the end of the interval that its value is for.
 Stamps = Literal["start", "end"]
 
@@ -15,7 +15,8 @@ class Fixes:
 
     zone: str = "name the time zone in time.zone"
     date_order: str = "write the year first, as in 2026-03-04"
-    decimal_mark: str = ""
+    year_order: str = "write the year with four digits"
+    decimal_mark: str = ""  # If this is empty, the error shows the number in both plain forms.
     stamps: str = 'set stamps = "start" or stamps = "end"'
     where: str = "pick rows with `where`"
     time_column: str = 'set time_column = "{name}"'
@@ -25,7 +26,10 @@ class Fixes:
 
 @dataclass(frozen=True)
 class Conventions:
-    """What the user has said of the files. It counts only where a file does not show it."""
+    """What the user has said of the files.
+
+    A column's own cells beat it, since one answer serves several files. It beats the other columns.
+    """
 
     first_in_dates: FirstInDate | None = None
     decimal_mark: str | None = None

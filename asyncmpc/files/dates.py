@@ -6,6 +6,7 @@ leaves a part out, is refused.
 """
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
 from asyncmpc.errors import ModelError
@@ -47,8 +48,16 @@ _MOST_UNIX_SECONDS = 1e11
 # A year of two digits above this is in the 1900s, as it is for `strptime`.
 _LAST_SHORT_YEAR = 68
 _MONTHS = 12
+_MOST_DAYS = 31
 # An error quotes no more of a text than this, since a broken cell may hold half of the file.
 MOST_QUOTED = 60
+# No date and time has more letters than this. A longer text would only slow the patterns down.
+MOST_LETTERS = 60
+# An hour of one digit, or one with AM or PM. Python's ISO reader takes neither, and dateutil would
+# need ten times as long.
+_LOOSE_CLOCK = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d )(?P<hour>\d\d?)(?P<rest>(:\d\d){1,2}) ?(?P<half>[AP]M)?"
+)
 _FIX = "write it as 2026-03-04 15:30"
 
 
@@ -64,6 +73,15 @@ def first_shown(text: str) -> FirstInDate | None:
         if first_is_day != second_is_day:
             return "day" if first_is_day else "month"
     return None
+
+
+def seem_year_first(texts: Iterable[str]) -> bool:
+    """Whether dates such as 26-03-04 and 26-03-05 change at the end, as days do and years do not."""
+    matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    firsts = {int(match["first"]) for match in matches}
+    lasts = {int(match["year"]) for match in matches}
+    could_be = min(firsts, default=0) > _MONTHS and max(lasts, default=0) <= _MOST_DAYS
+    return could_be and len(firsts) < len(lasts)
 
 
 def has_year_last(text: str) -> bool:
@@ -97,7 +115,7 @@ def parse(text: str, first: FirstInDate | None) -> datetime:
     spelled = _DOTTED_CLOCK.sub(_with_colons, _year_first(" ".join(text.split()), first))
     spelled, days_later = _END_OF_DAY.subn("00", spelled)
     try:
-        if len(spelled) > MOST_QUOTED or _MISLEADING.search(spelled):
+        if len(spelled) > MOST_LETTERS or _MISLEADING.search(spelled):
             raise ValueError(text)
         moment = _iso_or_words(spelled) + timedelta(days=days_later)
         if abs(moment.utcoffset() or timedelta()) > MOST_OFFSET:
@@ -116,6 +134,8 @@ def _year_first(text: str, first: FirstInDate | None) -> str:
     elif match := _YEAR_LAST.fullmatch(text):
         day, month, year, rest = match.group("first", "second", "year", "rest")
         # Nobody who writes dates with points puts the month first.
+        if first == "year":
+            day, year, first = (year, day, "day") if len(year) == 2 else (day, year, None)
         first = first or first_shown(text)
         if first is None and match["mark"] != "." and int(day) != int(month):
             reason = "may have the day or the month first"
@@ -135,9 +155,21 @@ def _with_colons(clock: re.Match[str]) -> str:
     return f"{hour}:{minute}:{second}"
 
 
+def _with_iso_hour(text: str) -> str:
+    match = _LOOSE_CLOCK.fullmatch(text)
+    if match is None:
+        return text
+    hour = int(match["hour"])
+    if match["half"]:
+        if not 1 <= hour <= 12:
+            return text
+        hour = hour % 12 + (12 if match["half"] == "PM" else 0)
+    return f"{match['date']}{hour:02}{match['rest']}"
+
+
 def _iso_or_words(text: str) -> datetime:
     try:
-        return datetime.fromisoformat(text)
+        return datetime.fromisoformat(_with_iso_hour(text))
     except ValueError:
         from dateutil import parser
 

@@ -19,7 +19,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.files import decimals
 from asyncmpc.files.cells import Cells, split
 from asyncmpc.files.decoding import any_text, read_bytes
-from asyncmpc.files.layout import Layout, find_layout
+from asyncmpc.files.layout import Layout, find_layout, is_value
 from asyncmpc.model.sizes import MOST_TABLE_BYTES, MOST_TABLE_CELLS, require_at_most
 from asyncmpc.text import listing
 
@@ -115,12 +115,23 @@ def _sheet_as_text(raw: bytes, part: str | None, file: str) -> str:
                 is_shown = sheet.sheet_state == "visible" or sheet.title == part
                 if is_shown and any(map(any, sheet.iter_rows(values_only=True))):
                     sheets[sheet.title] = sheet
+            if part is None:  # A sheet of words alone, beside one with values, only holds notes.
+                with_values = {
+                    title: sheet
+                    for title, sheet in sheets.items()
+                    if _has_values(sheet.iter_rows(values_only=True))
+                }
+                sheets = with_values or sheets
             chosen = _only(sheets, part, "sheet with cells", file)
             return _as_csv(chosen.iter_rows(values_only=True))
     except ModelError:
         raise
     except Exception as error:  # A damaged workbook fails in any of several libraries.
         raise ModelError(f"is a damaged workbook or archive ({error}); export it again") from None
+
+
+def _has_values(rows: Iterable[Sequence[object]]) -> bool:
+    return any(is_value(_as_text(cell)) for row in rows for cell in row)
 
 
 def _require_workbook(archive: zipfile.ZipFile) -> None:
@@ -189,6 +200,7 @@ def _as_csv(rows: Iterable[Sequence[object]]) -> str:
         # A workbook stores a repeated text once, so it may grow far beyond its own size here.
         require_at_most(text.tell(), MOST_TABLE_BYTES, "letters", "", _SPLIT)
         writer.writerow(map(_as_text, row))
+    # JSON can spell a NUL, or half of a letter, and the CSV reader takes neither.
     return text.getvalue().replace("\0", "").encode(errors="replace").decode()
 
 

@@ -6,7 +6,12 @@ import unicodedata
 from asyncmpc.files import zones
 
 _ENERGY_UNIT = re.compile(
-    r"(?i:[km]wh)|(?<![A-Za-z])(?i:wh)(?![a-z])|(?<=[a-z])Wh(?![a-z])|GWh|(?i:watt.?hours?)"
+    r"""
+    (?i: [km]wh | (?<![a-z]) [kmg][ _-]?w[ _·.-]?h (?![a-z]) )  # kWh, also as "K Wh" or "kW-h".
+    | (?i: (?:kilo|mega|giga)? [ _-]? watt .? hours? )
+    | (?<![A-Za-z]) (?i:wh) (?![a-z]) | (?<=[a-z]) G?Wh (?![a-z])  # But not within "when".
+    """,
+    re.VERBOSE,
 )
 # A run of capitals, a word with at most one capital, or a number.
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
@@ -37,11 +42,11 @@ def words(name: str) -> list[str]:
     """`HourUTC`, `Énergie__kWh_` and `ENDTIME` each have two words, in lower case."""
     unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     # The capital within kWh begins no new word.
-    spaced = _ENERGY_UNIT.sub(lambda unit: f" {unit[0].lower()} ", unaccented)
+    spaced = _ENERGY_UNIT.sub(lambda unit: f" {_spelled_usually(unit[0]).lower()} ", unaccented)
     return [part for word in _WORD.findall(spaced) for part in _GLUED.split(word.lower())]
 
 
-def marks_ends(name: str) -> bool:
+def says_end(name: str) -> bool:
     """Whether a column such as `half hour ending` has the ends of its intervals."""
     said = set(words(name))
     return bool(said & END_WORDS) and not said & START_WORDS
@@ -49,14 +54,11 @@ def marks_ends(name: str) -> bool:
 
 def energy_units(name: str) -> set[str]:
     """Those of Wh, kWh, MWh and GWh that the name has."""
-    found = (unit.lower() for unit in _ENERGY_UNIT.findall(name))
-    prefixes = {"k": "k", "m": "M", "g": "G", "w": ""}
-    units = {f"{prefixes[unit[0]]}Wh" for unit in found}
-    # The pattern finds only the "watt hours" of these.
-    for prefix, unit in (("kilo", "kWh"), ("mega", "MWh")):
-        if f"{prefix}watt" in name.lower():
-            units = units - {"Wh"} | {unit}
-    return units
+    return set(map(_spelled_usually, _ENERGY_UNIT.findall(name)))
+
+
+def _spelled_usually(unit: str) -> str:
+    return {"k": "kWh", "m": "MWh", "g": "GWh", "w": "Wh"}[unit.lstrip(" _-")[0].lower()]
 
 
 def zone_label(name: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Find the columns of a charge-point export or a tariff, and the units that they are in.
+"""Find the columns of a charge-point export or a tariff.
 
 A column plays a *role*, such as `arrival`. It is taken if the user names it, if it has the role's
 own name, or if it is the only one that fits. To fit, it must hold the right kind of thing and have
@@ -10,8 +10,6 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from asyncmpc.errors import ModelError
 from asyncmpc.files import headers
 from asyncmpc.files.contents import Content, columns_of, content
@@ -22,9 +20,6 @@ from asyncmpc.text import listing
 SESSION_ROLES = ("station", "arrival", "departure", "kwh")
 TARIFF_ROLES = ("time", "price")
 SCALED_ROLES = ("kwh", "price")
-_KWH_PER_UNIT = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
-# No car takes this many kWh. If half of the sessions seem to, the column is in another unit.
-_IMPLAUSIBLE_KWH = 1000
 _MOST_LISTED = 40
 
 
@@ -123,36 +118,6 @@ class Choices:
             self.notes.append(f"In {table.path.name}, {', '.join(recognised)}.")
         return found
 
-    def factor(self, table: Table, role: str, column: str) -> float:
-        """What turns the column's numbers into kWh, or into prices per kWh."""
-        what = f"In {table.path.name}, {column!r}"
-        per = "per " if role == "price" else ""
-        if role in self.scales:
-            self.notes.append(f"{what} is multiplied by {self.scales[role]:g}, as --scale says.")
-            return self.scales[role]
-        units = _units(table, column)
-        if len(units) > 1:
-            reason = (
-                f"may be {per or 'in '}{' or '.join(sorted(units))}; give --scale {role}=FACTOR"
-            )
-            raise ModelError(reason, f"{table.path}: column {column!r}")
-        unit = units.pop() if units else None
-        if role == "kwh" and unit in (None, "kWh"):
-            _refuse_implausible(table, column)
-        if column == role and unit in (None, "kWh"):
-            return 1.0
-        if unit is None:
-            other = "per MWh" if per else "in Wh"
-            self.notes.append(
-                f"{what} names no unit, and is taken to be {per or 'in '}kWh. "
-                f"If it is {other}, give --scale {role}=0.001."
-            )
-            return 1.0
-        factor = 1 / _KWH_PER_UNIT[unit] if per else _KWH_PER_UNIT[unit]
-        converted = "" if unit == "kWh" else f", and is multiplied by {factor:g}"
-        self.notes.append(f"{what} is {per or 'in '}{unit}{converted}.")
-        return factor
-
 
 def flag_for(role: str, column: str) -> str:
     return f"--column {shlex.quote(f'{role}={column}')}"
@@ -246,7 +211,8 @@ def _moments(table: Table, role: str) -> list[str]:
 
 def _lacks_its_clock(table: Table, role: str, column: str) -> str | None:
     """The doubt about an `arrival` that holds only dates, while times of day stand beside it."""
-    if role not in ("arrival", "departure") or column != role:
+    # A column that was recognised by its words has been paired with its time of day already.
+    if role not in ("arrival", "departure") or not table.has(role):
         return None
     name = table.parts(column)[0]
     clocks = [each for each in columns_of(table, Content.CLOCKS) if _has_usual_name(role, each)]
@@ -263,29 +229,3 @@ def _doubt(table: Table, role: str, fitting: list[str]) -> str:
     lead = f"Several columns fit {role}" if fitting else f"No column has a usual name for {role}"
     flags = [flag_for(role, name) for name in possible[:_MOST_LISTED]]
     return f"{lead}: give {' or '.join(flags)}"
-
-
-def _units(table: Table, column: str) -> set[str]:
-    """The units of energy in the header, or else under it, or else in a column of units."""
-    units = headers.energy_units(column)
-    under = headers.energy_units(table.unit_under(column))
-    if under and column in SCALED_ROLES:  # A column named kwh may only be named for its role.
-        return under
-    if units or under:
-        return units | under
-    beside = (
-        name for name in table.distinct_names() if {"unit", "units"} & set(_words(name).split())
-    )
-    texts = (text for name in beside for text in set(table.texts(name)))
-    return {unit for text in texts for unit in headers.energy_units(text)}
-
-
-def _refuse_implausible(table: Table, column: str) -> None:
-    energies = table.numbers_or_nan(column)
-    energies = energies[energies > 0]
-    if len(energies) and np.median(energies) > _IMPLAUSIBLE_KWH and column != "kwh":
-        reason = (
-            f"a typical session would take {np.median(energies):,.0f} kWh. "
-            "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
-        )
-        raise ModelError(reason, f"{table.path}: column {column!r}")

@@ -1,6 +1,5 @@
 """Read charging sessions from an export, which may span years, be unsorted and have bad rows."""
 
-import heapq
 import math
 from collections import defaultdict
 from collections.abc import Collection
@@ -12,7 +11,7 @@ import numpy as np
 
 from asyncmpc.energy.replay import Session
 from asyncmpc.errors import ModelError
-from asyncmpc.files import zones
+from asyncmpc.files import overlaps, units, zones
 from asyncmpc.files.charging import TOTALS, as_in, require_few_stations
 from asyncmpc.files.roles import SESSION_ROLES, Choices, flag_for
 from asyncmpc.files.table import Table, is_missing
@@ -28,6 +27,12 @@ _EXAMPLES = 3
 _MOST_TO_SUGGEST_FROM = 1000
 # The kind of a spreadsheet's row of sums, whose energy is no session's.
 _TOTALS_KIND = "totals"
+_TIME_KINDS = {
+    Trouble.MISSING: "no {role}",
+    Trouble.UNREADABLE: "an unreadable {role}",
+    Trouble.SKIPPED: "a time that the clocks skip",
+    Trouble.TWICE: "a time that happens twice",
+}
 
 
 class Window(NamedTuple):
@@ -39,7 +44,7 @@ class Window(NamedTuple):
 
 class BadRow(NamedTuple):
     kind: str  # It completes "3 rows with ...".
-    row: int
+    row: int  # Its index among the table's rows. Messages give its line in the file.
     role: str  # Of the column that is at fault.
     reason: str
 
@@ -90,7 +95,7 @@ def read_sessions(
         else:
             sound.append(row)
     if stations is None:
-        export.sessions = _on_own_connectors(rows, sound, choices)
+        export.sessions = _on_own_connectors(rows, sound, choices.notes)
     else:
         overlapping = _overlapping(rows, sound)
         export.bad_rows += overlapping.values()
@@ -116,7 +121,7 @@ class _Rows:
         )
         self.arrivals = read_times(table, columns["arrival"], zone)
         self.departures = read_times(table, columns["departure"], zone)
-        factor = choices.factor(table, "kwh", columns["kwh"])
+        factor = units.factor(table, "kwh", columns["kwh"], choices)
         self.kwh = factor * table.numbers_or_nan(columns["kwh"])
 
         for role, times in (("arrival", self.arrivals), ("departure", self.departures)):
@@ -175,8 +180,7 @@ class _Rows:
             return BadRow(_TOTALS_KIND, row, "station", f"{name!r} looks like a row of totals")
         for role, times in (("arrival", self.arrivals), ("departure", self.departures)):
             if fault := times.faults.get(row):
-                kinds = {Trouble.MISSING: f"no {role}", Trouble.UNREADABLE: f"an unreadable {role}"}
-                kind = kinds.get(fault.trouble, f"a time {fault.trouble.value}")
+                kind = _TIME_KINDS[fault.trouble].format(role=role)
                 return BadRow(kind, row, role, fault.reason)
         if not name:
             return BadRow("no station", row, "station", "is empty; give a name")
@@ -220,8 +224,9 @@ class _Rows:
         kind = f"a stay of over {_MOST_DAYS} days"
         return BadRow(kind, row, "departure", f"is that long after {arrival}; check the dates")
 
-    def stay(self, row: int) -> tuple[float, float]:
-        return self.arrivals.seconds[row], self.departures.seconds[row]
+    def stay(self, row: int) -> overlaps.Stay:
+        arrival, departure = (float(t.seconds[row]) for t in (self.arrivals, self.departures))
+        return overlaps.Stay(arrival, departure, self.names[row])
 
     def session(self, row: int) -> Session:
         arrival, departure = (self._moment(t, row) for t in (self.arrivals, self.departures))
@@ -248,48 +253,29 @@ def _with_connector(station: str, connector: str) -> str:
     return f"{station}/{connector}" if station and connector else station
 
 
-def _connectors(rows: _Rows, sound: list[int]) -> dict[int, int]:
-    """For each row, the lowest connector of its station, from 1, that is free at its arrival."""
-    taken: dict[str, list[tuple[float, int]]] = defaultdict(list)  # Heaps of (until, connector).
-    free: dict[str, list[int]] = defaultdict(list)  # Heaps too.
-    connectors = {}
-    for row in sorted(sound, key=rows.stay):
-        name = rows.names[row]
-        arrival, departure = rows.stay(row)
-        while taken[name] and taken[name][0][0] <= arrival:
-            heapq.heappush(free[name], heapq.heappop(taken[name])[1])
-        if departure == arrival:  # It takes up no connector.
-            connectors[row] = 1
-            continue
-        connectors[row] = heapq.heappop(free[name]) if free[name] else len(taken[name]) + 1
-        heapq.heappush(taken[name], (departure, connectors[row]))
-    return connectors
-
-
-def _on_own_connectors(rows: _Rows, sound: list[int], choices: Choices) -> list[Session]:
+def _on_own_connectors(rows: _Rows, sound: list[int], notes: list[str]) -> list[Session]:
     """The sessions, with a station of its own, such as `north #2`, for each further connector."""
-    connectors = _connectors(rows, sound)
+    stays = {row: rows.stay(row) for row in sound}
     in_file = set(rows.names)
     further = set()
     sessions = []
-    for row in sound:
+    for row, connector in overlaps.connectors(stays).items():
         session = rows.session(row)
-        if connectors[row] > 1:
-            name = f"{session.station} #{connectors[row]}"
+        if connector > 1:
+            name = f"{session.station} #{connector}"
             while name in in_file:
                 name += "'"
             further.add(name)
             session = replace(session, station=name)
         sessions.append(session)
     if further:
-        choices.notes.append(
+        notes.append(
             f"Some stays overlap under one name, so they get "
             f"{counted(len(further), 'further connector')}, such as {min(further)!r}."
         )
-    charging = [row for row in sound if rows.kwh[row] > 0]
-    distinct = {(rows.names[row], *rows.stay(row), rows.kwh[row]) for row in charging}
-    if repeats := len(charging) - len(distinct):
-        choices.notes.append(
+    charging = [(stays[row], rows.kwh[row]) for row in sound if rows.kwh[row] > 0]
+    if repeats := len(charging) - len(set(charging)):
+        notes.append(
             f"Exact repeats of another row are played as further cars: {counted(repeats, 'row')}."
         )
     require_few_stations(len({session.station for session in sessions}), rows.table)
@@ -298,15 +284,9 @@ def _on_own_connectors(rows: _Rows, sound: list[int], choices: Choices) -> list[
 
 def _overlapping(rows: _Rows, sound: list[int]) -> dict[int, BadRow]:
     """The rows that arrive at a station which an earlier stay still holds."""
-    holders: dict[str, int] = {}
     bad = {}
-    for row in sorted(sound, key=rows.stay):
-        name = rows.names[row]
-        holder = holders.get(name)
-        if holder is None or rows.stay(holder)[1] <= rows.stay(row)[0]:
-            holders[name] = row
-            continue
-        taken = f"{name!r} is taken until {rows.session(holder).departure}"
+    for row, holder in overlaps.clashes({row: rows.stay(row) for row in sound}).items():
+        taken = f"{rows.names[row]!r} is taken until {rows.session(holder).departure}"
         reason = f"{taken} by the stay in row {rows.table.line(holder)}"
         bad[row] = BadRow("a station that is taken", row, "arrival", reason)
     return bad

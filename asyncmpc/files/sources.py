@@ -14,7 +14,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.files import dates, headers, zones
 from asyncmpc.files.conventions import Stamps
 from asyncmpc.files.layout import plain
-from asyncmpc.files.series import Steps, sound_means, step_means, step_rows
+from asyncmpc.files.series import Series, Steps, step_rows
 from asyncmpc.files.table import Table
 from asyncmpc.files.time_column import time_columns
 from asyncmpc.model.arrays import Array, as_number
@@ -136,22 +136,24 @@ class Sources:
 
     def _read_series(self, table: Table, source: Source) -> Array:
         if source.time_column is True:
-            clocks = time_columns(table)
+            of_times = time_columns(table)
         else:
-            clocks = [source.time_column] if source.time_column else []
-        if source.stamps is not None and not clocks:
+            of_times = [source.time_column] if source.time_column else []
+        if source.stamps is not None and not of_times:
             reason = "has no column of times for `stamps` to speak of; name it in time_column"
             raise ModelError(reason, str(table.path))
-        each = [self._column(table, column, clocks, source.stamps) for column in source.columns]
+        each = [self._column(table, column, of_times, source.stamps) for column in source.columns]
         if isinstance(source.column, str):
             return source.scale * each[0]
         shortest = min(map(len, each))  # Beyond the run, one column may have a gap before another.
         return source.scale * np.column_stack([values[:shortest] for values in each])
 
-    def _column(self, table: Table, column: str, clocks: list[str], stamps: Stamps | None) -> Array:
-        if not clocks or len(table) <= 1:
+    def _column(
+        self, table: Table, column: str, of_times: list[str], stamps: Stamps | None
+    ) -> Array:
+        if not of_times or len(table) <= 1:
             return step_rows(table, column, self._steps)
-        field = f"{table.path}: column {clocks[0]!r}"
+        field = f"{table.path}: column {of_times[0]!r}"
         calendar = self.calendar
         if calendar is None or calendar.start is None:
             reason = (
@@ -161,10 +163,10 @@ class Sources:
             raise ModelError(reason, field)
         # A start with no zone at all can only be on the file's own clock, whichever that is.
         knows_zone = calendar.zone is not None or calendar.start.tzinfo is not None
-        label = headers.zone_label(clocks[0])
-        if label and not knows_zone and len(clocks) == 1:
+        label = headers.zone_label(of_times[0])
+        if label and not knows_zone and len(of_times) == 1:
             reason = f"is in {label}, so time.start is taken to be in {label} too"
             warnings.warn(f"{field}: {reason}; name its zone in time.zone", stacklevel=2)
         steps = Steps(calendar.start, calendar.step_minutes, self._steps, calendar.zone)
-        means = step_means(table, column, clocks, steps, stamps=stamps, heed_header=knows_zone)
-        return sound_means(means, self._steps, self._ahead)
+        series = Series(table, column, of_times, steps, stamps=stamps, heed_header=knows_zone)
+        return series.means_ahead(self._ahead)

@@ -1,6 +1,7 @@
 """A table as people save it, read as texts and numbers. `times.py` reads its times."""
 
 import os
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from pathlib import Path
@@ -88,19 +89,18 @@ class Table:
         if not len(self):
             raise ModelError("has no rows under its header; add some", str(self.path))
 
-    def where(self, wanted: Mapping[str, object]) -> Self:
+    def where(self, wanted: Mapping[str, object], *, allow_blank: bool = False) -> Self:
         """The rows whose cells equal these values, as text in any case or as numbers."""
         chosen = copy(self)
         for column, value in wanted.items():
             cells = chosen.column(column)
             texts, codes = cells.texts, cells.codes
-            if "" in texts and value != "":
+            if "" in texts and value != "" and not allow_blank:
                 # A blank row may be one of those wanted, whose value would silently go missing.
                 blank = np.flatnonzero(codes == texts.index(""))
                 if len(blank):
                     raise chosen.error(int(blank[0]), column, "is empty; say whose row this is")
-            keys = [_identity(text) for text in texts]
-            matches = np.array([key == _identity(str(value)) for key in keys], dtype=bool)[codes]
+            matches = np.array(_equal(texts, str(value)), dtype=bool)[codes]
             if len(matches) and not matches.any():
                 there = listing(dict.fromkeys(texts[code] for code in np.unique(codes)))
                 reason = f"no row has {value!r}; choose from {there}"
@@ -206,6 +206,14 @@ def is_missing(text: str) -> bool:
 
 def in_file(error: ModelError, path: Path | str) -> ModelError:
     return ModelError(error.reason, f"{path}: {error.field}" if error.field else str(path))
+
+
+def _equal(texts: list[str], value: str) -> list[bool]:
+    # Stations 1.1 and 1.10 are two, so such a name is taken as a number only if no cell spells it.
+    if value in texts and re.fullmatch(r"\d+\.\d*[1-9]\d*", value):
+        return [text == value for text in texts]
+    wanted = _identity(value)
+    return [_identity(text) == wanted for text in texts]
 
 
 def _identity(text: str) -> object:

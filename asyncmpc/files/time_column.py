@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import headers, stamps, zones
+from asyncmpc.files import headers, time_cells, zones
 from asyncmpc.files.contents import Content, columns_of
 from asyncmpc.files.conventions import Stamps
 from asyncmpc.files.layout import TIME_NAMES
@@ -14,6 +14,7 @@ from asyncmpc.files.table import JOIN, Table
 from asyncmpc.files.times import Times, read_times
 
 _INSTANT = timedelta(seconds=1)
+_KINDS_OF_DAY = {"day", "days", "weekday", "weekdays", "weekend", "month", "months", "season"}
 
 
 def time_columns(table: Table) -> list[str]:
@@ -46,7 +47,7 @@ def daily_columns(table: Table) -> list[str]:
 
 def _starts(names: list[str], *, or_ends: bool = True) -> list[str]:
     """Of `start` and `end` only the first. A column of ends counts if there is no other."""
-    starts = [name for name in names if not headers.marks_ends(name)]
+    starts = [name for name in names if not headers.says_end(name)]
     return starts or (names if or_ends else [])
 
 
@@ -59,7 +60,7 @@ def _hour_columns(table: Table) -> list[str]:
 
 
 def _has_bare_hours(table: Table, column: str) -> bool:
-    return all(stamps.BARE_HOURS.fullmatch(text) for text in table.column(column).texts if text)
+    return all(time_cells.BARE_HOURS.fullmatch(text) for text in table.column(column).texts if text)
 
 
 def read_agreeing(
@@ -84,7 +85,7 @@ def read_agreeing(
     return times
 
 
-def marks_ends(table: Table, times: Times, said: Stamps | None) -> bool:
+def are_ends(table: Table, times: Times, said: Stamps | None) -> bool:
     """Whether each row's time is the end of its interval. The user's word beats the header's."""
     if not np.isnan(times.lengths).all():  # A range says it all.
         return False
@@ -93,7 +94,7 @@ def marks_ends(table: Table, times: Times, said: Stamps | None) -> bool:
     parts = table.parts(times.column)
     field = f"{table.path}: column {times.column!r}"
     fix = table.conventions.fixes.stamps
-    if headers.marks_ends(times.column):
+    if headers.says_end(times.column):
         return True
     if len(parts) == 2 and _has_bare_hours(table, parts[1]):
         hours = {text.lstrip("0") for text in table.column(parts[1]).texts if text.isdecimal()}
@@ -116,6 +117,17 @@ def as_ends(table: Table, times: Times, zone: str | None, *, heed_header: bool) 
         return times
     by_old_clock = read_times(table, times.column, zone, heed_header=heed_header, nudge=_INSTANT)
     return min(times, by_old_clock, key=troubles)
+
+
+def require_every_day_alike(table: Table) -> None:
+    """Times of day repeat daily, so a column that tells days or seasons apart would be ignored."""
+    for name in table.distinct_names():
+        if _KINDS_OF_DAY & set(headers.words(name)) and len(set(table.texts(name))) > 1:
+            is_the_clock = name in columns_of(table, Content.CLOCKS)
+            if not is_the_clock and "ahead" not in headers.words(name):
+                fix = f"give each row its date, or {table.conventions.fixes.where}"
+                reason = f"tells days apart, but times of day repeat on every day; {fix}"
+                raise ModelError(reason, f"{table.path}: column {name!r}")
 
 
 def warn_of_season(table: Table, column: str, zone: str | None, moments: list[float]) -> None:

@@ -9,14 +9,15 @@ or months come first, is an error at once: skipping those rows would hide a misr
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
-from enum import Enum
+from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import dates, headers, stamps, zones
+from asyncmpc.files import dates, headers, time_cells, zones
 from asyncmpc.files.cells import Column
 from asyncmpc.files.contents import Content, columns_of
 from asyncmpc.files.conventions import FirstInDate
@@ -25,15 +26,15 @@ from asyncmpc.files.table import JOIN, Table, is_missing
 from asyncmpc.model.arrays import Array
 
 # Times of day alone are read as if they were on this day, whose midnight is 0 seconds.
-_ANY_DAY = "1970-01-01"
+ANY_DAY = "1970-01-01"
 
 
 class Trouble(Enum):
-    MISSING = "missing"
-    UNREADABLE = "unreadable"
-    SKIPPED = "skipped by the clocks"
-    TWICE = "in the hour that happens twice"
-    IN_DOUBT = "for the user to settle"
+    MISSING = auto()
+    UNREADABLE = auto()
+    SKIPPED = auto()  # The clocks go forward over it.
+    TWICE = auto()  # The clocks go back over it, and nothing says which pass is meant.
+    IN_DOUBT = auto()  # The user must settle it for the whole file.
 
 
 class Fault(NamedTuple):
@@ -52,7 +53,7 @@ class Times:
     faults: dict[int, Fault]  # By row.
     is_daily: bool  # Whether these are times of day, in seconds from midnight.
 
-    @property
+    @cached_property
     def aware(self) -> bool:
         return not np.isnan(self.offsets).all()
 
@@ -74,21 +75,25 @@ def read_times(
     heed_header: bool = True,
     nudge: timedelta = timedelta(),
 ) -> Times:
-    """Read the selected rows. Each time has the UTC offset of the moment `nudge` before it."""
+    """Read the selected rows, with `zone` for the times that give none.
+
+    Without `heed_header`, a zone in the column's name is ignored. With a `nudge`, each time gets
+    the UTC offset of the moment that long before it. That matters only at a change of the clocks.
+    """
     parts = _with_its_date(table, table.parts(column))
     name = JOIN.join(parts)
     is_daily = len(parts) == 1 and parts[0] in columns_of(table, Content.CLOCKS)
-    cells = table.joined(parts[0], parts[1], stamps.joined) if parts[1:] else table.column(name)
+    cells = table.joined(parts[0], parts[1], time_cells.joined) if parts[1:] else table.column(name)
     named = None if zone is None else zones.zone_named(zone)
-    usual: tzinfo | None = named
+    default_zone: tzinfo | None = named
     label = headers.zone_label(name) if heed_header else None
     if label is not None:
-        usual = zones.zone_labelled(label, named)
-        if usual is None:
-            raise ModelError(_unsettled(table, label, named), f"{table.path}: column {name!r}")
+        default_zone = zones.zone_labelled(label, named)
+        if default_zone is None:
+            raise ModelError(_why_no_zone(table, label, named), f"{table.path}: column {name!r}")
 
     def read_all() -> tuple[Array, dict[int, Fault]]:
-        reader = _Reader(table, parts, named, None if is_daily else usual, nudge)
+        reader = _Reader(table, parts, named, None if is_daily else default_zone, nudge)
         return reader.read(cells, is_daily=is_daily)
 
     readings, faults_by_text = table.once(("times", name, zone, label, nudge), read_all)
@@ -98,19 +103,20 @@ def read_times(
     for row, fault in faults.items():
         if fault.trouble is Trouble.IN_DOUBT:
             raise table.error(row, name, fault.reason)
-    naive = np.flatnonzero(np.isnan(wall) & ~np.isnan(early))
-    if len(naive) and not np.isnan(wall).all():
+    has_zone = ~np.isnan(wall)
+    naive = np.flatnonzero(~has_zone & ~np.isnan(early))
+    if len(naive) and has_zone.any():
         reason = f"has no UTC offset, but other rows do; add it, or {table.conventions.fixes.zone}"
         raise table.error(naive[0], name, f"{cells.text(naive[0])!r} {reason}")
 
     for row in np.flatnonzero(early > late).tolist():
-        reason = f"is skipped in {usual}, where the clocks go forward; correct the time or the zone"
+        reason = f"is skipped in {default_zone}, where the clocks go forward; correct the time or the zone"
         faults[row] = Fault(Trouble.SKIPPED, f"{cells.text(row)!r} {reason}")
     seconds = early.copy()
     possible = np.flatnonzero(early <= late)
     seconds[possible], unsettled = zones.settle(early[possible], late[possible])
     for row in possible[unsettled].tolist():
-        reason = f"happens twice in {usual}, where the clocks go back; add its UTC offset"
+        reason = f"happens twice in {default_zone}, where the clocks go back; add its UTC offset"
         faults[row] = Fault(Trouble.TWICE, f"{cells.text(row)!r} {reason}, as in 02:30+01:00")
     return Times(name, seconds, np.round(wall - seconds), lengths, faults, is_daily)
 
@@ -131,7 +137,7 @@ def _with_its_date(table: Table, parts: list[str]) -> list[str]:
     return [*chosen, *parts]
 
 
-def _unsettled(table: Table, label: str, named: ZoneInfo | None) -> str:
+def _why_no_zone(table: Table, label: str, named: ZoneInfo | None) -> str:
     if named is None:
         return f"{label} may stand for several time zones; {table.conventions.fixes.zone}"
     return f"{label} is not a time of {named}; correct the zone, or write an offset such as UTC-5"
@@ -145,31 +151,31 @@ class _Reader:
         table: Table,
         parts: list[str],
         named: ZoneInfo | None,
-        usual: tzinfo | None,
+        default_zone: tzinfo | None,
         nudge: timedelta,
     ) -> None:
         self._table = table
         self._named = named  # The zone that the user gave.
-        self._usual = usual  # The zone of a cell that gives none.
+        self._usual = default_zone  # The zone of a cell that gives none.
         self._nudge = nudge
         self._first = _first_in_dates(table, parts[0])
-        self._dash_is_range = stamps.dashes_are_ranges(table.column(parts[-1]).texts)
+        self._dash_is_range = time_cells.dashes_are_ranges(table.column(parts[-1]).texts)
 
     def read(self, cells: Column, *, is_daily: bool) -> tuple[Array, dict[int, Fault]]:
         """A `_Reading` for each text, as the rows of an array, and the faults by code."""
         readings = []
         faults = {}
         for code, text in enumerate(cells.texts):
-            result = self._read_text(stamps.joined(_ANY_DAY, text) if is_daily else text)
+            result = self._read_text(time_cells.joined(ANY_DAY, text) if is_daily else text)
             if isinstance(result, Fault):
-                faults[code] = result._replace(reason=result.reason.replace(f"{_ANY_DAY} ", ""))
+                faults[code] = result._replace(reason=result.reason.replace(f"{ANY_DAY} ", ""))
                 result = _Reading()
             readings.append(result)
         return np.array(readings, dtype=np.float64).reshape(-1, len(_Reading._fields)), faults
 
     def _read_text(self, text: str) -> _Reading | Fault:
         try:
-            stamp = stamps.read(text, self._first, dash_is_range=self._dash_is_range)
+            cell = time_cells.read(text, self._first, dash_is_range=self._dash_is_range)
         except dates.OrderUnknownError:
             reason = "may have the day or the month first, and the file does not settle it"
             fix = self._table.conventions.fixes.date_order
@@ -178,25 +184,25 @@ class _Reader:
             is_blank = all(map(is_missing, text.split()))
             return Fault(Trouble.MISSING if is_blank else Trouble.UNREADABLE, error.reason)
 
-        moment = stamp.moment
+        moment = cell.moment
         zone = self._usual
-        if stamp.zone_label is not None and moment.tzinfo is None:
-            zone = zones.zone_labelled(stamp.zone_label, self._named)
+        if cell.zone_label is not None and moment.tzinfo is None:
+            zone = zones.zone_labelled(cell.zone_label, self._named)
             if zone is None:
-                reason = _unsettled(self._table, stamp.zone_label, self._named)
+                reason = _why_no_zone(self._table, cell.zone_label, self._named)
                 return Fault(Trouble.IN_DOUBT, reason)
-            if "/" not in stamp.zone_label:
-                in_force = _in_force(moment, zone, stamp.zone_label)
+            if "/" not in cell.zone_label:
+                in_force = _in_force(moment, zone, cell.zone_label)
                 if in_force is None:
                     # People write CET in July both for the wall clock and for UTC+1.
-                    reason = f"{stamp.zone_label} is not in force at {moment} in {zone}"
+                    reason = f"{cell.zone_label} is not in force at {moment} in {zone}"
                     return Fault(Trouble.UNREADABLE, f"{reason}; write its UTC offset instead")
                 moment = in_force
         early, late = zones.early_and_late(moment - self._nudge, zone)
         nudge = self._nudge.total_seconds()
         wall, _ = zones.early_and_late(moment.replace(tzinfo=None), None)
         is_naive = zone is None and moment.tzinfo is None
-        length = np.nan if stamp.length is None else stamp.length.total_seconds()
+        length = np.nan if cell.length is None else cell.length.total_seconds()
         return _Reading(early + nudge, late + nudge, np.nan if is_naive else wall, length)
 
 
@@ -210,7 +216,7 @@ def _in_force(moment: datetime, zone: tzinfo, abbreviation: str) -> datetime | N
 
 
 def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
-    """What the column's own dates show, or else the other columns', or else what the user said.
+    """What the column's own dates show, or else what the user said, or else the other columns.
 
     Dates that show both orders settle nothing, as each of the others could be either.
     """
@@ -221,7 +227,13 @@ def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
 
     if not any(map(dates.has_year_last, table.column(column).texts)):
         return None
+    said = table.conventions.first_in_dates
+    if said == "year":
+        return said
+    if said is None and dates.seem_year_first(table.column(column).texts):
+        reason = f"its dates may have the year first or last; {table.conventions.fixes.year_order}"
+        raise ModelError(reason, f"{table.path}: column {column!r}")
     orders = shown([column])
-    if not orders and table.conventions.first_in_dates is None:
+    if not orders and said is None:
         orders = shown(columns_of(table, Content.DATES, Content.MOMENTS))
-    return orders.pop() if len(orders) == 1 else table.conventions.first_in_dates
+    return orders.pop() if len(orders) == 1 else said

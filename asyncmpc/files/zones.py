@@ -16,7 +16,6 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Indices
 
 _EPOCH = datetime(1970, 1, 1)
-# Repeated times that are further apart than this belong to different changes of the clocks.
 DAY_SECONDS = 86_400
 # Wherever the clocks change, they do so on a quarter hour.
 _QUARTER_HOUR_SECONDS = 900
@@ -139,6 +138,7 @@ def _settle_rising(early: Array, late: Array) -> tuple[Array, Indices]:
     """As `settle`, for rows that are in the order of their times."""
     seconds = early.copy()
     twice = np.flatnonzero(early < late)
+    # Repeated times that are over a day apart belong to different changes of the clocks.
     new_nights = np.flatnonzero(np.abs(np.diff(early[twice])) > DAY_SECONDS) + 1
     unsettled = [twice[:0]]
     for night in np.split(twice, new_nights):
@@ -147,8 +147,10 @@ def _settle_rising(early: Array, late: Array) -> tuple[Array, Indices]:
         if len(night) == 2 and gaps[0] == 0:
             # An hourly series repeats one time; but so do two events at the same moment.
             around = np.abs(np.diff(early[max(night[0] - 1, 0) : night[1] + 2]))
-            if not (around % (late - early)[night[0]]).any():
-                back = np.zeros(1, np.intp)
+            shift = late[night[0]] - early[night[0]]
+            are_whole_hours_apart = not (around % shift).any()
+            if are_whole_hours_apart:
+                back = np.array([0])  # The clocks went back after the first of the two rows.
         if len(back) != 1:
             unsettled.append(night)
             continue

@@ -228,6 +228,9 @@ IN_WH = ONE_CAR.replace("kwh", "Energy").replace(",10\n", ",9000\n")
         (UTC_CAR, "time,price\n09:00,0.1\n22:00,0.3", [], "--zone"),
         (ONE_CAR, "time,price\n09:00-22:00,1\n22:00-08:00,2", [], "no row follows on"),
         (ONE_CAR.replace(",10\n", ',"1,234"\n'), "1", [], "--decimal"),
+        (ONE_CAR, "time,price\n2020-01-01 00:00 - 2020-01-01 01:00,1", [], "--until"),
+        (ONE_CAR, "days,time,price\nweekday,07:00,1\nweekend,00:00,2", [], "--where"),
+        (ONE_CAR, "1", ["--column=price=a"], "--column"),
         (IN_WH, "1", [], "--scale kwh=0.001"),
         (ONE_CAR, "0,25", [], "--tariff"),
         (ONE_CAR, "1", ["--column=energy=kwh"], "--column"),
@@ -262,3 +265,32 @@ def test_a_check_needs_neither_a_tariff_nor_a_power(asyncmpc, tmp_path, monkeypa
     status, out, _ = asyncmpc("charge", tmp_path / "a.csv", "--check")
     assert status == 0
     assert "1 session at 1 station, with 10.0 kWh in all." in out
+
+
+def test_where_tells_numbered_stations_apart_and_counts_blank_rows(charge):
+    rows = (f"{name},2026-03-14 08:00,2026-03-14 10:00,1\n" for name in ("1.1", "1.10", ""))
+    _, out, _ = charge(HEADER + "".join(rows), "--check", "--where=station=1.1")
+    assert "1 session at 1 station" in out
+    assert "leaves out 1 row with no 'station'" in out
+
+
+def test_short_years_that_may_come_first_are_refused(charge):
+    text = HEADER + "A,26-03-04 08:00,26-03-04 09:00,1\nA,26-03-05 08:00,26-03-05 09:00,1"
+    assert "--dates year-first" in charge(text, "--check")[2]
+    assert "comes at 2026-03-04 08:00" in charge(text, "--check", "--dates=year-first")[1]
+
+
+def test_a_hole_in_an_hourly_tariff_is_pointed_out(charge):
+    hours = [*range(7), *range(12, 20)]
+    tariff = "time,price\n" + "".join(f"2026-03-14 {hour:02}:00,1\n" for hour in hours)
+    assert (
+        "row 8, column 'price': holds for 6 hours" in charge(ONE_CAR, "--check", tariff=tariff)[2]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "kwh"),
+    [("Energy (K Wh)", 10), ("kW-h", 10), ("EnergyWh", 0.01), ("Energy, kilowatt hours", 10)],
+)
+def test_spellings_of_a_unit(played, name, kwh):
+    assert played(ONE_CAR.replace("kwh", f'"{name}"'), "--check")["requested_kwh"] == kwh

@@ -45,7 +45,7 @@ def test_a_number_is_not_reread_with_the_comma_of_a_text_beside_it(tmp_path):
 
 
 def test_one_of_several_sheets_must_be_named(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", March=[["a"], [3]], April=[["a"], [4]])
+    path = workbook(tmp_path / "a.xlsx", March=[["a"], [3]], April=[["a"], [4]], Notes=[["Hello"]])
     with pytest.raises(ModelError, match=r"choose from March, April, as in 'a\.xlsx#March'"):
         Table.read(path)
     assert Table.read(f"{path}#April").numbers("a").tolist() == [4]

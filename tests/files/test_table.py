@@ -77,7 +77,7 @@ def test_an_untidy_file_gives_the_clean_result(read, form):
         ("2026-03-14T", "03/04/2026 ", "row 2, column 'time': .* day or the month first"),
         ("2026-03-14T01", "01", "row 3, column 'time': '01:00' is not a date"),
         ("T01:00", "T01:00Z", "row 2, column 'time': .* other rows do"),
-        (":00,", ":00Z,", "row 2, column 'time': .* the start has none"),
+        (":00,", ":00Z,", "row 2, column 'time': .* the start of the run has none"),
         ("T01:00", " 01:00 CST", "row 3, column 'time': CST may stand for several time zones"),
         ("T01", "T00", "row 3, column 'time': repeats the time of row 2"),
         ("T00:00", "T00:30", "row 2, column 'price': the series begins after"),

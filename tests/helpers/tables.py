@@ -8,10 +8,8 @@ from asyncmpc.files.times import read_times
 
 
 def step_means(table, column, start, minutes, count, zone=None, **options):
-    table.numbers_or_nan(column)
     steps = series.Steps(start, minutes, count, zone)
-    means = series.step_means(table, column, time_columns(table), steps, **options)
-    return series.sound_means(means, count, ahead=0)
+    return series.Series(table, column, time_columns(table), steps, **options).means_ahead(0)
 
 
 def moments(table, column, zone=None):

@@ -37,27 +37,29 @@ _NAMES = "|".join(sorted(zones.ABBREVIATIONS - {"UTC", "GMT"}))
 _ZONE_LABEL = re.compile(
     rf" ?\(?(?<![A-Z])(?P<label>(?:GMT/)?(?:{_NAMES})(?:/(?:{_NAMES}))?)\b(?! ?[-+]\d)\)?"
 )
+# Most cells are like this, with no range and no zone, and need none of the slower patterns.
+_PLAIN = re.compile(r"\d+[-./]\d+[-./]\d+[ T]\d\d?:\d\d(:\d\d)?( [AP]M)?")
 _MIDNIGHT = re.compile(r"[ T,]+(00?:00(:00(\.0+)?)?|12:00(:00)? ?(?i:am))$")
 # No zone is further behind UTC than this.
 _MOST_MINUTES_BEHIND = 12 * 60
 _DAY_MINUTES = 24 * 60
 
 
-class Stamp(NamedTuple):
+class TimeCell(NamedTuple):
     moment: datetime  # If the cell is a range, this is its start.
     zone_label: str | None  # Such as CET.
     length: timedelta | None  # Of a range.
 
 
-def read(text: str, first: FirstInDate | None, *, dash_is_range: bool) -> Stamp:
+def read(text: str, first: FirstInDate | None, *, dash_is_range: bool) -> TimeCell:
     """`dash_is_range` is what `dashes_are_ranges` says of the cell's column."""
-    if len(text) > 2 * dates.MOST_QUOTED:  # No time is so long, and the patterns would be slow.
-        return Stamp(dates.parse(text, first), None, None)
+    if len(text) > 2 * dates.MOST_LETTERS or _PLAIN.fullmatch(text):
+        return TimeCell(dates.parse(text, first), None, None)
     start, end = _ends(text, dash_is_range)
     label = _ZONE_LABEL.search(start) or _ZONE_LABEL.search(end)
     moment = dates.parse(dates.from_serial(_ZONE_LABEL.sub("", start)), first)
     length = _length(moment, _ZONE_LABEL.sub("", end), first) if end else None
-    return Stamp(moment, label["label"] if label else None, length)
+    return TimeCell(moment, label["label"] if label else None, length)
 
 
 def dashes_are_ranges(texts: Iterable[str]) -> bool:
@@ -66,12 +68,14 @@ def dashes_are_ranges(texts: Iterable[str]) -> bool:
     pairs = {(_minutes(match["start"]), _minutes(match["end"])) for match in matches}
     starts = {start for start, _ in pairs}
     ends = {end for _, end in pairs}
-    if any(end > _MOST_MINUTES_BEHIND for end in ends):
+    if any(end > _MOST_MINUTES_BEHIND for end in ends):  # No offset is like that of 13:00-14:00.
         return True
-    if 2 * len(ends) <= len(starts):  # The same "end" comes with several starts.
+    if 2 * len(ends) <= len(starts):  # One "end" has several starts: 01:00-03:00, 02:00-03:00.
         return False
-    if not any(match["date"] for match in matches):
+    if not any(match["date"] for match in matches):  # A bare time of day rarely has an offset.
         return True
+    # With a date, an offset is the usual meaning. Ranges must show themselves, by being equally
+    # long or by each starting where another ends.
     lengths = {(end - start) % _DAY_MINUTES for start, end in pairs}
     follow_each_other = len(ends - starts) <= 1
     return len(ends) > 1 and 0 not in lengths and (len(lengths) == 1 or follow_each_other)

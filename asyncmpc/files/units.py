@@ -1,0 +1,67 @@
+"""Find the unit of a column of energies or prices, and say what was made of it."""
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.files import headers
+from asyncmpc.files.roles import SCALED_ROLES, Choices
+from asyncmpc.files.table import Table
+
+_KWH_PER_UNIT = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
+# No car takes this many kWh. If half of the sessions seem to, the column is in another unit.
+_IMPLAUSIBLE_KWH = 1000
+
+
+def factor(table: Table, role: str, column: str, choices: Choices) -> float:
+    """What turns the column's numbers into kWh, or into prices per kWh."""
+    what = f"In {table.path.name}, {column!r}"
+    per = "per " if role == "price" else ""
+    if role in choices.scales:
+        choices.notes.append(f"{what} is multiplied by {choices.scales[role]:g}, as --scale says.")
+        return choices.scales[role]
+    units = _units(table, column)
+    if len(units) > 1:
+        reason = f"may be {per or 'in '}{' or '.join(sorted(units))}; give --scale {role}=FACTOR"
+        raise ModelError(reason, f"{table.path}: column {column!r}")
+    unit = units.pop() if units else None
+    if column == role and unit in (None, "kWh"):
+        return 1.0  # A file in our own format is taken at its word, even for a ferry.
+    if role == "kwh" and unit in (None, "kWh"):
+        _refuse_implausible(table, column)
+    if unit is None:
+        other = "per MWh" if per else "in Wh"
+        choices.notes.append(
+            f"{what} names no unit, and is taken to be {per or 'in '}kWh. "
+            f"If it is {other}, give --scale {role}=0.001."
+        )
+        return 1.0
+    multiple = 1 / _KWH_PER_UNIT[unit] if per else _KWH_PER_UNIT[unit]
+    converted = "" if unit == "kWh" else f", and is multiplied by {multiple:g}"
+    choices.notes.append(f"{what} is {per or 'in '}{unit}{converted}.")
+    return multiple
+
+
+def _units(table: Table, column: str) -> set[str]:
+    """The units of energy in the header, or else under it, or else in a column of units."""
+    units = headers.energy_units(column)
+    under = headers.energy_units(table.unit_under(column))
+    if under and column in SCALED_ROLES:  # A column named kwh may only be named for its role.
+        return under
+    if units or under:
+        return units | under
+    beside = (
+        name for name in table.distinct_names() if {"unit", "units"} & set(headers.words(name))
+    )
+    texts = (text for name in beside for text in set(table.texts(name)))
+    return {unit for text in texts for unit in headers.energy_units(text)}
+
+
+def _refuse_implausible(table: Table, column: str) -> None:
+    energies = table.numbers_or_nan(column)
+    energies = energies[energies > 0]
+    if len(energies) and np.median(energies) > _IMPLAUSIBLE_KWH:
+        reason = (
+            f"a typical session would take {np.median(energies):,.0f} kWh. "
+            "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
+        )
+        raise ModelError(reason, f"{table.path}: column {column!r}")
