@@ -23,7 +23,7 @@ from asyncmpc.energy.site import ChargingSite, elapsed
 from asyncmpc.errors import ModelError
 from asyncmpc.files import zones
 from asyncmpc.files.charging import read_site
-from asyncmpc.files.conventions import Conventions, FirstInDate, Stamps
+from asyncmpc.files.conventions import FIRST_IN_DATES, Conventions, Stamps
 from asyncmpc.files.series import Steps
 from asyncmpc.files.tariffs import Tariff
 from asyncmpc.model.arrays import Array
@@ -61,11 +61,6 @@ class DecimalFlag(StrEnum):
 
 
 _STAMPS: dict[StampsFlag | None, Stamps] = {StampsFlag.START: "start", StampsFlag.END: "end"}
-_FIRST_IN_DATES: dict[DatesFlag | None, FirstInDate] = {
-    DatesFlag.DAY_FIRST: "day",
-    DatesFlag.MONTH_FIRST: "month",
-    DatesFlag.YEAR_FIRST: "year",
-}
 _DECIMAL_MARKS: dict[DecimalFlag | None, str] = {DecimalFlag.POINT: ".", DecimalFlag.COMMA: ","}
 
 
@@ -135,7 +130,8 @@ def charge(
         bool,
         Option(
             "--check",
-            help="Read the files and describe them, without planning.",
+            help="Read the files and describe them, without planning. With --json, print sessions, "
+            "stations, requested_kwh, first_arrival and last_departure.",
             rich_help_panel=_READING,
         ),
     ] = False,
@@ -162,7 +158,7 @@ def charge(
         Option(
             metavar="NAME=VALUE",
             help="Keep the rows with this value, in the sessions or the tariff, whichever has "
-            "the column. Repeatable.",
+            "the column. One for each column.",
             rich_help_panel=_READING,
         ),
     ] = None,
@@ -229,7 +225,7 @@ def charge(
         raise ModelError("is needed to say which station is on which circuit", "--stations")
     if sessions is None and (since or until or skip_bad_rows):
         raise ModelError("is needed for --from, --until and --skip-bad-rows", "SESSIONS")
-    first = _FIRST_IN_DATES.get(date_order)
+    first = FIRST_IN_DATES.get(date_order)
     conventions = Conventions(first, _DECIMAL_MARKS.get(decimal), charge_inputs.FIXES)
     choices = charge_inputs.choices_from(column or [], scale or [])
     reader = charge_inputs.Reader(choices, conventions, charge_inputs.pairs(where or [], "--where"))
@@ -245,7 +241,7 @@ def charge(
         else:
             export = reader.read_export(sessions, zone, window, chargers)
             stays = reader.sound_sessions(export, skip_bad_rows=skip_bad_rows)
-        rates = None if tariff is None else reader.read_tariff(tariff, _STAMPS.get(stamps))
+        rates = None if tariff is None else reader.read_tariff(tariff, zone, _STAMPS.get(stamps))
         reader.require_all_used()
         timeline = Timeline.covering(stays, timedelta(minutes=step), place)
         span = f"steps from {timeline.first:%Y-%m-%d}"

@@ -95,10 +95,11 @@ class Reader:
             self.choices.notes.append(f"{left_out}\n{export.bad_row_report()}")
         return export.sessions
 
-    def read_tariff(self, given: str, stamps: Stamps | None) -> Tariff | float:
+    def read_tariff(self, given: str, zone: str | None, stamps: Stamps | None) -> Tariff | float:
         """A file's tariff, or the one price that was typed in its place."""
         if os.path.exists(given) or math.isnan(decimals.parse(given.replace(",", "."), ".")):
-            return read_tariff(self._table(Path(given), TARIFF_ROLES), self.choices, stamps)
+            table = self._table(Path(given), TARIFF_ROLES)
+            return read_tariff(table, self.choices, zone, stamps)
         if self.choices.columns.keys() & TARIFF_ROLES:
             raise ModelError(
                 "time and price are for a tariff in a file; leave them out", "--column"

@@ -76,7 +76,7 @@ def first_shown(text: str) -> FirstInDate | None:
 
 
 def seem_year_first(texts: Iterable[str]) -> bool:
-    """Whether dates such as 26-03-04 and 26-03-05 change at the end, as days do and years do not."""
+    """Whether dates such as 26-03-04 and 26-03-05 change at the end, as days do, not years."""
     matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     firsts = {int(match["first"]) for match in matches}
     lasts = {int(match["year"]) for match in matches}
@@ -90,7 +90,9 @@ def has_year_last(text: str) -> bool:
 
 def looks_dated(text: str) -> bool:
     spelled_out = re.search(r"(?<![\d:])\d{4}(?!:)", text) and re.search(r"\d:\d\d", text)
-    return bool(spelled_out or _YEAR_FIRST.fullmatch(text) or has_year_last(text))
+    in_numbers = _YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text)
+    # A name such as 2-39-78-362 only begins like a date.
+    return bool(spelled_out or (in_numbers and not re.fullmatch(r"[-./]\w+", in_numbers["rest"])))
 
 
 def is_count(text: str) -> bool:

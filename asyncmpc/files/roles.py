@@ -58,8 +58,11 @@ _ROLES = {
     "kwh": _Role(
         _any_of("[km]?wh, energ\\w*, consum\\w*, consommation, verbrauch, forbruk, forbrug"),
         _any_of(
-            "[km]?w, price, cost, fee, rate, per, tariff, eur, usd, gbp, start, stop, end, "
-            "capacity, soc, max, percent, saving\\w*, kg, id, time, duration"
+            "[km]?w, price, cost, fee, rate, per, tariff, eur, usd, gbp, capacity, soc, max, "
+            "percent, saving\\w*, kg, id, time, duration, "
+            # These are a meter's running totals.
+            "zahlerstand, meterstand, reading, index, register, cumulative, lifetime, "
+            + ", ".join(headers.START_WORDS | headers.END_WORDS)
         ),
     ),
     "price": _Role(
@@ -224,6 +227,8 @@ def _lacks_its_clock(table: Table, role: str, column: str) -> str | None:
 
 def _doubt(table: Table, role: str, fitting: list[str]) -> str:
     possible = fitting or _of_right_kind(table, role)
+    if not possible and role in ("arrival", "departure"):  # Every stay may begin at midnight.
+        possible = columns_of(table, Content.DATES)
     if not possible:
         return f"No column seems to hold {role}. If one does, give --column {role}=NAME"
     lead = f"Several columns fit {role}" if fitting else f"No column has a usual name for {role}"

@@ -80,6 +80,8 @@ class Series:
         self._are_ends = time_column.are_ends(table, times, stamps)
         if self._are_ends:
             times = time_column.as_ends(table, times, steps.zone, heed_header=heed_header)
+        else:
+            times = time_column.with_lengths(table, times, steps.zone, heed_header=heed_header)
         self._times = times
         self._placing = place_rows(table, column, times)
         self._origin = self._find_origin()
@@ -118,7 +120,7 @@ class Series:
         return read_only(self._means[:first_missing])
 
     def _count_covered(self) -> int:
-        """The steps up to the file's last number. Blank rows after it, as for tomorrow, are none."""
+        """The steps up to the file's last number. Blank rows after it do not count."""
         last = np.flatnonzero(~np.isnan(self._held)).max(initial=0)
         end = self._begins[last + 1] + _ROUND_OFF_SECONDS
         return int(np.clip(end / self._step_seconds, 0, self._steps.count + _MOST_SPARE_STEPS))

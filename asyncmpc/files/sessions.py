@@ -16,7 +16,7 @@ from asyncmpc.files.charging import TOTALS, as_in, require_few_stations
 from asyncmpc.files.roles import SESSION_ROLES, Choices, flag_for
 from asyncmpc.files.table import Table, is_missing
 from asyncmpc.files.times import Times, Trouble, read_times
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.text import counted, suggestion
 
 # No car stays for longer than a year and a bit, so such a row has a mistyped date.
@@ -121,6 +121,9 @@ class _Rows:
         )
         self.arrivals = read_times(table, columns["arrival"], zone)
         self.departures = read_times(table, columns["departure"], zone)
+        arrival_parts = table.parts(self.arrivals.column)
+        if arrival_parts[1:] and arrival_parts[0] == table.parts(self.departures.column)[0]:
+            self._move_to_next_day(np.flatnonzero(self.departures.seconds < self.arrivals.seconds))
         factor = units.factor(table, "kwh", columns["kwh"], choices)
         self.kwh = factor * table.numbers_or_nan(columns["kwh"])
 
@@ -137,6 +140,15 @@ class _Rows:
                 raise ModelError("arrival and departure are the same column; name two", "--column")
             reason = "holds ranges, but a session needs two columns; split it at the dash"
             raise ModelError(reason, f"{table.path}: column {columns['arrival']!r}")
+
+    def _move_to_next_day(self, rows: Indices) -> None:
+        """With one date for both ends, a stay from 22:00 to 06:00 ends on the day after it."""
+        seconds = self.departures.seconds
+        for row in rows.tolist():
+            seconds[row] += zones.DAY_SECONDS
+            if self._zone is not None:  # The clocks may have changed in that night.
+                day_before = zones.offset_at(seconds[row] - zones.DAY_SECONDS, self._zone)
+                seconds[row] += day_before - zones.offset_at(seconds[row], self._zone)
 
     def within(self, window: Window) -> list[int]:
         """The rows that arrive in the window, or that may do so."""
@@ -159,7 +171,8 @@ class _Rows:
             return ""
         first = self._moment(self.arrivals, int(np.nanargmin(seconds)))
         last = self._moment(self.arrivals, int(np.nanargmax(seconds)))
-        return f"; choose between {first.date()} and {last.date()}"
+        span = f"between {first.date()} and {last.date()}"
+        return f". They arrive {span}; put --until after the last day that you want"
 
     def _after(self, times: Times, bound: datetime, flag: str) -> Array:
         """By how many seconds each time is after the bound.
@@ -244,7 +257,7 @@ class _Rows:
 def _station_names(table: Table, column: str) -> list[str]:
     """Each row's station, or "". `NAME+NAME` gives a station with its connector."""
     parts = table.parts(column)
-    cells = table.joined(parts[0], parts[1], _with_connector) if parts[1:] else table.column(column)
+    cells = table.joined(parts, _with_connector) if parts[1:] else table.column(column)
     # A station may well be called NA or None, but not "-" or "n/a".
     return ["" if is_missing(name) and not name.isalpha() else name for name in cells.by_row()]
 
@@ -285,8 +298,9 @@ def _on_own_connectors(rows: _Rows, sound: list[int], notes: list[str]) -> list[
 def _overlapping(rows: _Rows, sound: list[int]) -> dict[int, BadRow]:
     """The rows that arrive at a station which an earlier stay still holds."""
     bad = {}
+    hint = "if it has several connectors, join their column with --column station=NAME+NAME"
     for row, holder in overlaps.clashes({row: rows.stay(row) for row in sound}).items():
         taken = f"{rows.names[row]!r} is taken until {rows.session(holder).departure}"
-        reason = f"{taken} by the stay in row {rows.table.line(holder)}"
+        reason = f"{taken} by the stay in row {rows.table.line(holder)}; {hint}"
         bad[row] = BadRow("a station that is taken", row, "arrival", reason)
     return bad

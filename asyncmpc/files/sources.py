@@ -12,7 +12,7 @@ from pydantic import PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.files import dates, headers, zones
-from asyncmpc.files.conventions import Stamps
+from asyncmpc.files.conventions import FIRST_IN_DATES, Conventions, DateOrder, Stamps
 from asyncmpc.files.layout import plain
 from asyncmpc.files.series import Series, Steps, step_rows
 from asyncmpc.files.table import Table
@@ -53,6 +53,7 @@ class Calendar(Model):
     start: Annotated[datetime, PlainValidator(_start)] | None = None
     step_minutes: Positive
     zone: Name | None = None
+    dates: DateOrder | None = None
 
     def model_post_init(self, context: object) -> None:
         if self.zone is not None:
@@ -125,7 +126,9 @@ class Sources:
         path = self._folder / os.path.expanduser(source.file)
         key = os.path.abspath(path)
         if key not in self._tables:
-            self._tables[key] = Table.read(path, [*source.columns, *source.where])
+            order = self.calendar.dates if self.calendar else None
+            conventions = Conventions(FIRST_IN_DATES.get(order))
+            self._tables[key] = Table.read(path, [*source.columns, *source.where], conventions)
         return self._tables[key]
 
     def _chosen(self, table: Table, where: Where) -> Table:

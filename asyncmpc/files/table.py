@@ -112,18 +112,19 @@ class Table:
         """The cells of the selected rows. Its distinct texts are those of the whole file."""
         return self._selected(self._cells.columns[self._place(name)])
 
-    def joined(self, left: str, right: str, join: Callable[[str, str], str]) -> Column:
-        """As `column`, with each row's two cells made into one text."""
+    def joined(self, names: Sequence[str], join: Callable[..., str]) -> Column:
+        """As `column`, with `join` making one text of each row's cells in these columns."""
 
         def join_all() -> Column:
-            one, other = (self._cells.columns[self._place(name)] for name in (left, right))
-            size = len(other.texts)
-            # One number stands for each pair of texts.
-            pairs, codes = np.unique(one.codes * size + other.codes, return_inverse=True)
-            texts = [join(one.texts[pair // size], other.texts[pair % size]) for pair in pairs]
+            columns = [self._cells.columns[self._place(name)] for name in names]
+            codes = np.zeros(len(self._cells.lines), np.intp)
+            for column in columns:  # One code comes to stand for each combination of texts.
+                pairs = codes * len(column.texts) + column.codes
+                _, examples, codes = np.unique(pairs, return_index=True, return_inverse=True)
+            texts = [join(*(column.text(row) for column in columns)) for row in examples.tolist()]
             return Column(texts, codes)
 
-        return self._selected(self.once(("joined", left, right, join), join_all))
+        return self._selected(self.once(("joined", *names, join), join_all))
 
     def texts(self, column: str) -> list[str]:
         return self.column(column).by_row()

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import time_cells
+from asyncmpc.files import headers
 from asyncmpc.files.conventions import Stamps
 from asyncmpc.files.roles import TARIFF_ROLES, Choices
 from asyncmpc.files.series import Series, Steps
 from asyncmpc.files.table import Table
-from asyncmpc.files.time_column import daily_columns, time_columns
-from asyncmpc.files.times import ANY_DAY
+from asyncmpc.files.time_column import daily_columns, time_columns, with_lengths
+from asyncmpc.files.times import read_times
 from asyncmpc.files.units import factor
 from asyncmpc.model.arrays import Array, Indices
 
@@ -34,24 +34,27 @@ class Tariff:
         return self.factor * series.means_at(needed)
 
 
-def read_tariff(table: Table, choices: Choices, stamps: Stamps | None) -> Tariff:
+def read_tariff(table: Table, choices: Choices, zone: str | None, stamps: Stamps | None) -> Tariff:
     found = time_columns(table) or daily_columns(table)
-    is_flat = len(table) == 1 and not (found and _is_range(table, found[0]))
-    columns = choices.find(table, ("price",) if is_flat else TARIFF_ROLES)
+    if "time" in choices.columns:
+        found = [choices.find(table, ("time",))["time"]]
+    # A lone row holds for ever, unless it says when it ends.
+    is_flat = len(table) == 1 and not (found and _has_ranges(table, found[0], zone))
+    price = choices.find(table, ("price",) if is_flat else TARIFF_ROLES)["price"]
     if is_flat:
         found = []
-    elif "time" in choices.columns:
-        found = [columns["time"]]
-    price = columns["price"]
+    elif stamps is None and not table.has("time") and not _has_ranges(table, found[0], zone):
+        marked = "ends" if headers.says_end(found[0]) else "starts"
+        choices.notes.append(
+            f"In {table.path.name}, the times are taken as the {marked} of their intervals. "
+            "If they are not, give --stamps."
+        )
     return Tariff(table, price, found, factor(table, "price", price, choices), stamps)
 
 
-def _is_range(table: Table, column: str) -> bool:
-    """Whether a lone row says when it ends. If not, it holds for ever, whatever its time."""
-    text = " ".join(table.texts(part)[0] for part in table.parts(column))
+def _has_ranges(table: Table, column: str, zone: str | None) -> bool:
     try:
-        if time_cells.CLOCK.fullmatch(text):
-            text = time_cells.joined(ANY_DAY, text)
-        return time_cells.read(text, "day", dash_is_range=False).length is not None
-    except ModelError:
+        times = with_lengths(table, read_times(table, column, zone), zone, heed_header=True)
+    except ModelError:  # If its times matter, reading the prices will say what is wrong.
         return False
+    return not np.isnan(times.lengths).all()

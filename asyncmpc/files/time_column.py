@@ -1,6 +1,7 @@
 """Find a series' column of times, and say which interval each of its rows is for."""
 
 import warnings
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -101,6 +102,28 @@ def are_ends(table: Table, times: Times, said: Stamps | None) -> bool:
         if hours and "" not in hours and not set(headers.words(parts[1])) & headers.START_WORDS:
             raise ModelError(f"has no hour 0, so hour 1 may start or end at 01:00; {fix}", field)
     return False
+
+
+def with_lengths(table: Table, times: Times, zone: str | None, *, heed_header: bool) -> Times:
+    """The times as ranges, if they are named as starts and one other column has their ends."""
+    *date, start = table.parts(times.column)
+    held = (Content.CLOCKS,) if date or times.is_daily else (Content.MOMENTS, Content.DATES)
+    found = [name for name in columns_of(table, *held) if headers.says_end(name)]
+    is_start = headers.START_WORDS & set(headers.words(start))
+    if len(found) != 1 or not is_start or not np.isnan(times.lengths).all():
+        return times
+    ends = read_times(table, JOIN.join([*date, *found]), zone, heed_header=heed_header)
+    if ends.aware != times.aware:
+        return times
+    lengths = ends.seconds - times.seconds
+    if held == (Content.CLOCKS,):
+        lengths[lengths <= 0] += zones.DAY_SECONDS  # It runs past midnight.
+    elif not any(":" in text for text in table.column(found[0]).texts):
+        lengths += zones.DAY_SECONDS  # A last day may be included.
+    # Around a change of the clocks an end may be unclear. That row then holds until the next.
+    lengths[[*ends.faults]] = np.nan
+    lengths[lengths <= 0] = np.nan
+    return replace(times, lengths=lengths)
 
 
 def as_ends(table: Table, times: Times, zone: str | None, *, heed_header: bool) -> Times:

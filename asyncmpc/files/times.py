@@ -1,6 +1,7 @@
 """Read a column of times, and place each row on the one time line.
 
-A time's zone comes from the first of these that gives one: its cell, its header, the user.
+A time's zone comes from the first of these that gives one: its cell, its header, a column of zones,
+the user.
 
 Two kinds of trouble are kept apart. A bad row, such as an empty cell, is only noted, since the
 caller may never use it. A doubt that the user can settle for the whole file, such as whether days
@@ -27,6 +28,10 @@ from asyncmpc.model.arrays import Array
 
 # Times of day alone are read as if they were on this day, whose midnight is 0 seconds.
 ANY_DAY = "1970-01-01"
+# The longest day, when the clocks go back.
+_MOST_HOURS = 25
+# It parts a time from the zone that another column gives it. No cell holds this character.
+_BEFORE_ZONE = "\0"
 
 
 class Trouble(Enum):
@@ -83,7 +88,8 @@ def read_times(
     parts = _with_its_date(table, table.parts(column))
     name = JOIN.join(parts)
     is_daily = len(parts) == 1 and parts[0] in columns_of(table, Content.CLOCKS)
-    cells = table.joined(parts[0], parts[1], time_cells.joined) if parts[1:] else table.column(name)
+    _refuse_counted_periods(table, parts)
+    cells = table.joined(parts, time_cells.joined) if parts[1:] else table.column(name)
     named = None if zone is None else zones.zone_named(zone)
     default_zone: tzinfo | None = named
     label = headers.zone_label(name) if heed_header else None
@@ -92,14 +98,21 @@ def read_times(
         if default_zone is None:
             raise ModelError(_why_no_zone(table, label, named), f"{table.path}: column {name!r}")
 
+    zone_column = _zone_column(table, parts, named) if heed_header and not label else None
+    if zone_column is not None and not is_daily:
+        with_zones = table.joined([*parts, zone_column], _with_zone)
+    else:
+        with_zones = cells
+
     def read_all() -> tuple[Array, dict[int, Fault]]:
         reader = _Reader(table, parts, named, None if is_daily else default_zone, nudge)
-        return reader.read(cells, is_daily=is_daily)
+        return reader.read(with_zones, is_daily=is_daily)
 
-    readings, faults_by_text = table.once(("times", name, zone, label, nudge), read_all)
-    early, late, wall, lengths = readings[cells.codes].T
+    key = ("times", name, zone, heed_header, nudge)
+    readings, faults_by_text = table.once(key, read_all)
+    early, late, wall, lengths = readings[with_zones.codes].T
     faulty = np.flatnonzero(np.isnan(early)).tolist()
-    faults = {row: faults_by_text[cells.codes[row]] for row in faulty}
+    faults = {row: faults_by_text[with_zones.codes[row]] for row in faulty}
     for row, fault in faults.items():
         if fault.trouble is Trouble.IN_DOUBT:
             raise table.error(row, name, fault.reason)
@@ -110,7 +123,7 @@ def read_times(
         raise table.error(naive[0], name, f"{cells.text(naive[0])!r} {reason}")
 
     for row in np.flatnonzero(early > late).tolist():
-        reason = f"is skipped in {default_zone}, where the clocks go forward; correct the time or the zone"
+        reason = f"is skipped in {default_zone} as the clocks go forward; correct it or the zone"
         faults[row] = Fault(Trouble.SKIPPED, f"{cells.text(row)!r} {reason}")
     seconds = early.copy()
     possible = np.flatnonzero(early <= late)
@@ -135,6 +148,38 @@ def _with_its_date(table: Table, parts: list[str]) -> list[str]:
         reason = f"holds only times of day; say which column has their dates: {fix}"
         raise ModelError(reason, f"{table.path}: column {parts[0]!r}")
     return [*chosen, *parts]
+
+
+def _refuse_counted_periods(table: Table, parts: list[str]) -> None:
+    """Half hours that are numbered from 1 to 48 must not pass for hours."""
+    numbers = [text for part in parts[1:] for text in table.column(part).texts if text.isdecimal()]
+    if any(len(text) <= 2 and int(text) > _MOST_HOURS for text in numbers):
+        reason = "counts periods, not hours; use a column with the time of day instead"
+        raise ModelError(reason, f"{table.path}: column {parts[1]!r}")
+
+
+def _zone_column(table: Table, parts: list[str], named: ZoneInfo | None) -> str | None:
+    """The column that gives the zone of each row's time, such as `End Time Zone`.
+
+    With no zone named, local times stay as they are written, unless some rows are in UTC.
+    """
+    found = [
+        name
+        for name in table.distinct_names()
+        if {"zone", "timezone", "tz"} & set(headers.words(name)) and name not in parts
+        if all(is_missing(text) or zones.is_label(text) for text in table.column(name).texts)
+    ]
+    has_utc = any(text in ("UTC", "GMT") for name in found for text in table.column(name).texts)
+    if len(found) > 1:
+        found = [name for name in found if headers.says_end(name) == headers.says_end(parts[-1])]
+    return found[0] if len(found) == 1 and (named is not None or has_utc) else None
+
+
+def _with_zone(*cells: str) -> str:
+    """One text from a time's cells and, last, the cell with its zone."""
+    *parts, zone = cells
+    time = time_cells.joined(*parts) if parts[1:] else parts[0]
+    return time if is_missing(zone) else f"{time}{_BEFORE_ZONE}{zone}"
 
 
 def _why_no_zone(table: Table, label: str, named: ZoneInfo | None) -> str:
@@ -174,6 +219,7 @@ class _Reader:
         return np.array(readings, dtype=np.float64).reshape(-1, len(_Reading._fields)), faults
 
     def _read_text(self, text: str) -> _Reading | Fault:
+        text, _, beside = text.partition(_BEFORE_ZONE)
         try:
             cell = time_cells.read(text, self._first, dash_is_range=self._dash_is_range)
         except dates.OrderUnknownError:
@@ -186,18 +232,18 @@ class _Reader:
 
         moment = cell.moment
         zone = self._usual
-        if cell.zone_label is not None and moment.tzinfo is None:
-            zone = zones.zone_labelled(cell.zone_label, self._named)
+        label = cell.zone_label or beside
+        if label and moment.tzinfo is None:
+            zone = zones.zone_labelled(label, self._named)
             if zone is None:
-                reason = _why_no_zone(self._table, cell.zone_label, self._named)
-                return Fault(Trouble.IN_DOUBT, reason)
-            if "/" not in cell.zone_label:
-                in_force = _in_force(moment, zone, cell.zone_label)
-                if in_force is None:
-                    # People write CET in July both for the wall clock and for UTC+1.
-                    reason = f"{cell.zone_label} is not in force at {moment} in {zone}"
-                    return Fault(Trouble.UNREADABLE, f"{reason}; write its UTC offset instead")
-                moment = in_force
+                return Fault(Trouble.IN_DOUBT, _why_no_zone(self._table, label, self._named))
+            in_force = _in_force(moment, zone, label)
+            # People write CET in July both for the wall clock and for UTC+1. A column of zones
+            # often has one name all year, and so only says which clocks are meant.
+            if in_force is None and cell.zone_label in zones.ABBREVIATIONS:
+                reason = f"{label} is not in force at {moment} in {zone}"
+                return Fault(Trouble.UNREADABLE, f"{reason}; write its UTC offset instead")
+            moment = in_force or moment
         early, late = zones.early_and_late(moment - self._nudge, zone)
         nudge = self._nudge.total_seconds()
         wall, _ = zones.early_and_late(moment.replace(tzinfo=None), None)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import headers
+from asyncmpc.files import decimals, headers
 from asyncmpc.files.roles import SCALED_ROLES, Choices
 from asyncmpc.files.table import Table
 
@@ -28,6 +28,8 @@ def factor(table: Table, role: str, column: str, choices: Choices) -> float:
         return 1.0  # A file in our own format is taken at its word, even for a ferry.
     if role == "kwh" and unit in (None, "kWh"):
         _refuse_implausible(table, column)
+    if role == "kwh" and unit == "Wh":
+        _refuse_doubtful_thousands(table, column)
     if unit is None:
         other = "per MWh" if per else "in Wh"
         choices.notes.append(
@@ -64,4 +66,14 @@ def _refuse_implausible(table: Table, column: str) -> None:
             f"a typical session would take {np.median(energies):,.0f} kWh. "
             "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
         )
+        raise ModelError(reason, f"{table.path}: column {column!r}")
+
+
+def _refuse_doubtful_thousands(table: Table, column: str) -> None:
+    """12.500 is as a rule a decimal, but nobody measures a session to a thousandth of a Wh."""
+    texts = table.column(column).texts
+    doubtful = next(filter(decimals.reads_both_ways, texts), None)
+    if doubtful and not (table.conventions.decimal_mark or decimals.decimal_mark(texts)):
+        fix = table.conventions.fixes.decimal_mark
+        reason = f"{doubtful!r} may hold thousands or decimals; {fix}"
         raise ModelError(reason, f"{table.path}: column {column!r}")

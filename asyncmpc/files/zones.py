@@ -61,6 +61,12 @@ def is_named(name: str) -> bool:
     return True
 
 
+def is_label(text: str) -> bool:
+    """Whether a text is a zone's abbreviation, offset or IANA name. `NO1` or `GB` is a market."""
+    is_place = "/" in text and is_named(text)
+    return is_place or set(text.split("/")) <= ABBREVIATIONS or bool(_OFFSET.fullmatch(text))
+
+
 @cache
 def zone_labelled(label: str, named: ZoneInfo | None) -> tzinfo | None:
     """The zone that a file means by `UTC+1`, `CET/CEST` or `Europe/Oslo`, if that is certain."""

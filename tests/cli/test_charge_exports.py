@@ -83,13 +83,13 @@ def test_records_in_gmt_are_shown_in_the_named_zone(played):
         "doneChargingTime": "Mon, 25 Mar 2019 17:00:00 GMT",
         "disconnectTime": "Mon, 25 Mar 2019 18:30:00 GMT",
         "kWhDelivered": 6.125,
-        "stationID": "1-1",
+        "stationID": "2-39-78-362",
         "spaceID": "AG-1",
         "userInputs": [{"kWhRequested": 9}],
     }
     run = played(json.dumps({"_items": [record]}), "--zone=America/Los_Angeles")
     assert run["times"] == [f"2019-03-25T{hour:02}:00:00-07:00" for hour in (9, 10, 11)]
-    assert sum(run["power"]["1-1"]) == pytest.approx(6.125, abs=1e-3)
+    assert sum(run["power"]["2-39-78-362"]) == pytest.approx(6.125, abs=1e-3)
 
 
 def test_the_flags_that_an_error_shows_work(charge, played):
@@ -197,6 +197,7 @@ def test_times_follow_the_zone_across_a_change_of_the_clocks(played):
         ("price\n0.1", []),
         ("time,price\n09:00,0.1\n22:00,0.3", []),
         ("Period,Rate\n09:00-22:00,0.1\n22:00-09:00,0.3", []),
+        ("From,To,Price\n09:00,22:00,0.1\n22:00,09:00,0.3", []),
         ("until,price\n09:00,0.3\n24:00,0.1", []),
         ("time,price\n2026-03-14 09:00,0.3\n2026-03-14 10:00,0.1", ["--stamps=end"]),
         ("time,price\n2026-03-14 08:00,30\n2026-03-14 09:00,10", ["--scale=price=0.01"]),
@@ -231,6 +232,10 @@ IN_WH = ONE_CAR.replace("kwh", "Energy").replace(",10\n", ",9000\n")
         (ONE_CAR, "time,price\n2020-01-01 00:00 - 2020-01-01 01:00,1", [], "--until"),
         (ONE_CAR, "days,time,price\nweekday,07:00,1\nweekend,00:00,2", [], "--where"),
         (ONE_CAR, "1", ["--column=price=a"], "--column"),
+        (ONE_CAR, "From,To,Price\n07:00,09:00,1\n17:00,20:00,2", [], "no row follows on"),
+        (ONE_CAR, "from,to,price\n2024-01-01 00:00,2024-04-01 00:00,1", [], "--until"),
+        (ONE_CAR.replace("kwh", "Wh").replace(",10\n", ",12.500"), "1", [], "--decimal"),
+        (ONE_CAR.replace("kwh", "Zählerstand Ende (kWh)"), "1", [], "--column"),
         (IN_WH, "1", [], "--scale kwh=0.001"),
         (ONE_CAR, "0,25", [], "--tariff"),
         (ONE_CAR, "1", ["--column=energy=kwh"], "--column"),
@@ -294,3 +299,18 @@ def test_a_hole_in_an_hourly_tariff_is_pointed_out(charge):
 )
 def test_spellings_of_a_unit(played, name, kwh):
     assert played(ONE_CAR.replace("kwh", f'"{name}"'), "--check")["requested_kwh"] == kwh
+
+
+def test_a_column_of_zones_is_heeded(charge, played):
+    text = "Station,Start,Start Time Zone,End,End Time Zone,kWh\n"
+    text += "A,2026-01-14 00:10,PDT,2026-01-14 10:02,UTC,5"
+    assert "--zone" in charge(text)[2]
+    read = played(text, "--check", "--zone=America/Los_Angeles")
+    assert read["first_arrival"] == "2026-01-14T00:10:00-08:00"
+    assert read["last_departure"] == "2026-01-14T02:02:00-08:00"
+
+
+def test_with_one_date_a_night_ends_on_the_next_day(played):
+    text = "Station,Date,Start,End,kWh\nA,2026-03-28,22:00,06:00,5"
+    read = played(text, "--check", "--zone=Europe/Oslo")
+    assert read["last_departure"] == "2026-03-29T06:00:00+02:00"

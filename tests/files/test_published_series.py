@@ -57,6 +57,9 @@ def hourly(header, row, hours=range(3)):
         ("MTU (CET/CEST),price", "{start:%d.%m.%Y %R} - {end:%d.%m.%Y %R},{price}"),
         ("MTU,price", "{start:%d/%m/%Y %T} (CET) - {end:%d/%m/%Y %T} (CET),{price}"),
         ("time,price", "{utc:%FT%R}Z/{start:%FT%R}Z,{price}"),
+        ("time,timezone,price", "{utc},UTC,{price}"),
+        ("date,time,tz,price", "{utc:%F,%R},Europe/London,{price}"),
+        ("time,zone,price", "{start},GB,{price}"),
         ("time,price", "{start:%FT%H.%M},{price}"),
         ("time,price", "{start:%F %R} CET,{price}"),
         ("time,price", '"{utc:%a, %d %b %Y %T} GMT",{price}'),
@@ -99,6 +102,8 @@ def test_serial_dates_need_a_name(read):
         ("time,price", "{start:%F %R} CEST,{price}", "CEST is not in force"),
         ("time,price", "{start:%FT%H}.5,{price}", "is not a date"),
         ("date,time,price", "{start:%F} 08:00,{start:%R},{price}", "is not a date"),
+        ("from,to,price", "{start},{start:%F %H}:30,{price}", "no row follows on"),
+        ("Date,Hour,price", "{start:%F},4{hour},{price}", "counts periods"),
         ("Date,Hour,price", "{start:%F},{price},{price}", "has no hour 0.* stamps"),
         ("time,price", "{start:%F %R} - {start:%H}:30,{price}", "no row follows on"),
     ],
@@ -173,13 +178,13 @@ def test_a_row_with_no_time_could_be_anywhere_in_an_unsorted_file(read):
 
 @pytest.fixture
 def load(tmp_path):
-    def load(table, keys="", horizon=2, zone=""):
+    def load(table, keys="", horizon=2, day="03-14", time=""):
         (tmp_path / "a.csv").write_text(table)
         (tmp_path / "a.toml").write_text(f"""
             horizon = {horizon}
             steps = 2
             terminal = "none"
-            time = {{ start = 2026-03-14T00:00:00, step_minutes = 30 {zone} }}
+            time = {{ start = 2026-{day}T00:00:00, step_minutes = 30 {time} }}
             subsystems = [{{ A = 1, B = 1, R = 1, D = 1, x0 = 0, u_min = 0, u_max = 1 }}]
             shared.max = 1
             shared.schedule.max = {{ file = "a.csv", column = "usage" {keys} }}
@@ -196,6 +201,13 @@ def test_a_scenario_says_what_its_stamps_mark(load):
     assert load("half hour ending" + HALF_HOURS) == [2, 3]
     assert load("time" + HALF_HOURS, ', stamps = "end"') == [2, 3]
     assert load("half hour ending" + HALF_HOURS, ', stamps = "start"') == [1, 2, 3]
+
+
+def test_a_scenario_says_what_comes_first_in_dates(load):
+    table = "time" + HALF_HOURS.replace("2026-03-14", "01/02/2026")
+    with pytest.raises(ModelError, match=r"set time\.dates"):
+        load(table)
+    assert load(table, day="02-01", time=', dates = "day-first"') == [1, 2, 3]
 
 
 def test_a_start_with_no_zone_is_on_the_files_clock(load):
