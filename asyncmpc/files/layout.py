@@ -46,6 +46,7 @@ class Layout:
     names: list[str]
     header_end: int  # The line on which the header ends.
     widest: int  # Cells per row near the top, with trailing empty ones.
+    title: str = ""  # All that stands above the header.
 
 
 def plain(name: object) -> str:
@@ -80,7 +81,8 @@ def find_layout(
         if header := _header(rows, wanted, least=1 if delimiter == ONE_COLUMN else 2):
             names = [cell.strip() for cell in header.cells[: _extent(header.cells)]]
             widest = max(len(row.cells) for row in rows)
-            found.append(Layout(delimiter, names, header.line, widest))
+            title = " ".join(" ".join(row.cells) for row in rows if row.line < header.line)
+            found.append(Layout(delimiter, names, header.line, widest, title))
     if not found:
         raise ModelError("has no header; add a first row that names the columns")
 

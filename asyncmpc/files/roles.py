@@ -227,8 +227,10 @@ def _lacks_its_clock(table: Table, role: str, column: str) -> str | None:
 
 def _doubt(table: Table, role: str, fitting: list[str]) -> str:
     possible = fitting or _of_right_kind(table, role)
-    if not possible and role in ("arrival", "departure"):  # Every stay may begin at midnight.
-        possible = columns_of(table, Content.DATES)
+    days = columns_of(table, Content.DATES)
+    if not possible and days and role in ("arrival", "departure"):
+        flags = [flag_for(role, name) for name in days]
+        return f"No time of day was found for {role}. If it is midnight, give {' or '.join(flags)}"
     if not possible:
         return f"No column seems to hold {role}. If one does, give --column {role}=NAME"
     lead = f"Several columns fit {role}" if fitting else f"No column has a usual name for {role}"

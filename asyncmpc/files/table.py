@@ -31,6 +31,7 @@ class Table:
     def __init__(self, path: Path, cells: Cells, conventions: Conventions) -> None:
         self.path = path
         self.names = cells.layout.names
+        self.title = cells.layout.title
         self.conventions = conventions
         self._keys = [plain(name) for name in self.names]
         self._cells = cells

@@ -8,6 +8,8 @@ caller may never use it. A doubt that the user can settle for the whole file, su
 or months come first, is an error at once: skipping those rows would hide a misread.
 """
 
+import re
+import warnings
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from enum import Enum, auto
@@ -116,6 +118,8 @@ def read_times(
     for row, fault in faults.items():
         if fault.trouble is Trouble.IN_DOUBT:
             raise table.error(row, name, fault.reason)
+    if heed_header and not label and zone_column is None:
+        _warn_of_title(table, name, cells, named)
     has_zone = ~np.isnan(wall)
     naive = np.flatnonzero(~has_zone & ~np.isnan(early))
     if len(naive) and has_zone.any():
@@ -148,6 +152,19 @@ def _with_its_date(table: Table, parts: list[str]) -> list[str]:
         reason = f"holds only times of day; say which column has their dates: {fix}"
         raise ModelError(reason, f"{table.path}: column {parts[0]!r}")
     return [*chosen, *parts]
+
+
+def _warn_of_title(table: Table, column: str, cells: Column, named: ZoneInfo | None) -> None:
+    """A zone in a title may be that of the rows, or only that of the time of the export."""
+    label = headers.zone_label(table.title)
+    if label is None or (named is not None and zones.zone_labelled(label, named) == named):
+        return
+    if not any(re.search(r"(Z|UTC|GMT|:\d\d ?[-+]\d\d:?\d\d)$", text) for text in cells.texts):
+        warnings.warn(
+            f"{table.path}: the title mentions {label}, but column {column!r} is read as local "
+            f"time. If it is in {label}, add that to its name.",
+            stacklevel=2,
+        )
 
 
 def _refuse_counted_periods(table: Table, parts: list[str]) -> None:

@@ -10,6 +10,8 @@ from asyncmpc.files.table import Table
 _KWH_PER_UNIT = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "GWh": 1e6}
 # No car takes this many kWh. If half of the sessions seem to, the column is in another unit.
 _IMPLAUSIBLE_KWH = 1000
+# Above this, a price may as well be in euros per MWh as in cents or yen per kWh.
+_DOUBTFUL_PRICE = 5
 
 
 def factor(table: Table, role: str, column: str, choices: Choices) -> float:
@@ -27,9 +29,11 @@ def factor(table: Table, role: str, column: str, choices: Choices) -> float:
     if column == role and unit in (None, "kWh"):
         return 1.0  # A file in our own format is taken at its word, even for a ferry.
     if role == "kwh" and unit in (None, "kWh"):
-        _refuse_implausible(table, column)
+        _refuse_implausible_energy(table, column)
     if role == "kwh" and unit == "Wh":
         _refuse_doubtful_thousands(table, column)
+    if role == "price" and unit is None:
+        _refuse_implausible_price(table, column)
     if unit is None:
         other = "per MWh" if per else "in Wh"
         choices.notes.append(
@@ -58,12 +62,26 @@ def _units(table: Table, column: str) -> set[str]:
     return {unit for text in texts for unit in headers.energy_units(text)}
 
 
-def _refuse_implausible(table: Table, column: str) -> None:
-    energies = table.numbers_or_nan(column)
-    energies = energies[energies > 0]
-    if len(energies) and np.median(energies) > _IMPLAUSIBLE_KWH:
+def _typical(table: Table, column: str) -> float:
+    sizes = np.abs(table.numbers_or_nan(column))
+    return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
+
+
+def _refuse_implausible_price(table: Table, column: str) -> None:
+    typical = _typical(table, column)
+    if typical > _DOUBTFUL_PRICE:
         reason = (
-            f"a typical session would take {np.median(energies):,.0f} kWh. "
+            f"names no unit, and a typical price is {typical:,.4g}. If these are per MWh, give "
+            "--scale price=0.001, and if they are per kWh, --scale price=1"
+        )
+        raise ModelError(reason, f"{table.path}: column {column!r}")
+
+
+def _refuse_implausible_energy(table: Table, column: str) -> None:
+    typical = _typical(table, column)
+    if typical > _IMPLAUSIBLE_KWH:
+        reason = (
+            f"a typical session would take {typical:,.0f} kWh. "
             "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
         )
         raise ModelError(reason, f"{table.path}: column {column!r}")

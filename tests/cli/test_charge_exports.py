@@ -236,6 +236,7 @@ IN_WH = ONE_CAR.replace("kwh", "Energy").replace(",10\n", ",9000\n")
         (ONE_CAR, "from,to,price\n2024-01-01 00:00,2024-04-01 00:00,1", [], "--until"),
         (ONE_CAR.replace("kwh", "Wh").replace(",10\n", ",12.500"), "1", [], "--decimal"),
         (ONE_CAR.replace("kwh", "Zählerstand Ende (kWh)"), "1", [], "--column"),
+        (ONE_CAR, "SpotPriceEUR\n85", [], "--scale price=0.001"),
         (IN_WH, "1", [], "--scale kwh=0.001"),
         (ONE_CAR, "0,25", [], "--tariff"),
         (ONE_CAR, "1", ["--column=energy=kwh"], "--column"),

@@ -248,3 +248,9 @@ def test_a_first_row_of_letters_is_no_row_of_units(read):
     assert read("station,circuit\nA,A\nB,A").texts("station") == ["A", "B"]
     assert read("station,circuit\nA,A").texts("station") == ["A"]
     assert read("time,current\nh,A\n0,16").texts("current") == ["16"]
+
+
+def test_a_zone_in_the_title_is_pointed_out(read):
+    table = read("All times UTC\n" + hourly("time,price", "{start},{price}"))
+    with pytest.warns(UserWarning, match="the title mentions UTC"):
+        step_means(table, "price", START, 60, 3, BERLIN)
