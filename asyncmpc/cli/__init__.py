@@ -55,6 +55,8 @@ def main() -> None:
         # process's, so only the command makes it, and the library leaves it to the application.
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
+            # These are about a workbook's styles, and never about its values.
+            warnings.filterwarnings("ignore", module="openpyxl")
             app(prog_name="asyncmpc")
     except AsyncMPCError as error:
         complain(error)

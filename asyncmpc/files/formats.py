@@ -8,7 +8,6 @@ import csv
 import io
 import json
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
@@ -106,24 +105,23 @@ def _sheet_as_text(raw: bytes, part: str | None, file: str) -> str:
 
     try:
         _require_workbook(zipfile.ZipFile(io.BytesIO(raw)))
-        with warnings.catch_warnings(action="ignore"):  # They are about styles, not values.
-            book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                # The size that a sheet states is often wrong, and would cut its rows short.
-                sheet.reset_dimensions()
-                is_shown = sheet.sheet_state == "visible" or sheet.title == part
-                if is_shown and any(map(any, sheet.iter_rows(values_only=True))):
-                    sheets[sheet.title] = sheet
-            if part is None:  # A sheet of words alone, beside one with values, only holds notes.
-                with_values = {
-                    title: sheet
-                    for title, sheet in sheets.items()
-                    if _has_values(sheet.iter_rows(values_only=True))
-                }
-                sheets = with_values or sheets
-            chosen = _only(sheets, part, "sheet with cells", file)
-            return _as_csv(chosen.iter_rows(values_only=True))
+        book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        sheets = {}
+        for sheet in book.worksheets:
+            # The size that a sheet states is often wrong, and would cut its rows short.
+            sheet.reset_dimensions()
+            is_shown = sheet.sheet_state == "visible" or sheet.title == part
+            if is_shown and any(map(any, sheet.iter_rows(values_only=True))):
+                sheets[sheet.title] = sheet
+        if part is None:  # A sheet of words alone, beside one with values, only holds notes.
+            with_values = {
+                title: sheet
+                for title, sheet in sheets.items()
+                if _has_values(sheet.iter_rows(values_only=True))
+            }
+            sheets = with_values or sheets
+        chosen = _only(sheets, part, "sheet with cells", file)
+        return _as_csv(chosen.iter_rows(values_only=True))
     except ModelError:
         raise
     except Exception as error:  # A damaged workbook fails in any of several libraries.

@@ -126,16 +126,25 @@ def read_times(
         reason = f"has no UTC offset, but other rows do; add it, or {table.conventions.fixes.zone}"
         raise table.error(naive[0], name, f"{cells.text(naive[0])!r} {reason}")
 
+    seconds, clock_faults = _through_clock_changes(early, late, cells, default_zone)
+    return Times(name, seconds, np.round(wall - seconds), lengths, faults | clock_faults, is_daily)
+
+
+def _through_clock_changes(
+    early: Array, late: Array, cells: Column, zone: tzinfo | None
+) -> tuple[Array, dict[int, Fault]]:
+    """Each row's instant, and the faults of the rows that a change of the clocks leaves open."""
+    faults = {}
     for row in np.flatnonzero(early > late).tolist():
-        reason = f"is skipped in {default_zone} as the clocks go forward; correct it or the zone"
+        reason = f"is skipped in {zone}, where the clocks go forward; correct the time or the zone"
         faults[row] = Fault(Trouble.SKIPPED, f"{cells.text(row)!r} {reason}")
     seconds = early.copy()
     possible = np.flatnonzero(early <= late)
     seconds[possible], unsettled = zones.settle(early[possible], late[possible])
     for row in possible[unsettled].tolist():
-        reason = f"happens twice in {default_zone}, where the clocks go back; add its UTC offset"
+        reason = f"happens twice in {zone}, where the clocks go back; add its UTC offset"
         faults[row] = Fault(Trouble.TWICE, f"{cells.text(row)!r} {reason}, as in 02:30+01:00")
-    return Times(name, seconds, np.round(wall - seconds), lengths, faults, is_daily)
+    return seconds, faults
 
 
 def _with_its_date(table: Table, parts: list[str]) -> list[str]:
