@@ -6,6 +6,7 @@ from collections import Counter
 from enum import Enum
 from itertools import islice
 
+from asyncmpc.errors import ModelError
 from asyncmpc.files import dates, decimals, headers, time_cells
 from asyncmpc.files.table import Table, is_missing
 
@@ -57,4 +58,15 @@ def _content_of(text: str, named_as_time: bool) -> Content:
     if dates.looks_dated(text) or _DATE_IN_WORDS.match(date):
         has_clock = re.search(r"\d:\d|[ T]\d\d?[.h]\d\d", date)
         return Content.MOMENTS if has_clock else Content.DATES
-    return Content.TEXT
+    return Content.MOMENTS if _is_time_in_words(text) else Content.TEXT
+
+
+def _is_time_in_words(text: str) -> bool:
+    """The slow last resort, for spellings with a year such as `Mar 13 2026 2 PM`."""
+    if not re.search(r"(19|20)\d\d", text):
+        return False
+    try:
+        time_cells.read(text, "day", dash_is_range=False)
+    except ModelError:
+        return bool(re.search(r"\d{4}.*\d:\d\d", text))  # It is a time, though we cannot read it.
+    return True

@@ -83,7 +83,9 @@ def find_layout(
             widest = max(len(row.cells) for row in rows)
             title = " ".join(" ".join(row.cells) for row in rows if row.line < header.line)
             found.append(Layout(delimiter, names, header.line, widest, title))
-    if not found:
+    # A row of values that was left unsplit would pass for the name of a lone column.
+    is_values = len(found) == 1 and is_value(re.split(r"[\t;,|]", found[0].names[0])[0])
+    if not found or (is_values and found[0].delimiter == ONE_COLUMN):
         raise ModelError("has no header; add a first row that names the columns")
 
     def is_row_of_another(layout: Layout) -> bool:

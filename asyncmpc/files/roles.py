@@ -114,7 +114,7 @@ class Choices:
                 if not table.has(role):
                     recognised.append(f"{role} is {fitting[0]!r}")
         if doubts:
-            names = listing(filter(None, table.names), _MOST_LISTED, text=repr)
+            names = listing(table.names, _MOST_LISTED, text=repr)
             lines = ["say which columns to use.", *doubts, f"The columns are {names}."]
             raise ModelError("\n".join(lines), str(table.path))
         if recognised:

@@ -30,7 +30,8 @@ class Table:
 
     def __init__(self, path: Path, cells: Cells, conventions: Conventions) -> None:
         self.path = path
-        self.names = cells.layout.names
+        # pandas, for one, saves its times under no name.
+        self.names = [name or f"column {n}" for n, name in enumerate(cells.layout.names, start=1)]
         self.title = cells.layout.title
         self.conventions = conventions
         self._keys = [plain(name) for name in self.names]
@@ -61,7 +62,12 @@ class Table:
 
     def distinct_names(self) -> list[str]:
         """The names that each stand for just one column."""
-        return [name for name in self.names if name and self._keys.count(plain(name)) == 1]
+        return [name for name in self.names if self._keys.count(plain(name)) == 1]
+
+    def repeated_names(self) -> dict[str, Column]:
+        """The names that several columns share, each with the first of its columns."""
+        repeated = (name for name in self.names if self._keys.count(plain(name)) > 1)
+        return {name: self._cells.columns[self._keys.index(plain(name))] for name in repeated}
 
     def parts(self, name: str) -> list[str]:
         """The column of this name, or the two of `NAME+NAME`, as the header spells them."""

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import headers, time_cells, zones
+from asyncmpc.files import dates, headers, time_cells, zones
 from asyncmpc.files.contents import Content, columns_of
 from asyncmpc.files.conventions import Stamps
 from asyncmpc.files.layout import TIME_NAMES
@@ -29,7 +29,11 @@ def time_columns(table: Table) -> list[str]:
     else:
         found = _starts(columns_of(table, Content.MOMENTS)) or _starts(dated)
         found.sort(key=lambda name: headers.zone_label(name) is None)
-    if not found or found[0] not in columns_of(table, Content.DATES):
+    if not found:
+        # Reading such a column is an error, which is better than taking each row for a step.
+        repeated = table.repeated_names()
+        return [name for name in repeated if any(map(dates.looks_dated, repeated[name].texts))][:1]
+    if found[0] not in columns_of(table, Content.DATES):
         return found
 
     # Dates that repeat need a time of day, which may stand in a column of any name.

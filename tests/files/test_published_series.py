@@ -42,6 +42,10 @@ def hourly(header, row, hours=range(3)):
         ("time (GMT),price", "{utc},{price}"),
         ("time (UTC+01:00),price", "{start},{price}"),
         ("time [Europe/Lisbon],price", "{utc},{price}"),
+        (",price", "{start},{price}"),
+        ("Beginn,price", "{start:%b %d %Y %I %p},{price}"),
+        ("Beginn,price", "{utc:%Y%m%dT%H%M}Z,{price}"),
+        (";Hours;price", "{start:%d-%m-%Y};{start:%H} - {end:%H};{price}"),
         ("Date/Time,price", "{start},{price}"),
         ("hour ending,price", "{end},{price}"),
         ("IntervalEnd,price", "{end},{price}"),
@@ -97,6 +101,7 @@ def test_serial_dates_need_a_name(read):
     [
         ("HourUTC;HourLocal;price", "{utc};{end};{price}", "disagrees with .* time_column"),
         ("time;time_utc;price", "{start};{start};{price}", "disagrees with"),
+        ("Beginn,Beginn,price", "{start},{start},{price}", "2 columns are named"),
         ("time (EST),price", "{start},{price}", "EST is not a time of Europe/Berlin"),
         ("time,price", "{start:%F %R} CET+1,{price}", "is not a date"),
         ("time,price", "{start:%F %R} CEST,{price}", "CEST is not in force"),
@@ -254,3 +259,8 @@ def test_a_zone_in_the_title_is_pointed_out(read):
     table = read("All times UTC\n" + hourly("time,price", "{start},{price}"))
     with pytest.warns(UserWarning, match="the title mentions UTC"):
         step_means(table, "price", START, 60, 3, BERLIN)
+
+
+def test_rows_with_words_in_them_are_still_no_header(read):
+    with pytest.raises(ModelError, match="has no header"):
+        read("2026-03-14T00:00:00Z,00:00,C,London,9.5\n2026-03-14T00:30:00Z,00:30,C,London,9.1")
