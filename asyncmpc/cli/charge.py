@@ -232,7 +232,7 @@ def charge(
     window = charge_inputs.window_from(since, until, first)
 
     with _naming_flags(), _printing(choices.notes, aside=as_json):
-        place = None if zone is None else zones.zone_named(zone)
+        place = zones.zone_if_named(zone)
         chargers, wiring = _site(stations, circuits, max_power, conventions, made_up=not sessions)
         if sessions is None:
             stays = example.example_sessions(chargers)

@@ -135,10 +135,10 @@ def _year_first(text: str, first: FirstInDate | None) -> str:
         year, month, day, rest = match.group("year", "month", "day", "rest")
     elif match := _YEAR_LAST.fullmatch(text):
         day, month, year, rest = match.group("first", "second", "year", "rest")
-        # Nobody who writes dates with points puts the month first.
         if first == "year":
             day, year, first = (year, day, "day") if len(year) == 2 else (day, year, None)
         first = first or first_shown(text)
+        # Nobody who writes dates with points puts the month first.
         if first is None and match["mark"] != "." and int(day) != int(month):
             reason = "may have the day or the month first"
             raise OrderUnknownError(f"{text!r} {reason}; write the year first, as in 2026-03-04")

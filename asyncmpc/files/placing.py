@@ -1,10 +1,11 @@
 """Sort a series' rows by their times, and find the rows that a bad time spoils."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.files import zones
 from asyncmpc.files.table import Table, is_missing
 from asyncmpc.files.times import Times, Trouble
 from asyncmpc.model.arrays import Indices
@@ -14,7 +15,7 @@ from asyncmpc.model.arrays import Indices
 class Placing:
     order: Indices  # The rows that have a place in time, sorted, with one row for each time.
     # The rows among these that cannot be used, each with the error that says why.
-    spoiled: dict[int, ModelError] = field(default_factory=dict)
+    spoiled: dict[int, ModelError]
 
 
 def place_rows(table: Table, column: str, times: Times) -> Placing:
@@ -24,7 +25,7 @@ def place_rows(table: Table, column: str, times: Times) -> Placing:
     }
     has_time = ~np.isnan(times.seconds)
     readable = np.flatnonzero(has_time)
-    if len(readable) < len(table) and not _is_sorted(times):
+    if len(readable) < len(table) and not zones.is_sorted(np.delete(times.seconds, list(errors))):
         raise errors[int(has_time.argmin())]  # A row with no time could then belong anywhere.
 
     spoiled: dict[int, ModelError] = {}
@@ -51,12 +52,6 @@ def place_rows(table: Table, column: str, times: Times) -> Placing:
         first, second = order[place : place + 2].tolist()
         spoiled.setdefault(first, errors.get(second) or _repeat(table, times, first, second))
     return Placing(order[~is_repeat], spoiled)
-
-
-def _is_sorted(times: Times) -> bool:
-    """Whether the sound rows run from old to new, or from new to old."""
-    gaps = np.diff(np.delete(times.seconds, list(times.faults)))
-    return not ((gaps < 0).any() and (gaps > 0).any())
 
 
 def _neighbours(row: int, readable: Indices) -> list[int]:

@@ -134,7 +134,7 @@ class Series:
             has = "has a UTC offset or a zone, but the start of the run has none"
             reason = has if self._times.aware else "has no UTC offset, but the start of the run has"
             raise self._table.error(0, self._times.column, f"{reason}; {self._fixes.zone}")
-        early, late = zones.early_and_late(start, None if zone is None else zones.zone_named(zone))
+        early, late = zones.early_and_late(start, zones.zone_if_named(zone))
         if early != late:
             what = "happens twice" if early < late else "is skipped"
             reason = f"{start} {what} in {zone}, as the clocks change; add its UTC offset"
@@ -164,7 +164,7 @@ class Series:
 
     def _wall_clock(self) -> tzinfo:
         """The zone on whose clocks the times of day are read."""
-        named = None if self._steps.zone is None else zones.zone_named(self._steps.zone)
+        named = zones.zone_if_named(self._steps.zone)
         label = headers.zone_label(self._times.column) if self._heed_header else None
         is_naive = named is None and self._steps.start.tzinfo is None
         if is_naive and label is None:
@@ -172,7 +172,7 @@ class Series:
         zone = named if label is None else zones.zone_labelled(label, named)
         if zone is None or is_naive:
             reason = f"holds times of day, but on whose clock is not known; {self._fixes.zone}"
-            raise ModelError(reason, f"{self._table.path}: column {self._times.column!r}")
+            raise self._table.column_error(self._times.column, reason)
         return zone
 
     def _why_none(self, step: int) -> ModelError:

@@ -113,7 +113,7 @@ class _Rows:
     ) -> None:
         self.table = table = export.table
         self._columns = columns = export.columns
-        self._zone = None if zone is None else zones.zone_named(zone)
+        self._zone = zones.zone_if_named(zone)
         self._known = None if stations is None else dict.fromkeys(stations)
         self._suggestions: dict[str, str] = {}
         self.names: list[str] = as_in(
@@ -130,16 +130,16 @@ class _Rows:
         for role, times in (("arrival", self.arrivals), ("departure", self.departures)):
             if times.is_daily:
                 reason = f"holds only times of day; give {flag_for(role, f'DATE+{times.column}')}"
-                raise ModelError(reason, f"{table.path}: column {times.column!r}")
+                raise table.column_error(times.column, reason)
         both = np.flatnonzero(~np.isnan(self.arrivals.seconds + self.departures.seconds))
         if len(both) and self.arrivals.aware != self.departures.aware:
             reason = "only one of the two times has an offset; give --zone"
             raise table.error(both[0], columns["departure"], reason)
         if columns["arrival"] == columns["departure"]:
-            if np.isnan(self.arrivals.lengths).all():
+            if not self.arrivals.has_ranges:
                 raise ModelError("arrival and departure are the same column; name two", "--column")
             reason = "holds ranges, but a session needs two columns; split it at the dash"
-            raise ModelError(reason, f"{table.path}: column {columns['arrival']!r}")
+            raise table.column_error(columns["arrival"], reason)
 
     def _move_to_next_day(self, rows: Indices) -> None:
         """With one date for both ends, a stay from 22:00 to 06:00 ends on the day after it."""
@@ -205,7 +205,8 @@ class _Rows:
         assert self._known is not None
         reason = f"no station is named {name!r}; add it to the stations"
         # Only the first few are shown, so only those are worth the search.
-        if len(self._suggestions) < _EXAMPLES and len(self._known) <= _MOST_TO_SUGGEST_FROM:
+        is_shown = name not in self._suggestions and len(self._suggestions) < _EXAMPLES
+        if is_shown and len(self._known) <= _MOST_TO_SUGGEST_FROM:
             self._suggestions[name] = f", or {suggestion(name, list(self._known))}"
         return reason + self._suggestions.get(name, "")
 

@@ -92,6 +92,10 @@ class Table:
         name = self.names[self._keys.index(plain(column))] if self.has(column) else column
         return ModelError(reason, f"{self.path}: row {self.line(index)}, column {name!r}")
 
+    def column_error(self, column: str, reason: str) -> ModelError:
+        """An error about a whole column, and no one row of it."""
+        return ModelError(reason, f"{self.path}: column {column!r}")
+
     def require_rows(self) -> None:
         if not len(self):
             raise ModelError("has no rows under its header; add some", str(self.path))
@@ -111,7 +115,7 @@ class Table:
             if len(matches) and not matches.any():
                 there = listing(dict.fromkeys(texts[code] for code in np.unique(codes)))
                 reason = f"no row has {value!r}; choose from {there}"
-                raise ModelError(reason, f"{self.path}: column {column!r}")
+                raise self.column_error(column, reason)
             chosen._rows = chosen._rows[matches]
         return chosen
 
@@ -156,7 +160,8 @@ class Table:
         return distinct[cells.codes]
 
     def why_no_number(self, index: int, column: str) -> str:
-        text = self.column(column).text(index)
+        # From the whole column, since `self.column` would copy the selection for each bad row.
+        text = self._cells.columns[self._place(column)].text(self._rows[index])
         if not text:
             return "is empty; fill in a number"
         fix = f"write it like 1234{self._decimal_mark(column)}5, with no unit"

@@ -57,4 +57,4 @@ def _has_ranges(table: Table, column: str, zone: str | None) -> bool:
         times = with_lengths(table, read_times(table, column, zone), zone, heed_header=True)
     except ModelError:  # If its times matter, reading the prices will say what is wrong.
         return False
-    return not np.isnan(times.lengths).all()
+    return times.has_ranges

@@ -33,7 +33,7 @@ _TIGHT_DASH = re.compile(r"(?P<date>.* )?(?P<start>\d\d?:\d\d)-(?P<end>\d\d?:\d\
 _TIGHT_RANGE = re.compile(
     rf"(?P<start>.*{_TIME_OF_DAY})-(?P<end>\d\d?:\d\d(?::\d\d| ?(?i:[ap]m))|\d+[./-]\d+[./-].*)"
 )
-_NAMES = "|".join(sorted(zones.ABBREVIATIONS - {"UTC", "GMT"}))
+_NAMES = "|".join(sorted(zones.ABBREVIATIONS - zones.UNIVERSAL))
 _ZONE_LABEL = re.compile(
     rf" ?\(?(?<![A-Z])(?P<label>(?:GMT/)?(?:{_NAMES})(?:/(?:{_NAMES}))?)\b(?! ?[-+]\d)\)?"
 )

@@ -6,7 +6,6 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
 from asyncmpc.files import dates, headers, time_cells, zones
 from asyncmpc.files.contents import Content, columns_of
 from asyncmpc.files.conventions import Stamps
@@ -92,19 +91,18 @@ def read_agreeing(
 
 def are_ends(table: Table, times: Times, said: Stamps | None) -> bool:
     """Whether each row's time is the end of its interval. The user's word beats the header's."""
-    if not np.isnan(times.lengths).all():  # A range says it all.
+    if times.has_ranges:  # A range says it all.
         return False
     if said is not None:
         return said == "end"
     parts = table.parts(times.column)
-    field = f"{table.path}: column {times.column!r}"
-    fix = table.conventions.fixes.stamps
     if headers.says_end(times.column):
         return True
     if len(parts) == 2 and _has_bare_hours(table, parts[1]):
         hours = {text.lstrip("0") for text in table.column(parts[1]).texts if text.isdecimal()}
         if hours and "" not in hours and not set(headers.words(parts[1])) & headers.START_WORDS:
-            raise ModelError(f"has no hour 0, so hour 1 may start or end at 01:00; {fix}", field)
+            reason = "has no hour 0, so hour 1 may start or end at 01:00"
+            raise table.column_error(times.column, f"{reason}; {table.conventions.fixes.stamps}")
     return False
 
 
@@ -114,7 +112,7 @@ def with_lengths(table: Table, times: Times, zone: str | None, *, heed_header: b
     held = (Content.CLOCKS,) if date or times.is_daily else (Content.MOMENTS, Content.DATES)
     found = [name for name in columns_of(table, *held) if headers.says_end(name)]
     is_start = headers.START_WORDS & set(headers.words(start))
-    if len(found) != 1 or not is_start or not np.isnan(times.lengths).all():
+    if len(found) != 1 or not is_start or times.has_ranges:
         return times
     ends = read_times(table, JOIN.join([*date, *found]), zone, heed_header=heed_header)
     if ends.aware != times.aware:
@@ -154,15 +152,15 @@ def require_every_day_alike(table: Table) -> None:
             if not is_the_clock and "ahead" not in headers.words(name):
                 fix = f"give each row its date, or {table.conventions.fixes.where}"
                 reason = f"tells days apart, but times of day repeat on every day; {fix}"
-                raise ModelError(reason, f"{table.path}: column {name!r}")
+                raise table.column_error(name, reason)
 
 
 def warn_of_season(table: Table, column: str, zone: str | None, moments: list[float]) -> None:
     """Warn if a header says CET, and is used in July. It may then mean UTC+1 all year."""
     label = headers.zone_label(column)
-    if label not in zones.ABBREVIATIONS or label in ("UTC", "GMT"):
+    if label not in zones.ABBREVIATIONS or label in zones.UNIVERSAL:
         return
-    place = zones.zone_labelled(label, None if zone is None else zones.zone_named(zone))
+    place = zones.zone_labelled(label, zones.zone_if_named(zone))
     in_force = {datetime.fromtimestamp(each, place).tzname() for each in moments} - {label}
     if place is not None and in_force:
         warnings.warn(

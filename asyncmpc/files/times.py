@@ -60,6 +60,10 @@ class Times:
     faults: dict[int, Fault]  # By row.
     is_daily: bool  # Whether these are times of day, in seconds from midnight.
 
+    @property
+    def has_ranges(self) -> bool:
+        return not np.isnan(self.lengths).all()
+
     @cached_property
     def aware(self) -> bool:
         return not np.isnan(self.offsets).all()
@@ -92,13 +96,13 @@ def read_times(
     is_daily = len(parts) == 1 and parts[0] in columns_of(table, Content.CLOCKS)
     _refuse_counted_periods(table, parts)
     cells = table.joined(parts, time_cells.joined) if parts[1:] else table.column(name)
-    named = None if zone is None else zones.zone_named(zone)
+    named = zones.zone_if_named(zone)
     default_zone: tzinfo | None = named
     label = headers.zone_label(name) if heed_header else None
     if label is not None:
         default_zone = zones.zone_labelled(label, named)
         if default_zone is None:
-            raise ModelError(_why_no_zone(table, label, named), f"{table.path}: column {name!r}")
+            raise table.column_error(name, _why_no_zone(table, label, named))
 
     zone_column = _zone_column(table, parts, named) if heed_header and not label else None
     if zone_column is not None and not is_daily:
@@ -159,7 +163,7 @@ def _with_its_date(table: Table, parts: list[str]) -> list[str]:
     if len(chosen) > 1:
         fix = table.conventions.fixes.time_column.format(name=f"{chosen[0]}{JOIN}{parts[0]}")
         reason = f"holds only times of day; say which column has their dates: {fix}"
-        raise ModelError(reason, f"{table.path}: column {parts[0]!r}")
+        raise table.column_error(parts[0], reason)
     return [*chosen, *parts]
 
 
@@ -181,7 +185,7 @@ def _refuse_counted_periods(table: Table, parts: list[str]) -> None:
     numbers = [text for part in parts[1:] for text in table.column(part).texts if text.isdecimal()]
     if any(len(text) <= 2 and int(text) > _MOST_HOURS for text in numbers):
         reason = "counts periods, not hours; use a column with the time of day instead"
-        raise ModelError(reason, f"{table.path}: column {parts[1]!r}")
+        raise table.column_error(parts[1], reason)
 
 
 def _zone_column(table: Table, parts: list[str], named: ZoneInfo | None) -> str | None:
@@ -195,7 +199,7 @@ def _zone_column(table: Table, parts: list[str], named: ZoneInfo | None) -> str 
         if {"zone", "timezone", "tz"} & set(headers.words(name)) and name not in parts
         if all(is_missing(text) or zones.is_label(text) for text in table.column(name).texts)
     ]
-    has_utc = any(text in ("UTC", "GMT") for name in found for text in table.column(name).texts)
+    has_utc = any(text in zones.UNIVERSAL for name in found for text in table.column(name).texts)
     if len(found) > 1:
         found = [name for name in found if headers.says_end(name) == headers.says_end(parts[-1])]
     return found[0] if len(found) == 1 and (named is not None or has_utc) else None
@@ -227,7 +231,7 @@ class _Reader:
     ) -> None:
         self._table = table
         self._named = named  # The zone that the user gave.
-        self._usual = default_zone  # The zone of a cell that gives none.
+        self._default_zone = default_zone  # The zone of a cell that gives none.
         self._nudge = nudge
         self._first = _first_in_dates(table, parts[0])
         self._dash_is_range = time_cells.dashes_are_ranges(table.column(parts[-1]).texts)
@@ -257,7 +261,7 @@ class _Reader:
             return Fault(Trouble.MISSING if is_blank else Trouble.UNREADABLE, error.reason)
 
         moment = cell.moment
-        zone = self._usual
+        zone = self._default_zone
         label = cell.zone_label or beside
         if label and moment.tzinfo is None:
             zone = zones.zone_labelled(label, self._named)
@@ -304,7 +308,7 @@ def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
         return said
     if said is None and dates.seem_year_first(table.column(column).texts):
         reason = f"its dates may have the year first or last; {table.conventions.fixes.year_order}"
-        raise ModelError(reason, f"{table.path}: column {column!r}")
+        raise table.column_error(column, reason)
     orders = shown([column])
     if not orders and said is None:
         orders = shown(columns_of(table, Content.DATES, Content.MOMENTS))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
 from asyncmpc.files import decimals, headers
 from asyncmpc.files.roles import SCALED_ROLES, Choices
 from asyncmpc.files.table import Table
@@ -24,7 +23,7 @@ def factor(table: Table, role: str, column: str, choices: Choices) -> float:
     units = _units(table, column)
     if len(units) > 1:
         reason = f"may be {per or 'in '}{' or '.join(sorted(units))}; give --scale {role}=FACTOR"
-        raise ModelError(reason, f"{table.path}: column {column!r}")
+        raise table.column_error(column, reason)
     unit = units.pop() if units else None
     if column == role and unit in (None, "kWh"):
         return 1.0  # A file in our own format is taken at its word, even for a ferry.
@@ -74,7 +73,7 @@ def _refuse_implausible_price(table: Table, column: str) -> None:
             f"names no unit, and a typical price is {typical:,.4g}. If these are per MWh, give "
             "--scale price=0.001, and if they are per kWh, --scale price=1"
         )
-        raise ModelError(reason, f"{table.path}: column {column!r}")
+        raise table.column_error(column, reason)
 
 
 def _refuse_implausible_energy(table: Table, column: str) -> None:
@@ -84,7 +83,7 @@ def _refuse_implausible_energy(table: Table, column: str) -> None:
             f"a typical session would take {typical:,.0f} kWh. "
             "If these are Wh, give --scale kwh=0.001, and otherwise --scale kwh=1"
         )
-        raise ModelError(reason, f"{table.path}: column {column!r}")
+        raise table.column_error(column, reason)
 
 
 def _refuse_doubtful_thousands(table: Table, column: str) -> None:
@@ -94,4 +93,4 @@ def _refuse_doubtful_thousands(table: Table, column: str) -> None:
     if doubtful and not (table.conventions.decimal_mark or decimals.decimal_mark(texts)):
         fix = table.conventions.fixes.decimal_mark
         reason = f"{doubtful!r} may hold thousands or decimals; {fix}"
-        raise ModelError(reason, f"{table.path}: column {column!r}")
+        raise table.column_error(column, reason)

@@ -20,7 +20,7 @@ DAY_SECONDS = 86_400
 # Wherever the clocks change, they do so on a quarter hour.
 _QUARTER_HOUR_SECONDS = 900
 
-_UNIVERSAL = frozenset({"UTC", "GMT"})
+UNIVERSAL = frozenset({"UTC", "GMT"})
 # Most abbreviations have several meanings: CST is in Chicago, Havana and Shanghai. These have one,
 # and markets use them far from home, as when Finland's prices are published in CET.
 _EUROPEAN = {
@@ -36,8 +36,8 @@ _LOCAL = (
     "BST IST MSK EST EDT CST CDT MST MDT PST PDT AKST AKDT HST AST ADT NST NDT "
     "AEST AEDT ACST ACDT AWST NZST NZDT JST KST HKT SAST IDT"
 )
-ABBREVIATIONS = frozenset({*_UNIVERSAL, *_EUROPEAN, *_LOCAL.split()})
-PLAIN_IN_ANY_CASE = frozenset({*_UNIVERSAL, "CET", "CEST", "EET", "EEST"})
+ABBREVIATIONS = frozenset({*UNIVERSAL, *_EUROPEAN, *_LOCAL.split()})
+PLAIN_IN_ANY_CASE = frozenset({*UNIVERSAL, "CET", "CEST", "EET", "EEST"})
 _OFFSET = re.compile(r"(?i:UTC|GMT) ?(?P<sign>[-+−]) ?(?P<hours>\d\d??):?(?P<minutes>\d\d)?")
 # No zone is further from UTC than this.
 MOST_OFFSET = timedelta(hours=14)
@@ -51,6 +51,10 @@ def zone_named(name: str) -> ZoneInfo:
     except (ZoneInfoNotFoundError, ValueError, OSError):
         reason = f"no time zone is named {name!r}; use an IANA name such as 'Europe/Berlin'"
         raise ModelError(reason, "zone") from None
+
+
+def zone_if_named(name: str | None) -> ZoneInfo | None:
+    return None if name is None else zone_named(name)
 
 
 def is_named(name: str) -> bool:
@@ -78,7 +82,7 @@ def zone_labelled(label: str, named: ZoneInfo | None) -> tzinfo | None:
     names = set(label.split("/"))
     if not names <= ABBREVIATIONS:
         return zone_named(label) if is_named(label) else None
-    if names <= _UNIVERSAL:
+    if names <= UNIVERSAL:
         return UTC
     european = [zone_named(_EUROPEAN[name]) for name in names & _EUROPEAN.keys()]
     candidates = european if named is None else [named, *european]
@@ -126,13 +130,19 @@ def with_offset(seconds: float, zone: tzinfo) -> datetime:
     return local.replace(tzinfo=timezone(local.utcoffset() or timedelta()), fold=0)
 
 
+def is_sorted(seconds: Array) -> bool:
+    """Whether the times run from old to new, or from new to old."""
+    gaps = np.diff(seconds)
+    return not ((gaps < 0).any() and (gaps > 0).any())
+
+
 def settle(early: Array, late: Array) -> tuple[Array, Indices]:
     """Choose each row's reading by the order of the rows. Also, the rows that this leaves open."""
     twice = np.flatnonzero(early < late)
-    gaps = np.diff(early[early == late])
-    is_unsorted = (gaps < 0).any() and (gaps > 0).any()
-    if not len(twice) or is_unsorted:
+    certain = early[early == late]
+    if not len(twice) or not is_sorted(certain):
         return early, twice
+    gaps = np.diff(certain)
     is_newest_first = (gaps < 0).any() or (not gaps.any() and early[0] > early[-1])
     if is_newest_first:
         seconds, left = _settle_rising(early[::-1], late[::-1])

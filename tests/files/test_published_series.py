@@ -6,21 +6,11 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from asyncmpc import ModelError, load_scenario
-from asyncmpc.files.table import Table
 from asyncmpc.files.time_column import time_columns
 from tests.helpers.tables import moments, step_means
 
 START = datetime(2026, 3, 14)
 BERLIN = "Europe/Berlin"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *expected):
-        (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return Table.read(tmp_path / "a.csv", expected)
-
-    return read
 
 
 def hourly(header, row, hours=range(3)):

@@ -6,21 +6,11 @@ import pytest
 
 from asyncmpc import ModelError
 from asyncmpc.files import cells
-from asyncmpc.files.table import Table
 from tests.helpers.tables import moments, step_means
 
 CLEAN = "time,price\n2026-03-14T00:00,0.25\n2026-03-14T01:00,1.5\n2026-03-14T02:00,-2\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 START = datetime(2026, 3, 14)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *expected):
-        (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return Table.read(tmp_path / "a.csv", expected)
-
-    return read
 
 
 def dated(spelling):
