@@ -42,7 +42,7 @@ from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message
-from asyncmpc.results.step_result import Outcome, StepResult
+from asyncmpc.results.step_result import AGREED, Outcome, StepResult
 from asyncmpc.transport.channel import AgentChannels, Channel, Conditions
 from asyncmpc.transport.clock import Clock, RealClock
 from asyncmpc.transport.gateway import Gateway
@@ -121,7 +121,7 @@ class Agent(Driver):
         index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
-        require_fit(subsystem, fleet.shared.rows, fleet.terminal)
+        require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
         require_none(local_obstacles(subsystem), fleet.settings.method)
         is_condensed = fleet.settings.method != "interior"
         matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
@@ -275,7 +275,7 @@ class Agent(Driver):
         self, steps: Sequence[Step], outcomes: Sequence[Outcome]
     ) -> tuple[Array | None, float]:
         solution = steps[0].solution
-        if outcomes[0].status != "certified" or solution is None:
+        if outcomes[0].status not in AGREED or solution is None:
             return None, 0.0
         certificate = solution.certificate
         if certificate.totals is None:  # Only `interior` learns them.

@@ -26,7 +26,7 @@ from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import as_positive, checked, require_kind
 from asyncmpc.model.forecast import Forecast
-from asyncmpc.model.methods import problem_obstacles
+from asyncmpc.model.methods import problem_obstacles, switch_obstacles
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method, Settings, margins
 from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, step_result
@@ -213,6 +213,10 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
     elif not callable(algorithm):
         reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
         raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
+    for index, subsystem in enumerate(problem.subsystems):
+        for field, what in switch_obstacles(subsystem, f"subsystems[{index}]."):
+            reason = f"an experiment ends on an iterate, whose moves would ignore {what}"
+            raise ModelError(f"{reason}; leave that key out, or name no algorithm", field)
     if algorithm != "interior":
         no_margin = [("margin", "a margin of 0")] if scenario.settings.margin == 0 else []
         for field, what in chain(no_margin, problem_obstacles(problem.subsystems, problem.shared)):

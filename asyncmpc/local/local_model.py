@@ -16,13 +16,14 @@ from asyncmpc.local.design.tube import with_tube
 from asyncmpc.local.qp.condensed import Condensed
 from asyncmpc.local.qp.constraints import OwnConstraints
 from asyncmpc.local.statement.formulation import lifted_terms
+from asyncmpc.local.statement.opposed import with_trade_bounded
 from asyncmpc.local.statement.targets import with_targets
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import at_rest, padded, remembered_inputs
 from asyncmpc.model.outlook import Outlook, outlook
-from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices
+from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices, switches_of
 
 # An open-loop plan multiplies round-off by ρ(A)^horizon. Up to here that stays below 1e-7.
 _MOST_GROWTH = 1e9
@@ -43,8 +44,9 @@ class LocalModel:
         self._is_unstable = is_unstable(subsystem.A)
         self.terminal = ingredients(subsystem, fleet)
         self.kalman = None if subsystem.estimator is None else Kalman(subsystem)
+        self.switches = switches_of(subsystem)
         # Whether a step needs more of the past than the measured state tells.
-        self.has_memory = bool(self.kalman or remembered_inputs(subsystem))
+        self.has_memory = bool(self.kalman or remembered_inputs(subsystem) or self.has_holds)
         self._echoes: Array | None = None
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)
@@ -53,6 +55,15 @@ class LocalModel:
         if subsystem.C is not None and fleet.terminal != "set" and fleet.horizon < shortest:
             reason = "no input reaches the shared use through C within the horizon"
             warnings.warn(f"{reason}; use a horizon of {shortest} or more", stacklevel=2)
+
+    @property
+    def has_holds(self) -> bool:
+        return self.switches.longest_hold > 1
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether its moves are made exact. Only `interior` does that."""
+        return self.switches.has_choices and self.fleet.settings.method == "interior"
 
     def at(self, time: int, forecast: Overrides, disturbance: Array | None = None) -> Statement:
         """The problem of the step at `time`. `disturbance` is the estimator's, if it has any."""
@@ -101,6 +112,8 @@ class LocalModel:
             terms = replace(terms, dynamics=replace(terms.dynamics, gain=self.terminal.K))
         if self._echoes is not None:
             terms = with_tube(terms, self.terminal.K, self._echoes)
+        if self.has_choices and self.switches.opposed:
+            terms = with_trade_bounded(terms, self.switches.opposed, ahead.u_price)
         rest = at_rest(subsystem, ahead.x_ref[-1], ahead.u_ref[-1])
         return Statement(ahead, with_ending(terms, rest, self.terminal))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.limits.constraints import SharedConstraints
+from asyncmpc.local.statement.choices import Choices
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.outlook import Outlook, SharedOutlook
@@ -21,3 +22,4 @@ class StepData:
     shared: SharedOutlook
     constraints: SharedConstraints
     shared_misfit: ModelError | None = None  # As `Terms.misfit`, for the shared limits.
+    choices: Choices | None = None  # None if its inputs can take every value.

@@ -15,7 +15,7 @@ from asyncmpc.model.base import require_kind
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
-from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal
+from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal, switches_of
 
 _LOCAL_KEYS = tuple(key for key, facts in SIGNALS.items() if facts.needs_interior)
 _SHARED_KEYS = tuple(key for key, facts in SHARED_SIGNALS.items() if facts.needs_interior)
@@ -27,6 +27,10 @@ Obstacle = tuple[str, str]
 def settings_for(problem: Problem, settings: Settings) -> Settings:
     require_kind(settings, Settings, "settings")
     obstacles = problem_obstacles(problem.subsystems, problem.shared)
+    if "method" not in settings.model_fields_set:
+        # The other methods take opposed inputs if they are named, but cannot keep them apart.
+        pairs = (each.opposed_inputs for each in problem.subsystems)
+        obstacles = chain(obstacles, (("opposed_inputs", "them") for pair in pairs if pair))
     return with_method(settings, problem.terminal, obstacles)
 
 
@@ -51,7 +55,17 @@ def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
         raise ModelError(f'{method} cannot take {what}; use method="interior"', field)
 
 
+def switch_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
+    """Holds need one of these two keys, and so are covered."""
+    switches = switches_of(subsystem)
+    if switches.least.any():
+        yield f"{prefix}u_least", "u_least"
+    if any(switches.levels):
+        yield f"{prefix}u_levels", "u_levels"
+
+
 def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
+    yield from switch_obstacles(subsystem, prefix)
     if not is_definite(input_weight(subsystem)):
         yield f"{prefix}R", "an R that is not positive definite"
     for key in _LOCAL_KEYS:

@@ -18,6 +18,7 @@ from asyncmpc.model.subsystem import (
     require_rest,
     signal,
     signal_size,
+    switches_of,
     usage_matrices,
 )
 
@@ -94,6 +95,8 @@ def _require_consistent(
                 require_ordered(tables[low], tables[high], low, high)
             except ModelError as error:
                 raise ModelError(f"{low} = {error.reason}", blamed.field) from None
+    if blamed := forecast.get("u_max") or forecast.get("u_min"):
+        switches_of(subsystem).require_a_value(tables["u_min"], tables["u_max"], blamed.field)
     blamed = forecast.get("y_min") or forecast.get("y_max")
     if blamed and subsystem.laws:
         _require_balances(subsystem, tables["y_min"], tables["y_max"], blamed.field)

@@ -108,7 +108,7 @@ class Problem(Model):
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
-                require_fit(subsystem, self.shared.rows, self.terminal)
+                require_fit(subsystem, self.horizon, self.shared.rows, self.terminal)
         require_memory(self, condensed=self.terminal != "none")
 
     def __repr__(self) -> str:
@@ -126,9 +126,13 @@ def require_distinct(names: Sequence[str], field: str) -> None:
         raise ModelError(f"{uses} are named {name!r}; give each its own name", field)
 
 
-def require_fit(subsystem: Subsystem, shared_rows: int, terminal: str) -> None:
+def require_fit(subsystem: Subsystem, horizon: int, shared_rows: int, terminal: str) -> None:
     """What a subsystem must meet once the rest of the problem is known."""
     usage_matrices(subsystem, shared_rows)
+    for key in ("min_on", "min_off"):
+        if (steps := getattr(subsystem, key) or 1) > horizon:
+            reason = f"a hold of {steps} steps does not fit in the horizon of {horizon}"
+            raise ModelError(f"{reason}; shorten it, or use a horizon of {steps} or more", key)
     if terminal == "none":
         return
     other_fix = 'or use terminal="none"'

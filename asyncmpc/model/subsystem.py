@@ -32,6 +32,7 @@ from asyncmpc.model.polytope import Polytope, shaped_polytope
 from asyncmpc.model.signals import Per, Signal, SignalTable, signal_table, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 from asyncmpc.model.subsystem_keys import SubsystemKeys, SubsystemOptions
+from asyncmpc.model.switches import Levels, Pairs, Switches, listed_pairs
 from asyncmpc.model.systems import StateSpaceLike, discrete_matrices
 from asyncmpc.model.timing import Timing, as_timing, for_json
 from asyncmpc.text import counted
@@ -95,6 +96,18 @@ class Subsystem(Model):
         `laws` names them, and a wish does not constrain the measured state. By default none.
     u_min, u_max : array_like
         Bounds on the inputs, with m entries. Equal bounds pin an entry. By default none.
+    u_least : array_like
+        Per input: the move is 0, or at least this. While `u_max` is below it, the move is 0. By
+        default it is 0, which rules out nothing. This key and the next three need the method
+        `"interior"`, and cannot go with `w_max`.
+    u_levels : list
+        The values that a move may take within its bounds: a flat list if there is one input, and
+        otherwise a list for each input. An input with None or an empty list may take any value.
+        Later stages of a plan may lie anywhere within the bounds, so make `u_max` the top level.
+    min_on, min_off : int
+        Once it is switched on, or off, the subsystem stays so for this many steps, at most the
+        horizon. It is on while any input that has `u_least` or `u_levels` is not 0. Before time 0
+        it has long been as `u0` says. By default it may switch at every step.
     x_floor, x_ceiling : array_like
         The physical range of each state, which never gives way. A measured state beyond it is taken
         for a meter's error, and counts as being on it. By default none.
@@ -164,9 +177,10 @@ class Subsystem(Model):
     share : float
         The weight, by default 1, with which this agent is dealt an allowance of each shared row
         that it feeds. Under `on_failure="continue"`, an agent that is cut off keeps within that.
-    opposed_inputs : pair of int
-        The positions of two inputs, such as charging and discharging. A step that uses both at once
-        draws a warning. By default none.
+    opposed_inputs : pair of int, or list of pairs
+        The positions of two inputs, such as charging and discharging, of which a move has only one
+        above 0. If `"apdg"` or `"newton"` is named, a move may use both, and then draws a warning.
+        By default none.
 
     Raises
     ------
@@ -202,6 +216,10 @@ class Subsystem(Model):
         Lower | None, Signal("input", absent=-inf, below="u_max", confines_use=True)
     ] = None
     u_max: Annotated[Upper | None, Signal("input", absent=inf, confines_use=True)] = None
+    u_least: Amounts | None = None
+    u_levels: Levels | None = None
+    min_on: Whole | None = None
+    min_off: Whole | None = None
     x_floor: Lower | None = None
     x_ceiling: Upper | None = None
     laws: Annotated[tuple[str, ...], BeforeValidator(one_or_many)] = ()
@@ -235,7 +253,7 @@ class Subsystem(Model):
     x0: Numbers | None = None
     compute_time: ComputeTime = 0.0
     share: NonNegative = 1.0
-    opposed_inputs: tuple[Whole, Whole] | None = None
+    opposed_inputs: Pairs | None = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -308,14 +326,12 @@ class Subsystem(Model):
         self._shape_use()
         self._shape_polytopes()
         self._shape_vectors("state", "x0")
-        if self.opposed_inputs is not None and max(self.opposed_inputs) >= self.input_size:
-            reason = f"inputs are numbered from 0 to {self.input_size - 1}"
-            raise ModelError(reason, "opposed_inputs")
         self._shape_outputs()
         self._shape_signals()
         self._shape_plant()
         self._shape_estimator()
         self._shape_laws()
+        self._shape_switches()
 
     def _shape_vectors(self, per: Per, *keys: str) -> None:
         for key in keys:
@@ -408,6 +424,26 @@ class Subsystem(Model):
         if self.laws:
             law_entries(self)  # It refuses a name that is no bound.
 
+    def _shape_switches(self) -> None:
+        self._shape_vectors("input", "u_least")
+        if all(getattr(self, key) is None for key in (*SWITCH_KEYS, "opposed_inputs")):
+            return
+        switches = switches_of(self)
+        switches.require_sound()
+        lower, upper = signal(self, "u_min"), signal(self, "u_max")
+        times = max(len(lower), len(upper))
+        switches.require_a_value(
+            arrays.rows_from(lower, 0, times), arrays.rows_from(upper, 0, times)
+        )
+        if (np.isfinite(lower) & (lower < 0) & (switches.least > 0)).any():
+            fix = (
+                "raise u_min to 0, or give each direction an input and list them in opposed_inputs"
+            )
+            raise ModelError(f"rules out the negative values that u_min allows; {fix}", "u_least")
+        if self.w_max is not None and switches.switched.any():
+            reason = "counts on small corrections, which a switched input cannot make"
+            raise ModelError(f"{reason}; leave it out, and make the bounds soft", "w_max")
+
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
         sizes = f"{counted(self.state_size, 'state')}, {counted(self.input_size, 'input')}"
@@ -419,6 +455,7 @@ class Subsystem(Model):
 SIGNALS = signals_of(Subsystem)
 BOUND_PAIRS = tuple((key, facts.below) for key, facts in SIGNALS.items() if facts.below)
 RATES = tuple(key for key, facts in SIGNALS.items() if facts.is_rate)
+SWITCH_KEYS = ("u_least", "u_levels", "min_on", "min_off")
 _INPUT_KEYS = {"u_polytope", *(key for key, facts in SIGNALS.items() if facts.per == "input")}
 
 if TYPE_CHECKING:  # A type checker cannot follow a base class that is computed.
@@ -488,6 +525,17 @@ def law_entries(subsystem: Subsystem) -> dict[str, Mask]:
         "x_polytope": 0 if subsystem.x_polytope is None else len(subsystem.x_polytope.h),
     }
     return entries_named(subsystem.laws, sizes, _INPUT_KEYS)
+
+
+def switches_of(subsystem: Subsystem) -> Switches:
+    inputs = subsystem.input_size
+    return Switches(
+        least=np.zeros(inputs) if subsystem.u_least is None else subsystem.u_least,
+        levels=subsystem.u_levels or ((),) * inputs,
+        opposed=listed_pairs(subsystem.opposed_inputs),
+        min_on=subsystem.min_on or 1,
+        min_off=subsystem.min_off or 1,
+    )
 
 
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:

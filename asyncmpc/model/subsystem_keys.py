@@ -28,6 +28,10 @@ class SubsystemOptions(TypedDict, total=False):
     x_max: BoundsLike | None
     u_min: BoundsLike | None
     u_max: BoundsLike | None
+    u_least: BoundsLike | None
+    u_levels: Iterable[RealLike] | Iterable[Iterable[RealLike] | None] | None
+    min_on: WholeLike | None
+    min_off: WholeLike | None
     x_floor: BoundsLike | None
     x_ceiling: BoundsLike | None
     laws: str | Iterable[str]
@@ -59,7 +63,7 @@ class SubsystemOptions(TypedDict, total=False):
     x0: NumbersLike | None
     compute_time: TimingLike
     share: RealLike
-    opposed_inputs: Iterable[WholeLike] | None
+    opposed_inputs: Iterable[WholeLike] | Iterable[Iterable[WholeLike]] | None
 
 
 class SubsystemKeys(SubsystemOptions, total=False):

@@ -19,7 +19,9 @@ from asyncmpc.results.trace import Trace
 from asyncmpc.text import counted, listing, suggestion
 
 T = TypeVar("T")
-Status = Literal["certified", "fallback", "degraded", "uncertified"]
+Status = Literal["certified", "rounded", "fallback", "degraded", "uncertified"]
+# The whole fleet has proved that its plans keep every bound and limit, and has a gap bound.
+AGREED: tuple[Status, ...] = ("certified", "rounded")
 
 
 class PerAgent(tuple[T, ...]):
@@ -89,13 +91,16 @@ class StepResult:
         How far the plans can be trusted.
 
         - `"certified"`: they keep the limits, and cost at most `gap_bound` more than the optimum.
+        - `"rounded"`: they keep the limits, and every move is one that its device can make. But
+          some inputs cannot take every value, and `gap_bound` is wider than the settings ask.
         - `"fallback"`: the deadline passed, and they continue earlier plans.
         - `"degraded"`: everyone has an input, but the fleet was split or a bound gave way.
         - `"uncertified"`: no check was run, as in `CentralController` and the other baselines.
     cost
         The plans' exact total cost, with the fleet's own terms such as a peak charge.
     gap_bound
-        At most how far `cost` is above the optimum. It is infinite unless the step is certified.
+        At most how far `cost` is above the optimum. It is infinite unless the step is certified
+        or rounded.
         Where there are margins, that is the optimum within the tightened limits.
         It is 0 when the plans use some of the last margin, and so cost less than the optimum.
     prices
@@ -134,7 +139,7 @@ class StepResult:
     time
         The number of the step that was planned. Pass it as `time` to plan that step again.
     notes
-        What else made the step `"degraded"`, in words, such as a `w_max` that did not fit.
+        What else made the step `"degraded"`, in words, such as a hold that had to be broken.
 
     Examples
     --------

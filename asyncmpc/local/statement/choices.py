@@ -1,0 +1,172 @@
+"""The moves that a device can really make, as a list of boxes on its inputs.
+
+A *choice* is one way to make the first move: a level, or off, or the range above `u_least`, for
+each input. Where that move begins or continues a *hold*, the choice binds the stages of the hold as
+well. All other stages keep only their bounds, since they are planned again before they are applied.
+
+So a plan can be applied exactly if its inputs lie in the box of some choice. Within one box the
+problem is convex again. The least box around all of them, their *hull*, gives the *relaxed*
+problem, whose optimum no choice can beat.
+
+A choice may also break a hold. Those are listed too, for when a bound or a limit leaves no other.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntFlag
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.local.statement.terms import Terms
+from asyncmpc.local.statement.within import RoundOff, is_within
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.switches import Switches
+
+
+class Breaks(IntFlag):
+    """Which holds a choice breaks. A larger value is worse."""
+
+    NONE = 0
+    LATER = 1  # Its later stages are not held.
+    NOW = 2  # Its move switches too soon.
+
+
+class Box(NamedTuple):
+    """Bounds by stage and input."""
+
+    lower: Array
+    upper: Array
+
+    def contains(self, inputs: Array) -> bool:
+        return bool(((self.lower <= inputs) & (inputs <= self.upper)).all())
+
+    def applied_to(self, terms: Terms) -> Terms:
+        return terms.with_input_box(replace(terms.input_box, lower=self.lower, upper=self.upper))
+
+
+class Choice(NamedTuple):
+    box: Box
+    breaks: Breaks
+
+
+class Hold(NamedTuple):
+    """Whether a subsystem is on, and for how many steps from now it must stay as it is."""
+
+    is_on: bool
+    steps: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Choices:
+    """One subsystem's choices in one step. Agents name one by its position in `listed`."""
+
+    listed: Sequence[Choice]
+    switches: Switches
+    hold: Hold  # As the earlier moves have left it.
+
+    def allowed(self, *, holds_give_way: bool = False) -> list[int]:
+        """Those that keep their holds. If the bounds leave none, those that break them least."""
+        least = min(choice.breaks for choice in self.listed)
+        return [at for at, each in enumerate(self.listed) if holds_give_way or each.breaks == least]
+
+    def hull(self, among: Sequence[int]) -> Box:
+        lowers, uppers = zip(*(self.listed[at].box for at in among), strict=True)
+        return Box(np.min(lowers, axis=0), np.max(uppers, axis=0))
+
+    def made_by(self, inputs: Array) -> int | None:
+        """The choice that these inputs lie in, and of several the one that breaks least."""
+        holding = [at for at, choice in enumerate(self.listed) if choice.box.contains(inputs)]
+        return min(holding, key=lambda at: self.listed[at].breaks, default=None)
+
+    def moved_into(self, at: int, inputs: Array) -> Array:
+        """The inputs, changed just enough to lie in one choice.
+
+        Opposed inputs are netted first, as the device would do. That leaves a balance intact.
+        """
+        netted = inputs.copy()
+        for pair in self.switches.opposed:
+            netted[0, pair] -= max(netted[0, pair].min(), 0)
+        return netted.clip(*self.listed[at].box)
+
+    def distances(self, inputs: Array, among: Sequence[int]) -> dict[int, float]:
+        """How far the inputs are from each choice, where 1 is from one end of a box to the other.
+
+        The nearest come first.
+        """
+        sides = np.abs([*self.hull(among), inputs])
+        sizes = np.where(np.isfinite(sides), sides, 0).max(axis=(0, 1))
+        sizes[sizes == 0] = 1
+        gaps = {at: np.abs(inputs.clip(*self.listed[at].box) - inputs) / sizes for at in among}
+        return dict(sorted(((at, float(gaps[at].sum())) for at in among), key=lambda each: each[1]))
+
+    def nearest(self, inputs: Array) -> Array:
+        """The inputs, moved into the nearest choice that is allowed."""
+        return self.moved_into(next(iter(self.distances(inputs, self.allowed()))), inputs)
+
+
+def choices_of(switches: Switches, terms: Terms, hold: Hold) -> Choices:
+    bounds = _with_ends(switches, Box(terms.input_box.lower, terms.input_box.upper))
+    listed = []
+    for low, high in _first_moves(switches, bounds):
+        box = Box(np.vstack([low, bounds.lower[1:]]), np.vstack([high, bounds.upper[1:]]))
+        is_on = bool(low[switches.switched].any())
+        if is_on == hold.is_on:
+            breaks, steps = Breaks.NONE, hold.steps
+        else:
+            breaks = Breaks.NOW if hold.steps else Breaks.NONE
+            steps = switches.min_on if is_on else switches.min_off
+        if steps <= 1:
+            listed.append(Choice(box, breaks))
+            continue
+        if (held := _held(switches, box, steps, is_on=is_on)) is not None:
+            listed.append(Choice(held, breaks))
+        listed.append(Choice(box, breaks | Breaks.LATER))
+    return Choices(listed, switches, hold)
+
+
+def _with_ends(switches: Switches, bounds: Box) -> Box:
+    """Where a switched input has no bound, its lowest or highest value stands in."""
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    for entry in np.flatnonzero(switches.switched).tolist():
+        spans = switches.spans(entry)
+        lower[np.isinf(lower[:, entry]), entry] = spans[0].low
+        upper[np.isinf(upper[:, entry]), entry] = spans[-1].high
+    return Box(np.minimum(lower, upper), upper)
+
+
+def _first_moves(switches: Switches, bounds: Box) -> Iterator[tuple[Array, Array]]:
+    """The lower and the upper corner of each box that the first move may lie in."""
+    first = zip(bounds.lower[0].tolist(), bounds.upper[0].tolist(), strict=True)
+    by_input = [switches.spans(entry, *own) for entry, own in enumerate(first)]
+    # Of opposed inputs that may both be above 0, one must not be. If their bounds forbid that, the
+    # pair is left as it is.
+    pairs = [pair for pair in switches.opposed if bounds.lower[0, pair].min() <= 0]
+    seen = set()
+    for spans, idle in product(product(*by_input), product(*pairs)):
+        low, high = np.array(spans).T
+        high[list(idle)] = np.minimum(high[list(idle)], 0)
+        if (low <= high).all() and (key := (*low, *high)) not in seen:
+            seen.add(key)
+            yield low, high
+
+
+def _held(switches: Switches, box: Box, steps: int, *, is_on: bool) -> Box | None:
+    """The box, with its first move kept on or off for `steps`. None if its bounds forbid that."""
+    lower, upper = box.lower.copy(), box.upper.copy()
+    for entry in np.flatnonzero(switches.switched).tolist():
+        later, move = (slice(1, steps), entry), lower[0, entry]
+        if not is_on:
+            least, most = 0.0, 0.0
+        elif move > 0:
+            least, most = switches.least_size(entry, sign=1), np.inf
+        elif move < 0:
+            least, most = -np.inf, -switches.least_size(entry, sign=-1)
+        else:  # Another input keeps the subsystem on.
+            continue
+        lower[later] = np.maximum(lower[later], least)
+        upper[later] = np.minimum(upper[later], most)
+    if not is_within(lower - upper, np.abs(lower), RoundOff.RECOMPUTED).all():
+        return None
+    return Box(lower, np.maximum(lower, upper))
