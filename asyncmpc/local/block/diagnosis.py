@@ -133,6 +133,15 @@ def _advice(bound: Bound) -> str:
     }[bound.rank]
 
 
+def no_move_fits(name: str) -> InfeasibleError:
+    return InfeasibleError(
+        f"{name!r} has no feasible plan: its bounds can be kept only by a move that it cannot make "
+        "(see its u_least, u_levels, holds and opposed_inputs); widen them, or make them soft",
+        subsystem=name,
+        stages=[0],
+    )
+
+
 def numerical_failure(name: str) -> ConvergenceError:
     return ConvergenceError(
         f"the QP of {name!r} could not be solved accurately, though it was not found infeasible; "

@@ -73,6 +73,11 @@ class Lagrangian:
         scales = np.abs(self._slope_at_start) * self.at_variables + self._curvature
         return np.asarray(scales[scales > 0])
 
+    def value_at(self, point: Point, gradient: Gradient) -> float:
+        x = point.unknowns
+        of_equations = (x * self.at_equations) @ gradient.total
+        return float(self.block.cost_at(x) + of_equations + point.price @ self.use_at(x))
+
     def dual_bound(self, point: Point, cost_size: float) -> float:
         """The least of L over the box, at the point's multipliers and price.
 
@@ -98,7 +103,7 @@ class Lagrangian:
         if not np.isfinite(move).all():
             return -np.inf
 
-        here = block.cost_at(x) + multipliers @ gradient.total + point.price @ self.use_at(x)
+        here = self.value_at(point, gradient)
         return float(here + move @ (slope + self._curvature * move / 2))
 
     def conflict(self, point: Point, gradient: Gradient) -> float:
