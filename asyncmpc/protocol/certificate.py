@@ -77,20 +77,26 @@ class Certificate(Payload, frozen=True):
     # If no plan existed and the fleet went on, the claims are about the last problem that was
     # solved, which may not even minimise the cost. These two say so, and the user then gets a
     # result that is "degraded", never "certified".
-    gave_way: bool = False  # Some agent misses a wish or its terminal set.
+    gave_way: bool = False  # Some agent misses a wish or its terminal set, or breaks a hold.
     exceeds: bool = False  # Some shared limit is exceeded.
+    # Some inputs cannot take every value, and that has left `gap_bound` above the tolerance.
+    is_rounded: bool = False
 
 
 class Refutation(Payload, frozen=True):
     """A weighting of the limits under which even the least possible use is too much."""
 
     direction: Array  # By stage and shared row. It is positive at a `max`, and negative at a `min`.
+    room: float = 0.0  # Under `interior`: what the weighted limits leave to the agents.
+    # Relaxed plans fit, but no moves that can be made. `direction` then only marks the limits.
+    of_every_pick: bool = False
 
 
 class Stall(Payload, eq=True, frozen=True):
     """The method can get no further, and has proved nothing about the user's own limits."""
 
     blames_margins: bool = False  # The margins are in the way, so another method should drop them.
+    in_rounding: bool = False  # Relaxed plans fit, but none were found whose moves can be made.
 
 
 class Cause(IntEnum):

@@ -18,6 +18,8 @@ from asyncmpc.protocol.dual.negotiation import Gossip
 from asyncmpc.protocol.groups.negotiation import Envelope
 from asyncmpc.protocol.groups.view import View
 from asyncmpc.protocol.interior.negotiation import Relay
+from asyncmpc.protocol.interior.orders import MakeOffers
+from asyncmpc.protocol.interior.reports import Offered
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.newton.flood_table import Posting
 from asyncmpc.protocol.newton.negotiation import entry_shapes
@@ -52,6 +54,7 @@ class Shapes:
                 if verdict.totals is not None:
                     _finite(verdict.totals, cells)
             case Refutation():
+                _finite(np.array(verdict.room), ())
                 _finite(verdict.direction, cells)
             case Withdrawal():
                 _require(verdict.agent < self.agents)
@@ -127,15 +130,27 @@ class Shapes:
 
     def _relay(self, relay: Relay) -> None:
         """Its numbers may be NaN, which is how a breakdown reaches the root."""
+        if isinstance(relay.report, Offered):
+            self._offered(relay.report)
+        if isinstance(relay.order, MakeOffers):
+            _require(1 <= relay.order.stages <= self.horizon)
         for payload in filter(None, (relay.order, relay.report)):
             for field, value in asdict(payload).items():
                 if isinstance(value, np.ndarray):
                     _array(value, (self.rows if field in _BY_ROW else self.horizon * self.rows,))
-                elif isinstance(value, tuple):
+                elif field == "curvature":
                     for patch in value:
                         self._patch(patch)
         for agent, senders in (relay.senders or {}).items():
             self._positions((agent, *senders))
+
+    def _offered(self, offered: Offered) -> None:
+        stages = offered.of_others.least.size // self.rows
+        _require(1 <= stages <= self.horizon)
+        for use in (offered.of_others, *(each.use for _, own in offered.offers for each in own)):
+            _finite(use.likely, (self.rows,))
+            _finite(use.least, (stages, self.rows))
+            _finite(use.most, (stages, self.rows))
 
     def _patch(self, patch: Patch) -> None:
         _require(len(patch.rows) > 0 and all(0 <= row < self.rows for row in patch.rows))

@@ -1,7 +1,8 @@
 """What the root asks of every block. Each order names the type of report that answers it.
 
 One solve is `Begin`, then `Start` or `Resume`, and then for each iteration `Predict`, `Correct`,
-perhaps `Refine`, and `Advance`. The other orders look for a verdict between two iterations.
+perhaps `Refine`, and `Advance`. `MakeOffers` and `Weigh` come between the solves of `rounding`. The
+other orders look for a verdict between two iterations.
 """
 
 from collections.abc import Generator
@@ -16,9 +17,11 @@ from asyncmpc.protocol.interior.reports import (
     Factored,
     LeastUse,
     NotAtFault,
+    Offered,
     Predicted,
     R,
     RayMeasured,
+    Weighed,
 )
 from asyncmpc.protocol.payload import Natural, Payload
 
@@ -45,6 +48,10 @@ class Begin(Order[Built], frozen=True):
     goal: Goal
     row_sizes: Array  # By shared row: a typical total, or 0 if none is known.
     nearest_check: Natural  # For `COST_WITHIN_MISSES`: the check whose plans missed least.
+    holds_give_way: bool = False
+    # By agent: the choice to keep to. One that is left out keeps to that of its plan at
+    # `nearest_check`, if there is such a check. With no pick at all, the problem is relaxed.
+    pick: dict[Natural, Natural] | None = None
 
 
 class Start(Order[Factored], frozen=True):
@@ -99,6 +106,7 @@ class Check(Order[Checked], frozen=True):
 
     keep: bool  # The present point is that best one.
     cost_size: float  # Of the whole fleet, by which round-off is judged.
+    to_nearest_choice: bool = False  # First move the plan there.
 
 
 class Inquire(Order[LeastUse], frozen=True):
@@ -118,6 +126,21 @@ class OwnUp(Order[NotAtFault], frozen=True):
     lowest_cost: float
 
 
+class MakeOffers(Order[Offered], frozen=True):
+    """Say what each choice would cost at the price of the last solve, and what it would use."""
+
+    check: Natural  # The one that ended that solve.
+    stages: Natural  # For so many the uses are wanted.
+    accuracy: float  # Of a regret.
+    raise_if_infeasible: bool  # An agent that has no plan with any choice is to say so.
+
+
+class Weigh(Order[Weighed], frozen=True):
+    """As `Inquire`, for each choice that was offered."""
+
+    direction: Array
+
+
 AnyOrder = (
     Begin
     | Start
@@ -130,6 +153,8 @@ AnyOrder = (
     | Inquire
     | MeasureRay
     | OwnUp
+    | MakeOffers
+    | Weigh
 )
 # The orders that take most of the work.
 FACTORING = (Start, Resume, Advance)

@@ -1,13 +1,15 @@
 """What a block answers to each order, and how the answers of many blocks combine into one.
 
 The type of each field says how it combines. A report on a whole subtree is so no larger than one
-block's, and the root learns only about the fleet as a whole. An array has one entry per cell,
-unless it says otherwise.
+block's, and the root learns only about the fleet as a whole. The exception is rounding, in which
+each agent that has a choice is listed by itself. An array has one entry per cell, unless it says
+otherwise.
 """
 
 import operator
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
+from itertools import chain
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 import numpy as np
@@ -16,9 +18,12 @@ from msgspec.structs import astuple
 from asyncmpc.local.block.kkt import Patch
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.curvature import added_up
-from asyncmpc.protocol.payload import Payload
+from asyncmpc.protocol.payload import Natural, Payload
 
 T = TypeVar("T")
+
+# Stands for infinity in a report. Infinities of both signs would add up to NaN.
+HUGE = 1e150
 
 
 def least(one: float, other: float) -> float:
@@ -36,6 +41,8 @@ Least = Annotated[float, partial(reduce, least)]
 Most = Annotated[float, partial(reduce, most)]
 LeastOfEach = Annotated[Array, partial(reduce, np.minimum)]
 MostOfEach = Annotated[Array, partial(reduce, np.maximum)]
+Largest = Annotated[Natural, max]
+Joined = Annotated[tuple[T, ...], lambda parts: tuple(chain.from_iterable(parts))]
 OfAny = Annotated[bool, any]
 Curvature = Annotated[tuple[Patch, ...], added_up]
 
@@ -56,6 +63,8 @@ class Built(Report, frozen=True):
     largest_cost_scale: Most
     typical_cost_scale: Least  # The median of each block.
     peak_floor: MostOfEach  # By shared row. An agent that has restarted has forgotten it.
+    is_switched: OfAny = False  # Some input has a least value or levels.
+    longest_hold: Largest = 1
 
 
 class Factored(Report, frozen=True):
@@ -101,6 +110,7 @@ class Checked(Report, frozen=True):
     dual_bound: Added[float]  # Added to the fleet's own, it is at most the optimal cost.
     breaks_a_bound: OfAny  # Of those that this solve must keep.
     gives_way: OfAny  # It misses a bound as the user wrote it.
+    needs_rounding: OfAny  # Its move cannot be made, or breaks a hold that might be kept.
     idle_price: LeastOfEach  # How much of the price could go with no plan changing.
 
 
@@ -123,7 +133,51 @@ class NotAtFault(Report, frozen=True):
     """The agent that is at fault raises an error instead."""
 
 
-AnyReport = Built | Factored | Predicted | Corrected | Checked | LeastUse | RayMeasured | NotAtFault
+class Use(Report, frozen=True):
+    """What a block would use at the first stages."""
+
+    likely: Added[Array]  # By shared row, at stage 0: that of the move nearest to the relaxed one.
+    # By stage and shared row. No plan uses less than the one, or more than the other.
+    least: Added[Array]
+    most: Added[Array]
+
+
+class Offer(Payload, frozen=True):
+    """One choice of one agent."""
+
+    choice: Natural
+    regret: float
+    is_guess: bool  # The regret is only worked out from those of nearer choices.
+    distance: float  # From the agent's last plan.
+    breaks_now: bool  # Its move breaks a hold.
+    breaks_later: bool  # Its later stages may.
+    use: Use
+
+
+class Offered(Report, frozen=True):
+    offers: Joined[tuple[Natural, tuple[Offer, ...]]]  # Each agent that has a choice, and its own.
+    of_others: Annotated[Use, lambda uses: combined(uses)]  # Of those that have none.
+
+
+class Weighed(Report, frozen=True):
+    """As `LeastUse`, for each choice of each agent that has made offers."""
+
+    of_choices: Joined[tuple[Natural, dict[Natural, float]]]
+    of_others: Added[float]
+
+
+AnyReport = (
+    Built
+    | Factored
+    | Predicted
+    | Corrected
+    | Checked
+    | LeastUse
+    | RayMeasured
+    | NotAtFault
+    | Offered
+    | Weighed
+)
 R = TypeVar("R", bound=Report)
 
 
@@ -139,4 +193,4 @@ def combined(reports: Sequence[R]) -> R:
 @cache
 def _rules(kind: type[Report]) -> list[Callable[[Sequence[Any]], Any]]:
     hints = get_type_hints(kind, include_extras=True)
-    return [hints[field].__metadata__[0] for field in kind.__struct_fields__]
+    return [hints[field].__metadata__[-1] for field in kind.__struct_fields__]

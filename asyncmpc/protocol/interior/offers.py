@@ -1,0 +1,115 @@
+"""An agent's side of rounding: what each of its choices would cost it, and what it would use."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.local.block.building import block_of
+from asyncmpc.local.block.diagnosis import least_use
+from asyncmpc.local.block.form import Block
+from asyncmpc.local.block.response import priced_cost
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.statement.choices import Box, Breaks, Choices
+from asyncmpc.local.statement.terms import Plan, Terms
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.interior.orders import MakeOffers
+from asyncmpc.protocol.interior.reports import HUGE, Offer, Use
+
+# A choice that is nearer than this says too little about the slope of the regret beyond it.
+_LEAST_TELLING_DISTANCE = 1e-3
+# Several inputs can move in very many directions. No more choices than this get a solve.
+_MOST_SOLVED = 12
+
+
+class _Regret(NamedTuple):
+    amount: float
+    is_guess: bool = False
+
+
+class Offering:
+    """It compares the choices `among` with `plan`, which the last solve has given the agent."""
+
+    def __init__(
+        self, choices: Choices, among: Sequence[int], terms: Terms, plan: Plan, row_sizes: Array
+    ) -> None:
+        self._choices = choices
+        self._terms = terms
+        self._plan = plan
+        self._row_sizes = row_sizes
+        self._distances = choices.distances(plan.inputs, among)
+
+    def offers(self, price: Array, near: WarmPoint, order: MakeOffers) -> tuple[Offer, ...]:
+        """One for each choice, but for those that are proved to leave the agent no plan."""
+        offers = []
+        for at, regret in self._regrets(price, near, order.accuracy).items():
+            box, breaks = self._choices.listed[at]
+            likely = self._plan._replace(inputs=self._choices.moved_into(at, self._plan.inputs))
+            offer = Offer(
+                choice=at,
+                regret=regret.amount,
+                is_guess=regret.is_guess,
+                distance=self._distances[at],
+                breaks_now=Breaks.NOW in breaks,
+                breaks_later=Breaks.LATER in breaks,
+                use=use_within(self._terms, box, likely, order.stages),
+            )
+            offers.append(offer)
+        return tuple(offers)
+
+    def least_uses(self, direction: Array) -> dict[int, float]:
+        """For each choice, a lower bound on its use, weighted by `direction`."""
+        amounts = {at: least_use(self._block(at), direction) for at in self._distances}
+        return {at: min(max(amount, -HUGE), HUGE) for at, amount in amounts.items()}
+
+    def _regrets(self, price: Array, near: WarmPoint, accuracy: float) -> dict[int, _Regret]:
+        """By how much each choice raises `cost + price·use` above that of the plan.
+
+        Only the nearest choice in each direction is solved. The regret is convex, so those beyond
+        it cost at least as much for their distance, and that is taken as a guess.
+        """
+        of_plan = self._terms.cost(self._plan) + price @ self._terms.use.of(self._plan).ravel()
+        regrets: dict[int, _Regret] = {}
+        slopes: dict[tuple[float, ...], float] = {}  # By direction.
+        for at, distance in self._distances.items():
+            direction = self._direction(at)
+            if distance == 0:
+                regrets[at] = _Regret(0.0)
+            elif direction in slopes or len(slopes) >= _MOST_SOLVED:
+                regrets[at] = _Regret(distance * slopes.get(direction, 0.0), is_guess=True)
+            elif (block := self._block(at)).impossible:
+                continue
+            elif (cost := priced_cost(block, price, near, accuracy)) is not None:
+                amount = float(cost - of_plan) if abs(cost - of_plan) > accuracy else 0.0
+                regrets[at] = _Regret(amount)
+                if distance > _LEAST_TELLING_DISTANCE:
+                    slopes[direction] = amount / distance
+            elif least_use(block, np.zeros_like(price)) < np.inf:  # It may have a plan after all.
+                regrets[at] = _Regret(0.0, is_guess=True)
+        return regrets
+
+    def _direction(self, at: int) -> tuple[float, ...]:
+        """Which way a choice moves each input of stage 0, and which holds it breaks."""
+        box, breaks = self._choices.listed[at]
+        move = self._plan.inputs[0]
+        return (*np.sign(move.clip(box.lower[0], box.upper[0]) - move).tolist(), breaks)
+
+    def _block(self, at: int) -> Block:
+        terms = self._choices.listed[at].box.applied_to(self._terms)
+        return block_of(terms, self._plan.states[0], self._row_sizes)
+
+
+def use_within(terms: Terms, box: Box, likely: Plan, stages: int) -> Use:
+    """The range of the use over the first `stages`, as far as the box alone tells."""
+    C, D = terms.use.C, terms.use.on_inputs
+    lower, upper = box.lower[:stages, None].clip(-HUGE), box.upper[:stages, None].clip(max=HUGE)
+    least = (D * np.where(D > 0, lower, upper)).sum(axis=2)
+    most = (D * np.where(D > 0, upper, lower)).sum(axis=2)
+    if C is not None:
+        # The first state is measured. The later ones could be anything, for all that the box says.
+        measured, on_states = C @ likely.states[0], C.any(axis=1)
+        least[0] += measured
+        most[0] += measured
+        least[1:, on_states] = -HUGE
+        most[1:, on_states] = HUGE
+    return Use(likely=terms.use.of(likely)[0], least=least, most=most)
