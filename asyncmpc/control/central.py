@@ -32,7 +32,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
-from asyncmpc.protocol.certificate import Certificate, Refutation
+from asyncmpc.protocol.certificate import Certificate, Refutation, Stall
 from asyncmpc.protocol.groups.split import Split
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
@@ -133,6 +133,8 @@ def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepRe
     ending = solve_directly(fleet, step_data[0], parts, gives_way=policy_for(fleet).gives_way)
     if isinstance(ending, Refutation):
         raise failures.infeasible(ending, fleet)
+    if isinstance(ending, Stall) and ending.in_rounding:
+        raise ConvergenceError(failures.NO_PICK_FOUND)
     if not isinstance(ending, Certificate):
         raise ConvergenceError(
             "the central problem could not be solved accurately, though it was not found "

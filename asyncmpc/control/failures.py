@@ -17,6 +17,8 @@ from asyncmpc.text import listing
 def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
     """The error that names the limits and stages which the proof rests on."""
     stages, rows = refutation.direction.nonzero()
+    if refutation.of_every_pick:
+        return _no_pick_fits(np.unique(rows).tolist(), np.unique(stages).tolist())
     stages_by_side: dict[str, list[int]] = {}
     for stage, row in zip(stages, rows, strict=True):
         side = "max" if refutation.direction[stage, row] > 0 else "min"
@@ -43,9 +45,28 @@ def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
     )
 
 
+def _no_pick_fits(rows: list[int], stages: list[int]) -> InfeasibleError:
+    message = (
+        "the shared limits cannot be met by moves that the devices can make: no choice among their "
+        f"u_least, u_levels and opposed_inputs keeps {'rows' if len(rows) > 1 else 'row'} "
+        f"{listing(rows)} together with their own hard bounds; widen the limits or those bounds, "
+        "or make them soft with soft_price"
+    )
+    return InfeasibleError(message, rows=rows, stages=stages)
+
+
+# What a stall in rounding is told as.
+NO_PICK_FOUND = (
+    "no moves that the devices can make were found to fit, though some may; with coarse levels, "
+    "make the bounds on states soft with soft_price"
+)
+
+
 def error_of(verdict: Refutation | Stall | Withdrawal, fleet: Fleet) -> Exception:
     if isinstance(verdict, Refutation):
         return infeasible(verdict, fleet)
+    if isinstance(verdict, Stall) and verdict.in_rounding:
+        return ConvergenceError(f"no certificate: {NO_PICK_FOUND}")
     if isinstance(verdict, Stall):
         margins = "the limits can be met only within their margins, if at all, and handover is off"
         return GaveUp(margins if verdict.blames_margins else "the iteration stalled")

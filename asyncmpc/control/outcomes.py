@@ -28,7 +28,10 @@ def certified(step: Step) -> Outcome:
     assert step.negotiation is not None
     step.solution = solution = step.negotiation.solution()
     certificate = solution.certificate
-    outcome = outcome_of(step, "certified", solution.plan, certificate.prices, solution.method)
+    status: Status = "rounded" if certificate.is_rounded else "certified"
+    outcome = outcome_of(step, status, solution.plan, certificate.prices, solution.method)
+    if certificate.gave_way:  # Where a failure stops the fleet, only a hold can have.
+        return replace(outcome, status="degraded")
     return replace(outcome, gap_bound=certificate.gap_bound)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.control.disturbances import with_tube_notes
+from asyncmpc.control.holds import with_broken_holds_noted
 from asyncmpc.control.memory import Belief
 from asyncmpc.control.node import Node
 from asyncmpc.control.on_failure import policy_for
@@ -23,8 +24,9 @@ from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.design.tube import with_shared_tube
 from asyncmpc.local.limits.constraints import shared_constraints
 from asyncmpc.local.local_model import LocalModel, Statement
+from asyncmpc.local.statement.choices import Choices, Hold, choices_of
 from asyncmpc.local.statement.formulation import lawful_states
-from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, as_number
 from asyncmpc.model.base import as_whole_number, checked, require_kind
@@ -139,10 +141,20 @@ def prepare(
         if node.model.has_memory:
             node.memory.begin(time, belief, terms.dynamics)
         state = _within_laws(node, belief.state, ahead)
+        choices = _choices(node.model, terms, belief)
         step_data.append(
-            StepData(node.peer.index, time, state, ahead, terms, shared, constraints, misfit)
+            StepData(
+                node.peer.index, time, state, ahead, terms, shared, constraints, misfit, choices
+            )
         )
     return step_data
+
+
+def _choices(model: LocalModel, terms: Terms, belief: Belief) -> Choices | None:
+    if not model.has_choices:
+        return None
+    is_on = model.has_holds and model.switches.is_on(belief.previous_input)
+    return choices_of(model.switches, terms, Hold(is_on, belief.hold_left))
 
 
 def _check_forecast(
@@ -199,6 +211,7 @@ def concluded(
     """Finish a result: add its notes, remember its inputs, and cut its lifted states short."""
     result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
     result = _with_terminal_note(nodes, step_data, result)
+    result = with_broken_holds_noted(nodes, step_data, result)
     result = with_opposed_inputs_judged(nodes, step_data, result)
     if not any(node.model.has_memory for node in nodes):
         return result

@@ -29,14 +29,13 @@ def test_a_soft_price_far_above_the_energy_price_is_certified(soft_price):
 
 
 def test_a_stall_is_no_reason_to_drop_the_wishes(monkeypatch):
-    solve = Solver._solve
+    solve = Solver.solve_convex
 
-    def stalls_in_a_group(self, goal, *rest):
-        if goal != Goal.EXCESS and self._shared.max.max() == 30:
-            return Stall()
-        return (yield from solve(self, goal, *rest))
+    def stalls_in_a_group(self, task, pick):
+        ending = yield from solve(self, task, pick)
+        return Stall() if task.goal != Goal.EXCESS and self._shared.max.max() == 30 else ending
 
-    monkeypatch.setattr(Solver, "_solve", stalls_in_a_group)
+    monkeypatch.setattr(Solver, "solve_convex", stalls_in_a_group)
     result = virtual(depot(Shared(max=30)), on_failure="continue").step_sync(EMPTY)
     assert (result.status, result.shortfalls) == ("degraded", (0, 0, 0))
 

@@ -4,7 +4,9 @@ Start at `solver`, which has the idea. The rest falls into three parts:
 
 - The root's side: `mehrotra` iterates, `stopping` and `starts` say when to stop and how to begin
   again, `checking` and `refutation` prove a verdict, and `giving_way` handles a shortage.
-- Each block's side: `part` answers the root, and `fleet_part` is the root's own block.
+  `rounding` and `picking` find moves that switched devices can make.
+- Each block's side: `part` answers the root, with `offers` when it rounds. `fleet_part` is the
+  root's own block.
 - What passes between them: `orders` go down and `reports` come up the `trees`, and `negotiation`
   gets both across unreliable links.
 """

@@ -10,6 +10,7 @@ most their cost less that sum.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,15 @@ from asyncmpc.local.statement.terms import Terms
 from asyncmpc.protocol.certificate import Certificate, Judgement, Tolerance
 from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.orders import Check, Sweeps, ask_agents
-from asyncmpc.protocol.interior.part import HUGE
+from asyncmpc.protocol.interior.reports import HUGE
+
+
+class Passed(NamedTuple):
+    """A check that passed. Its certificate may be sent out only if it needs no rounding."""
+
+    certificate: Certificate
+    cost: float
+    needs_rounding: bool
 
 
 class Checker:
@@ -34,7 +43,7 @@ class Checker:
 
     def check(
         self, part: FleetPart, as_written: Terms, order: Check, cost_scale: float
-    ) -> Sweeps[Certificate | None]:
+    ) -> Sweeps[Passed | None]:
         """`part.terms` are the fleet's terms of this solve, which may differ from `as_written`."""
         agents = yield from ask_agents(order)
         part.keep_if(order.keep)
@@ -54,7 +63,7 @@ class Checker:
         self._on_check(Judgement(self._checks, passed, violation, min(gap, HUGE)))
         if not passed:
             return None
-        return Certificate(
+        certificate = Certificate(
             check=self._checks,
             gap_bound=max(gap, 0.0),
             prices=part.prices(totals, agents.idle_price, cost_scale),
@@ -63,3 +72,4 @@ class Checker:
             gave_way=agents.gives_way,
             exceeds=shared_breach(as_written, totals, magnitudes) is not None,
         )
+        return Passed(certificate, cost, agents.needs_rounding)

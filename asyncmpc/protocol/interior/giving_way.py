@@ -1,60 +1,70 @@
-"""When no plan exists and the fleet must go on: which solves to try, and in what order.
+"""When no plan exists: which solves to try, and in what order.
 
-Terminal sets give way first, then wishes, and the shared limits only if laws and input bounds leave
-no choice. Each gives way as little as it can, and the cost is minimised last.
+In a fleet that must go on, terminal sets give way first, then wishes, and then holds. The shared
+limits do so only if laws and input bounds leave no choice. Each gives way as little as it can, and
+the cost is minimised last.
+
+In a fleet that stops, only holds give way, and only to what never does.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
 from msgspec.structs import replace
 
 from asyncmpc.local.limits.totals import as_plan
 from asyncmpc.local.statement.relaxation import least_misses, widened
 from asyncmpc.local.statement.terms import Terms
-from asyncmpc.protocol.certificate import Certificate, Conclusion, Stall
+from asyncmpc.protocol.certificate import Certificate, Conclusion, Refutation, Stall
 from asyncmpc.protocol.interior.orders import Goal, Sweeps
-
-# It turns the fleet's own terms, as the user wrote them, into those of one solve.
-Change = Callable[[Terms], Terms]
+from asyncmpc.protocol.interior.task import Change, Solve, Task, unchanged
 
 
-class Solve(Protocol):
-    def __call__(
-        self, goal: Goal, change: Change, nearest_check: int = 0
-    ) -> Sweeps[Conclusion]: ...
-
-
-def unchanged(terms: Terms) -> Terms:
-    return terms
-
-
-def give_way(solve: Solve, *, has_terminal_sets: bool) -> Sweeps[Conclusion]:
+def give_way(solve: Solve, *, has_terminal_sets: bool, has_holds: bool) -> Sweeps[Conclusion]:
     if has_terminal_sets:
-        ending = yield from solve(Goal.COST_WITHOUT_TERMINAL_SET, unchanged)
+        ending = yield from solve(Task(Goal.COST_WITHOUT_TERMINAL_SET))
         if isinstance(ending, Certificate):
             return ending
 
     # Find the plans that miss their wishes least.
     limits: Change = unchanged
-    nearest = yield from solve(Goal.MISSES, _without_costs)
+    task = Task(Goal.MISSES, _without_costs)
+    nearest = yield from solve(task)
+    if has_holds and not isinstance(nearest, Certificate):
+        task = task._replace(holds_give_way=True)
+        nearest = yield from solve(task)
     if not isinstance(nearest, Certificate):
         # Even with no wishes, the limits cannot be met. Widen them as little as need be.
-        least_excess = yield from solve(Goal.EXCESS, _with_soft_limits)
+        least_excess = yield from solve(task._replace(goal=Goal.EXCESS, change=_with_soft_limits))
         if not isinstance(least_excess, Certificate) or least_excess.totals is None:
             return Stall()
         limits = partial(widened, rank="firm", plan=as_plan(least_excess.totals))
-        nearest = yield from solve(Goal.MISSES, lambda terms: _without_costs(limits(terms)))
+        task = task._replace(
+            change=lambda terms: _without_costs(limits(terms)), nearest_check=least_excess.check
+        )
+        nearest = yield from solve(task)
         if not isinstance(nearest, Certificate):
             # The plans of least excess ignore every wish, and a stall does not show that they must.
             return Stall()
 
-    cheapest = yield from solve(Goal.COST_WITHIN_MISSES, limits, nearest.check)
+    task = task._replace(goal=Goal.COST_WITHIN_MISSES, change=limits, nearest_check=nearest.check)
+    cheapest = yield from solve(task)
     if isinstance(cheapest, Certificate):
         return cheapest
     # The nearest plans will do. Their prices are those of misses, and not of the user's cost.
     return replace(nearest, prices=0 * nearest.prices, gave_way=True)
+
+
+def let_holds_give_way(solve: Solve) -> Sweeps[Conclusion]:
+    """For a fleet that stops, once it is proved to have no plans that keep their holds.
+
+    If it has some with its wishes dropped, the wishes are to blame. The last solve then only
+    repeats the proof, so that an agent can name its own bound.
+    """
+    without_wishes = yield from solve(Task(Goal.MISSES, _without_costs))
+    holds_are_to_blame = isinstance(without_wishes, Refutation)
+    return (
+        yield from solve(Task(Goal.COST, holds_give_way=holds_are_to_blame, names_culprit=True))
+    )
 
 
 def _without_costs(terms: Terms) -> Terms:

@@ -39,8 +39,6 @@ from asyncmpc.protocol.payload import Natural, Payload
 _SWEEPS_OF_SILENCE = 1.5
 # In link delays: the silence once messages are known to get lost, or while links are being flooded.
 _SHORT_SILENCE = 1.5
-# Above so many operations the root's decision would hold up the event loop, and goes to a thread.
-_HEAVY_DECISION = 2e4
 
 
 class Relay(Payload, frozen=True):
@@ -174,7 +172,7 @@ class Interior(MethodNegotiation):
     def _decide(self) -> Work:
         """The root turns the total report into the next order, or into the verdict."""
         builds_its_block = self._sweep == 1
-        is_heavy = builds_its_block or self._solver.work > _HEAVY_DECISION
+        is_heavy = builds_its_block or self._solver.is_heavy
         decision = (yield self._decision) if is_heavy else self._decision()
         if isinstance(decision, Order):
             self._begin_sweep(self._sweep + 1, decision)

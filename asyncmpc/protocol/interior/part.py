@@ -3,26 +3,28 @@
 from typing import cast
 
 import numpy as np
+from msgspec.structs import replace
 
-from asyncmpc.errors import ModelError
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.block.building import block_of
-from asyncmpc.local.block.diagnosis import diagnose, least_use
+from asyncmpc.local.block.diagnosis import diagnose, least_use, no_move_fits
 from asyncmpc.local.block.form import Block
 from asyncmpc.local.block.iterate import Direction, Iterate
 from asyncmpc.local.block.kkt import BandedKkt, Kkt
 from asyncmpc.local.block.lagrangian import Point
 from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.statement.choices import Box, Breaks, Choices
 from asyncmpc.local.statement.relaxation import least_misses, widened, without
 from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior import orders, reports
+from asyncmpc.protocol.interior.offers import Offering, use_within
 from asyncmpc.protocol.interior.orders import FACTORING, Goal, Order
-from asyncmpc.protocol.interior.reports import R, Report
+from asyncmpc.protocol.interior.reports import HUGE, R, Report
+from asyncmpc.text import counted
 
-# Stands for infinity in a report. Infinities of both signs would add up to NaN.
-HUGE = 1e150
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
 _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
@@ -145,6 +147,12 @@ class AgentPart(Part):
         self._data = data
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
+        self._is_rounding = False
+        self._offering: Offering | None = None  # While rounding, if it has a choice to make.
+
+    def warm_point(self) -> WarmPoint:
+        """Rounding leaves the relaxed solution in `warm`, where no variable is fixed."""
+        return self.warm if self._is_rounding and self.warm else super().warm_point()
 
     @property
     def checks(self) -> int:
@@ -168,16 +176,20 @@ class AgentPart(Part):
     def is_heavy(self, order: Order[R]) -> bool:
         if isinstance(order, FACTORING):
             return self.iterate.kkt.work > _HEAVY_FACTORISATION
-        return isinstance(order, orders.Inquire) or self._data.terms.dynamics.B.size > _HEAVY_PLANT
+        has_solves = isinstance(order, orders.Inquire | orders.MakeOffers | orders.Weigh)
+        return has_solves or self._data.terms.dynamics.B.size > _HEAVY_PLANT
 
     def _answer(self, order: object) -> Report:
         match order:
             case orders.Begin():
-                block = block_of(self._terms_for(order), self._data.state, order.row_sizes)
-                return self._built(block, BandedKkt(block), self._data.shared.peak_floor[0])
+                return self._begun(order)
             case orders.Check():
                 self.keep_if(order.keep)
-                return self._checked(order.cost_size)
+                return self._checked(order)
+            case orders.MakeOffers():
+                return self._offered(order)
+            case orders.Weigh():
+                return self._weighed(order.direction)
             case orders.Inquire():
                 return self._least_use(order)
             case orders.OwnUp():
@@ -187,6 +199,30 @@ class AgentPart(Part):
             case orders.Start() | orders.Resume():
                 self._has_point = True
         return super()._answer(order)
+
+    def _begun(self, order: orders.Begin) -> reports.Built:
+        data, terms = self._data, self._terms_for(order)
+        self._begin = order
+        self._is_rounding = order.pick is not None
+        if data.choices is not None:
+            terms = data.choices.hull(self._choices_in(order, data.choices)).applied_to(terms)
+        block = block_of(terms, data.state, order.row_sizes)
+        built = self._built(block, BandedKkt(block), data.shared.peak_floor[0])
+        if data.choices is None:
+            return built
+        switches = data.choices.switches
+        is_switched = bool(switches.switched.any())
+        return replace(built, is_switched=is_switched, longest_hold=switches.longest_hold)
+
+    def _choices_in(self, order: orders.Begin, choices: Choices) -> list[int]:
+        """Those that are open to this agent in one solve."""
+        if order.pick is not None and self._data.agent in order.pick:
+            return [order.pick[self._data.agent]]
+        if order.pick is not None and self._offering is not None:
+            kept = choices.made_by(self.plan_of(order.nearest_check).inputs)
+            assert kept is not None
+            return [kept]
+        return choices.allowed(holds_give_way=order.holds_give_way)
 
     def _terms_for(self, order: orders.Begin) -> Terms:
         if order.goal is Goal.COST:
@@ -202,28 +238,70 @@ class AgentPart(Part):
             case Goal.COST_WITHIN_MISSES:
                 return widened(terms, "wish", self.plan_of(order.nearest_check))
 
-    def _checked(self, cost_size: float) -> reports.Checked:
+    def _checked(self, order: orders.Check) -> reports.Checked:
         block, lagrangian = self.iterate.block, self.iterate.lagrangian
-        terms, as_written = block.terms, self._data.terms
-        plan = applicable_plan(block, self.kept.unknowns, cost_size)
+        terms, as_written, choices = block.terms, self._data.terms, self._data.choices
+        plan = applicable_plan(block, self.kept.unknowns, order.cost_size)
+        if choices is not None and order.to_nearest_choice:
+            plan = terms.dynamics.run(self._data.state, choices.nearest(plan.inputs))
         self._plans.append(plan)
         is_broken = terms.breach(plan) is not None
+        gives_way = is_broken if terms is as_written else as_written.breach(plan) is not None
+        needs_rounding = False
+        if choices is not None:
+            made = choices.made_by(plan.inputs)
+            gives_way |= made is not None and choices.listed[made].breaks is not Breaks.NONE
+            needs_rounding = made not in choices.allowed() and not self._is_rounding
         return reports.Checked(
             use=terms.use.of(plan).ravel(),
             use_magnitude=terms.use.magnitude(plan).ravel(),
             cost=terms.cost(plan),
-            dual_bound=max(lagrangian.dual_bound(self.kept, cost_size), -HUGE),
+            dual_bound=max(lagrangian.dual_bound(self.kept, order.cost_size), -HUGE),
             breaks_a_bound=is_broken,
-            gives_way=is_broken if terms is as_written else as_written.breach(plan) is not None,
+            gives_way=gives_way,
+            needs_rounding=needs_rounding,
             idle_price=lagrangian.idle_price(self.kept),
         )
 
     def _least_use(self, order: orders.Inquire) -> reports.LeastUse:
         amount = least_use(self.iterate.block, order.direction)
         if amount == np.inf and order.raise_if_infeasible:
-            raise diagnose(self._data.terms, self._data.state, self._name)
+            raise self._infeasible()
         amount = min(max(amount, -HUGE), HUGE)
         return reports.LeastUse(amount=amount, magnitude=abs(amount))
+
+    def _infeasible(self) -> AsyncMPCError:
+        data = self._data
+        if data.choices is None:
+            return diagnose(data.terms, data.state, self._name)
+        error = diagnose(self.iterate.block.terms, data.state, self._name)
+        if (hold := data.choices.hold).steps and not self._begin.holds_give_way:
+            way, key = ("on", "min_on") if hold.is_on else ("off", "min_off")
+            error.args = (f"{error}. Its {key} keeps it {way} for {counted(hold.steps, 'step')}",)
+        return error
+
+    def _offered(self, order: orders.MakeOffers) -> reports.Offered:
+        data, terms, plan = self._data, self.iterate.block.terms, self.plan_of(order.check)
+        self.warm = self.warm_point()
+        self._offering = None
+        holds_give_way = self._begin.holds_give_way
+        among = data.choices.allowed(holds_give_way=holds_give_way) if data.choices else []
+        if data.choices is None or len(among) == 1:
+            box = Box(terms.input_box.lower, terms.input_box.upper)
+            return reports.Offered((), use_within(terms, box, plan, order.stages))
+
+        self._offering = Offering(data.choices, among, terms, plan, self._begin.row_sizes)
+        offers = self._offering.offers(self.kept.price, self.warm, order)
+        if not offers and order.raise_if_infeasible:
+            raise no_move_fits(self._name)
+        nothing = np.zeros_like(data.shared.base[: order.stages])
+        return reports.Offered(((data.agent, offers),), reports.Use(nothing[0], nothing, nothing))
+
+    def _weighed(self, direction: Array) -> reports.Weighed:
+        if self._offering is not None:
+            return reports.Weighed(((self._data.agent, self._offering.least_uses(direction)),), 0.0)
+        amount = least_use(self.iterate.block, direction)
+        return reports.Weighed((), min(max(amount, -HUGE), HUGE))
 
     def _unbounded(self) -> ModelError:
         """The error that names the input which has run furthest."""

@@ -43,7 +43,7 @@ def refute(part: FleetPart, *, raise_if_infeasible: bool) -> Sweeps[Refutation |
         shortage = least.amount - room.sum()
         size = least.magnitude + np.abs(room).sum()
         if shortage > 0 and not is_within(shortage, size, RoundOff.RECOMPUTED):
-            return Refutation(direction)
+            return Refutation(direction, float(room.sum()))
     return None
 
 

@@ -12,10 +12,11 @@ correct and to advance, and now and then one to refine. The agents so take exact
 central solver, though the root sees only sums and extremes.
 
 The code here is a generator. Each `yield` is a sweep: it hands out an order, and gets back the
-agents' combined report. It knows nothing of how those travel. It has three levels:
+agents' combined report. It knows nothing of how those travel. It has four levels:
 
-- `run` is a whole step. It may take several solves, if margins or wishes have to give way.
-- `_solve` is one problem. It may take several descents, from different starts.
+- `run` is a whole step. It may take several problems, if margins or wishes have to give way.
+- `_solve` is one problem. If some inputs cannot take every value, it takes `rounding` as well.
+- `solve_convex` is one solve. It may take several descents, from different starts.
 - `_descend` iterates from one start, until there is a verdict or the progress ends.
 
 The invariant is that the iteration never decides a verdict. A `Certificate` comes only from a check
@@ -29,7 +30,6 @@ an error which says that the cost is unbounded. That error returns no plan.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -38,6 +38,7 @@ from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.limits.fleet_terms import fleet_terms
 from asyncmpc.local.limits.totals import tightened
+from asyncmpc.local.statement.terms import Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.outlook import SharedOutlook
@@ -49,14 +50,17 @@ from asyncmpc.protocol.certificate import (
     Stall,
     Tolerance,
 )
-from asyncmpc.protocol.interior.checking import Checker
+from asyncmpc.protocol.interior.anchor import Anchor
+from asyncmpc.protocol.interior.checking import Checker, Passed
 from asyncmpc.protocol.interior.fleet_part import FleetPart
-from asyncmpc.protocol.interior.giving_way import Change, give_way, unchanged
+from asyncmpc.protocol.interior.giving_way import give_way, let_holds_give_way
 from asyncmpc.protocol.interior.mehrotra import Mehrotra, Standing
 from asyncmpc.protocol.interior.orders import Begin, Check, Goal, Resume, Start, Sweeps, ask_agents
 from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.picking import Pick
 from asyncmpc.protocol.interior.refutation import RUNAWAY_SIZE, refute, require_bounded
 from asyncmpc.protocol.interior.reports import combined
+from asyncmpc.protocol.interior.rounding import Rounding, Sizes
 from asyncmpc.protocol.interior.starts import (
     MOST_COLD_STARTS,
     TRIAL_ITERATIONS,
@@ -64,13 +68,16 @@ from asyncmpc.protocol.interior.starts import (
     ColdStart,
 )
 from asyncmpc.protocol.interior.stopping import POLISH, Aim, Watch
+from asyncmpc.protocol.interior.task import Task
 
-Proof = Certificate | Refutation
+Proof = Passed | Refutation
 
 # Of one descent. Ten to thirty are usual.
 _MOST_ITERATIONS = 80
 # Where sweeps cost no messages, three digits more than `POLISH` cost next to nothing.
 _POLISH_OF_DIRECT_SOLVES = 1e-12
+# In operations: about a millisecond.
+_HEAVY_DECISION = 2e4
 
 
 class Solver:
@@ -90,7 +97,6 @@ class Solver:
         With `gives_way`, a step that is refuted or stalls gets the nearest plans instead. `warm` is
         the fleet's own part of an earlier solution, from which the first solve then resumes.
         """
-        self.work = 0  # Roughly the operations in the root's own part of an iteration.
         self._fleet = fleet
         self._shared = data.shared
         self._constraints = data.constraints
@@ -99,6 +105,13 @@ class Solver:
         self._gives_way = gives_way
         self._polish = polish
         self._warm = warm
+        self._work = 0  # Roughly the operations in the root's own part of an iteration.
+        self._relaxed_point: WarmPoint | None = None  # Once a solve has gone on to rounding.
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether its next decision may hold up an event loop."""
+        return self._work > _HEAVY_DECISION or self._relaxed_point is not None
 
     def run(self, *, with_margins: bool = True) -> Sweeps[Conclusion]:
         """First with the limits tightened by their margins, unless those would waste a limit.
@@ -107,29 +120,71 @@ class Solver:
         """
         constraints = self._constraints
         margins_harm = constraints.spoiled or constraints.delicate.any()
+        task = Task(Goal.COST)
+        ending: Conclusion | None = None
         if with_margins and constraints.inset.any() and not margins_harm:
-            ending = yield from self._solve(Goal.COST, partial(tightened, inset=constraints.inset))
-            if isinstance(ending, Certificate):
-                return ending
-        ending = yield from self._solve(Goal.COST, unchanged)
-        if isinstance(ending, Certificate) or not self._gives_way:
+            ending = yield from self._solve(task._replace(change=self._within_margins))
+        if ending is None or not (isinstance(ending, Certificate) or self._agents.is_switched):
+            ending = yield from self._solve(task)
+        if isinstance(ending, Certificate):
             return ending
-        return (yield from give_way(self._solve, has_terminal_sets=self._fleet.terminal == "set"))
+        if self._gives_way:
+            has_sets = self._fleet.terminal == "set"
+            ending = yield from give_way(
+                self._solve, has_terminal_sets=has_sets, has_holds=self._has_holds
+            )
+        elif isinstance(ending, Refutation) and self._has_holds:
+            ending = yield from let_holds_give_way(self._solve)
+        return ending
 
     def warm_point(self) -> WarmPoint:
-        return self._part.warm_point()
+        return self._relaxed_point or self._part.warm_point()
 
-    def _solve(self, goal: Goal, change: Change, nearest_check: int = 0) -> Sweeps[Conclusion]:
-        """`goal` sets the agents' problems, and `change` is applied to the fleet's own terms.
+    @property
+    def _has_holds(self) -> bool:
+        return self._agents.longest_hold > 1
 
-        `nearest_check` is for a goal that starts from the plans of an earlier solve. See `Begin`.
-        """
-        built = yield from ask_agents(Begin(goal, _row_sizes(self._shared), nearest_check))
+    def _within_margins(self, terms: Terms) -> Terms:
+        """A switched fleet has none, since the least margin may keep a whole device off."""
+        return terms if self._agents.is_switched else tightened(terms, self._constraints.inset)
+
+    def _solve(self, task: Task) -> Sweeps[Conclusion]:
+        self._relaxed_point = None
+        relaxed = yield from self.solve_convex(task, None)
+        if not isinstance(relaxed, Passed):
+            return relaxed
+        if not relaxed.needs_rounding:
+            return relaxed.certificate
+
+        # Often a move is off only by what the barrier has left, and putting that right will do.
+        part, cost_scale = self._part, self._cost_scale
+        order = Check(False, max(cost_scale, abs(relaxed.cost)), to_nearest_choice=True)
+        if nearest := (yield from self._checker.check(part, self._as_written, order, cost_scale)):
+            return nearest.certificate
+
+        self._relaxed_point = part.warm_point()
+        task = task._replace(names_culprit=self._may_raise(task))
+        sizes = Sizes(self._agents.longest_hold, self._fleet.size, cost_scale)
+        return (yield from Rounding(self, task, relaxed, self._tolerance, sizes).run())
+
+    def anchor(self, passed: Passed) -> Anchor:
+        part, totals = self._part, passed.certificate.totals
+        assert totals is not None
+        price = part.kept.price.reshape(totals.shape)
+        return Anchor(passed.cost, part.terms, part.base, totals, price)
+
+    def solve_convex(self, task: Task, pick: Pick | None) -> Sweeps[Proof | Stall]:
+        """Within the choices of `pick`, or with None the relaxed problem."""
+        warm = self._relaxed_point or self._warm
+        self._warm = None  # That of the last step fits only the first solve.
+        row_sizes = _row_sizes(self._shared)
+        order = Begin(task.goal, row_sizes, task.nearest_check, task.holds_give_way, pick)
+        self._agents = built = yield from ask_agents(order)
+        self._names_culprit = pick is None and self._may_raise(task)
         shared = replace(self._shared, peak_floor=built.peak_floor[None])
         self._as_written = fleet_terms(self._fleet, shared)
-        self._part = part = FleetPart(change(self._as_written), shared.base, built)
-        self.work = part.iterate.kkt.work
-        warm, self._warm = self._warm, None  # It fits no later solve.
+        self._part = part = FleetPart(task.change(self._as_written), shared.base, built)
+        self._work = part.iterate.kkt.work
         if part.built.is_impossible:
             return (yield from self._refute()) or Stall()
 
@@ -139,6 +194,10 @@ class Solver:
         if warm is not None and (proof := (yield from self._from_warm_starts(warm, barrier))):
             return proof
         return (yield from self._from_cold_starts(barrier)) or Stall()
+
+    def _may_raise(self, task: Task) -> bool:
+        """Whether an agent that has no plan ends the step, or a later solve may yet find it one."""
+        return task.names_culprit or not (self._gives_way or self._has_holds)
 
     def _from_warm_starts(self, warm: WarmPoint, cold_barrier: float) -> Sweeps[Proof | None]:
         self._part.warm = warm
@@ -192,9 +251,9 @@ class Solver:
         part, cost_scale = self._part, self._cost_scale
         if best := watch.take_point_to_check():
             order = Check(keep=watch.is_at_best, cost_size=max(cost_scale, abs(best.cost)))
-            certificate = yield from self._checker.check(part, self._as_written, order, cost_scale)
-            if certificate:
-                return certificate
+            passed = yield from self._checker.check(part, self._as_written, order, cost_scale)
+            if passed:
+                return passed
         if watch.take_inquiry(standing) and (refutation := (yield from self._refute())):
             return refutation
         if standing.point_size > RUNAWAY_SIZE:
@@ -202,7 +261,7 @@ class Solver:
         return None
 
     def _refute(self) -> Sweeps[Refutation | None]:
-        return refute(self._part, raise_if_infeasible=not self._gives_way)
+        return refute(self._part, raise_if_infeasible=self._names_culprit)
 
 
 def _row_sizes(shared: SharedOutlook) -> Array:

@@ -1,0 +1,27 @@
+"""What one solve is asked to do, and how it can end."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from asyncmpc.local.statement.terms import Terms
+from asyncmpc.protocol.certificate import Conclusion
+from asyncmpc.protocol.interior.orders import Goal, Sweeps
+
+# It turns the fleet's own terms, as the user wrote them, into those of one solve.
+Change = Callable[[Terms], Terms]
+
+
+def unchanged(terms: Terms) -> Terms:
+    return terms
+
+
+class Task(NamedTuple):
+    goal: Goal  # It sets the agents' problems.
+    change: Change = unchanged
+    nearest_check: int = 0  # Of an earlier solve whose plans this one starts from, if any.
+    holds_give_way: bool = False
+    names_culprit: bool = False  # An agent that has no plan even on its own raises an error.
+
+
+# Its certificate is for moves that can be made.
+Solve = Callable[[Task], Sweeps[Conclusion]]
