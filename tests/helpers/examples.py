@@ -64,6 +64,16 @@ def depot(shared=None, subsystems=None, **changes):
     )
 
 
+def pump(**changes):
+    """It is either on or off, and must run about half of the time to keep its house at 20."""
+    keys = {"A": 0.95, "B": 1, "D": 1, "u_min": 0, "u_max": 2, "u_levels": [0, 2], "u_price": 0.2}
+    return Subsystem(**keys | {"x_min": 20, "x_max": 23, "soft_price": 3} | changes)
+
+
+def street(subsystems, shared):
+    return Problem(subsystems=subsystems, horizon=6, shared=shared, terminal="none")
+
+
 def virtual(problem, network=None, **settings):
     network = network or Network(delay=0.01, jitter=0.004)
     return Controller(problem, network, Settings(clock="virtual", **settings))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from msgspec import msgpack, structs
 
-from asyncmpc import Fault, Network
+from asyncmpc import Fault, Network, Shared
 from asyncmpc.protocol.certificate import (
     Cause,
     Certificate,
@@ -25,7 +25,7 @@ from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
 from tests.helpers.adversary import Adversary
-from tests.helpers.examples import STATES, tanks, virtual
+from tests.helpers.examples import STATES, street, tanks, van, virtual
 
 
 class Desk:
@@ -97,14 +97,29 @@ async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
         assert plain(desk.arrived[0]) == plain(message)
 
 
-def test_the_layout_of_version_3_is_fixed():
+def test_so_do_the_messages_of_rounding_unless_they_are_misshapen():
+    cars = [van(u_levels=[0, 2], u_max=2)] * 3 + [van()]
+    run = Adversary("interior", 0, street(cars, Shared(max=3.1)), [5, 5, 5, 7.9]).run()
+    desks, kinds = [Desk(run, index) for index in range(4)], set()
+    for to, message, _ in run.sent:
+        desks[to].gateway.deliver(desks[message.sender].gateway.encode(message))
+        assert plain(desks[to].arrived.pop()) == plain(message)
+        if message.body and type(message.body.report).__name__ == "Offered":
+            for body in misshapen(message.body):
+                desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+                assert not desks[to].arrived
+        kinds.add(message.body and type(message.body.report).__name__)
+    assert {"Offered", "Weighed"} <= kinds
+
+
+def test_the_layout_of_version_4_is_fixed():
     header = wire.Header(1, 2, 3, (4, 5, 6, 7, 8))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
-    head = struct.pack("<4sH8Q", b"AMPC", 3, *range(1, 9))
+    head = struct.pack("<4sH8Q", b"AMPC", 4, *range(1, 9))
     incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
-    verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False]
+    verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]
     rest = ["Parcel", None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
     assert data == head + msgpack.encode(rest)
 
