@@ -10,7 +10,10 @@ from asyncmpc.control.node import Certified, NoFallback
 from asyncmpc.control.outcomes import outcome_of
 from asyncmpc.control.step import Step
 from asyncmpc.errors import ModelError
+from asyncmpc.local.statement.choices import Choices
 from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.statement.within import RoundOff, is_within
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import rows_from
 from asyncmpc.model.lifting import at_rest
 from asyncmpc.protocol.certificate import Cause
@@ -61,6 +64,8 @@ def _fallback_of(step: Step) -> _Fallback:
         raise NoFallback("the last certified plans have run out")
 
     plan = _shifted(step, last, shift)
+    if data.choices is not None:
+        plan = _made_exact(data, data.choices, plan, stages)
     if broken := data.terms.breach(plan, stages):
         raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
     prices = rows_from(last.prices, shift, horizon)
@@ -82,3 +87,24 @@ def _shifted(step: Step, last: Certified, shift: int) -> Plan:
             inputs[k] = inputs[k] + K @ (states[k] - last.plan.states[shift + k])
         states.append(step.data.terms.dynamics.following(k, states[k], inputs[k]))
     return Plan(np.array(states), np.array(inputs))
+
+
+def _made_exact(data: StepData, choices: Choices, relaxed: Plan, stages: int) -> Plan:
+    """A later stage of the last plan is now its first, and must become a move that can be made.
+
+    The agent cannot ask the others for room. So of the choices that keep its own bounds it prefers
+    one that comes no nearer to any shared limit, and of those the nearest.
+    """
+    terms, certified_use = data.terms, data.terms.use.of(relaxed)
+    has_max, has_min = np.isfinite(data.constraints.limits) & ~data.constraints.implied
+
+    def faults(plan: Plan) -> tuple[bool, ...]:
+        rise, size = terms.use.of(plan) - certified_use, np.abs(certified_use)
+        nears_a_max = has_max & ~is_within(rise, size, RoundOff.RECOMPUTED)
+        nears_a_min = has_min & ~is_within(-rise, size, RoundOff.RECOMPUTED)
+        breaks_a_bound = terms.breach(plan, stages) is not None
+        return breaks_a_bound, bool(nears_a_max[:stages].any()), bool(nears_a_min[:stages].any())
+
+    nearest_first = choices.distances(relaxed.inputs, choices.allowed())
+    inputs = (choices.moved_into(at, relaxed.inputs) for at in nearest_first)
+    return min((terms.dynamics.run(data.state, each) for each in inputs), key=faults)

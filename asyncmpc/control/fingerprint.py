@@ -1,8 +1,8 @@
 """Short digests that tell whether a saved state belongs to a problem, and where they differ.
 
-They are stored, so they must never change: the lists of keys here stay as they are when keys are
-added elsewhere. Left out is what only starts or paces a run, such as `x0`, `u0` and `compute_time`,
-and so are the network and the settings.
+They are stored, so they must never change: a new key may join the lists here only if it is None by
+default. Left out is what only starts or paces a run, such as `x0`, `u0` and `compute_time`, and so
+are the network and the settings.
 """
 
 import hashlib
@@ -23,6 +23,7 @@ _SUBSYSTEM_KEYS = [
     *("u_min", "u_max", "u_polytope", "u_ref", "u_price", "du_min", "du_max", "du_weight"),
     *("y_min", "y_max", "y_ref", "y_weight", "y_soft_price", "y_soft_weight"),
     *("soft_price", "soft_weight", "share"),
+    *("u_least", "u_levels", "min_on", "min_off"),
 ]
 _SHARED_KEYS = [
     *("min", "max", "polytope", "base"),

@@ -1,4 +1,4 @@
-"""No convex cost can forbid charging and discharging at once, so say when a plan does it."""
+"""`apdg` and `newton` cannot keep opposed inputs apart, so say when a move uses both at once."""
 
 import math
 import warnings
@@ -29,16 +29,19 @@ def with_opposed_inputs_judged(
     """
     data_of = {data.agent: data for data in step_data}
     unable = []
-    for node, plan in zip(nodes, result.plans, strict=True):
-        pair = node.subsystem.opposed_inputs
-        if pair is None or plan is None:
-            continue
+    pairs = (
+        (node, plan, pair)
+        for node, plan in zip(nodes, result.plans, strict=True)
+        if plan is not None
+        for pair in node.model.switches.opposed
+    )
+    for node, plan, pair in pairs:
         if plan[0, pair].min() <= _LEAST_AMOUNT + _LEAST_FRACTION * plan[:, pair].max():
             continue
         warnings.warn(
             f"{node.name!r} uses inputs {pair[0]} and {pair[1]} at once, as a battery does "
             "that is paid to waste energy or must shed it; a real one can apply only their "
-            "difference",
+            'difference, so use method="interior"',
             stacklevel=2,
         )
         data = data_of[node.peer.index]

@@ -148,7 +148,15 @@ def _saved_moment(moment: Moment) -> Data:
 
 
 def _moment(data: Data) -> Moment:
-    belief = Belief(*(_array(data[key]) for key in Belief._fields))
+    belief = Belief(
+        state=_array(data["state"]),
+        disturbance=_array(data["disturbance"]),
+        covariance=_array(data["covariance"]),
+        previous_input=_array(data["previous_input"]),
+        hold_left=int(
+            data.get("hold_left", 0)
+        ),  # A state may lack it, if its problem has no holds.
+    )
     dynamics = Dynamics(_array(data["A"]), _array(data["B"]), _array(data["drift"]))
     return Moment(int(data["time"]), belief, dynamics, _array(data["input"]))
 

@@ -19,7 +19,7 @@ from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.step_data import StepData
 from asyncmpc.protocol.certificate import Cause
 from asyncmpc.protocol.groups.negotiation import Grouping
-from asyncmpc.results.step_result import Outcome
+from asyncmpc.results.step_result import AGREED, Outcome
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels
 
@@ -80,7 +80,7 @@ class KeepGoing(Policy):
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
         outcomes = self._verified(steps, [await _outcome_of(step) for step in steps])
         all_are_here = len(steps) == len(self.nodes)
-        is_whole = all_are_here and all(outcome.status == "certified" for outcome in outcomes)
+        is_whole = all_are_here and all(outcome.status in AGREED for outcome in outcomes)
         for node in self.nodes:
             node.certified = None
         for step in steps:
