@@ -72,7 +72,7 @@ def agent(
     """Run one agent of a fleet in this process, with its own model as its plant.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, depot or solar_street. An agent always uses the real clock.
+    heat_pump_street, on_off_pumps, depot or solar_street. An agent always uses the real clock.
     """
     go = _follow_supervisor() if supervised else None
     chosen = options.configured(

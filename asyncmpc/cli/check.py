@@ -14,7 +14,7 @@ def check(scenario: options.ScenarioName) -> None:
     """Validate and describe a scenario, and solve each subsystem's first QP on its own.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, depot or solar_street.
+    heat_pump_street, on_off_pumps, depot or solar_street.
     """
     chosen = options.configured(scenario)
     problem = chosen.problem

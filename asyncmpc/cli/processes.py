@@ -23,7 +23,7 @@ from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.files.documents import locate
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
-from asyncmpc.results.step_result import PerAgent, Status, StepResult
+from asyncmpc.results.step_result import AGREED, PerAgent, Status, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.transport.zenoh_transport import require_zenoh
 
@@ -165,7 +165,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
     return StepResult(
         status=status,
         cost=sum(record["cost"] for record in records),
-        gap_bound=max(r["gap_bound"] for r in records) if status == "certified" else math.inf,
+        gap_bound=max(r["gap_bound"] for r in records) if status in AGREED else math.inf,
         prices=np.array(records[0]["prices"]),
         solve_time=max(record["solve_time"] for record in records),
         messages=sum(record["messages"] for record in records),

@@ -58,7 +58,7 @@ def run(
     """Run a scenario in closed loop, and print a summary, with the bill if there are prices.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, depot or solar_street. The shipped ones use the virtual clock.
+    heat_pump_street, on_off_pumps, depot or solar_street. The shipped ones use the virtual clock.
 
     With --out it writes trajectory.csv, with one line per step. It also draws states.png,
     inputs.png, shared.png and solve_time.png, with up to 12 entries each. shared.png shows the use

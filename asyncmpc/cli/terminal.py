@@ -14,7 +14,7 @@ from rich.text import Text
 
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
-from asyncmpc.results.step_result import StepResult
+from asyncmpc.results.step_result import AGREED, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.text import counted, listing
 
@@ -146,7 +146,7 @@ def print_summary(run: Trajectory) -> None:
                 step,
                 result.status,
                 f"{result.cost:.6g}",
-                f"{result.gap_bound:.2g}" if result.status == "certified" else "-",
+                f"{result.gap_bound:.2g}" if result.status in AGREED else "-",
                 short_vector(use, np.abs(run.shared_use).max(axis=0)),
                 short_vector(result.prices[0]),
                 f"{result.solve_time:.3g}",
@@ -156,10 +156,12 @@ def print_summary(run: Trajectory) -> None:
         ),
     )
     certified = sum(result.status == "certified" for result in run.results)
+    rounded = sum(result.status == "rounded" for result in run.results)
+    ending = f"certified and {rounded} rounded" if rounded else "certified"
     settings = run.scenario.settings
     methods = " and ".join(dict.fromkeys(result.method for result in run.results))
     say(
-        f"{certified} of {counted(len(run), 'step')} certified by {methods} among "
+        f"{certified} of {counted(len(run), 'step')} {ending} by {methods} among "
         f"{counted(len(run.states), 'agent')}. The longest took {run.solve_times.max():.3g} s "
         f"on the {settings.clock} clock."
     )

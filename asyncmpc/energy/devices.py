@@ -7,7 +7,6 @@ whatever those keys say, so what depends on them is worked out from the subsyste
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
@@ -19,7 +18,7 @@ from asyncmpc.model.accepted import RealLike, VectorLike
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.base import checked, require_known_keys
 from asyncmpc.model.frames import by_column, is_pandas
-from asyncmpc.model.subsystem import Subsystem, signal
+from asyncmpc.model.subsystem import Subsystem, signal, switches_of
 from asyncmpc.model.subsystem_keys import SubsystemKeys
 
 # Per kWh. It settles ties against needless cycling and trading, and is far below any real price.
@@ -33,6 +32,7 @@ _STEP_ROUND_OFF = 1e-9
 def charger(
     *,
     max_kw: RealLike | None = None,
+    min_kw: RealLike = 0.0,
     kwh: RealLike | None = None,
     departure: RealLike | None = None,
     arrival: RealLike = 0.0,
@@ -55,6 +55,10 @@ def charger(
     ----------
     max_kw
         The most power that it can draw, in kW. Required.
+    min_kw
+        The least power that it can draw unless it is off, in kW. By default 0. With it the car is
+        offered up to one step at `min_kw` more than `kwh`, since a full car stops by itself. A part
+        of a step whose mean power would be below it goes unused.
     kwh
         The energy that it needs, in kWh. Required.
     departure
@@ -98,6 +102,7 @@ def charger(
     if goes <= comes:
         raise ModelError(f"is not after the arrival at {comes:g} h; swap them", "departure")
     power = in_range(max_kw, "max_kw")
+    least = in_range(min_kw, "min_kw", most=power)
     # As a key, a constant `u_max` would replace the schedule, and so make an absent car present.
     derated: Any = keys.pop("u_max", None)
     if derated is not None:
@@ -108,11 +113,10 @@ def charger(
     starts = hours * np.arange(steps + 1)
     hours_present = np.clip(np.minimum(starts + hours, goes) - np.maximum(starts, comes), 0, None)
     hours_present[-1] = 0
-    schedule = {
-        "u_max": power * hours_present / hours,
-        "u_price": hours * over_time(price, "price", hours),
-    }
-    constants = {
+    most = power * hours_present / hours
+    most[most < least * (1 - _STEP_ROUND_OFF)] = 0
+    schedule = {"u_max": most, "u_price": hours * over_time(price, "price", hours)}
+    constants: dict[str, Any] = {
         "A": 1,
         "B": hours * above_zero(efficiency, "efficiency", most=1),
         "D": 1,
@@ -121,11 +125,18 @@ def charger(
         "x0": 0,
         "laws": ("x_max",),
     }
+    if least:
+        constants["u_least"] = least
     # The user's keys may change how fast the car charges, so read that from a first build of it.
     draft = _device(constants, schedule, keys, hours)
     most_gained = draft.B[0, 0] * rows_from(signal(draft, "u_max"), 0, steps)[:, 0]
     still_possible = np.append(np.cumsum(most_gained[::-1])[::-1], 0)
     schedule["x_min"] = np.maximum(needed - still_possible, 0)
+    # Without this room, a car that lacks less than its shortest run could never be filled.
+    switches = switches_of(draft)
+    shortest_run = switches.min_on * switches.least_size(0, sign=1) * draft.B[0, 0]
+    if needed and switches.switched[0] and math.isfinite(shortest_run):
+        constants["x_max"] = needed + shortest_run
     return _device(constants, schedule, keys, hours)
 
 
@@ -150,9 +161,9 @@ def battery(
     which no soft key or shortage can set aside. Charge that is left after the horizon is worth
     nothing without a negative `terminal_price`.
 
-    When prices are negative it may charge and discharge at once, since wasting energy then pays
-    and no convex model can forbid it. A step in which it does so gives a warning. A full battery
-    may do the same to keep a shared `min`, for which `curtail_solar` is the cure.
+    A move never charges and discharges at once, even where negative prices would pay for the waste.
+    Nor does it import and export at once where exports pay more. So a full battery under a shared
+    `min` needs `curtail_solar` to be rid of its solar power.
 
     A value that may change over time is a number, or one value per step, of which the last holds
     on. A pandas Series with an index of times is averaged over each step, from its first time on.
@@ -181,8 +192,8 @@ def battery(
     import_price
         The price per kWh bought, by default 0. It may change over time.
     export_price
-        The price per kWh sold, by default 0. It may change over time. Export earns at most the
-        import price, or buying only to sell would pay without end. A higher one gives a warning.
+        The price per kWh sold, by default 0. It may change over time, and may be above the import
+        price.
     step_hours
         The length of a step in hours, by default 1.
     **keys
@@ -221,13 +232,6 @@ def battery(
     buy = over_time(import_price, "import_price", hours)
     sell = over_time(export_price, "export_price", hours)
     buy, sell = equally_long(buy, sell)
-    if (sell > buy).any():
-        step = int(np.argmax(sell > buy))
-        warnings.warn(
-            f"export_price is above import_price, first at step {step} ({sell[step]:g} against "
-            f"{buy[step]:g}); there, exports are taken to earn only the import price",
-            stacklevel=2,
-        )
     reserve = over_time(reserve_kwh, "reserve_kwh", hours)
     if not 0 <= reserve.min() <= reserve.max() <= capacity:
         raise ModelError(f"expected 0 to the capacity of {capacity:g} kWh", "reserve_kwh")
@@ -236,7 +240,8 @@ def battery(
 
     # Each list has one entry per input: charging, discharging, import and export.
     tie = np.full_like(buy, _TIE_PRICE)
-    prices = [tie, tie, buy, -np.minimum(sell, buy - tie)]
+    pays_more = sell > buy
+    prices = [tie, tie, buy, -np.where(pays_more, sell, np.minimum(sell, buy - tie))]
     constants: dict[str, Any] = {
         "A": 1,
         "B": [hours * one_way, -hours / one_way, 0, 0],
@@ -247,7 +252,7 @@ def battery(
         "x_max": capacity,
         "u_min": 0,
         "u_max": [power, power, np.inf, np.inf],
-        "opposed_inputs": (0, 1),
+        "opposed_inputs": [(0, 1), (2, 3)] if pays_more.any() else (0, 1),
         "laws": ("y_min[0]", "y_max[0]"),  # Named, so that no soft key can apply to it.
     }
     if curtail_solar:
@@ -296,6 +301,7 @@ def _curtailing_at_most(home: Subsystem, solar: Array) -> Array:
 def heat_pump(
     *,
     max_kw: RealLike | None = None,
+    min_kw: RealLike = 0.0,
     loss_kw_per_degree: RealLike | None = None,
     capacity_kwh_per_degree: RealLike | None = None,
     cop: VectorLike = 3.0,
@@ -317,6 +323,10 @@ def heat_pump(
     ----------
     max_kw
         The most electric power that it can draw, in kW. Required.
+    min_kw
+        The least power that it can draw unless it is off, in kW. By default 0. Make it `max_kw` for
+        a pump that is either on or off. With it, the keys `min_on` and `min_off` say for how many
+        steps the pump must run, or rest, once it is switched.
     loss_kw_per_degree
         The heat that the house loses for each degree that it is warmer than outdoors. Required.
     capacity_kwh_per_degree
@@ -375,6 +385,7 @@ def heat_pump(
     # this part of the way there.
     settled = -math.expm1(-hours * loss / capacity)
     degrees_per_kw = settled * cops / loss
+    power = in_range(max_kw, "max_kw")
     constants = {
         "A": 1 - settled,
         "B": degrees_per_kw[0],
@@ -382,9 +393,11 @@ def heat_pump(
         "D": 1,
         "x0": in_range(indoor_c, "indoor_c", least=-math.inf),
         "u_min": 0,
-        "u_max": in_range(max_kw, "max_kw"),
+        "u_max": power,
         "soft_price": hours * above_zero(discomfort_price, "discomfort_price"),
     }
+    if least := in_range(min_kw, "min_kw", most=power):
+        constants["u_least"] = least
     schedule = {"x_min": coolest, "x_max": warmest, "d": over_time(outdoor_c, "outdoor_c", hours)}
     if np.ptp(degrees_per_kw):
         schedule["B"] = degrees_per_kw

@@ -82,7 +82,7 @@ class Trajectory(History):
         """Draw the states, the inputs, the shared use against its limits, and the solve times.
 
         Each entry of the states and the inputs, and each shared row, has a panel, up to 12 of each.
-        Degraded steps are shaded.
+        If any inputs are switched, one more panel shows who runs when. Degraded steps are shaded.
 
         Parameters
         ----------
@@ -96,7 +96,7 @@ class Trajectory(History):
         """
         from asyncmpc.results import trajectory_plots as plots
 
-        return plots.stacked(self, list(plots.KINDS), uncoordinated, shown=True)
+        return plots.stacked(self, plots.kinds_of(self), uncoordinated, shown=True)
 
     def plot_shared(
         self, uncoordinated: "Trajectory | None" = None, *, row: int = 0, ax: "Axes | None" = None
@@ -190,7 +190,8 @@ class Trajectory(History):
         """Write the files of `asyncmpc run --out`, each replaced whole or not at all.
 
         They are `trajectory.csv`, as `to_csv` writes it, and the plots `states.png`, `inputs.png`,
-        `shared.png` and `solve_time.png`. A plot shows up to 12 entries.
+        `shared.png` and `solve_time.png`. A plot shows up to 12 entries. If any inputs are
+        switched, `running.png` shows who runs when.
 
         Parameters
         ----------
@@ -214,18 +215,19 @@ class Trajectory(History):
 
         place = writable_folder(folder)
         written = [self.to_csv(place / "trajectory.csv")]
-        for kind in plots.KINDS:
+        for kind in plots.kinds_of(self):
             figure = plots.stacked(self, [kind], uncoordinated, shown=False)
             written.append(save_png(figure, place / f"{kind}.png"))
         return written
 
     def __repr__(self) -> str:
-        certified = sum(result.status == "certified" for result in self.results)
+        statuses = Counter(result.status for result in self.results)
+        agreed = f"{statuses['certified']} certified"
+        if statuses["rounded"]:
+            agreed += f", {statuses['rounded']} rounded"
         fleet = counted(len(self.states), "subsystem")
         longest = f"longest solve {self.solve_times.max():.3g} s"
-        return (
-            f"Trajectory({fleet}, {counted(len(self), 'step')}, {certified} certified, {longest})"
-        )
+        return f"Trajectory({fleet}, {counted(len(self), 'step')}, {agreed}, {longest})"
 
     def _repr_html_(self) -> str:
         title = (

@@ -1,5 +1,6 @@
 """The plots of a `Trajectory`. Each kind of panel has a function, and `stacked` makes a figure."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -9,18 +10,33 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.subsystem import switches_of
 from asyncmpc.results.history import History
-from asyncmpc.results.plotting import agent_style, finish, new_figure
+from asyncmpc.results.plotting import agent_style, finish, new_figure, plain
 
-KINDS = ("states", "inputs", "shared", "solve_time")
 # One panel per entry, up to here; the CSV has them all.
 _MOST_PANELS = 12
 # A bound is drawn only within this many heights of the data from its middle. One that lies
 # farther away would squeeze the data flat.
 _GUIDE_REACH = 1.5
-_STATUS_COLOURS = {"certified": "C0", "fallback": "C3", "degraded": "C1", "uncertified": "C7"}
+_STATUS_COLOURS = {
+    "certified": "C0",
+    "rounded": "C9",
+    "fallback": "C3",
+    "degraded": "C1",
+    "uncertified": "C7",
+}
+# The part of its lane that a running device fills, and how many lanes can have their name shown.
+_LANE_HEIGHT = 0.8
+_MOST_LANE_NAMES = 12
 # matplotlib leaves a line with this label out of the legend.
 _NO_LABEL = "_"
+
+
+def kinds_of(run: History) -> list[str]:
+    """The kinds of panel that have something to show."""
+    running = ["running"] if _switched_inputs(run) else []
+    return ["states", "inputs", *running, "shared", "solve_time"]
 
 
 def stacked(
@@ -32,6 +48,7 @@ def stacked(
     available: dict[str, list[Callable[[Axes], Axes]]] = {
         "states": [partial(draw_states, run=run, entry=entry) for entry in entries(run.states)],
         "inputs": [partial(draw_inputs, run=run, entry=entry) for entry in entries(run.inputs)],
+        "running": [partial(draw_running, run=run)],
         "shared": [
             partial(draw_shared, run=run, row=row, uncoordinated=uncoordinated)
             for row in entries([run.shared_use])
@@ -70,6 +87,32 @@ def draw_inputs(ax: Axes, run: History, entry: int) -> Axes:
             )
     _guides(ax, run, "u", entry)
     return _labelled(ax, run, run.scenario.labels.inputs, entry, "input")
+
+
+def _switched_inputs(run: History) -> dict[str, Array]:
+    """By name, the size of the switched inputs together at each step."""
+    pairs = zip(run.inputs.items(), run.scenario.problem.subsystems, strict=True)
+    return {
+        name: np.abs(moves[:, switched]).sum(axis=1)
+        for (name, moves), subsystem in pairs
+        if (switched := switches_of(subsystem).switched).any()
+    }
+
+
+def draw_running(ax: Axes, run: History) -> Axes:
+    """A lane for each switched subsystem. It is full at its most, and empty while it is off."""
+    lanes, edges = _switched_inputs(run), _edges(run)
+    for lane, (name, sizes) in enumerate(lanes.items()):
+        colour, _ = agent_style(run.inputs.names, run.inputs.names.index(name))
+        sizes = np.nan_to_num(sizes)  # An agent that is not there has no input.
+        foot = lane + _LANE_HEIGHT / 2
+        heights = _LANE_HEIGHT * sizes / (sizes.max() or 1.0)
+        ax.stairs(foot - heights, edges, baseline=foot, fill=True, color=colour, lw=0)
+    ax.use_sticky_edges = False
+    ax.set_ylim(len(lanes) - 0.5, -0.5)
+    named = slice(None, None, math.ceil(len(lanes) / _MOST_LANE_NAMES))
+    ax.set_yticks(range(len(lanes))[named], [plain(name) for name in lanes][named], size="small")
+    return _over_time(ax, run, "who runs")
 
 
 def _guides(ax: Axes, run: History, of: str, entry: int) -> None:

@@ -37,12 +37,6 @@ def test_a_battery_reaches_the_least_cost():
     assert inputs @ [-1, 1, 1, -1] == pytest.approx(load - solar, abs=1e-5)
 
 
-def test_a_battery_warns_when_it_is_paid_to_waste_energy():
-    full = battery(capacity_kwh=4, stored_kwh=4, max_kw=2, import_price=-0.2, export_price=-0.3)
-    with pytest.warns(UserWarning, match="inputs 0 and 1 at once"):
-        assert plan(full, 2)[0, :2].min() > 1
-
-
 def test_a_heat_pump_makes_up_the_loss_and_heats_ahead_of_a_dear_hour():
     house = {"max_kw": 4, "loss_kw_per_degree": 0.3, "capacity_kwh_per_degree": 8, "outdoor_c": 0}
     assert plan(heat_pump(**house, price=0.2), 3) == pytest.approx(0.3 * 20 / 3, abs=0.01)

@@ -50,7 +50,6 @@ def test_in_a_shortage_a_home_exports_nothing_that_it_does_not_have(laws):
     assert charge - discharge == pytest.approx(0, abs=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*at once")
 @pytest.mark.parametrize("keys", [{}, {"du_max": 0.5}, {"u0": [5, 0, 6, 0], "du_min": -0.1}])
 def test_a_cut_off_home_with_a_load_above_its_allowance_is_listed(keys):
     home = battery(**STORE, stored_kwh=0, load_kw=4, name="home", **keys)
@@ -163,12 +162,6 @@ def test_a_device_resamples_a_series_that_knows_its_times(step_hours):
     ).schedule.u_price == pytest.approx(charger(**car, price=price).schedule.u_price)
 
 
-@pytest.mark.parametrize("prices", [{"import_price": 0.1}, {}])
-def test_an_export_price_that_is_capped_is_said_to_be(prices):
-    with pytest.warns(UserWarning, match="export_price is above import_price.*only the import"):
-        battery(**STORE, stored_kwh=0, solar_kw=4, export_price=0.4, **prices)
-
-
 def test_solar_power_is_curtailed_only_where_it_cannot_go_anywhere():
     home = battery(
         **STORE, stored_kwh=10, solar_kw=4, load_kw=1, import_price=0.3, curtail_solar=True
@@ -216,7 +209,7 @@ def test_random_devices_keep_to_their_physics(seed):
 @pytest.mark.parametrize("first", range(100, 200, 10))
 def test_a_slice_of_the_device_campaign(first):
     statuses = {result.status for seed in range(first, first + 10) for result in random_run(seed)}
-    assert statuses == {"certified", "degraded"}
+    assert statuses - {"rounded"} == {"certified", "degraded"}
 
 
 def test_a_key_cannot_make_a_homes_load_vanish():
@@ -250,10 +243,10 @@ def test_a_u_max_brings_no_absent_car_and_no_sun():
         first_step([battery(**STORE, stored_kwh=10, curtail_solar=True, u_max=5)], 2, Shared(min=2))
 
 
-@pytest.mark.parametrize("on_failure", ["stop", "continue"])
-def test_a_full_battery_that_would_have_to_waste_energy_is_listed(on_failure):
+def test_a_full_battery_cannot_keep_a_limit_by_wasting_energy():
     home = battery(**STORE, stored_kwh=10, solar_kw=2.2, import_price=0.3, name="home")
-    with pytest.warns(UserWarning, match="at once"):
-        result = first_step([home], 4, Shared(min=-2), on_failure=on_failure)
+    with pytest.raises(InfeasibleError, match="moves that the devices can make"):
+        first_step([home], 4, Shared(min=-2))
+    result = first_step([home], 4, Shared(min=-2), on_failure="continue")
     assert (result.status, result.over_allowance) == ("degraded", ("home",))
-    assert "curtail_solar=True" in result.notes[0]
+    assert result.inputs[0] @ [0, 0, 1, -1] == pytest.approx(-2.2, abs=1e-4)

@@ -12,11 +12,11 @@ from asyncmpc import Controller, Fault, Network, Problem, Settings, Shared, Subs
 from asyncmpc.energy import battery, charger, heat_pump
 from tests.helpers.random_bills import best_rival
 from tests.helpers.random_fleets import GRAPHS
+from tests.helpers.random_switches import exact_optimum
 from tests.helpers.reference import Reference
 
 STEPS, HORIZON, LONG = 5, 6, 12
 NOISE = 1e-5
-UNNOTICED = 0.01  # kW. Opposed inputs count as used at once only from about 1% of their size.
 
 
 @dataclass
@@ -70,10 +70,8 @@ def home(rng, price):
         assert abs(bought - sold - drawn) <= 10 * NOISE, "the home invents power"
         planned = state + 0.9 * charge - discharge / 0.9
         assert -NOISE <= planned[0] <= capacity * (1 + NOISE), "the store is left"
-        # A real battery applies the difference, and what a full one cannot take goes to the grid.
-        net = min(charge - discharge, (capacity - state[0]) / 0.9)
-        spilled = charge - discharge - net
-        return drawn - spilled * (spilled > UNNOTICED), state + min(0.9 * net, net / 0.9)
+        assert min(charge, discharge) == 0, "a real battery goes one way at a time"
+        return drawn, planned
 
     return Device(made, physics, not keys.keys() & {"w_max", "y_soft_price"})
 
@@ -109,9 +107,9 @@ def random_faults(rng, count):
 def judge_first_step(problem, states, result):
     """Nothing fails in it. So if a plan exists, the agents must find one that is near the best."""
     with warnings.catch_warnings(action="ignore"):
-        rival = best_rival(Reference(problem), states)
-    if rival is not None and not result.notes:  # The reference too lets a battery waste energy.
-        assert result.status == "certified", "a plan exists, and none was certified"
+        rival = best_rival(Reference(problem), states)  # It lets a battery waste energy.
+    if rival is not None and exact_optimum(problem, states) is not None:
+        assert result.status in ("certified", "rounded"), "a plan exists, and none was found"
         assert result.cost - rival <= result.gap_bound + 1e-6 * max(abs(rival), 1), "a false gap"
 
 
@@ -132,16 +130,14 @@ def random_run(seed):
     states, results = [each.x0 for each in subsystems], []
     for time in range(STEPS):
         deadline = rng.uniform(0, 2) if time and rng.random() < 0.2 else None
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*at once, as a battery does")
-            results.append(result := controller.step_sync(measurements=states, deadline=deadline))
+        results.append(result := controller.step_sync(measurements=states, deadline=deadline))
         if time == 0 and all(device.is_plain for device in devices):
             judge_first_step(problem, states, result)
         moves = zip(devices, states, result.inputs, strict=True)
         draws, states = zip(*(each.physics(x, u, time) for each, x, u in moves), strict=True)
         is_within = least - 10 * NOISE <= sum(draws) <= most + 10 * NOISE
         assert is_within or result.over_allowance, "over a limit, and nobody is listed"
-        if result.status == "certified":
+        if result.status in ("certified", "rounded"):
             assert is_within
             assert not any(result.shortfalls)
     return results
