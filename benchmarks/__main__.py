@@ -7,7 +7,17 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport"]
-LONG = ["central", "apart", "campaign", "bills", "outages", "devices", "endurance"]
+LONG = [
+    "central",
+    "apart",
+    "switched",
+    "campaign",
+    "bills",
+    "rounding",
+    "outages",
+    "devices",
+    "endurance",
+]
 
 
 def main() -> None:

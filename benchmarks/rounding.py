@@ -1,0 +1,40 @@
+"""600 random closed loops of switched devices, each step judged against the central MILP"""
+
+import multiprocessing
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import table
+from tests.helpers.random_switches import Judged, random_run
+
+FIRST_SEED, RUNS = 10_000, 600
+ENDINGS = ["done", "refuted", "no verdict", "fault"]
+
+
+def trial(seed: int) -> Judged:
+    try:
+        judged = random_run(seed)
+    except AssertionError:
+        judged = Judged("fault")
+    if judged.ending not in ENDINGS[:2]:
+        print(f"seed {seed}: {judged.ending}", flush=True)
+    return judged
+
+
+def run(out: Path) -> None:
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        runs = pool.map(trial, range(FIRST_SEED, FIRST_SEED + RUNS), chunksize=5)
+    endings = Counter(each.ending for each in runs)
+    table(ENDINGS, [[endings[ending] for ending in ENDINGS]])
+
+    # A cost near 0 would make any excess look huge, so it counts as at least 1.
+    optima = np.maximum(np.concatenate([each.optima for each in runs]), 1)
+    excess = np.concatenate([each.excesses for each in runs]) / optima
+    figures = [excess.mean(), *np.quantile(excess, [0.5, 0.99, 1])]
+    print()
+    headings = ["Steps compared", "Mean excess", "Median", "99th percentile", "Worst"]
+    table(headings, [[len(excess), *(f"{each:.2%}" for each in figures)]])
+    if endings["fault"]:
+        raise SystemExit("the campaign found a fault")
