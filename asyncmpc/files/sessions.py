@@ -143,12 +143,12 @@ class _Rows:
 
     def _move_to_next_day(self, rows: Indices) -> None:
         """With one date for both ends, a stay from 22:00 to 06:00 ends on the day after it."""
-        seconds = self.departures.seconds
+        seconds, zone = self.departures.seconds, self.departures.zone
         for row in rows.tolist():
             seconds[row] += zones.DAY_SECONDS
-            if self._zone is not None:  # The clocks may have changed in that night.
-                day_before = zones.offset_at(seconds[row] - zones.DAY_SECONDS, self._zone)
-                seconds[row] += day_before - zones.offset_at(seconds[row], self._zone)
+            if zone is not None:  # The clocks may have changed in that night.
+                day_before = zones.offset_at(seconds[row] - zones.DAY_SECONDS, zone)
+                seconds[row] += day_before - zones.offset_at(seconds[row], zone)
 
     def within(self, window: Window) -> list[int]:
         """The rows that arrive in the window, or that may do so."""

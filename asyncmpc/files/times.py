@@ -59,6 +59,7 @@ class Times:
     lengths: Array  # The seconds that a range lasts. It is NaN for any other cell.
     faults: dict[int, Fault]  # By row.
     is_daily: bool  # Whether these are times of day, in seconds from midnight.
+    zone: tzinfo | None  # Of the times that give none: the header's, or else the user's.
 
     @property
     def has_ranges(self) -> bool:
@@ -131,7 +132,8 @@ def read_times(
         raise table.error(naive[0], name, f"{cells.text(naive[0])!r} {reason}")
 
     seconds, clock_faults = _through_clock_changes(early, late, cells, default_zone)
-    return Times(name, seconds, np.round(wall - seconds), lengths, faults | clock_faults, is_daily)
+    offsets = np.round(wall - seconds)
+    return Times(name, seconds, offsets, lengths, faults | clock_faults, is_daily, default_zone)
 
 
 def _through_clock_changes(

@@ -315,3 +315,9 @@ def test_with_one_date_a_night_ends_on_the_next_day(played):
     text = "Station,Date,Start,End,kWh\nA,2026-03-28,22:00,06:00,5"
     read = played(text, "--check", "--zone=Europe/Oslo")
     assert read["last_departure"] == "2026-03-29T06:00:00+02:00"
+
+
+def test_that_night_is_as_long_as_the_headers_zone_says(played):
+    text = "Station,Date,Start (UTC),End (UTC),kWh\nA,2026-03-28,22:00,06:00,5"
+    read = played(text, "--check", "--zone=Europe/Oslo")
+    assert read["last_departure"] == "2026-03-29T08:00:00+02:00"
