@@ -62,8 +62,8 @@ def run(
 
     With --out it writes trajectory.csv, with one line per step. It also draws states.png,
     inputs.png, shared.png and solve_time.png, with up to 12 entries each. shared.png shows the use
-    without coordination too. Each file is replaced whole or not at all. A run that fails midway
-    still saves its finished steps.
+    without coordination too. If any inputs are switched, running.png shows who runs when. Each file
+    is replaced whole or not at all. A run that fails midway still saves its finished steps.
 
     With --on-failure continue, the summary names groups and shortfalls, and the plots shade those
     steps.

@@ -89,13 +89,13 @@ def _shifted(step: Step, last: Certified, shift: int) -> Plan:
     return Plan(np.array(states), np.array(inputs))
 
 
-def _made_exact(data: StepData, choices: Choices, relaxed: Plan, stages: int) -> Plan:
+def _made_exact(data: StepData, choices: Choices, shifted: Plan, stages: int) -> Plan:
     """A later stage of the last plan is now its first, and must become a move that can be made.
 
     The agent cannot ask the others for room. So of the choices that keep its own bounds it prefers
     one that comes no nearer to any shared limit, and of those the nearest.
     """
-    terms, certified_use = data.terms, data.terms.use.of(relaxed)
+    terms, certified_use = data.terms, data.terms.use.of(shifted)
     has_max, has_min = np.isfinite(data.constraints.limits) & ~data.constraints.implied
 
     def faults(plan: Plan) -> tuple[bool, ...]:
@@ -105,6 +105,6 @@ def _made_exact(data: StepData, choices: Choices, relaxed: Plan, stages: int) ->
         breaks_a_bound = terms.breach(plan, stages) is not None
         return breaks_a_bound, bool(nears_a_max[:stages].any()), bool(nears_a_min[:stages].any())
 
-    nearest_first = choices.distances(relaxed.inputs, choices.allowed())
-    inputs = (choices.moved_into(at, relaxed.inputs) for at in nearest_first)
+    nearest_first = choices.distances(shifted.inputs, choices.allowed())
+    inputs = (choices.moved_into(at, shifted.inputs) for at in nearest_first)
     return min((terms.dynamics.run(data.state, each) for each in inputs), key=faults)

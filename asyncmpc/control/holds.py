@@ -19,8 +19,8 @@ def with_broken_holds_noted(
     plans = dict(result.plans.items())
     for data in step_data:
         name = names[data.agent]
-        if data.choices is not None and (breach := _in_words(data.choices, plans[name])):
-            notes.append(f"{name!r} {breach}, as a limit or a bound comes first")
+        if data.choices is not None and (words := _in_words(data.choices, plans[name])):
+            notes.append(f"{name!r} {words}, as no plans were found that keep it")
     if not notes:
         return result
     return replace(result, status="degraded", gap_bound=math.inf, notes=(*result.notes, *notes))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Mask, as_numbers
@@ -32,7 +32,7 @@ def _as_levels(value: object) -> tuple[tuple[float, ...], ...]:
     entries = _as_list(value)
     if not entries:
         raise ModelError("expected a list of the values that the input may take, such as [0, 2]")
-    is_nested = any(_as_list(entry) is not None for entry in entries)
+    is_nested = any(entry is None or _as_list(entry) is not None for entry in entries)
     levels = []
     for own in entries if is_nested else [entries]:
         values = [] if own is None else _as_list(own)
@@ -57,8 +57,9 @@ def _as_pair(value: object) -> Pair:
     return positions[0], positions[1]
 
 
-Levels = Annotated[tuple[tuple[float, ...], ...], PlainValidator(_as_levels)]
-Pairs = Annotated[Pair | tuple[Pair, ...], PlainValidator(_as_pairs)]
+_AS_THEY_ARE = PlainSerializer(lambda tuples: tuples)
+Levels = Annotated[tuple[tuple[float, ...], ...], PlainValidator(_as_levels), _AS_THEY_ARE]
+Pairs = Annotated[Pair | tuple[Pair, ...], PlainValidator(_as_pairs), _AS_THEY_ARE]
 
 
 class Span(NamedTuple):
@@ -142,6 +143,11 @@ class Switches:
             raise ModelError(f"inputs are numbered from 0 to {inputs - 1}", "opposed_inputs")
         if any(one == other for one, other in self.opposed):
             raise ModelError("pairs an input with itself; name two inputs", "opposed_inputs")
+        if any(
+            least and min(own, default=0) < 0
+            for least, own in zip(self.least, self.levels, strict=True)
+        ):
+            raise ModelError("rules out the levels below 0; leave it out, or them", "u_least")
         if self.longest_hold > 1 and not self.switched.any():
             reason = (
                 "needs to know what counts as on; give u_least or u_levels, or a device's min_kw"
@@ -154,14 +160,21 @@ class Switches:
         require_at_most(choices, MOST_CHOICES, "ways to make a move", key, fix)
 
     def require_a_value(self, lower: Array, upper: Array, field: str | None = None) -> None:
-        """Refuse bounds, by time and input, that leave a switched input nothing at some time."""
-        for entry in np.flatnonzero(self.switched).tolist():
-            rows = zip(lower[:, entry].tolist(), upper[:, entry].tolist(), strict=True)
-            seen = set()
-            for time, bounds in enumerate(rows):
-                if bounds not in seen and not self.spans(entry, *bounds):
-                    raise self._no_value(entry, Span(*bounds), time, field)
-                seen.add(bounds)
+        """Refuse bounds, by time and input, that leave no move at some time."""
+        if not self.has_choices:
+            return
+        _, first_times = np.unique(np.hstack([lower, upper]), axis=0, return_index=True)
+        for time in sorted(first_times.tolist()):
+            bounds = [*map(Span, lower[time].tolist(), upper[time].tolist())]
+            by_input = [self.spans(entry, *own) for entry, own in enumerate(bounds)]
+            if [] in by_input:
+                entry = by_input.index([])
+                raise self._no_value(entry, bounds[entry], time, field)
+            for one, other in self.opposed:
+                if by_input[one][0].low > 0 and by_input[other][0].low > 0:
+                    reason = f"inputs {one} and {other} are opposed, but neither can be 0"
+                    fix = "lower a u_min, or add the level 0"
+                    raise ModelError(f"{reason}; {fix}", field or "opposed_inputs")
 
     def _no_value(self, entry: int, bounds: Span, time: int, field: str | None) -> ModelError:
         within = f"from u_min = {bounds.low:g} to u_max = {bounds.high:g}"

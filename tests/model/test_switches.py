@@ -49,6 +49,12 @@ def test_levels_are_read_from_any_kind_of_list(levels):
         ({"u_least": [1, 1]}, r"^u_least: expected shape \(1,\)"),
         ({"u_least": 2, "u_min": 0.5, "u_max": 1}, "^u_least: input 0 can be neither"),
         ({"u_least": 1, "u_min": -3}, "^u_least: .*opposed_inputs"),
+        ({"u_least": 1, "u_levels": [-2, 0, 2]}, "^u_least: .*levels below 0"),
+        (TWO_INPUTS | {"u_levels": [[2], [3]], "opposed_inputs": (0, 1)}, "neither can be 0"),
+        (
+            TWO_INPUTS | {"u_min": 1, "opposed_inputs": (0, 1)},
+            "^opposed_inputs: .*neither can be 0",
+        ),
         ({"min_on": 2}, "^min_on: .*give u_least or u_levels"),
         ({"u_least": 1, "min_off": 1.5}, "^min_off: expected a whole number"),
         ({"u_least": 1, "min_off": 4}, r"^subsystems\[0\].min_off: .*horizon of 4 or more"),
@@ -61,6 +67,11 @@ def test_levels_are_read_from_any_kind_of_list(levels):
 def test_bad_keys_are_named(keys, message):
     with pytest.raises(ModelError, match=message):
         problem_of(**keys)
+
+
+def test_no_input_need_have_levels():
+    assert Subsystem(**TWO_INPUTS, u_levels=[None, []]).u_levels == ((), ())
+    assert Subsystem(**TWO_INPUTS, u_levels=[None, None]).u_levels == ((), ())
 
 
 def test_a_forecast_must_leave_some_level():
@@ -83,6 +94,7 @@ async def test_an_experiment_refuses_them():
         await simulate(Scenario(problem=problem_of(u_least=1)), algorithm="interior")
 
 
+@pytest.mark.filterwarnings("error")
 def test_they_are_saved_with_a_scenario(tmp_path):
     keys = {"u_levels": [None, [0, 1.5]], "u_least": [1, 0], "opposed_inputs": [(0, 1)]}
     scenario = Scenario(problem=problem_of(**TWO_INPUTS | keys, min_on=2, min_off=3))

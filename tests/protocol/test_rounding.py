@@ -86,10 +86,17 @@ def test_a_car_that_can_wait_makes_room_for_a_pump_that_cannot():
     assert np.ravel(result.inputs).tolist() == [4, 0]
 
 
-def test_levels_may_be_negative_and_a_hold_keeps_their_sign():
+def test_levels_may_be_negative_and_either_sign_counts_as_on():
     reversible = sink([-2, 0, 2], None, min_on=3, schedule={"u_price": [5, -1, -1]})
     plan = first_step(street([reversible], Shared(max=9))).plans[0]
-    assert plan.ravel() == pytest.approx([-2, -2, -2, 2, 2, 2])
+    assert plan.ravel() == pytest.approx([-2, 2, 2, 2, 2, 2])
+
+
+def test_another_input_may_keep_a_subsystem_on():
+    keys = {"u_levels": [[0, 4]] * 2, "u_price": -1, "schedule": {"u_max": [[4, 0], [0, 4]]}}
+    relay = Subsystem(A=1, B=[1, 1], D=[1, 1], x0=0, x_min=3, min_on=3, **keys)
+    result = first_step(street([relay], Shared(max=9)))
+    assert (result.status, result.cost) == ("certified", pytest.approx(-24))
 
 
 def test_a_level_that_differs_from_its_bound_by_round_off_is_taken():

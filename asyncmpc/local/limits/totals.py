@@ -40,7 +40,7 @@ def shared_breach(
     terms: Terms, totals: Array, magnitudes: Array, stages: int | None = None
 ) -> Breach | None:
     """A hard limit of the fleet's `terms` that the totals break, in the first `stages` if given."""
-    for bound in terms.bounds[1:]:
+    for bound in terms.limits_and_facets:
         misses = bound.misses(as_plan(totals))
         if not misses.any():
             continue

@@ -4,6 +4,9 @@ A *choice* is one way to make the first move: a level, or off, or the range abov
 each input. Where that move begins or continues a *hold*, the choice binds the stages of the hold as
 well. All other stages keep only their bounds, since they are planned again before they are applied.
 
+If there are several ways to be on, a choice names one input that keeps the subsystem on through the
+later stages of its hold, and with which sign. The next step is free to choose another.
+
 So a plan can be applied exactly if its inputs lie in the box of some choice. Within one box the
 problem is convex again. The least box around all of them, their *hull*, gives the *relaxed*
 problem, whose optimum no choice can beat.
@@ -22,14 +25,14 @@ import numpy as np
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.switches import Switches
+from asyncmpc.model.switches import Span, Switches
 
 
 class Breaks(IntFlag):
     """Which holds a choice breaks. A larger value is worse."""
 
     NONE = 0
-    LATER = 1  # Its later stages are not held.
+    LATER = 1  # It leaves later stages free, though a hold covers them.
     NOW = 2  # Its move switches too soon.
 
 
@@ -77,8 +80,8 @@ class Choices:
 
     def made_by(self, inputs: Array) -> int | None:
         """The choice that these inputs lie in, and of several the one that breaks least."""
-        holding = [at for at, choice in enumerate(self.listed) if choice.box.contains(inputs)]
-        return min(holding, key=lambda at: self.listed[at].breaks, default=None)
+        around = [at for at, choice in enumerate(self.listed) if choice.box.contains(inputs)]
+        return min(around, key=lambda at: self.listed[at].breaks, default=None)
 
     def moved_into(self, at: int, inputs: Array) -> Array:
         """The inputs, changed just enough to lie in one choice.
@@ -91,7 +94,7 @@ class Choices:
         return netted.clip(*self.listed[at].box)
 
     def distances(self, inputs: Array, among: Sequence[int]) -> dict[int, float]:
-        """How far the inputs are from each choice, where 1 is from one end of a box to the other.
+        """How far the inputs are from each choice, each input in units of its largest size.
 
         The nearest come first.
         """
@@ -111,7 +114,7 @@ def choices_of(switches: Switches, terms: Terms, hold: Hold) -> Choices:
     listed = []
     for low, high in _first_moves(switches, bounds):
         box = Box(np.vstack([low, bounds.lower[1:]]), np.vstack([high, bounds.upper[1:]]))
-        is_on = bool(low[switches.switched].any())
+        is_on = bool(low[switches.switched].any())  # No span of such an input reaches across 0.
         if is_on == hold.is_on:
             breaks, steps = Breaks.NONE, hold.steps
         else:
@@ -120,14 +123,13 @@ def choices_of(switches: Switches, terms: Terms, hold: Hold) -> Choices:
         if steps <= 1:
             listed.append(Choice(box, breaks))
             continue
-        if (held := _held(switches, box, steps, is_on=is_on)) is not None:
-            listed.append(Choice(held, breaks))
+        listed += [Choice(held, breaks) for held in _held(switches, box, steps, is_on=is_on)]
         listed.append(Choice(box, breaks | Breaks.LATER))
     return Choices(listed, switches, hold)
 
 
 def _with_ends(switches: Switches, bounds: Box) -> Box:
-    """Where a switched input has no bound, its lowest or highest value stands in."""
+    """Where a switched input has no bound, its lowest or highest value becomes one."""
     lower, upper = bounds.lower.copy(), bounds.upper.copy()
     for entry in np.flatnonzero(switches.switched).tolist():
         spans = switches.spans(entry)
@@ -140,11 +142,9 @@ def _first_moves(switches: Switches, bounds: Box) -> Iterator[tuple[Array, Array
     """The lower and the upper corner of each box that the first move may lie in."""
     first = zip(bounds.lower[0].tolist(), bounds.upper[0].tolist(), strict=True)
     by_input = [switches.spans(entry, *own) for entry, own in enumerate(first)]
-    # Of opposed inputs that may both be above 0, one must not be. If their bounds forbid that, the
-    # pair is left as it is.
-    pairs = [pair for pair in switches.opposed if bounds.lower[0, pair].min() <= 0]
     seen = set()
-    for spans, idle in product(product(*by_input), product(*pairs)):
+    # `idle` has one input of each opposed pair, which must not be above 0.
+    for spans, idle in product(product(*by_input), product(*switches.opposed)):
         low, high = np.array(spans).T
         high[list(idle)] = np.minimum(high[list(idle)], 0)
         if (low <= high).all() and (key := (*low, *high)) not in seen:
@@ -152,21 +152,24 @@ def _first_moves(switches: Switches, bounds: Box) -> Iterator[tuple[Array, Array
             yield low, high
 
 
-def _held(switches: Switches, box: Box, steps: int, *, is_on: bool) -> Box | None:
-    """The box, with its first move kept on or off for `steps`. None if its bounds forbid that."""
+def _held(switches: Switches, box: Box, steps: int, *, is_on: bool) -> Iterator[Box]:
+    """The box narrowed to stay on, or off, for `steps`, in each way that its bounds allow."""
+    switched = np.flatnonzero(switches.switched).tolist()
+    if not is_on:
+        yield from _narrowed(box, steps, switched, Span(0.0, 0.0))
+        return
+    for entry in switched:
+        if (least := switches.least_size(entry, sign=1)) < np.inf:
+            yield from _narrowed(box, steps, [entry], Span(least, np.inf))
+        if (least := switches.least_size(entry, sign=-1)) < np.inf:
+            yield from _narrowed(box, steps, [entry], Span(-np.inf, -least))
+
+
+def _narrowed(box: Box, steps: int, entries: list[int], span: Span) -> Iterator[Box]:
+    """With these inputs in `span` at the later stages of a hold, unless their bounds forbid it."""
     lower, upper = box.lower.copy(), box.upper.copy()
-    for entry in np.flatnonzero(switches.switched).tolist():
-        later, move = (slice(1, steps), entry), lower[0, entry]
-        if not is_on:
-            least, most = 0.0, 0.0
-        elif move > 0:
-            least, most = switches.least_size(entry, sign=1), np.inf
-        elif move < 0:
-            least, most = -np.inf, -switches.least_size(entry, sign=-1)
-        else:  # Another input keeps the subsystem on.
-            continue
-        lower[later] = np.maximum(lower[later], least)
-        upper[later] = np.minimum(upper[later], most)
-    if not is_within(lower - upper, np.abs(lower), RoundOff.RECOMPUTED).all():
-        return None
-    return Box(lower, np.maximum(lower, upper))
+    later = slice(1, steps), entries
+    lower[later] = np.maximum(lower[later], span.low)
+    upper[later] = np.minimum(upper[later], span.high)
+    if is_within(lower - upper, np.abs(lower), RoundOff.RECOMPUTED).all():
+        yield Box(lower, np.maximum(lower, upper))

@@ -248,6 +248,11 @@ class Terms:
         """In the fleet's own terms: the `min` and `max` of the shared rows."""
         return self.bounds[1]
 
+    @property
+    def limits_and_facets(self) -> tuple[Bound, ...]:
+        """In the fleet's own terms: the limits, and any shared polytope."""
+        return self.bounds[1:]
+
     def with_input_box(self, box: Bound) -> "Terms":
         return replace(self, bounds=(box, *self.bounds[1:]))
 

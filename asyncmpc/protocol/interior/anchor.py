@@ -1,8 +1,9 @@
 """A solved problem at whose price other picks are estimated, and the fleet's own regret there.
 
-The fleet's block uses minus the totals. So its regret for other totals is the rise in its own cost,
-less the price of that change. A peak charge ties the stages together, and `picking` states it by
-itself. The rest is a convex function of each total alone, which is given here as a set of lines.
+The agents pay the price for what they use, and the fleet's block is paid it. So that block's regret
+for other totals is the rise in its own cost, less what it earns by the change. A peak charge ties
+the stages together, and `picking` states it by itself. The rest is a convex function of each total
+alone, which is given here as a set of lines.
 """
 
 from dataclasses import replace

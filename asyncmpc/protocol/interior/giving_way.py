@@ -2,9 +2,10 @@
 
 In a fleet that must go on, terminal sets give way first, then wishes, and then holds. The shared
 limits do so only if laws and input bounds leave no choice. Each gives way as little as it can, and
-the cost is minimised last.
+the cost is minimised last. A solve that stalls counts as one that has no plans, since the fleet
+needs some input whatever happens.
 
-In a fleet that stops, only holds give way, and only to what never does.
+In a fleet that stops, only holds give way. They do so only for a shared limit or a law.
 """
 
 from functools import partial
@@ -39,14 +40,14 @@ def give_way(solve: Solve, *, has_terminal_sets: bool, has_holds: bool) -> Sweep
             return Stall()
         limits = partial(widened, rank="firm", plan=as_plan(least_excess.totals))
         task = task._replace(
-            change=lambda terms: _without_costs(limits(terms)), nearest_check=least_excess.check
+            change=lambda terms: _without_costs(limits(terms)), earlier_check=least_excess.check
         )
         nearest = yield from solve(task)
         if not isinstance(nearest, Certificate):
             # The plans of least excess ignore every wish, and a stall does not show that they must.
             return Stall()
 
-    task = task._replace(goal=Goal.COST_WITHIN_MISSES, change=limits, nearest_check=nearest.check)
+    task = task._replace(goal=Goal.COST_WITHIN_MISSES, change=limits, earlier_check=nearest.check)
     cheapest = yield from solve(task)
     if isinstance(cheapest, Certificate):
         return cheapest

@@ -1,6 +1,6 @@
 """An agent's side of rounding: what each of its choices would cost it, and what it would use."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from asyncmpc.protocol.interior.reports import HUGE, Offer, Use
 
 # A choice that is nearer than this says too little about the slope of the regret beyond it.
 _LEAST_TELLING_DISTANCE = 1e-3
-# Several inputs can move in very many directions. No more choices than this get a solve.
-_MOST_SOLVED = 12
+# Several inputs have very many headings. Once so many have a slope, the rest count as free.
+_MOST_HEADINGS = 12
 
 
 class _Regret(NamedTuple):
@@ -65,34 +65,35 @@ class Offering:
     def _regrets(self, price: Array, near: WarmPoint, accuracy: float) -> dict[int, _Regret]:
         """By how much each choice raises `cost + price·use` above that of the plan.
 
-        Only the nearest choice in each direction is solved. The regret is convex, so those beyond
-        it cost at least as much for their distance, and that is taken as a guess.
+        Only the nearest choice of each heading is solved. Those beyond it are guessed to cost as
+        much for their distance. With one input that errs on the low side, as the regret is convex.
         """
         of_plan = self._terms.cost(self._plan) + price @ self._terms.use.of(self._plan).ravel()
         regrets: dict[int, _Regret] = {}
-        slopes: dict[tuple[float, ...], float] = {}  # By direction.
+        slopes: dict[Hashable, float] = {}  # By heading: the regret per unit of distance.
         for at, distance in self._distances.items():
-            direction = self._direction(at)
+            heading = self._heading(at)
             if distance == 0:
                 regrets[at] = _Regret(0.0)
-            elif direction in slopes or len(slopes) >= _MOST_SOLVED:
-                regrets[at] = _Regret(distance * slopes.get(direction, 0.0), is_guess=True)
+            elif heading in slopes or len(slopes) >= _MOST_HEADINGS:
+                regrets[at] = _Regret(distance * slopes.get(heading, 0.0), is_guess=True)
             elif (block := self._block(at)).impossible:
                 continue
             elif (cost := priced_cost(block, price, near, accuracy)) is not None:
                 amount = float(cost - of_plan) if abs(cost - of_plan) > accuracy else 0.0
                 regrets[at] = _Regret(amount)
                 if distance > _LEAST_TELLING_DISTANCE:
-                    slopes[direction] = amount / distance
+                    slopes[heading] = amount / distance
             elif least_use(block, np.zeros_like(price)) < np.inf:  # It may have a plan after all.
                 regrets[at] = _Regret(0.0, is_guess=True)
         return regrets
 
-    def _direction(self, at: int) -> tuple[float, ...]:
-        """Which way a choice moves each input of stage 0, and which holds it breaks."""
+    def _heading(self, at: int) -> Hashable:
+        """Choices have the same if they move each input the same way, and hold the same stages."""
         box, breaks = self._choices.listed[at]
         move = self._plan.inputs[0]
-        return (*np.sign(move.clip(box.lower[0], box.upper[0]) - move).tolist(), breaks)
+        signs = np.sign(move.clip(box.lower[0], box.upper[0]) - move)
+        return *signs.tolist(), breaks, box.lower[1:].tobytes(), box.upper[1:].tobytes()
 
     def _block(self, at: int) -> Block:
         terms = self._choices.listed[at].box.applied_to(self._terms)

@@ -47,10 +47,10 @@ class Begin(Order[Built], frozen=True):
 
     goal: Goal
     row_sizes: Array  # By shared row: a typical total, or 0 if none is known.
-    nearest_check: Natural  # For `COST_WITHIN_MISSES`: the check whose plans missed least.
+    earlier_check: Natural  # The check whose plans this solve builds on, or 0 if there is none.
     holds_give_way: bool = False
     # By agent: the choice to keep to. One that is left out keeps to that of its plan at
-    # `nearest_check`, if there is such a check. With no pick at all, the problem is relaxed.
+    # `earlier_check`. With no pick at all, the problem is relaxed.
     pick: dict[Natural, Natural] | None = None
 
 

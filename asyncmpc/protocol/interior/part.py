@@ -218,8 +218,9 @@ class AgentPart(Part):
         """Those that are open to this agent in one solve."""
         if order.pick is not None and self._data.agent in order.pick:
             return [order.pick[self._data.agent]]
-        if order.pick is not None and self._offering is not None:
-            kept = choices.made_by(self.plan_of(order.nearest_check).inputs)
+        has_made_offers = self._offering is not None
+        if order.pick is not None and has_made_offers:
+            kept = choices.made_by(self.plan_of(order.earlier_check).inputs)
             assert kept is not None
             return [kept]
         return choices.allowed(holds_give_way=order.holds_give_way)
@@ -236,7 +237,7 @@ class AgentPart(Part):
             case Goal.EXCESS:  # Only the fleet's own block has a cost.
                 return least_misses(without(terms, "wish"), None)
             case Goal.COST_WITHIN_MISSES:
-                return widened(terms, "wish", self.plan_of(order.nearest_check))
+                return widened(terms, "wish", self.plan_of(order.earlier_check))
 
     def _checked(self, order: orders.Check) -> reports.Checked:
         block, lagrangian = self.iterate.block, self.iterate.lagrangian

@@ -1,10 +1,10 @@
 """Pick one choice for each agent, with a small mixed-integer programme at the root.
 
-An *anchor* is a problem that has been solved, at first the relaxed one. At its price, what a *pick*
-costs more than it splits into a *regret* for each block. The agents report theirs. The fleet's own
-is for moving the first totals, and is above all the worth of capacity that is left idle. The
-sum errs on the low side, since it holds the price still. So the programme takes the highest
-estimate that any anchor gives, and minimises that.
+An *anchor* is a problem that has been solved, at first the relaxed one. Suppose that its price
+stayed as it is. Then the cost of any *pick* would be the anchor's cost plus one *regret* for each
+block. The agents report theirs. The fleet's own comes from changing the totals of the first stages,
+and is above all the worth of capacity that is left idle. In truth the price would move, so this
+estimate tends to be low. The programme takes the highest that any anchor gives, and minimises that.
 
 Its variables are a 0 or a 1 for each offer, and the totals of the first stages. The totals must
 keep the limits, and lie between the least and the most that the picked choices can use. They may
@@ -31,7 +31,7 @@ from asyncmpc.protocol.interior.reports import HUGE, Offered, Weighed
 # By agent: the position of its choice.
 Pick = dict[int, int]
 
-# The programme counts costs in units of what is negligible, and so do these three.
+# The programme counts costs in units of what is negligible, and so do the constants here.
 # Between picks that cost the same, about this much in all favours those near the relaxed plans.
 _TIE_WEIGHT = 0.1
 # HiGHS works to about nine digits, so a larger cost would only hide the small ones.
@@ -49,9 +49,9 @@ class Picked(NamedTuple):
 
 class Picker:
     def __init__(
-        self, offered: Offered, relaxed: Anchor, negligible: float, *, spares_holds: bool
+        self, offered: Offered, relaxed: Anchor, negligible: float, *, counts_breaks: bool
     ) -> None:
-        """With `spares_holds`, no saving is worth a broken hold."""
+        """With `counts_breaks` it breaks as few holds as it can, and the cost comes second."""
         self._relaxed = relaxed
         self._negligible = negligible
         self._milp = Milp()
@@ -64,19 +64,19 @@ class Picker:
         self._ties = _TIE_WEIGHT * distances / (distances.mean() * len(offered.offers) or 1.0)
 
         # A switch now is worse than any number of holds that are only planned to break.
-        now = len(offered.offers) + 1
-        breaks = [now * each.breaks_now + each.breaks_later for each in self._offers]
-        self._breaks = np.array(breaks, dtype=float) * spares_holds
+        weight_now = len(offered.offers) + 1
+        breaks = [weight_now * each.breaks_now + each.breaks_later for each in self._offers]
+        self._breaks = np.array(breaks, dtype=float) * counts_breaks
 
-        # Uses are counted in the largest switch that any agent can make in their row.
-        switches = [np.ptp([each.use.likely for each in own], axis=0) for _, own in offered.offers]
-        largest = np.max(switches, axis=0)
+        # Uses are counted in the largest jump that any agent can make in their row.
+        jumps = [np.ptp([each.use.likely for each in own], axis=0) for _, own in offered.offers]
+        largest = np.max(jumps, axis=0)
         sizes = np.abs(relaxed.totals).max(axis=0)
         self._units = np.where(largest > 0, largest, np.where(sizes > 0, sizes, 1.0))
         self._totals = self._add_totals(offered)
         self._add_limits()
         self._shifts = self._add_shifts(offered)
-        self._excess = self._milp.add_variables(1)  # Of the cost, over the relaxed one.
+        self._extra_cost = self._milp.add_variables(1)  # Above the relaxed one.
         self.add_estimate(offered, relaxed)
         idle = np.abs(relaxed.price[0] * self._units).max()
         dearest = max(idle, negligible, *(offer.regret for offer in self._offers))
@@ -93,7 +93,7 @@ class Picker:
             milp.add_row([(self._taken, self._breaks)], upper=count + 0.5)
 
         shift = self._price_of_dear_shift if shifts_are_dear else _PRICE_OF_FREE_SHIFT
-        costs: Sums = [(self._excess, 1.0), (self._shifts, shift), (self._taken, self._ties)]
+        costs: Sums = [(self._extra_cost, 1.0), (self._shifts, shift), (self._taken, self._ties)]
         # Many levels make the programme slow, so at first it does without the far ones.
         found: Array | NoAnswer = NoAnswer.NONE_FOUND
         if shifts_are_dear and (guesses := self._taken[[o.is_guess for o in self._offers]]).size:
@@ -105,7 +105,7 @@ class Picker:
         if isinstance(found, NoAnswer):
             return found
         pick = dict(self._keys[at] for at in np.flatnonzero(found[self._taken].round()))
-        return Picked(pick, self._relaxed.cost + self._negligible * found[self._excess].item())
+        return Picked(pick, self._relaxed.cost + self._negligible * found[self._extra_cost].item())
 
     def add_estimate(self, offered: Offered, anchor: Anchor) -> None:
         """From now on a pick is taken to cost at least the anchor's cost plus its regrets there."""
@@ -119,7 +119,9 @@ class Picker:
             parts.append((self._add_peak_rises(anchor, peak), prices))
         less_parts = [(variables, -factors) for variables, factors in parts]
         above_relaxed = (anchor.cost - self._relaxed.cost) / self._negligible
-        self._milp.add_row([(self._excess, 1.0), *less_parts], lower=min(above_relaxed, _DEAREST))
+        self._milp.add_row(
+            [(self._extra_cost, 1.0), *less_parts], lower=min(above_relaxed, _DEAREST)
+        )
 
     def rule_out(self, pick: Pick) -> None:
         is_in_pick = np.array([pick[agent] == choice for agent, choice in self._keys])
@@ -153,7 +155,7 @@ class Picker:
 
     def _add_limits(self) -> None:
         stages = len(self._totals)
-        for bound in self._relaxed.terms.bounds[1:]:
+        for bound in self._relaxed.terms.limits_and_facets:
             factors = bound.quantity.on_inputs * self._units
             relaxed = bound.quantity.of(as_plan(self._relaxed.totals))
             for stage, entry in np.argwhere(~bound.soft[:stages]):

@@ -136,7 +136,7 @@ class NotAtFault(Report, frozen=True):
 class Use(Report, frozen=True):
     """What a block would use at the first stages."""
 
-    likely: Added[Array]  # By shared row, at stage 0: that of the move nearest to the relaxed one.
+    likely: Added[Array]  # By shared row, at stage 0: that of the move nearest to its last plan.
     # By stage and shared row. No plan uses less than the one, or more than the other.
     least: Added[Array]
     most: Added[Array]
@@ -147,7 +147,7 @@ class Offer(Payload, frozen=True):
 
     choice: Natural
     regret: float
-    is_guess: bool  # The regret is only worked out from those of nearer choices.
+    is_guess: bool  # No solve stands behind its regret.
     distance: float  # From the agent's last plan.
     breaks_now: bool  # Its move breaks a hold.
     breaks_later: bool  # Its later stages may.

@@ -34,6 +34,8 @@ _MOST_IMPROVEMENTS = 4
 _WORTHWHILE_SAVING = 10
 # Of the cost scale: what counts as negligible, if the cost is so near 0 that no gap is allowed.
 _LEAST_NEGLIGIBLE = 1e-7
+# It names nobody, so every agent keeps the choice that it had at the earlier check.
+_EARLIER_CHOICES: Pick = {}
 
 
 class Solver(Protocol):
@@ -73,8 +75,8 @@ class Rounding:
         if not all(offers for _, offers in offered.offers):
             return _no_pick_fits(anchor, self._sizes.stages)
         # Holds come second only to the limits, so they count for nothing while those give way.
-        spares_holds = self._task.goal is not Goal.EXCESS
-        self._picker = Picker(offered, anchor, self._negligible, spares_holds=spares_holds)
+        counts_breaks = self._task.goal is not Goal.EXCESS
+        self._picker = Picker(offered, anchor, self._negligible, counts_breaks=counts_breaks)
 
         first = yield from self._first_plans()
         if isinstance(first, Passed):
@@ -85,37 +87,36 @@ class Rounding:
 
     def _first_plans(self) -> Sweeps[Passed | NoAnswer]:
         """Shifts count as dear here, which leads to a pick that is likely to fit."""
-        # The choices of the plans that a task starts from are known to fit. If a pick fails, they
-        # are the quickest way on.
-        tries = 1 if self._task.nearest_check else _MOST_TRIES
-        for _ in range(tries):
+        # A task that builds on earlier plans knows a pick that fits, so it tries only one other.
+        knows_a_pick = self._task.earlier_check > 0
+        failure = NoAnswer.NONE_FOUND
+        for _ in range(1 if knows_a_pick else _MOST_TRIES):
             picked = self._picker.best(shifts_are_dear=True)
             if isinstance(picked, NoAnswer):
-                if not self._task.nearest_check:
-                    return picked
-            elif passed := (yield from self._tried(picked.pick)):
+                failure = picked
+                break
+            if passed := (yield from self._tried(picked.pick)):
                 return passed
-        if self._task.nearest_check:
-            ending = yield from self._solver.solve_convex(self._task, {})
-            if isinstance(ending, Passed):
-                return ending
-        return NoAnswer.NONE_FOUND
+        if not knows_a_pick:
+            return failure
+        ending = yield from self._solver.solve_convex(self._task, _EARLIER_CHOICES)
+        return ending if isinstance(ending, Passed) else NoAnswer.NONE_FOUND
 
     def _improved(self, first: Passed) -> Sweeps[Passed]:
         """Shifts count as free here, so that no pick is passed over which might be cheaper."""
         best = first
-        unused: Passed | None = first  # The last solve, until its price has given an estimate.
+        fresh: Passed | None = first  # The last solve, until its price has given an estimate.
         for _ in range(_MOST_IMPROVEMENTS):
             pick = self._promising(best)
-            if pick is not None and unused is not None:
-                anchor = self._solver.anchor(unused)
-                self._picker.add_estimate((yield from self._offers(unused)), anchor)
+            if pick is not None and fresh is not None:
+                anchor = self._solver.anchor(fresh)
+                self._picker.add_estimate((yield from self._offers(fresh)), anchor)
                 pick = self._promising(best)
             if pick is None:
                 break
-            unused = yield from self._tried(pick)
-            if unused is not None and unused.cost < best.cost:
-                best = unused
+            fresh = yield from self._tried(pick)
+            if fresh is not None and fresh.cost < best.cost:
+                best = fresh
         return best
 
     def _promising(self, best: Passed) -> Pick | None:
@@ -157,7 +158,7 @@ class Rounding:
 def _no_pick_fits(own: Anchor, stages: int) -> Refutation:
     """It marks the hard limits of the stages that choices bind, as no one weighting proves it."""
     is_limited = np.zeros(own.totals.shape, dtype=bool)
-    for bound in own.terms.bounds[1:]:
+    for bound in own.terms.limits_and_facets:
         is_hard = (np.isfinite(bound.lower) | np.isfinite(bound.upper)) & ~bound.soft
         is_limited |= is_hard @ (bound.quantity.on_inputs != 0)
     is_limited[stages:] = False

@@ -9,7 +9,7 @@ more, and the blocks meet only in the price of each cell. So each block works ou
 answer a change in price. The root adds up those answers, finds the change that balances the uses,
 and sends it down. One such round trip is a *sweep*. An iteration takes three, to predict, to
 correct and to advance, and now and then one to refine. The agents so take exactly the steps of a
-central solver, though the root sees only sums and extremes.
+central solver, though for that the root needs only sums and extremes.
 
 The code here is a generator. Each `yield` is a sweep: it hands out an order, and gets back the
 agents' combined report. It knows nothing of how those travel. It has four levels:
@@ -20,9 +20,10 @@ agents' combined report. It knows nothing of how those travel. It has four level
 - `_descend` iterates from one start, until there is a verdict or the progress ends.
 
 The invariant is that the iteration never decides a verdict. A `Certificate` comes only from a check
-of the plans themselves, and a `Refutation` only from the agents' LPs. Both allow for round-off, and
-for nothing else. The heuristics of `Watch` decide only when to try one of the two. So a bad start,
-a breakdown or a poor heuristic can end in a `Stall`, but never in a false verdict.
+of the plans themselves, and a `Refutation` only from the agents' LPs or the programme of `picking`.
+Both allow for round-off, and for nothing else. The heuristics of `Watch` decide only when to try
+one of the two. So a bad start, a breakdown or a poor heuristic can end in a `Stall`, but never in a
+false verdict.
 
 One ending is not a proof. If the point runs far away while its cost keeps falling, the step raises
 an error which says that the cost is unbounded. That error returns no plan.
@@ -124,7 +125,10 @@ class Solver:
         ending: Conclusion | None = None
         if with_margins and constraints.inset.any() and not margins_harm:
             ending = yield from self._solve(task._replace(change=self._within_margins))
-        if ending is None or not (isinstance(ending, Certificate) or self._agents.is_switched):
+            # Only now is it known whether the fleet is switched, and so has had no margins anyway.
+            if not isinstance(ending, Certificate) and not self._agents.is_switched:
+                ending = None
+        if ending is None:
             ending = yield from self._solve(task)
         if isinstance(ending, Certificate):
             return ending
@@ -178,7 +182,7 @@ class Solver:
         warm = self._relaxed_point or self._warm
         self._warm = None  # That of the last step fits only the first solve.
         row_sizes = _row_sizes(self._shared)
-        order = Begin(task.goal, row_sizes, task.nearest_check, task.holds_give_way, pick)
+        order = Begin(task.goal, row_sizes, task.earlier_check, task.holds_give_way, pick)
         self._agents = built = yield from ask_agents(order)
         self._names_culprit = pick is None and self._may_raise(task)
         shared = replace(self._shared, peak_floor=built.peak_floor[None])

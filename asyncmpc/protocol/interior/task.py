@@ -18,7 +18,7 @@ def unchanged(terms: Terms) -> Terms:
 class Task(NamedTuple):
     goal: Goal  # It sets the agents' problems.
     change: Change = unchanged
-    nearest_check: int = 0  # Of an earlier solve whose plans this one starts from, if any.
+    earlier_check: int = 0  # The check whose plans this solve builds on, or 0 if there is none.
     holds_give_way: bool = False
     names_culprit: bool = False  # An agent that has no plan even on its own raises an error.
 
