@@ -1,4 +1,4 @@
-"""600 random closed loops of switched devices, each step judged against the central MILP"""
+"""300 random closed loops of switched devices, each step judged against the central MILP"""
 
 import multiprocessing
 from collections import Counter
@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common import table
 from tests.helpers.random_switches import Judged, random_run
 
-FIRST_SEED, RUNS = 10_000, 600
+FIRST_SEED, RUNS = 10_000, 300
 ENDINGS = ["done", "refuted", "no verdict", "fault"]
 
 

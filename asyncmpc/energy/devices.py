@@ -57,8 +57,8 @@ def charger(
         The most power that it can draw, in kW. Required.
     min_kw
         The least power that it can draw unless it is off, in kW. By default 0. With it the car is
-        offered up to one step at `min_kw` more than `kwh`, since a full car stops by itself. A part
-        of a step whose mean power would be below it goes unused.
+        offered up to one shortest run more than `kwh`, since a full car stops by itself. A part of
+        a step whose mean power would be below it goes unused.
     kwh
         The energy that it needs, in kWh. Required.
     departure
@@ -132,8 +132,17 @@ def charger(
     most_gained = draft.B[0, 0] * rows_from(signal(draft, "u_max"), 0, steps)[:, 0]
     still_possible = np.append(np.cumsum(most_gained[::-1])[::-1], 0)
     schedule["x_min"] = np.maximum(needed - still_possible, 0)
-    # Without this room, a car that lacks less than its shortest run could never be filled.
     switches = switches_of(draft)
+    if needed and switches.min_on > 1:
+        if switches.min_on > np.count_nonzero(most_gained):
+            raise ModelError(
+                "is longer than the car's stay, so it could never start; shorten it", "min_on"
+            )
+        # No run can start in the last steps of the stay. So be done that much sooner, if possible.
+        sooner = rows_from(schedule["x_min"], switches.min_on - 1, steps + 1)
+        at_full_power = still_possible[0] - still_possible
+        schedule["x_min"] = np.maximum(schedule["x_min"], np.minimum(sooner, at_full_power))
+    # Without this room, a car that lacks less than its shortest run could never be filled.
     shortest_run = switches.min_on * switches.least_size(0, sign=1) * draft.B[0, 0]
     if needed and switches.switched[0] and math.isfinite(shortest_run):
         constants["x_max"] = needed + shortest_run
@@ -252,7 +261,7 @@ def battery(
         "x_max": capacity,
         "u_min": 0,
         "u_max": [power, power, np.inf, np.inf],
-        "opposed_inputs": [(0, 1), (2, 3)] if pays_more.any() else (0, 1),
+        "opposed_inputs": [(0, 1), (2, 3)],
         "laws": ("y_min[0]", "y_max[0]"),  # Named, so that no soft key can apply to it.
     }
     if curtail_solar:

@@ -435,6 +435,8 @@ class Subsystem(Model):
         switches.require_a_value(
             arrays.rows_from(lower, 0, times), arrays.rows_from(upper, 0, times)
         )
+        for key in RATES:
+            switches.require_within_rate(np.abs(signal(self, key)).max(axis=0), key)
         if (np.isfinite(lower) & (lower < 0) & (switches.least > 0)).any():
             fix = (
                 "raise u_min to 0, or give each direction an input and list them in opposed_inputs"

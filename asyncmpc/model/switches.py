@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -158,6 +159,14 @@ class Switches:
         key = "u_levels" if any(self.levels) else "u_least" if max(spans) > 1 else "opposed_inputs"
         fix = "give fewer, or split the subsystem"
         require_at_most(choices, MOST_CHOICES, "ways to make a move", key, fix)
+
+    def require_within_rate(self, rates: Array, key: str) -> None:
+        """Refuse a bound on the change, given as a size by input, that no switch could keep."""
+        for entry, rate in enumerate(rates.tolist()):
+            jumps = (above.low - below.high for below, above in pairwise(self.spans(entry)))
+            if not _is_between(jump := max(jumps, default=0.0), 0, rate):
+                reason = f"input {entry} must change by {jump:g} to switch, which this never allows"
+                raise ModelError(f"{reason}; widen it to that much", key)
 
     def require_a_value(self, lower: Array, upper: Array, field: str | None = None) -> None:
         """Refuse bounds, by time and input, that leave no move at some time."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from asyncmpc import ModelError, Scenario, Shared, load_scenario, simulate
+from asyncmpc import Forecast, ModelError, Scenario, Shared, load_scenario, simulate
 from asyncmpc.energy import battery, charger, heat_pump
 from tests.helpers.examples import street, virtual
 from tests.helpers.random_switches import can_be_made, switches_too_soon
@@ -25,6 +25,26 @@ async def test_a_car_gets_its_last_bit_at_its_least_power(kwh, price):
     assert kwh - 1e-5 <= drawn.sum() <= kwh + 4.1
 
 
+@pytest.mark.parametrize("keys", [{}, {"soft_price": 100}], ids=["hard", "soft"])
+@pytest.mark.parametrize(("min_on", "kwh"), [(2, 10), (3, 5), (3, 44)])
+async def test_a_car_starts_while_its_least_run_still_fits(min_on, kwh, keys):
+    price = [0.3, 0.3, 0.3, 0.1]
+    car = charger(max_kw=11, min_kw=4.1, min_on=min_on, kwh=kwh, departure=4, price=price, **keys)
+    assert (await run([car], 4)).inputs[0].sum() >= kwh - 1e-4
+
+
+@pytest.mark.parametrize(
+    ("prices", "move"),
+    [([0, 0, -0.05, 0], [5, 0, 6, 0]), ([0, 0, 0.1, -0.3], None), ([0, 0, 0.2, -0.2], None)],
+)
+def test_a_battery_goes_one_way_whatever_prices_a_forecast_brings(prices, move):
+    home = battery(capacity_kwh=50, max_kw=5, load_kw=1, import_price=0.3, export_price=0.1)
+    controller = virtual(street([home], Shared(max=100)))
+    (made,) = controller.step_sync([0], forecast=Forecast(every={"u_price": [prices]})).inputs
+    assert made[:2].min() == made[2:].min() == 0
+    assert move is None or made == pytest.approx(move, abs=1e-4)
+
+
 async def test_a_heat_pump_runs_and_rests_for_its_least_times():
     device = heat_pump(**HOUSE, min_kw=3, min_on=2, min_off=3, price=0.2)
     drawn = (await run([device], 12)).inputs[0]
@@ -36,6 +56,8 @@ async def test_a_heat_pump_runs_and_rests_for_its_least_times():
 def test_a_least_power_must_fit_the_device():
     with pytest.raises(ModelError, match="^min_kw: .*11"):
         charger(max_kw=11, min_kw=12, kwh=5, departure=2)
+    with pytest.raises(ModelError, match="^min_on: is longer than the car's stay"):
+        charger(max_kw=11, min_kw=4, min_on=3, kwh=5, departure=2)
     with pytest.raises(ModelError, match="^min_on: .*min_kw"):
         heat_pump(**HOUSE, min_on=2)
 

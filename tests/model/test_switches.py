@@ -55,6 +55,8 @@ def test_levels_are_read_from_any_kind_of_list(levels):
             TWO_INPUTS | {"u_min": 1, "opposed_inputs": (0, 1)},
             "^opposed_inputs: .*neither can be 0",
         ),
+        ({"u_least": 4, "du_max": 3}, "^du_max: input 0 must change by 4"),
+        ({"u_levels": [0, 1, 3], "schedule": {"du_min": [-1, -1.5]}}, "^du_min: .*change by 2"),
         ({"min_on": 2}, "^min_on: .*give u_least or u_levels"),
         ({"u_least": 1, "min_off": 1.5}, "^min_off: expected a whole number"),
         ({"u_least": 1, "min_off": 4}, r"^subsystems\[0\].min_off: .*horizon of 4 or more"),
