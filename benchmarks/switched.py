@@ -14,8 +14,8 @@ LEAST = {"u_least": 6 * KW_PER_AMP}
 LEVELS = {"u_levels": np.array([0, 8, 16, 24, 32]) * KW_PER_AMP}
 AMPS = {"u_levels": np.array([0, *range(6, 33)]) * KW_PER_AMP}
 CASES = [
-    ("0 or 6 to 32 A", LEAST, (8, 80, 100, 1000)),
-    ("five levels", LEVELS, (8, 80, 100, 1000)),
+    ("0 or 6 to 32 A", LEAST, (10, 80, 100, 1000)),
+    ("five levels", LEVELS, (10, 80, 100, 1000)),
     ("whole amps", AMPS, (80,)),
     ("on or off, holds of 3", {"u_levels": [0, 32 * KW_PER_AMP], "min_on": 3, "min_off": 3}, (80,)),
 ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
 
@@ -70,7 +71,7 @@ class Span(NamedTuple):
     high: float
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Switches:
     """A subsystem's switching keys, with their defaults filled in.
 
@@ -84,7 +85,7 @@ class Switches:
     min_on: int
     min_off: int
 
-    @property
+    @cached_property
     def switched(self) -> Mask:
         return np.logical_or(self.least > 0, [bool(own) for own in self.levels])
 
