@@ -19,7 +19,7 @@ CASES = [
     ("whole amps", AMPS, (80,)),
     ("on or off, holds of 3", {"u_levels": [0, 32 * KW_PER_AMP], "min_on": 3, "min_off": 3}, (80,)),
 ]
-REPEATS = 3  # The least time counts.
+REPEATS = 3  # Their mean counts, which is fair to the largest fleet: that runs only once.
 GAP = 1e-4  # At which HiGHS stops. It is the default of both.
 
 
@@ -46,7 +46,7 @@ def garage(count: int, **keys: object) -> Scenario:
 def cpu_of(scenario: Scenario) -> tuple:
     repeats = REPEATS if len(scenario.initial_states) <= 100 else 1
     steps = [timed_step(controller_of(scenario), scenario) for _ in range(repeats)]
-    return steps[0][0], min(cpu for _, _, cpu in steps)
+    return steps[0][0], np.mean([cpu for _, _, cpu in steps])
 
 
 def line(name: str, keys: dict, count: int) -> list[str]:
