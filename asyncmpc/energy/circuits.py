@@ -16,34 +16,24 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
+from asyncmpc.energy.stations import (
+    CURRENTS,
+    VOLTS_PER_KV,
+    Current,
+    Outlet,
+    Station,
+    is_same_grid,
+    line_volts,
+)
 from asyncmpc.energy.values import above_zero, in_range
 from asyncmpc.errors import ModelError
 from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
 
-
-class _Current(NamedTuple):
-    """What one kW draws on one line, at unity power factor and 1 kV between lines."""
-
-    amps: float
-    degrees: float  # From the voltage of that line.
-
-
-_NO_CURRENT = _Current(0, 0)
-# For each way of wiring a station, its current on each line that it uses.
-_CURRENTS = {
-    "AB": {"A": _Current(1.0, 30), "B": _Current(1.0, -30)},
-    "BC": {"B": _Current(1.0, 30), "C": _Current(1.0, -30)},
-    "AC": {"C": _Current(1.0, 30), "A": _Current(1.0, -30)},
-    "ABC": dict.fromkeys("ABC", _Current(1 / math.sqrt(3), 0)),
-    **{line: {line: _Current(math.sqrt(3), 0)} for line in "ABC"},
-}
-_VOLTS_PER_KV = 1000
+_NO_CURRENT = Current(0, 0)
 # The angle that each chord spans. Such chords give away at most 0.9% of a rating, and nothing at
 # 0° or ±30°, where a line that feeds only one kind of station has its current.
 _CHORD_DEGREES = 15
-# These may stand between or beside the names of the lines, as in "L1-L2" or "A/N".
-_IGNORED_IN_PHASES = " -+,/_N"
 
 
 class _Hookup(NamedTuple):
@@ -51,6 +41,7 @@ class _Hookup(NamedTuple):
 
     circuits: tuple[str, ...]  # Its own, and all that this lies within.
     phases: str | None  # None if none of those limits the current.
+    volts: float | None  # Between lines, as the station sees it. None likewise.
 
 
 class _Facet(NamedTuple):
@@ -58,59 +49,6 @@ class _Facet(NamedTuple):
 
     weights: Array
     most: float
-
-
-@dataclass(frozen=True)
-class Station:
-    """One charger of a `ChargingSite`.
-
-    Attributes
-    ----------
-    name
-        What `ChargingSite.plug_in` and the results call it.
-    max_kw
-        The most power that it can give, in kW.
-    circuit
-        The name of the `Circuit` that it is on. By default it is on none.
-    phases
-        The lines that it is wired to: such as `"AB"` between two lines, `"A"` to neutral, or
-        `"ABC"`. The lines may also be called L1, L2 and L3, and are stored as letters. It is
-        required if a circuit above the station has `max_amps`.
-
-    Raises
-    ------
-    ModelError
-        If `max_kw` is negative, or `phases` names no wiring.
-
-    Examples
-    --------
-    >>> from asyncmpc.energy import Station
-    >>> Station("left", 7.4, circuit="panel", phases="L2-L1")
-    Station(name='left', max_kw=7.4, circuit='panel', phases='AB')
-    """
-
-    name: str
-    max_kw: float
-    circuit: str | None = None
-    phases: str | None = None
-
-    if TYPE_CHECKING:  # It accepts more kinds of number than it stores.
-
-        def __init__(
-            self, name: str, max_kw: RealLike, circuit: str | None = None, phases: str | None = None
-        ) -> None: ...
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "max_kw", in_range(self.max_kw, "max_kw"))
-        if self.phases is not None:
-            text = str(self.phases).upper()
-            for digit, line in zip("123", "ABC", strict=True):
-                text = text.replace(f"L{digit}", line)
-            lines = "".join(sorted(letter for letter in text if letter not in _IGNORED_IN_PHASES))
-            if lines not in _CURRENTS:
-                reason = f"expected lines such as AB, A, ABC or L1-L2, got {self.phases!r}"
-                raise ModelError(reason, "phases")
-            object.__setattr__(self, "phases", lines)
 
 
 @dataclass(frozen=True)
@@ -129,7 +67,8 @@ class Circuit:
         The most current on each of its three lines, at unity power factor. Up to 0.9% of this
         rating may go unused.
     volts
-        The voltage between two lines. It is required with `max_amps`.
+        The voltage between two lines. It is required with `max_amps`, and tells the stations within
+        the circuit their voltage.
 
     Raises
     ------
@@ -164,7 +103,7 @@ class Circuit:
         for key in ("max_kw", "max_amps"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, in_range(getattr(self, key), key))
-        if self.max_amps is not None:
+        if self.max_amps is not None or self.volts is not None:
             object.__setattr__(self, "volts", above_zero(self.volts, "volts"))
 
 
@@ -174,7 +113,8 @@ Named = TypeVar("Named", Station, Circuit)
 class Ratings:
     """A site's ratings as `G · totals <= h`, with `limit` in kW on all stations together.
 
-    There are `rows` shared rows, and `row_of` says which of them each station adds to.
+    There are `rows` shared rows, and `row_of` says which of them each station adds to. `outlets`
+    says what each station can give.
     """
 
     def __init__(
@@ -184,9 +124,15 @@ class Ratings:
         _by_name(stations, "stations")
         for index, circuit in enumerate(circuits):
             self._path(circuit.parent, f"circuits[{index}].parent")
-        hookups = [
-            self._hookup(station, f"stations[{index}]") for index, station in enumerate(stations)
-        ]
+        hookups = []
+        self.outlets: list[Outlet] = []
+        for index, station in enumerate(stations):
+            try:
+                path = self._path(station.circuit, "circuit")
+                hookups.append(self._hookup(station, path))
+                self.outlets.append(Outlet(station, self._volts(path)))
+            except ModelError as error:
+                raise error.within(f"stations[{index}]") from None
         self._hookups = list(dict.fromkeys(hookups))  # One for each shared row.
         self.rows = len(self._hookups)
         self.row_of = [self._hookups.index(hookup) for hookup in hookups]
@@ -212,13 +158,18 @@ class Ratings:
             name = self._circuits[name].parent
         return tuple(path)
 
-    def _hookup(self, station: Station, field: str) -> _Hookup:
-        path = self._path(station.circuit, f"{field}.circuit")
+    def _volts(self, path: tuple[str, ...]) -> float | None:
+        """Of the nearest circuit that states any."""
+        return next(filter(None, (self._circuits[name].volts for name in path)), None)
+
+    def _hookup(self, station: Station, path: tuple[str, ...]) -> _Hookup:
         rated = [name for name in path if self._circuits[name].max_amps is not None]
         if rated and station.phases is None:
             reason = f"{rated[0]!r} limits the current, so say which lines {station.name!r} is on"
-            raise ModelError(reason, f"{field}.phases")
-        return _Hookup(path, station.phases if rated else None)
+            raise ModelError(reason, "phases")
+        if not rated:
+            return _Hookup(path, None, None)
+        return _Hookup(path, station.phases, line_volts(station, self._volts(path)))
 
     def inside(self, circuit: Circuit) -> Array:
         """For each shared row, 1 if it loads the circuit and otherwise 0."""
@@ -235,12 +186,16 @@ class Ratings:
         assert circuit.max_amps is not None
         assert circuit.volts is not None
         currents = [
-            _CURRENTS.get(hookup.phases or "", {}).get(line, _NO_CURRENT)
-            for hookup in self._hookups
+            CURRENTS.get(hookup.phases or "", {}).get(line, _NO_CURRENT) for hookup in self._hookups
         ]
         angles = np.array([current.degrees for current in currents], dtype=np.float64)
         amps = np.array([current.amps for current in currents], dtype=np.float64)
-        amps = amps * self.inside(circuit) * _VOLTS_PER_KV / circuit.volts
+        # A pilot is a current. So where a station's own voltage differs a little, that one counts.
+        own = [hookup.volts or circuit.volts for hookup in self._hookups]
+        volts = np.array(
+            [each if is_same_grid(each, circuit.volts) else circuit.volts for each in own]
+        )
+        amps = amps * self.inside(circuit) * VOLTS_PER_KV / volts
         if not amps.any():
             return
         # The sum of the currents points between the outermost of them, so only that arc matters.

@@ -1,0 +1,216 @@
+"""One charger: how it is wired, and which powers and currents it can give."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from asyncmpc.energy.values import above_zero, in_range
+from asyncmpc.errors import ModelError
+from asyncmpc.model.accepted import RealLike
+from asyncmpc.model.sizes import require_at_most
+from asyncmpc.model.switches import MOST_CHOICES
+
+
+class Current(NamedTuple):
+    """What one kW draws on one line, at unity power factor and 1 kV between lines."""
+
+    amps: float
+    degrees: float  # From the voltage of that line.
+
+
+# For each way of wiring a station, its current on each line that it uses.
+CURRENTS = {
+    "AB": {"A": Current(1.0, 30), "B": Current(1.0, -30)},
+    "BC": {"B": Current(1.0, 30), "C": Current(1.0, -30)},
+    "AC": {"C": Current(1.0, 30), "A": Current(1.0, -30)},
+    "ABC": dict.fromkeys("ABC", Current(1 / math.sqrt(3), 0)),
+    **{line: {line: Current(math.sqrt(3), 0)} for line in "ABC"},
+}
+VOLTS_PER_KV = 1000
+# These may stand between or beside the names of the lines, as in "L1-L2" or "A/N".
+_IGNORED_IN_PHASES = " -+,/_N"
+# Grids have 208 V between lines, or 380 V and more. Any other voltage is one to neutral.
+_NORTH_AMERICAN_LINE_VOLTS = (200, 215)
+_MOST_VOLTS_TO_NEUTRAL = 360
+# Two voltages within this part of each other are those of one grid, as 230 V × √3 and 400 V are.
+_SAME_GRID = 0.12
+# A power may pass a current that the station can give by this part, and still count as that one.
+_ROUND_OFF = 1e-9
+_AMP_DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class Station:
+    """One charger of a `ChargingSite`.
+
+    A station that has `volts`, `min_amps` or `allowed_amps` is planned by its *pilot*, which is the
+    current that it offers the car. The limits then hold for the pilots themselves. Any other
+    station is planned by its mean power over a step.
+
+    Attributes
+    ----------
+    name
+        What `ChargingSite.plug_in` and the results call it.
+    max_kw
+        The most power that it can give, in kW. No pilot goes beyond it.
+    circuit
+        The name of the `Circuit` that it is on. By default it is on none.
+    phases
+        The lines that it is wired to: such as `"AB"` between two lines, `"A"` to neutral, or
+        `"ABC"`. The lines may also be called L1, L2 and L3, and are stored as letters. It is
+        required if a circuit above the station has `max_amps`. Without it there is one phase.
+    volts
+        The voltage that it is supplied at. A station with `phases` takes its circuit's by default.
+        For `"A"` or `"ABC"`, give the voltage between lines or to neutral, such as 400 or 230. The
+        circuit's `volts` tells which it is. Failing that, 208 and anything above 360 are taken to
+        be between lines.
+    min_amps
+        The least pilot other than 0, which is 6 for most chargers. By default there is none.
+    allowed_amps
+        The only pilots that it can give, beside 0. By default it can give any.
+
+    Raises
+    ------
+    ModelError
+        If a number is negative, or `phases` names no wiring.
+
+    Examples
+    --------
+    >>> from asyncmpc.energy import Station
+    >>> Station("left", 7.4, circuit="panel", phases="L2-L1").phases
+    'AB'
+    >>> Station("right", 7.4, volts=230, allowed_amps=[16, 32, 8]).allowed_amps
+    (0.0, 8.0, 16.0, 32.0)
+    """
+
+    name: str
+    max_kw: float
+    circuit: str | None = None
+    phases: str | None = None
+    _: KW_ONLY
+    volts: float | None = None
+    min_amps: float | None = None
+    allowed_amps: tuple[float, ...] | None = None
+
+    if TYPE_CHECKING:  # It accepts more kinds of number than it stores.
+
+        def __init__(
+            self,
+            name: str,
+            max_kw: RealLike,
+            circuit: str | None = None,
+            phases: str | None = None,
+            *,
+            volts: RealLike | None = None,
+            min_amps: RealLike | None = None,
+            allowed_amps: Iterable[RealLike] | None = None,
+        ) -> None: ...
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_kw", in_range(self.max_kw, "max_kw"))
+        if self.phases is not None:
+            object.__setattr__(self, "phases", _lines(self.phases))
+        if self.volts is not None:
+            object.__setattr__(self, "volts", above_zero(self.volts, "volts"))
+        if self.min_amps is not None:
+            object.__setattr__(self, "min_amps", in_range(self.min_amps, "min_amps"))
+        if self.allowed_amps is not None:
+            object.__setattr__(self, "allowed_amps", _currents(self.allowed_amps))
+
+
+def _lines(phases: object) -> str:
+    text = str(phases).upper()
+    for digit, line in zip("123", "ABC", strict=True):
+        text = text.replace(f"L{digit}", line)
+    lines = "".join(sorted(letter for letter in text if letter not in _IGNORED_IN_PHASES))
+    if lines not in CURRENTS:
+        raise ModelError(f"expected lines such as AB, A, ABC or L1-L2, got {phases!r}", "phases")
+    return lines
+
+
+def _currents(given: object) -> tuple[float, ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ModelError(f"expected a list such as [8, 16, 32], got {given!r}", "allowed_amps")
+    currents = sorted({0.0, *(in_range(each, "allowed_amps") for each in given)})
+    require_at_most(
+        len(currents), MOST_CHOICES, "currents", "allowed_amps", "give min_amps instead"
+    )
+    return tuple(currents)
+
+
+def is_same_grid(volts: float, other: float) -> bool:
+    return math.isclose(volts, other, rel_tol=_SAME_GRID)
+
+
+def line_volts(station: Station, of_circuit: float | None) -> float | None:
+    """Between two lines, for a station that has `phases`. None if nobody has said."""
+    volts = station.volts
+    if volts is None or station.phases is None:
+        return of_circuit
+    readings = [volts] if len(station.phases) == 2 else [volts, math.sqrt(3) * volts]
+    if of_circuit is not None:
+        for reading in readings:
+            if is_same_grid(reading, of_circuit):
+                return reading
+        reason = f"{volts:g} does not go with the {of_circuit:g} of its circuit; leave it out"
+        raise ModelError(reason, "volts")
+    least, most = _NORTH_AMERICAN_LINE_VOLTS
+    return volts if least < volts < most or volts > _MOST_VOLTS_TO_NEUTRAL else readings[-1]
+
+
+class Outlet:
+    """What a station can give, once its voltage is settled. Every power here is in kW."""
+
+    def __init__(self, station: Station, circuit_volts: float | None) -> None:
+        self.name = station.name
+        self.kw_per_amp = _kw_per_amp(station, circuit_volts)
+        currents = station.volts, station.min_amps, station.allowed_amps
+        self.has_pilot = any(each is not None for each in currents)
+        self.most = station.max_kw
+        self.least = 0.0  # Other than 0 itself.
+        self.levels: list[float] = []  # Empty if it can give any power from `least` to `most`.
+        if not (station.min_amps or station.allowed_amps):
+            return
+
+        key = "allowed_amps" if station.allowed_amps else "min_amps"
+        if self.kw_per_amp is None:
+            reason = f"is needed for the {key} of {self.name!r}; give it, or phases and a circuit's"
+            raise ModelError(reason, "volts")
+        self.least = (station.min_amps or 0.0) * self.kw_per_amp
+        highest = self.most * (1 + _ROUND_OFF)
+        if station.allowed_amps:
+            powers = (amps * self.kw_per_amp for amps in station.allowed_amps[1:])
+            self.levels = [0.0, *(kw for kw in powers if self.least <= kw <= highest)]
+            self.least = min(self.levels[1:], default=math.inf)
+            self.most = self.levels[-1]
+        if station.max_kw and self.least > highest:
+            most = f"the {station.max_kw / self.kw_per_amp:.4g} A of its max_kw"
+            raise ModelError(f"leaves {self.name!r} no current within {most}; raise max_kw", key)
+
+    def rounded_down(self, kw: float) -> float:
+        """The most that it can give without passing `kw`."""
+        reach = kw * (1 + _ROUND_OFF)
+        if self.levels:
+            return max(level for level in self.levels if level <= max(reach, 0))
+        return min(max(kw, self.least), self.most) if reach >= self.least else 0.0
+
+    def rounded_up(self, kw: float) -> float:
+        """The least that it can give which covers `kw`, or else its most."""
+        if self.levels:
+            return min(
+                (each for each in self.levels if each * (1 + _ROUND_OFF) >= kw), default=self.most
+            )
+        return min(max(kw, self.least), self.most) if kw > 0 else 0.0
+
+    def amps(self, kw: float) -> float | None:
+        return None if self.kw_per_amp is None else round(kw / self.kw_per_amp, _AMP_DECIMALS)
+
+
+def _kw_per_amp(station: Station, circuit_volts: float | None) -> float | None:
+    if station.phases is None:
+        return None if station.volts is None else station.volts / VOLTS_PER_KV
+    if (volts := line_volts(station, circuit_volts)) is None:
+        return None
+    current, *_ = CURRENTS[station.phases].values()
+    return volts / VOLTS_PER_KV / current.amps
