@@ -7,7 +7,7 @@ and the mean over each step of a pandas object that knows its times.
 import math
 import reprlib
 import warnings
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -68,6 +68,13 @@ def over_time(value: object, field: str, step_hours: float) -> Array:
     return values
 
 
+def from_start(value: object, field: str, step_hours: float, start: datetime) -> Array:
+    """As `over_time`, but a pandas object that knows its times is read from `start` on."""
+    if is_pandas(value):
+        value = checked(partial(per_step, step_hours=step_hours, start=start), value, field)
+    return over_time(value, field, step_hours)
+
+
 def equally_long(*series: Array) -> list[Array]:
     """Bring several series to the length of the longest, by holding the last value of each."""
     steps = max(map(len, series))
@@ -116,3 +123,14 @@ def _hours_until(start: datetime | None, times: Any) -> float:
         return float(-(times[0] - start).total_seconds() / _SECONDS_PER_HOUR)
     warnings.warn(f"the series {trouble}, so its first row is taken to be now", stacklevel=2)
     return 0.0
+
+
+def elapsed(earlier: datetime, later: datetime) -> timedelta:
+    """The time that really passes between two datetimes, also across a change of the clocks."""
+    if (earlier.tzinfo is None) != (later.tzinfo is None):
+        raise ModelError(
+            "some times have a time zone and some have none; give all or none", "times"
+        )
+    if earlier.tzinfo is None:
+        return later - earlier
+    return timedelta(seconds=later.timestamp() - earlier.timestamp())

@@ -1,0 +1,158 @@
+"""One car's stay: what its driver said, what it was given, and what its meter has shown.
+
+A step *grants* a car some power, and books that energy at once. The next step *settles* the grant.
+It takes back what there was no time to deliver, and lets a meter correct the rest.
+
+A car that draws clearly less than its grant is from then on planned at the power that it drew. Once
+it has kept up for a few steps it is offered more again, so that it can speed up.
+
+Every moment here is in seconds since 1970, with a time that has no zone counted as UTC.
+"""
+
+import math
+from datetime import UTC, datetime
+from typing import Self
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+SECONDS_PER_HOUR = 3600
+# A car that wants no more than this is full. The rest is the solver's round-off.
+NEGLIGIBLE_KWH = 1e-6
+# A healthy car draws a little less than its pilot. One that draws less than this part is slow.
+_KEEPS_UP = 0.85
+# A meter's last digit says nothing about a grant of less energy than this.
+_LEAST_TELLING_KWH = 0.05
+# After so many steps without falling short, a slow car is offered this many times what it drew.
+_STEPS_BEFORE_MORE = 3
+_MORE = 1.5
+# A slow car is still offered this much, which is 6 A at 230 V. With less it might never start.
+_LEAST_OFFER_KW = 1.4
+# A car that draws less than this has stopped, and most likely is full.
+_STOPPED_KW = 0.2
+
+
+def seconds(time: datetime) -> float:
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+
+
+class Grant(Struct, frozen=True):
+    """The power that a car may draw during its part of one step."""
+
+    since: float
+    until: float
+    kw: float
+    kwh: float  # As booked. It is less than `kw` would give if the car is slow or gets full.
+
+    def hours_by(self, now: float) -> float:
+        return max(min(now, self.until) - self.since, 0.0) / SECONDS_PER_HOUR
+
+
+class Reading(Struct, frozen=True):
+    """What a meter says of a car at the start of a step."""
+
+    remaining_kwh: float | None = None
+    drawn_kw: float | None = None  # Since the last step began.
+
+
+class Stay(Struct, frozen=True, kw_only=True):
+    """Users store these, as part of a site's state. So a new field needs a default."""
+
+    number: int  # It tells the stay from any other at the site.
+    arrival: float | None  # None if the car was there already.
+    departure: float | None  # None until a step puts in the site's default.
+    is_departure_a_guess: bool
+    kwh: float  # Still wanted, once its grant is delivered. A guess may go below 0.
+    is_kwh_a_guess: bool
+    max_kw: float | None = None
+    priority: float = 0.0
+
+    first_planned: float | None = None
+    grant: Grant | None = None
+    delivered_kwh: float = 0.0  # Before that grant.
+    hopeless_kwh: float | None = None  # Of its request, what it could not get even on its own.
+
+    is_count_exact: bool = True  # Whether `kwh` was right when the grant began.
+    slow_kw: float | None = None  # What it drew when it last fell short.
+    steps_kept_up: int = 0
+    was_offered: bool = False
+
+    def has_begun(self, now: float) -> bool:
+        return self.arrival is None or self.arrival <= now
+
+    def has_ended(self, now: float) -> bool:
+        """Only `unplug` ends a stay whose departure is a guess."""
+        return (
+            not self.is_departure_a_guess and self.departure is not None and self.departure <= now
+        )
+
+    @property
+    def wants_energy(self) -> bool:
+        return self.is_kwh_a_guess or self.kwh > NEGLIGIBLE_KWH
+
+    @property
+    def is_due_more(self) -> bool:
+        """Whether it is time to see if a slow car has sped up."""
+        return self.steps_kept_up >= _STEPS_BEFORE_MORE
+
+    @property
+    def takes_only_what_is_spare(self) -> bool:
+        """It has stopped drawing, or has had all that it was guessed to want."""
+        has_stopped = self.slow_kw is not None and self.slow_kw < _STOPPED_KW
+        return (has_stopped and not self.is_due_more) or self.kwh <= NEGLIGIBLE_KWH
+
+    def most_kw(self, *, is_now: bool) -> float:
+        """What it is planned to be able to draw, in this step or in later ones."""
+        most = math.inf if self.max_kw is None else self.max_kw
+        if self.slow_kw is None:
+            return most
+        factor = _MORE if is_now and self.is_due_more else 1.0
+        return min(most, factor * max(self.slow_kw, _LEAST_OFFER_KW))
+
+    def granted(self, since: float, until: float, kw: float) -> Self:
+        hours = max(until - since, 0.0) / SECONDS_PER_HOUR
+        kwh = hours * min(kw, self.most_kw(is_now=True))
+        if not self.is_kwh_a_guess:
+            kwh = min(kwh, self.kwh)
+        grant, was_offered = Grant(since, until, kw, kwh), self.was_offered or kwh > 0
+        return replace(self, kwh=self.kwh - kwh, grant=grant, was_offered=was_offered)
+
+    def settled(self, now: float, reading: Reading) -> Self:
+        """With no grant, and with `kwh` as it stands at `now`."""
+        grant = self.grant or Grant(now, now, 0.0, 0.0)
+        wanted_before = self.kwh + grant.kwh
+        hours = grant.hours_by(now)
+        counted = min(grant.kwh, min(grant.kw, self.most_kw(is_now=True)) * hours)
+
+        measured = None
+        if reading.drawn_kw is not None:
+            measured = reading.drawn_kw * max(now - grant.since, 0.0) / SECONDS_PER_HOUR
+        elif reading.remaining_kwh is not None and self.is_count_exact and not self.is_kwh_a_guess:
+            fall = wanted_before - reading.remaining_kwh
+            # If more remains than before, the request has grown, and that shows nothing of the car.
+            measured = max(fall, 0.0) if fall >= -NEGLIGIBLE_KWH else None
+        delivered = counted if measured is None else measured
+
+        stay = self if measured is None or not hours else self._judged(grant, hours, measured)
+        stay = replace(stay, grant=None, delivered_kwh=self.delivered_kwh + delivered)
+        if reading.remaining_kwh is not None:
+            kwh = reading.remaining_kwh
+            return replace(stay, kwh=kwh, is_kwh_a_guess=False, is_count_exact=True)
+        kwh = wanted_before - delivered
+        is_exact = self.is_count_exact and (measured is not None or not counted)
+        return replace(
+            stay, kwh=kwh if self.is_kwh_a_guess else max(kwh, 0.0), is_count_exact=is_exact
+        )
+
+    def _judged(self, grant: Grant, hours: float, measured_kwh: float) -> Self:
+        """With what the meter shows of how fast the car is."""
+        offered_kwh = grant.kw * hours
+        if not self.is_kwh_a_guess:
+            offered_kwh = min(offered_kwh, self.kwh + grant.kwh)
+        drawn_kw = min(measured_kwh / hours, grant.kw)
+        if offered_kwh >= _LEAST_TELLING_KWH and measured_kwh < _KEEPS_UP * offered_kwh:
+            return replace(self, slow_kw=drawn_kw, steps_kept_up=0)
+        if self.slow_kw is None:
+            return self
+        slow_kw = max(self.slow_kw, drawn_kw)
+        return replace(self, slow_kw=slow_kw, steps_kept_up=self.steps_kept_up + 1)
