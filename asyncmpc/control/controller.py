@@ -309,12 +309,12 @@ class Controller(Driver):
         return totals[0], terms.cost(as_plan(totals))
 
 
-def require_no_event_loop() -> None:
+def require_no_event_loop(caller: str = "controller") -> None:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
         return
     raise AsyncMPCError(
         "step_sync would block the event loop that is running here, as one always is in "
-        "Jupyter; use `await controller.step(...)`"
+        f"Jupyter; use `await {caller}.step(...)`"
     )

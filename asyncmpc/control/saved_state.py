@@ -49,7 +49,11 @@ def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> Data:
             },
         }
     )
-    return state | {"checksum": _checksum(state)}
+    return sealed(state)
+
+
+def sealed(data: Data) -> Data:
+    return data | {"checksum": _checksum(data)}
 
 
 def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> None:
@@ -73,19 +77,27 @@ def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> N
             node.group_memory = GroupMemory(views[int(own["view"])], own["has_news"], unanswered)
 
 
-def _checked(state: object, nodes: Sequence[Node]) -> Data:
+def opened(state: object, version: int) -> Data:
+    """What was `sealed`, if it is whole and of this version of its format."""
     if not isinstance(state, Mapping) or "format" not in state:
         hint = "; read it with json.loads first" if isinstance(state, str | bytes) else ""
         raise ModelError(
             f"expected what state() returned, got {type(state).__name__}{hint}", "state"
         )
-    if state["format"] != FORMAT:
-        reason = f"is {state['format']!r}, and this release reads {FORMAT}; upgrade asyncmpc"
+    if state["format"] != version:
+        reason = f"is {state['format']!r}, and this release reads {version}; upgrade asyncmpc"
         raise ModelError(reason, "state.format")
     data = {key: value for key, value in state.items() if key != "checksum"}
     if state.get("checksum") != _checksum(data):
         reason = "was changed after it was saved; use another copy, or start without it"
         raise ModelError(reason, "state")
+    return data
+
+
+def _checked(state: object, nodes: Sequence[Node]) -> Data:
+    data = opened(state, FORMAT)
+    if "problem" not in data:
+        raise ModelError("is a charging site's; give it to ChargingSite.restore", "state")
     theirs, ours = data["problem"], fingerprint(nodes)
     if differing := [part for part in ours | theirs if theirs.get(part) != ours.get(part)]:
         fix = "build the same problem, and give what has changed since as a forecast"

@@ -1,0 +1,214 @@
+"""One step of a charging site: settle the last grants, plan, and book the new ones.
+
+The step reads the ledger as it begins, and writes to it only once it has its plan. So one that is
+refused or cancelled changes nothing, and cars may come and go while the agents are at work.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace as replace_fields
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from asyncmpc.control.controller import Controller
+from asyncmpc.energy.ledger import Ledger, Post
+from asyncmpc.energy.needs import Grid, Need, need_of
+from asyncmpc.energy.site_plan import SitePlan
+from asyncmpc.energy.site_problem import Bill, Claim, Supply, site_problem
+from asyncmpc.energy.site_setup import Setup
+from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Reading, Stay, seconds
+from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
+from asyncmpc.model.arrays import Array, rows_from
+
+
+class StepInputs(NamedTuple):
+    """The arguments of a step, once they are checked. The last value of each array holds on."""
+
+    start: datetime
+    prices: Array
+    limit_kw: Array
+    load_kw: Array
+    readings: Mapping[str, Reading]  # By station.
+    deadline: float | None
+
+
+class SiteStep:
+    def __init__(self, setup: Setup, ledger: Ledger, inputs: StepInputs) -> None:
+        self._setup = setup
+        self._inputs = inputs
+        self._grid = Grid(seconds(inputs.start), setup.step.total_seconds())
+        self._plans_so_far = ledger.plans_so_far
+        self._is_short = ledger.was_short
+        self._paid_peak_kw = self._peak_so_far(ledger)
+        self._as_found = {
+            stay.number: stay for post in ledger.posts.values() for stay in post.stays
+        }
+        self._reserved = {
+            n: post.told_kw or 0.0 for n, post in ledger.posts.items() if post.is_offline
+        }
+
+        wanting = {}
+        for name, post in ledger.posts.items():
+            stays = [each for each in self._settled(name, post) if each.wants_energy]
+            if name not in self._reserved and stays:
+                wanting[name] = stays
+        departures = (self._grid.span_of(stay)[1] for own in wanting.values() for stay in own)
+        self._steps = min(math.ceil(max(departures, default=1)), setup.steps_ahead)
+        self._supply = self._supply_ahead()
+        self._claims = {name: self._claim(name, stays) for name, stays in wanting.items()}
+        # By station: its inputs, or its power in all if the last plan is carried on.
+        self._moves: dict[str, Array] = {}
+
+    async def planned(self, last: SitePlan | None) -> SitePlan | None:
+        """None if no car can take any energy. `last` is what a step may fall back on."""
+        setup = self._setup
+        claims = [claim for claim in self._claims.values() if claim.needs]
+        if not claims:
+            return None
+        if setup.needs_every_agent:
+            claims = [self._claims.get(n, Claim(outlet, [])) for n, outlet in setup.outlets.items()]
+        try:
+            plan = await self._with_no_misses(claims) or await self._solved(
+                claims, allows_misses=True
+            )
+        except DeadlineError:
+            if last is None or not self._fall_back_on(last):
+                raise
+            agreed = replace_fields(last.agreed, status="fallback", gap_bound=math.inf)
+            return replace_fields(last, agreed=agreed)
+        self._moves = dict(zip((claim.outlet.name for claim in claims), plan.moves(), strict=True))
+        self._is_short = plan.is_short
+        return plan
+
+    async def _with_no_misses(self, claims: Sequence[Claim]) -> SitePlan | None:
+        """On most days every car can get all that it is due, and that problem is much quicker.
+
+        It is not tried where it would likely fail, or where a failure might take long to show.
+        """
+        is_switched = any(claim.outlet.least for claim in claims)
+        may_be_held_up = self._setup.has_own_network or self._inputs.deadline is not None
+        if self._is_short or is_switched or may_be_held_up:
+            return None
+        try:
+            return await self._solved(claims, allows_misses=False)
+        except (InfeasibleError, ConvergenceError):
+            return None
+
+    async def _solved(self, claims: Sequence[Claim], *, allows_misses: bool) -> SitePlan:
+        setup, supply = self._setup, self._supply
+        prices = rows_from(self._inputs.prices, 0, self._steps)
+        bill = Bill(prices, setup.demand_charge, self._paid_peak_kw, self._grid.step_hours)
+        problem, stages = site_problem(
+            claims, supply, bill, setup.fairness, allows_misses=allows_misses
+        )
+        network = setup.network_for(self._plans_so_far)
+        settings = setup.settings if allows_misses else setup.settings.replace(on_failure="stop")
+        nothing_yet = [np.zeros(agent.state_size) for agent in problem.subsystems]
+        async with Controller(problem, network, settings) as controller:
+            result = await controller.step(nothing_yet, deadline=self._inputs.deadline)
+        result = replace_fields(result, time=self._plans_so_far)
+        return SitePlan(self._grid, claims, supply, stages, result)
+
+    def entered(self, ledger: Ledger) -> dict[str, float]:
+        """Write the step into the ledger as it is by now. Returns each station's mean power."""
+        powers = {name: self._enter(name, post) for name, post in ledger.posts.items()}
+        ledger.peak_before_kw = self._peak_so_far(ledger)
+        load = float(self._inputs.load_kw[0]) + sum(powers.values())
+        ledger.peak_kw = max(ledger.peak_before_kw, load)
+        ledger.last_start = datetime.combine(self._inputs.start.date(), self._inputs.start.timetz())
+        ledger.was_short = self._is_short
+        ledger.plans_so_far += bool(self._moves)
+        return powers
+
+    def _peak_so_far(self, ledger: Ledger) -> float:
+        """A step that is planned again has delivered nothing, and so has set no peak."""
+        is_again = ledger.last_start is not None and seconds(ledger.last_start) == self._grid.start
+        return ledger.peak_before_kw if is_again else ledger.peak_kw
+
+    def _settled(self, name: str, post: Post) -> list[Stay]:
+        """The stays that have not ended. A meter's reading is for the first of all."""
+        now, settled = self._grid.start, []
+        for place, stay in enumerate(post.stays):
+            is_as_found = self._as_found.get(stay.number) is stay  # If not, it is newer than that.
+            reading = self._inputs.readings.get(name) if place == 0 and is_as_found else None
+            stay = stay.settled(now, reading or Reading())
+            if stay.first_planned is None:
+                stay = replace(stay, first_planned=now)
+            if stay.departure is None:
+                comes = now if stay.arrival is None else stay.arrival
+                stay = replace(stay, departure=comes + self._setup.default_stay.total_seconds())
+            if not stay.has_ended(now):
+                settled.append(stay)
+        return settled
+
+    def _supply_ahead(self) -> Supply:
+        ratings, row_of = self._setup.ratings, self._setup.row_of
+        reserved = np.zeros(ratings.rows)
+        for name, kw in self._reserved.items():
+            reserved[row_of[name]] += kw
+        others_kw = rows_from(self._inputs.load_kw, 0, self._steps) + reserved.sum()
+        room_kw = np.maximum(rows_from(self._inputs.limit_kw, 0, self._steps) - others_kw, 0)
+        h = np.maximum(ratings.h - ratings.G @ reserved, 0)
+        return Supply(others_kw, room_kw, ratings.G, h, row_of)
+
+    def _claim(self, name: str, stays: list[Stay]) -> Claim:
+        outlet, room_kw = self._setup.outlets[name], self._supply.room_alone(name)
+        needs = [need_of(stay, outlet, self._grid, room_kw) for stay in stays]
+        needs = [each for each in needs if each.due_kwh > NEGLIGIBLE_KWH and each.most_kw.any()]
+        # A car that waits for cheap hours would show too late that it is slow. So where a meter
+        # will tell, it is offered power as soon as it comes.
+        is_unknown = not stays[0].was_offered and stays[0].max_kw is None
+        return Claim(
+            outlet, needs, is_unknown and outlet.has_pilot and name in self._inputs.readings
+        )
+
+    def _fall_back_on(self, last: SitePlan) -> bool:
+        """Take this step's powers from an earlier plan, if it has them and they keep the limits."""
+        step = last.grid.steps_until(self._grid.start)
+        if not step.is_integer() or step >= last.stages.edges[-1]:
+            return False
+        moves = {}
+        for name, (outlet, needs, _) in self._claims.items():
+            if needs and name in last.powers:
+                there = [
+                    each.most_kw[0] * (1 if outlet.has_pilot else each.present[0]) for each in needs
+                ]
+                kw = outlet.rounded_down(min(last.powers[name][int(step)], max(there)))
+                moves[name] = kw * (
+                    np.ones(1) if outlet.has_pilot else np.eye(len(needs))[np.argmax(there)]
+                )
+        if not self._supply.fits({name: move.sum() for name, move in moves.items()}, step=0):
+            return False
+        self._moves = moves
+        return True
+
+    def _enter(self, name: str, post: Post) -> float:
+        """Grant one station's cars their power, and return its mean over the step."""
+        grid, move = self._grid, self._moves.get(name, np.zeros(0))
+        if not post.is_offline:
+            post.told_kw = float(move.sum())
+        stays = self._settled(name, post)
+        post.awaits_unplug |= len(stays) < len(post.stays)
+        post.awaits_unplug &= not (stays and stays[0].has_begun(grid.start))
+
+        needs = self._claims[name].needs if name in self._claims else []
+        planned: dict[int, tuple[int, Need]] = {
+            n.stay.number: (at, n) for at, n in enumerate(needs)
+        }
+        has_one_power = post.is_offline or self._setup.outlets[name].has_pilot
+        post.stays, kwh = [], 0.0
+        for stay in stays:
+            comes, goes = (min(each, 1.0) for each in grid.span_of(stay))
+            kw = post.told_kw or 0.0 if has_one_power else 0.0
+            if stay.number in planned:
+                place, need = planned[stay.number]
+                stay = replace(stay, hopeless_kwh=need.hopeless_kwh)
+                if not has_one_power and goes > comes and len(move):
+                    kw = float(move[place]) / (goes - comes)
+            since, until = (grid.start + each * grid.step_seconds for each in (comes, goes))
+            post.stays.append(stay := stay.granted(since, until, kw))
+            kwh += stay.grant.kwh if stay.grant else 0.0
+        return kwh / grid.step_hours
