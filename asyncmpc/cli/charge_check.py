@@ -8,7 +8,7 @@ import numpy as np
 
 from asyncmpc.cli import terminal
 from asyncmpc.energy.replay import Session, Timeline
-from asyncmpc.energy.site import elapsed
+from asyncmpc.energy.values import elapsed
 from asyncmpc.model.arrays import Array
 from asyncmpc.text import counted
 

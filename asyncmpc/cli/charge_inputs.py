@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from asyncmpc.energy.circuits import Station
 from asyncmpc.energy.replay import Session
+from asyncmpc.energy.stations import Station
 from asyncmpc.errors import ModelError
 from asyncmpc.files import dates, decimals
 from asyncmpc.files.conventions import Conventions, FirstInDate, Fixes, Stamps

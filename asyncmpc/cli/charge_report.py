@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.cli import terminal
-from asyncmpc.energy.circuits import Circuit, Ratings, Station
+from asyncmpc.energy.circuits import Circuit, Ratings
 from asyncmpc.energy.replay import Power, Timeline
+from asyncmpc.energy.stations import Station
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.saving import write_csv

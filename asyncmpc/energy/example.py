@@ -4,8 +4,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from asyncmpc.energy.circuits import Circuit, Station
+from asyncmpc.energy.circuits import Circuit
 from asyncmpc.energy.replay import Session
+from asyncmpc.energy.stations import Station
 
 _DAY = datetime(2026, 3, 2)
 DEMAND_CHARGE = 0.4  # Per kW of the day's peak.

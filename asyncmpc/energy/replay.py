@@ -15,8 +15,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from asyncmpc.energy.circuits import Station
-from asyncmpc.energy.site import MOST_STAGES, NEGLIGIBLE_KWH, ChargingSite, elapsed
+from asyncmpc.energy.site import ChargingSite
+from asyncmpc.energy.site_setup import MOST_STEPS_AHEAD
+from asyncmpc.energy.stations import Station
+from asyncmpc.energy.stays import NEGLIGIBLE_KWH
+from asyncmpc.energy.values import elapsed
 from asyncmpc.model.arrays import Array, Indices
 
 if TYPE_CHECKING:
@@ -109,7 +112,7 @@ async def replay(
             car = waiting.popleft()
             site.plug_in(car.station, kwh=car.kwh, arrival=car.arrival, departure=car.departure)
             heapq.heappush(leaving, (timeline.steps_of(car).stop, car.station))
-        power = await site.step(timeline.start(index), prices[index : index + MOST_STAGES])
+        power = await site.step(timeline.start(index), prices[index : index + MOST_STEPS_AHEAD])
         draws += [_Draw(index, station, kw) for station, kw in power.items() if kw]
         advance(1)
         index += 1

@@ -1,74 +1,67 @@
 """A live charging site: cars plug in and leave, and each step says how much power each gets.
 
-The fleet never changes. Each station is an agent whose states are the energy that its cars get from
-the start of the step on, so every step begins at a state of 0. All that is known of the cars goes
-into that step's `Forecast`: when they can draw power, when they are full, and what is due at their
-departure. What is due is a soft bound, priced so that energy comes first and the bill second.
+This file takes the calls and keeps the `Ledger`. `site_step` does the work of one step.
 """
 
+import asyncio
 import difflib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from typing import Self
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
+from msgspec.structs import replace
 
-from asyncmpc.control.controller import Controller
-from asyncmpc.energy.circuits import Circuit, Ratings, Station
-from asyncmpc.energy.values import above_zero, in_range, over_time, per_step
-from asyncmpc.errors import ModelError
-from asyncmpc.model.accepted import RealLike, VectorLike
-from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.base import checked
-from asyncmpc.model.forecast import Forecast
-from asyncmpc.model.frames import is_pandas
+from asyncmpc.control.controller import require_no_event_loop
+from asyncmpc.control.preparation import read_deadline
+from asyncmpc.energy import ledger
+from asyncmpc.energy.circuits import Circuit
+from asyncmpc.energy.ledger import Ledger, Post
+from asyncmpc.energy.needs import Fairness
+from asyncmpc.energy.site_plan import SitePlan
+from asyncmpc.energy.site_setup import Setup
+from asyncmpc.energy.site_step import SiteStep, StepInputs
+from asyncmpc.energy.stations import Station
+from asyncmpc.energy.stays import Reading, Stay, seconds
+from asyncmpc.energy.values import above_zero, from_start, in_range
+from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.model.accepted import PandasLike, RealLike, VectorLike
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import Problem, matrix_entries
 from asyncmpc.model.settings import Settings
-from asyncmpc.model.shared import Shared
-from asyncmpc.model.sizes import MOST_AGENTS, MOST_FLEET_ENTRIES, require_at_most
-from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.results.step_result import StepResult
 
-# Within one step a station may serve the car that leaves and the one that takes its place.
-_CARS = 2
-# A plan looks at most this far ahead, which is a day in quarter hours.
-MOST_STAGES = 96
-# A site with many shared rows looks less far ahead, since a step's work grows with its cells.
-_MOST_CELLS = 8000
-_MINUTES_PER_DAY = 1440
-# Costs are scaled so that a missing kWh costs 1, and that is this many times the most that it
-# could cost to deliver. So no car goes short to save money.
-_ENERGY_FIRST = 10
-# The weight on the square of what a car misses, which spreads a shortage evenly.
-_FAIRNESS = 0.05
-# Of equally cheap plans the earliest is best, as it leaves room for cars yet to come. So prices are
-# made to rise over the horizon, by this part of their spread.
-_HASTE = 1e-3
-# A car that wants no more than this is full. The rest is the solver's round-off.
-NEGLIGIBLE_KWH = 1e-6
-# A planned power of no more than this is the solver's round-off, and is reported as 0.
-_NEGLIGIBLE_KW = 1e-6
+ByStation = Mapping[str, RealLike | None] | PandasLike
+
+# Two powers that differ by less than this part are one period of a schedule.
+_SAME_POWER = 1e-9
 
 
-@dataclass(eq=False)
-class _Stay:
-    """A car at a station, with the energy that it still wants. It is compared by identity."""
+class Period(NamedTuple):
+    """A part of a station's schedule. It lasts until the next one starts.
 
-    arrival: datetime | None
-    departure: datetime
-    kwh: float
+    Attributes
+    ----------
+    start
+        When it starts.
+    kw
+        The most power that the station is to give, in kW.
+    amps
+        The same as a pilot, or None if the station's voltage is unknown.
+    """
+
+    start: datetime
+    kw: float
+    amps: float | None
 
 
 class ChargingSite:
-    """A live charging site, with one agent per station.
+    """A live charging site, with an agent for each station whose car wants energy.
 
     Tell it when cars come and go, and call `step` once per step for each station's power. Energy
-    comes first and the bill second. In a shortage, cars that compete for the same power miss equal
-    kWh, as far as their stays allow. `async with` ends its solver threads promptly, but is
-    optional.
+    comes first and the bill second.
 
     Parameters
     ----------
@@ -77,46 +70,51 @@ class ChargingSite:
     circuits
         The circuits that they are on, by default none.
     limit_kw
-        A limit on all stations together, in kW. By default there is none.
+        A limit on all stations and the building's own load together, in kW. By default there is
+        none. `step` can be given another.
     demand_charge
         The cost per kW of the site's highest mean power in a step since `reset_peak`. It is 0 by
         default.
     step_minutes
         The length of a step, by default 15 minutes and at most a day.
     longest_stay_hours
-        A plan looks up to 96 steps ahead. With this it looks no further than such a stay needs,
-        which saves time. A stay that outlasts the plan is due a proportional part of its energy.
+        A plan looks ahead until the last car leaves, but for no more than 10,000 steps. With this
+        it also looks no further than such a stay needs. A stay that outlasts the plan is due a
+        proportional part of its energy.
+    fairness
+        How cars of one priority share a shortage, as far as their stays allow. With `"equal"`, the
+        default, each misses the same kWh. With `"proportional"`, each misses the same part of its
+        request. What a car could not get even on its own counts as not requested.
+    default_kwh
+        What a car is taken to want if its driver does not say, by default 20. After that it gets
+        power that no other car needs.
+    default_stay_hours
+        How long a car is expected to stay if its driver does not say, by default 4.
     network
-        The links between the stations' agents, as for `Controller`.
+        The links between the stations' agents, as for `Controller`. If it names stations, in its
+        edges, delays or faults, then idle stations have an agent too.
     settings
         As for `Controller`, but `on_failure` is `"continue"` unless the settings name it.
-
-    Attributes
-    ----------
-    result : StepResult or None
-        The result of the last step in which there was a car to plan for, or None before it.
 
     Raises
     ------
     ModelError
-        If a name appears twice, a circuit is unknown or lies within itself, or a station under a
-        rating in amps has no `phases`.
+        If a name appears twice, a circuit is unknown or lies within itself, a station under a
+        rating in amps has no `phases`, or one that states its currents has no voltage.
 
     Examples
     --------
-    >>> import asyncio
-    >>> from datetime import datetime
-    >>> from datetime import timedelta
+    >>> from datetime import datetime, timedelta
     >>> from asyncmpc import Settings
     >>> from asyncmpc.energy import ChargingSite, Station
-    >>> stations = [Station("left", 11), Station("right", 11)]
+    >>> stations = [Station(name, 7.36, volts=230, min_amps=6) for name in ("left", "right")]
     >>> site = ChargingSite(stations, limit_kw=12, settings=Settings(clock="virtual"))
     >>> start = datetime(2026, 3, 2, 8)
     >>> site.plug_in("left", kwh=30, departure=start + timedelta(hours=4))
-    >>> round(asyncio.run(site.step(start, prices=0.2))["left"], 3)
-    11.0
-    >>> round(site.remaining_kwh["left"], 2)
-    27.25
+    >>> round(site.step_sync(start, prices=0.2)["left"], 3)
+    7.36
+    >>> round(site.amps["left"]), round(site.remaining_kwh["left"], 2)
+    (32, 28.16)
     """
 
     def __init__(
@@ -128,68 +126,129 @@ class ChargingSite:
         demand_charge: RealLike = 0.0,
         step_minutes: RealLike = 15,
         longest_stay_hours: RealLike | None = None,
+        fairness: Fairness = "equal",
+        default_kwh: RealLike = 20.0,
+        default_stay_hours: RealLike = 4.0,
         network: Network | None = None,
         settings: Settings | None = None,
     ) -> None:
-        for field, items, kind in (
-            ("stations", stations, Station),
-            ("circuits", circuits, Circuit),
-        ):
-            if not all(isinstance(item, kind) for item in items):
-                raise ModelError(f"expected a list of {kind.__name__}", field)
-        if not stations:
-            raise ModelError("is empty; add at least one station", "stations")
-        self._stations = {station.name: station for station in stations}
-        minutes = above_zero(step_minutes, "step_minutes", most=_MINUTES_PER_DAY)
-        self._step = timedelta(minutes=minutes)
-        self._hours = self._step / timedelta(hours=1)
-        self._demand_charge = in_range(demand_charge, "demand_charge")
-        self._stays: dict[str, list[_Stay]] = {name: [] for name in self._stations}
-        self.result: StepResult | None = None
-
-        limit = None if limit_kw is None else in_range(limit_kw, "limit_kw")
-        ratings = Ratings(stations, circuits, limit)
-        # The demand charge is on the sum of all rows, which needs one of its own.
-        uses = np.eye(ratings.rows)
-        if self._demand_charge and ratings.rows > 1:
-            uses = np.vstack([uses, np.ones(ratings.rows)])
-        self._rows = len(uses)
-        self._horizon = min(MOST_STAGES, _MOST_CELLS // self._rows)
-        if longest_stay_hours is not None:
-            stages = math.ceil(in_range(longest_stay_hours, "longest_stay_hours") / self._hours)
-            self._horizon = min(self._horizon, stages + 1)  # A stay may begin late in a step.
-        G = np.pad(ratings.G, ((0, 0), (0, len(uses) - ratings.rows)))
-        shared = Shared(
-            max=np.full(len(uses), np.inf), polytope={"G": G, "h": ratings.h} if len(G) else None
+        if fairness not in get_args(Fairness):
+            raise ModelError(f'expected "equal" or "proportional", got {fairness!r}', "fairness")
+        self._setup = Setup(
+            stations,
+            circuits,
+            step_minutes=step_minutes,
+            longest_stay_hours=longest_stay_hours,
+            demand_charge=in_range(demand_charge, "demand_charge"),
+            fairness=fairness,
+            default_stay_hours=above_zero(default_stay_hours, "default_stay_hours"),
+            network=network,
+            settings=settings,
         )
-        self._require_room(len(stations), uses[:, 0])
-        agents = [
-            self._agent(each.name, uses[:, row])
-            for each, row in zip(stations, ratings.row_of, strict=True)
+        self._limit_kw = None if limit_kw is None else in_range(limit_kw, "limit_kw")
+        self._default_kwh = above_zero(default_kwh, "default_kwh")
+        self._ledger = Ledger({name: Post() for name in self._setup.outlets})
+        self._plan: SitePlan | None = None  # Of the last step in which a car wanted energy.
+        self._result: StepResult | None = None  # Made from that plan when it is first asked for.
+        self._busy = threading.Lock()
+
+    @property
+    def limit_kw(self) -> float | None:
+        """The limit that the site was built with. To change it, pass `limit_kw` to each step."""
+        return self._limit_kw
+
+    @limit_kw.setter
+    def limit_kw(self, _: object) -> None:
+        raise ModelError("cannot be set; pass limit_kw= to each step instead", "limit_kw")
+
+    @property
+    def remaining_kwh(self) -> dict[str, float]:
+        """The kWh that the car at each occupied station still wants, by the station's name."""
+        posts = self._ledger.posts.items()
+        return {name: max(post.stays[0].kwh, 0.0) for name, post in posts if post.stays}
+
+    @property
+    def amps(self) -> dict[str, float]:
+        """The pilot that the last step gave each station whose voltage is known, by its name.
+
+        Each is a current that the station can give, and together they keep the limits. For a
+        station that is offline it is the current that is reserved.
+        """
+        outlets, posts = self._setup.outlets, self._ledger.posts.items()
+        pilots = {name: outlets[name].amps(post.told_kw or 0.0) for name, post in posts}
+        return {name: amps for name, amps in pilots.items() if amps is not None}
+
+    @property
+    def result(self) -> StepResult | None:
+        """The result of the last step in which there was a car to plan for, or None before it.
+
+        Its plans are in kW, with a row for each step. Its costs and prices are not in money.
+        """
+        if self._result is None and self._plan is not None:
+            self._result = self._plan.result(list(self._setup.outlets), self._setup.usual_steps)
+        return self._result
+
+    def schedule(self, station: str) -> list[Period]:
+        """What a station is to give from the start of the last step on, as that step planned it.
+
+        The schedules of all stations keep the limits together. Only their first step is final.
+
+        Parameters
+        ----------
+        station
+            The name of the station.
+
+        Returns
+        -------
+        list of Period
+            In order of time, and empty before the first step. The last period holds on, and is 0
+            unless the station is offline. After `restore`, only the last step itself is known.
+        """
+        post, start, plan = self._post(station), self._ledger.last_start, self._plan
+        if start is None:
+            return []
+        later: Sequence[float] = []
+        if plan is not None and plan.grid.start == seconds(start) and not post.is_offline:
+            later = plan.powers.get(station, np.zeros(0))[1:].tolist()
+        powers = [post.told_kw or 0.0] + ([] if post.is_offline else [*later, 0.0])
+        outlet = self._setup.outlets[station]
+        return [
+            Period(_after(start, step * self._setup.step), kw, outlet.amps(kw))
+            for step, kw in enumerate(powers)
+            if step == 0 or not math.isclose(kw, powers[step - 1], rel_tol=_SAME_POWER)
         ]
-        problem = Problem(subsystems=agents, horizon=self._horizon, shared=shared, terminal="none")
-        settings = settings or Settings()
-        if "on_failure" not in settings.model_fields_set:
-            settings = settings.replace(on_failure="continue")
-        self._controller = Controller(problem, network, settings)
-        self._peak = 0.0
 
     def plug_in(
-        self, station: str, *, kwh: RealLike, departure: datetime, arrival: datetime | None = None
+        self,
+        station: str,
+        *,
+        kwh: RealLike | None = None,
+        departure: datetime | None = None,
+        arrival: datetime | None = None,
+        expected_departure: datetime | None = None,
+        max_kw: RealLike | None = None,
+        priority: RealLike = 0,
     ) -> None:
-        """Tell the site that a car has come, or will come within the next step.
+        """Tell the site that a car has come, or will come.
 
         Parameters
         ----------
         station
             The name of its station.
         kwh
-            The energy that it wants, in kWh.
+            The energy that it wants, in kWh. Without it the site's `default_kwh` is the guess.
         departure
-            When it will leave. Give all times with a time zone, or all without.
+            When it will leave for certain. Give all times with a time zone, or all without.
         arrival
-            When it comes. An arrival within the coming step counts pro rata. By default it is
-            there already.
+            When it comes. An arrival within a step counts pro rata. By default it is there already.
+        expected_departure
+            In place of `departure`: when it is likely to leave. The plan avoids the last quarter of
+            the stay, and at least its last two hours. Only `unplug` ends the stay. With neither
+            time, the guess is `default_stay_hours` after it is first planned.
+        max_kw
+            The most power that the car can draw, if that is known to be below its station's.
+        priority
+            In a shortage, a car with a higher number is served first. It is 0 by default.
 
         Raises
         ------
@@ -197,21 +256,68 @@ class ChargingSite:
             If the station is unknown, or has another car at that time, or if the departure is
             before the arrival.
         """
-        stays = self._stays_at(station)
-        for field, time in (("departure", departure), ("arrival", arrival or departure)):
-            if not isinstance(time, datetime):
-                raise ModelError(f"expected a datetime, got {time!r}", field)
-        if arrival is not None and elapsed(arrival, departure) < timedelta(0):
-            raise ModelError(f"is before the arrival at {arrival}; swap them", "departure")
-        if stays and (arrival is None or elapsed(stays[-1].departure, arrival) < timedelta(0)):
-            reason = f"{station!r} has a car until {stays[-1].departure}; unplug that one first"
-            raise ModelError(reason, "station")
-        stays.append(_Stay(arrival, departure, in_range(kwh, "kwh")))
+        stays = self._post(station).stays
+        blank = Stay(
+            number=self._ledger.stays_so_far,
+            arrival=None,
+            departure=None,
+            is_departure_a_guess=True,
+            kwh=self._default_kwh,
+            is_kwh_a_guess=True,
+        )
+        times = {"departure": departure, "expected_departure": expected_departure}
+        has_zones = self._zones_with(arrival=arrival, **times)
+        blank = replace(blank, arrival=None if arrival is None else seconds(arrival))
+        stay = _changed(blank, kwh, departure, expected_departure, max_kw, priority)
+        if stays and not _are_apart(stays[-1], stay):
+            raise ModelError(
+                f"{station!r} has a car {self._until(stays[-1])}; unplug that one first", "station"
+            )
+        stays.append(stay)
+        self._ledger.stays_so_far += 1
+        self._ledger.has_zones = has_zones
+
+    def update(
+        self,
+        station: str,
+        *,
+        kwh: RealLike | None = None,
+        departure: datetime | None = None,
+        expected_departure: datetime | None = None,
+        max_kw: RealLike | None = None,
+        priority: RealLike | None = None,
+    ) -> None:
+        """Change what is known of the car at a station. What is left out stays as it is.
+
+        Parameters
+        ----------
+        station
+            The name of its station.
+        kwh
+            The energy that it still wants after the last step, as in `remaining_kwh`.
+        departure, expected_departure, max_kw, priority
+            As for `plug_in`.
+
+        Raises
+        ------
+        ModelError
+            If the station has no car, or its stay would run into the next one there.
+        """
+        stays = self._post(station).stays
+        if not stays:
+            raise ModelError(f"{station!r} has no car; call plug_in first", "station")
+        has_zones = self._zones_with(departure=departure, expected_departure=expected_departure)
+        stay = _changed(stays[0], kwh, departure, expected_departure, max_kw, priority)
+        if stays[1:] and not _are_apart(stay, stays[1]):
+            reason = f"the next car is booked at {station!r}; give a departure before it comes"
+            raise ModelError(reason, "expected_departure" if departure is None else "departure")
+        stays[0] = stay
+        self._ledger.has_zones = has_zones
 
     def unplug(self, station: str) -> None:
-        """Tell the site that a car has left. At an empty station this does nothing.
+        """Tell the site that a car has left. This ends no stay that is yet to begin.
 
-        A car whose departure has passed is unplugged by the next step anyway.
+        A car whose `departure` has passed is unplugged by the next step anyway.
 
         Parameters
         ----------
@@ -223,176 +329,300 @@ class ChargingSite:
         ModelError
             If the station is unknown.
         """
-        del self._stays_at(station)[:1]
+        post, last_start = self._post(station), self._ledger.last_start
+        is_late_news, post.awaits_unplug = post.awaits_unplug, False
+        if not post.stays:
+            return
+        # The site has no clock. All it knows is that the last step has begun.
+        stay = post.stays[0]
+        if last_start is not None and not stay.has_begun(seconds(last_start)):
+            step_end = seconds(last_start) + self._setup.step.total_seconds()
+            is_booked_ahead = stay.first_planned is not None and (stay.arrival or 0) >= step_end
+            if is_late_news or is_booked_ahead:
+                return
+        del post.stays[0]
+
+    def offline(
+        self, station: str, *, amps: RealLike | None = None, kw: RealLike | None = None
+    ) -> None:
+        """Tell the site that a charger no longer takes orders, until `online` is called.
+
+        What the last step told it stays reserved, whether or not it has a car. If it was never told
+        anything, its full power does.
+
+        Parameters
+        ----------
+        station
+            The name of the station.
+        amps, kw
+            What to reserve instead, in one unit or the other. That is a charger's failsafe current,
+            or the last pilot that it really accepted.
+        """
+        post, outlet = self._post(station), self._setup.outlets[station]
+        if amps is not None and kw is not None:
+            raise ModelError("says the same as amps; give only one of the two", "kw")
+        if amps is not None:
+            if outlet.kw_per_amp is None:
+                raise ModelError(f"{station!r} has no volts; give kw instead", "amps")
+            post.told_kw = in_range(amps, "amps") * outlet.kw_per_amp
+        elif kw is not None:
+            post.told_kw = in_range(kw, "kw")
+        elif post.told_kw is None:
+            post.told_kw = outlet.most
+        post.is_offline = True
+
+    def online(self, station: str) -> None:
+        """Tell the site that a charger takes orders again, from the next step on.
+
+        Parameters
+        ----------
+        station
+            The name of the station.
+        """
+        self._post(station).is_offline = False
 
     def reset_peak(self) -> None:
         """Begin a new billing period, in which no peak is paid for yet."""
-        self._peak = 0.0
-
-    @property
-    def remaining_kwh(self) -> dict[str, float]:
-        """The kWh that the car at each occupied station still wants, by the station's name."""
-        return {name: stays[0].kwh for name, stays in self._stays.items() if stays}
+        self._ledger.peak_kw = self._ledger.peak_before_kw = 0.0
 
     async def step(
         self,
         start: datetime,
         prices: VectorLike,
         *,
-        remaining_kwh: Mapping[str, RealLike] | None = None,
+        remaining_kwh: ByStation | None = None,
+        drawn_kw: ByStation | None = None,
+        limit_kw: VectorLike | None = None,
+        load_kw: VectorLike = 0.0,
         deadline: RealLike | None = None,
     ) -> dict[str, float]:
         """Plan ahead, and give each station's power for the step that begins at `start`.
 
-        The power is taken to be delivered. A step that is refused or cancelled changes nothing.
+        The power is taken to be delivered, unless a meter says otherwise. A step that is refused or
+        cancelled changes nothing. Cars may come and go while a step runs, and the next plans them.
 
         Parameters
         ----------
         start
-            When the step begins.
+            When the step begins. If the last one has not ended by then, what it had yet to deliver
+            is taken back. It must not be before the start of the last one.
         prices
             The price per kWh: a number, or one per step from `start`, of which the last holds on.
             A pandas Series with an index of times is read from `start`, as a mean over each step.
         remaining_kwh
-            What cars still want, by the name of their station, where a meter knows better than
-            the site's own count.
+            What cars still want by their meters, by the name of their station. Less than 0 is full.
+        drawn_kw
+            The mean power that cars have drawn since the last step began, by their station. Either
+            kind of reading shows whether a car is slower than its station.
+        limit_kw
+            The site's limit for this step's plan, in place of its own. It is given as `prices` is.
+        load_kw
+            The building's own load, given likewise. It counts towards the site's limit and its
+            peak, but towards no circuit. It is negative while the building exports.
         deadline
             The seconds that planning may take, as in `Controller.step`. By default there is no end.
 
         Returns
         -------
         dict
-            Each station's mean power over the step, in kW, by its name.
+            Each station's mean power over the step, in kW, by its name. The pilots are in `amps`.
 
         Raises
         ------
         ModelError
             If an argument is bad, or a station is unknown.
         """
-        if not isinstance(start, datetime):
-            raise ModelError(f"expected a datetime, got {start!r}", "start")
-        if is_pandas(prices):
-            prices = checked(lambda frame: per_step(frame, self._hours, start), prices, "prices")
-        tariff = rows_from(over_time(prices, "prices", self._hours), 0, self._horizon)
-        metered = {
-            name: in_range(kwh, "remaining_kwh") for name, kwh in (remaining_kwh or {}).items()
-        }
-        # The step works on copies, so that one which is refused or cancelled changes nothing.
-        wanted = {stay: stay.kwh for stays in self._stays.values() for stay in stays}
-        for name, kwh in metered.items():
-            wanted |= dict.fromkeys(self._stays_at(name)[:1], kwh)
-        gone = {stay for stay in wanted if elapsed(start, stay.departure) <= timedelta(0)}
-        wanting = {
-            name: [s for s in stays if s not in gone and wanted[s] > NEGLIGIBLE_KWH][:_CARS]
-            for name, stays in self._stays.items()
-        }
+        with self._one_at_a_time():
+            if start is None:
+                raise ModelError("expected a datetime, got None", "start")
+            has_zones = self._zones_with(start=start)
+            if (last := self._ledger.last_start) is not None and seconds(start) < seconds(last):
+                reason = (
+                    f"is before the last step's at {last}; use a later one, or restore a state()"
+                )
+                raise ModelError(reason, "start")
+            hours = self._setup.step / timedelta(hours=1)
+            limit = np.array([math.inf if self._limit_kw is None else self._limit_kw])
+            if limit_kw is not None:
+                limit = from_start(limit_kw, "limit_kw", hours, start)
+                in_range(limit.min(), "limit_kw")
+            inputs = StepInputs(
+                start=start,
+                prices=from_start(prices, "prices", hours, start),
+                limit_kw=limit,
+                load_kw=from_start(load_kw, "load_kw", hours, start),
+                readings=self._readings(remaining_kwh, drawn_kw),
+                deadline=None if deadline is None else read_deadline(deadline),
+            )
+            step = SiteStep(self._setup, self._ledger, inputs)
+            plan = await step.planned(self._plan)
+            if plan is not None:
+                self._plan, self._result = plan, None
+            elif self._plan is not None and self._plan.grid.start == seconds(start):
+                self._plan = self._result = None  # It has been planned again, and came to nothing.
+            self._ledger.has_zones = has_zones
+            return step.entered(self._ledger)
 
-        power = dict.fromkeys(self._stations, 0.0)
-        if any(wanting.values()):
-            asked = {
-                name: [replace(s, kwh=wanted[s]) for s in stays] for name, stays in wanting.items()
-            }
-            forecast = self._forecast(start, tariff, asked)
-            states = np.zeros((len(self._stations), _CARS))
-            self.result = await self._controller.step(states, forecast=forecast, deadline=deadline)
-            for (name, stays), moves in zip(wanting.items(), self.result.inputs, strict=True):
-                moves = np.where(moves > _NEGLIGIBLE_KW, moves, 0.0)
-                for stay, move in zip(stays, moves, strict=False):
-                    wanted[stay] = max(wanted[stay] - self._hours * float(move), 0.0)
-                power[name] = float(moves.sum())
+    def step_sync(
+        self,
+        start: datetime,
+        prices: VectorLike,
+        *,
+        remaining_kwh: ByStation | None = None,
+        drawn_kw: ByStation | None = None,
+        limit_kw: VectorLike | None = None,
+        load_kw: VectorLike = 0.0,
+        deadline: RealLike | None = None,
+    ) -> dict[str, float]:
+        """`step` for plain scripts, where no event loop is running.
 
-        for stay, kwh in wanted.items():
-            stay.kwh = kwh
-        for stays in self._stays.values():
-            stays[:] = [stay for stay in stays if stay not in gone]
-        self._peak = max(self._peak, sum(power.values()))
-        return power
+        Parameters
+        ----------
+        start, prices, remaining_kwh, drawn_kw, limit_kw, load_kw, deadline
+            As for `step`.
+        """
+        require_no_event_loop("site")
+        step = self.step(
+            start,
+            prices,
+            remaining_kwh=remaining_kwh,
+            drawn_kw=drawn_kw,
+            limit_kw=limit_kw,
+            load_kw=load_kw,
+            deadline=deadline,
+        )
+        return asyncio.run(step)
+
+    def state(self) -> dict[str, Any]:
+        """All that is carried from step to step, as plain data that `json.dump` can write.
+
+        That is the stays, the paid peak, what each station was last told, and which are offline.
+        While a step runs, it is the state without that step.
+        """
+        return ledger.saved(self._ledger, self._setup.digests)
+
+    def restore(self, state: Mapping[str, object]) -> None:
+        """Go on from a `state()`, and give the powers that the one who saved it would have given.
+
+        Parameters
+        ----------
+        state
+            What `state()` returned for the same stations, circuits and `step_minutes`.
+
+        Raises
+        ------
+        ModelError
+            If the state is damaged, or is from another site. Nothing is changed then.
+        """
+        with self._one_at_a_time():
+            restored = ledger.restored(state, self._setup.digests)
+            restored.posts = {name: restored.posts[name] for name in self._setup.outlets}
+            self._ledger, self._plan, self._result = restored, None, None
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        await self._controller.aclose()
+        """There is nothing to close, since each step ends its own threads."""
 
     def __repr__(self) -> str:
-        return f"ChargingSite({len(self.remaining_kwh)} of {len(self._stations)} stations in use)"
+        stations = len(self._setup.outlets)
+        return f"ChargingSite({len(self.remaining_kwh)} of {stations} stations in use)"
 
-    def _stays_at(self, station: str) -> list[_Stay]:
-        if station not in self._stays:
-            near = difflib.get_close_matches(str(station), self._stays, n=1)
+    @contextmanager
+    def _one_at_a_time(self) -> Iterator[None]:
+        if not self._busy.acquire(blocking=False):
+            raise AsyncMPCError("a step is already running here; await it first")
+        try:
+            yield
+        finally:
+            self._busy.release()
+
+    def _post(self, station: str) -> Post:
+        posts = self._ledger.posts
+        if station not in posts:
+            near = difflib.get_close_matches(str(station), posts, n=1)
             hint = f"did you mean {near[0]!r}?" if near else "add it to the stations"
             raise ModelError(f"no station is named {station!r}; {hint}", "station")
-        return self._stays[station]
+        return posts[station]
 
-    def _require_room(self, count: int, use: Array) -> None:
-        """Refuse too many stations before their agents are built, which would take a while."""
-        entries = matrix_entries(self._agent("any", use), self._horizon, self._rows, False)
-        most = min(MOST_AGENTS, MOST_FLEET_ENTRIES // entries)
-        what = f"stations, each with a plan of {self._horizon} steps,"
-        require_at_most(count, most, what, "stations", "split the site, or take longer steps")
-
-    def _agent(self, name: str, use: Array) -> Subsystem:
-        """The states, which are also the outputs, are the energy that each car gets in a plan."""
-        cars = np.eye(_CARS)
-        return Subsystem(
-            name=name,
-            A=cars,
-            B=self._hours * cars,
-            Cy=cars,
-            D=np.outer(use, np.ones(_CARS)),
-            u_min=0,
-            u_max=0,
-            y_soft_price=1,
-            y_soft_weight=_FAIRNESS,
-        )
-
-    def _forecast(
-        self, start: datetime, tariff: Array, wanting: Mapping[str, list[_Stay]]
-    ) -> Forecast:
-        """All that this step's plan needs to know of the prices, the peak and the cars."""
-        # A flat tariff has no spread, so its size stands in, or 1 if the energy is free.
-        spread = np.ptp(tariff) or np.abs(tariff).max() or 1.0
-        tariff = tariff + _HASTE * spread * np.linspace(0, 1, len(tariff))
-        dearest_kwh = np.abs(tariff).max() + self._demand_charge / self._hours
-        unit = _ENERGY_FIRST * dearest_kwh
-        own = {name: self._needs(name, stays, start) for name, stays in wanting.items() if stays}
-        site = np.eye(self._rows)[-1]  # The last shared row is the whole site's, if it needs one.
-        return Forecast(
-            own,
-            every={"u_price": np.outer(self._hours * tariff / unit, np.ones(_CARS))},
-            shared={
-                "peak_price": site * self._demand_charge / unit,
-                "peak_floor": site * self._peak,
-            },
-        )
-
-    def _needs(self, name: str, stays: list[_Stay], start: datetime) -> dict[str, Array]:
-        """One station's bounds over the horizon, with a column for each of its cars."""
-        stages = np.arange(self._horizon)
-        most_power = np.zeros((self._horizon, _CARS))
-        full = np.full((self._horizon + 1, _CARS), np.inf)
-        due = np.full((self._horizon + 1, _CARS), -np.inf)
-        for car, stay in enumerate(stays):
-            # These two are counted in stages from the start.
-            comes = max(elapsed(start, stay.arrival or start) / self._step, 0.0)
-            goes = elapsed(start, stay.departure) / self._step
-            present = np.clip(np.minimum(stages + 1, goes) - np.maximum(stages, comes), 0, None)
-            if not present.any():
+    def _zones_with(self, **times: datetime | None) -> bool | None:
+        """Whether the site's times have zones, once these are among them. All must be alike."""
+        has_zones = self._ledger.has_zones
+        for field, time in times.items():
+            if time is None:
                 continue
-            most_power[:, car] = self._stations[name].max_kw * present
-            end = np.flatnonzero(present)[-1] + 1
-            full[end, car] = stay.kwh
-            # Of a stay longer than the horizon, only its part of the energy is due within it.
-            due[end, car] = stay.kwh * min(present.sum() / (goes - comes), 1)
-        return {"u_max": most_power, "x_max": full, "y_min": due}
+            if not isinstance(time, datetime) or time != time:  # pandas' NaT is a datetime too.
+                raise ModelError(f"expected a datetime, got {time!r}", field)
+            if has_zones is not None and has_zones != (time.tzinfo is not None):
+                reason = "has no time zone, but" if has_zones else "has a time zone, but none of"
+                raise ModelError(f"{reason} the site's other times have; give all or none", field)
+            has_zones = time.tzinfo is not None
+        return has_zones
+
+    def _until(self, stay: Stay) -> str:
+        if stay.is_departure_a_guess or stay.departure is None:
+            return "whose departure is unknown"
+        time = datetime.fromtimestamp(stay.departure, UTC)
+        return f"until {time if self._ledger.has_zones else time.replace(tzinfo=None)}"
+
+    def _readings(self, remaining_kwh: object, drawn_kw: object) -> dict[str, Reading]:
+        remaining = self._by_station(remaining_kwh, "remaining_kwh")
+        drawn = self._by_station(drawn_kw, "drawn_kw")
+        return {name: Reading(remaining.get(name), drawn.get(name)) for name in remaining | drawn}
+
+    def _by_station(self, given: Any, field: str) -> dict[str, float]:
+        """A meter may read a little below 0. None or NaN means that there is no reading."""
+        if given is None:
+            return {}
+        if not hasattr(given, "items"):
+            reason = f"expected a number for each station's name, got {type(given).__name__}"
+            raise ModelError(reason, field)
+        readings = {}
+        for name, value in given.items():
+            self._post(name)
+            if not (
+                value is None or (isinstance(value, float | np.floating) and math.isnan(value))
+            ):
+                readings[name] = max(in_range(value, f"{field}[{name!r}]", least=-math.inf), 0.0)
+        return readings
 
 
-def elapsed(earlier: datetime, later: datetime) -> timedelta:
-    """The time that really passes between two datetimes, also across a change of the clocks."""
-    if (earlier.tzinfo is None) != (later.tzinfo is None):
-        raise ModelError(
-            "some times have a time zone and some have none; give all or none", "times"
-        )
-    if earlier.tzinfo is None:
-        return later - earlier
-    return timedelta(seconds=later.timestamp() - earlier.timestamp())
+def _changed(
+    stay: Stay,
+    kwh: RealLike | None,
+    departure: datetime | None,
+    expected_departure: datetime | None,
+    max_kw: RealLike | None,
+    priority: RealLike | None,
+) -> Stay:
+    """The stay with all that is not None put in."""
+    changes: dict[str, Any] = {}
+    if kwh is not None:
+        changes |= {"kwh": in_range(kwh, "kwh"), "is_kwh_a_guess": False}
+        changes["is_count_exact"] = stay.grant is None  # A meter can tell nothing across a change.
+    if departure is not None and expected_departure is not None:
+        raise ModelError("is a guess at departure; give only one of the two", "expected_departure")
+    if (leaves := departure or expected_departure) is not None:
+        if stay.arrival is not None and seconds(leaves) < stay.arrival:
+            field = "expected_departure" if departure is None else "departure"
+            raise ModelError("is before the arrival; swap them", field)
+        changes |= {"departure": seconds(leaves), "is_departure_a_guess": departure is None}
+    if max_kw is not None:
+        changes["max_kw"] = above_zero(max_kw, "max_kw")
+    if changes:  # What can fit into the stay must be worked out anew.
+        changes["hopeless_kwh"] = None
+    if priority is not None:
+        changes["priority"] = in_range(priority, "priority", least=-math.inf)
+    return replace(stay, **changes)
+
+
+def _are_apart(first: Stay, second: Stay) -> bool:
+    return second.arrival is not None and first.has_ended(second.arrival)
+
+
+def _after(start: datetime, span: timedelta) -> datetime:
+    """So much real time later, also across a change of the clocks."""
+    if start.tzinfo is None:
+        return start + span
+    return (start.astimezone(UTC) + span).astimezone(start.tzinfo)

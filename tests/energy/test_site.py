@@ -45,7 +45,7 @@ async def test_a_shortage_is_shared_whatever_the_price():
 
 
 async def test_a_stay_longer_than_the_horizon_gets_its_part_in_time():
-    site = hourly(limit_kw=6)
+    site = hourly(limit_kw=6, longest_stay_hours=95)
     site.plug_in("a", kwh=960, departure=at(192))
     assert await site.step(at(0), [0.1, 0.2]) == near({"a": 6, "b": 0})
     assert site.result.plans[0].sum() == near(480)
