@@ -17,12 +17,14 @@ from asyncmpc.cli import charge_inputs, terminal
 from asyncmpc.cli.charge_check import Description
 from asyncmpc.cli.charge_report import ChargeReport
 from asyncmpc.energy import example
-from asyncmpc.energy.circuits import Circuit, Station
+from asyncmpc.energy.circuits import Circuit
 from asyncmpc.energy.replay import Session, Timeline, on_arrival, replay
-from asyncmpc.energy.site import ChargingSite, elapsed
+from asyncmpc.energy.site import ChargingSite
+from asyncmpc.energy.stations import Station
+from asyncmpc.energy.values import elapsed
 from asyncmpc.errors import ModelError
 from asyncmpc.files import zones
-from asyncmpc.files.charging import read_site
+from asyncmpc.files.charging import UsualStation, read_site
 from asyncmpc.files.conventions import FIRST_IN_DATES, Conventions, Stamps
 from asyncmpc.files.series import Steps
 from asyncmpc.files.tariffs import Tariff
@@ -85,6 +87,23 @@ def charge(
             help="Of each station that states none. Required with SESSIONS and no --stations.",
         ),
     ] = None,
+    min_amps: Annotated[
+        float | None,
+        Option(
+            min=0,
+            metavar="AMPS",
+            help="The least current other than 0, of each station that states no currents.",
+        ),
+    ] = None,
+    volts: Annotated[
+        float | None,
+        Option(
+            "--volts",
+            min=1,
+            metavar="VOLTS",
+            help="Of each station that states none. --min-amps needs it, unless circuits give it.",
+        ),
+    ] = None,
     demand_charge: Annotated[
         float | None,
         Option(min=0, metavar="PER_KW", help="The price per kW of the peak of this replay."),
@@ -93,7 +112,8 @@ def charge(
         Path | None,
         Option(
             metavar="FILE",
-            help="Columns station, max_kw, and with circuits also circuit and phases.",
+            help="Columns station, max_kw, and with circuits also circuit and phases. It may also "
+            "have volts, min_amps, and allowed_amps such as 8 16 32 or 6-32.",
         ),
     ] = None,
     circuits: Annotated[
@@ -229,11 +249,12 @@ def charge(
     conventions = Conventions(first, _DECIMAL_MARKS.get(decimal), charge_inputs.FIXES)
     choices = charge_inputs.choices_from(column or [], scale or [])
     reader = charge_inputs.Reader(choices, conventions, charge_inputs.pairs(where or [], "--where"))
+    usual = UsualStation(max_power, volts, min_amps)
     window = charge_inputs.window_from(since, until, first)
 
     with _naming_flags(), _printing(choices.notes, aside=as_json):
         place = zones.zone_if_named(zone)
-        chargers, wiring = _site(stations, circuits, max_power, conventions, made_up=not sessions)
+        chargers, wiring = _site(stations, circuits, usual, conventions, made_up=not sessions)
         if sessions is None:
             stays = example.example_sessions(chargers)
             place = None  # The made-up day is in no zone.
@@ -256,7 +277,7 @@ def charge(
         raise ModelError(reason, "--tariff")
 
     with _naming_flags():
-        chargers = chargers or _stations_of(stays, max_power)
+        chargers = chargers or _stations_of(stays, usual)
         if as_json or out is not None:  # These list every step of every station.
             cells = timeline.count * len(chargers)
             require_at_most(cells, MOST_TABLE_CELLS, "powers to write", str(sessions), _NARROW)
@@ -325,26 +346,29 @@ def _printing(notes: list[str], *, aside: bool) -> Iterator[None]:
 def _site(
     stations: Path | None,
     circuits: Path | None,
-    max_power: float | None,
+    usual: UsualStation,
     conventions: Conventions,
     *,
     made_up: bool,
 ) -> tuple[list[Station], list[Circuit]]:
     """The site of the files, or the made-up one. It is empty if the sessions are to give it."""
     if stations:
-        return read_site(stations, circuits, max_power, conventions)
+        return read_site(stations, circuits, usual, conventions)
     if not made_up:
         return [], []
     chargers, wiring = example.example_site()
-    if max_power is not None:
-        chargers = [replace(each, max_kw=max_power) for each in chargers]
-    return chargers, wiring
+    if usual.max_kw is not None:
+        chargers = [replace(each, max_kw=usual.max_kw) for each in chargers]
+    return [usual.filled_into(each) for each in chargers], wiring
 
 
-def _stations_of(stays: list[Session], max_power: float | None) -> list[Station]:
-    if max_power is None:
+def _stations_of(stays: list[Session], usual: UsualStation) -> list[Station]:
+    if usual.max_kw is None:
         raise ModelError("say what a station can give, or list them in --stations", "--max-power")
-    return [Station(name, max_power) for name in sorted({car.station for car in stays})]
+    if usual.min_amps and usual.volts is None:
+        raise ModelError("is needed to turn --min-amps into power, as in --volts 230", "--volts")
+    names = sorted({car.station for car in stays})
+    return [usual.filled_into(Station(name, usual.max_kw)) for name in names]
 
 
 def _prices(

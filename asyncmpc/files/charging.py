@@ -4,12 +4,14 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from asyncmpc.energy.circuits import Circuit, Ratings, Station
+from asyncmpc.energy.circuits import Circuit, Ratings
+from asyncmpc.energy.stations import Station
 from asyncmpc.errors import ModelError
 from asyncmpc.files.conventions import Conventions
 from asyncmpc.files.table import Table
@@ -20,15 +22,30 @@ T = TypeVar("T")
 TOTALS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
+class UsualStation(NamedTuple):
+    """What holds for each station that does not say otherwise."""
+
+    max_kw: float | None = None
+    volts: float | None = None
+    min_amps: float | None = None
+
+    def filled_into(self, station: Station) -> Station:
+        volts = self.volts if station.volts is None else station.volts
+        states_currents = station.min_amps is not None or station.allowed_amps is not None
+        return replace(
+            station, volts=volts, min_amps=station.min_amps if states_currents else self.min_amps
+        )
+
+
 def require_few_stations(count: int, table: Table) -> None:
     fix = "replay one site at a time"
     require_at_most(count, MOST_AGENTS, "stations", str(table.path), fix)
 
 
 def read_site(
-    stations_path: Path, circuits_path: Path | None, max_kw: float | None, conventions: Conventions
+    stations_path: Path, circuits_path: Path | None, usual: UsualStation, conventions: Conventions
 ) -> tuple[list[Station], list[Circuit]]:
-    """`max_kw` serves the stations that state none."""
+    max_kw = usual.max_kw
     tables = {}
     circuits = []
     if circuits_path is not None:
@@ -42,7 +59,7 @@ def read_site(
         names = _names(table, "circuit")
         parents = as_in(names, _optional(table, "parent"))
         circuits = _each_row(table, Circuit, names, parents, *ratings)
-    columns = ["station", "max_kw", "circuit", "phases"]
+    columns = ["station", "max_kw", "circuit", "phases", "volts", "min_amps", "allowed_amps"]
     table = tables["stations"] = Table.read(stations_path, columns, conventions)
     require_few_stations(len(table), table)
     names = _names(table, "station")
@@ -56,7 +73,10 @@ def read_site(
         else table.numbers("max_kw", max_kw).tolist()
     )
     feeds = as_in([circuit.name for circuit in circuits], _optional(table, "circuit"))
-    stations = _each_row(table, Station, names, power, feeds, _optional(table, "phases"))
+    phases, allowed = (_optional(table, column) for column in ("phases", "allowed_amps"))
+    volts, least = (_optional_numbers(table, column) for column in ("volts", "min_amps"))
+    stations = _each_row(table, _station, names, power, feeds, phases, volts, least, allowed)
+    stations = [usual.filled_into(station) for station in stations]
     try:
         wiring = Ratings(stations, circuits, None)
     except ModelError as error:
@@ -70,6 +90,39 @@ def read_site(
             reason = f"{circuit.name!r} feeds no station, so it limits nothing; check the parents"
             warnings.warn(str(tables["circuits"].error(index, "circuit", reason)), stacklevel=2)
     return stations, circuits
+
+
+def _station(
+    name: str,
+    max_kw: float,
+    circuit: str | None,
+    phases: str | None,
+    volts: float | None,
+    min_amps: float | None,
+    allowed_amps: str | None,
+) -> Station:
+    listed = None if allowed_amps is None else _listed_amps(allowed_amps)
+    return Station(
+        name, max_kw, circuit, phases, volts=volts, min_amps=min_amps, allowed_amps=listed
+    )
+
+
+def _listed_amps(cell: str) -> list[float]:
+    """From a cell such as `8 16 32`, `[8, 16, 32]` or `0; 6-32`. A range is of whole amps."""
+    entries = re.split(r"[\s,;|/]+", re.sub(r"\s*[-–]\s*", "-", cell.strip("[]() ")))
+    has_other_separators = re.search(r"[\s;|/]", cell)
+    if re.search(r"\d,\d", cell) and (len(entries) == 2 or has_other_separators):
+        reason = f"the comma in {cell!r} may be a decimal mark; use points, and spaces between"
+        raise ModelError(reason, "allowed_amps")
+    amps: list[float] = []
+    for entry in entries:
+        if re.fullmatch(r"\d+(\.\d*)?", entry):
+            amps.append(float(entry))
+        elif (span := re.fullmatch(r"(\d{1,3})-(\d{1,3})", entry)) and int(span[1]) < int(span[2]):
+            amps += range(int(span[1]), int(span[2]) + 1)
+        else:
+            raise ModelError(f"expected amps such as 8 16 32 or 6-32, got {cell!r}", "allowed_amps")
+    return amps
 
 
 def as_in(known: Sequence[str], names: Sequence[str | None]) -> list[Any]:

@@ -114,3 +114,35 @@ def test_the_example_day_needs_no_files(asyncmpc):
     assert (status, err) == (0, "")
     assert run["delivered_kwh"] == pytest.approx(run["requested_kwh"], abs=0.1)
     assert run["peak_kw"] <= 90
+
+
+PILOTS = "station,max_kw,volts,min_amps,allowed_amps\nnorth,8,250,6,\nsouth,8,250,,{}\n"
+
+
+@pytest.mark.parametrize(
+    "cell", ["8 16 32", '"[0, 8, 16, 32]"', "8;16;32", '"8,16,32"', "15 - 17|32"]
+)
+def test_stations_may_state_their_currents(charge, cell):
+    flags = ["--json", "--limit=5.9"]
+    status, out, err = charge(*flags, without=["circuits"], stations=PILOTS.format(cell))
+    assert (status, err) == (0, "")
+    north, south = json.loads(out)["power"].values()
+    assert all(kw == 0 or kw >= 1.5 for kw in north)
+    assert round(4 * south[1], 6) in (0, 8, 15, 16, 17)
+    assert 5.5 <= north[1] + south[1] <= 5.9 + 1e-6
+
+
+@pytest.mark.parametrize("cell", ["six", '"6,5"', "32-6", '"6,5 8"', "-6"])
+def test_a_list_of_currents_that_is_in_doubt_is_refused(charge, cell):
+    status, _, err = charge(without=["circuits"], stations=PILOTS.format(cell))
+    assert status == 2
+    assert "allowed_amps" in err
+
+
+def test_min_amps_serves_the_stations_that_state_none(charge):
+    flags, files = ["--json", "--limit=1.4", "--min-amps=6"], ["stations", "circuits"]
+    assert json.loads(charge(*flags)[1])["power"]["north"] == [0, 0]  # It needs 4.2 kW to start.
+    assert "--volts: is needed" in charge(*flags, "--max-power=11", without=files)[2]
+    for volts, delivered in ((230, 2.8), (250, 0)):
+        _, out, _ = charge(*flags, "--max-power=11", f"--volts={volts}", without=files)
+        assert json.loads(out)["delivered_kwh"] == pytest.approx(delivered, abs=0.01)

@@ -6,7 +6,7 @@ import shlex
 
 import pytest
 
-from asyncmpc.energy import ChargingSite, site
+from asyncmpc.energy import ChargingSite
 
 HEADER = "station,arrival,departure,kwh\n"
 ONE_CAR = HEADER + "A,2026-03-14 08:00,2026-03-14 10:00,10\n"
@@ -254,15 +254,12 @@ def test_a_refusal_names_the_flag(charge, sessions, tariff, flags, named):
     assert named in err
 
 
-@pytest.mark.parametrize("count", [20_000, 40_000])
-def test_too_many_stations_are_refused_before_any_is_built(charge, monkeypatch, count):
-    built, subsystem = [], site.Subsystem
-    monkeypatch.setattr(site, "Subsystem", lambda **keys: built.append(1) or subsystem(**keys))
-    rows = "".join(f"s{n},2026-03-14 08:00,2026-03-19 10:00,1\n" for n in range(count))
+def test_too_many_stations_are_refused_before_any_is_built(charge, monkeypatch):
+    monkeypatch.setattr(ChargingSite, "__init__", None)
+    rows = "".join(f"s{n},2026-03-14 08:00,2026-03-19 10:00,1\n" for n in range(40_000))
     status, _, err = charge(HEADER + rows)
     assert status == 2
-    assert f"{count:,} stations" in err
-    assert len(built) <= 1
+    assert "40,000 stations" in err
 
 
 def test_a_check_needs_neither_a_tariff_nor_a_power(asyncmpc, tmp_path, monkeypatch):
