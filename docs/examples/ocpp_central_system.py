@@ -1,0 +1,270 @@
+"""A central system for OCPP 1.6 that keeps a site's limit. Copy it, and make it your own.
+
+    pip install ocpp websockets
+    python ocpp_central_system.py
+
+Each charger has one connector, and connects to ws://127.0.0.1:9000/NAME.
+
+The limit holds because of one record, `in_force`: the highest current that each charger may be
+applying. It is raised and saved before an order goes out, and lowered only once the charger has
+accepted. A charger that cannot be lowered keeps that current reserved, and the others make do.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import logging
+import os
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from ocpp.exceptions import OCPPError
+from ocpp.routing import after, on
+from ocpp.v16 import ChargePoint, call, call_result
+from websockets.asyncio.server import serve
+from websockets.exceptions import ConnectionClosed
+
+from asyncmpc.energy import ChargingSite, Station
+
+VOLTS, MOST_AMPS = 230, 32
+NAMES = ("CP1", "CP2", "CP3")
+LIMIT_KW = 11
+STEP = timedelta(minutes=5)
+ANSWER_SECONDS = 10  # A charger that takes longer counts as offline for this step.
+PLANNING_SECONDS = 30
+HEARTBEAT_SECONDS = 60
+ENERGY = "Energy.Active.Import.Register"
+
+log = logging.getLogger("central system")
+
+
+def new_site():
+    kw = VOLTS * MOST_AMPS / 1000
+    # OCPP 1.6 takes tenths of an amp at most, and many chargers only whole ones.
+    amps = range(6, MOST_AMPS + 1)
+    stations = [Station(name, kw, volts=VOLTS, allowed_amps=amps) for name in NAMES]
+    return ChargingSite(stations, limit_kw=LIMIT_KW, step_minutes=STEP / timedelta(minutes=1))
+
+
+def prices_from(start):
+    """Per kWh: one number, or one for each step from `start`."""
+    return 0.25
+
+
+class CentralSystem:
+    def __init__(self, state_file, clock=lambda: datetime.now(UTC)):
+        self.site = new_site()
+        self.state_file = Path(state_file)
+        self.clock = clock
+        self.chargers = {}  # Those that are connected, by name.
+        self.in_force = dict.fromkeys(NAMES, MOST_AMPS)  # Until told otherwise, it gives its all.
+        self.transactions = {}  # By name: the number of the one that is running.
+        self.transactions_so_far = 0
+        self.samples = {name: [] for name in NAMES}  # (time, kWh), since the last step.
+        self.last_start = self.clock()
+        self.has_news = asyncio.Event()
+        if self.state_file.exists():
+            self.load()
+
+    def save(self):
+        state = {
+            "site": self.site.state(),
+            "in_force": self.in_force,
+            "transactions": self.transactions,
+            "transactions_so_far": self.transactions_so_far,
+            "last_start": self.last_start.isoformat(),
+        }
+        # Write it beside the old one first, so that a crash leaves one of the two whole.
+        draft = self.state_file.with_suffix(".draft")
+        with draft.open("w", encoding="utf-8") as file:
+            json.dump(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.state_file)
+
+    def load(self):
+        state = json.loads(self.state_file.read_text(encoding="utf-8"))
+        self.site.restore(state["site"])
+        self.in_force = state["in_force"]
+        self.transactions = state["transactions"]
+        self.transactions_so_far = state["transactions_so_far"]
+        self.last_start = datetime.fromisoformat(state["last_start"])
+
+    def listening(self, host="127.0.0.1", port=9000):
+        """For `async with`."""
+        return serve(self.attend, host, port, subprotocols=["ocpp1.6"])
+
+    async def attend(self, connection):
+        name = connection.request.path.rsplit("/", 1)[-1]
+        if name not in NAMES:
+            await connection.close(reason="unknown charger")
+            return
+        self.chargers[name] = charger = Charger(name, connection, self)
+        self.has_news.set()
+        try:
+            with contextlib.suppress(ConnectionClosed):
+                await charger.start()
+        finally:
+            if self.chargers.get(name) is charger:  # It may have connected again by now.
+                del self.chargers[name]
+
+    async def run(self):
+        """Plan once per step, and at once when a car or a charger comes or goes."""
+        while True:
+            self.has_news.clear()
+            await self.rebalance()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.has_news.wait(), STEP.total_seconds())
+
+    async def rebalance(self):
+        """Plan, and put the plan into force. If a charger does not follow, plan around it."""
+        start = self.last_start = max(self.clock(), self.last_start)  # A clock may be set back.
+        drawn_kw = self.take_readings()
+        stuck = set(NAMES) - set(self.chargers)
+        while True:
+            for name in NAMES:
+                if name in stuck:
+                    self.site.offline(name, amps=self.in_force[name])
+                else:
+                    self.site.online(name)
+            prices = prices_from(start)
+            await self.site.step(start, prices, drawn_kw=drawn_kw, deadline=PLANNING_SECONDS)
+            pilots = {name: amps for name, amps in self.site.amps.items() if name not in stuck}
+
+            # Raise nobody until all who must fall have done so.
+            failed = await self.send({n: a for n, a in pilots.items() if a < self.in_force[n]})
+            if not failed:
+                failed = await self.send({n: a for n, a in pilots.items() if a > self.in_force[n]})
+            self.save()
+            if not failed:
+                return
+            log.warning("planning around %s", ", ".join(sorted(failed)))
+            stuck |= failed
+
+    async def send(self, pilots):
+        """Returns the names of the chargers that did not accept."""
+        accepted = await asyncio.gather(*map(self.send_one, pilots, pilots.values()))
+        return {name for name, has in zip(pilots, accepted, strict=True) if not has}
+
+    async def send_one(self, name, amps):
+        before = self.in_force[name]
+        self.in_force[name] = max(before, amps)
+        self.save()
+        try:
+            is_accepted = await self.chargers[name].limit_to(amps)
+        except (KeyError, TimeoutError, ConnectionClosed, OCPPError):
+            return False  # It may or may not have heard, so the higher of the two stays reserved.
+        self.in_force[name] = amps if is_accepted else before
+        return is_accepted
+
+    def take_readings(self):
+        """Each car's mean power, from the samples that were taken under its present pilot."""
+        drawn_kw = {}
+        for name, samples in self.samples.items():
+            if len(samples) > 1 and samples[-1][0] > samples[0][0]:
+                (first, first_kwh), (last, last_kwh) = samples[0], samples[-1]
+                drawn_kw[name] = (last_kwh - first_kwh) / ((last - first) / timedelta(hours=1))
+            samples.clear()
+        return drawn_kw
+
+    def begin_transaction(self, name):
+        self.site.unplug(name)  # The end of the last one may never have been reported.
+        self.site.plug_in(name)  # OCPP 1.6 tells neither the energy nor the departure.
+        self.samples[name].clear()
+        self.transactions_so_far += 1
+        self.transactions[name] = self.transactions_so_far
+        self.save()
+        self.has_news.set()
+        return self.transactions[name]
+
+    def end_transaction(self, name, number):
+        if self.transactions.get(name) == number:
+            del self.transactions[name]
+            self.site.unplug(name)
+            self.save()
+            self.has_news.set()
+
+
+class Charger(ChargePoint):
+    """The central system's end of one connection."""
+
+    def __init__(self, name, connection, system):
+        super().__init__(name, connection, response_timeout=ANSWER_SECONDS)
+        self.system = system
+
+    async def limit_to(self, amps):
+        """A default profile also holds for a car that has yet to come, and while offline."""
+        schedule = {
+            "charging_rate_unit": "A",
+            "charging_schedule_period": [{"start_period": 0, "limit": amps}],
+        }
+        profile = {
+            "charging_profile_id": 1,
+            "stack_level": 0,
+            "charging_profile_purpose": "TxDefaultProfile",
+            "charging_profile_kind": "Relative",
+            "charging_schedule": schedule,
+        }
+        request = call.SetChargingProfile(connector_id=0, cs_charging_profiles=profile)
+        return (await self.call(request, suppress=False)).status == "Accepted"
+
+    @on("BootNotification")
+    def on_boot(self, **_):
+        now = self.system.clock().isoformat()
+        return call_result.BootNotification(now, HEARTBEAT_SECONDS, "Accepted")
+
+    @after("BootNotification")
+    def after_boot(self, **_):
+        self.system.in_force[self.id] = MOST_AMPS  # It may have forgotten its profile.
+        self.system.has_news.set()
+
+    @on("Heartbeat")
+    def on_heartbeat(self):
+        return call_result.Heartbeat(self.system.clock().isoformat())
+
+    @on("StatusNotification")
+    def on_status(self, **_):
+        return call_result.StatusNotification()
+
+    @on("Authorize")
+    def on_authorize(self, **_):
+        return call_result.Authorize({"status": "Accepted"})
+
+    @on("StartTransaction")
+    def on_start(self, connector_id, **_):
+        if connector_id != 1:  # The site has no station for it.
+            return call_result.StartTransaction(0, {"status": "Invalid"})
+        number = self.system.begin_transaction(self.id)
+        return call_result.StartTransaction(number, {"status": "Accepted"})
+
+    @on("StopTransaction")
+    def on_stop(self, transaction_id, **_):
+        self.system.end_transaction(self.id, transaction_id)
+        return call_result.StopTransaction()
+
+    @on("MeterValues")
+    def on_meter_values(self, meter_value, **_):
+        for sample in meter_value[-1]["sampled_value"]:
+            is_total_energy = sample.get("measurand", ENERGY) == ENERGY and "phase" not in sample
+            if is_total_energy and sample.get("format", "Raw") == "Raw":
+                kwh = float(sample["value"]) / (1 if sample.get("unit") == "kWh" else 1000)
+                self.system.samples[self.id].append((self.system.clock(), kwh))
+        return call_result.MeterValues()
+
+
+async def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--host", default="127.0.0.1")
+    parser.add_argument("--port", type=int, default=9000)
+    parser.add_argument("--state", default="central_system.json", help="where to keep the state")
+    arguments = parser.parse_args()
+    system = CentralSystem(arguments.state)
+    async with system.listening(arguments.host, arguments.port):
+        await system.run()
+
+
+if __name__ == "__main__":
+    logging.basicConfig(level=logging.WARNING)
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(main())
