@@ -6,7 +6,7 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport"]
+QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport", "replay"]
 LONG = [
     "central",
     "apart",
