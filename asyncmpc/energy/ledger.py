@@ -4,7 +4,6 @@ Users store this data, so every later release must read format 1.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -30,6 +29,34 @@ class Post(msgspec.Struct):
     # A stay has ended by its time, and the news that its car has left may still be on its way.
     awaits_unplug: bool = False
 
+    def move_on(self, stays: list[Stay], now: float) -> None:
+        """Take the stays that are left when a step begins at `now`."""
+        if stays and stays[0].has_begun(now):
+            self.awaits_unplug = False  # From here on, an unplug is taken to be about that car.
+        elif len(stays) < len(self.stays):
+            self.awaits_unplug = True
+        self.stays = stays
+
+    def end_stay_at(self, time: float) -> None:
+        """The last to begin before this time. So of two that meet there, the earlier one ends."""
+        self.awaits_unplug = False
+        begun = [stay for stay in self.stays if stay.arrival is None or stay.arrival < time]
+        if begun:
+            self.stays.remove(begun[-1])
+
+    def end_first_stay(self, last_start: float | None, step_seconds: float) -> None:
+        """The site has no clock, so only its last step can show that a stay is yet to begin."""
+        is_late_news, self.awaits_unplug = self.awaits_unplug, False
+        if not self.stays:
+            return
+        stay = self.stays[0]
+        if last_start is not None and stay.arrival is not None and stay.arrival > last_start:
+            comes_after_that_step = stay.arrival >= last_start + step_seconds
+            is_booked_ahead = comes_after_that_step and stay.first_planned is not None
+            if is_late_news or is_booked_ahead:
+                return
+        del self.stays[0]
+
 
 class Ledger(msgspec.Struct):
     """A new field needs a default."""
@@ -40,20 +67,22 @@ class Ledger(msgspec.Struct):
     stays_so_far: int = 0
     plans_so_far: int = 0
     was_short: bool = False  # Whether the last plan left some car short.
-    peak_kw: float = 0.0
-    peak_before_kw: float = 0.0  # Before the last step, which may be planned again.
+    # The last step may yet be cut short, so its load is kept apart from the peak before it.
+    peak_before_kw: float = 0.0
+    last_load_kw: float = 0.0
 
 
 def hardware_digests(
     stations: Sequence[Station], circuits: Sequence[Circuit], step: timedelta
 ) -> dict[str, str]:
     """They tell whether a saved state is this site's. They are stored, and must never change."""
-    parts: dict[str, object] = {"step_minutes": step.total_seconds()}
+    parts: dict[str, object] = {"step_minutes": step / timedelta(minutes=1)}
     for each in stations:
         currents = each.volts, each.min_amps, each.allowed_amps
         parts[f"station {each.name!r}"] = each.max_kw, each.circuit, each.phases, *currents
     for circuit in circuits:
-        parts[f"circuit {circuit.name!r}"] = astuple(circuit)[:5]
+        ratings = circuit.max_kw, circuit.max_amps, circuit.volts
+        parts[f"circuit {circuit.name!r}"] = circuit.parent, *ratings
     return {name: digest(repr(value)) for name, value in parts.items()}
 
 

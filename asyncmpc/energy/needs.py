@@ -1,8 +1,8 @@
 """What each car asks of one step's plan, and how much it matters that it gets it.
 
 A kWh that a car misses costs at least 1, and the bill is scaled to stay well below that. So energy
-comes first. That cost rises to twice as much as the miss grows, which spreads a shortage. And it is
-many times higher for each rank of priority, so that a higher rank is served first.
+comes first. That cost rises to twice as much as the miss grows, which shares out a shortage. And it
+is many times higher for each level of priority, so that a higher level is served first.
 """
 
 import math
@@ -18,10 +18,11 @@ from asyncmpc.model.arrays import Array
 
 Fairness = Literal["equal", "proportional"]
 
-# A miss costs this many times more with each rank. The factor must exceed the 2 of fairness, times
-# what wiring can make one car's kWh take from another's. Many ranks get less, to stay solvable.
-_PER_RANK = 10.0
-_MOST_OVER_ALL_RANKS = 1e6
+# A miss costs this many times more with each level of priority. Within a level the cost can double,
+# and on three phases one car's kWh can displace a few of another's. The factor outweighs both. With
+# many levels it is less, so that the problem can still be solved accurately.
+_PER_LEVEL = 10.0
+_MOST_OVER_ALL_LEVELS = 1e6
 # A driver may leave early by this part of an expected stay, or by these hours if that is more.
 _EARLY_PART = 0.25
 _EARLY_HOURS = 2.0
@@ -29,7 +30,7 @@ _EARLY_HOURS = 2.0
 _HOURS_BEYOND_A_GUESS = 1.0
 
 
-class Grid(NamedTuple):
+class Steps(NamedTuple):
     """The steps ahead."""
 
     start: float  # In seconds, as for a `Stay`.
@@ -61,8 +62,8 @@ class Need:
 
     stay: Stay
     present: Array  # The part of the step for which it is there.
-    most_kw: Array  # That its station may give it, also if it had the site to itself.
-    part_drawn: Array  # Of that. It is below 1 where the station's next level is too much for it.
+    most_kw: Array  # The most that its station could give it, if it had the site to itself.
+    part_drawn: Array  # Of `most_kw`. It is below 1 if the car cannot use all of that.
     risk: Array  # The chance that it has left by then, though its driver said otherwise.
     due_kwh: float
     hopeless_kwh: float
@@ -72,18 +73,26 @@ class Need:
         return self.stay.delivered_kwh + self.due_kwh
 
 
-def need_of(stay: Stay, outlet: Outlet, grid: Grid, room_kw: Array) -> Need:
-    """`room_kw` is what the limits would leave this station alone, for each step ahead."""
+def need_of(
+    stay: Stay, outlet: Outlet, ahead: Steps, room_kw: Array, *, has_spare_power: bool
+) -> Need:
+    """`room_kw` is what the limits would leave this station alone, for each step ahead.
+
+    While the site `has_spare_power`, a slow car keeps its full pilot, so it can speed up at once.
+    """
     steps = np.arange(len(room_kw), dtype=float)
-    comes, goes = grid.span_of(stay)
+    comes, goes = ahead.span_of(stay)
     present = np.clip(np.minimum(steps + 1, goes) - np.maximum(steps, comes), 0, None)
     of_car = np.where(steps == 0, stay.most_kw(is_now=True), stay.most_kw(is_now=False))
     if not outlet.has_pilot:  # The limits are on its mean, so part of a step has more room.
         room_kw = room_kw / np.where(present > 0, present, 1.0)
-    cases, case_of_step = np.unique([of_car, room_kw], axis=1, return_inverse=True)
+    offers = of_car / stay.part_of_offer  # At which it would draw its most.
+    if has_spare_power and outlet.has_pilot and stay.slow_kw is not None:
+        offers[0] = outlet.most
+    cases, case_of_step = np.unique([offers, room_kw], axis=1, return_inverse=True)
     powers = [outlet.rounded_down(min(outlet.rounded_up(car), room)) for car, room in cases.T]
     most_kw = np.array(powers)[case_of_step.ravel()] * (present > 0)
-    part_drawn = np.minimum(of_car / np.where(most_kw > 0, most_kw, 1.0), 1.0)
+    part_drawn = np.minimum(of_car / np.where(most_kw > 0, most_kw, 1.0), stay.part_of_offer)
 
     wanted = stay.kwh
     if stay.is_kwh_a_guess and wanted <= NEGLIGIBLE_KWH:
@@ -93,21 +102,21 @@ def need_of(stay: Stay, outlet: Outlet, grid: Grid, room_kw: Array) -> Need:
 
     # Asking for the impossible must gain nothing. But what a car falls behind later is a real miss,
     # so the hopeless part never grows.
-    possible = grid.step_hours * float(present @ (most_kw * part_drawn))
+    possible = ahead.step_hours * float(present @ (most_kw * part_drawn))
     hopeless = max(wanted - possible, 0.0)
     if stay.hopeless_kwh is not None:
         hopeless = min(hopeless, stay.hopeless_kwh)
-    risk = _risk(stay, grid, steps, goes)
+    risk = _risk(stay, ahead, steps, goes)
     return Need(stay, present, most_kw, part_drawn, risk, wanted - hopeless, hopeless)
 
 
-def _risk(stay: Stay, grid: Grid, steps: Array, goes: float) -> Array:
+def _risk(stay: Stay, ahead: Steps, steps: Array, goes: float) -> Array:
     """It rises evenly over the last part of an expected stay. The present step has none."""
     if not stay.is_departure_a_guess:
         return np.zeros(len(steps))
     assert stay.first_planned is not None
-    came = grid.steps_until(stay.first_planned if stay.arrival is None else stay.arrival)
-    window = max(_EARLY_PART * (goes - came), _EARLY_HOURS / grid.step_hours)
+    came = ahead.steps_until(stay.first_planned if stay.arrival is None else stay.arrival)
+    window = max(_EARLY_PART * (goes - came), _EARLY_HOURS / ahead.step_hours)
     return np.asarray(np.clip(1 - (goes - steps - 1) / window, 0, 1) * (steps > 0))
 
 
@@ -119,21 +128,21 @@ class MissCost(NamedTuple):
 
 
 def miss_costs(needs: Sequence[Need], fairness: Fairness) -> Mapping[Need, MissCost]:
-    """Cars of one rank that compete for the same power end with the same cost for one kWh more.
+    """Cars of one level that compete for the same power end with the same cost for one kWh more.
 
     With one weight for all they so miss equal kWh. With weights that fall as their requests rise,
     they miss equal parts.
     """
 
-    def standing(need: Need) -> tuple[bool, float]:
+    def precedence(need: Need) -> tuple[bool, float]:
         return not need.stay.takes_only_what_is_spare, need.stay.priority
 
-    ranks = {each: rank for rank, each in enumerate(sorted(set(map(standing, needs))))}
-    factor = min(_PER_RANK, _MOST_OVER_ALL_RANKS ** (1 / max(len(ranks) - 1, 1)))
+    levels = {each: level for level, each in enumerate(sorted(set(map(precedence, needs))))}
+    factor = min(_PER_LEVEL, _MOST_OVER_ALL_LEVELS ** (1 / max(len(levels) - 1, 1)))
     largest = max(need.due_kwh for need in needs)
     costs = {}
     for need in needs:
-        price = factor ** ranks[standing(need)]
+        price = factor ** levels[precedence(need)]
         size = need.request_kwh if fairness == "proportional" else largest
         costs[need] = MissCost(price, price / (2 * max(size, NEGLIGIBLE_KWH)))
     return costs

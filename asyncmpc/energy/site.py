@@ -37,6 +37,8 @@ ByStation = Mapping[str, RealLike | None] | PandasLike
 
 # Two powers that differ by less than this part are one period of a schedule.
 _SAME_POWER = 1e-9
+# A reading of so many times a station's most power, and 1 kW more, is no meter's error.
+_IMPLAUSIBLE = 5
 
 
 class Period(NamedTuple):
@@ -163,7 +165,7 @@ class ChargingSite:
 
     @property
     def remaining_kwh(self) -> dict[str, float]:
-        """The kWh that the car at each occupied station still wants, by the station's name."""
+        """By station: the kWh that its car, or the next one booked there, still wants."""
         posts = self._ledger.posts.items()
         return {name: max(post.stays[0].kwh, 0.0) for name, post in posts if post.stays}
 
@@ -208,7 +210,7 @@ class ChargingSite:
         if start is None:
             return []
         later: Sequence[float] = []
-        if plan is not None and plan.grid.start == seconds(start) and not post.is_offline:
+        if plan is not None and plan.ahead.start == seconds(start) and not post.is_offline:
             later = plan.powers.get(station, np.zeros(0))[1:].tolist()
         powers = [post.told_kw or 0.0] + ([] if post.is_offline else [*later, 0.0])
         outlet = self._setup.outlets[station]
@@ -244,7 +246,7 @@ class ChargingSite:
         expected_departure
             In place of `departure`: when it is likely to leave. The plan avoids the last quarter of
             the stay, and at least its last two hours. Only `unplug` ends the stay. With neither
-            time, the guess is `default_stay_hours` after it is first planned.
+            time, the guess is `default_stay_hours` after its arrival, or after it is first planned.
         max_kw
             The most power that the car can draw, if that is known to be below its station's.
         priority
@@ -269,11 +271,10 @@ class ChargingSite:
         has_zones = self._zones_with(arrival=arrival, **times)
         blank = replace(blank, arrival=None if arrival is None else seconds(arrival))
         stay = _changed(blank, kwh, departure, expected_departure, max_kw, priority)
-        if stays and not _are_apart(stays[-1], stay):
-            raise ModelError(
-                f"{station!r} has a car {self._until(stays[-1])}; unplug that one first", "station"
-            )
-        stays.append(stay)
+        place = sum(_are_apart(each, stay) for each in stays)  # After all that end before it.
+        if stays[place:] and not _are_apart(stay, stays[place]):
+            raise ModelError(f"{station!r} {self._in_the_way(stays[place])}", "station")
+        stays.insert(place, stay)
         self._ledger.stays_so_far += 1
         self._ledger.has_zones = has_zones
 
@@ -294,7 +295,7 @@ class ChargingSite:
         station
             The name of its station.
         kwh
-            The energy that it still wants after the last step, as in `remaining_kwh`.
+            The energy that it will still want when the next step begins.
         departure, expected_departure, max_kw, priority
             As for `plug_in`.
 
@@ -314,8 +315,8 @@ class ChargingSite:
         stays[0] = stay
         self._ledger.has_zones = has_zones
 
-    def unplug(self, station: str) -> None:
-        """Tell the site that a car has left. This ends no stay that is yet to begin.
+    def unplug(self, station: str, *, at: datetime | None = None) -> None:
+        """Tell the site that a car has left. At an empty station this does nothing.
 
         A car whose `departure` has passed is unplugged by the next step anyway.
 
@@ -323,6 +324,10 @@ class ChargingSite:
         ----------
         station
             The name of its station.
+        at
+            When it left. This ends the last stay to begin before then, and so can also cancel one
+            that is booked ahead. By default the first stay ends, unless the last step showed that
+            it is yet to begin.
 
         Raises
         ------
@@ -330,17 +335,12 @@ class ChargingSite:
             If the station is unknown.
         """
         post, last_start = self._post(station), self._ledger.last_start
-        is_late_news, post.awaits_unplug = post.awaits_unplug, False
-        if not post.stays:
-            return
-        # The site has no clock. All it knows is that the last step has begun.
-        stay = post.stays[0]
-        if last_start is not None and not stay.has_begun(seconds(last_start)):
-            step_end = seconds(last_start) + self._setup.step.total_seconds()
-            is_booked_ahead = stay.first_planned is not None and (stay.arrival or 0) >= step_end
-            if is_late_news or is_booked_ahead:
-                return
-        del post.stays[0]
+        self._zones_with(at=at)
+        if at is not None:
+            post.end_stay_at(seconds(at))
+        else:
+            now = None if last_start is None else seconds(last_start)
+            post.end_first_stay(now, self._setup.step.total_seconds())
 
     def offline(
         self, station: str, *, amps: RealLike | None = None, kw: RealLike | None = None
@@ -383,7 +383,7 @@ class ChargingSite:
 
     def reset_peak(self) -> None:
         """Begin a new billing period, in which no peak is paid for yet."""
-        self._ledger.peak_kw = self._ledger.peak_before_kw = 0.0
+        self._ledger.peak_before_kw = self._ledger.last_load_kw = 0.0
 
     async def step(
         self,
@@ -410,15 +410,16 @@ class ChargingSite:
             The price per kWh: a number, or one per step from `start`, of which the last holds on.
             A pandas Series with an index of times is read from `start`, as a mean over each step.
         remaining_kwh
-            What cars still want by their meters, by the name of their station. Less than 0 is full.
+            What cars still want by their meters, by the name of their station. 0 or less is full.
         drawn_kw
             The mean power that cars have drawn since the last step began, by their station. Either
             kind of reading shows whether a car is slower than its station.
         limit_kw
-            The site's limit for this step's plan, in place of its own. It is given as `prices` is.
+            The site's limit for this step's plan, in place of its own. It is given as `prices` is,
+            but the least value of a Series within a step counts. `inf` means no limit.
         load_kw
-            The building's own load, given likewise. It counts towards the site's limit and its
-            peak, but towards no circuit. It is negative while the building exports.
+            The building's own load, of which the most within a step counts. It adds to the site's
+            load and its peak, but to no circuit. It is negative while the building exports.
         deadline
             The seconds that planning may take, as in `Controller.step`. By default there is no end.
 
@@ -444,21 +445,24 @@ class ChargingSite:
             hours = self._setup.step / timedelta(hours=1)
             limit = np.array([math.inf if self._limit_kw is None else self._limit_kw])
             if limit_kw is not None:
-                limit = from_start(limit_kw, "limit_kw", hours, start)
-                in_range(limit.min(), "limit_kw")
+                limit = from_start(limit_kw, "limit_kw", hours, start, worst=np.minimum)
+                in_range(min(float(limit.min()), 0.0), "limit_kw")
             inputs = StepInputs(
                 start=start,
                 prices=from_start(prices, "prices", hours, start),
                 limit_kw=limit,
-                load_kw=from_start(load_kw, "load_kw", hours, start),
+                load_kw=from_start(load_kw, "load_kw", hours, start, worst=np.maximum),
                 readings=self._readings(remaining_kwh, drawn_kw),
                 deadline=None if deadline is None else read_deadline(deadline),
             )
             step = SiteStep(self._setup, self._ledger, inputs)
             plan = await step.planned(self._plan)
+            while step.lacks_a_reserve(self._ledger):  # A station went offline in the meantime.
+                step = SiteStep(self._setup, self._ledger, inputs)
+                plan = await step.planned(self._plan)
             if plan is not None:
                 self._plan, self._result = plan, None
-            elif self._plan is not None and self._plan.grid.start == seconds(start):
+            elif self._plan is not None and self._plan.ahead.start == seconds(start):
                 self._plan = self._result = None  # It has been planned again, and came to nothing.
             self._ledger.has_zones = has_zones
             return step.entered(self._ledger)
@@ -560,15 +564,26 @@ class ChargingSite:
             has_zones = time.tzinfo is not None
         return has_zones
 
-    def _until(self, stay: Stay) -> str:
+    def _in_the_way(self, stay: Stay) -> str:
+        def shown(moment: float) -> datetime:
+            time = datetime.fromtimestamp(moment, UTC)
+            return time if self._ledger.has_zones else time.replace(tzinfo=None)
+
+        last = self._ledger.last_start
+        if stay.arrival is not None and (last is None or not stay.has_begun(seconds(last))):
+            fix = "give a departure before then, or unplug that one first, with at= within its stay"
+            return f"is booked from {shown(stay.arrival)}; {fix}"
         if stay.is_departure_a_guess or stay.departure is None:
-            return "whose departure is unknown"
-        time = datetime.fromtimestamp(stay.departure, UTC)
-        return f"until {time if self._ledger.has_zones else time.replace(tzinfo=None)}"
+            return "has a car whose departure is unknown; unplug that one first"
+        return f"has a car until {shown(stay.departure)}; unplug that one first"
 
     def _readings(self, remaining_kwh: object, drawn_kw: object) -> dict[str, Reading]:
         remaining = self._by_station(remaining_kwh, "remaining_kwh")
         drawn = self._by_station(drawn_kw, "drawn_kw")
+        for name, kw in drawn.items():
+            if kw > _IMPLAUSIBLE * self._setup.outlets[name].most + 1:
+                reason = f"{kw:g} is far more than the station can give; give kW, and not watts"
+                raise ModelError(reason, f"drawn_kw[{name!r}]")
         return {name: Reading(remaining.get(name), drawn.get(name)) for name in remaining | drawn}
 
     def _by_station(self, given: Any, field: str) -> dict[str, float]:
@@ -600,7 +615,9 @@ def _changed(
     changes: dict[str, Any] = {}
     if kwh is not None:
         changes |= {"kwh": in_range(kwh, "kwh"), "is_kwh_a_guess": False}
-        changes["is_count_exact"] = stay.grant is None  # A meter can tell nothing across a change.
+        # The new amount replaces the count, so the last grant must not be settled against it.
+        delivered = stay.delivered_kwh + (stay.grant.kwh if stay.grant else 0.0)
+        changes |= {"grant": None, "delivered_kwh": delivered, "is_count_exact": True}
     if departure is not None and expected_departure is not None:
         raise ModelError("is a guess at departure; give only one of the two", "expected_departure")
     if (leaves := departure or expected_departure) is not None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from asyncmpc.energy.needs import Grid
+from asyncmpc.energy.needs import Steps
 from asyncmpc.energy.site_problem import Claim, Supply
 from asyncmpc.energy.stages import Stages
 from asyncmpc.model.arrays import Array
@@ -22,7 +22,7 @@ _LEAST_COLUMNS = 2
 
 @dataclass(frozen=True, eq=False)
 class SitePlan:
-    grid: Grid
+    ahead: Steps
     claims: Sequence[Claim]  # One for each agent.
     supply: Supply
     stages: Stages

@@ -1,6 +1,6 @@
 """State one step of a charging site as a `Problem`.
 
-The problem is built anew for each step, with an agent for each station whose car wants energy. It
+The problem is built anew for each step, with an agent for each station that has a claim. It
 has only the stages, rows and facets that those need, so the rest of the site costs nothing.
 
 An agent's states are the energy that each of its cars gets from now on, and so begin at 0. What is
@@ -53,7 +53,7 @@ class Supply:
         return np.asarray(np.minimum(self.room_kw, in_circuits))
 
     def fits(self, kw: Mapping[str, float], step: int) -> bool:
-        rows = [self.row_of[name] for name in kw]
+        rows = np.array([self.row_of[name] for name in kw], dtype=np.intp)
         totals = np.bincount(rows, list(kw.values()), self.G.shape[1])
         loads, limits = (
             np.append(self.G @ totals, totals.sum()),
@@ -107,7 +107,7 @@ class _Tariff(NamedTuple):
 
     prices: Array
     on_trial: float  # Below any of them.
-    unit: float  # That of the user's prices.
+    unit: float  # What a missing kWh costs, in the user's money.
     step_hours: float
 
     @classmethod
@@ -176,7 +176,7 @@ def _agent(
             entry, hours = 0, tariff.step_hours * need.present * need.part_drawn
             most[:, 0] = np.maximum(most[:, 0], stages.most(need.most_kw))
         else:
-            entry, hours = car, np.full(len(need.present), tariff.step_hours)
+            entry, hours = car, tariff.step_hours * need.part_drawn
             most[:, car] = stages.means(need.most_kw * need.present)
         per_kwh = tariff.prices + _HEDGE * costs[need].price * need.risk
         if is_on_trial:

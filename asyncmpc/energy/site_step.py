@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from asyncmpc.control.controller import Controller
 from asyncmpc.energy.ledger import Ledger, Post
-from asyncmpc.energy.needs import Grid, Need, need_of
+from asyncmpc.energy.needs import Need, Steps, need_of
 from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_problem import Bill, Claim, Supply, site_problem
 from asyncmpc.energy.site_setup import Setup
@@ -39,25 +39,25 @@ class SiteStep:
     def __init__(self, setup: Setup, ledger: Ledger, inputs: StepInputs) -> None:
         self._setup = setup
         self._inputs = inputs
-        self._grid = Grid(seconds(inputs.start), setup.step.total_seconds())
+        self._ahead = Steps(seconds(inputs.start), setup.step.total_seconds())
         self._plans_so_far = ledger.plans_so_far
         self._is_short = ledger.was_short
-        self._paid_peak_kw = self._peak_so_far(ledger)
+        self._paid_peak_kw = self._peak(ledger, load_kw=0.0)
         self._as_found = {
             stay.number: stay for post in ledger.posts.values() for stay in post.stays
         }
-        self._reserved = {
-            n: post.told_kw or 0.0 for n, post in ledger.posts.items() if post.is_offline
-        }
+        self._reserved = _reserves(ledger)
 
         wanting = {}
         for name, post in ledger.posts.items():
             stays = [each for each in self._settled(name, post) if each.wants_energy]
             if name not in self._reserved and stays:
                 wanting[name] = stays
-        departures = (self._grid.span_of(stay)[1] for own in wanting.values() for stay in own)
+        departures = (self._ahead.span_of(stay)[1] for own in wanting.values() for stay in own)
         self._steps = min(math.ceil(max(departures, default=1)), setup.steps_ahead)
         self._supply = self._supply_ahead()
+        at_full_power = {name: setup.outlets[name].most for name in wanting}
+        self._has_spare_power = not setup.demand_charge and self._supply.fits(at_full_power, step=0)
         self._claims = {name: self._claim(name, stays) for name, stays in wanting.items()}
         # By station: its inputs, or its power in all if the last plan is carried on.
         self._moves: dict[str, Array] = {}
@@ -100,7 +100,7 @@ class SiteStep:
     async def _solved(self, claims: Sequence[Claim], *, allows_misses: bool) -> SitePlan:
         setup, supply = self._setup, self._supply
         prices = rows_from(self._inputs.prices, 0, self._steps)
-        bill = Bill(prices, setup.demand_charge, self._paid_peak_kw, self._grid.step_hours)
+        bill = Bill(prices, setup.demand_charge, self._paid_peak_kw, self._ahead.step_hours)
         problem, stages = site_problem(
             claims, supply, bill, setup.fairness, allows_misses=allows_misses
         )
@@ -110,29 +110,36 @@ class SiteStep:
         async with Controller(problem, network, settings) as controller:
             result = await controller.step(nothing_yet, deadline=self._inputs.deadline)
         result = replace_fields(result, time=self._plans_so_far)
-        return SitePlan(self._grid, claims, supply, stages, result)
+        return SitePlan(self._ahead, claims, supply, stages, result)
 
     def entered(self, ledger: Ledger) -> dict[str, float]:
         """Write the step into the ledger as it is by now. Returns each station's mean power."""
         powers = {name: self._enter(name, post) for name, post in ledger.posts.items()}
-        ledger.peak_before_kw = self._peak_so_far(ledger)
         load = float(self._inputs.load_kw[0]) + sum(powers.values())
-        ledger.peak_kw = max(ledger.peak_before_kw, load)
+        ledger.peak_before_kw, ledger.last_load_kw = self._peak(ledger, load), load
         ledger.last_start = datetime.combine(self._inputs.start.date(), self._inputs.start.timetz())
         ledger.was_short = self._is_short
         ledger.plans_so_far += bool(self._moves)
         return powers
 
-    def _peak_so_far(self, ledger: Ledger) -> float:
-        """A step that is planned again has delivered nothing, and so has set no peak."""
-        is_again = ledger.last_start is not None and seconds(ledger.last_start) == self._grid.start
-        return ledger.peak_before_kw if is_again else ledger.peak_kw
+    def lacks_a_reserve(self, ledger: Ledger) -> bool:
+        """Whether more is reserved by now than this step has planned around."""
+        return any(kw > self._reserved.get(name, -1.0) for name, kw in _reserves(ledger).items())
+
+    def _peak(self, ledger: Ledger, load_kw: float) -> float:
+        """Up to the end of the last step. If that is cut short, `load_kw` fills the rest of it."""
+        if ledger.last_start is None:
+            return ledger.peak_before_kw
+        passed = min(-self._ahead.steps_until(seconds(ledger.last_start)), 1.0)
+        mean_kw = passed * ledger.last_load_kw + (1 - passed) * load_kw
+        return max(ledger.peak_before_kw, mean_kw if passed else 0.0)
 
     def _settled(self, name: str, post: Post) -> list[Stay]:
-        """The stays that have not ended. A meter's reading is for the first of all."""
-        now, settled = self._grid.start, []
+        """The stays that have not ended. A meter's reading is for the first in the post."""
+        now, settled = self._ahead.start, []
         for place, stay in enumerate(post.stays):
-            is_as_found = self._as_found.get(stay.number) is stay  # If not, it is newer than that.
+            # A stay that was added or changed while the agents worked is newer than the reading.
+            is_as_found = self._as_found.get(stay.number) is stay
             reading = self._inputs.readings.get(name) if place == 0 and is_as_found else None
             stay = stay.settled(now, reading or Reading())
             if stay.first_planned is None:
@@ -156,7 +163,13 @@ class SiteStep:
 
     def _claim(self, name: str, stays: list[Stay]) -> Claim:
         outlet, room_kw = self._setup.outlets[name], self._supply.room_alone(name)
-        needs = [need_of(stay, outlet, self._grid, room_kw) for stay in stays]
+        if self._setup.demand_charge and stays[0].is_kwh_a_guess and stays[0].kwh <= NEGLIGIBLE_KWH:
+            # Nobody has asked for this energy, so it is not worth a new peak.
+            room_kw = np.clip(self._paid_peak_kw - self._supply.others_kw, 0, room_kw)
+        spare = self._has_spare_power
+        needs = [
+            need_of(stay, outlet, self._ahead, room_kw, has_spare_power=spare) for stay in stays
+        ]
         needs = [each for each in needs if each.due_kwh > NEGLIGIBLE_KWH and each.most_kw.any()]
         # A car that waits for cheap hours would show too late that it is slow. So where a meter
         # will tell, it is offered power as soon as it comes.
@@ -167,8 +180,8 @@ class SiteStep:
 
     def _fall_back_on(self, last: SitePlan) -> bool:
         """Take this step's powers from an earlier plan, if it has them and they keep the limits."""
-        step = last.grid.steps_until(self._grid.start)
-        if not step.is_integer() or step >= last.stages.edges[-1]:
+        step = last.ahead.steps_until(self._ahead.start)
+        if step >= last.stages.edges[-1]:
             return False
         moves = {}
         for name, (outlet, needs, _) in self._claims.items():
@@ -187,28 +200,32 @@ class SiteStep:
 
     def _enter(self, name: str, post: Post) -> float:
         """Grant one station's cars their power, and return its mean over the step."""
-        grid, move = self._grid, self._moves.get(name, np.zeros(0))
+        ahead, move = self._ahead, self._moves.get(name, np.zeros(0))
         if not post.is_offline:
             post.told_kw = float(move.sum())
         stays = self._settled(name, post)
-        post.awaits_unplug |= len(stays) < len(post.stays)
-        post.awaits_unplug &= not (stays and stays[0].has_begun(grid.start))
 
         needs = self._claims[name].needs if name in self._claims else []
         planned: dict[int, tuple[int, Need]] = {
             n.stay.number: (at, n) for at, n in enumerate(needs)
         }
         has_one_power = post.is_offline or self._setup.outlets[name].has_pilot
-        post.stays, kwh = [], 0.0
+        granted, kwh = [], 0.0
         for stay in stays:
-            comes, goes = (min(each, 1.0) for each in grid.span_of(stay))
-            kw = post.told_kw or 0.0 if has_one_power else 0.0
+            comes, goes = (min(each, 1.0) for each in ahead.span_of(stay))
+            kw = (post.told_kw or 0.0) if has_one_power else 0.0
             if stay.number in planned:
                 place, need = planned[stay.number]
                 stay = replace(stay, hopeless_kwh=need.hopeless_kwh)
                 if not has_one_power and goes > comes and len(move):
                     kw = float(move[place]) / (goes - comes)
-            since, until = (grid.start + each * grid.step_seconds for each in (comes, goes))
-            post.stays.append(stay := stay.granted(since, until, kw))
+            since, until = (ahead.start + each * ahead.step_seconds for each in (comes, goes))
+            granted.append(stay := stay.granted(since, until, kw))
             kwh += stay.grant.kwh if stay.grant else 0.0
-        return kwh / grid.step_hours
+        post.move_on(granted, ahead.start)
+        return kwh / ahead.step_hours
+
+
+def _reserves(ledger: Ledger) -> dict[str, float]:
+    """In kW, for each station that is offline."""
+    return {name: post.told_kw or 0.0 for name, post in ledger.posts.items() if post.is_offline}

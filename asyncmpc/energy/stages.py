@@ -26,9 +26,10 @@ class Stages:
         changes = 1 + np.flatnonzero((table[:, 1:] != table[:, :-1]).any(axis=0))
         edges = np.unique([0, 1, *changes, steps])
         if len(edges) > most + 1:
+            # Half of the stages stay as they are. The other half share the remaining edges evenly.
             near, far = np.split(edges, [max(most // 2, 2)])
-            kept = np.linspace(len(far) - 1, 0, max(most + 1 - len(near), 1), endpoint=False)
-            edges = np.union1d(near, far[np.ceil(kept).astype(int)])
+            parts = np.array_split(far, max(most + 1 - len(near), 1))
+            edges = np.append(near, [part[-1] for part in parts])
         return cls(edges)
 
     def __len__(self) -> int:

@@ -148,25 +148,25 @@ def line_volts(station: Station, of_circuit: float | None) -> float | None:
     volts = station.volts
     if volts is None or station.phases is None:
         return of_circuit
-    readings = [volts] if len(station.phases) == 2 else [volts, math.sqrt(3) * volts]
+    meanings = [volts] if len(station.phases) == 2 else [volts, math.sqrt(3) * volts]
     if of_circuit is not None:
-        for reading in readings:
-            if is_same_grid(reading, of_circuit):
-                return reading
+        for meaning in meanings:
+            if is_same_grid(meaning, of_circuit):
+                return meaning
         reason = f"{volts:g} does not go with the {of_circuit:g} of its circuit; leave it out"
         raise ModelError(reason, "volts")
     least, most = _NORTH_AMERICAN_LINE_VOLTS
-    return volts if least < volts < most or volts > _MOST_VOLTS_TO_NEUTRAL else readings[-1]
+    return volts if least < volts < most or volts > _MOST_VOLTS_TO_NEUTRAL else meanings[-1]
 
 
 class Outlet:
-    """What a station can give, once its voltage is settled. Every power here is in kW."""
+    """What a station can give, once its voltage is known. Every power here is in kW."""
 
     def __init__(self, station: Station, circuit_volts: float | None) -> None:
         self.name = station.name
         self.kw_per_amp = _kw_per_amp(station, circuit_volts)
-        currents = station.volts, station.min_amps, station.allowed_amps
-        self.has_pilot = any(each is not None for each in currents)
+        stated = station.volts, station.min_amps, station.allowed_amps
+        self.has_pilot = any(each is not None for each in stated)
         self.most = station.max_kw
         self.least = 0.0  # Other than 0 itself.
         self.levels: list[float] = []  # Empty if it can give any power from `least` to `most`.
@@ -175,7 +175,7 @@ class Outlet:
 
         key = "allowed_amps" if station.allowed_amps else "min_amps"
         if self.kw_per_amp is None:
-            reason = f"is needed for the {key} of {self.name!r}; give it, or phases and a circuit's"
+            reason = f"is needed for the {key} of {self.name!r}; give it, as in volts=230"
             raise ModelError(reason, "volts")
         self.least = (station.min_amps or 0.0) * self.kw_per_amp
         highest = self.most * (1 + _ROUND_OFF)

@@ -4,7 +4,9 @@ A step *grants* a car some power, and books that energy at once. The next step *
 It takes back what there was no time to deliver, and lets a meter correct the rest.
 
 A car that draws clearly less than its grant is from then on planned at the power that it drew. Once
-it has kept up for a few steps it is offered more again, so that it can speed up.
+it has kept up for a few steps it is offered more again, so that it can speed up. But a car may
+also draw a fixed part of any offer, as one with a single phase does at a station with three. That
+shows when it falls short of two different offers by the same part, and it is then planned so.
 
 Every moment here is in seconds since 1970, with a time that has no zone counted as UTC.
 """
@@ -26,9 +28,11 @@ _LEAST_TELLING_KWH = 0.05
 # After so many steps without falling short, a slow car is offered this many times what it drew.
 _STEPS_BEFORE_MORE = 3
 _MORE = 1.5
+# Two offers, or two parts of them, count as the same if they are within this part of each other.
+_ALIKE = 0.1
 # A slow car is still offered this much, which is 6 A at 230 V. With less it might never start.
 _LEAST_OFFER_KW = 1.4
-# A car that draws less than this has stopped, and most likely is full.
+# A car that draws less than this has stopped, and most likely is full. It still gets that offer.
 _STOPPED_KW = 0.2
 
 
@@ -74,6 +78,8 @@ class Stay(Struct, frozen=True, kw_only=True):
 
     is_count_exact: bool = True  # Whether `kwh` was right when the grant began.
     slow_kw: float | None = None  # What it drew when it last fell short.
+    slow_offer_kw: float = 0.0  # What it was offered then.
+    part_of_offer: float = 1.0  # That it draws of any.
     steps_kept_up: int = 0
     was_offered: bool = False
 
@@ -91,7 +97,7 @@ class Stay(Struct, frozen=True, kw_only=True):
         return self.is_kwh_a_guess or self.kwh > NEGLIGIBLE_KWH
 
     @property
-    def is_due_more(self) -> bool:
+    def may_try_more(self) -> bool:
         """Whether it is time to see if a slow car has sped up."""
         return self.steps_kept_up >= _STEPS_BEFORE_MORE
 
@@ -99,19 +105,19 @@ class Stay(Struct, frozen=True, kw_only=True):
     def takes_only_what_is_spare(self) -> bool:
         """It has stopped drawing, or has had all that it was guessed to want."""
         has_stopped = self.slow_kw is not None and self.slow_kw < _STOPPED_KW
-        return (has_stopped and not self.is_due_more) or self.kwh <= NEGLIGIBLE_KWH
+        return (has_stopped and not self.may_try_more) or self.kwh <= NEGLIGIBLE_KWH
 
     def most_kw(self, *, is_now: bool) -> float:
         """What it is planned to be able to draw, in this step or in later ones."""
         most = math.inf if self.max_kw is None else self.max_kw
         if self.slow_kw is None:
             return most
-        factor = _MORE if is_now and self.is_due_more else 1.0
+        factor = _MORE if is_now and self.may_try_more else 1.0
         return min(most, factor * max(self.slow_kw, _LEAST_OFFER_KW))
 
     def granted(self, since: float, until: float, kw: float) -> Self:
         hours = max(until - since, 0.0) / SECONDS_PER_HOUR
-        kwh = hours * min(kw, self.most_kw(is_now=True))
+        kwh = hours * self._drawn_of(kw)
         if not self.is_kwh_a_guess:
             kwh = min(kwh, self.kwh)
         grant, was_offered = Grant(since, until, kw, kwh), self.was_offered or kwh > 0
@@ -122,7 +128,7 @@ class Stay(Struct, frozen=True, kw_only=True):
         grant = self.grant or Grant(now, now, 0.0, 0.0)
         wanted_before = self.kwh + grant.kwh
         hours = grant.hours_by(now)
-        counted = min(grant.kwh, min(grant.kw, self.most_kw(is_now=True)) * hours)
+        counted = min(grant.kwh, hours * self._drawn_of(grant.kw))
 
         measured = None
         if reading.drawn_kw is not None:
@@ -133,7 +139,11 @@ class Stay(Struct, frozen=True, kw_only=True):
             measured = max(fall, 0.0) if fall >= -NEGLIGIBLE_KWH else None
         delivered = counted if measured is None else measured
 
-        stay = self if measured is None or not hours else self._judged(grant, hours, measured)
+        stay = self
+        if hours and measured is not None and self._fell_short(grant, hours, measured):
+            stay = self._slowed(grant.kw, measured / hours)
+        elif hours:  # With no reading it is taken to have kept up.
+            stay = self._kept_up(grant.kw, min(delivered / hours, grant.kw))
         stay = replace(stay, grant=None, delivered_kwh=self.delivered_kwh + delivered)
         if reading.remaining_kwh is not None:
             kwh = reading.remaining_kwh
@@ -144,15 +154,27 @@ class Stay(Struct, frozen=True, kw_only=True):
             stay, kwh=kwh if self.is_kwh_a_guess else max(kwh, 0.0), is_count_exact=is_exact
         )
 
-    def _judged(self, grant: Grant, hours: float, measured_kwh: float) -> Self:
-        """With what the meter shows of how fast the car is."""
-        offered_kwh = grant.kw * hours
+    def _fell_short(self, grant: Grant, hours: float, measured_kwh: float) -> bool:
+        offered_kwh = grant.kw * self.part_of_offer * hours
         if not self.is_kwh_a_guess:
             offered_kwh = min(offered_kwh, self.kwh + grant.kwh)
-        drawn_kw = min(measured_kwh / hours, grant.kw)
-        if offered_kwh >= _LEAST_TELLING_KWH and measured_kwh < _KEEPS_UP * offered_kwh:
-            return replace(self, slow_kw=drawn_kw, steps_kept_up=0)
+        return offered_kwh >= _LEAST_TELLING_KWH and measured_kwh < _KEEPS_UP * offered_kwh
+
+    def _drawn_of(self, offer_kw: float) -> float:
+        return min(offer_kw * self.part_of_offer, self.most_kw(is_now=True))
+
+    def _slowed(self, offer_kw: float, drawn_kw: float) -> Self:
+        part = drawn_kw / offer_kw
+        if self.slow_kw is not None and drawn_kw >= _STOPPED_KW:
+            is_other_offer = not math.isclose(offer_kw, self.slow_offer_kw, rel_tol=_ALIKE)
+            is_same_part = math.isclose(part, self.slow_kw / self.slow_offer_kw, rel_tol=_ALIKE)
+            if is_other_offer and is_same_part:
+                return replace(self, slow_kw=None, part_of_offer=part)
+        return replace(self, slow_kw=drawn_kw, slow_offer_kw=offer_kw, steps_kept_up=0)
+
+    def _kept_up(self, offer_kw: float, drawn_kw: float) -> Self:
+        part = max(self.part_of_offer, drawn_kw / offer_kw if offer_kw else 0.0)
         if self.slow_kw is None:
-            return self
-        slow_kw = max(self.slow_kw, drawn_kw)
-        return replace(self, slow_kw=slow_kw, steps_kept_up=self.steps_kept_up + 1)
+            return replace(self, part_of_offer=part)
+        slow_kw, steps = max(self.slow_kw, drawn_kw), self.steps_kept_up + 1
+        return replace(self, part_of_offer=part, slow_kw=slow_kw, steps_kept_up=steps)

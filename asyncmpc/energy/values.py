@@ -51,7 +51,9 @@ def above_zero(value: object, field: str, *, most: float = math.inf) -> float:
     return real
 
 
-def over_time(value: object, field: str, step_hours: float) -> Array:
+def over_time(
+    value: object, field: str, step_hours: float, *, may_be_infinite: bool = False
+) -> Array:
     """One value per step, from a number, a list, an array or a pandas object."""
     if is_pandas(value):
         value = checked(partial(per_step, step_hours=step_hours), value, field)
@@ -62,17 +64,23 @@ def over_time(value: object, field: str, step_hours: float) -> Array:
     values = np.atleast_1d(values.squeeze())
     if values.ndim != 1 or not len(values):
         raise ModelError(f"expected a number, or one per step, got {reprlib.repr(value)}", field)
-    gaps = np.flatnonzero(~np.isfinite(values))
+    gaps = np.flatnonzero(np.isnan(values) if may_be_infinite else ~np.isfinite(values))
     if len(gaps):
         raise ModelError(f"has no number for step {gaps[0]}; fill it in", field)
     return values
 
 
-def from_start(value: object, field: str, step_hours: float, start: datetime) -> Array:
-    """As `over_time`, but a pandas object that knows its times is read from `start` on."""
+def from_start(
+    value: object, field: str, step_hours: float, start: datetime, *, worst: np.ufunc | None = None
+) -> Array:
+    """As `over_time`, but a pandas object that knows its times is read from `start` on.
+
+    `worst` is as for `per_step`. If it is `np.minimum` the value is a limit, which may be infinite.
+    """
     if is_pandas(value):
-        value = checked(partial(per_step, step_hours=step_hours, start=start), value, field)
-    return over_time(value, field, step_hours)
+        in_steps = partial(per_step, step_hours=step_hours, start=start, worst=worst)
+        value = checked(in_steps, value, field)
+    return over_time(value, field, step_hours, may_be_infinite=worst is np.minimum)
 
 
 def equally_long(*series: Array) -> list[Array]:
@@ -81,11 +89,14 @@ def equally_long(*series: Array) -> list[Array]:
     return [np.pad(values, (0, steps - len(values)), mode="edge") for values in series]
 
 
-def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> Any:
+def per_step(
+    frame: Any, step_hours: float, start: datetime | None = None, worst: np.ufunc | None = None
+) -> Any:
     """A pandas object's values. If it knows its times, they are its mean over each step.
 
     A value holds until the next row's time, and the last holds on. Step 0 begins at `start`, by
-    default the first of the times.
+    default the first of the times. With `np.minimum` or `np.maximum` as `worst`, a step gets that
+    of its values instead of their mean.
     """
     frame = in_time_order(frame)
     times = frame.index
@@ -107,8 +118,10 @@ def per_step(frame: Any, step_hours: float, start: datetime | None = None) -> An
     # Cut time wherever a row or a step begins, and add up the parts of each step.
     cuts = np.union1d(begins[(begins > 0) & (begins < step_count)], edges)
     held = values[np.searchsorted(begins, cuts[:-1], side="right") - 1]
-    parts = (held.T * np.diff(cuts)).T
-    return np.add.reduceat(parts, np.searchsorted(cuts, edges[:-1]))
+    firsts = np.searchsorted(cuts, edges[:-1])
+    if worst is not None:
+        return worst.reduceat(held, firsts)
+    return np.add.reduceat((held.T * np.diff(cuts)).T, firsts)
 
 
 def _hours_until(start: datetime | None, times: Any) -> float:

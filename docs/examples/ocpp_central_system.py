@@ -28,9 +28,11 @@ from websockets.exceptions import ConnectionClosed
 from asyncmpc.energy import ChargingSite, Station
 
 VOLTS, MOST_AMPS = 230, 32
+MOST_KW = VOLTS * MOST_AMPS / 1000
 NAMES = ("CP1", "CP2", "CP3")
 LIMIT_KW = 11
 STEP = timedelta(minutes=5)
+SHORTEST_SPAN = timedelta(seconds=30)  # Between two samples that are to give a power.
 ANSWER_SECONDS = 10  # A charger that takes longer counts as offline for this step.
 PLANNING_SECONDS = 30
 HEARTBEAT_SECONDS = 60
@@ -40,10 +42,9 @@ log = logging.getLogger("central system")
 
 
 def new_site():
-    kw = VOLTS * MOST_AMPS / 1000
     # OCPP 1.6 takes tenths of an amp at most, and many chargers only whole ones.
     amps = range(6, MOST_AMPS + 1)
-    stations = [Station(name, kw, volts=VOLTS, allowed_amps=amps) for name in NAMES]
+    stations = [Station(name, MOST_KW, volts=VOLTS, allowed_amps=amps) for name in NAMES]
     return ChargingSite(stations, limit_kw=LIMIT_KW, step_minutes=STEP / timedelta(minutes=1))
 
 
@@ -59,6 +60,7 @@ class CentralSystem:
         self.clock = clock
         self.chargers = {}  # Those that are connected, by name.
         self.in_force = dict.fromkeys(NAMES, MOST_AMPS)  # Until told otherwise, it gives its all.
+        self.boots = dict.fromkeys(NAMES, 0)
         self.transactions = {}  # By name: the number of the one that is running.
         self.transactions_so_far = 0
         self.samples = {name: [] for name in NAMES}  # (time, kWh), since the last step.
@@ -119,8 +121,8 @@ class CentralSystem:
 
     async def rebalance(self):
         """Plan, and put the plan into force. If a charger does not follow, plan around it."""
+        drawn_kw = self.readings_since(self.last_start)
         start = self.last_start = max(self.clock(), self.last_start)  # A clock may be set back.
-        drawn_kw = self.take_readings()
         stuck = set(NAMES) - set(self.chargers)
         while True:
             for name in NAMES:
@@ -138,6 +140,8 @@ class CentralSystem:
                 failed = await self.send({n: a for n, a in pilots.items() if a > self.in_force[n]})
             self.save()
             if not failed:
+                for samples in self.samples.values():
+                    samples.clear()  # These were taken under the old pilots.
                 return
             log.warning("planning around %s", ", ".join(sorted(failed)))
             stuck |= failed
@@ -148,24 +152,28 @@ class CentralSystem:
         return {name for name, has in zip(pilots, accepted, strict=True) if not has}
 
     async def send_one(self, name, amps):
-        before = self.in_force[name]
+        before, boots = self.in_force[name], self.boots[name]
         self.in_force[name] = max(before, amps)
         self.save()
         try:
             is_accepted = await self.chargers[name].limit_to(amps)
         except (KeyError, TimeoutError, ConnectionClosed, OCPPError):
             return False  # It may or may not have heard, so the higher of the two stays reserved.
+        if self.boots[name] != boots:  # It has restarted meanwhile, so its answer says nothing.
+            return False
         self.in_force[name] = amps if is_accepted else before
         return is_accepted
 
-    def take_readings(self):
+    def readings_since(self, since):
         """Each car's mean power, from the samples that were taken under its present pilot."""
         drawn_kw = {}
         for name, samples in self.samples.items():
-            if len(samples) > 1 and samples[-1][0] > samples[0][0]:
-                (first, first_kwh), (last, last_kwh) = samples[0], samples[-1]
-                drawn_kw[name] = (last_kwh - first_kwh) / ((last - first) / timedelta(hours=1))
-            samples.clear()
+            # A charger may send old samples late, or two at nearly the same time.
+            recent = sorted(sample for sample in samples if sample[0] >= since)
+            if recent and (span := recent[-1][0] - recent[0][0]) >= SHORTEST_SPAN:
+                kw = (recent[-1][1] - recent[0][1]) / (span / timedelta(hours=1))
+                if 0 <= kw <= 2 * MOST_KW:  # Otherwise the meter was reset or replaced.
+                    drawn_kw[name] = kw
         return drawn_kw
 
     def begin_transaction(self, name):
@@ -217,6 +225,8 @@ class Charger(ChargePoint):
     @after("BootNotification")
     def after_boot(self, **_):
         self.system.in_force[self.id] = MOST_AMPS  # It may have forgotten its profile.
+        self.system.boots[self.id] += 1
+        self.system.save()
         self.system.has_news.set()
 
     @on("Heartbeat")
@@ -245,11 +255,14 @@ class Charger(ChargePoint):
 
     @on("MeterValues")
     def on_meter_values(self, meter_value, **_):
-        for sample in meter_value[-1]["sampled_value"]:
-            is_total_energy = sample.get("measurand", ENERGY) == ENERGY and "phase" not in sample
-            if is_total_energy and sample.get("format", "Raw") == "Raw":
-                kwh = float(sample["value"]) / (1 if sample.get("unit") == "kWh" else 1000)
-                self.system.samples[self.id].append((self.system.clock(), kwh))
+        for values in meter_value:
+            time = datetime.fromisoformat(values["timestamp"])
+            time = time if time.tzinfo else time.replace(tzinfo=UTC)
+            for sample in values["sampled_value"]:
+                is_total = sample.get("measurand", ENERGY) == ENERGY and "phase" not in sample
+                if is_total and sample.get("format", "Raw") == "Raw":
+                    kwh = float(sample["value"]) / (1 if sample.get("unit") == "kWh" else 1000)
+                    self.system.samples[self.id].append((time, kwh))
         return call_result.MeterValues()
 
 

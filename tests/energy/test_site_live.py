@@ -81,6 +81,49 @@ def test_a_late_unplug_leaves_the_next_booking_alone():
     assert site.remaining_kwh == {}
 
 
+def test_the_time_of_an_unplug_tells_which_stay_it_ends():
+    site = hourly()
+    site.plug_in("a", kwh=7, arrival=at(1), departure=at(3))
+    site.plug_in("a", kwh=9, arrival=at(5), departure=at(9))
+    site.plug_in("a", kwh=5, departure=at(1))  # It fits in before the bookings.
+    played(site, 2, [0.3, 0.3, 0.1])
+    site.unplug("a", at=at(1))
+    assert site.remaining_kwh == near({"a": 7})
+    site.unplug("a", at=at(6))
+    site.unplug("a")
+    assert site.remaining_kwh == {}
+
+
+def test_a_step_that_is_cut_short_counts_towards_the_peak_for_its_part():
+    site = hourly(demand_charge=5)
+    site.plug_in("a", kwh=10, departure=at(1))
+    site.step_sync(at(0), 0.2)
+    site.update("a", kwh=0)
+    assert site.step_sync(at(0.3), 0.2)["a"] == 0
+    site.plug_in("b", kwh=8, departure=at(9))
+    assert site.step_sync(at(1.3), 0.2)["b"] == near(3)
+
+
+async def test_a_station_that_goes_offline_while_a_step_runs_is_reserved_for():
+    site = hourly(PILOTED, limit_kw=8)
+    site.plug_in("a", kwh=90, departure=at(9))
+    await site.step(at(0), 0.2)
+    site.plug_in("b", kwh=90, departure=at(9), priority=1)
+    step = asyncio.create_task(site.step(at(1), 0.2))
+    await asyncio.sleep(0)
+    site.offline("a")
+    await step
+    assert site.amps == near({"a": 32, "b": 0, "c": 0})
+
+
+def test_a_car_is_not_held_back_for_good_once_its_readings_stop():
+    site = hourly(PILOTED)
+    site.plug_in("a", kwh=200, departure=at(20))
+    for hour in range(10):
+        site.step_sync(at(hour), 0.2, drawn_kw={"a": 0} if hour == 1 else None, limit_kw=np.inf)
+    assert site.amps["a"] == near(32)
+
+
 def test_readings_may_be_a_series_a_little_below_0_or_missing():
     site = hourly()
     for name in "ab":
@@ -106,6 +149,7 @@ def test_readings_may_be_a_series_a_little_below_0_or_missing():
         (lambda s: s.step_sync(at(0), 0.2, load_kw=[1, np.nan]), "^load_kw: .*step 1"),
         (lambda s: s.step_sync(at(0), 0.2, drawn_kw=[1]), "^drawn_kw: expected a number for each"),
         (lambda s: s.step_sync(at(0), 0.2, drawn_kw={"z": 1}), "no station is named 'z'"),
+        (lambda s: s.step_sync(at(0), 0.2, drawn_kw={"a": 7000}), "give kW, and not watts"),
         (lambda s: setattr(s, "limit_kw", 5), "^limit_kw: cannot be set; pass limit_kw="),
     ],
 )
@@ -179,6 +223,43 @@ def test_a_slow_cars_spare_power_goes_to_others_until_it_speeds_up(reading):
     assert pilots[0] == near({"a": 32, "b": 8, "c": 0})
     assert pilots[2] == near({"a": 12, "b": 28, "c": 0})
     assert pilots[-1] == pilots[0]
+
+
+def drawn_by(site, car, steps, **options):
+    """The kW that the car at "a" draws in each step, as `car(step, pilot in kW)` says."""
+    drawn = []
+    for hour in range(steps):
+        site.step_sync(at(hour), 0.2, drawn_kw={"a": drawn[-1]} if drawn else None, **options)
+        drawn.append(car(hour, site.amps["a"] / 4))
+    return drawn
+
+
+@pytest.mark.parametrize("limit_kw", [7.9, 50], ids=["limited", "free"])
+@pytest.mark.parametrize("part", [1 / 3, 0.8])
+def test_a_car_that_draws_a_part_of_any_pilot_is_not_starved(part, limit_kw):
+    site = hourly(PILOTED, limit_kw=limit_kw)
+    site.plug_in("a", kwh=100, departure=at(6))
+    drawn = drawn_by(site, lambda _, kw: part * kw, 6)
+    assert drawn[2:] == near([part * min(8, limit_kw)] * 4)
+
+
+def test_a_car_that_wakes_late_loses_nothing_more_while_power_is_free():
+    site = hourly(PILOTED)
+    site.plug_in("a", kwh=100, departure=at(3))
+    assert drawn_by(site, lambda hour, kw: kw if hour else 0, 3) == near([0, 8, 8])
+
+
+def test_energy_beyond_a_guess_sets_no_new_peak():
+    site = hourly(demand_charge=15, default_kwh=8)
+    site.plug_in("a", expected_departure=at(6))
+    assert played(site, 7)["a"].max() == near(2)
+
+
+def test_the_worst_value_of_a_series_within_a_step_counts():
+    site, times = hourly(), [at(0), at(0.5), at(1)]
+    site.plug_in("a", kwh=100, departure=at(3))
+    series = {"limit_kw": pd.Series([9, 6, 9], times), "load_kw": pd.Series([2, 0, 0], times)}
+    assert site.step_sync(at(0), 0.2, **series)["a"] == near(4)
 
 
 def test_a_slow_car_is_found_out_before_it_is_too_late():
@@ -276,7 +357,7 @@ def test_a_state_that_is_damaged_or_anothers_is_refused():
     state, site = busy_site()[0].state(), hourly(PILOTED[:2])
     with pytest.raises(ModelError, match="differs in station 'c'"):
         site.restore(state)
-    state["ledger"]["peak_kw"] = 0
+    state["ledger"]["last_load_kw"] = -1
     with pytest.raises(ModelError, match="was changed after it was saved"):
         site.restore(state)
     with pytest.raises(ModelError, match="is a controller's"):
