@@ -1,10 +1,10 @@
 """A live charging site: cars plug in and leave, and each step says how much power each gets.
 
-This file takes the calls and keeps the `Ledger`. `site_step` does the work of one step.
+This file takes the calls and keeps the `Ledger`. `site_arguments` checks what they bring, and
+`site_step` does the work of one step.
 """
 
 import asyncio
-import difflib
 import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,11 +21,19 @@ from asyncmpc.energy import ledger
 from asyncmpc.energy.circuits import Circuit
 from asyncmpc.energy.ledger import Ledger, Post
 from asyncmpc.energy.needs import Fairness
+from asyncmpc.energy.site_arguments import (
+    are_apart,
+    changed,
+    post_of,
+    readings_of,
+    why_in_the_way,
+    zones_with,
+)
 from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_setup import Setup
 from asyncmpc.energy.site_step import SiteStep, StepInputs
 from asyncmpc.energy.stations import Station
-from asyncmpc.energy.stays import Reading, Stay, seconds
+from asyncmpc.energy.stays import Stay, seconds
 from asyncmpc.energy.values import above_zero, from_start, in_range
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.accepted import PandasLike, RealLike, VectorLike
@@ -37,8 +45,6 @@ ByStation = Mapping[str, RealLike | None] | PandasLike
 
 # Two powers that differ by less than this part are one period of a schedule.
 _SAME_POWER = 1e-9
-# A reading of so many times a station's most power, and 1 kW more, is no meter's error.
-_IMPLAUSIBLE = 5
 
 
 class Period(NamedTuple):
@@ -206,7 +212,7 @@ class ChargingSite:
             In order of time, and empty before the first step. The last period holds on, and is 0
             unless the station is offline. After `restore`, only the last step itself is known.
         """
-        post, start, plan = self._post(station), self._ledger.last_start, self._plan
+        post, start, plan = post_of(self._ledger, station), self._ledger.last_start, self._plan
         if start is None:
             return []
         later: Sequence[float] = []
@@ -258,7 +264,7 @@ class ChargingSite:
             If the station is unknown, or has another car at that time, or if the departure is
             before the arrival.
         """
-        stays = self._post(station).stays
+        stays = post_of(self._ledger, station).stays
         blank = Stay(
             number=self._ledger.stays_so_far,
             arrival=None,
@@ -268,12 +274,12 @@ class ChargingSite:
             is_kwh_a_guess=True,
         )
         times = {"departure": departure, "expected_departure": expected_departure}
-        has_zones = self._zones_with(arrival=arrival, **times)
+        has_zones = zones_with(self._ledger, arrival=arrival, **times)
         blank = replace(blank, arrival=None if arrival is None else seconds(arrival))
-        stay = _changed(blank, kwh, departure, expected_departure, max_kw, priority)
-        place = sum(_are_apart(each, stay) for each in stays)  # After all that end before it.
-        if stays[place:] and not _are_apart(stay, stays[place]):
-            raise ModelError(f"{station!r} {self._in_the_way(stays[place])}", "station")
+        stay = changed(blank, kwh, departure, expected_departure, max_kw, priority)
+        place = sum(are_apart(each, stay) for each in stays)  # After all that end before it.
+        if stays[place:] and not are_apart(stay, stays[place]):
+            raise ModelError(f"{station!r} {why_in_the_way(self._ledger, stays[place])}", "station")
         stays.insert(place, stay)
         self._ledger.stays_so_far += 1
         self._ledger.has_zones = has_zones
@@ -304,12 +310,14 @@ class ChargingSite:
         ModelError
             If the station has no car, or its stay would run into the next one there.
         """
-        stays = self._post(station).stays
+        stays = post_of(self._ledger, station).stays
         if not stays:
             raise ModelError(f"{station!r} has no car; call plug_in first", "station")
-        has_zones = self._zones_with(departure=departure, expected_departure=expected_departure)
-        stay = _changed(stays[0], kwh, departure, expected_departure, max_kw, priority)
-        if stays[1:] and not _are_apart(stay, stays[1]):
+        has_zones = zones_with(
+            self._ledger, departure=departure, expected_departure=expected_departure
+        )
+        stay = changed(stays[0], kwh, departure, expected_departure, max_kw, priority)
+        if stays[1:] and not are_apart(stay, stays[1]):
             reason = f"the next car is booked at {station!r}; give a departure before it comes"
             raise ModelError(reason, "expected_departure" if departure is None else "departure")
         stays[0] = stay
@@ -334,8 +342,8 @@ class ChargingSite:
         ModelError
             If the station is unknown.
         """
-        post, last_start = self._post(station), self._ledger.last_start
-        self._zones_with(at=at)
+        post, last_start = post_of(self._ledger, station), self._ledger.last_start
+        zones_with(self._ledger, at=at)
         if at is not None:
             post.end_stay_at(seconds(at))
         else:
@@ -358,7 +366,7 @@ class ChargingSite:
             What to reserve instead, in one unit or the other. That is a charger's failsafe current,
             or the last pilot that it really accepted.
         """
-        post, outlet = self._post(station), self._setup.outlets[station]
+        post, outlet = post_of(self._ledger, station), self._setup.outlets[station]
         if amps is not None and kw is not None:
             raise ModelError("says the same as amps; give only one of the two", "kw")
         if amps is not None:
@@ -379,7 +387,7 @@ class ChargingSite:
         station
             The name of the station.
         """
-        self._post(station).is_offline = False
+        post_of(self._ledger, station).is_offline = False
 
     def reset_peak(self) -> None:
         """Begin a new billing period, in which no peak is paid for yet."""
@@ -436,7 +444,7 @@ class ChargingSite:
         with self._one_at_a_time():
             if start is None:
                 raise ModelError("expected a datetime, got None", "start")
-            has_zones = self._zones_with(start=start)
+            has_zones = zones_with(self._ledger, start=start)
             if (last := self._ledger.last_start) is not None and seconds(start) < seconds(last):
                 reason = (
                     f"is before the last step's at {last}; use a later one, or restore a state()"
@@ -452,7 +460,7 @@ class ChargingSite:
                 prices=from_start(prices, "prices", hours, start),
                 limit_kw=limit,
                 load_kw=from_start(load_kw, "load_kw", hours, start, worst=np.maximum),
-                readings=self._readings(remaining_kwh, drawn_kw),
+                readings=readings_of(self._setup, self._ledger, remaining_kwh, drawn_kw),
                 deadline=None if deadline is None else read_deadline(deadline),
             )
             step = SiteStep(self._setup, self._ledger, inputs)
@@ -541,101 +549,6 @@ class ChargingSite:
             yield
         finally:
             self._busy.release()
-
-    def _post(self, station: str) -> Post:
-        posts = self._ledger.posts
-        if station not in posts:
-            near = difflib.get_close_matches(str(station), posts, n=1)
-            hint = f"did you mean {near[0]!r}?" if near else "add it to the stations"
-            raise ModelError(f"no station is named {station!r}; {hint}", "station")
-        return posts[station]
-
-    def _zones_with(self, **times: datetime | None) -> bool | None:
-        """Whether the site's times have zones, once these are among them. All must be alike."""
-        has_zones = self._ledger.has_zones
-        for field, time in times.items():
-            if time is None:
-                continue
-            if not isinstance(time, datetime) or time != time:  # pandas' NaT is a datetime too.
-                raise ModelError(f"expected a datetime, got {time!r}", field)
-            if has_zones is not None and has_zones != (time.tzinfo is not None):
-                reason = "has no time zone, but" if has_zones else "has a time zone, but none of"
-                raise ModelError(f"{reason} the site's other times have; give all or none", field)
-            has_zones = time.tzinfo is not None
-        return has_zones
-
-    def _in_the_way(self, stay: Stay) -> str:
-        def shown(moment: float) -> datetime:
-            time = datetime.fromtimestamp(moment, UTC)
-            return time if self._ledger.has_zones else time.replace(tzinfo=None)
-
-        last = self._ledger.last_start
-        if stay.arrival is not None and (last is None or not stay.has_begun(seconds(last))):
-            fix = "give a departure before then, or unplug that one first, with at= within its stay"
-            return f"is booked from {shown(stay.arrival)}; {fix}"
-        if stay.is_departure_a_guess or stay.departure is None:
-            return "has a car whose departure is unknown; unplug that one first"
-        return f"has a car until {shown(stay.departure)}; unplug that one first"
-
-    def _readings(self, remaining_kwh: object, drawn_kw: object) -> dict[str, Reading]:
-        remaining = self._by_station(remaining_kwh, "remaining_kwh")
-        drawn = self._by_station(drawn_kw, "drawn_kw")
-        for name, kw in drawn.items():
-            if kw > _IMPLAUSIBLE * self._setup.outlets[name].most + 1:
-                reason = f"{kw:g} is far more than the station can give; give kW, and not watts"
-                raise ModelError(reason, f"drawn_kw[{name!r}]")
-        return {name: Reading(remaining.get(name), drawn.get(name)) for name in remaining | drawn}
-
-    def _by_station(self, given: Any, field: str) -> dict[str, float]:
-        """A meter may read a little below 0. None or NaN means that there is no reading."""
-        if given is None:
-            return {}
-        if not hasattr(given, "items"):
-            reason = f"expected a number for each station's name, got {type(given).__name__}"
-            raise ModelError(reason, field)
-        readings = {}
-        for name, value in given.items():
-            self._post(name)
-            if not (
-                value is None or (isinstance(value, float | np.floating) and math.isnan(value))
-            ):
-                readings[name] = max(in_range(value, f"{field}[{name!r}]", least=-math.inf), 0.0)
-        return readings
-
-
-def _changed(
-    stay: Stay,
-    kwh: RealLike | None,
-    departure: datetime | None,
-    expected_departure: datetime | None,
-    max_kw: RealLike | None,
-    priority: RealLike | None,
-) -> Stay:
-    """The stay with all that is not None put in."""
-    changes: dict[str, Any] = {}
-    if kwh is not None:
-        changes |= {"kwh": in_range(kwh, "kwh"), "is_kwh_a_guess": False}
-        # The new amount replaces the count, so the last grant must not be settled against it.
-        delivered = stay.delivered_kwh + (stay.grant.kwh if stay.grant else 0.0)
-        changes |= {"grant": None, "delivered_kwh": delivered, "is_count_exact": True}
-    if departure is not None and expected_departure is not None:
-        raise ModelError("is a guess at departure; give only one of the two", "expected_departure")
-    if (leaves := departure or expected_departure) is not None:
-        if stay.arrival is not None and seconds(leaves) < stay.arrival:
-            field = "expected_departure" if departure is None else "departure"
-            raise ModelError("is before the arrival; swap them", field)
-        changes |= {"departure": seconds(leaves), "is_departure_a_guess": departure is None}
-    if max_kw is not None:
-        changes["max_kw"] = above_zero(max_kw, "max_kw")
-    if changes:  # What can fit into the stay must be worked out anew.
-        changes["hopeless_kwh"] = None
-    if priority is not None:
-        changes["priority"] = in_range(priority, "priority", least=-math.inf)
-    return replace(stay, **changes)
-
-
-def _are_apart(first: Stay, second: Stay) -> bool:
-    return second.arrival is not None and first.has_ended(second.arrival)
 
 
 def _after(start: datetime, span: timedelta) -> datetime:

@@ -149,6 +149,7 @@ def test_a_cut_off_pump_keeps_its_hold_if_its_allowance_has_room(limit, keeps_ru
     assert any("subsystem0" in note for note in results[1].notes) != keeps_running
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deadline", [0, 2, 4, 6])
 def test_a_deadline_at_any_moment_leaves_moves_that_can_be_made(deadline):
     results, _ = closed_loop(virtual(PUMPS, on_failure="continue"), 3, deadline=deadline)

@@ -147,6 +147,7 @@ async def test_the_limit_holds_through_an_outage_a_refusal_and_a_restart(garage)
         assert sum((await garage.step())[:2]) == 47
 
 
+@pytest.mark.slow
 async def test_an_order_that_gets_no_answer_may_still_be_in_force(garage, monkeypatch):
     monkeypatch.setattr(example, "ANSWER_SECONDS", 0.5)
     one, two, three = garage.chargers

@@ -75,6 +75,7 @@ def pilots_by_hour(site, name, start, hours):
     return [[each.amps for each in periods if each.start <= moment][-1] for moment in moments]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_pilots_and_schedules_can_be_given_and_keep_every_limit(seed):
     rng, wirings = np.random.default_rng(seed), ["A", "B", "C", "AB", "ABC", "A"]

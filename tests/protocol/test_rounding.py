@@ -24,6 +24,10 @@ from tests.helpers.random_switches import (
 )
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def first_step(problem, network=None, **settings):
     return virtual(problem, network, **settings).step_sync([s.x0 for s in problem.subsystems])
 
@@ -67,7 +71,9 @@ def test_a_step_that_loses_nothing_by_rounding_is_certified():
     ],
     ids=["max", "band", "soft", "peak", "base"],
 )
-@pytest.mark.parametrize("keys", [{}, {"min_on": 3, "min_off": 2}, {"R": 0.02}], ids=str)
+@pytest.mark.parametrize(
+    "keys", [{"min_on": 3, "min_off": 2}, slow({}), slow({"R": 0.02})], ids=str
+)
 def test_pumps_under_any_shared_keys(shared, keys):
     result = judged(street([pump(x0=x0, **keys) for x0 in (18.5, 19, 19.3, 20.4)], shared))
     assert result.prices.any()
@@ -164,6 +170,7 @@ def test_a_search_that_merely_fails_proves_nothing(monkeypatch):
     assert result.status != "certified"
 
 
+@pytest.mark.slow
 def test_a_second_look_at_the_new_price_finds_a_cheaper_pick(monkeypatch):
     assert max(random_run(69).excesses) < 1e-3
     monkeypatch.setattr(rounding, "_MOST_IMPROVEMENTS", 0)
