@@ -178,6 +178,11 @@ def test_a_second_look_at_the_new_price_finds_a_cheaper_pick(monkeypatch):
 
 
 @pytest.mark.slow
+def test_an_idle_store_lies_in_both_of_its_choices_and_may_still_gain_by_the_other():
+    assert max(random_run(10_065).excesses) < 0.02
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 24, 6))
 def test_a_slice_of_the_switched_campaign(first):
     runs = [random_run(seed) for seed in range(first, first + 6)]

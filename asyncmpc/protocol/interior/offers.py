@@ -73,7 +73,7 @@ class Offering:
         slopes: dict[Hashable, float] = {}  # By heading: the regret per unit of distance.
         for at, distance in self._distances.items():
             heading = self._heading(at)
-            if distance == 0:
+            if distance == 0 and self._was_open(at):  # Then the plan is the best within it.
                 regrets[at] = _Regret(0.0)
             elif heading in slopes or len(slopes) >= _MOST_HEADINGS:
                 regrets[at] = _Regret(distance * slopes.get(heading, 0.0), is_guess=True)
@@ -87,6 +87,11 @@ class Offering:
             elif least_use(block, np.zeros_like(price)) < np.inf:  # It may have a plan after all.
                 regrets[at] = _Regret(0.0, is_guess=True)
         return regrets
+
+    def _was_open(self, at: int) -> bool:
+        """Whether the last solve could have taken any plan of this choice."""
+        solved = Box(self._terms.input_box.lower, self._terms.input_box.upper)
+        return all(map(solved.contains, self._choices.listed[at].box))
 
     def _heading(self, at: int) -> Hashable:
         """Choices have the same if they move each input the same way, and hold the same stages."""
