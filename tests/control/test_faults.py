@@ -106,6 +106,7 @@ async def test_passing_faults_cost_only_time(network, method):
 
 @pytest.mark.parametrize("start", [0, 0.035])
 @pytest.mark.parametrize("fault", [{"agent": "tank3"}, {"link": ("tank3", "tank4")}])
+@pytest.mark.slow
 async def test_a_lasting_fault_names_who_was_not_heard(fault, start, method):
     network = ring(Fault(**fault, start=start, steps=[0, 1]), Fault(**fault, steps=[3]))
     controller = virtual(tanks(), network, method=method)

@@ -85,6 +85,7 @@ async def test_a_forecast_holds_for_one_step_and_a_name_beats_every():
         (lambda: {"van": {"u_max": 1}}, r"forecast: .*Forecast\(\.\.\.\)"),
     ],
 )
+@pytest.mark.slow
 async def test_a_bad_forecast_is_named_and_costs_nothing(forecast, message):
     problem = chargers(Shared(schedule={"max": [10, 3]}))
     controller = virtual(problem, method="newton")

@@ -30,6 +30,7 @@ def moves(results):
     return np.array([result.inputs for result in results])[..., 0]
 
 
+@pytest.mark.slow
 def test_pumps_take_turns_and_keep_their_holds():
     results, _ = closed_loop(virtual(PUMPS), 10)
     assert {result.status for result in results} <= {"certified", "rounded"}
@@ -140,6 +141,7 @@ def test_a_fallback_rounds_up_if_its_own_bounds_need_that_and_the_limit_has_room
 
 
 @pytest.mark.parametrize(("limit", "keeps_running"), [(9, True), (7, False)])
+@pytest.mark.slow
 def test_a_cut_off_pump_keeps_its_hold_if_its_allowance_has_room(limit, keeps_running):
     network = Network.complete(4, delay=0.01, faults=[Fault(agent=0, steps=[1, 2])])
     controller = virtual(PUMPS.replace(shared=Shared(max=limit)), network, on_failure="continue")

@@ -152,6 +152,7 @@ async def test_a_limit_that_cannot_be_met_is_exceeded_least_and_owned_up_to(meth
     assert (result.over_allowance, result.inputs["van"]) == (("van",), pytest.approx(5, abs=1e-4))
 
 
+@pytest.mark.slow
 async def test_subsystems_come_and_go_between_steps(method):
     controller = going(chargers(), graph="exponential", method=method)
     await controller.step(CHARGES)

@@ -201,6 +201,7 @@ def test_an_absent_agents_part_of_a_row_on_states_is_missed_openly():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_random_devices_keep_to_their_physics(seed):
     assert len(random_run(seed)) == 5
 

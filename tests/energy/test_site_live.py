@@ -209,6 +209,7 @@ def test_a_cars_own_most_power_is_planned_for():
 
 
 @pytest.mark.parametrize("reading", ["remaining_kwh", "drawn_kw"])
+@pytest.mark.slow
 def test_a_slow_cars_spare_power_goes_to_others_until_it_speeds_up(reading):
     site, remaining, drawn, pilots = hourly(PILOTED, limit_kw=10), 200.0, 0.0, []
     site.plug_in("a", kwh=remaining, departure=at(20), priority=1)

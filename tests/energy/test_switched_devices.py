@@ -18,6 +18,7 @@ async def run(devices, steps, shared=None):
 
 @pytest.mark.parametrize("kwh", [0.3, 4.5, 11.2, 30])
 @pytest.mark.parametrize("price", [0.2, [0.4, 0.3, 0.2, 0.1]])
+@pytest.mark.slow
 async def test_a_car_gets_its_last_bit_at_its_least_power(kwh, price):
     car = charger(max_kw=11, min_kw=4.1, kwh=kwh, arrival=0.8, departure=4.2, price=price)
     drawn = (await run([car], 6)).inputs[0].ravel()
@@ -27,6 +28,7 @@ async def test_a_car_gets_its_last_bit_at_its_least_power(kwh, price):
 
 @pytest.mark.parametrize("keys", [{}, {"soft_price": 100}], ids=["hard", "soft"])
 @pytest.mark.parametrize(("min_on", "kwh"), [(2, 10), (3, 5), (3, 44)])
+@pytest.mark.slow
 async def test_a_car_starts_while_its_least_run_still_fits(min_on, kwh, keys):
     price = [0.3, 0.3, 0.3, 0.1]
     car = charger(max_kw=11, min_kw=4.1, min_on=min_on, kwh=kwh, departure=4, price=price, **keys)
@@ -92,6 +94,7 @@ def test_a_method_that_cannot_keep_opposed_inputs_apart_warns(dual_method):
         virtual(street([full], Shared(max=100)), method=dual_method).step_sync([4])
 
 
+@pytest.mark.slow
 async def test_the_shipped_pumps_show_who_runs(tmp_path):
     run = await simulate(load_scenario("on_off_pumps"), steps=3)
     assert run.shared_use.max() == 15

@@ -60,6 +60,7 @@ def test_states_go_by_name():
         read_states(tanks.problem, frame[1:])
 
 
+@pytest.mark.slow
 async def test_a_trajectory_has_the_columns_of_its_csv(tmp_path):
     tanks = load_scenario("tanks_tight")
     run = await simulate(tanks.replace(steps=2, settings=tanks.settings.replace(clock="virtual")))

@@ -64,6 +64,7 @@ async def test_each_fleet_key_means_what_it_says(problem):
 
 
 @pytest.mark.parametrize("keys", LOCAL_KEYS.values(), ids=LOCAL_KEYS)
+@pytest.mark.slow
 async def test_keys_that_keep_a_response_unique_work_under_every_method(keys, method):
     problem = depot(Shared(max=12, schedule=BASE), R=0.005, **keys)
     controller = virtual(problem, method=method)

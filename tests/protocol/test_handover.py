@@ -52,6 +52,7 @@ def make(request):
         ({"max": 1e5}, Forecast(shared={"max": 10})),
     ],
 )
+@pytest.mark.slow
 async def test_a_stand_in_hides_no_real_limit(shared, forecast, u_max, make):
     problem = fleet([CAR.replace(u_max=u_max)] * 3, **shared)
     use = total_plan(await make(problem).step([10] * 3, forecast=forecast))

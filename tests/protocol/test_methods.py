@@ -43,6 +43,7 @@ async def test_the_papers_fixed_step_reaches_the_same_answer():
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.slow
 async def test_any_graph_will_do(graph, method):
     network = getattr(Network, graph)(4, delay=0.01, jitter=0.005)
     verify_binding(tanks(), await virtual(tanks(), network, method=method).step(STATES))

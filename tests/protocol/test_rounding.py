@@ -122,6 +122,7 @@ def test_rates_and_dead_time_hold_too():
     assert [controller.step_sync([0]).inputs[0][0] for _ in range(4)] == [1, 2, 3, 3]
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_same_over_any_links_and_centrally():
     problem = street([pump(x0=x0, min_on=2) for x0 in (19, 19.6, 20, 21)], Shared(max=5))
     calm = first_step(problem, Network(graph="ring", delay=0.01))
@@ -148,6 +149,7 @@ def test_a_bound_that_no_level_can_keep_names_its_subsystem():
         first_step(street([coarse], Shared(max=9)))
 
 
+@pytest.mark.slow
 def test_one_proof_rules_out_every_pick_that_leaves_too_much_for_later():
     """Twelve cars need all of the limit at every stage, and no 4,096 picks are tried one by one."""
     cars = [van(x0=5, u_levels=[0, 2], u_max=2)] * 12
