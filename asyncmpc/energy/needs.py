@@ -13,7 +13,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from asyncmpc.energy.stations import Outlet
-from asyncmpc.energy.stays import NEGLIGIBLE_KWH, SECONDS_PER_HOUR, Stay
+from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Stay
+from asyncmpc.energy.values import SECONDS_PER_HOUR
 from asyncmpc.model.arrays import Array
 
 Fairness = Literal["equal", "proportional"]

@@ -18,7 +18,8 @@ from typing import Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-SECONDS_PER_HOUR = 3600
+from asyncmpc.energy.values import SECONDS_PER_HOUR
+
 # A car that wants no more than this is full. The rest is the solver's round-off.
 NEGLIGIBLE_KWH = 1e-6
 # A healthy car draws a little less than its pilot. One that draws less than this part is slow.

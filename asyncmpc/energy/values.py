@@ -18,7 +18,7 @@ from asyncmpc.model.arrays import Array, as_number, as_numbers
 from asyncmpc.model.base import checked
 from asyncmpc.model.frames import in_time_order, is_pandas, without_gaps
 
-_SECONDS_PER_HOUR = 3600
+SECONDS_PER_HOUR = 3600
 # Decimals of a step to which a row's beginning is rounded. A row that begins together with a step
 # then does so exactly, and no sliver of the previous row's value leaks into that step.
 _BEGIN_DECIMALS = 9
@@ -107,7 +107,7 @@ def per_step(
         values = values.astype(np.float64)
     except (TypeError, ValueError):
         raise ModelError("holds something that is not a number; convert it") from None
-    since_first = (times - times[0]).total_seconds().to_numpy() / _SECONDS_PER_HOUR
+    since_first = (times - times[0]).total_seconds().to_numpy() / SECONDS_PER_HOUR
     hours = since_first - _hours_until(start, times)
 
     # From here on, time is counted in steps from the start.
@@ -133,7 +133,7 @@ def _hours_until(start: datetime | None, times: Any) -> float:
     elif times[0] > start:
         trouble = f"begins at {times[0]}, after the step's start"
     else:
-        return float(-(times[0] - start).total_seconds() / _SECONDS_PER_HOUR)
+        return float(-(times[0] - start).total_seconds() / SECONDS_PER_HOUR)
     warnings.warn(f"the series {trouble}, so its first row is taken to be now", stacklevel=2)
     return 0.0
 

@@ -8,7 +8,6 @@ import numpy as np
 from asyncmpc.control.node import Node
 from asyncmpc.control.outcomes import degraded, outcome_of
 from asyncmpc.control.step import Step
-from asyncmpc.local.statement.choices import Choices
 from asyncmpc.local.statement.relaxation import breaks_a_law, idlest_plan, without_rates
 from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
@@ -57,14 +56,10 @@ def _last_resort(node: Node, data: StepData) -> _Priced:
     """
     plan = idlest_plan(data.terms, data.state)
     if data.choices is not None:
-        plan = data.terms.dynamics.run(data.state, _idlest_choice(data.choices, plan.inputs))
+        # Holds give way here, since nothing shows that the allowance has room for them.
+        inputs = data.choices.nearest(plan.inputs, holds_give_way=True)
+        plan = data.terms.dynamics.run(data.state, inputs)
     idle = _Priced(plan, np.zeros_like(data.shared.base))
     if not breaks_a_law(data.terms, idle.plan):
         return idle
     return _best(node, replace(data, terms=without_rates(data.terms))) or idle
-
-
-def _idlest_choice(choices: Choices, idle_inputs: Array) -> Array:
-    """Holds give way here, since nothing shows that the allowance has room for them."""
-    distances = choices.distances(idle_inputs, choices.allowed(holds_give_way=True))
-    return choices.moved_into(next(iter(distances)), idle_inputs)

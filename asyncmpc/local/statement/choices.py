@@ -42,6 +42,10 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
+    @classmethod
+    def of(cls, terms: Terms) -> "Box":
+        return cls(terms.input_box.lower, terms.input_box.upper)
+
     def contains(self, inputs: Array) -> bool:
         return bool(((self.lower <= inputs) & (inputs <= self.upper)).all())
 
@@ -104,13 +108,14 @@ class Choices:
         gaps = {at: np.abs(inputs.clip(*self.listed[at].box) - inputs) / sizes for at in among}
         return dict(sorted(((at, float(gaps[at].sum())) for at in among), key=lambda each: each[1]))
 
-    def nearest(self, inputs: Array) -> Array:
+    def nearest(self, inputs: Array, *, holds_give_way: bool = False) -> Array:
         """The inputs, moved into the nearest choice that is allowed."""
-        return self.moved_into(next(iter(self.distances(inputs, self.allowed()))), inputs)
+        nearest_first = self.distances(inputs, self.allowed(holds_give_way=holds_give_way))
+        return self.moved_into(next(iter(nearest_first)), inputs)
 
 
 def choices_of(switches: Switches, terms: Terms, hold: Hold) -> Choices:
-    bounds = _with_ends(switches, Box(terms.input_box.lower, terms.input_box.upper))
+    bounds = _with_ends(switches, Box.of(terms))
     listed = []
     for low, high in _first_moves(switches, bounds):
         box = Box(np.vstack([low, bounds.lower[1:]]), np.vstack([high, bounds.upper[1:]]))

@@ -14,7 +14,7 @@ from asyncmpc.local.statement.choices import Box, Breaks, Choices
 from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.orders import MakeOffers
-from asyncmpc.protocol.interior.reports import HUGE, Offer, Use
+from asyncmpc.protocol.interior.reports import HUGE, Offer, Use, finite
 
 # A choice that is nearer than this says too little about the slope of the regret beyond it.
 _LEAST_TELLING_DISTANCE = 1e-3
@@ -59,8 +59,7 @@ class Offering:
 
     def least_uses(self, direction: Array) -> dict[int, float]:
         """For each choice, a lower bound on its use, weighted by `direction`."""
-        amounts = {at: least_use(self._block(at), direction) for at in self._distances}
-        return {at: min(max(amount, -HUGE), HUGE) for at, amount in amounts.items()}
+        return {at: finite(least_use(self._block(at), direction)) for at in self._distances}
 
     def _regrets(self, price: Array, near: WarmPoint, accuracy: float) -> dict[int, _Regret]:
         """By how much each choice raises `cost + price·use` above that of the plan.
@@ -90,7 +89,7 @@ class Offering:
 
     def _was_open(self, at: int) -> bool:
         """Whether the last solve could have taken any plan of this choice."""
-        solved = Box(self._terms.input_box.lower, self._terms.input_box.upper)
+        solved = Box.of(self._terms)
         return all(map(solved.contains, self._choices.listed[at].box))
 
     def _heading(self, at: int) -> Hashable:

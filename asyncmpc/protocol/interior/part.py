@@ -22,7 +22,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior import orders, reports
 from asyncmpc.protocol.interior.offers import Offering, use_within
 from asyncmpc.protocol.interior.orders import FACTORING, Goal, Order
-from asyncmpc.protocol.interior.reports import HUGE, R, Report
+from asyncmpc.protocol.interior.reports import HUGE, R, Report, finite
 from asyncmpc.text import counted
 
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
@@ -268,7 +268,7 @@ class AgentPart(Part):
         amount = least_use(self.iterate.block, order.direction)
         if amount == np.inf and order.raise_if_infeasible:
             raise self._infeasible()
-        amount = min(max(amount, -HUGE), HUGE)
+        amount = finite(amount)
         return reports.LeastUse(amount=amount, magnitude=abs(amount))
 
     def _infeasible(self) -> AsyncMPCError:
@@ -288,8 +288,7 @@ class AgentPart(Part):
         holds_give_way = self._begin.holds_give_way
         among = data.choices.allowed(holds_give_way=holds_give_way) if data.choices else []
         if data.choices is None or len(among) == 1:
-            box = Box(terms.input_box.lower, terms.input_box.upper)
-            return reports.Offered((), use_within(terms, box, plan, order.stages))
+            return reports.Offered((), use_within(terms, Box.of(terms), plan, order.stages))
 
         self._offering = Offering(data.choices, among, terms, plan, self._begin.row_sizes)
         offers = self._offering.offers(self.kept.price, self.warm, order)
@@ -302,7 +301,7 @@ class AgentPart(Part):
         if self._offering is not None:
             return reports.Weighed(((self._data.agent, self._offering.least_uses(direction)),), 0.0)
         amount = least_use(self.iterate.block, direction)
-        return reports.Weighed((), min(max(amount, -HUGE), HUGE))
+        return reports.Weighed((), finite(amount))
 
     def _unbounded(self) -> ModelError:
         """The error that names the input which has run furthest."""

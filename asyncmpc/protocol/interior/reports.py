@@ -26,6 +26,11 @@ T = TypeVar("T")
 HUGE = 1e150
 
 
+def finite(amount: float) -> float:
+    """With `HUGE` in place of an infinity of either sign."""
+    return min(max(amount, -HUGE), HUGE)
+
+
 def least(one: float, other: float) -> float:
     """Unlike `min`, it keeps a NaN, which is how a block's breakdown reaches the root."""
     return one if one < other or one != one else other
