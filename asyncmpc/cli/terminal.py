@@ -139,16 +139,21 @@ def _troubles(result: StepResult) -> str:
 
 
 def print_summary(run: Trajectory) -> None:
+    of_shared = ["use", "price"] if run.scenario.problem.shared.rows else []
+    largest_use = np.abs(run.shared_use).max(axis=0)
     print_table(
-        ["step", "status", "cost", "gap ≤", "use", "price", "time (s)", "messages"],
+        ["step", "status", "cost", "gap ≤", *of_shared, "time (s)", "messages"],
         (
             [
                 step,
                 result.status,
                 f"{result.cost:.6g}",
                 f"{result.gap_bound:.2g}" if result.status in AGREED else "-",
-                short_vector(use, np.abs(run.shared_use).max(axis=0)),
-                short_vector(result.prices[0]),
+                *(
+                    [short_vector(use, largest_use), short_vector(result.prices[0])]
+                    if of_shared
+                    else []
+                ),
                 f"{result.solve_time:.3g}",
                 f"{result.messages:,}",
             ]

@@ -74,6 +74,8 @@ def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle
 
 
 def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:
+    if not shared.rows:
+        yield "shared", "a fleet that shares nothing"
     for key in _SHARED_KEYS:
         if shared_signal(shared, key).any():
             yield f"shared.{key}", key

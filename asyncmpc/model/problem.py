@@ -52,7 +52,8 @@ class Problem(Model):
         The number of stages in each plan, from 1 to 2,100. For an unstable plant `ρ(A)^horizon`
         must also stay within 1e9, since round-off in a plan grows that much.
     shared : Shared
-        The limits and costs on the total use: a `Shared`, or a dict of its keys.
+        The limits and costs on the total use: a `Shared`, or a dict of its keys. By default
+        nothing is shared, which needs the method `"interior"`.
     terminal : str
         How a plan ends.
 
@@ -73,7 +74,7 @@ class Problem(Model):
 
     subsystems: tuple[Subsystem, ...]
     horizon: Count
-    shared: Shared
+    shared: Shared = Shared()
     terminal: Terminal = "set"
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
@@ -83,7 +84,7 @@ class Problem(Model):
             *,
             subsystems: Iterable[SubsystemLike],
             horizon: WholeLike,
-            shared: SharedLike,
+            shared: SharedLike = ...,
             terminal: TerminalName = "set",
         ) -> None: ...
 

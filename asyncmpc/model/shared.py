@@ -63,7 +63,7 @@ class Shared(SharedSignals):
 
     Each shared resource is a *shared row*. Its *total* at a stage is `base + Σ (C x + D u)`, summed
     over the subsystems. Every key has one entry per shared row, in your own units, or is a scalar
-    for all rows. At least one key must be given, and there may be up to 500 rows.
+    for all rows. There may be up to 500 rows. With no key at all there are none.
 
     Parameters
     ----------
@@ -122,10 +122,10 @@ class Shared(SharedSignals):
                 sizes.append(G.shape[1])
             else:  # A flat G is either one facet over all rows, or several facets over one row.
                 sizes.append(G.size if h.size == 1 else 1)
-        if not sizes or not all(sizes):
+        if not all(sizes):
             reason = "give min or max, or a cost such as peak_price, with one entry per shared"
             raise ModelError(f"{reason} resource")
-        return int(np.max(sizes))
+        return int(np.max(sizes, initial=0))
 
     def model_post_init(self, context: object) -> None:
         require_at_most(self.rows, MOST_DIMENSION, "shared rows", "max")
@@ -156,7 +156,7 @@ class Shared(SharedSignals):
                 parts.append(f"{key}={values[0].tolist()}")
         if self.polytope is not None:
             parts.append(f"polytope of {len(self.polytope.h)} facets")
-        return f"Shared({', '.join(parts) or 'unlimited'})"
+        return f"Shared({', '.join(parts) or ('unlimited' if self.rows else '')})"
 
     __str__ = __repr__
 

@@ -606,6 +606,11 @@ def output_matrices(subsystem: Subsystem) -> tuple[Array, Array]:
 def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:
     """C and D, with zeros where they are absent."""
     for key, matrix in (("C", subsystem.C), ("D", subsystem.D)):
+        if matrix is not None and not rows:
+            fix = "give min or max in shared, or leave this key out"
+            raise ModelError(
+                f"says what is used of the shared rows, and there are none; {fix}", key
+            )
         if matrix is not None and len(matrix) != rows:
             expected = f"expected one row per shared limit, ({rows}, {matrix.shape[1]})"
             hint = "; limits over time go in shared.schedule" if rows > len(matrix) else ""

@@ -203,7 +203,8 @@ class StepResult:
         facts: dict[str, object] = {"cost": self.cost}
         if math.isfinite(self.gap_bound):
             facts["gap at most"] = f"{self.gap_bound:.2g}"
-        facts["price now"] = self.prices[0]
+        if self.prices.size:
+            facts["price now"] = self.prices[0]
         facts["time"] = f"{self.solve_time:.3g} s"
         facts["messages"] = self.messages
         if len(self.groups) > 1:

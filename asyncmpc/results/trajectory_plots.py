@@ -36,7 +36,8 @@ _NO_LABEL = "_"
 def kinds_of(run: History) -> list[str]:
     """The kinds of panel that have something to show."""
     running = ["running"] if _switched_inputs(run) else []
-    return ["states", "inputs", *running, "shared", "solve_time"]
+    shared = ["shared"] if run.scenario.problem.shared.rows else []
+    return ["states", "inputs", *running, *shared, "solve_time"]
 
 
 def stacked(

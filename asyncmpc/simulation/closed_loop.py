@@ -197,6 +197,6 @@ async def _stepper(
         async with Controller(problem, scenario.network, scenario.settings) as controller:
             yield partial(controller.step, deadline=deadline)
         return
-    if coordination == "none":
+    if coordination == "none" and problem.shared.rows:
         problem = problem.replace(shared=Shared(max=np.full(problem.shared.rows, np.inf)))
     yield CentralController(problem, scenario.settings).step

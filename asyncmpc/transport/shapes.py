@@ -145,7 +145,8 @@ class Shapes:
             self._positions((agent, *senders))
 
     def _offered(self, offered: Offered) -> None:
-        stages = offered.of_others.least.size // self.rows
+        _require(offered.of_others.least.ndim == 2)
+        stages = len(offered.of_others.least)
         _require(1 <= stages <= self.horizon)
         for use in (offered.of_others, *(each.use for _, own in offered.offers for each in own)):
             _finite(use.likely, (self.rows,))

@@ -37,7 +37,7 @@ def wide(states, **fields):
         (lambda: tank(schedule={"Q": [1]}), "^schedule.Q: unknown key"),
         (lambda: tank(schedule={"x_ref": [[1, 2, 3]]}), r"^schedule.x_ref: .*\(steps, 2\)"),
         (lambda: tanks().replace(subsystems=[Subsystem(A=1, B=1, Q=1)]), "R: .*is required"),
-        (lambda: Shared(), "give min or max"),
+        (lambda: Shared(max=[]), "give min or max"),
         (lambda: Shared(min=[0, 0], max=[1, 1, 1]), r"^min: expected shape \(3,\)"),
         (lambda: tanks(horizon=0), "^horizon: should be greater"),
         (lambda: tanks(horizon=2.5), "^horizon: expected a whole number"),

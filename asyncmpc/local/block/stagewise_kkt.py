@@ -28,7 +28,7 @@ _SPEED_OF_CHOLESKY = 100
 class StagewiseKkt:
     def __init__(self, block: Block) -> None:
         rows, columns, entries = block.equations
-        horizon, self._shared_rows = block.start_use.shape
+        self._by_stage = horizon, self._shared_rows = block.start_use.shape
         stage = block.identities.stage
         half = sparse.csr_array((entries, (rows, columns)), shape=(block.size, block.size))
         self._matrix: Any = half + half.T
@@ -87,7 +87,7 @@ class StagewiseKkt:
         R = np.asarray(np.linalg.qr(stacked, mode="r"))
         self._inverse_R = _inverse(R[:, :totals, :totals])
         fall_per_peak = self._inverse_R @ R[:, :totals, totals:]
-        self._fall_per_peak = fall_per_peak.reshape(horizon * totals, -1)
+        self._fall_per_peak = fall_per_peak.reshape(horizon * totals, len(self._peaks))
         corner = R[:, totals:, totals:]
         of_peaks = (corner.mT @ corner).sum(axis=0) + np.diag(diagonal[self._peaks])
         self._inverse_of_peaks = _inverse(of_peaks)
@@ -109,7 +109,7 @@ class StagewiseKkt:
         by_cell = np.zeros(len(self._fall_per_peak))
         by_cell[self._cells] = reduced_side[self._totals]
         peaks = self._inverse_of_peaks @ (reduced_side[self._peaks] - by_cell @ self._fall_per_peak)
-        by_stage = by_cell.reshape(-1, self._shared_rows, 1)
+        by_stage = by_cell.reshape(*self._by_stage, 1)
         totals = (self._inverse_R @ (self._inverse_R.mT @ by_stage)).ravel()
         answer[self._totals] = (totals - self._fall_per_peak @ peaks)[self._cells]
         answer[self._peaks] = peaks
@@ -129,8 +129,8 @@ class StagewiseKkt:
         """Add to the fleet's `matrix`, in which each cell has its `position` or is `ABSENT`."""
         factors = np.zeros(len(self._fall_per_peak))
         factors[self._cells] = self._use_factors
-        roots = factors.reshape(-1, self._shared_rows, 1) * self._inverse_R
-        by_stage = position.reshape(-1, self._shared_rows)
+        roots = factors.reshape(*self._by_stage, 1) * self._inverse_R
+        by_stage = position.reshape(self._by_stage)
         down, across = np.broadcast_arrays(by_stage[:, :, None], by_stage[:, None, :])
         present = (down != ABSENT) & (across != ABSENT)
         matrix[down[present], across[present]] += (roots @ roots.mT)[present]

@@ -67,7 +67,7 @@ def _input_units(
 
     # An input that is paid to grow goes as far as it may, however little is needed of it.
     width = _widths(terms.input_box.lower, terms.input_box.upper)
-    furthest = np.minimum(width, room_in_limits.min(axis=1))
+    furthest = np.minimum(width, room_in_limits.min(axis=1, initial=np.inf))
     size = np.where(_is_paid(terms) & (furthest < STAND_IN), np.maximum(size, furthest), size)
     size[size == 0] = 1
     return np.where(width < _TOO_WIDE * size, width, size)

@@ -49,6 +49,7 @@ class FleetOptions(TypedDict, total=False):
     """What those keys of `Fleet` accept that may be left out."""
 
     name: str
+    shared: SharedLike
     terminal: TerminalName
     settings: Settings | Mapping[str, object]
     least_use: BoundsLike
@@ -65,7 +66,6 @@ class FleetKeys(FleetOptions, total=False):
 
     names: Iterable[str]
     horizon: WholeLike
-    shared: SharedLike
 
 
 class Fleet(Model):
@@ -85,7 +85,7 @@ class Fleet(Model):
     horizon : int
         The number of stages in each plan.
     shared : Shared
-        The limits and costs on the total use.
+        The limits and costs on the total use. By default nothing is shared.
     terminal : str
         How a plan ends, as in `Problem`: `"set"` by default, or `"cost"` or `"none"`.
     settings : Settings
@@ -121,7 +121,7 @@ class Fleet(Model):
     name: Name = "fleet"
     names: tuple[Name, ...]
     horizon: Count
-    shared: Shared
+    shared: Shared = Shared()
     terminal: Terminal = "set"
     settings: Settings = Settings()
     least_use: Lower = arrays.read_only(-np.inf)
@@ -139,7 +139,6 @@ class Fleet(Model):
             *,
             names: Iterable[str],
             horizon: WholeLike,
-            shared: SharedLike,
             **keys: Unpack[FleetOptions],
         ) -> None: ...
 

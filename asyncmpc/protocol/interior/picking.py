@@ -78,7 +78,7 @@ class Picker:
         self._shifts = self._add_shifts(offered)
         self._extra_cost = self._milp.add_variables(1)  # Above the relaxed one.
         self.add_estimate(offered, relaxed)
-        idle = np.abs(relaxed.price[0] * self._units).max()
+        idle = np.abs(relaxed.price[0] * self._units).max(initial=0.0)
         dearest = max(idle, negligible, *(offer.regret for offer in self._offers))
         self._price_of_dear_shift = min(_DEAR_SHIFT * dearest / negligible, _DEAREST)
 

@@ -66,7 +66,7 @@ def _candidates(part: FleetPart) -> Iterator[Weights]:
         np.abs(weights) * (np.abs(bound.quantity.on_inputs) @ part.row_sizes)
         for weights, bound in zip(multipliers, bounds, strict=True)
     ]
-    largest = max(each.max() for each in sizes) or 1.0
+    largest = max(each.max(initial=0.0) for each in sizes) or 1.0
     counts_tried = set()
     for threshold in _THRESHOLDS:
         chosen = [

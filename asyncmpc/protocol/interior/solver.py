@@ -102,7 +102,7 @@ class Solver:
         self._shared = data.shared
         self._constraints = data.constraints
         self._tolerance = tolerance
-        self._checker = Checker(tolerance, float(fleet.scales.max()), on_check)
+        self._checker = Checker(tolerance, float(fleet.scales.max(initial=0.0)), on_check)
         self._gives_way = gives_way
         self._polish = polish
         self._warm = warm
