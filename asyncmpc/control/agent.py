@@ -28,6 +28,7 @@ from asyncmpc.model.accepted import (
 )
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
+from asyncmpc.model.coupled import require_declared_reads
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.methods import local_obstacles, require_none
@@ -122,6 +123,7 @@ class Agent(Driver):
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
         require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
+        require_declared_reads(subsystem.name, subsystem, fleet.reads)
         require_none(local_obstacles(subsystem), fleet.settings.method)
         is_condensed = fleet.settings.method != "interior"
         matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
@@ -131,7 +133,7 @@ class Agent(Driver):
 
         network = Network() if network is None else network
         require_kind(network, Network, "network")
-        super().__init__(Wiring(network, fleet.names), [self._node], executor)
+        super().__init__(Wiring(network, fleet.names, fleet.reads), [self._node], executor)
         self._gateway = Gateway(fleet, self._node.peer)
         names = [fleet.names[each] for each in receivers]
         self._transport = ZenohTransport(subsystem.name, names, endpoints)

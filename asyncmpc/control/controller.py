@@ -44,6 +44,7 @@ from asyncmpc.model.wiring import by_names
 from asyncmpc.protocol.groups.split import Split
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.results.trace import Recorder
+from asyncmpc.text import listing
 from asyncmpc.transport.channel import Channels
 from asyncmpc.transport.clock import new_clock
 from asyncmpc.transport.tasks import StepTasks
@@ -62,7 +63,7 @@ class Controller(Driver):
         The subsystems, the horizon and the shared limits. Every agent's matrices are built once,
         here.
     network
-        The links, with their delays and faults. By default the exponential graph with no delay.
+        The links, with their delays and faults. By default `Network()`.
     settings
         The method, the clock and the tolerances. By default `Settings()`.
     executor
@@ -251,13 +252,18 @@ class Controller(Driver):
         Parameters
         ----------
         name
-            Its name or its position. The others keep their names.
+            Its name or its position. The others keep their names, and none of them may have it
+            among its `neighbours`.
         network
             The links from here on. By default its own links go with it, and a named graph is laid
             anew over the rest.
         """
         names, subsystems = self._problem.names, self._named()
         gone = subsystems.pop(position_of(name, positions_by_name(names), "name"))
+        if readers := [each.name for each in subsystems if gone.name in (each.neighbours or ())]:
+            reason = f"{gone.name!r} is a neighbour of {listing(readers, text=repr)}"
+            fix = "remove those first, or build a new Controller in which they do without it"
+            raise ModelError(f"{reason}; {fix}", "name")
         self._change(subsystems, network or by_names(self.network, names, without=gone.name))
 
     def _named(self) -> list[Subsystem]:
@@ -267,7 +273,8 @@ class Controller(Driver):
 
     def _change(self, subsystems: Sequence[Subsystem], network: Network) -> None:
         with self._one_at_a_time():
-            problem = self._problem.replace(subsystems=subsystems)
+            # The default `terminal` depends on the subsystems, and must not change with them.
+            problem = self._problem.replace(subsystems=subsystems, terminal=self._problem.terminal)
             models = {node.name: node.model for node in self._nodes}
             memories = {node.name: node.memory for node in self._nodes}
             self._wiring, self._nodes = build_nodes(problem, network, self._given_settings, models)

@@ -118,6 +118,9 @@ class Driver(ABC):
         except (GaveUp, ConvergenceError) as failure:
             outcomes = await policy.after_failure(failure, steps)
 
+        for step, outcome in zip(steps, outcomes, strict=True):
+            if step.node.subsystem.neighbours:
+                step.node.memory.planned(outcome.plan)
         totals, fleet_cost = self._totals(steps, outcomes)
         self._timeline.note(steps[0].data, totals)
         names = [node.name for node in self._nodes]

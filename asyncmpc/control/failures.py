@@ -9,7 +9,7 @@ from asyncmpc.control.step import Step, last_judgement
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.design.terminal import OTHER_TERMINALS
-from asyncmpc.protocol.certificate import Cause, Refutation, Stall, Withdrawal
+from asyncmpc.protocol.certificate import Cause, Miss, Refutation, Stall, Withdrawal
 from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
 from asyncmpc.text import listing
 
@@ -17,6 +17,8 @@ from asyncmpc.text import listing
 def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
     """The error that names the limits and stages which the proof rests on."""
     stages, rows = refutation.direction.nonzero()
+    if refutation.miss is not None:
+        return _missed(refutation.miss, fleet, np.unique(rows).tolist())
     if refutation.of_every_pick:
         return _no_pick_fits(np.unique(rows).tolist(), np.unique(stages).tolist())
     stages_by_side: dict[str, list[int]] = {}
@@ -42,6 +44,19 @@ def infeasible(refutation: Refutation, fleet: Fleet) -> InfeasibleError:
         )
     return InfeasibleError(
         message, rows=np.unique(rows).tolist(), stages=np.unique(stages).tolist()
+    )
+
+
+def _missed(miss: Miss, fleet: Fleet, rows: list[int]) -> InfeasibleError:
+    name = fleet.names[miss.agent]
+    limits = f", within the limits of shared row {listing(rows)}" if rows else ""
+    message = (
+        f"the subsystems cannot all keep their bounds together with their neighbours{limits}. The "
+        f"nearest plans miss {miss.constraint} of {name!r} by {miss.amount:.3g} at stage "
+        f'{miss.stage}; widen the bounds, make them soft, or use on_failure="continue"'
+    )
+    return InfeasibleError(
+        message, subsystem=name, constraint=miss.constraint, rows=rows, stages=[miss.stage]
     )
 
 

@@ -86,7 +86,7 @@ def _shifted(step: Step, last: Certified, shift: int) -> Plan:
         elif node.subsystem.w_max is not None:  # The tube has left room for this feedback.
             inputs[k] = inputs[k] + K @ (states[k] - last.plan.states[shift + k])
         states.append(step.data.terms.dynamics.following(k, states[k], inputs[k]))
-    return Plan(np.array(states), np.array(inputs))
+    return Plan(np.array(states), np.array(inputs), step.data.terms.dynamics.copies)
 
 
 def _made_exact(data: StepData, choices: Choices, shifted: Plan, stages: int) -> Plan:

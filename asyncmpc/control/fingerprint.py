@@ -23,7 +23,7 @@ _SUBSYSTEM_KEYS = [
     *("u_min", "u_max", "u_polytope", "u_ref", "u_price", "du_min", "du_max", "du_weight"),
     *("y_min", "y_max", "y_ref", "y_weight", "y_soft_price", "y_soft_weight"),
     *("soft_price", "soft_weight", "share"),
-    *("u_least", "u_levels", "min_on", "min_off"),
+    *("u_least", "u_levels", "min_on", "min_off", "neighbours"),
 ]
 _SHARED_KEYS = [
     *("min", "max", "polytope", "base"),
@@ -60,6 +60,8 @@ def _text(value: object) -> str:
     if isinstance(value, Model):
         given = sorted(key for key in value.model_fields_set if getattr(value, key) is not None)
         return repr([(key, _text(getattr(value, key))) for key in given])
+    if isinstance(value, dict):
+        return repr([(key, _text(value[key])) for key in sorted(value)])
     if isinstance(value, np.ndarray):
         # Nine digits, as two machines may disagree in the last bits of a discretised model.
         return repr((value.shape, [f"{entry + 0:.9g}" for entry in value.ravel().tolist()]))

@@ -1,4 +1,4 @@
-"""What one agent carries from step to step: its earlier inputs, its hold and its estimate."""
+"""What one agent carries from step to step: earlier inputs, a hold, an estimate and a plan."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.statement.terms import Dynamics
-from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.local.statement.terms import Dynamics, Plan
+from asyncmpc.model.arrays import Array, read_only, rows_from
 from asyncmpc.model.lifting import at_rest, first_input, remembered_inputs
 
 # Of a longer run of skipped steps, only so many are predicted.
@@ -34,6 +34,7 @@ class Moment:
     belief: Belief
     dynamics: Dynamics
     move: Array
+    plan: Plan | None = None  # The newest that is known, from this step's time on.
 
 
 class Memory:
@@ -54,6 +55,8 @@ class Memory:
 
     def require_past(self, model: LocalModel, name: str, time: int) -> None:
         """Only two steps are kept, so one that goes back further cannot know what came before."""
+        if not model.needs_past:
+            return
         if self.first_time is None or time <= self.first_time or self._before(time):
             return
         reason = f"step {time} goes back further than {name!r} remembers"
@@ -82,14 +85,25 @@ class Memory:
     def begin(self, time: int, belief: Belief, dynamics: Dynamics) -> None:
         """Until `applied` says otherwise, the plant is taken to hold its input."""
         self.first_time = time if self.first_time is None else min(self.first_time, time)
-        self.earlier = self._before(time)
-        self.last = Moment(time, belief, dynamics, belief.previous_input)
+        self.earlier, expected = self._before(time), self.expected(time)
+        self.last = Moment(time, belief, dynamics, belief.previous_input, expected)
         since = time - 1 if self.earlier is None else self.earlier.time
         self.reported = {at: move for at, move in self.reported.items() if since <= at < time}
 
     def applied(self, move: Array) -> None:
         assert self.last is not None
         self.last = replace(self.last, move=move.copy())
+
+    def planned(self, plan: Plan) -> None:
+        assert self.last is not None
+        self.last = replace(self.last, plan=plan)
+
+    def expected(self, time: int) -> Plan | None:
+        """The last plan from before `time`, moved on to it. Its last stage holds."""
+        moment = self._before(time)
+        if moment is None or moment.plan is None:
+            return None
+        return Plan(*(rows_from(rows, time - moment.time, len(rows)) for rows in moment.plan))
 
     def _before(self, time: int) -> Moment | None:
         return next((each for each in (self.last, self.earlier) if each and each.time < time), None)

@@ -97,6 +97,11 @@ class Node:
         self._quota_offset = above_mean / fleet.scales if has_sets and not is_lone else None
         self._keeps_loan = not has_sets and not is_lone
 
+    @property
+    def hops_of_a_sweep(self) -> int:
+        """Until the trees are known, the most that there can be."""
+        return 2 * self.fleet.size if self.trees is None else self.trees.hops
+
     def negotiation(self, data: StepData, log: Log) -> Negotiation:
         """With the whole fleet."""
         return self._negotiation_among(self.peer, data, self.trees, log=log, gives_way=False)

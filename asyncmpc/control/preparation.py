@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from asyncmpc.control.cut_off import with_cut_off_neighbours_noted
 from asyncmpc.control.disturbances import with_tube_notes
 from asyncmpc.control.holds import with_broken_holds_noted
 from asyncmpc.control.memory import Belief
@@ -19,7 +20,7 @@ from asyncmpc.control.opposed_inputs import with_opposed_inputs_judged
 from asyncmpc.control.readings import Reading
 from asyncmpc.control.timeline import Timeline
 from asyncmpc.errors import ModelError
-from asyncmpc.local.design.fleet import BOUND_KEYS, Fleet
+from asyncmpc.local.design.fleet import BOUND_KEYS, Fleet, taps_of
 from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.design.tube import with_shared_tube
 from asyncmpc.local.limits.constraints import shared_constraints
@@ -59,7 +60,7 @@ def build_nodes(
     fleet = Fleet.from_problem(problem, settings)
     network = Network() if network is None else network
     require_kind(network, Network, "network")
-    wiring = Wiring(network, fleet.names)
+    wiring = Wiring(network, fleet.names, fleet.reads)
     _warn_of_unused_rows(fleet)
     reusable = {} if models is None or fleet.terminal == "set" else models
     nodes = []
@@ -140,6 +141,8 @@ def prepare(
             continue
         if node.model.has_memory:
             node.memory.begin(time, belief, terms.dynamics)
+        if fleet.reads:
+            terms = _with_taps(node, time, terms)
         state = _within_laws(node, belief.state, ahead)
         choices = _choices(node.model, terms, belief)
         step_data.append(
@@ -148,6 +151,13 @@ def prepare(
             )
         )
     return step_data
+
+
+def _with_taps(node: Node, time: int, terms: Terms) -> Terms:
+    """Until its neighbours are heard, they are taken to follow their last plans."""
+    if (expected := node.memory.expected(time)) is not None:
+        terms = terms.given(expected.copies)
+    return replace(terms, taps=taps_of(node.fleet, node.peer.index))
 
 
 def _choices(model: LocalModel, terms: Terms, belief: Belief) -> Choices | None:
@@ -211,6 +221,7 @@ def concluded(
     """Finish a result: add its notes, remember its inputs, and cut its lifted states short."""
     result = with_tube_notes(nodes, step_data, replace(result, time=step_data[0].time))
     result = _with_terminal_note(nodes, step_data, result)
+    result = with_cut_off_neighbours_noted(nodes, result)
     result = with_broken_holds_noted(nodes, step_data, result)
     result = with_opposed_inputs_judged(nodes, step_data, result)
     if not any(node.model.has_memory for node in nodes):

@@ -156,7 +156,8 @@ def _saved_moment(moment: Moment) -> Data:
     changes_at = 1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1))
     stages = changes_at.max(initial=0) + 1
     dynamics = {"A": A[:stages], "B": B[:stages], "drift": drift[:stages]}
-    return {"time": moment.time, "input": moment.move, **moment.belief._asdict(), **dynamics}
+    saved = {"time": moment.time, "input": moment.move, **moment.belief._asdict(), **dynamics}
+    return saved if moment.plan is None else saved | {"plan": moment.plan._asdict()}
 
 
 def _moment(data: Data) -> Moment:
@@ -170,7 +171,8 @@ def _moment(data: Data) -> Moment:
         ),  # A state may lack it, if its problem has no holds.
     )
     dynamics = Dynamics(_array(data["A"]), _array(data["B"]), _array(data["drift"]))
-    return Moment(int(data["time"]), belief, dynamics, _array(data["input"]))
+    plan = Plan(*(_array(data["plan"][key]) for key in Plan._fields)) if "plan" in data else None
+    return Moment(int(data["time"]), belief, dynamics, _array(data["input"]), plan)
 
 
 def _saved_certified(last: Certified) -> Data:
@@ -182,7 +184,8 @@ def _saved_certified(last: Certified) -> Data:
         warm_start = {"own": _saved_point(start.own), "common": _saved_point(start.common)}
     return {
         "time": last.time,
-        **last.plan._asdict(),
+        "states": last.plan.states,
+        "inputs": last.plan.inputs,
         "prices": last.prices,
         "limits": last.limits,
         "base": last.base,

@@ -26,7 +26,7 @@ from asyncmpc.model.accepted import RealLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import as_positive, checked, require_kind
 from asyncmpc.model.forecast import Forecast
-from asyncmpc.model.methods import problem_obstacles, switch_obstacles
+from asyncmpc.model.methods import iterate_obstacles, problem_obstacles
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method, Settings, margins
 from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, step_result
@@ -214,7 +214,7 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
         reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
         raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
     for index, subsystem in enumerate(problem.subsystems):
-        for field, what in switch_obstacles(subsystem, f"subsystems[{index}]."):
+        for field, what in iterate_obstacles(subsystem, f"subsystems[{index}]."):
             reason = f"an experiment ends on an iterate, whose moves would ignore {what}"
             raise ModelError(f"{reason}; leave that key out, or name no algorithm", field)
     if algorithm != "interior":

@@ -75,6 +75,10 @@ class Source(Model):
         return [self.column] if isinstance(self.column, str) else self.column
 
 
+# The one table whose keys are the user's own names, which may well be "file" or "column".
+_BY_NAME = "neighbours"
+
+
 def is_source(value: object) -> bool:
     return isinstance(value, Mapping) and bool(value.keys() & {"file", "column"})
 
@@ -99,7 +103,7 @@ class Sources:
         unused = set(where)
 
         def fill(value: object, field: str) -> object:
-            if not is_source(value):
+            if not is_source(value) or field == _BY_NAME:
                 return value
             source = checked(Source.model_validate, value, field)
             try:
@@ -111,7 +115,7 @@ class Sources:
             except ModelError as error:
                 raise ModelError(str(error), field) from None
 
-        stray = [key for key in owner if is_source(owner[key])]
+        stray = [key for key in owner if is_source(owner[key]) and key != _BY_NAME]
         if stray and not arguments:
             raise ModelError(f"values over time go in schedule.{stray[0]}", stray[0])
         keys = {key: fill(value, key) for key, value in owner.items()}

@@ -46,7 +46,9 @@ class LocalModel:
         self.kalman = None if subsystem.estimator is None else Kalman(subsystem)
         self.switches = switches_of(subsystem)
         # Whether a step needs more of the past than the measured state tells.
-        self.has_memory = bool(self.kalman or remembered_inputs(subsystem) or self.has_holds)
+        self.needs_past = bool(self.kalman or remembered_inputs(subsystem) or self.has_holds)
+        # The last plan is only a help, as a guess at what a silent neighbour does.
+        self.has_memory = self.needs_past or subsystem.neighbours is not None
         self._echoes: Array | None = None
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)

@@ -1,6 +1,7 @@
 """All that one agent is told at the start of a step."""
 
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, replace
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.limits.constraints import SharedConstraints
@@ -23,3 +24,10 @@ class StepData:
     constraints: SharedConstraints
     shared_misfit: ModelError | None = None  # As `Terms.misfit`, for the shared limits.
     choices: Choices | None = None  # None if its inputs can take every value.
+
+    def among(self, members: Container[int]) -> "StepData":
+        """For planning with only these agents. Other neighbours do what `terms` takes them to."""
+        return self.with_terms(replace(self.terms, taps=replace(self.terms.taps, members=members)))
+
+    def with_terms(self, terms: Terms) -> "StepData":
+        return replace(self, terms=terms)

@@ -135,12 +135,12 @@ def as_constant(array: Array, size: int, field: str) -> Array:
         raise ModelError(error.reason + hint, field) from None
 
 
-def with_rows(array: Array, rows: int, field: str) -> Array:
+def with_rows(array: Array, rows: int, field: str, per: str = "state") -> Array:
     """A matrix of `rows` rows. A flat list is one column, or the only row."""
     if array.ndim < 2 and array.size and rows in (1, array.size):
         return array.reshape(rows, -1)
     if array.ndim != 2 or len(array) != rows or not array.size:
-        raise ModelError(f"expected one row per state, ({rows}, any), got {array.shape}", field)
+        raise ModelError(f"expected one row per {per}, ({rows}, any), got {array.shape}", field)
     return array
 
 

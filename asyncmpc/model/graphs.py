@@ -33,6 +33,17 @@ def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> 
     return [(node, (node + hop) % count) for node in range(count) for hop in hops]
 
 
+def graph_along(pairs: Sequence[Link], count: int) -> list[Link]:
+    """Links both ways within each pair, and an exponential graph among the parts that are left.
+
+    That graph has links both ways too, between the first nodes of the parts.
+    """
+    _, parts = csgraph.connected_components(_adjacency(range(count), pairs), directed=False)
+    firsts = sorted(np.unique(parts, return_index=True)[1].tolist())
+    joints = [(firsts[a], firsts[b]) for a, b in named_graph("exponential", len(firsts))]
+    return sorted({link for a, b in (*pairs, *joints) for link in ((a, b), (b, a))})
+
+
 def _random_graph(count: int, degree: int, seed: int) -> list[Link]:
     if degree == 0:
         return []

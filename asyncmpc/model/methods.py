@@ -55,8 +55,10 @@ def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
         raise ModelError(f'{method} cannot take {what}; use method="interior"', field)
 
 
-def switch_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
-    """Holds need one of these two keys, and so are covered."""
+def iterate_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
+    """The keys that only a finished step honours. Holds need `u_least` or `u_levels`."""
+    if subsystem.neighbours:
+        yield f"{prefix}neighbours", "neighbours"
     switches = switches_of(subsystem)
     if switches.least.any():
         yield f"{prefix}u_least", "u_least"
@@ -65,7 +67,7 @@ def switch_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacl
 
 
 def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
-    yield from switch_obstacles(subsystem, prefix)
+    yield from iterate_obstacles(subsystem, prefix)
     if not is_definite(input_weight(subsystem)):
         yield f"{prefix}R", "an R that is not positive definite"
     for key in _LOCAL_KEYS:
@@ -87,9 +89,12 @@ def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:
 
 
 def problem_obstacles(subsystems: Sequence[Subsystem], shared: Shared) -> Iterator[Obstacle]:
-    yield from shared_obstacles(shared)
+    if shared.rows:
+        yield from shared_obstacles(shared)
     for index, subsystem in enumerate(subsystems):
         yield from local_obstacles(subsystem, f"subsystems[{index}].")
+    if not shared.rows:  # This comes last, as `neighbours` is the better thing to name.
+        yield from shared_obstacles(shared)
 
 
 def forecast_obstacles(forecast: Mapping[str, tuple[Array, str]]) -> Iterator[Obstacle]:

@@ -112,7 +112,7 @@ class Fault(Model):
     >>> outage = Fault(link=("tank1", "tank2"), start=0.1, duration=2.0)
     >>> death = Fault(agent="tank3", steps=[5, 6])
     >>> Network(faults=[outage, death])
-    Network(exponential, 2 faults)
+    Network(default graph, 2 faults)
     """
 
     agent: NodeId | None = None
@@ -179,7 +179,8 @@ class Network(Model):
     """The one-way links among the agents, and how badly they behave.
 
     Every agent must be able to reach every other, so the graph is strongly connected. By default
-    it is the exponential graph, with no delay and no faults.
+    it is the exponential graph, with no delay and no faults. In a coupled fleet, the default graph
+    has links both ways between each subsystem and its `neighbours`, and joins any separate parts.
 
     Parameters
     ----------
@@ -354,7 +355,7 @@ class Network(Model):
         return without_edges.replace(edges=edges)
 
     def __repr__(self) -> str:
-        shape = self.graph or "exponential"
+        shape = self.graph or "default graph"
         parts = [shape if self.edges is None else counted(len(self.edges), "link")]
         if not isinstance(self.delay, float):
             parts.append("delay set per link" if isinstance(self.delay, dict) else "delay computed")

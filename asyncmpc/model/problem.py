@@ -14,10 +14,18 @@ from asyncmpc.model import sizes
 from asyncmpc.model.accepted import WholeLike
 from asyncmpc.model.arrays import Array, as_numbers, as_vector, is_definite
 from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
+from asyncmpc.model.coupled import require_known_neighbours, require_no_tube, terminal_of_coupled
 from asyncmpc.model.frames import by_subsystem
 from asyncmpc.model.lifting import lifted_size
+from asyncmpc.model.neighbours import Reads, reads_of
 from asyncmpc.model.shared import Shared
-from asyncmpc.model.subsystem import Subsystem, has_scheduled_matrices, input_weight, usage_matrices
+from asyncmpc.model.subsystem import (
+    Subsystem,
+    coupling_of,
+    has_scheduled_matrices,
+    input_weight,
+    usage_matrices,
+)
 from asyncmpc.text import counted, listing, suggestion
 
 TerminalName = Literal["set", "cost", "none"]
@@ -57,11 +65,14 @@ class Problem(Model):
     terminal : str
         How a plan ends.
 
-        - `"set"`, the default, ends it in an invariant set around `x_ref`, with the Riccati cost.
+        - `"set"` ends it in an invariant set around `x_ref`, with the Riccati cost.
           If the model is exact and the bounds and limits are constant, later steps stay feasible.
           Every subsystem must be able to get near its `x_ref` within the horizon.
         - `"cost"` has the Riccati cost alone. It suits moving references, prices and forecasts.
         - `"none"` has neither, and so needs no `Q` or `R`. It suits minimising a bill.
+
+        By default it is `"set"`. If any subsystem has `neighbours` it is `"none"`, and `"set"` is
+        refused.
 
     Examples
     --------
@@ -85,7 +96,7 @@ class Problem(Model):
             subsystems: Iterable[SubsystemLike],
             horizon: WholeLike,
             shared: SharedLike = ...,
-            terminal: TerminalName = "set",
+            terminal: TerminalName = ...,
         ) -> None: ...
 
         def replace(self, **changes: Unpack[ProblemKeys]) -> Self: ...  # type: ignore[override]
@@ -107,10 +118,21 @@ class Problem(Model):
             raise ModelError("is empty; add at least one subsystem", "subsystems")
         require_distinct(self.names, "subsystems")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
+        if any(each.neighbours for each in self.subsystems):
+            self._require_sound_coupling()
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
                 require_fit(subsystem, self.horizon, self.shared.rows, self.terminal)
         require_memory(self, condensed=self.terminal != "none")
+
+    def _require_sound_coupling(self) -> None:
+        is_named = "terminal" in self.model_fields_set
+        self._store("terminal", terminal_of_coupled(self.terminal, is_named=is_named))
+        by_name, reads = dict(zip(self.names, self.subsystems, strict=True)), who_reads(self)
+        for index, (name, subsystem) in enumerate(by_name.items()):
+            with naming_subsystem(index, name):
+                require_known_neighbours(name, subsystem, by_name)
+                require_no_tube(name, subsystem, reads)
 
     def __repr__(self) -> str:
         fleet = f"{counted(len(self.names), 'subsystem')} ({listing(self.names, most=4)})"
@@ -119,6 +141,12 @@ class Problem(Model):
         )
 
     __str__ = __repr__
+
+
+def who_reads(problem: Problem) -> dict[str, dict[str, Reads]]:
+    """By the reader's name, and then by that of the subsystem that it reads."""
+    pairs = zip(problem.names, problem.subsystems, strict=True)
+    return {name: reads for name, each in pairs if (reads := reads_of(each.neighbours))}
 
 
 def require_distinct(names: Sequence[str], field: str) -> None:
@@ -178,9 +206,10 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
         predictions = 2 * (horizon + 1) * n**2
         entries = inequalities * variables + shared_constraints**2 + predictions
     else:
-        width = 2 * n + m + 2 * facets  # The unknowns of one stage.
+        copies = len(coupling_of(subsystem).entries)
+        width = 2 * n + m + 2 * facets + copies  # The unknowns of one stage.
         fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())
-        cells = horizon * fed
+        cells = horizon * (fed + copies)
         band = _BAND_BLOCKS * horizon * width**2
         entries = band + cells * horizon * width + cells**2
     fix = "shorten the horizon or reduce the model"

@@ -18,7 +18,7 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.methods import settings_for
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import Problem, read_states
+from asyncmpc.model.problem import Problem, read_states, who_reads
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.sizes import MOST_FILE_BYTES, MOST_STEPS, require_at_most
 from asyncmpc.model.toml import as_toml
@@ -38,14 +38,15 @@ class Labels(Model):
         The label of the time axis, by default `"time (steps)"`.
     sample_time : float
         The length of a step in the unit of that axis, by default 1.
-    states, inputs, shared : list of str
-        One axis label for each state, input and shared row. By default they are numbered.
+    states, inputs, outputs, shared : list of str
+        One axis label for each state, input, output and shared row. By default they are numbered.
     """
 
     time: Name = "time (steps)"
     sample_time: Positive = 1.0
     states: tuple[Name, ...] = ()
     inputs: tuple[Name, ...] = ()
+    outputs: tuple[Name, ...] = ()
     shared: tuple[Name, ...] = ()
 
 
@@ -81,7 +82,7 @@ class Scenario(Model):
     problem : Problem
         The subsystems, the horizon and the shared limits.
     network : Network
-        The links among the agents. By default the exponential graph, with no delay.
+        The links among the agents. By default `Network()`.
     settings : Settings
         How the agents solve a step. By default `Settings()`.
     initial_states : list or dict
@@ -124,7 +125,8 @@ class Scenario(Model):
 
     def model_post_init(self, context: object) -> None:
         require_at_most(self.steps, MOST_STEPS, "steps", "steps")
-        Wiring(self.network, self.problem.names)  # It refuses links that do not fit the fleet.
+        # This refuses links that do not fit the fleet.
+        Wiring(self.network, self.problem.names, who_reads(self.problem))
         self._store("settings", settings_for(self.problem, self.settings))
         try:
             margins(self.settings, self.problem.horizon, self.problem.terminal)

@@ -81,7 +81,8 @@ class Settings(Model):
     patience : float
         How many seconds an agent waits for progress towards a certificate, in a step with no
         deadline. The default starts from 30, or from 0.02 per agent in the process if that is more.
-        To this it adds 200 times the sum of the longest delay and the longest compute time.
+        To this it adds 200 times the sum of the longest delay and the longest compute time, or
+        more in a network so long that a message takes over 25 hops to cross it.
     warm_start : bool
         Whether each step starts from the solution of the last certified one. By default it does.
     handover : bool

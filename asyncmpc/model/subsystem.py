@@ -28,6 +28,7 @@ from asyncmpc.model.base import (
 )
 from asyncmpc.model.estimator import Estimator, with_shaped_noises
 from asyncmpc.model.laws import entries_named
+from asyncmpc.model.neighbours import Coupling, Neighbour, shaped_neighbour
 from asyncmpc.model.polytope import Polytope, shaped_polytope
 from asyncmpc.model.signals import Per, Signal, SignalTable, signal_table, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
@@ -91,6 +92,10 @@ class Subsystem(Model):
     E : array_like
         The matrix through which the known disturbance `d` acts, with n rows. By default there is
         no disturbance.
+    neighbours : dict
+        By the name of each other subsystem that acts on this one, a dict with the `A`, `B` and `Cy`
+        by which it does. See `Neighbour`. It needs the method `"interior"`, and cannot go with
+        `estimator` or `w_max`. By default none.
     x_min, x_max : array_like
         Bounds on the states, with n entries. Equal bounds pin an entry. They are wishes unless
         `laws` names them, and a wish does not constrain the measured state. By default none.
@@ -208,6 +213,7 @@ class Subsystem(Model):
     C: Numbers | None = None
     D: Numbers | None = None
     E: Numbers | None = None
+    neighbours: dict[Name, Neighbour] | None = None
     x_min: Annotated[
         Lower | None, Signal("state", absent=-inf, below="x_max", confines_use=True)
     ] = None
@@ -332,6 +338,7 @@ class Subsystem(Model):
         self._shape_estimator()
         self._shape_laws()
         self._shape_switches()
+        self._shape_neighbours()
 
     def _shape_vectors(self, per: Per, *keys: str) -> None:
         for key in keys:
@@ -446,6 +453,23 @@ class Subsystem(Model):
             reason = "counts on small corrections, which a switched input cannot make"
             raise ModelError(f"{reason}; leave it out, and make the bounds soft", "w_max")
 
+    def _shape_neighbours(self) -> None:
+        if not self.neighbours:
+            self._store("neighbours", None)
+            return
+        reader = repr(self.name) if self.name else "this subsystem"
+        shaped = {}
+        for name, neighbour in self.neighbours.items():
+            try:
+                shaped[name] = shaped_neighbour(neighbour, self.state_size, self.output_size)
+            except ModelError as error:
+                reason = f"for how {name!r} acts on {reader}, {error.reason}"
+                raise ModelError(reason, error.field).within(f"neighbours.{name}") from None
+        self._store("neighbours", shaped)
+        if self.estimator is not None:
+            reason = "would take what the neighbours do for noise; leave it out, and pass states"
+            raise ModelError(f"cannot go with neighbours, since it {reason}", "estimator")
+
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
         sizes = f"{counted(self.state_size, 'state')}, {counted(self.input_size, 'input')}"
@@ -538,6 +562,10 @@ def switches_of(subsystem: Subsystem) -> Switches:
         min_on=subsystem.min_on or 1,
         min_off=subsystem.min_off or 1,
     )
+
+
+def coupling_of(subsystem: Subsystem) -> Coupling:
+    return Coupling.of(subsystem.neighbours, subsystem.state_size, subsystem.output_size)
 
 
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:

@@ -39,6 +39,9 @@ def _lines(model: Model) -> list[str]:
     for key, value in _given(model):
         if isinstance(value, Model) and (inner := _lines(value)):
             lines += [f"{key}.{line}" for line in inner]
+        elif key == "neighbours":
+            for name, each in value.items():
+                lines += [f"{key}.{_inline(name)}.{line}" for line in _lines(each)]
         else:
             lines.append(checked(lambda each, key=key: _assignment(key, each), value, key))
     return lines

@@ -8,6 +8,7 @@ from enum import IntEnum
 from asyncmpc.errors import ModelError
 from asyncmpc.model import graphs
 from asyncmpc.model.base import checked
+from asyncmpc.model.coupled import WhoReads, coupled_pairs
 from asyncmpc.model.graphs import Link
 from asyncmpc.model.network import Edge, Fault, Network, NetworkKeys
 from asyncmpc.model.problem import position_of, positions_by_name
@@ -50,7 +51,11 @@ class InjectedTimes:
 class Wiring:
     """The links among `names`, their delays and their faults."""
 
-    def __init__(self, network: Network, names: Sequence[str]) -> None:
+    def __init__(
+        self, network: Network, names: Sequence[str], reads: WhoReads | None = None
+    ) -> None:
+        """If any subsystem `reads` another, the default links follow that."""
+        self._reads = reads
         self.network = network
         self.names = names
         self._positions = positions_by_name(names)
@@ -120,6 +125,8 @@ class Wiring:
 
     def _links(self) -> list[Link]:
         network, names = self.network, self.names
+        if network.edges is None and network.graph is None and self._reads:
+            return graphs.graph_along(coupled_pairs(names, self._reads), len(names))
         if network.edges is None:
             return graphs.named_graph(network.graph or "exponential", len(names), network.seed)
         links = [self._link(edge, f"edges[{index}]") for index, edge in enumerate(network.edges)]

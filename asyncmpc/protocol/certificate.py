@@ -83,6 +83,15 @@ class Certificate(Payload, frozen=True):
     is_rounded: bool = False
 
 
+class Miss(Payload, frozen=True):
+    """The place where one agent's plan is furthest from a wish."""
+
+    agent: Natural
+    constraint: str
+    stage: Natural
+    amount: float
+
+
 class Refutation(Payload, frozen=True):
     """A weighting of the limits under which even the least possible use is too much."""
 
@@ -90,6 +99,10 @@ class Refutation(Payload, frozen=True):
     room: float = 0.0  # Under `interior`: what the weighted limits leave to the agents.
     # Relaxed plans fit, but no moves that can be made. `direction` then only marks the limits.
     of_every_pick: bool = False
+    # In a coupled fleet, even the nearest plans were proved to miss. `direction` marks the limits
+    # that held them back. If it was a wish that they missed, this is their largest miss.
+    by_nearest_plans: bool = False
+    miss: Miss | None = None
 
 
 class Stall(Payload, eq=True, frozen=True):

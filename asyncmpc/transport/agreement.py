@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.design.fleet import Fleet, taps_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
@@ -14,7 +14,7 @@ _DIGEST_BYTES = 8  # One word of a message's header.
 _DIGEST_VALUES: int = 256**_DIGEST_BYTES
 TOPIC_OF_THE_STEP = "shared forecast"
 # Each has a digest in every message's header. All but the last are the same at every step.
-TOPICS = ("names", "horizon", "shared limits", "settings", TOPIC_OF_THE_STEP)
+TOPICS = ("names or reads", "horizon", "shared limits", "settings", TOPIC_OF_THE_STEP)
 
 
 def digest(*parts: object) -> int:
@@ -35,7 +35,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     totals = (fleet.least_use, fleet.most_use, fleet.setpoint_use)
     shares = None if settings.on_failure == "stop" else fleet.total_shares  # Unused under "stop".
     return (
-        digest(fleet.names),
+        digest(fleet.names, *(taps_of(fleet, agent).copied for agent in range(fleet.size))),
         digest(fleet.horizon),
         digest(
             *(shared_signal(fleet.shared, key) for key in SHARED_SIGNALS),

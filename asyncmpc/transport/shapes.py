@@ -12,14 +12,14 @@ from msgspec.structs import asdict
 from asyncmpc.local.block.kkt import Patch
 from asyncmpc.protocol.apdg.negotiation import Push
 from asyncmpc.protocol.apdg.push_sum import FIRST_SLACK, WEIGHT
-from asyncmpc.protocol.certificate import Certificate, Refutation, Verdict, Withdrawal
+from asyncmpc.protocol.certificate import Certificate, Miss, Refutation, Verdict, Withdrawal
 from asyncmpc.protocol.dual.inquiry import MOST_DIRECTIONS, Inquiry
 from asyncmpc.protocol.dual.negotiation import Gossip
 from asyncmpc.protocol.groups.negotiation import Envelope
 from asyncmpc.protocol.groups.view import View
 from asyncmpc.protocol.interior.negotiation import Relay
 from asyncmpc.protocol.interior.orders import MakeOffers
-from asyncmpc.protocol.interior.reports import Offered
+from asyncmpc.protocol.interior.reports import Checked, Offered, Predicted
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.newton.flood_table import Posting
 from asyncmpc.protocol.newton.negotiation import entry_shapes
@@ -56,6 +56,7 @@ class Shapes:
             case Refutation():
                 _finite(np.array(verdict.room), ())
                 _finite(verdict.direction, cells)
+                self._miss(verdict.miss)
             case Withdrawal():
                 _require(verdict.agent < self.agents)
 
@@ -132,6 +133,8 @@ class Shapes:
         """Its numbers may be NaN, which is how a breakdown reaches the root."""
         if isinstance(relay.report, Offered):
             self._offered(relay.report)
+        if isinstance(relay.report, Checked):
+            self._checked(relay.report)
         if isinstance(relay.order, MakeOffers):
             _require(1 <= relay.order.stages <= self.horizon)
         for payload in filter(None, (relay.order, relay.report)):
@@ -141,8 +144,25 @@ class Shapes:
                 elif field == "curvature":
                     for patch in value:
                         self._patch(patch)
+                elif field == "fronts":
+                    for front in value:
+                        _array(front.matrix, (len(front.strands) * self.horizon,) * 2)
+                elif field == "at_taps":
+                    columns = (2,) if isinstance(payload, Predicted) else ()
+                    for strand in value.values():
+                        _array(strand, (self.horizon, *columns))
         for agent, senders in (relay.senders or {}).items():
             self._positions((agent, *senders))
+
+    def _checked(self, checked: Checked) -> None:
+        self._miss(checked.largest_miss)
+        for side in (*checked.originals, *checked.copies):
+            for value in asdict(side).values():
+                if isinstance(value, np.ndarray):
+                    _array(value, (self.horizon,))
+
+    def _miss(self, miss: Miss | None) -> None:
+        _require(miss is None or miss.agent < self.agents)
 
     def _offered(self, offered: Offered) -> None:
         _require(offered.of_others.least.ndim == 2)

@@ -25,7 +25,7 @@ from asyncmpc.protocol.payload import MOST_NATURAL, AgentSet, Natural, Payload
 from asyncmpc.transport.incarnations import Words
 
 MAGIC = b"AMPC"
-VERSION = 4
+VERSION = 5
 MOST_BYTES = 64 * 2**20
 # The magic, the version, and eight words: the fleet, the sender, the time, and five digests.
 _HEADER = struct.Struct("<4sH8Q")

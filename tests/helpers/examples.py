@@ -74,6 +74,47 @@ def street(subsystems, shared):
     return Problem(subsystems=subsystems, horizon=6, shared=shared, terminal="none")
 
 
+def rooms(count=4, shared=None, **changes):
+    """A row of rooms that share walls, and one feeder that is too weak for all their heaters."""
+    keys = {"A": 0.85, "B": 0.7, "D": 1, "u_min": 0, "u_max": 3, "Q": 1, "R": 0.1, "x_ref": 20}
+    subsystems = [
+        Subsystem(
+            name=f"room{at}",
+            neighbours={
+                f"room{each}": {"A": 0.05} for each in (at - 1, at + 1) if 0 <= each < count
+            },
+            **keys | {"x0": 16 + at % 4} | changes,
+        )
+        for at in range(count)
+    ]
+    return Problem(subsystems=subsystems, horizon=6, shared=shared or Shared(max=1.9 * count))
+
+
+def platoon(count=4, horizon=8, **changes):
+    """The leader is told to slow down. Each other car must stay within 0.5 of its place."""
+    keys = {
+        "A": [[1, 0.5], [0, 1]],
+        "B": [0.125, 0.5],
+        "R": 1,
+        "u_min": -3,
+        "u_max": 3,
+        "x0": [0, 0],
+    }
+    gap = {"Cy": [-1, 0], "y_min": -0.5, "y_max": 0.5}
+    leader = Subsystem(name="car0", Q=[0, 5 * count], x_ref=[0, -5], **keys)
+    followers = [
+        Subsystem(
+            name=f"car{at}", neighbours={f"car{at - 1}": {"Cy": [1, 0]}}, **keys | gap | changes
+        )
+        for at in range(1, count)
+    ]
+    return Problem(subsystems=[leader, *followers], horizon=horizon)
+
+
+def first_states(problem):
+    return [each.x0 for each in problem.subsystems]
+
+
 def virtual(problem, network=None, **settings):
     network = network or Network(delay=0.01, jitter=0.004)
     return Controller(problem, network, Settings(clock="virtual", **settings))

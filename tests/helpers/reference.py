@@ -38,8 +38,13 @@ def entries(value, size):
 
 
 class Reference:
-    def __init__(self, problem, settings=None, time=0, *, floor=None):
+    def __init__(self, problem, settings=None, time=0, *, floor=None, earlier=None):
+        """`earlier` has each subsystem's inputs so far, for rates and dead time."""
+        if not problem.shared.rows:  # cvxpy has no empty expressions.
+            problem = problem.replace(shared={"max": np.inf})
+        self.earlier = earlier or [[] for _ in problem.subsystems]
         self.problem, self.settings, self.time = problem, settings or Settings(), time
+        self.positions = {name: index for index, name in enumerate(problem.names)}
         self.N, self.rows = problem.horizon, problem.shared.rows
         self.margin = self.settings.margin
         if self.margin is None:
@@ -72,7 +77,19 @@ class Reference:
             return np.zeros((self.N, len(s.A)))
         return over_time(s, "d", self.time, self.N, s.E.shape[1], 0) @ s.E.T
 
-    def terms(self, index, x, u):
+    def delayed(self, index, u, steps):
+        s = self.problem.subsystems[index]
+        before = [entries(s.u0, s.input_size)] * steps + list(self.earlier[index])
+        stack = np.vstack if isinstance(u, np.ndarray) else cp.vstack
+        return stack([np.array(before[-steps:]), u])[: self.N] if steps else u
+
+    def of_neighbours(self, s, key, values):
+        """What they add through one kind of matrix. `values` are by position."""
+        matrices = {name: getattr(each, key) for name, each in (s.neighbours or {}).items()}
+        at = self.positions
+        return sum(values[at[name]] @ M.T for name, M in matrices.items() if M is not None)
+
+    def terms(self, index, x, u, all_states=None):
         """Cost, expressions that must be <= 0, and shared use, for variables or for numbers."""
         s, N = self.problem.subsystems[index], self.N
         n, m = s.B.shape
@@ -97,15 +114,22 @@ class Reference:
             first = int(s.Dy is None or not s.Dy[row].any())
             y = 0 if s.Cy is None else x[first : N + first] @ s.Cy[[row]].T
             y += 0 if first else u @ s.Dy[[row]].T
+            if not isinstance(theirs := self.of_neighbours(s, "Cy", all_states), int):
+                y += theirs[first : N + first, [row]]
             if weight := entries(s.y_weight, count)[row]:
                 cost += weight * cp.sum_squares(y - series("y_ref", first, count)[:, [row]])
             bounded.append(("y", y, first, [row], entries(s.y_soft_weight, count)[row]))
 
+        if s.du_weight is not None or s.du_min is not None or s.du_max is not None:
+            change = u - self.delayed(index, u, 1)
+            cost += 0 if s.du_weight is None else squares(change, s.du_weight)
+            bounded.append(("du", change, 0, slice(None), 0))
+
         excesses = []
         for of, value, first, which, weight in bounded:
-            size = {"u": m, "x": n, "y": count}[of]
+            size = {"u": m, "du": m, "x": n, "y": count}[of]
             price = np.zeros(value.shape)
-            if of != "u":
+            if of in ("x", "y"):
                 price = series({"x": "soft_price", "y": "y_soft_price"}[of], first, size)[:, which]
             for side, sign in (("max", 1), ("min", -1)):
                 bound = series(f"{of}_{side}", first, size, sign * np.inf)[:, which]
@@ -142,17 +166,18 @@ class Reference:
 
     def parts(self, states):
         """Cost, constraints and input variables without the shared limits, and the totals."""
-        cost, total, constraints, inputs = 0, self.shared("base"), [], []
+        cost, total, constraints = 0, self.shared("base"), []
+        paths = [cp.Variable((self.N + 1, len(s.A))) for s in self.problem.subsystems]
+        inputs = [cp.Variable((self.N, s.B.shape[1])) for s in self.problem.subsystems]
+        starts = [x[:-1] for x in paths]
         for index, s in enumerate(self.problem.subsystems):
-            x, u = cp.Variable((self.N + 1, len(s.A))), cp.Variable((self.N, s.B.shape[1]))
-            own_cost, excesses, own_use = self.terms(index, x, u)
-            constraints += [
-                x[0] == np.ravel(states[index]),
-                x[1:] == x[:-1] @ s.A.T + u @ s.B.T + self.pushes(s),
-            ]
+            x, u = paths[index], inputs[index]
+            own_cost, excesses, own_use = self.terms(index, x, u, paths)
+            pushes = self.pushes(s) + self.delayed(index, u, s.dead_time) @ s.B.T
+            pushes += self.of_neighbours(s, "A", starts) + self.of_neighbours(s, "B", inputs)
+            constraints += [x[0] == np.ravel(states[index]), x[1:] == x[:-1] @ s.A.T + pushes]
             constraints += [excess <= 0 for excess in excesses]
             cost, total = cost + own_cost, total + own_use
-            inputs.append(u)
         return cost, constraints, inputs, total
 
     def coupling(self, total, extra_margins=1):
@@ -179,15 +204,31 @@ class Reference:
             prices[finite] += sign * constraint.dual_value
         return Optimum(program.value, [u.value for u in inputs], prices)
 
+    def run(self, states, plans):
+        """Each subsystem's states when all plans are applied to the whole plant."""
+        subsystems, plans = self.problem.subsystems, [np.array(plan) for plan in plans]
+        pushes = [
+            self.pushes(s)
+            + self.delayed(index, plans[index], s.dead_time) @ s.B.T
+            + self.of_neighbours(s, "B", plans)
+            for index, s in enumerate(subsystems)
+        ]
+        stages = [[np.ravel(state) for state in states]]
+        for k in range(self.N):
+            now = stages[-1]
+            each = zip(subsystems, now, pushes, strict=True)
+            stages.append(
+                [s.A @ x + push[k] + self.of_neighbours(s, "A", now) for s, x, push in each]
+            )
+        return [np.array(path) for path in zip(*stages, strict=True)]
+
     def evaluate(self, states, plans):
         """The plans' cost, worst local violation and totals, by rolling the model forward."""
         cost, worst, total = 0.0, 0.0, self.shared("base")
-        for index, (s, plan) in enumerate(zip(self.problem.subsystems, plans, strict=True)):
-            path = [np.ravel(states[index])]
-            for u, push in zip(plan, self.pushes(s), strict=True):
-                path.append(s.A @ path[-1] + s.B @ u + push)
+        paths = self.run(states, plans)
+        for index, (path, plan) in enumerate(zip(paths, plans, strict=True)):
             own_cost, excesses, own_use = self.terms(
-                index, cp.Constant(np.array(path)), cp.Constant(np.array(plan))
+                index, cp.Constant(path), cp.Constant(np.array(plan)), paths
             )
             cost, total = cost + own_cost.value, total + own_use.value
             worst = max([worst, *(excess.value.max() for excess in excesses)])

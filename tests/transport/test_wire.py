@@ -25,7 +25,7 @@ from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
 from tests.helpers.adversary import Adversary
-from tests.helpers.examples import STATES, street, tanks, van, virtual
+from tests.helpers.examples import STATES, first_states, rooms, street, tanks, van, virtual
 
 
 class Desk:
@@ -112,11 +112,26 @@ def test_so_do_the_messages_of_rounding_unless_they_are_misshapen():
     assert {"Offered", "Weighed"} <= kinds
 
 
-def test_the_layout_of_version_4_is_fixed():
+def test_so_do_the_messages_about_taps():
+    problem = rooms()
+    run = Adversary("interior", 0, problem, first_states(problem)).run()
+    desks = [Desk(run, index) for index in range(4)]
+    for to, message, _ in (each for each in run.sent if not each[2]):
+        desks[to].gateway.deliver(desks[message.sender].gateway.encode(message))
+        assert plain(desks[to].arrived.pop()) == plain(message)
+        if getattr(report := message.body and message.body.report, "at_taps", None):
+            short = {strand: each[1:] for strand, each in report.at_taps.items()}
+            body = structs.replace(message.body, report=structs.replace(report, at_taps=short))
+            desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+            assert not desks[to].arrived
+    assert sum(desk.gateway.dropped["malformed"] for desk in desks) > 10
+
+
+def test_the_layout_of_version_5_is_fixed():
     header = wire.Header(1, 2, 3, (4, 5, 6, 7, 8))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
-    head = struct.pack("<4sH8Q", b"AMPC", 4, *range(1, 9))
+    head = struct.pack("<4sH8Q", b"AMPC", 5, *range(1, 9))
     incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
     verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]

@@ -11,13 +11,15 @@ import pytest
 from pydantic import BaseModel
 
 from asyncmpc.model.estimator import Estimator
+from asyncmpc.model.neighbours import Neighbour, Reads
 from asyncmpc.model.polytope import Polytope
 from asyncmpc.model.scenario import Labels
 from asyncmpc.model.subsystem import Schedule
 from tests.helpers.surface import exported
 
 # Users write these as dicts, so they are public though they are not exported.
-NESTED_TABLES = {kind.__name__: kind for kind in (Estimator, Labels, Polytope, Schedule)}
+NESTED = Estimator, Labels, Neighbour, Polytope, Reads, Schedule
+NESTED_TABLES = {kind.__name__: kind for kind in NESTED}
 PUBLIC = dict(exported()) | NESTED_TABLES
 # The library makes these and hands them over, so their constructors are of no concern to a user.
 HANDED_OVER = {"StudyAgent", "Message"}

@@ -1,6 +1,5 @@
 """The plan of an agent that has none from a group: the best within its own allowance."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ def planned_alone(step: Step, released: Array | None) -> Outcome:
     node = step.node
     split = Split(node.fleet, step.data)
     data = split.data_for(node.shares if node.fleet.size > 1 else None, released)
+    data = data.among({data.agent})
     plan, prices = _best(node, data) or _last_resort(node, data)
 
     allowance = split.allowance(node.shares) - (0 if released is None else released)
@@ -62,4 +62,4 @@ def _last_resort(node: Node, data: StepData) -> _Priced:
     idle = _Priced(plan, np.zeros_like(data.shared.base))
     if not breaks_a_law(data.terms, idle.plan):
         return idle
-    return _best(node, replace(data, terms=without_rates(data.terms))) or idle
+    return _best(node, data.with_terms(without_rates(data.terms))) or idle

@@ -40,7 +40,7 @@ class GroupStep(Step):
         injected: InjectedTimes,
         recorder: Recorder | None,
     ) -> None:
-        patience = _LEAST_PATIENCE + _PATIENCE_IN_HOPS * timeouts.hop
+        patience = _LEAST_PATIENCE + (_PATIENCE_IN_HOPS + node.hops_of_a_sweep) * timeouts.hop
         super().__init__(node, data, clock, channels, patience, injected, recorder)
         self._pacing.count_a_hop_as_at_least(timeouts.hop)
         self._tries = timeouts.tries

@@ -17,6 +17,7 @@ from asyncmpc.control.step import Step
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.step_data import StepData
+from asyncmpc.model.subsystem import coupling_of
 from asyncmpc.protocol.certificate import Cause
 from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.results.step_result import AGREED, Outcome
@@ -63,6 +64,9 @@ class KeepGoing(Policy):
         if subsystem.dead_time and subsystem.C is not None:
             reason = "hides a use through C from the allowances"
             raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")
+        if subsystem.C is not None and (subsystem.C @ coupling_of(subsystem).on_states).any():
+            reason = "move the use through C, so no allowance could hold while they are cut off"
+            raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "neighbours")
 
     def schedule_end(self, step_data: Sequence[StepData]) -> None:
         reserve = 0.0

@@ -23,6 +23,8 @@ from asyncmpc.transport.channel import AgentChannels
 _LEAST_PATIENCE = 30
 _PATIENCE_PER_AGENT = 0.02
 _PATIENCE_IN_HOPS = 200
+# In a long chain, one sweep of `interior` takes more hops than that.
+_PATIENCE_IN_SWEEPS = 4
 
 
 class Stop(Policy):
@@ -75,4 +77,5 @@ class Stop(Policy):
         if (named := self.nodes[0].fleet.settings.patience) is not None:
             return named
         hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_fixed_delay
-        return max(_LEAST_PATIENCE, _PATIENCE_PER_AGENT * len(self.nodes)) + _PATIENCE_IN_HOPS * hop
+        hops = max(_PATIENCE_IN_HOPS, _PATIENCE_IN_SWEEPS * self.nodes[0].hops_of_a_sweep)
+        return max(_LEAST_PATIENCE, _PATIENCE_PER_AGENT * len(self.nodes)) + hops * hop

@@ -4,6 +4,7 @@
 - `building` makes a block of `Terms`, in the units that `units` estimates.
 - `lagrangian` has a block's Lagrangian, and what it proves, such as a lower bound on the cost.
 - `iterate` takes the block's part of each Newton step, with the linear algebra of `kkt`.
+- `border` does both for a plant that is coupled to others, with unknowns that `strands` names.
 - `plans` turns a point back into a plan, and `warm` carries a point over to a later step.
 - `diagnosis` uses LPs to prove that no plan exists, and to say why.
 """

@@ -4,13 +4,18 @@ What no input can move, such as the charge of a car that is away, is worked out 
 into a constant, its bounds are tested at once, and the solver never sees it.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from asyncmpc.local.block.draft import Draft, Slot, Unknowns, placed
-from asyncmpc.local.block.form import ABSENT, Block, Sparse
+from asyncmpc.local.block.form import ABSENT, Block, Border, Sparse
+from asyncmpc.local.block.strands import strand_of_multipliers, strand_of_values
 from asyncmpc.local.block.units import natural_units
+from asyncmpc.local.statement.formulation import identity
+from asyncmpc.local.statement.taps import Opening, Tap
 from asyncmpc.local.statement.terms import Bound, Peak, Plan, Price, Quantity, Square, Terms
 from asyncmpc.model.arrays import Array, Indices, Mask
 
@@ -21,23 +26,44 @@ def block_of(terms: Terms, state: Array, row_sizes: Array, guess: Array | None =
     `row_sizes` are typical totals of the shared rows, or 0 where unknown. The inputs start as near
     to `guess`, by default 0, as their bounds allow.
     """
-    box = terms.input_box
-    inputs = np.minimum(np.maximum(0.0 if guess is None else guess, box.lower), box.upper)
-    is_free = box.lower < box.upper
-    is_reached = _reached(terms, is_free)
-    # States that inputs can move start at the measured one, since left alone they might run away.
-    states = np.where(is_reached, state, terms.dynamics.run(state, inputs).states)
-    start = Plan(states, inputs)
-    with np.errstate(divide="ignore"):
-        unit = natural_units(terms, start, row_sizes)
-    movable = Plan(is_reached.astype(float), is_free.astype(float))
+    start, movable = _start(terms, state, guess)
+    unit = natural_units(terms, start, row_sizes)
     return _Builder(terms, start, unit, movable).block()
 
 
-def _reached(terms: Terms, is_free: Mask) -> Mask:
-    """By stage, the states that some free input may have moved. It errs towards yes."""
-    A = terms.dynamics.A
+def opening_of(terms: Terms, state: Array, row_sizes: Array) -> Callable[[Tap], Opening]:
+    """For each of the subsystem's own taps, what it tells the readers before any block is built."""
+    start, _ = _start(terms, state, None)
+    unit = natural_units(terms, start, row_sizes)
+
+    def opening(tap: Tap) -> Opening:
+        values = (plan.inputs if tap.is_input else plan.states for plan in (start, unit))
+        return Opening(*(float(each[0, tap.entry]) for each in values))
+
+    return opening
+
+
+def _start(terms: Terms, state: Array, guess: Array | None) -> tuple[Plan, Plan]:
+    """A first plan, and a plan that is 1 for each entry that can change and 0 for the others."""
+    box, taps = terms.input_box, terms.taps
+    inputs = np.minimum(np.maximum(0.0 if guess is None else guess, box.lower), box.upper)
+    is_free = box.lower < box.upper
+    is_open = np.zeros(terms.dynamics.copies.shape)
+    for column, tap in enumerate(taps.copied):
+        is_open[tap.stages, column] = tap.number in taps.opened
+    is_reached = _reached(terms, is_free, is_open)
+    # States that inputs can move start at the measured one, since left alone they might run away.
+    states = np.where(is_reached, state, terms.dynamics.run(state, inputs).states)
+    start = Plan(states, inputs, terms.dynamics.copies)
+    return start, Plan(is_reached.astype(float), is_free.astype(float), is_open)
+
+
+def _reached(terms: Terms, is_free: Mask, is_open: Array) -> Mask:
+    """By stage, the states that some free input or copy may have moved. It errs towards yes."""
+    A, F = terms.dynamics.A, terms.dynamics.F
     pushed = ((terms.dynamics.B != 0) & is_free[:, None]).any(axis=2)
+    if F is not None:
+        pushed |= is_open[:-1] @ (F.T != 0) > 0
     reached = np.zeros((len(A) + 1, A.shape[1]), dtype=bool)
     if pushed.any():
         first_push = int(pushed.any(axis=1).argmax())
@@ -58,7 +84,6 @@ class _Definition(NamedTuple):
 
 class _Builder:
     def __init__(self, terms: Terms, start: Plan, unit: Plan, movable: Plan) -> None:
-        """`movable` is 1 for each state and input that can change, and 0 for the others."""
         self._terms = terms
         self._start = start
         self._unit = unit
@@ -67,11 +92,15 @@ class _Builder:
         # State k comes at the end of stage k − 1, which leads to it.
         self._states = self._add_plain(start.states, unit.states, movable.states, Slot.NEXT_STATE)
         self._inputs = self._add_plain(start.inputs, unit.inputs, movable.inputs, Slot.INPUT)
+        self._copies = np.zeros(0, dtype=np.intp)  # Their ids.
+        self._border: dict[int, Indices] = {}  # By strand: the ids of its unknowns.
 
     def block(self) -> Block:
         terms, draft = self._terms, self._draft
         # One spare variable, since LAPACK refuses an empty system.
         draft.add_variables(place=np.array(-1), start=np.zeros(1), unit=1.0)
+        if self._start.copies.size:
+            self._add_copies()
         self._add_dynamics()
         equations_of_bounds = [self._add_bound(bound) for bound in terms.bounds]
         for cost in terms.costs:
@@ -82,8 +111,12 @@ class _Builder:
                 self._plain(cost.quantity).price[cost.quantity.stages] += cost.price
             else:
                 self._add_peak(cost)
-        states, inputs = self._states.ids, self._inputs.ids
-        return draft.finished(terms, self._unit, states, inputs, self._use(), equations_of_bounds)
+        for tap in terms.taps.readers:
+            if tap.number in terms.taps.opened:
+                self._add_own_tap(tap)
+        plan_ids = self._states.ids, self._inputs.ids, self._copies
+        border = Border(tuple(self._border), np.array([*self._border.values()], dtype=np.intp))
+        return draft.finished(terms, self._unit, plan_ids, self._use(), equations_of_bounds, border)
 
     def _add_plain(self, values: Array, unit: Array, movable: Array, slot: Slot) -> Unknowns:
         stages, entries = values.shape
@@ -94,18 +127,46 @@ class _Builder:
         added.lower[fixed] = added.upper[fixed] = values[fixed]
         return added
 
+    def _add_copies(self) -> None:
+        copies = self._start.copies, self._unit.copies, self._movable.copies
+        self._copies = ids = self._add_plain(*copies, Slot.NEXT_STATE).ids.copy()
+        taps = self._terms.taps
+        for column, tap in enumerate(taps.copied):
+            if tap.is_input:
+                ids[-1, column] = ids[-2, column]
+            if tap.number in taps.opened:
+                self._border[strand_of_values(tap.number)] = ids[tap.stages, column]
+
+    def _add_own_tap(self, tap: Tap) -> None:
+        """`entry − t = 0`, where t is the same as each reader's copy."""
+        horizon, inputs = self._start.inputs.shape
+        if tap.is_input:
+            quantity = Quantity(slice(0, horizon), D=identity(inputs)[[tap.entry]])
+        else:
+            of_states = identity(self._start.states.shape[1])[[tap.entry]]
+            quantity = Quantity(slice(1, horizon + 1), C=of_states)
+        self._draft.begin_term(f"tap {tap.is_input} {tap.entry}")
+        equations, t = self._define(quantity, np.ones((horizon, 1), dtype=bool))
+        t.start[:], t.unit[:] = self._terms.taps.opened[tap.number]
+        self._border[strand_of_values(tap.number)] = t.ids
+        self._border[strand_of_multipliers(tap.number)] = equations
+
     def _add_dynamics(self) -> None:
-        """`Aₖ xₖ + Bₖ uₖ + driftₖ − xₖ₊₁ = 0`, for each state that can move."""
+        """`Aₖ xₖ + Bₖ uₖ + driftₖ + F copiesₖ − xₖ₊₁ = 0`, for each state that can move."""
         dynamics, draft = self._terms.dynamics, self._draft
         stage, entry = self._movable.states[1:].nonzero()
         equations = draft.add_equations(placed(stage, Slot.DYNAMICS, entry, dynamics.A.shape[1]))
         equations.price[:] = dynamics.drift[stage, entry]
         draft.tie(equations.ids, self._states.ids[stage + 1, entry], -1.0)
-        for matrix, variables in ((dynamics.A, self._states), (dynamics.B, self._inputs)):
-            factors = matrix[stage, entry]
+        summands = [
+            (dynamics.A[stage, entry], self._states.ids),
+            (dynamics.B[stage, entry], self._inputs.ids),
+        ]
+        if dynamics.F is not None:
+            summands.append((dynamics.F[entry], self._copies))
+        for factors, ids in summands:
             which, column = factors.nonzero()
-            ids = variables.ids[stage[which], column]
-            draft.tie(equations.ids[which], ids, factors[which, column])
+            draft.tie(equations.ids[which], ids[stage[which], column], factors[which, column])
 
     def _add_square(self, cost: Square) -> None:
         quantity = cost.quantity
@@ -208,7 +269,7 @@ class _Builder:
         for which, ids, factors in self._summands(quantity, stage, entry):
             self._draft.tie(equations[which], ids, factors)
 
-        unit = Quantity(slice(0, 1), quantity.C, quantity.D).magnitude(self._unit)[0, entry]
+        unit = replace(quantity, stages=slice(0, 1)).magnitude(self._unit)[0, entry]
         variables = self._draft.add_variables(place, quantity.of(self._start)[chosen], unit)
         self._draft.tie(equations, variables.ids, -1.0)
         return _Definition(equations, variables)
@@ -220,13 +281,17 @@ class _Builder:
         return Sparse(np.flatnonzero(moves)[which], ids, factors)
 
     def _summands(self, quantity: Quantity, stage: Indices, entry: Indices) -> list[Sparse]:
-        """The states and the inputs in a quantity, with one row for each (stage, entry) given."""
+        """The variables in a quantity, with one row for each (stage, entry) given."""
         summands = []
-        for matrix, variables in ((quantity.C, self._states), (quantity.D, self._inputs)):
+        for matrix, variables in (
+            (quantity.C, self._states.ids),
+            (quantity.D, self._inputs.ids),
+            (quantity.F, self._copies),
+        ):
             if matrix is not None:
                 factors = matrix[entry]
                 which, column = factors.nonzero()
-                ids = variables.ids[quantity.stages.start + stage[which], column]
+                ids = variables[quantity.stages.start + stage[which], column]
                 summands.append(Sparse(which, ids, factors[which, column]))
         return summands
 

@@ -4,6 +4,7 @@
 """
 
 import zlib
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from asyncmpc.local.block.form import (
     ABSENT,
     Block,
+    Border,
     BoundEquations,
     Identities,
     Objective,
@@ -110,12 +112,15 @@ class Draft:
         self,
         terms: Terms,
         unit: Plan,
-        state_ids: Indices,
-        input_ids: Indices,
+        plan_ids: Sequence[Indices],
         use: Sparse,
         equations_of_bounds: list[Indices],
+        border: Border,
     ) -> Block:
-        """`use` has cells as its rows, and ids as its columns."""
+        """Each argument holds ids where the block will have positions.
+
+        `plan_ids` has an array for each field of a `Plan`, and `use` has cells as its rows.
+        """
         every = Unknowns(np.arange(self._count), np.concatenate(self._storages, axis=1))
         start = np.minimum(np.maximum(every.start, every.lower), every.upper)
         is_equation = every.unit == 0
@@ -141,7 +146,7 @@ class Draft:
         units = np.where(is_equation, 1.0, every.unit)
         off_ref = start - every.ref
         fixed_cost = float((every.weight * ~moves) @ off_ref**2 + every.price @ start)
-        start_plan = Plan(start[state_ids], start[input_ids])
+        start_plan = Plan(*(start[ids] for ids in plan_ids))
         stage, place_in_stage = np.divmod(every.place[kept], _SLOTS)
         is_entry = entries != 0
         is_used = position[use.columns] != ABSENT
@@ -167,8 +172,9 @@ class Draft:
                 entries=(use.entries * units[use.columns])[is_used],
             ),
             start_use=terms.use.of(start_plan),
+            border=border._replace(positions=position[border.positions]),
             impossible=impossible,
-            plan_map=PlanMap(start_plan, unit, position[state_ids], position[input_ids]),
+            plan_map=PlanMap(start_plan, unit, *(position[ids] for ids in plan_ids)),
             identities=Identities(
                 stage=stage.astype(np.intp),
                 role=every.role[kept] * _SLOTS + place_in_stage.round(_ROLE_DIGITS),

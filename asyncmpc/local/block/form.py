@@ -65,11 +65,22 @@ class PlanMap(NamedTuple):
     unit: Plan  # One stage, which holds for all.
     state_positions: Indices
     input_positions: Indices
+    copy_positions: Indices
 
     def plan_at(self, unknowns: Array) -> Plan:
         states = self.start.states + self.unit.states * gathered(unknowns, self.state_positions)
         inputs = self.start.inputs + self.unit.inputs * gathered(unknowns, self.input_positions)
-        return Plan(states, inputs)
+        if not self.copy_positions.size:
+            return Plan(states, inputs, self.start.copies)
+        copies = self.start.copies + self.unit.copies * gathered(unknowns, self.copy_positions)
+        return Plan(states, inputs, copies)
+
+
+class Border(NamedTuple):
+    """The unknowns that a block has in common with others. `border.py` has the idea."""
+
+    strands: tuple[int, ...]
+    positions: Indices  # By strand and stage.
 
 
 class Identities(NamedTuple):
@@ -91,6 +102,7 @@ class Block:
     equations: Sparse  # A, with rows and columns numbered as unknowns.
     use: Sparse  # H: how the use of each cell changes with x.
     start_use: Array  # At x = 0, by stage and shared row.
+    border: Border
     impossible: bool  # A hard bound is broken by what no input can change.
 
     # The ways back to the user's terms.

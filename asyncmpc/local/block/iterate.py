@@ -122,7 +122,7 @@ class Iterate:
         sizes = np.abs(self.gradient.total + self._per_unknown(self.z))
         of_equations = (sizes * self.lagrangian.at_equations).max()
         of_bounds = np.abs(self._bound_residual).max(initial=0.0)
-        dual = (sizes * self.lagrangian.at_variables).max()
+        dual = (sizes * self.lagrangian.at_own_variables).max()
         return Residuals(primal=float(max(of_equations, of_bounds)), dual=float(dual))
 
     def use_change_at_same_price(self) -> Array:
@@ -149,6 +149,7 @@ class Iterate:
     def correct(self, price_change: Array, trust: float, barrier: float) -> Direction:
         """The step that aims at w·z = `barrier`, with `trust` times the second-order term."""
         side = self._side + trust * self._second_order_side + barrier * self._centring_side
+        self._corrector_side = side
         unknowns, clearances = self._solved(side, price_change)
         to_barrier = self.weight * barrier / self.w - self.z
         multipliers = to_barrier - trust * self._neglected - self._z_over_w * clearances
@@ -157,7 +158,7 @@ class Iterate:
 
     def refine(self, price_change: Array) -> Direction:
         """The corrector again, with a little more change in its price."""
-        unknowns = self.kkt.solve(-self.lagrangian.pull_of(price_change))
+        unknowns = self._unknowns_for(np.zeros(self.block.size), price_change)
         clearances = -self._sign * unknowns[self._bounded]
         so_far = self._direction
         self._direction = Direction(
@@ -167,6 +168,9 @@ class Iterate:
             so_far.price + price_change,
         )
         return self._direction
+
+    def use_change_along_corrector(self) -> Array:
+        return self._use_change(self._corrector_side, self._direction.unknowns)
 
     def longest_primal(self, direction: Direction) -> float:
         """The step length at which the first clearance reaches 0."""
@@ -182,7 +186,7 @@ class Iterate:
         lengths = primal_length + (dual_length - primal_length) * self.lagrangian.at_equations
         self.point = Point(
             self.point.unknowns + direction.unknowns * lengths,
-            self.point.price + dual_length * direction.price,
+            self.point.price + dual_length * direction.price[: len(self.point.price)],
         )
         self.w = self.w + primal_length * direction.clearances
         self.z = self.z + dual_length * direction.multipliers
@@ -190,11 +194,20 @@ class Iterate:
 
     def _solved(self, side: Array, price_change: Array) -> tuple[Array, Array]:
         """The changes in the unknowns and in the clearances."""
-        unknowns = self.kkt.solve(side - self.lagrangian.pull_of(price_change))
+        unknowns = self._unknowns_for(side, price_change)
         return unknowns, -self._bound_residual - self._sign * unknowns[self._bounded]
 
     def _use_change_for(self, side: Array) -> Array:
-        return self.lagrangian.use_change(self.kkt.solve(side))
+        return self._use_change(side, self.kkt.solve(side))
+
+    # A block that has a border overrides the next two.
+
+    def _unknowns_for(self, side: Array, price_change: Array) -> Array:
+        return self.kkt.solve(side - self.lagrangian.pull_of(price_change))
+
+    def _use_change(self, side: Array, unknowns: Array) -> Array:
+        """Along the `unknowns` that were found for this `side`."""
+        return self.lagrangian.use_change(unknowns)
 
     def _per_unknown(self, per_bound: Array) -> Array:
         return sums_at(self._bounded, self._sign * per_bound, len(self.block.is_equation))

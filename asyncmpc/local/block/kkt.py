@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from asyncmpc.local.block.form import Block
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices
 
 
 class Patch(NamedTuple):
@@ -56,9 +56,8 @@ class BandedKkt:
         # LAPACK stores each diagonal as a row, and needs `width` spare ones on top for pivoting.
         self._main = main = 2 * width
         self._band = np.zeros((3 * width + 1, block.size), order="F")
-        self._band[main + rows - columns, columns] = entries
-        self._band[main + columns - rows, rows] = entries
-        self._lower_half = np.asfortranarray(self._band[main:])
+        self._put(rows, columns, entries)
+        self._lower_half = self._band[main:].copy(order="F")
 
         # H is kept dense, but only on the variables that use anything, and on the rectangle of
         # stages and shared rows that they feed. Such rectangles are quick to add up.
@@ -74,6 +73,11 @@ class BandedKkt:
         cell = (stage - self._first) * len(fed) + np.searchsorted(fed, row)
         self._H[cell, np.searchsorted(self._users, columns)] = entries
         self.work = block.size * (width + 1) * (width + min(self._H.shape))
+
+    def _put(self, rows: Indices, columns: Indices, entries: Array | float) -> None:
+        """On both sides of the diagonal."""
+        self._band[self._main + rows - columns, columns] = entries
+        self._band[self._main + columns - rows, rows] = entries
 
     def product(self, unknowns: Array) -> Array:
         product: Array = blas.dsbmv(self._width, 1.0, self._lower_half, unknowns, lower=1)

@@ -42,6 +42,9 @@ class Lagrangian:
         # Each is 1 where it applies and 0 elsewhere. Multiplying is quicker than indexing.
         self.at_equations: Array = block.is_equation.astype(np.float64)
         self.at_variables: Array = 1 - self.at_equations
+        # The slopes of a tap's values cancel only over all the blocks that hold them.
+        self.at_own_variables = self.at_variables.copy()
+        self.at_own_variables[block.border.positions] = 0
         _, linear, self._curvature, offset = block.objective
         self._slope_at_start = linear + self._curvature * offset
         self.start_use: Array = block.start_use.ravel()
@@ -81,21 +84,19 @@ class Lagrangian:
     def dual_bound(self, point: Point, cost_size: float) -> float:
         """The least of L over the box, at the point's multipliers and price.
 
-        Summed over all blocks, this is at most the optimal cost, however wrong the point is.
+        Summed over all blocks, this is at most the optimal cost, however wrong the point is. The
+        values of taps stay where they are, and are for `Settler` to account for.
         """
         block, x = self.block, point.unknowns
         gradient = self.gradient(point)
-        multipliers = x * self.at_equations
-        slope = gradient.total * self.at_variables
+        slope = gradient.total * self.at_own_variables
 
         # A variable with a straight cost runs downhill to the edge of the box.
         edge = np.where(slope > 0, block.lower, block.upper)
         # If there is no edge, L falls for ever, unless the slope is only round-off.
         has_no_edge = (np.abs(edge) > STAND_IN) & (self._curvature == 0)
-        largest_pull = np.abs(gradient.pull * self.at_variables).max()
-        noise = _FLAT * max(largest_pull, np.abs(multipliers).max(), cost_size)
-        is_flat = has_no_edge & (np.abs(slope) <= noise)
-        move = np.where(is_flat, -np.sign(slope) * _FAR * (1 + np.abs(x)), edge - x)
+        is_flat = has_no_edge & (np.abs(slope) <= self.flat_slope(point, gradient, cost_size))
+        move = np.where(is_flat, -np.sign(slope) * far_from(x), edge - x)
         # A variable with a curved cost stops at the bottom of its parabola, or at the edge.
         is_curved = self._curvature > 0
         bottom = x - slope / np.where(is_curved, self._curvature, np.inf)
@@ -106,6 +107,12 @@ class Lagrangian:
         here = self.value_at(point, gradient)
         return float(here + move @ (slope + self._curvature * move / 2))
 
+    def flat_slope(self, point: Point, gradient: Gradient, cost_size: float) -> float:
+        """The largest slope that may be round-off."""
+        largest_pull = np.abs(gradient.pull * self.at_variables).max()
+        largest_multiplier = np.abs(point.unknowns * self.at_equations).max()
+        return float(_FLAT * max(largest_pull, largest_multiplier, cost_size))
+
     def conflict(self, point: Point, gradient: Gradient) -> float:
         """Roughly the least of L over the box, with the cost left out.
 
@@ -113,7 +120,7 @@ class Lagrangian:
         """
         block, x = self.block, point.unknowns
         downhill = x - np.sign(gradient.pull) * (_PLAUSIBLE * (1 + np.abs(x)))
-        corner = np.clip(downhill, block.lower, block.upper) * self.at_variables
+        corner = np.clip(downhill, block.lower, block.upper) * self.at_own_variables
         least = gradient.pull @ corner + block.objective.linear @ (x * self.at_equations)
         return float(least + point.price @ self.start_use)
 
@@ -125,6 +132,11 @@ class Lagrangian:
         idle = np.abs(point.price)
         np.minimum.at(idle, cells, np.maximum(held_by, 0))
         return idle
+
+
+def far_from(unknowns: Array) -> Array:
+    """How far each variable is taken to run down a slope that is only round-off."""
+    return np.asarray(_FAR * (1 + np.abs(unknowns)))
 
 
 def sums_at(positions: Indices, values: Array, size: int) -> Array:

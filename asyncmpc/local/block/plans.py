@@ -22,6 +22,10 @@ def applicable_plan(block: Block, unknowns: Array, cost_size: float = np.inf) ->
     Under a soft price of millions, the millionth of a kWh that this may lose is a real cost.
     """
     terms = block.terms
+    if (
+        block.border.strands
+    ):  # Others have planned with these very inputs, and what follows of them.
+        return _plan(block, unknowns, 0.0)
     snapped = _plan(block, unknowns, _SNAP)
     if cost_size == np.inf or not any(bound.soft.any() for bound in terms.bounds):
         return snapped
@@ -31,8 +35,8 @@ def applicable_plan(block: Block, unknowns: Array, cost_size: float = np.inf) ->
 
 
 def _plan(block: Block, unknowns: Array, snap: float) -> Plan:
-    dynamics, box = block.terms.dynamics, block.terms.input_box
-    states, inputs = block.plan_map.plan_at(unknowns)
+    states, inputs, copies = block.plan_map.plan_at(unknowns)
+    dynamics, box = block.terms.dynamics.given(copies), block.terms.input_box
     near = snap * np.minimum(block.plan_map.unit.inputs, np.abs(inputs).max(axis=0) + 1)
     inputs = np.where(inputs <= box.lower + near, box.lower, inputs)
     inputs = np.where(inputs >= box.upper - near, box.upper, inputs)

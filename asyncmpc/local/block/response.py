@@ -26,6 +26,8 @@ _CENTRING_POWER = 3  # Mehrotra's rule.
 
 def priced_cost(block: Block, price: Array, near: WarmPoint, accuracy: float) -> float | None:
     """The least of `cost + price·use`, to about `accuracy`. None if no plan was found."""
+    if block.impossible:
+        return None
     iterate = Iterate(block, BandedKkt(block))
     lagrangian = iterate.lagrangian
     scales = np.append(lagrangian.cost_scales(), np.abs(lagrangian.pull_of(price)))

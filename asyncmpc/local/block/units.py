@@ -21,6 +21,8 @@ _TOO_WIDE = 1e3
 # A distance below this part of the value, plus the second amount, is round-off and no evidence.
 _RELATIVE_NOISE = 1e-6
 _ABSOLUTE_NOISE = 1e-10
+# Next to nothing, since a unit of 0 would mark an equation.
+_UNIT_OF_A_CONSTANT = 1e-12
 
 
 class _Evidence(NamedTuple):
@@ -31,6 +33,7 @@ class _Evidence(NamedTuple):
     room: Array
 
 
+@np.errstate(divide="ignore")
 def natural_units(terms: Terms, start: Plan, row_sizes: Array) -> Plan:
     """One stage of sizes. `row_sizes` are those of the shared rows, or 0 where unknown."""
     if not terms.dynamics.A.size:  # The fleet's own terms, whose inputs are the totals.
@@ -48,7 +51,10 @@ def natural_units(terms: Terms, start: Plan, row_sizes: Array) -> Plan:
     reach = gain @ inputs * np.sqrt(len(start.inputs))
     width = _widths(terms.state_box.lower, terms.state_box.upper)
     states = np.maximum(np.minimum(reach, width), need)
-    return Plan(np.where(states > 0, states, 1)[None], inputs[None])
+    # The owner of an open tap has chosen its unit. Any other copy is a constant.
+    opened = (terms.taps.opened.get(tap.number) for tap in terms.taps.copied)
+    copies = np.array([[opening.unit if opening else _UNIT_OF_A_CONSTANT for opening in opened]])
+    return Plan(np.where(states > 0, states, 1)[None], inputs[None], copies)
 
 
 def _input_units(
@@ -59,7 +65,7 @@ def _input_units(
     needs, rooms = [drift / _or_inf(gain).T], [room_in_limits]
     one_of_each_input = Plan(gain.T, np.eye(gain.shape[1]))
     for quantity, need, room in evidence:
-        effect = replace(quantity, stages=slice(None)).magnitude(one_of_each_input)
+        effect = replace(quantity, stages=slice(None), F=None).magnitude(one_of_each_input)
         needs.append(need / _or_inf(effect))
         rooms.append(_or_inf(room) / effect)
     least_room = np.hstack(rooms).min(axis=1)
@@ -97,7 +103,7 @@ def _drift(terms: Terms, start: Plan) -> Array:
     """Per state, how far the dynamics would carry it from the start in one stage."""
     dynamics = terms.dynamics
     moved = dynamics.A @ start.states[:-1, :, None] + dynamics.B @ start.inputs[..., None]
-    return _beyond_noise(moved[..., 0] + dynamics.drift - start.states[1:], start.states[1:])
+    return _beyond_noise(moved[..., 0] + dynamics.pushes - start.states[1:], start.states[1:])
 
 
 def _evidence(terms: Terms, start: Plan) -> Iterator[_Evidence]:

@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self, TypedDict, Unpack
 
 import numpy as np
+from pydantic import Field
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.design.spread import use_spread
+from asyncmpc.local.statement.taps import NO_TAPS, Taps, taps_of_each
 from asyncmpc.model import arrays, sizes
 from asyncmpc.model.accepted import BoundsLike, NumbersLike, WholeLike
 from asyncmpc.model.arrays import Array, Mask
@@ -22,7 +24,9 @@ from asyncmpc.model.base import (
     Whole,
     require_kind,
 )
+from asyncmpc.model.coupled import terminal_of_coupled
 from asyncmpc.model.methods import settings_for, shared_obstacles, with_method
+from asyncmpc.model.neighbours import Reads
 from asyncmpc.model.outlook import outlook, usage_range
 from asyncmpc.model.problem import (
     Problem,
@@ -32,11 +36,12 @@ from asyncmpc.model.problem import (
     naming_subsystem,
     require_distinct,
     require_memory,
+    who_reads,
 )
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.shared import Shared, row_scales
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal, usage_matrices
-from asyncmpc.text import counted
+from asyncmpc.text import counted, suggestion
 
 # The keys on which a fleet's `least_use` and `most_use` rest.
 BOUND_KEYS = tuple(key for key, facts in SIGNALS.items() if facts.confines_use)
@@ -59,6 +64,7 @@ class FleetOptions(TypedDict, total=False):
     input_rows: Iterable[WholeLike] | None
     state_rows: Iterable[WholeLike]
     total_shares: BoundsLike | None
+    reads: Mapping[str, Mapping[str, Reads | Mapping[str, object]]]
 
 
 class FleetKeys(FleetOptions, total=False):
@@ -87,7 +93,7 @@ class Fleet(Model):
     shared : Shared
         The limits and costs on the total use. By default nothing is shared.
     terminal : str
-        How a plan ends, as in `Problem`: `"set"` by default, or `"cost"` or `"none"`.
+        How a plan ends, as in `Problem`: `"set"`, `"cost"` or `"none"`, with the same default.
     settings : Settings
         How the agents solve a step, by default `Settings()`. Only `qp_solver`, `max_updates`,
         `patience` and `warm_start` may differ from agent to agent.
@@ -110,6 +116,9 @@ class Fleet(Model):
         Per shared row, the sum of the `share` of all agents that feed it. By default every agent
         counts with 1 in every row. It is needed if some `share` is not 1, or if some agents should
         have no allowance in a row that they do not feed.
+    reads : dict
+        Who reads which entries of whom, as in `{"car1": {"car0": {"states": [0]}}}`. See `Reads`.
+        It is needed if any subsystem has `neighbours`.
 
     Examples
     --------
@@ -131,6 +140,7 @@ class Fleet(Model):
     input_rows: tuple[Whole, ...] | None = None
     state_rows: tuple[Whole, ...] = ()
     total_shares: Amounts | None = None
+    reads: dict[Name, dict[Name, Reads]] = Field(default_factory=dict)
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -184,6 +194,7 @@ class Fleet(Model):
             total_shares=sum(each.share * fed_rows(each, rows) for each in subsystems),
             input_rows=np.flatnonzero(by_input).tolist(),
             state_rows=np.flatnonzero(by_state).tolist(),
+            reads=who_reads(problem),
         )
 
     @property
@@ -208,13 +219,22 @@ class Fleet(Model):
         margin, _ = margins(self.settings, self.horizon, self.terminal)
         return margin
 
+    @cached_property
+    def _taps(self) -> list[Taps]:
+        """By agent. They are found for all at once, which takes only linear time."""
+        return taps_of_each(self.names, self.reads)
+
     def model_post_init(self, context: object) -> None:
         if not self.names:
             raise ModelError("is empty; name at least one agent", "names")
         require_distinct(self.names, "names")
         sizes.require_at_most(self.size, sizes.MOST_AGENTS, "agents", "names")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
-        chosen = with_method(self.settings, self.terminal, shared_obstacles(self.shared))
+        obstacles = [*shared_obstacles(self.shared)]
+        if self.reads:
+            self._require_sound_reads()
+            obstacles.insert(0, ("reads", "neighbours"))
+        chosen = with_method(self.settings, self.terminal, obstacles)
         self._store("settings", chosen)
         if chosen.method == "interior":
             cells = self.horizon * self.shared.rows
@@ -225,6 +245,19 @@ class Fleet(Model):
             sizes.require_at_most(self.size, sizes.MOST_NEWTON_AGENTS, "agents", "method", fix)
         margins(self.settings, self.horizon, self.terminal)  # It refuses margins that do not fit.
         self._shape_totals()
+
+    def _require_sound_reads(self) -> None:
+        is_named = "terminal" in self.model_fields_set
+        self._store("terminal", terminal_of_coupled(self.terminal, is_named=is_named))
+        known = set(self.names)
+        for reader, of_reader in self.reads.items():
+            field = f"reads.{reader}"
+            if reader in of_reader:
+                raise ModelError(f"{reader!r} is no neighbour of itself; leave that out", field)
+            for name in (reader, *of_reader):
+                if name not in known:
+                    hint = suggestion(name, self.names)
+                    raise ModelError(f"no agent is named {name!r}; {hint}", field)
 
     def _shape_totals(self) -> None:
         rows = self.shared.rows
@@ -248,6 +281,10 @@ class Fleet(Model):
         return f"Fleet({counted(self.size, 'agent')}, horizon={self.horizon}, {self.shared})"
 
     __str__ = __repr__
+
+
+def taps_of(fleet: Fleet, agent: int) -> Taps:
+    return fleet._taps[agent] if fleet.reads else NO_TAPS
 
 
 def fed_rows(subsystem: Subsystem, rows: int) -> Mask:

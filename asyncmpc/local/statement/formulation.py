@@ -29,8 +29,15 @@ from asyncmpc.model.lifting import (
     padded,
     remembered_inputs,
 )
+from asyncmpc.model.neighbours import Coupling
 from asyncmpc.model.outlook import Outlook
-from asyncmpc.model.subsystem import Subsystem, law_entries, output_matrices, usage_matrices
+from asyncmpc.model.subsystem import (
+    Subsystem,
+    coupling_of,
+    law_entries,
+    output_matrices,
+    usage_matrices,
+)
 
 Term = TypeVar("Term", bound=Cost | Bound)
 
@@ -56,7 +63,8 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
     stages = _Stages.of(ahead)
     costs = [*_costs(subsystem, ahead, stages)]
     bounds = [*_boxes(subsystem, ahead, stages), *_polytopes(subsystem, stages)]
-    for outputs, entries in _outputs(subsystem, stages):
+    coupling = coupling_of(subsystem)
+    for outputs, entries in _outputs(subsystem, stages, coupling):
         if subsystem.y_weight is not None and (weight := subsystem.y_weight[entries]).any():
             costs.append(Square("y_weight", outputs, weight, ahead.y_ref[outputs.stages, entries]))
         bounds += _output_bounds(subsystem, ahead, outputs, entries)
@@ -65,8 +73,12 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         drift = np.zeros((len(ahead.A), subsystem.state_size))
     else:
         drift = ahead.d @ subsystem.E.T
+    dynamics = Dynamics(ahead.A, ahead.B, drift)
+    if coupling.entries:
+        copies = np.tile(coupling.unheard, (len(drift) + 1, 1))
+        dynamics = replace(dynamics, F=coupling.on_states, copies=copies)
     use = Quantity(stages.of_inputs, *usage_matrices(subsystem, shared_rows))
-    return Terms(Dynamics(ahead.A, ahead.B, drift), tuple(costs), tuple(bounds), use)
+    return Terms(dynamics, tuple(costs), tuple(bounds), use)
 
 
 def _inputs(subsystem: Subsystem, stages: slice) -> Quantity:
@@ -134,7 +146,9 @@ def _polytopes(subsystem: Subsystem, stages: _Stages) -> Iterator[Bound]:
         yield from _parted(wish, is_law, is_law) if is_law.any() else [wish]
 
 
-def _outputs(subsystem: Subsystem, stages: _Stages) -> Iterator[tuple[Quantity, list[int]]]:
+def _outputs(
+    subsystem: Subsystem, stages: _Stages, coupling: Coupling
+) -> Iterator[tuple[Quantity, list[int]]]:
     """The outputs in up to two sets, each with the user's numbers for its entries.
 
     An output with an input in it counts from stage 0, and any other from stage 1.
@@ -143,10 +157,14 @@ def _outputs(subsystem: Subsystem, stages: _Stages) -> Iterator[tuple[Quantity, 
         return
     Cy, Dy = output_matrices(subsystem)
     has_input = Dy.any(axis=1)
+
+    def of_copies(entries: list[int]) -> Array | None:
+        return coupling.on_outputs[entries] if coupling.entries else None
+
     if direct := np.flatnonzero(has_input).tolist():
-        yield Quantity(stages.of_inputs, Cy[direct], Dy[direct]), direct
+        yield Quantity(stages.of_inputs, Cy[direct], Dy[direct], F=of_copies(direct)), direct
     if lagging := np.flatnonzero(~has_input).tolist():
-        yield Quantity(stages.of_states, Cy[lagging]), lagging
+        yield Quantity(stages.of_states, Cy[lagging], F=of_copies(lagging)), lagging
 
 
 def _output_bounds(
@@ -168,6 +186,8 @@ def _output_bounds(
     lower_is_law, upper_is_law = laws["y_min"][entries], laws["y_max"][entries]
     Cy, _ = output_matrices(subsystem)
     inputs_only = ~Cy[entries].any(axis=1)
+    if outputs.F is not None:
+        inputs_only &= ~outputs.F.any(axis=1)
     if not (inputs_only | lower_is_law | upper_is_law).any():
         return [wish]
     # An equation among the inputs alone is a balance, and so a law unless it was made soft.
@@ -203,7 +223,9 @@ def lifted_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> Term
     )
 
     A, B = lifted_matrices(subsystem, ahead.A, ahead.B)
-    dynamics = Dynamics(A, B, padded(subsystem, terms.dynamics.drift))
+    dynamics = replace(terms.dynamics, A=A, B=B, drift=padded(subsystem, terms.dynamics.drift))
+    if dynamics.F is not None:
+        dynamics = replace(dynamics, F=padded(subsystem, dynamics.F.T).T)
     return Terms(dynamics, tuple(costs), tuple(bounds), _lifted_quantity(subsystem, terms.use))
 
 

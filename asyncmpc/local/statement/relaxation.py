@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from asyncmpc.local.statement.terms import Bound, Plan, Rank, Terms
+from asyncmpc.local.statement.terms import Bound, Breach, Plan, Rank, Terms
 from asyncmpc.model.arrays import Array
 
 # An interior-point method needs some room around the plan that the bounds were moved to. So each
@@ -83,13 +83,24 @@ def idlest_plan(terms: Terms, state: Array) -> Plan:
             move = move.clip(previous + rate.lower[k], previous + rate.upper[k])
         inputs.append(move.clip(lower, upper))
         states.append(terms.dynamics.following(k, states[k], inputs[k]))
-    return Plan(np.array(states), np.array(inputs))
+    return Plan(np.array(states), np.array(inputs), terms.dynamics.copies)
+
+
+def largest_miss(terms: Terms, plan: Plan) -> Breach | None:
+    """Of a hard wish."""
+    largest = []
+    for bound in terms.bounds:
+        if bound.rank == "wish" and (misses := bound.breaches(plan)).any():
+            stage, entry = map(int, np.unravel_index(np.abs(misses).argmax(), misses.shape))
+            first = bound.quantity.stages.start
+            largest.append(Breach(bound, first + stage, entry, float(misses[stage, entry])))
+    return max(largest, key=lambda breach: abs(breach.miss), default=None)
 
 
 def shortfall(terms: Terms, plan: Plan) -> float:
     """The most by which a plan misses a hard wish."""
-    wishes = (bound for bound in terms.bounds if bound.rank == "wish")
-    return max(float(np.abs(bound.breaches(plan)).max()) for bound in wishes)
+    breach = largest_miss(terms, plan)
+    return 0.0 if breach is None else abs(breach.miss)
 
 
 def breaks_a_law(terms: Terms, plan: Plan) -> bool:

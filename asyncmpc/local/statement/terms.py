@@ -6,7 +6,7 @@ which its answer is checked.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
@@ -14,8 +14,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.statement.taps import NO_TAPS, Taps
 from asyncmpc.local.statement.within import RoundOff, is_within
-from asyncmpc.model.arrays import Array, Indices, Mask
+from asyncmpc.model.arrays import Array, Indices, Mask, read_only
 
 # A bound's rank says when it gives way if no plan exists. A terminal set goes first, and then a
 # wish about states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
@@ -24,17 +25,21 @@ Rank = Literal["firm", "law", "wish", "terminal"]
 # A bound of 0 has no size of its own, so this part of its quantity's range is added to every size.
 _PART_OF_RANGE = 0.1
 
+NO_COPIES = read_only([])
+
 
 class Plan(NamedTuple):
     """A subsystem's inputs over the horizon, and the states that they lead to."""
 
     states: Array  # (horizon + 1, states), from the measured state on
     inputs: Array  # (horizon, inputs)
+    # (horizon + 1, copies): what it takes its neighbours to do. An input repeats in the last row.
+    copies: Array = NO_COPIES
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Quantity:
-    """`C xₖ + D uₖ` at each of `stages`. A matrix that is None counts as zero.
+    """`C xₖ + D uₖ + F copiesₖ` at each of `stages`. A matrix that is None counts as zero.
 
     A `plain` quantity is the state itself or the input itself. Its one matrix is the identity, so
     no product is needed, and a solver can put its costs and bounds directly on its variables.
@@ -44,6 +49,7 @@ class Quantity:
     C: Array | None = None
     D: Array | None = None
     plain: bool = False
+    F: Array | None = None
 
     @property
     def on_inputs(self) -> Array:
@@ -53,14 +59,18 @@ class Quantity:
 
     def of(self, plan: Plan) -> Array:
         """Its values, (stages, entries). Any leading axes of the plan are kept."""
-        return self._of(plan, self.C, self.D)
+        values = self._of(plan, self.C, self.D)
+        return values if self.F is None else values + plan.copies[self.stages] @ self.F.T
 
     def magnitude(self, plan: Plan) -> Array:
         """Its values if nothing cancelled: the scale of their round-off."""
         if self.plain:
             return np.abs(self.of(plan))
         C, D = (None if matrix is None else np.abs(matrix) for matrix in (self.C, self.D))
-        return self._of(Plan(np.abs(plan.states), np.abs(plan.inputs)), C, D)
+        sizes = self._of(Plan(np.abs(plan.states), np.abs(plan.inputs)), C, D)
+        if self.F is None:
+            return sizes
+        return np.asarray(sizes + np.abs(plan.copies[self.stages]) @ np.abs(self.F).T)
 
     def _of(self, plan: Plan, C: Array | None, D: Array | None) -> Array:
         if self.plain:
@@ -180,30 +190,45 @@ class Breach(NamedTuple):
     entry: int
     miss: float
 
+    @property
+    def constraint(self) -> str:
+        return self.bound.name(self.entry, upper=self.miss > 0)
+
     def __str__(self) -> str:
-        return f"{self.bound.name(self.entry, upper=self.miss > 0)} at stage {self.stage}"
+        return f"{self.constraint} at stage {self.stage}"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Dynamics:
-    """`xₖ₊₁ = Aₖ xₖ + Bₖ uₖ + driftₖ`. Where A is unstable, `gain` keeps round-off from growing."""
+    """`xₖ₊₁ = Aₖ xₖ + Bₖ uₖ + driftₖ + F copiesₖ`."""
 
     A: Array
     B: Array
     drift: Array
-    gain: Array | None = None
+    gain: Array | None = None  # Where A is unstable, it keeps round-off from growing.
+    F: Array | None = None
+    # What the neighbours are taken to do, as in `Plan`.
+    copies: Array = field(default_factory=lambda: NO_COPIES)
+
+    @property
+    def pushes(self) -> Array:
+        """By stage, all that moves the state from outside."""
+        return self.drift if self.F is None else self.drift + self.copies[:-1] @ self.F.T
+
+    def given(self, copies: Array) -> "Dynamics":
+        return self if copies is self.copies else replace(self, copies=copies)
 
     def following(self, stage: int, state: Array, move: Array) -> Array:
         """Beyond the horizon, the last stage's dynamics hold."""
         k = min(stage, len(self.drift) - 1)
-        return np.asarray(self.A[k] @ state + self.B[k] @ move + self.drift[k])
+        return np.asarray(self.A[k] @ state + self.B[k] @ move + self.pushes[k])
 
     def run(self, state: Array, inputs: Array) -> Plan:
         """The plan that these inputs make of the measured `state`."""
         horizon, n = self.drift.shape
         states = np.empty((horizon + 1, n))
         states[0] = state
-        states[1:] = self.drift + (self.B @ inputs[..., None])[..., 0]
+        states[1:] = self.pushes + (self.B @ inputs[..., None])[..., 0]
         if n:
             # `xₖ₊₁ − Aₖ xₖ = known` is a banded triangular system. One call to BLAS solves it far
             # sooner than a loop over the stages.
@@ -211,7 +236,7 @@ class Dynamics:
             band[:-1, *_band_places(n)] = -self.A
             packed = band.reshape(-1, 2 * n).T
             states = blas.dtbsv(2 * n - 1, packed, states.ravel(), lower=1, diag=1).reshape(-1, n)
-        return Plan(states, inputs)
+        return Plan(states, inputs, self.copies)
 
 
 @lru_cache(maxsize=64)
@@ -233,6 +258,7 @@ class Terms:
     bounds: tuple[Bound, ...]
     use: Quantity  # Of the shared rows.
     misfit: ModelError | None = None  # Says where `w_max` leaves a bound no room, if it does.
+    taps: Taps = NO_TAPS
 
     @property
     def input_box(self) -> Bound:
@@ -255,6 +281,10 @@ class Terms:
 
     def with_input_box(self, box: Bound) -> "Terms":
         return replace(self, bounds=(box, *self.bounds[1:]))
+
+    def given(self, copies: Array) -> "Terms":
+        """With the neighbours taken to do this."""
+        return replace(self, dynamics=self.dynamics.given(copies))
 
     def cost(self, plan: Plan) -> float:
         return float(sum(term.costs(plan).sum() for term in self._paid))

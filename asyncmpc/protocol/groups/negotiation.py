@@ -272,6 +272,8 @@ class Grouping(Wrapper):
 
         self.is_whole = len(group.members) == self.peer.size
         self.data = self._split.data_for(None if self.is_whole else group.shares, group.released)
+        if not self.is_whole:
+            self.data = self.data.among(group.positions)
         self.inner = self._method(self._place_in(group), self.data, group.trees)
         self.log.progress += 1
 

@@ -7,6 +7,8 @@ Start at `solver`, which has the idea. The rest falls into three parts:
   `rounding` and `picking` find moves that switched devices can make.
 - Each block's side: `part` answers the root, with `offers` when it rounds. `fleet_part` is the
   root's own block.
+- In a coupled fleet: `tapping` is a block's side of the taps, and `settling` deals with them on the
+  way, by `elimination`.
 - What passes between them: `orders` go down and `reports` come up the `trees`, and `negotiation`
   gets both across unreliable links.
 """

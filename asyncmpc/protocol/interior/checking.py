@@ -7,6 +7,9 @@ holds and the uses cancel, so there the Lagrangians add up to exactly that cost.
 
 So if the plans keep all bounds and limits, they are safe, and their cost is above the optimum by at
 most their cost less that sum.
+
+In a coupled fleet, each plan rests on copies of its neighbours' plans. Before a report gets here,
+a `Settler` has compared every copy with its original. A difference counts as a broken bound.
 """
 
 from collections.abc import Callable
@@ -16,7 +19,7 @@ import numpy as np
 
 from asyncmpc.local.limits.totals import as_plan, shared_breach
 from asyncmpc.local.statement.terms import Terms
-from asyncmpc.protocol.certificate import Certificate, Judgement, Tolerance
+from asyncmpc.protocol.certificate import Certificate, Judgement, Miss, Tolerance
 from asyncmpc.protocol.interior.fleet_part import FleetPart
 from asyncmpc.protocol.interior.orders import Check, Sweeps, ask_agents
 from asyncmpc.protocol.interior.reports import HUGE
@@ -28,6 +31,7 @@ class Passed(NamedTuple):
     certificate: Certificate
     cost: float
     needs_rounding: bool
+    largest_miss: Miss | None
 
 
 class Checker:
@@ -72,4 +76,4 @@ class Checker:
             gave_way=agents.gives_way,
             exceeds=shared_breach(as_written, totals, magnitudes) is not None,
         )
-        return Passed(certificate, cost, agents.needs_rounding)
+        return Passed(certificate, cost, agents.needs_rounding, agents.largest_miss)

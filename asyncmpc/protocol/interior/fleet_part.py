@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from asyncmpc.local.block.building import block_of
 from asyncmpc.local.block.form import ABSENT, gathered
+from asyncmpc.local.block.iterate import Iterate
 from asyncmpc.local.block.kkt import Patch
 from asyncmpc.local.block.stagewise_kkt import StagewiseKkt
 from asyncmpc.local.block.warm import WarmPoint
@@ -56,7 +57,8 @@ class FleetPart(Part):
         own_bound_count = np.isfinite([block.lower, block.upper]).sum()
         weight = max(1.0, _PART_OF_BARRIER * agents.bound_count / max(own_bound_count, 1))
         # What all blocks have built, this one included.
-        self.built = combined([agents, self._built(block, self._kkt, agents.peak_floor, weight)])
+        own = self._built(Iterate(block, self._kkt, weight), agents.peak_floor)
+        self.built = combined([agents, own])
 
         # A total that nothing limits or charges for has no price, and stays out of the equation.
         cells, variables, _ = block.use

@@ -8,16 +8,24 @@ needs some input whatever happens.
 In a fleet that stops, only holds give way. They do so only for a shared limit or a law.
 """
 
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from msgspec.structs import replace
 
 from asyncmpc.local.limits.totals import as_plan
 from asyncmpc.local.statement.relaxation import least_misses, widened
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.protocol.certificate import Certificate, Conclusion, Refutation, Stall
+from asyncmpc.protocol.interior.checking import Passed
 from asyncmpc.protocol.interior.orders import Goal, Sweeps
 from asyncmpc.protocol.interior.task import Change, Solve, Task, unchanged
+
+SolveConvex = Callable[[Task], Sweeps[Passed | Refutation | Stall]]
+
+# Of the largest price: a limit with a smaller one is not named in an error.
+_LEAST_TO_BLAME = 1e-2
 
 
 def give_way(solve: Solve, *, has_terminal_sets: bool, has_holds: bool) -> Sweeps[Conclusion]:
@@ -66,6 +74,32 @@ def let_holds_give_way(solve: Solve) -> Sweeps[Conclusion]:
     return (
         yield from solve(Task(Goal.COST, holds_give_way=holds_are_to_blame, names_culprit=True))
     )
+
+
+def refute_by_nearest_plans(task: Task, solve: SolveConvex) -> Sweeps[Refutation | None]:
+    """For a coupled fleet, in which an agent's own LP cannot see what holds its neighbours back.
+
+    If the least misses have a lower bound above 0, then no plans keep the wishes. Where there are
+    no plans even without wishes, `solve` comes back here, and the same goes for the limits.
+    """
+    if task.goal in (Goal.COST, Goal.COST_WITHOUT_TERMINAL_SET):
+        goal, elastic = Goal.MISSES, _without_costs
+    elif task.goal is Goal.MISSES:
+        goal, elastic = Goal.EXCESS, _with_soft_limits
+    else:
+        return None
+    nearest = yield from solve(task._replace(goal=goal, change=lambda t: elastic(task.change(t))))
+    if not isinstance(nearest, Passed):
+        return nearest if isinstance(nearest, Refutation) else None
+
+    certificate = nearest.certificate
+    miss = nearest.largest_miss if goal is Goal.MISSES else None
+    is_beyond_round_off = miss is not None or certificate.exceeds
+    if not is_beyond_round_off or nearest.cost <= certificate.gap_bound:
+        return None
+    sizes = np.abs(certificate.prices)
+    direction = np.sign(certificate.prices) * (sizes > _LEAST_TO_BLAME * sizes.max(initial=0.0))
+    return Refutation(direction, by_nearest_plans=True, miss=miss)
 
 
 def _without_costs(terms: Terms) -> Terms:

@@ -106,7 +106,7 @@ class Mehrotra:
         size_before = np.inf
         for _ in range(_MOST_REFINEMENTS):
             imbalance = self._factored.use + corrector.use_change
-            size = part.size_of(imbalance)
+            size = max(part.size_of(imbalance), corrector.border_error)
             if not harmless < size < _WORTHWHILE_SHRINKING * size_before:
                 break
             size_before = size

@@ -19,9 +19,10 @@ from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate, Conclusion, Judgement
-from asyncmpc.protocol.interior.orders import FACTORING, AnyOrder, Order, Sweeps
+from asyncmpc.protocol.interior.orders import FACTORING, AnyOrder, Begin, Order, Sweeps
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.reports import AnyReport, combined
+from asyncmpc.protocol.interior.settling import Settler
 from asyncmpc.protocol.interior.solver import Solver
 from asyncmpc.protocol.interior.trees import Senders, Trees, trees_of
 from asyncmpc.protocol.negotiation import (
@@ -93,6 +94,8 @@ class Interior(MethodNegotiation):
         self._keeps_start = fleet.settings.warm_start
         self._blames_margins = blames_margins
         self._lossy = False
+        self._settler = Settler(fleet.horizon, fleet.shared.rows)
+        self._may_settle = False
 
         # Only the root runs these.
         self._solver = Solver(
@@ -104,6 +107,7 @@ class Interior(MethodNegotiation):
         self._sweep = 0
         self._order: Any = None
         self._own: AnyReport | None = None
+        self._unsettled: AnyReport | None = None  # The total, before its taps are settled.
         self._total: AnyReport | None = None
         self._heard: dict[int, _Heard] = {}  # By reporter.
 
@@ -128,6 +132,7 @@ class Interior(MethodNegotiation):
         position = {receiver: at for at, receiver in enumerate(self.peer.receivers)}
         self.trees = trees
         self._is_root = trees.root == index
+        self._may_settle = self._is_root or trees.is_one_tree
         self._reporters = trees.reporters.get(index, ())
         self._followers = {position[f] for f in trees.followers.get(index, ()) if f in position}
         self._parent = position.get(trees.reports_to[index])
@@ -137,6 +142,7 @@ class Interior(MethodNegotiation):
     def due(self) -> bool:
         if self._verdict is not None or self.trees is None:
             return False
+        # That takes in a total which has yet to be settled.
         must_answer = self._order is not None and self._own is None and self._total is None
         must_decide = self._is_root and (self._total is not None or self._sweep == 0)
         return must_answer or must_decide
@@ -158,6 +164,8 @@ class Interior(MethodNegotiation):
         return self.part.prices
 
     def update(self) -> Work:
+        if self._unsettled is not None:
+            return self._settle(self._unsettled)
         has_open_order = self._order is not None and self._total is None
         return self._answer() if has_open_order else self._decide()
 
@@ -169,10 +177,14 @@ class Interior(MethodNegotiation):
             self.log.solver_calls += 1
         self.review()
 
+    def _settle(self, report: AnyReport) -> Work:
+        job = partial(self._settler.settled, report)
+        self._note_total((yield job) if self._settler.is_heavy else job())
+
     def _decide(self) -> Work:
         """The root turns the total report into the next order, or into the verdict."""
-        builds_its_block = self._sweep == 1
-        is_heavy = builds_its_block or self._solver.is_heavy
+        builds_its_block = isinstance(self._order, Begin) and not self.part.checks
+        is_heavy = builds_its_block or self._solver.is_heavy or self._settler.is_heavy
         decision = (yield self._decision) if is_heavy else self._decision()
         if isinstance(decision, Order):
             self._begin_sweep(self._sweep + 1, decision)
@@ -182,7 +194,7 @@ class Interior(MethodNegotiation):
     def _decision(self) -> Order[Any] | Conclusion:
         try:
             if self._total is not None:
-                return self._sweeps.send(self._total)
+                return self._settler.passed_on(self._sweeps.send(self._total))
             self._sweeps = self._solver.run(with_margins=not self._blames_margins)
             return next(self._sweeps)
         except StopIteration as end:
@@ -194,7 +206,7 @@ class Interior(MethodNegotiation):
 
     def _begin_sweep(self, sweep: int, order: Order[Any]) -> None:
         self._sweep, self._order = sweep, order
-        self._own = self._total = None
+        self._own = self._unsettled = self._total = None
         self._owes_order = bool(self._followers)
         self._owes_report = False
         self.log.progress += 1
@@ -206,7 +218,7 @@ class Interior(MethodNegotiation):
         if body.senders is not None:
             self._learn(body.senders)
         if body.order is not None and body.sweep > self._sweep:
-            self._begin_sweep(body.sweep, body.order)
+            self._begin_sweep(body.sweep, self._settler.passed_on(body.order))
         if body.report is not None and body.sweep > self._last_sweep_heard(sender):
             self._heard[sender] = _Heard(body.sweep, body.report)
             self.log.progress += 1
@@ -217,7 +229,8 @@ class Interior(MethodNegotiation):
     def _last_sweep_heard(self, reporter: int) -> int:
         if reporter in self._heard:
             return self._heard[reporter].sweep
-        return self._sweep - 1 if self._total is None else self._sweep
+        has_heard_all = self._total is not None or self._unsettled is not None
+        return self._sweep if has_heard_all else self._sweep - 1
 
     def _learn(self, senders: Senders) -> None:
         """Whoever floods links may lack some, so an agent that knows them all floods them too."""
@@ -237,9 +250,16 @@ class Interior(MethodNegotiation):
             return
         if all(self._last_sweep_heard(each) == self._sweep for each in self._reporters):
             reports = [self._heard.pop(each).report for each in self._reporters]
-            self._total = combined([self._own, *reports])
+            total = combined([self._own, *reports])
             self._own = None
-            self._owes_report = not self._is_root
+            if self._may_settle and self._settler.has_work_in(total):
+                self._unsettled = total
+            else:
+                self._note_total(total)
+
+    def _note_total(self, total: AnyReport) -> None:
+        self._unsettled, self._total = None, total
+        self._owes_report = not self._is_root
 
     def outgoing(self, *, repeat: bool = False) -> list[Message | None]:
         messages = super().outgoing(repeat=repeat)

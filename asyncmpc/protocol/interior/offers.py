@@ -31,8 +31,19 @@ class Offering:
     """It compares the choices `among` with `plan`, which the last solve has given the agent."""
 
     def __init__(
-        self, choices: Choices, among: Sequence[int], terms: Terms, plan: Plan, row_sizes: Array
+        self,
+        choices: Choices,
+        among: Sequence[int],
+        terms: Terms,
+        alone: Terms,
+        plan: Plan,
+        row_sizes: Array,
     ) -> None:
+        """Regrets come from the terms `alone`, in which any neighbours keep to their plans.
+
+        Proofs come from `terms`, in which neighbours may do anything.
+        """
+        self._alone = alone
         self._choices = choices
         self._terms = terms
         self._plan = plan
@@ -59,7 +70,7 @@ class Offering:
 
     def least_uses(self, direction: Array) -> dict[int, float]:
         """For each choice, a lower bound on its use, weighted by `direction`."""
-        return {at: finite(least_use(self._block(at), direction)) for at in self._distances}
+        return {at: self._least_use(at, direction) for at in self._distances}
 
     def _regrets(self, price: Array, near: WarmPoint, accuracy: float) -> dict[int, _Regret]:
         """By how much each choice raises `cost + price·use` above that of the plan.
@@ -67,7 +78,7 @@ class Offering:
         Only the nearest choice of each heading is solved. Those beyond it are guessed to cost as
         much for their distance. With one input that errs on the low side, as the regret is convex.
         """
-        of_plan = self._terms.cost(self._plan) + price @ self._terms.use.of(self._plan).ravel()
+        of_plan = self._alone.cost(self._plan) + price @ self._terms.use.of(self._plan).ravel()
         regrets: dict[int, _Regret] = {}
         slopes: dict[Hashable, float] = {}  # By heading: the regret per unit of distance.
         for at, distance in self._distances.items():
@@ -76,14 +87,14 @@ class Offering:
                 regrets[at] = _Regret(0.0)
             elif heading in slopes or len(slopes) >= _MOST_HEADINGS:
                 regrets[at] = _Regret(distance * slopes.get(heading, 0.0), is_guess=True)
-            elif (block := self._block(at)).impossible:
-                continue
-            elif (cost := priced_cost(block, price, near, accuracy)) is not None:
+            elif (
+                cost := priced_cost(self._block(at, self._alone), price, near, accuracy)
+            ) is not None:
                 amount = float(cost - of_plan) if abs(cost - of_plan) > accuracy else 0.0
                 regrets[at] = _Regret(amount)
                 if distance > _LEAST_TELLING_DISTANCE:
                     slopes[heading] = amount / distance
-            elif least_use(block, np.zeros_like(price)) < np.inf:  # It may have a plan after all.
+            elif self._least_use(at, np.zeros_like(price)) < HUGE:  # It may have a plan after all.
                 regrets[at] = _Regret(0.0, is_guess=True)
         return regrets
 
@@ -99,8 +110,11 @@ class Offering:
         signs = np.sign(move.clip(box.lower[0], box.upper[0]) - move)
         return *signs.tolist(), breaks, box.lower[1:].tobytes(), box.upper[1:].tobytes()
 
-    def _block(self, at: int) -> Block:
-        terms = self._choices.listed[at].box.applied_to(self._terms)
+    def _least_use(self, at: int, direction: Array) -> float:
+        return finite(least_use(self._block(at, self._terms), direction))
+
+    def _block(self, at: int, terms: Terms) -> Block:
+        terms = self._choices.listed[at].box.applied_to(terms)
         return block_of(terms, self._plan.states[0], self._row_sizes)
 
 

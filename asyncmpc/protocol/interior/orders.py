@@ -2,13 +2,16 @@
 
 One solve is `Begin`, then `Start` or `Resume`, and then for each iteration `Predict`, `Correct`,
 perhaps `Refine`, and `Advance`. `MakeOffers` and `Weigh` come between the solves of `rounding`. The
-other orders look for a verdict between two iterations.
+other orders look for a verdict between two iterations. In a coupled fleet, `Tell` comes before all.
+
+The root leaves `openings` and `at_taps` empty. Each `Settler` fills them in for those below it.
 """
 
 from collections.abc import Generator
 from enum import IntEnum
 from typing import Any, Generic, TypeVar
 
+from asyncmpc.local.statement.taps import Opening
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.interior.reports import (
     Built,
@@ -21,6 +24,7 @@ from asyncmpc.protocol.interior.reports import (
     Predicted,
     R,
     RayMeasured,
+    Told,
     Weighed,
 )
 from asyncmpc.protocol.payload import Natural, Payload
@@ -42,6 +46,12 @@ class Order(Payload, Generic[R], frozen=True):
     pass
 
 
+class Tell(Order[Told], frozen=True):
+    """Say which taps are open, and where each starts."""
+
+    row_sizes: Array  # As for `Begin`.
+
+
 class Begin(Order[Built], frozen=True):
     """Build the block for a new solve."""
 
@@ -52,6 +62,7 @@ class Begin(Order[Built], frozen=True):
     # By agent: the choice to keep to. One that is left out keeps to that of its plan at
     # `earlier_check`. With no pick at all, the problem is relaxed.
     pick: dict[Natural, Natural] | None = None
+    openings: dict[Natural, Opening] = {}  # By tap.
 
 
 class Start(Order[Factored], frozen=True):
@@ -69,6 +80,7 @@ class Resume(Order[Factored], frozen=True):
     cost_scale: float
     least_cost_scale: float
     price: Array
+    at_taps: dict[Natural, Array] = {}  # By strand: the values to start from.
 
 
 class Predict(Order[Predicted], frozen=True):
@@ -76,6 +88,7 @@ class Predict(Order[Predicted], frozen=True):
 
     price_change: Array
     keep: bool  # First remember the present point, as the best so far.
+    at_taps: dict[Natural, Array] = {}  # By strand: the step of the border, as in the next two.
 
 
 class Correct(Order[Corrected], frozen=True):
@@ -84,12 +97,14 @@ class Correct(Order[Corrected], frozen=True):
     price_change: Array
     trust: float  # How much of the predictor's second-order term to make up for.
     barrier: float  # The one to aim at.
+    at_taps: dict[Natural, Array] = {}
 
 
 class Refine(Order[Corrected], frozen=True):
     """Change that step's price a little more, so that the uses balance."""
 
     price_change: Array
+    at_taps: dict[Natural, Array] = {}
 
 
 class Advance(Order[Factored], frozen=True):
@@ -142,7 +157,8 @@ class Weigh(Order[Weighed], frozen=True):
 
 
 AnyOrder = (
-    Begin
+    Tell
+    | Begin
     | Start
     | Resume
     | Predict
@@ -156,6 +172,7 @@ AnyOrder = (
     | MakeOffers
     | Weigh
 )
+Priced = Predict | Correct | Refine
 # The orders that take most of the work.
 FACTORING = (Start, Resume, Advance)
 

@@ -6,20 +6,21 @@ import numpy as np
 from msgspec.structs import replace
 
 from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.local.block.border import BorderedIterate
 from asyncmpc.local.block.building import block_of
 from asyncmpc.local.block.diagnosis import diagnose, least_use, no_move_fits
-from asyncmpc.local.block.form import Block
 from asyncmpc.local.block.iterate import Direction, Iterate
-from asyncmpc.local.block.kkt import BandedKkt, Kkt
+from asyncmpc.local.block.kkt import BandedKkt
 from asyncmpc.local.block.lagrangian import Point
 from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.statement.choices import Box, Breaks, Choices
-from asyncmpc.local.statement.relaxation import least_misses, widened, without
+from asyncmpc.local.statement.relaxation import largest_miss, least_misses, widened, without
 from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
-from asyncmpc.protocol.interior import orders, reports
+from asyncmpc.protocol.certificate import Miss
+from asyncmpc.protocol.interior import orders, reports, tapping
 from asyncmpc.protocol.interior.offers import Offering, use_within
 from asyncmpc.protocol.interior.orders import FACTORING, Goal, Order
 from asyncmpc.protocol.interior.reports import HUGE, R, Report, finite
@@ -47,21 +48,21 @@ class Part:
         match order:
             case orders.Predict():
                 self.keep_if(order.keep)
-                return self._predicted(iterate.predict(order.price_change))
+                return self._predicted(iterate.predict(self._change_in(order)))
             case orders.Correct():
-                direction = iterate.correct(order.price_change, order.trust, order.barrier)
+                direction = iterate.correct(self._change_in(order), order.trust, order.barrier)
                 return self._corrected(direction)
             case orders.Advance():
                 iterate.advance(order.primal_length, order.dual_length)
                 return self._factored(order.barrier, probe=order.probe)
             case orders.Refine():
-                return self._corrected(iterate.refine(order.price_change))
+                return self._corrected(iterate.refine(self._change_in(order)))
             case orders.Start():
                 iterate.start(order.barrier, order.least_clearance, order.least_cost_scale)
                 return self._factored(order.barrier)
             case orders.Resume():
-                block = iterate.block
-                unknowns = self.warm.unknowns_of(block) if self.warm else np.zeros(block.size)
+                unknowns = self._warm_unknowns()
+                tapping.put_values(iterate.block, unknowns, order.at_taps)
                 point = Point(unknowns, order.price)
                 iterate.resume(point, order.barrier, order.cost_scale, order.least_cost_scale)
                 return self._factored(order.barrier)
@@ -76,11 +77,20 @@ class Part:
     def warm_point(self) -> WarmPoint:
         return WarmPoint.of(self.iterate.block, self.kept)
 
-    def _built(self, block: Block, kkt: Kkt, peak_floor: Array, weight: float = 1) -> reports.Built:
-        self.iterate = iterate = Iterate(block, kkt, weight)
+    def _warm_unknowns(self) -> Array:
+        block = self.iterate.block
+        return self.warm.unknowns_of(block) if self.warm else np.zeros(block.size)
+
+    def _change_in(self, order: orders.Priced) -> Array:
+        if not order.at_taps:
+            return order.price_change
+        return tapping.with_border(self.iterate.block, order.price_change, order.at_taps)
+
+    def _built(self, iterate: Iterate, peak_floor: Array) -> reports.Built:
+        self.iterate, block = iterate, iterate.block
         self.kept = iterate.point
         self._variables = np.flatnonzero(~block.is_equation)
-        scales = np.sort(iterate.lagrangian.cost_scales() / weight).tolist()
+        scales = np.sort(iterate.lagrangian.cost_scales() / iterate.weight).tolist()
         return reports.Built(
             use=block.start_use.ravel(),
             reach=iterate.lagrangian.reach(),
@@ -125,7 +135,7 @@ class Part:
         return reports.Corrected(
             longest_primal=self.iterate.longest_primal(direction),
             longest_dual=self.iterate.longest_dual(direction),
-            use_change=self.iterate.lagrangian.use_change(direction.unknowns),
+            use_change=self.iterate.use_change_along_corrector(),
         )
 
     def _ray_measured(self) -> reports.RayMeasured:
@@ -181,6 +191,8 @@ class AgentPart(Part):
 
     def _answer(self, order: object) -> Report:
         match order:
+            case orders.Tell():
+                return tapping.told(self._data, order.row_sizes)
             case orders.Begin():
                 return self._begun(order)
             case orders.Check():
@@ -198,16 +210,27 @@ class AgentPart(Part):
                 return reports.NotAtFault()
             case orders.Start() | orders.Resume():
                 self._has_point = True
-        return super()._answer(order)
+        report = super()._answer(order)
+        iterate = self.iterate
+        return (
+            tapping.with_taps(report, iterate) if isinstance(iterate, BorderedIterate) else report
+        )
 
     def _begun(self, order: orders.Begin) -> reports.Built:
+        if order.openings:
+            self._data = self._data.with_terms(tapping.opened(self._data.terms, order.openings))
         data, terms = self._data, self._terms_for(order)
         self._begin = order
         self._is_rounding = order.pick is not None
         if data.choices is not None:
             terms = data.choices.hull(self._choices_in(order, data.choices)).applied_to(terms)
         block = block_of(terms, data.state, order.row_sizes)
-        built = self._built(block, BandedKkt(block), data.shared.peak_floor[0])
+        iterate = (
+            BorderedIterate(block) if block.border.strands else Iterate(block, BandedKkt(block))
+        )
+        built = self._built(iterate, data.shared.peak_floor[0])
+        if block.border.strands:
+            built = replace(built, at_taps=tapping.own_values(block, self._warm_unknowns()))
         if data.choices is None:
             return built
         switches = data.choices.switches
@@ -244,7 +267,8 @@ class AgentPart(Part):
         terms, as_written, choices = block.terms, self._data.terms, self._data.choices
         plan = applicable_plan(block, self.kept.unknowns, order.cost_size)
         if choices is not None and order.to_nearest_choice:
-            plan = terms.dynamics.run(self._data.state, choices.nearest(plan.inputs))
+            dynamics = terms.dynamics.given(plan.copies)
+            plan = dynamics.run(self._data.state, choices.nearest(plan.inputs))
         self._plans.append(plan)
         is_broken = terms.breach(plan) is not None
         gives_way = is_broken if terms is as_written else as_written.breach(plan) is not None
@@ -253,6 +277,7 @@ class AgentPart(Part):
             made = choices.made_by(plan.inputs)
             gives_way |= made is not None and choices.listed[made].breaks is not Breaks.NONE
             needs_rounding = made not in choices.allowed() and not self._is_rounding
+        originals, copies = tapping.for_a_check(lagrangian, self.kept, plan, order.cost_size)
         return reports.Checked(
             use=terms.use.of(plan).ravel(),
             use_magnitude=terms.use.magnitude(plan).ravel(),
@@ -262,7 +287,16 @@ class AgentPart(Part):
             gives_way=gives_way,
             needs_rounding=needs_rounding,
             idle_price=lagrangian.idle_price(self.kept),
+            originals=originals,
+            copies=copies,
+            largest_miss=self._largest_miss(plan) if gives_way else None,
         )
+
+    def _largest_miss(self, plan: Plan) -> Miss | None:
+        breach = largest_miss(self._data.terms, plan)
+        if breach is None:
+            return None
+        return Miss(self._data.agent, breach.constraint, breach.stage, abs(breach.miss))
 
     def _least_use(self, order: orders.Inquire) -> reports.LeastUse:
         amount = least_use(self.iterate.block, order.direction)
@@ -290,7 +324,8 @@ class AgentPart(Part):
         if data.choices is None or len(among) == 1:
             return reports.Offered((), use_within(terms, Box.of(terms), plan, order.stages))
 
-        self._offering = Offering(data.choices, among, terms, plan, self._begin.row_sizes)
+        alone = tapping.on_its_own(self.iterate.block, self.kept, plan)
+        self._offering = Offering(data.choices, among, terms, alone, plan, self._begin.row_sizes)
         offers = self._offering.offers(self.kept.price, self.warm, order)
         if not offers and order.raise_if_infeasible:
             raise no_move_fits(self._name)

@@ -3,11 +3,11 @@
 The type of each field says how it combines. A report on a whole subtree is so no larger than one
 block's, and the root learns only about the fleet as a whole. The exception is rounding, in which
 each agent that has a choice is listed by itself. An array has one entry per cell, unless it says
-otherwise.
+otherwise. What a report says of taps travels only as far as the agent that settles them.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial, reduce
 from itertools import chain
 from typing import Annotated, Any, TypeVar, get_type_hints
@@ -15,8 +15,11 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 import numpy as np
 from msgspec.structs import astuple
 
+from asyncmpc.local.block.border import Front
 from asyncmpc.local.block.kkt import Patch
+from asyncmpc.local.statement.taps import Opening
 from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.certificate import Miss
 from asyncmpc.protocol.interior.curvature import added_up
 from asyncmpc.protocol.payload import Natural, Payload
 
@@ -40,6 +43,18 @@ def most(one: float, other: float) -> float:
     return one if one > other or one != one else other
 
 
+def _added_by_key(tables: Sequence[Mapping[int, Any]]) -> dict[int, Any]:
+    sums: dict[int, Any] = {}
+    for table in tables:
+        for key, value in table.items():
+            sums[key] = sums[key] + value if key in sums else value
+    return sums
+
+
+def _largest_miss(misses: Sequence[Miss | None]) -> Miss | None:
+    return max(filter(None, misses), key=lambda miss: miss.amount, default=None)
+
+
 # Each of these holds the function that combines the values of all blocks.
 Added = Annotated[T, partial(reduce, operator.add)]
 Least = Annotated[float, partial(reduce, least)]
@@ -48,12 +63,21 @@ LeastOfEach = Annotated[Array, partial(reduce, np.minimum)]
 MostOfEach = Annotated[Array, partial(reduce, np.maximum)]
 Largest = Annotated[Natural, max]
 Joined = Annotated[tuple[T, ...], lambda parts: tuple(chain.from_iterable(parts))]
+ByKey = Annotated[dict[Natural, T], _added_by_key]
 OfAny = Annotated[bool, any]
 Curvature = Annotated[tuple[Patch, ...], added_up]
 
 
 class Report(Payload, frozen=True):
     pass
+
+
+class Told(Report, frozen=True):
+    """By tap. Every party of an open tap says that it is one."""
+
+    openings: ByKey[Opening]  # From the owner alone.
+    # The owner counts its readers, and each of them takes 1 off. So 0 means that all are here.
+    unheard: ByKey[int]
 
 
 class Built(Report, frozen=True):
@@ -70,6 +94,7 @@ class Built(Report, frozen=True):
     peak_floor: MostOfEach  # By shared row. An agent that has restarted has forgotten it.
     is_switched: OfAny = False  # Some input has a least value or levels.
     longest_hold: Largest = 1
+    at_taps: ByKey[Array] = {}  # By strand: the values from which their owner would resume.
 
 
 class Factored(Report, frozen=True):
@@ -86,6 +111,9 @@ class Factored(Report, frozen=True):
     # These two are 0 unless the order asked to probe.
     conflict: Added[float]  # A positive sum hints that no plans fit.
     multiplier_size: Added[float]
+    # For a block with a border, these two extend `curvature` and `use_change` to its strands.
+    fronts: Joined[Front] = ()
+    at_taps: ByKey[Array] = {}
 
 
 class Predicted(Report, frozen=True):
@@ -98,12 +126,34 @@ class Predicted(Report, frozen=True):
     # How the use changes per unit of each of the corrector's two terms.
     use_per_second_order: Added[Array]
     use_per_barrier: Added[Array]
+    at_taps: ByKey[Array] = {}  # The same by strand, as two columns.
 
 
 class Corrected(Report, frozen=True):
     longest_primal: Least
     longest_dual: Least
     use_change: Added[Array]  # At a step length of 1.
+    at_taps: ByKey[Array] = {}  # The same by strand.
+    border_error: Most = 0.0  # By how much that step leaves a tap apart from its owner's plan.
+
+
+class Copy(Payload, frozen=True):
+    """A reader's side of one tap in a check. The arrays are by stage."""
+
+    tap: Natural
+    values: Array  # In the plan.
+    slope: Array  # Of the block's Lagrangian.
+
+
+class Original(Payload, frozen=True):
+    """The owner's side, which also says how closely the two sides must match."""
+
+    tap: Natural
+    values: Array
+    size: float  # By which round-off in the values is judged.
+    slope: Array
+    flat_slope: float  # The slopes of all parties may add up to this much,
+    far: Array  # which is then charged for over this distance.
 
 
 class Checked(Report, frozen=True):
@@ -117,6 +167,9 @@ class Checked(Report, frozen=True):
     gives_way: OfAny  # It misses a bound as the user wrote it.
     needs_rounding: OfAny  # Its move cannot be made, or breaks a hold that might be kept.
     idle_price: LeastOfEach  # How much of the price could go with no plan changing.
+    originals: Joined[Original] = ()
+    copies: Joined[Copy] = ()
+    largest_miss: Annotated[Miss | None, _largest_miss] = None  # Of a wish.
 
 
 class LeastUse(Report, frozen=True):
@@ -172,7 +225,8 @@ class Weighed(Report, frozen=True):
 
 
 AnyReport = (
-    Built
+    Told
+    | Built
     | Factored
     | Predicted
     | Corrected

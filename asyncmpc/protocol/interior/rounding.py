@@ -131,11 +131,11 @@ class Rounding:
         self._picker.rule_out(pick)  # However it ended, there is no need to try it again.
         if isinstance(ending, Passed):
             return ending
-        if isinstance(ending, Refutation):
+        if isinstance(ending, Stall):
+            self._has_stalled = True
+        elif not ending.by_nearest_plans:  # That kind of proof is about this one pick.
             weighed = yield from ask_agents(Weigh(ending.direction.ravel()))
             self._picker.rule_out_all_over(ending.room, weighed)
-        else:
-            self._has_stalled = True
         return None
 
     def _offers(self, last: Passed) -> Sweeps[Offered]:

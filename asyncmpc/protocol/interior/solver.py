@@ -20,10 +20,10 @@ agents' combined report. It knows nothing of how those travel. It has four level
 - `_descend` iterates from one start, until there is a verdict or the progress ends.
 
 The invariant is that the iteration never decides a verdict. A `Certificate` comes only from a check
-of the plans themselves, and a `Refutation` only from the agents' LPs or the programme of `picking`.
-Both allow for round-off, and for nothing else. The heuristics of `Watch` decide only when to try
-one of the two. So a bad start, a breakdown or a poor heuristic can end in a `Stall`, but never in a
-false verdict.
+of the plans themselves. A `Refutation` comes only from the agents' LPs, the programme of `picking`,
+or a check that bounds the least misses above 0. All allow for round-off, and for nothing else. The
+heuristics of `Watch` decide only when to try for a proof. So a bad start, a breakdown or a poor
+heuristic can end in a `Stall`, but never in a false verdict.
 
 One ending is not a proof. If the point runs far away while its cost keeps falling, the step raises
 an error which says that the cost is unbounded. That error returns no plan.
@@ -31,6 +31,7 @@ an error which says that the cost is unbounded. That error returns no plan.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -54,14 +55,28 @@ from asyncmpc.protocol.certificate import (
 from asyncmpc.protocol.interior.anchor import Anchor
 from asyncmpc.protocol.interior.checking import Checker, Passed
 from asyncmpc.protocol.interior.fleet_part import FleetPart
-from asyncmpc.protocol.interior.giving_way import give_way, let_holds_give_way
+from asyncmpc.protocol.interior.giving_way import (
+    give_way,
+    let_holds_give_way,
+    refute_by_nearest_plans,
+)
 from asyncmpc.protocol.interior.mehrotra import Mehrotra, Standing
-from asyncmpc.protocol.interior.orders import Begin, Check, Goal, Resume, Start, Sweeps, ask_agents
+from asyncmpc.protocol.interior.orders import (
+    Begin,
+    Check,
+    Goal,
+    Resume,
+    Start,
+    Sweeps,
+    Tell,
+    ask_agents,
+)
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.picking import Pick
 from asyncmpc.protocol.interior.refutation import RUNAWAY_SIZE, refute, require_bounded
 from asyncmpc.protocol.interior.reports import combined
 from asyncmpc.protocol.interior.rounding import Rounding, Sizes
+from asyncmpc.protocol.interior.settling import Settler
 from asyncmpc.protocol.interior.starts import (
     MOST_COLD_STARTS,
     TRIAL_ITERATIONS,
@@ -119,6 +134,8 @@ class Solver:
 
         Anything but a certificate then says nothing of the limits as written, so those come next.
         """
+        if self._fleet.reads:
+            yield Tell(_row_sizes(self._shared))
         constraints = self._constraints
         margins_harm = constraints.spoiled or constraints.delicate.any()
         task = Task(Goal.COST)
@@ -197,7 +214,11 @@ class Solver:
         self._cost_scale = min(part.built.typical_cost_scale, barrier)
         if warm is not None and (proof := (yield from self._from_warm_starts(warm, barrier))):
             return proof
-        return (yield from self._from_cold_starts(barrier)) or Stall()
+        ending = yield from self._from_cold_starts(barrier)
+        # A fleet that gives way goes on to the nearest plans anyway, and needs no proof first.
+        if ending is None and self._fleet.reads and not self._gives_way:
+            ending = yield from refute_by_nearest_plans(task, partial(self.solve_convex, pick=pick))
+        return ending or Stall()
 
     def _may_raise(self, task: Task) -> bool:
         """Whether an agent that has no plan ends the step, or a later solve may yet find it one."""
@@ -287,10 +308,12 @@ def solve_directly(
         polish=_POLISH_OF_DIRECT_SOLVES,
     )
     sweeps = solver.run()
+    settler = Settler(fleet.horizon, fleet.shared.rows)
     order = next(sweeps)
     try:
         while True:
-            order = sweeps.send(combined([part.answer(order) for part in parts]))
+            report = settler.settled(combined([part.answer(order) for part in parts]))
+            order = settler.passed_on(sweeps.send(report))
     except StopIteration as end:
         ending: Conclusion = end.value
         return ending

@@ -25,6 +25,7 @@ class Trees:
     reports_to: Mapping[int, int]  # The root reports to itself.
     reporters: Mapping[int, Sequence[int]]
     followers: Mapping[int, Sequence[int]]
+    is_one_tree: bool  # Orders come down the very links by which reports go up.
 
 
 class _Tree(NamedTuple):
@@ -48,7 +49,8 @@ def trees_of(senders: Senders) -> Trees:
 
     def rooted_at(root: int) -> Trees:
         up, down = _breadth_first(root, senders), _breadth_first(root, receivers)
-        return Trees(senders, root, up.depth + down.depth, up.parents, up.children, down.children)
+        hops, is_one_tree = up.depth + down.depth, up.parents == down.parents
+        return Trees(senders, root, hops, up.parents, up.children, down.children, is_one_tree)
 
     link_count = sum(map(len, senders.values()))
     affordable = _MOST_SEARCH // (link_count + 1) + 1
