@@ -21,7 +21,7 @@ from asyncmpc.control.agent import Agent
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.endpoints import Endpoints, Tls
-from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name
+from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name, who_reads
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.simulation.plants import ModelPlant
@@ -72,7 +72,8 @@ def agent(
     """Run one agent of a fleet in this process, with its own model as its plant.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, on_off_pumps, depot or solar_street. An agent always uses the real clock.
+    heat_pump_street, on_off_pumps, depot, solar_street, platoon or power_network. An agent always
+    uses the real clock. Its plant takes any neighbours to do as they planned.
     """
     go = _follow_supervisor() if supervised else None
     chosen = options.configured(
@@ -80,7 +81,7 @@ def agent(
     )
     names = chosen.problem.names
     index = position_of(name, positions_by_name(names), "--name")
-    wiring = Wiring(chosen.network, names)
+    wiring = Wiring(chosen.network, names, who_reads(chosen.problem))
     if not listen and not connect:
         address = f"{'tls' if tls else 'tcp'}/127.0.0.1:"
         listen = [f"{address}{base_port + index}"]
@@ -122,6 +123,7 @@ async def _control(
     missed: AsyncMPCError | None = None
     chance = np.random.default_rng(index)
     plant = ModelPlant(scenario.problem.subsystems[index])
+    has_neighbours = scenario.problem.subsystems[index].neighbours is not None
     async with running:
         if not as_json:
             terminal.say("Waiting for the agents that this one sends to.")
@@ -145,7 +147,13 @@ async def _control(
                     raise
             else:
                 plant.apply(result.inputs[0])
-                state = chance.normal(plant.following(state, time, {}), noise)
+                # The neighbours' plants are in other processes, so their part is as it was planned.
+                following = (
+                    result.predicted_states[0][1]
+                    if has_neighbours
+                    else plant.following(state, time, {})
+                )
+                state = chance.normal(following, noise)
                 missed = None
                 move = terminal.short_vector(result.inputs[0])
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"

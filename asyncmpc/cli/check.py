@@ -14,7 +14,7 @@ def check(scenario: options.ScenarioName) -> None:
     """Validate and describe a scenario, and solve each subsystem's first QP on its own.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, on_off_pumps, depot or solar_street.
+    heat_pump_street, on_off_pumps, depot, solar_street, platoon or power_network.
     """
     chosen = options.configured(scenario)
     problem = chosen.problem
@@ -24,6 +24,8 @@ def check(scenario: options.ScenarioName) -> None:
         step_data = prepare(nodes, chosen.initial_states)
     with blaming_tubes(nodes, step_data):
         for node, data in zip(nodes, step_data, strict=True):
+            if node.subsystem.neighbours:  # Whether it has a plan depends on theirs.
+                continue
             error = diagnose(data.terms, data.state, node.name)
             if isinstance(error, InfeasibleError):
                 raise error
@@ -62,4 +64,9 @@ def check(scenario: options.ScenarioName) -> None:
         f"margin {nodes[0].fleet.margin:.3g}, gap {settings.absolute_gap:g} + "
         f"{settings.relative_gap:g} of the cost."
     )
-    terminal.say("Each subsystem has a first plan. Only a run shows whether they fit together.")
+    if readers := len(nodes[0].fleet.reads):
+        terminal.say(
+            f"Neighbours act on {counted(readers, 'subsystem')}, so only a run shows plans."
+        )
+    else:
+        terminal.say("Each subsystem has a first plan. Only a run shows whether they fit together.")

@@ -58,12 +58,14 @@ def run(
     """Run a scenario in closed loop, and print a summary, with the bill if there are prices.
 
     SCENARIO is a TOML or JSON file, or a shipped name: tanks_tight, tanks_paper, ev_overnight,
-    heat_pump_street, on_off_pumps, depot or solar_street. The shipped ones use the virtual clock.
+    heat_pump_street, on_off_pumps, depot, solar_street, platoon or power_network. The shipped ones
+    use the virtual clock.
 
     With --out it writes trajectory.csv, with one line per step. It also draws states.png,
     inputs.png, shared.png and solve_time.png, with up to 12 entries each. shared.png shows the use
-    without coordination too. If any inputs are switched, running.png shows who runs when. Each file
-    is replaced whole or not at all. A run that fails midway still saves its finished steps.
+    without coordination too. If any inputs are switched, running.png shows who runs when. If a
+    neighbour enters any output, there is outputs.png. Each file is replaced whole or not at all. A
+    run that fails midway still saves its finished steps.
 
     With --on-failure continue, the summary names groups and shortfalls, and the plots shade those
     steps.

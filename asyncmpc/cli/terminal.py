@@ -105,8 +105,9 @@ def print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
     print_table(["bill", "coordinated", "uncoordinated"][: len(runs) + 1], lines)
     if uncoordinated is not None and _total(run) > _total(uncoordinated) + _LEAST_DIFFERENCE:
         say(
-            "Uncoordinated agents ignore the shared limits. Coordinated ones may pay early to keep "
-            f"them, and the bill covers only the {counted(len(run), 'step')} that ran."
+            "Uncoordinated agents ignore the shared limits and their neighbours. Coordinated ones "
+            "may pay early to keep every bound and limit, and the bill covers only the "
+            f"{counted(len(run), 'step')} that ran."
         )
 
 

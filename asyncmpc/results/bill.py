@@ -39,7 +39,7 @@ def bill_of(
     totals: Array,
     forecasts: Sequence[Forecast | None],
 ) -> dict[str, float]:
-    """`paths` are the states that each subsystem visited and the inputs that it applied."""
+    """`paths` are what each subsystem and its neighbours really did."""
     problem = scenario.problem
     shared_rows = totals.shape[1]
     costs = Counter[str]()
@@ -50,10 +50,13 @@ def bill_of(
         own, common = by_recipient(forecast, problem.names)
         for subsystem, path, overrides in zip(problem.subsystems, paths, own, strict=True):
             ahead = outlook(subsystem, time, 1, overrides)
-            step = Plan(path.states[time : time + 2], path.inputs[time : time + 1])
+            both = slice(time, time + 2)
+            step = Plan(path.states[both], path.inputs[time : time + 1], path.copies[both])
             if np.isnan(step.states).any():  # The agent was not there.
                 continue
-            costs.update(subsystem_terms(subsystem, ahead, shared_rows).costs_by_key(step))
+            own_costs = subsystem_terms(subsystem, ahead, shared_rows).costs_by_key(step)
+            # An output that a neighbour enters is unknown while that one is not there.
+            costs.update({key: np.nan_to_num(cost) for key, cost in own_costs.items()})
             # The step's terms value the state that it ends in. Bill only the change in value.
             costs["terminal_price"] -= ahead.terminal_price[-1] @ step.states[0]
         shared = shared_outlook(problem.shared, time, 1, common)

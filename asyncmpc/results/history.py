@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from asyncmpc.local.statement.terms import Plan
-from asyncmpc.model.arrays import Array
+from asyncmpc.local.statement.terms import Plan, Quantity
+from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.forecast import Forecast, by_recipient
 from asyncmpc.model.outlook import outlook, shared_outlook
+from asyncmpc.model.problem import positions_by_name
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.model.subsystem import usage_matrices
+from asyncmpc.model.subsystem import coupling_of, output_matrices, usage_matrices
 from asyncmpc.results.bill import bill_of
 from asyncmpc.results.step_result import PerAgent, StepResult
 
@@ -65,8 +66,29 @@ class History:
         - `"tracking"`: from `Q`, `R`, `y_weight` and `du_weight`.
         - `"change in stored value"`: from `terminal_price`, between the first state and the last.
         """
-        paths = list(map(Plan, self.states, self.inputs))
-        return bill_of(self.scenario, paths, self.shared_use, self._forecasts)
+        return bill_of(self.scenario, self._paths, self.shared_use, self._forecasts)
+
+    @cached_property
+    def outputs(self) -> PerAgent[Array]:
+        """Per agent: its true outputs at the start of each step, (steps, outputs)."""
+        tables = []
+        for subsystem, path in zip(self.scenario.problem.subsystems, self._paths, strict=True):
+            Cy, Dy = output_matrices(subsystem)
+            of_copies = coupling_of(subsystem).on_outputs if path.copies.size else None
+            tables.append(Quantity(slice(0, len(self)), Cy, Dy, F=of_copies).of(path))
+        return PerAgent(tables, self.states.names)
+
+    @cached_property
+    def _paths(self) -> list[Plan]:
+        """The whole run of each subsystem, as one long plan."""
+        problem = self.scenario.problem
+        positions = positions_by_name(problem.names)
+        # Inputs act on no output, so only the shape needs their last row.
+        inputs = [np.nan_to_num(rows_from(moves, 0, len(self) + 1)) for moves in self.inputs]
+        copies = (
+            coupling_of(s).copies_of(positions, self.states, inputs) for s in problem.subsystems
+        )
+        return list(map(Plan, self.states, self.inputs, copies))
 
     def _shared(self, key: str) -> Array:
         """The value of a shared key that held at each step."""

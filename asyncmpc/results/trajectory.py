@@ -82,7 +82,8 @@ class Trajectory(History):
         """Draw the states, the inputs, the shared use against its limits, and the solve times.
 
         Each entry of the states and the inputs, and each shared row, has a panel, up to 12 of each.
-        If any inputs are switched, one more panel shows who runs when. Degraded steps are shaded.
+        If any inputs are switched, one more panel shows who runs when. If a neighbour enters any
+        output, the outputs have panels too. Degraded steps are shaded.
 
         Parameters
         ----------
@@ -191,7 +192,8 @@ class Trajectory(History):
 
         They are `trajectory.csv`, as `to_csv` writes it, and the plots `states.png`, `inputs.png`,
         `shared.png` and `solve_time.png`. A plot shows up to 12 entries. If any inputs are
-        switched, `running.png` shows who runs when.
+        switched, `running.png` shows who runs when. If a neighbour enters any output, there is
+        `outputs.png`. If nothing is shared, there is no `shared.png`.
 
         Parameters
         ----------

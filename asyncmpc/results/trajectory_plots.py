@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.subsystem import switches_of
+from asyncmpc.model.subsystem import coupling_of, switches_of
 from asyncmpc.results.history import History
 from asyncmpc.results.plotting import agent_style, finish, new_figure, plain
 
@@ -37,7 +37,8 @@ def kinds_of(run: History) -> list[str]:
     """The kinds of panel that have something to show."""
     running = ["running"] if _switched_inputs(run) else []
     shared = ["shared"] if run.scenario.problem.shared.rows else []
-    return ["states", "inputs", *running, *shared, "solve_time"]
+    outputs = ["outputs"] if _has_joint_outputs(run) else []
+    return ["states", *outputs, "inputs", *running, *shared, "solve_time"]
 
 
 def stacked(
@@ -48,6 +49,7 @@ def stacked(
 
     available: dict[str, list[Callable[[Axes], Axes]]] = {
         "states": [partial(draw_states, run=run, entry=entry) for entry in entries(run.states)],
+        "outputs": [partial(draw_outputs, run=run, entry=entry) for entry in entries(run.outputs)],
         "inputs": [partial(draw_inputs, run=run, entry=entry) for entry in entries(run.inputs)],
         "running": [partial(draw_running, run=run)],
         "shared": [
@@ -77,6 +79,20 @@ def draw_states(ax: Axes, run: History, entry: int) -> Axes:
             name = _NO_LABEL
     _guides(ax, run, "x", entry)
     return _labelled(ax, run, run.scenario.labels.states, entry, "state")
+
+
+def _has_joint_outputs(run: History) -> bool:
+    """Such an output, as the gap between two cars, is in nobody's own states."""
+    return any(coupling_of(each).on_outputs.any() for each in run.scenario.problem.subsystems)
+
+
+def draw_outputs(ax: Axes, run: History, entry: int) -> Axes:
+    for index, values in enumerate(run.outputs):
+        if entry < values.shape[1]:
+            colour, label = agent_style(run.outputs.names, index)
+            ax.plot(_edges(run)[:-1], values[:, entry], color=colour, label=label)
+    _guides(ax, run, "y", entry)
+    return _labelled(ax, run, run.scenario.labels.outputs, entry, "output")
 
 
 def draw_inputs(ax: Axes, run: History, entry: int) -> Axes:
@@ -117,18 +133,21 @@ def draw_running(ax: Axes, run: History) -> Axes:
 
 
 def _guides(ax: Axes, run: History, of: str, entry: int) -> None:
-    """Draw each distinct bound and setpoint once, behind the data. `of` is "x" or "u"."""
+    """Draw each distinct bound and setpoint once, behind the data. `of` is "x", "y" or "u"."""
     # Keyed by their bytes, so that agents with equal lines have one between them.
     bounds: dict[bytes, Array] = {}
     setpoints: dict[bytes, Array] = {}
     for index, subsystem in enumerate(run.scenario.problem.subsystems):
-        weights = subsystem.Q if of == "x" else subsystem.R
+        of_outputs = (
+            np.zeros(subsystem.output_size) if subsystem.y_weight is None else subsystem.y_weight
+        )
+        weights = {"x": subsystem.Q.diagonal(), "u": subsystem.R.diagonal(), "y": of_outputs}[of]
         if entry >= len(weights):
             continue
         for side in ("min", "max"):
             values = run._local(index, f"{of}_{side}")[:, entry]
             bounds[values.tobytes()] = values
-        if weights[entry, entry]:  # Without a weight, nothing follows the setpoint.
+        if weights[entry]:  # Without a weight, nothing follows the setpoint.
             values = run._local(index, f"{of}_ref")[:, entry]
             setpoints[values.tobytes()] = values
 

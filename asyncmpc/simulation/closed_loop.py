@@ -9,7 +9,7 @@ import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import measurement_matrices
 from asyncmpc.results.step_result import PerAgent, StepResult
 from asyncmpc.results.trajectory import Trajectory
-from asyncmpc.simulation.plants import GaussianNoise, ModelPlant
+from asyncmpc.simulation.plants import GaussianNoise, ModelFleet
 
 Coordination = Literal["distributed", "central", "none"]
 Plant = Callable[[PerAgent[Array], PerAgent[Array], int], StatesLike | Awaitable[StatesLike]]
@@ -74,7 +74,8 @@ async def simulate(
         The seconds that each step may take, as in `Controller.step`. By default there is no end.
     coordination
         `"distributed"`, the default, runs the agents. `"central"` solves each step in one piece.
-        With `"none"` each subsystem ignores the shared keys, which shows what coordination is for.
+        With `"none"` each subsystem ignores the shared keys, and plans as if it had no neighbours.
+        That shows what coordination is for.
     on_step
         Called with each `StepResult` as it arrives, so that a later error does not lose it.
     algorithm
@@ -119,7 +120,8 @@ async def simulate(
     seed = checked(as_whole_number, seed, "seed")
     if seed < 0:
         raise ModelError(f"expected 0 or more, got {seed}", "seed")
-    models = [ModelPlant(each) for each in problem.subsystems]
+    fleet = ModelFleet(problem)
+    models = fleet.plants
     state_sizes = [each.state_size for each in problem.subsystems]
     sensor_counts = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
     disturb = GaussianNoise(problem, noise, state_sizes, seed, "noise")
@@ -153,10 +155,8 @@ async def simulate(
             for model, move in zip(models, result.inputs, strict=True):
                 model.apply(move)
             if plant is None:
-                following: StatesLike = [
-                    None if x is None else model.following(x, time, overrides)
-                    for model, x, overrides in zip(models, states, own, strict=True)
-                ]
+                # Only a plant of the user's can say that an agent is not there.
+                following: StatesLike = fleet.following(cast(list[Array], states), time, own)
             else:
                 following = await _ask_plant(plant, states, result.inputs, time)
             states = disturb.added_to(read(problem, following, "plant(...)"))
@@ -197,6 +197,19 @@ async def _stepper(
         async with Controller(problem, scenario.network, scenario.settings) as controller:
             yield partial(controller.step, deadline=deadline)
         return
-    if coordination == "none" and problem.shared.rows:
+    if coordination == "none":
+        yield _uncoordinated(scenario).step
+    else:
+        yield CentralController(problem, scenario.settings).step
+
+
+def _uncoordinated(scenario: Scenario) -> CentralController:
+    problem, settings = scenario.problem, scenario.settings
+    if problem.shared.rows:
         problem = problem.replace(shared=Shared(max=np.full(problem.shared.rows, np.inf)))
-    yield CentralController(problem, scenario.settings).step
+    if any(each.neighbours for each in problem.subsystems):
+        alone = [each.replace(neighbours=None) for each in problem.subsystems]
+        problem = problem.replace(subsystems=alone, terminal=problem.terminal)
+        # Neighbours will push them out of their bounds, and the run is meant to show how far.
+        settings = settings.replace(method="interior", on_failure="continue")
+    return CentralController(problem, settings)

@@ -12,8 +12,8 @@ from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import first_input
 from asyncmpc.model.outlook import advance, outlook
-from asyncmpc.model.problem import Problem, by_position
-from asyncmpc.model.subsystem import Subsystem, measurement_matrices
+from asyncmpc.model.problem import Problem, by_position, positions_by_name
+from asyncmpc.model.subsystem import Subsystem, coupling_of, measurement_matrices
 
 
 class ModelPlant:
@@ -28,14 +28,39 @@ class ModelPlant:
         """An agent that is not there has no move, and its last one holds."""
         self._moves.append(self._moves[-1] if move is None else move)
 
+    @property
+    def last_move(self) -> Array:
+        return self._moves[-1]
+
     def following(self, state: Array, time: int, forecast: Overrides) -> Array:
-        """The next state. It is the oldest of the remembered moves that acts now."""
+        """The next state, but for any neighbours. The oldest of the remembered moves acts now."""
         ahead = outlook(self._subsystem, time, 1, forecast)
         return advance(self._subsystem, ahead, state, self._moves[0])
 
     def measured(self, state: Array) -> Array:
         C, D = measurement_matrices(self._subsystem)
         return np.asarray(C @ state + D @ self._moves[-1])
+
+
+class ModelFleet:
+    """The models of all subsystems as one plant, in which neighbours act on each other."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.plants = [ModelPlant(each) for each in problem.subsystems]
+        self._couplings = [coupling_of(each) for each in problem.subsystems]
+        self._positions = positions_by_name(problem.names)
+
+    def following(
+        self, states: Sequence[Array], time: int, forecasts: Sequence[Overrides]
+    ) -> list[Array]:
+        moves = [plant.last_move for plant in self.plants]
+        following = []
+        for plant, coupling, state, forecast in zip(
+            self.plants, self._couplings, states, forecasts, strict=True
+        ):
+            push = coupling.on_states @ coupling.copies_of(self._positions, states, moves)
+            following.append(plant.following(state, time, forecast) + push)
+        return following
 
 
 class GaussianNoise:
