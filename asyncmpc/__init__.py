@@ -20,6 +20,7 @@ from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import Shared
+from asyncmpc.model.splitting import split_system
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trace import Trace
@@ -51,5 +52,6 @@ __all__ = [
     "Trajectory",
     "load_scenario",
     "simulate",
+    "split_system",
     "terminal_ingredients",
 ]
