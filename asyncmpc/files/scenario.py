@@ -29,9 +29,9 @@ def load_scenario(path_or_name: str | os.PathLike[str]) -> Scenario:
     ----------
     path_or_name
         The path of a file, or else a shipped name: `"tanks_tight"`, `"tanks_paper"`,
-        `"ev_overnight"`, `"heat_pump_street"`, `"on_off_pumps"`, `"depot"` or `"solar_street"`. The
-        shipped ones use the virtual clock. The tables that a scenario names are looked for from its
-        own folder.
+        `"ev_overnight"`, `"heat_pump_street"`, `"on_off_pumps"`, `"depot"`, `"solar_street"`,
+        `"platoon"` or `"power_network"`. The shipped ones use the virtual clock. The tables that a
+        scenario names are looked for from its own folder.
 
     Returns
     -------
