@@ -1,0 +1,34 @@
+"""500 random closed loops of coupled plants, each step judged against the merged plant"""
+
+import multiprocessing
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.common import table
+from tests.helpers.random_coupled import Judged, random_run
+
+FIRST_SEED, RUNS = 10_000, 500
+ENDINGS = ["certified", "refuted", "no verdict", "fault"]
+
+
+def trial(seed: int) -> Judged:
+    try:
+        judged = random_run(seed)
+    except AssertionError:
+        judged = Judged("fault")
+    if judged.ending not in ENDINGS[:2]:
+        print(f"seed {seed}: {judged.ending}", flush=True)
+    return judged
+
+
+def run(out: Path) -> None:
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        runs = pool.map(trial, range(FIRST_SEED, FIRST_SEED + RUNS), chunksize=5)
+    lines = []
+    for name, is_unstable in (("stable", False), ("unstable", True)):
+        own = [each for each in runs if (each.growth > 1) == is_unstable]
+        endings, drift = Counter(each.ending for each in own), max(each.drift for each in own)
+        lines.append([name, *(endings[ending] for ending in ENDINGS), f"{drift:.0e}"])
+    table(["Merged plant", *ENDINGS, "Largest drift"], lines)
+    if any(each.ending == "fault" for each in runs):
+        raise SystemExit("the campaign found a fault")
