@@ -14,7 +14,7 @@ def with_cut_off_neighbours_noted(nodes: Sequence[Node], result: StepResult) -> 
         return result
     here = {node.name for node in nodes}
     pairs = [
-        f"{reader!r} without {neighbour!r}"
+        f"{reader!r} planned without {neighbour!r}"
         for group in map(dict.fromkeys, result.groups)
         for reader in group
         for neighbour in reads.get(reader, ())
@@ -22,5 +22,5 @@ def with_cut_off_neighbours_noted(nodes: Sequence[Node], result: StepResult) -> 
     ]
     if not pairs:
         return result
-    guess = "a neighbour that is cut off is taken to follow the last plan heard from it"
+    guess = "such a neighbour is taken to follow the last plan heard from it"
     return replace(result, notes=(*result.notes, f"{listing(pairs, 4)}: {guess}, if any"))

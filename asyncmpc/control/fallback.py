@@ -12,10 +12,12 @@ from asyncmpc.control.step import Step
 from asyncmpc.errors import ModelError
 from asyncmpc.local.statement.choices import Choices
 from asyncmpc.local.statement.terms import Plan
+from asyncmpc.local.statement.whole_plant import run_together
 from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.arrays import rows_from
+from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.lifting import at_rest
+from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.protocol.certificate import Cause
 from asyncmpc.protocol.negotiation import OutOfTime
 from asyncmpc.results.step_result import Outcome
@@ -26,8 +28,9 @@ Verify = Callable[[Sequence[Step], Sequence[Outcome], int], None]
 
 
 class _Fallback(NamedTuple):
-    outcome: Outcome
-    stages: int  # For which it keeps the agent's own bounds.
+    plan: Plan
+    prices: Array
+    stages: int  # For which it must keep all bounds and limits.
 
 
 def fall_back(
@@ -43,7 +46,8 @@ def fall_back(
         raise unfinished(failure, steps, None) from None
     try:
         fallbacks = [_fallback_of(step) for step in steps]
-        outcomes = [each.outcome for each in fallbacks]
+        plans = _with_neighbours(steps, [each.plan for each in fallbacks])
+        outcomes = list(map(_tested, steps, plans, fallbacks))
         verify(steps, outcomes, fallbacks[0].stages)
     except NoFallback as why:
         raise unfinished(failure, steps, why) from None
@@ -66,10 +70,25 @@ def _fallback_of(step: Step) -> _Fallback:
     plan = _shifted(step, last, shift)
     if data.choices is not None:
         plan = _made_exact(data, data.choices, plan, stages)
-    if broken := data.terms.breach(plan, stages):
-        raise NoFallback(f"the last certified plan of {node.name!r} would now break {broken}")
-    prices = rows_from(last.prices, shift, horizon)
-    return _Fallback(outcome_of(step, "fallback", plan, prices, node.fleet.settings.method), stages)
+    return _Fallback(plan, rows_from(last.prices, shift, horizon), stages)
+
+
+def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
+    """Each agent has guessed what its neighbours do. A test of all plans need not guess."""
+    node = steps[0].node
+    if not node.fleet.reads:
+        return plans
+    if not node.is_lone:
+        return run_together([step.data.terms for step in steps], plans)
+    if neighbours_may_move_use(node.subsystem):
+        raise NoFallback("its use through C depends on neighbours that it has not heard")
+    return plans
+
+
+def _tested(step: Step, plan: Plan, fallback: _Fallback) -> Outcome:
+    if broken := step.data.terms.breach(plan, fallback.stages):
+        raise NoFallback(f"the last certified plan of {step.node.name!r} would now break {broken}")
+    return outcome_of(step, "fallback", plan, fallback.prices, step.node.fleet.settings.method)
 
 
 def _shifted(step: Step, last: Certified, shift: int) -> Plan:

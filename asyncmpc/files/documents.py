@@ -39,7 +39,7 @@ def locate(path_or_name: object) -> Path:
 def read_document(path: Path) -> dict[str, Any]:
     text = unicode_text(read_bytes(path, MOST_FILE_BYTES, "move long series to CSV files"))
     if not text.strip():
-        raise ModelError("is empty; a scenario needs horizon, shared and subsystems")
+        raise ModelError("is empty; a scenario needs horizon and subsystems")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         table = json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
@@ -48,7 +48,7 @@ def read_document(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise ModelError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(table, dict):
-        raise ModelError("expected an object with horizon, shared and subsystems")
+        raise ModelError("expected an object with horizon and subsystems")
     return table
 
 

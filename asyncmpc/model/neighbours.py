@@ -1,8 +1,9 @@
 """How other subsystems act on one, and which of their entries it reads for that.
 
-A *tap* is one state or one input of a subsystem that others read. Each reader plans with its own
-*copy* of it. The copies of one reader stand side by side in a fixed order, which `copied_entries`
-gives, so that all of its neighbours together act through one matrix.
+A reader plans with its own *copy* of each state and each input that it reads. Here such an `Entry`
+goes by its owner's name, since no fleet is known yet. Within a fleet it becomes a `Tap`. The copies
+of one reader stand side by side in the order of `copied_entries`, so that all of its neighbours
+together act through one matrix.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -103,7 +104,9 @@ def shaped_neighbour(neighbour: Neighbour, states: int, outputs: int) -> Neighbo
     if len(set(widths)) > 1:
         reason = f"has {widths[1]} columns and A has {widths[0]}"
         raise ModelError(f"{reason}; give both one per state of the neighbour", "Cy")
-    if neighbour.x0 is not None and widths:
+    if neighbour.x0 is not None:
+        if not widths:
+            raise ModelError("only A and Cy read its state; leave this out", "x0")
         shaped["x0"] = arrays.as_vector(neighbour.x0, widths[0], "x0")
     return neighbour.replace(**shaped)
 
@@ -133,13 +136,13 @@ class Coupling(NamedTuple):
     entries: tuple[Entry, ...]
     on_states: Array  # The next state gains this matrix times the copies,
     on_outputs: Array  # and the outputs gain this one.
-    unheard: Array  # The copies of neighbours that have never been heard.
+    first_guess: Array  # The copies of neighbours that have never been heard.
 
     @classmethod
     def of(cls, neighbours: Neighbours | None, states: int, outputs: int) -> "Coupling":
         entries = tuple(copied_entries(reads_of(neighbours)))
         on_states, on_outputs = np.zeros((states, len(entries))), np.zeros((outputs, len(entries)))
-        unheard = np.zeros(len(entries))
+        first_guess = np.zeros(len(entries))
         for column, (owner, kind, position) in enumerate(entries):
             assert neighbours is not None
             neighbour = neighbours[owner]
@@ -147,8 +150,8 @@ class Coupling(NamedTuple):
                 if KIND_OF_MATRIX[key] == kind:
                     (on_outputs if key == "Cy" else on_states)[:, column] = matrix[:, position]
             if kind == "states" and neighbour.x0 is not None:
-                unheard[column] = neighbour.x0[position]
-        return cls(entries, on_states, on_outputs, unheard)
+                first_guess[column] = neighbour.x0[position]
+        return cls(entries, on_states, on_outputs, first_guess)
 
     def copies_of(
         self, positions: Mapping[str, int], states: Sequence[Array], inputs: Sequence[Array]

@@ -70,7 +70,7 @@ def split_system(
         By default the whole model is discretised exactly, which makes most parts neighbours of most
         others. If this is True, each part is discretised as if its neighbours' states stood still
         during a step. It then has only the neighbours of the continuous model, and is accurate if
-        they change little in a step.
+        they change little in a step. It changes nothing in a model that is discrete already.
 
     Returns
     -------
@@ -185,7 +185,7 @@ def _subsystem(part: _Part, parts: Sequence[_Part], whole: Matrices) -> Subsyste
     _require_reach(part, parts, B, D)
     keys: dict[str, Any] = {"name": part.name, "A": A[:, part.states], "B": B[:, part.inputs]}
     if not part.inputs:
-        keys |= {"B": np.zeros((len(A), 1)), "u_min": 0, "u_max": 0}
+        keys |= {"B": np.zeros((len(A), 1)), "u_min": 0, "u_max": 0, "R": 1}
     if part.disturbances:
         keys["E"] = B[:, part.disturbances]
     if part.outputs:
@@ -194,10 +194,19 @@ def _subsystem(part: _Part, parts: Sequence[_Part], whole: Matrices) -> Subsyste
     for other in parts:
         blocks = {"A": A[:, other.states], "B": B[:, other.inputs], "Cy": C[:, other.states]}
         acting = {key: block for key, block in blocks.items() if block.any()}
+        if acting.keys() & {"A", "Cy"} and (x0 := other.keys.get("x0")) is not None:
+            acting["x0"] = x0
         if other is not part and acting:
             keys["neighbours"][other.name] = acting
     if clashes := sorted(keys.keys() & part.keys.keys()):
-        raise ModelError("follows from the system and the parts; leave it out", clashes[0])
+        is_of_inputs = clashes[0] in ("u_min", "u_max", "R")
+        reason = (
+            "the part has no input" if is_of_inputs else "follows from the system and the parts"
+        )
+        raise ModelError(f"{reason}; leave it out", clashes[0])
+    if part.keys.get("dead_time") and np.delete(whole.B, part.states, axis=0)[:, part.inputs].any():
+        reason = "would not delay what this part's inputs do to other parts within a step"
+        raise ModelError(f"{reason}; put the delay into the model as states", "dead_time")
     return Subsystem(**keys, **part.keys)
 
 
@@ -212,4 +221,5 @@ def _require_reach(part: _Part, parts: Sequence[_Part], B: Array, D: Array) -> N
         reason = (
             f"input {listing(direct)} enters them directly, and is not an input of {part.name!r}"
         )
-        raise ModelError(f"{reason}; give that output to the input's owner", "outputs")
+        fix = "give that output to the input's owner" if direct[0] not in disturbances else ""
+        raise ModelError(f"{reason}; {fix or 'leave that output out'}", "outputs")

@@ -568,6 +568,10 @@ def coupling_of(subsystem: Subsystem) -> Coupling:
     return Coupling.of(subsystem.neighbours, subsystem.state_size, subsystem.output_size)
 
 
+def neighbours_may_move_use(subsystem: Subsystem) -> bool:
+    return subsystem.C is not None and bool(coupling_of(subsystem).on_states.any())
+
+
 def has_scheduled_matrices(subsystem: Subsystem) -> bool:
     schedule = subsystem.schedule
     return schedule is not None and not (schedule.A is None and schedule.B is None)
@@ -602,7 +606,9 @@ def _required_size(subsystem: Subsystem, per: Per, field: str) -> int:
         return size
     if per == "disturbance":
         raise ModelError("a disturbance needs the matrix E that carries it; add E", field)
-    raise ModelError("there are no outputs for it to apply to; add Cy or Dy", field)
+    raise ModelError(
+        "there are no outputs for it to apply to; add Cy or Dy to this subsystem", field
+    )
 
 
 def signal_size(subsystem: Subsystem, key: str, field: str) -> int:

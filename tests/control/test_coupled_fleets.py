@@ -5,7 +5,16 @@ import json
 import numpy as np
 import pytest
 
-from asyncmpc import Fault, ModelError, Network, Scenario, Settings, simulate
+from asyncmpc import (
+    DeadlineError,
+    Fault,
+    ModelError,
+    Network,
+    Scenario,
+    Settings,
+    Subsystem,
+    simulate,
+)
 from tests.helpers import agents
 from tests.helpers.examples import first_states, following, platoon, rooms, virtual
 from tests.helpers.reference import Reference, verify_binding
@@ -33,7 +42,7 @@ async def test_a_fleet_that_is_cut_in_two_goes_on_within_the_limit():
         "certified",
     ]
     assert run.results[1].groups == (("room0", "room1"), ("room2", "room3"))
-    assert "'room1' without 'room2', 'room2' without 'room1'" in run.results[1].notes[0]
+    assert "'room1' planned without 'room2', 'room2' planned" in run.results[1].notes[0]
     assert run.shared_use.max() <= 7.6 + 1e-7
     verify_binding(problem, run.results[3])
     # Two steps into the outage, room 1 still counts on what room 2 had planned for that time.
@@ -75,6 +84,26 @@ def test_a_fallback_follows_the_last_plans():
     assert np.allclose(
         np.array(late.predicted_states)[:, :-1], np.array(first.predicted_states)[:, 1:]
     )
+
+
+def test_a_fallback_is_tested_on_the_whole_plant():
+    problem = platoon()
+    controller = virtual(problem)
+    states = following(controller.step_sync(first_states(problem)))
+    late = controller.step_sync(states, deadline=0.01)
+    assert late.cost == pytest.approx(Reference(problem).evaluate(states, late.plans)[0])
+    states[0] -= [1.5, 0]  # Only the leader is off its plan, and it has no bound of its own.
+    with pytest.raises(DeadlineError, match=r"'car1' would now break y_min\[0\]"):
+        controller.step_sync(states, time=1, deadline=0.01)
+
+
+def test_agents_whose_group_finds_no_plan_still_use_the_states_that_they_heard():
+    overflowing = Subsystem(A=1, B=-0.1, E=1, d=5, u_min=0, u_max=1, x_ceiling=1, x0=0)
+    problem = rooms(2).replace(subsystems=[*rooms(2).subsystems, overflowing])
+    result = virtual(problem, on_failure="continue").step_sync(first_states(problem))
+    assert len(result.groups) == 3
+    expected = 0.85 * 16 + 0.7 * result.inputs[0] + 0.05 * 17
+    assert result.predicted_states[0][1] == pytest.approx(expected)
 
 
 def test_a_car_joins_and_leaves_at_the_back():

@@ -36,6 +36,7 @@ def pair(of_van, **keys):
         ({"bus": {"Cy": np.eye(3)}}, "neighbours.bus.Cy", "one row per output"),
         ({"bus": {"Cy": [1, 0, 0], "x0": [1, 2]}}, "neighbours.bus.x0", r"shape \(3,\)"),
         ({"bus": {"Cy": [1, 0, 0], "A": np.eye(2)}}, "neighbours.bus.Cy", "one per state"),
+        ({"bus": {"B": np.eye(2), "x0": 1}}, "neighbours.bus.x0", "leave this out"),
         ({"bus": {}}, "neighbours.bus", "with A, B or Cy"),
     ],
 )

@@ -50,6 +50,11 @@ def test_kept_sparse_they_have_only_the_neighbours_of_the_continuous_model():
     assert next_state(subsystems, state, move) == pytest.approx(exact, abs=1e-3)
 
 
+def test_a_parts_first_state_is_what_its_neighbours_assume_of_it():
+    a, _, _ = split_system(MASSES, parts(b={"x0": [2, 3]}), 0.2)
+    assert (a.neighbours["b"].x0.tolist(), a.neighbours["c"].x0) == ([2, 3], None)
+
+
 def test_a_pair_is_discrete_unless_it_has_a_sample_time():
     one = {"only": {"states": 0, "inputs": 0}}
     assert split_system((-1, 2), one)[0].A == -1
@@ -67,7 +72,9 @@ def test_a_pair_is_discrete_unless_it_has_a_sample_time():
         ({"a": {"inputs": []}}, "parts: nobody has input 0"),
         ({"b": {"inputs": "wind"}}, "parts.b.inputs: input 2 is a disturbance too"),
         ({"b": {"disturbances": [], "d": None}}, "parts.b.disturbances: disturbance 2 acts on 'b'"),
-        ({"b": {"u_max": 1}}, "parts.b.u_max: follows from the system"),
+        ({"b": {"u_max": 1}}, "parts.b.u_max: the part has no input"),
+        ({"a": {"A": 1}}, "parts.a.A: follows from the system"),
+        ({"a": {"dead_time": 2}}, "parts.a.dead_time: would not delay"),
         ({"c": {"umax": 1}}, "parts.c.umax: unknown key"),
     ],
 )

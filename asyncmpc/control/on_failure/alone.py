@@ -12,9 +12,12 @@ from asyncmpc.local.statement.terms import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate
+from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.protocol.groups.split import Split
+from asyncmpc.protocol.interior.negotiation import Interior
 from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
+from asyncmpc.protocol.negotiation import Negotiation
 from asyncmpc.results.step_result import Outcome
 
 
@@ -28,7 +31,7 @@ def planned_alone(step: Step, released: Array | None) -> Outcome:
     node = step.node
     split = Split(node.fleet, step.data)
     data = split.data_for(node.shares if node.fleet.size > 1 else None, released)
-    data = data.among({data.agent})
+    data = _with_states_heard(data, step.negotiation).among({data.agent})
     plan, prices = _best(node, data) or _last_resort(node, data)
 
     allowance = split.allowance(node.shares) - (0 if released is None else released)
@@ -37,6 +40,20 @@ def planned_alone(step: Step, released: Array | None) -> Outcome:
     own_tag = -node.peer.index - 1  # Those of groups are positive.
     outcome = outcome_of(step, "degraded", plan, prices, "interior")
     return degraded(step, outcome, (node.name,), own_tag, over_allowance=is_over)
+
+
+def _with_states_heard(data: StepData, negotiation: Negotiation | None) -> StepData:
+    """A group that came to no plan may still have told the agent its neighbours' measured states.
+
+    Their last plans are then moved, to start from there.
+    """
+    if not (isinstance(negotiation, Grouping) and isinstance(negotiation.inner, Interior)):
+        return data
+    openings, copies = negotiation.inner.part.openings, data.terms.dynamics.copies.copy()
+    for column, tap in enumerate(data.terms.taps.copied):
+        if tap.number in openings and not tap.is_input:
+            copies[:, column] += openings[tap.number].start - copies[0, column]
+    return data.with_terms(data.terms.given(copies))
 
 
 def _best(node: Node, data: StepData) -> _Priced | None:

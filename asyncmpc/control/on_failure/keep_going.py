@@ -17,7 +17,7 @@ from asyncmpc.control.step import Step
 from asyncmpc.errors import ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.subsystem import coupling_of
+from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.protocol.certificate import Cause
 from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.results.step_result import AGREED, Outcome
@@ -64,7 +64,7 @@ class KeepGoing(Policy):
         if subsystem.dead_time and subsystem.C is not None:
             reason = "hides a use through C from the allowances"
             raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "dead_time")
-        if subsystem.C is not None and (subsystem.C @ coupling_of(subsystem).on_states).any():
+        if neighbours_may_move_use(subsystem):
             reason = "move the use through C, so no allowance could hold while they are cut off"
             raise ModelError(f'{reason}; use D alone, or on_failure="stop"', "neighbours")
 

@@ -2,7 +2,8 @@
 
 The values of an open tap are variables of several blocks at once. Its owner also has equations
 which say that they equal its own states or inputs. Those variables and the multipliers of those
-equations are the block's *border*, and all its other unknowns are its *interior*.
+equations are the block's *border*, and all its other unknowns are its *interior*. As in `kkt.py`, K
+is the matrix of the block's Newton system, and H says how its use changes with its variables.
 
 A block cannot choose the step of its border, just as it cannot choose that of the price. So the
 border is treated as so many more cells. The block solves for its interior alone, says how far the
@@ -83,11 +84,16 @@ class BorderedKkt(BandedKkt):
         return Front(self._strands, matrix * scale * scale[:, None])
 
     def _solved_for(self, sides: Array) -> Array:
+        """As `solve`, for many columns at once."""
         return self._solved(sides * self._scale[:, None]) * self._scale[:, None]
 
 
 class BorderedIterate(Iterate):
-    """Each change in price and each change in use goes on, after its cells, with the border."""
+    """Its `price_change` and its `use_change` are longer than those of any other block.
+
+    After one entry per cell, each has one per unknown of the border. In a `price_change` that is
+    its step. In a `use_change` it is what its row of the Newton system still lacks.
+    """
 
     kkt: BorderedKkt
 

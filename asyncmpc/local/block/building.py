@@ -1,7 +1,7 @@
 """Turn `Terms` into a `Block`, one term at a time.
 
-What no input can move, such as the charge of a car that is away, is worked out here. Its cost goes
-into a constant, its bounds are tested at once, and the solver never sees it.
+What no input and no neighbour can move, such as the charge of a car that is away, is worked out
+here. Its cost goes into a constant, its bounds are tested at once, and the solver never sees it.
 """
 
 from collections.abc import Callable
@@ -111,9 +111,8 @@ class _Builder:
                 self._plain(cost.quantity).price[cost.quantity.stages] += cost.price
             else:
                 self._add_peak(cost)
-        for tap in terms.taps.readers:
-            if tap.number in terms.taps.opened:
-                self._add_own_tap(tap)
+        for tap in terms.taps.own_and_open:
+            self._add_own_tap(tap)
         plan_ids = self._states.ids, self._inputs.ids, self._copies
         border = Border(tuple(self._border), np.array([*self._border.values()], dtype=np.intp))
         return draft.finished(terms, self._unit, plan_ids, self._use(), equations_of_bounds, border)
@@ -132,7 +131,9 @@ class _Builder:
         self._copies = ids = self._add_plain(*copies, Slot.NEXT_STATE).ids.copy()
         taps = self._terms.taps
         for column, tap in enumerate(taps.copied):
-            if tap.is_input:
+            if (
+                tap.is_input
+            ):  # There is no input at stage N, so its last row repeats the one before.
                 ids[-1, column] = ids[-2, column]
             if tap.number in taps.opened:
                 self._border[strand_of_values(tap.number)] = ids[tap.stages, column]
@@ -147,7 +148,8 @@ class _Builder:
             quantity = Quantity(slice(1, horizon + 1), C=of_states)
         self._draft.begin_term(f"tap {tap.is_input} {tap.entry}")
         equations, t = self._define(quantity, np.ones((horizon, 1), dtype=bool))
-        t.start[:], t.unit[:] = self._terms.taps.opened[tap.number]
+        opening = self._terms.taps.opened[tap.number]
+        t.start[:], t.unit[:] = opening.start, opening.unit
         self._border[strand_of_values(tap.number)] = t.ids
         self._border[strand_of_multipliers(tap.number)] = equations
 
@@ -300,5 +302,5 @@ class _Builder:
         return self._inputs if quantity.C is None else self._states
 
     def _moves(self, quantity: Quantity) -> Mask:
-        """By stage and entry, whether any input can change it."""
+        """By stage and entry, whether any input or open copy can change it."""
         return quantity.magnitude(self._movable) > 0

@@ -75,7 +75,7 @@ def subsystem_terms(subsystem: Subsystem, ahead: Outlook, shared_rows: int) -> T
         drift = ahead.d @ subsystem.E.T
     dynamics = Dynamics(ahead.A, ahead.B, drift)
     if coupling.entries:
-        copies = np.tile(coupling.unheard, (len(drift) + 1, 1))
+        copies = np.tile(coupling.first_guess, (len(drift) + 1, 1))
         dynamics = replace(dynamics, F=coupling.on_states, copies=copies)
     use = Quantity(stages.of_inputs, *usage_matrices(subsystem, shared_rows))
     return Terms(dynamics, tuple(costs), tuple(bounds), use)

@@ -47,6 +47,10 @@ class Taps:
     members: Container[int] | None = None  # Those with whom it plans, if not all.
     opened: Mapping[int, Opening] = field(default_factory=dict)  # By number, once all are told.
 
+    @property
+    def own_and_open(self) -> list[Tap]:
+        return [tap for tap in self.readers if tap.number in self.opened]
+
     def is_member(self, agent: int) -> bool:
         return self.members is None or agent in self.members
 

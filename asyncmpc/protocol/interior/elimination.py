@@ -31,8 +31,8 @@ class _Solved(NamedTuple):
 
     strands: list[int]
     others: list[int]
-    lu: Array  # Of P, with its
-    swaps: Array
+    lu: Array  # The factors of P.
+    swaps: Array  # The rows that were swapped to find them.
     gain: Array  # P⁻¹ Q
     in_others: Array  # How Δ[strands] enters the rows of the others.
 

@@ -79,8 +79,8 @@ def let_holds_give_way(solve: Solve) -> Sweeps[Conclusion]:
 def refute_by_nearest_plans(task: Task, solve: SolveConvex) -> Sweeps[Refutation | None]:
     """For a coupled fleet, in which an agent's own LP cannot see what holds its neighbours back.
 
-    If the least misses have a lower bound above 0, then no plans keep the wishes. Where there are
-    no plans even without wishes, `solve` comes back here, and the same goes for the limits.
+    If the least misses have a lower bound above 0, then no plans keep the wishes. If that solve
+    stalls too, it calls this function again, which then tries the least excess over the limits.
     """
     if task.goal in (Goal.COST, Goal.COST_WITHOUT_TERMINAL_SET):
         goal, elastic = Goal.MISSES, _without_costs

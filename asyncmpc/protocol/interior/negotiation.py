@@ -142,7 +142,8 @@ class Interior(MethodNegotiation):
     def due(self) -> bool:
         if self._verdict is not None or self.trees is None:
             return False
-        # That takes in a total which has yet to be settled.
+        if self._unsettled is not None:
+            return True
         must_answer = self._order is not None and self._own is None and self._total is None
         must_decide = self._is_root and (self._total is not None or self._sweep == 0)
         return must_answer or must_decide

@@ -1,5 +1,6 @@
 """How one block answers each order."""
 
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.statement.choices import Box, Breaks, Choices
 from asyncmpc.local.statement.relaxation import largest_miss, least_misses, widened, without
+from asyncmpc.local.statement.taps import Opening
 from asyncmpc.local.statement.terms import Plan, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
@@ -167,6 +169,11 @@ class AgentPart(Part):
     @property
     def checks(self) -> int:
         return len(self._plans)
+
+    @property
+    def openings(self) -> Mapping[int, Opening]:
+        """What it has been told of its taps so far."""
+        return self._data.terms.taps.opened
 
     def plan_of(self, check: int) -> Plan:
         """Checks count from 1."""

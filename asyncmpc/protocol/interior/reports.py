@@ -77,7 +77,7 @@ class Told(Report, frozen=True):
 
     openings: ByKey[Opening]  # From the owner alone.
     # The owner counts its readers, and each of them takes 1 off. So 0 means that all are here.
-    unheard: ByKey[int]
+    readers_left: ByKey[int]
 
 
 class Built(Report, frozen=True):

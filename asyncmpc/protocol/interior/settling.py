@@ -5,6 +5,9 @@ lowest agent in the tree that has all its parties below it *settles* it. That ag
 the tap out of the report that it sends up, and puts the answer into the next order that it passes
 down. In a chain, no message and no agent's work then grows with the fleet.
 
+An agent finds out which taps are its to settle from the first sweep. There each owner reports how
+many readers its tap has, and each reader reports −1. So the sum is 0 once all parties are in it.
+
 That needs orders to come down the very links by which reports went up. Where they do not, as on a
 one-way ring, the root settles every tap.
 
@@ -33,8 +36,8 @@ from asyncmpc.protocol.interior.reports import HUGE, Copy, Original, R, Report
 
 T = TypeVar("T")
 
-# An elimination among more unknowns than this holds up the event loop for a millisecond.
-_HEAVY_UNKNOWNS = 200
+# With more taps times stages than this, an elimination holds up the event loop for a millisecond.
+_HEAVY_SIZE = 200
 
 
 class Settler:
@@ -42,8 +45,8 @@ class Settler:
 
     def __init__(self, horizon: int, shared_rows: int) -> None:
         self._shape = horizon, shared_rows
-        self._below: set[int] = set()  # The taps that anyone in its subtree is still waiting for.
-        self._own: set[int] = set()  # Those of them that it settles.
+        self._below: set[int] = set()  # The taps of its subtree that nobody lower down settles.
+        self._to_settle: set[int] = set()  # Those of them that it settles.
 
         # What it has taken out of the last reports, for the orders that follow.
         self._openings: dict[int, Opening] = {}
@@ -57,10 +60,10 @@ class Settler:
 
     @property
     def is_heavy(self) -> bool:
-        return len(self._below) * self._shape[0] > _HEAVY_UNKNOWNS
+        return len(self._below) * self._shape[0] > _HEAVY_SIZE
 
     def has_work_in(self, report: Report) -> bool:
-        return bool(self._own) or isinstance(report, reports.Told)
+        return bool(self._to_settle) or isinstance(report, reports.Told)
 
     # ----- On the way up -----
 
@@ -98,16 +101,18 @@ class Settler:
         return report
 
     def _told(self, report: reports.Told) -> reports.Told:
-        self._below = set(report.unheard)
-        self._own = {tap for tap, readers in report.unheard.items() if readers == 0}
-        self._openings = {tap: report.openings[tap] for tap in self._own}
+        self._below = set(report.readers_left)
+        self._to_settle = {tap for tap, left in report.readers_left.items() if left == 0}
+        self._openings = {tap: report.openings[tap] for tap in self._to_settle}
         return reports.Told(
-            {tap: each for tap, each in report.openings.items() if tap not in self._own},
-            {tap: each for tap, each in report.unheard.items() if tap not in self._own},
+            {tap: each for tap, each in report.openings.items() if tap not in self._to_settle},
+            {tap: each for tap, each in report.readers_left.items() if tap not in self._to_settle},
         )
 
     def _factored(self, report: reports.Factored) -> reports.Factored:
-        self._elimination = elimination = Elimination(report.fronts, self._own, self._shape[0])
+        self._elimination = elimination = Elimination(
+            report.fronts, self._to_settle, self._shape[0]
+        )
         self._predictor, left = elimination.forward(report.at_taps)
         of_cells, left = self._cells_apart(left)
         fronts, patches = [], []
@@ -128,20 +133,22 @@ class Settler:
         copies: dict[int, list[Copy]] = defaultdict(list)
         for copy in report.copies:
             copies[copy.tap].append(copy)
-        own = [each for each in report.originals if each.tap in self._own]
+        own = [each for each in report.originals if each.tap in self._to_settle]
         differ = not all(_agree(original, copies[original.tap]) for original in own)
         fall = sum(_fall_of_the_bound(original, copies[original.tap]) for original in own)
         return replace(
             report,
             breaks_a_bound=report.breaks_a_bound or differ,
             dual_bound=report.dual_bound - fall,
-            originals=tuple(each for each in report.originals if each.tap not in self._own),
-            copies=tuple(each for each in report.copies if each.tap not in self._own),
+            originals=tuple(each for each in report.originals if each.tap not in self._to_settle),
+            copies=tuple(each for each in report.copies if each.tap not in self._to_settle),
         )
 
     def _parted(self, by_strand: ByStrand) -> tuple[ByStrand, ByStrand]:
         """Those of the taps that it settles, and the others."""
-        own = {strand: each for strand, each in by_strand.items() if tap_of(strand) in self._own}
+        own = {
+            strand: each for strand, each in by_strand.items() if tap_of(strand) in self._to_settle
+        }
         return own, {strand: each for strand, each in by_strand.items() if strand not in own}
 
     def _cells_apart(
@@ -158,7 +165,7 @@ class Settler:
     # ----- On the way down -----
 
     def passed_on(self, order: Order[Any]) -> Order[Any]:
-        """The order with all that the agent's subtree needs to know of taps, and no more."""
+        """The order for the agent and its subtree. One that may not settle passes on all it got."""
         if not self._below:
             return order
         match order:
@@ -179,7 +186,7 @@ class Settler:
 
     def _with_steps(self, order: orders.Priced, steps: Sequence[Array]) -> orders.Priced:
         known = order.at_taps
-        if self._own:
+        if self._to_settle:
             by_row = order.price_change.reshape(self._shape).T
             prices = {strand_of_row(row): change for row, change in enumerate(by_row)}
             with np.errstate(all="ignore"):

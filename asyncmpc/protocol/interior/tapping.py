@@ -11,7 +11,7 @@ from asyncmpc.local.block.building import opening_of
 from asyncmpc.local.block.form import Block
 from asyncmpc.local.block.lagrangian import Lagrangian, Point, far_from
 from asyncmpc.local.block.strands import strand_of_multipliers, strand_of_values
-from asyncmpc.local.statement.taps import Opening, Tap
+from asyncmpc.local.statement.taps import Opening
 from asyncmpc.local.statement.terms import Plan, Price, Quantity, Terms
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices
@@ -31,14 +31,14 @@ _PART_OF_UNIT = 0.1
 
 def told(data: StepData, row_sizes: Array) -> Told:
     taps = data.terms.taps
-    unheard = {tap.number: -1 for tap in taps.copied if taps.is_member(tap.owner)}
+    readers_left = {tap.number: -1 for tap in taps.copied if taps.is_member(tap.owner)}
     readers = {tap: sum(map(taps.is_member, each)) for tap, each in taps.readers.items()}
     read = {tap: count for tap, count in readers.items() if count}
     if not read:
-        return Told({}, unheard)
+        return Told({}, readers_left)
     opening = opening_of(data.terms, data.state, row_sizes)
-    unheard |= {tap.number: count for tap, count in read.items()}
-    return Told({tap.number: opening(tap) for tap in read}, unheard)
+    readers_left |= {tap.number: count for tap, count in read.items()}
+    return Told({tap.number: opening(tap) for tap in read}, readers_left)
 
 
 def opened(terms: Terms, openings: Mapping[int, Opening]) -> Terms:
@@ -92,7 +92,7 @@ def with_border(block: Block, price_change: Array, at_taps: Mapping[int, Array])
 
 def own_values(block: Block, unknowns: Array) -> dict[int, Array]:
     """By strand, of the taps that the agent owns."""
-    strands = (strand_of_values(tap.number) for tap in _own_taps(block))
+    strands = (strand_of_values(tap.number) for tap in block.terms.taps.own_and_open)
     return {strand: unknowns[_positions(block, strand)] for strand in strands}
 
 
@@ -112,7 +112,7 @@ def for_a_check(
     taps, gradient = block.terms.taps, lagrangian.gradient(point)
     flat_slope = lagrangian.flat_slope(point, gradient, cost_size)
     originals, copies = [], []
-    for tap in _own_taps(block):
+    for tap in block.terms.taps.own_and_open:
         at = _positions(block, strand_of_values(tap.number))
         path = (plan.inputs if tap.is_input else plan.states)[:, tap.entry]
         original = Original(
@@ -140,18 +140,13 @@ def on_its_own(block: Block, point: Point, plan: Plan) -> Terms:
     if not block.border.strands:
         return terms
     of_states, of_inputs = np.zeros_like(plan.states), np.zeros_like(plan.inputs)
-    for tap in _own_taps(block):
+    for tap in block.terms.taps.own_and_open:
         at = _positions(block, strand_of_multipliers(tap.number))
         prices = of_inputs if tap.is_input else of_states[1:]
         prices[:, tap.entry] = point.unknowns[at] * block.identities.scale[at]
     states = Quantity(slice(0, horizon + 1), C=np.eye(of_states.shape[1]), plain=True)
     paid = Price("taps", states, of_states), Price("taps", terms.input_box.quantity, of_inputs)
     return replace(terms.given(plan.copies), costs=(*terms.costs, *paid), taps=terms.taps.closed())
-
-
-def _own_taps(block: Block) -> list[Tap]:
-    taps = block.terms.taps
-    return [tap for tap in taps.readers if tap.number in taps.opened]
 
 
 def _positions(block: Block, strand: int) -> Indices:
