@@ -122,7 +122,7 @@ async def _control(
     state = scenario.initial_states[index]
     missed: AsyncMPCError | None = None
     chance = np.random.default_rng(index)
-    plant = ModelPlant(scenario.problem.subsystems[index])
+    plant = ModelPlant(scenario.problem.subsystems[index], scenario.problem.names[index])
     has_neighbours = scenario.problem.subsystems[index].neighbours is not None
     async with running:
         if not as_json:

@@ -179,6 +179,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         groups=tuple(dict.fromkeys(tuple(record["groups"][0]) for record in records)),
         shortfalls=per_agent("shortfalls", float),
         over_allowance=tuple(name for record in records for name in record["over_allowance"]),
+        model_errors=per_agent("model_errors", float),
         time=time,
         notes=tuple(dict.fromkeys(note for record in records for note in record["notes"])),
     )

@@ -122,6 +122,9 @@ class Agent(Driver):
         index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
+        if subsystem.function is not None and not fleet.nonlinear:
+            reason = f"{subsystem.name!r} is nonlinear, which all agents must know; set it to True"
+            raise ModelError(reason, "fleet.nonlinear")
         require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
         require_declared_reads(subsystem.name, subsystem, fleet.reads)
         require_none(local_obstacles(subsystem), fleet.settings.method)

@@ -4,18 +4,21 @@ import asyncio
 import time as wall
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import anyio.to_thread
 
 from asyncmpc.control import failures
 from asyncmpc.control.controller import require_no_event_loop
 from asyncmpc.control.disturbances import blaming_tubes
+from asyncmpc.control.model_errors import blaming_linearisation, with_model_error
 from asyncmpc.control.on_failure import policy_for
 from asyncmpc.control.preparation import (
     build_nodes,
     concluded,
     prepare,
     read_time,
+    remember_plans,
 )
 from asyncmpc.control.readings import read_all
 from asyncmpc.control.timeline import Timeline, undone_if_refused
@@ -92,9 +95,10 @@ class CentralController:
             readings = read_all(self._problem, states, measurements, previous_inputs)
             step_data = prepare(nodes, readings, time, forecast, timeline)
             timeline.note(step_data[0])
-            with blaming_tubes(nodes, step_data):
+            with blaming_tubes(nodes, step_data), blaming_linearisation(nodes[0].fleet):
                 solve = partial(solve_centrally, nodes[0].fleet, step_data)
-                result, totals = await anyio.to_thread.run_sync(solve)
+                result, totals, outcomes = await anyio.to_thread.run_sync(solve)
+            remember_plans(nodes, outcomes)
             timeline.note(step_data[0], totals[0])
             return concluded(nodes, step_data, result)
 
@@ -126,8 +130,13 @@ class CentralController:
         )
 
 
-def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepResult, Array]:
-    """The optimal plans, and their totals by stage and row."""
+class CentralSolution(NamedTuple):
+    result: StepResult
+    totals: Array  # By stage and shared row.
+    outcomes: list[Outcome]
+
+
+def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> CentralSolution:
     started = wall.perf_counter()
     parts = [AgentPart(fleet.names[data.agent], data) for data in step_data]
     ending = solve_directly(fleet, step_data[0], parts, gives_way=policy_for(fleet).gives_way)
@@ -161,5 +170,8 @@ def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> tuple[StepRe
                 over_allowance=over,
             )
         )
+        if data.is_nonlinear:
+            outcomes[-1] = with_model_error(data, outcomes[-1])
     seconds = wall.perf_counter() - started
-    return step_result(fleet.names, outcomes, ending.fleet_cost, seconds), ending.totals
+    result = step_result(fleet.names, outcomes, ending.fleet_cost, seconds)
+    return CentralSolution(result, ending.totals, outcomes)

@@ -11,10 +11,11 @@ from typing import Any
 
 from asyncmpc.control import failures
 from asyncmpc.control.disturbances import blaming_tubes
+from asyncmpc.control.model_errors import blaming_linearisation, with_model_error
 from asyncmpc.control.node import Node
 from asyncmpc.control.on_failure import policy_for
 from asyncmpc.control.on_failure.policy import Policy
-from asyncmpc.control.preparation import concluded
+from asyncmpc.control.preparation import concluded, remember_plans
 from asyncmpc.control.progress import LOGGER, logging_progress
 from asyncmpc.control.saved_state import restore_state, saved_state
 from asyncmpc.control.step import Step
@@ -118,9 +119,11 @@ class Driver(ABC):
         except (GaveUp, ConvergenceError) as failure:
             outcomes = await policy.after_failure(failure, steps)
 
-        for step, outcome in zip(steps, outcomes, strict=True):
-            if step.node.subsystem.neighbours:
-                step.node.memory.planned(outcome.plan)
+        for at, step in enumerate(steps):
+            if step.data.is_nonlinear:
+                measure = partial(with_model_error, step.data, outcomes[at])
+                outcomes[at] = await step.clock.offload(measure)
+        remember_plans(self._nodes, outcomes)
         totals, fleet_cost = self._totals(steps, outcomes)
         self._timeline.note(steps[0].data, totals)
         names = [node.name for node in self._nodes]
@@ -142,7 +145,11 @@ class Driver(ABC):
             if not waiting:
                 tasks.finish()
 
-        with blaming_tubes(self._nodes, [step.data for step in steps]), logging_progress(steps):
+        with (
+            blaming_tubes(self._nodes, [step.data for step in steps]),
+            blaming_linearisation(self._nodes[0].fleet),
+            logging_progress(steps),
+        ):
             await tasks.run(partial(step.run, collect) for step in steps)
 
     def _note_groups(self, result: StepResult) -> None:

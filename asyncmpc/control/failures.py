@@ -88,6 +88,8 @@ def error_of(verdict: Refutation | Stall | Withdrawal, fleet: Fleet) -> Exceptio
     name = fleet.names[verdict.agent]
     if verdict.cause == Cause.UNBOUNDED:
         return ModelError(f"the cost of {name!r} is unbounded below; its error names the input")
+    if verdict.cause == Cause.UNDEFINED:
+        return ModelError(f"the function of {name!r} has failed; its own error names the point")
     if verdict.cause == Cause.INFEASIBLE:
         reason = f"{name!r} has no feasible plan; its own error names the constraint"
         return InfeasibleError(reason, subsystem=name)
@@ -99,6 +101,8 @@ def cause_of(failure: Exception | None) -> Cause:
     """What a lone agent tells the others."""
     if isinstance(failure, OutOfTime):
         return failure.cause
+    if isinstance(failure, ModelError) and failure.field.endswith(".function"):
+        return Cause.UNDEFINED
     if isinstance(failure, ModelError):
         return Cause.MISCONFIGURED if failure.field == "shared" else Cause.UNBOUNDED
     return Cause.INFEASIBLE if isinstance(failure, InfeasibleError) else Cause.GAVE_UP

@@ -1,6 +1,7 @@
 """When a step ends with no certificate: go on with the last certified plans, if they still hold."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class _Fallback(NamedTuple):
     stages: int  # For which it must keep all bounds and limits.
 
 
-def fall_back(
+async def fall_back(
     failure: Exception, steps: Sequence[Step], verify: Verify, *, has_deadline: bool
 ) -> list[Outcome]:
     """Only a step that was given a deadline may fall back. Any other raises what ended it."""
@@ -45,13 +46,24 @@ def fall_back(
     if not has_deadline:
         raise unfinished(failure, steps, None) from None
     try:
-        fallbacks = [_fallback_of(step) for step in steps]
-        plans = _with_neighbours(steps, [each.plan for each in fallbacks])
-        outcomes = list(map(_tested, steps, plans, fallbacks))
+        if steps[0].node.fleet.nonlinear:  # The users' functions must not run on the event loop.
+            fallbacks = await steps[0].clock.offload(partial(_fallbacks, steps))
+        else:
+            fallbacks = _fallbacks(steps)
+        outcomes = list(map(_tested, steps, fallbacks))
         verify(steps, outcomes, fallbacks[0].stages)
     except NoFallback as why:
         raise unfinished(failure, steps, why) from None
     return outcomes
+
+
+def _fallbacks(steps: Sequence[Step]) -> list[_Fallback]:
+    try:
+        guessed = [_fallback_of(step) for step in steps]
+        plans = _with_neighbours(steps, [each.plan for each in guessed])
+    except ModelError as error:  # The last plans now lead to where a function is undefined.
+        raise NoFallback(error.reason) from error
+    return [each._replace(plan=plan) for each, plan in zip(guessed, plans, strict=True)]
 
 
 def _fallback_of(step: Step) -> _Fallback:
@@ -85,7 +97,8 @@ def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
     return plans
 
 
-def _tested(step: Step, plan: Plan, fallback: _Fallback) -> Outcome:
+def _tested(step: Step, fallback: _Fallback) -> Outcome:
+    plan = fallback.plan
     if broken := step.data.terms.breach(plan, fallback.stages):
         raise NoFallback(f"the last certified plan of {step.node.name!r} would now break {broken}")
     return outcome_of(step, "fallback", plan, fallback.prices, step.node.fleet.settings.method)

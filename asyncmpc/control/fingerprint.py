@@ -23,7 +23,7 @@ _SUBSYSTEM_KEYS = [
     *("u_min", "u_max", "u_polytope", "u_ref", "u_price", "du_min", "du_max", "du_weight"),
     *("y_min", "y_max", "y_ref", "y_weight", "y_soft_price", "y_soft_weight"),
     *("soft_price", "soft_weight", "share"),
-    *("u_least", "u_levels", "min_on", "min_off", "neighbours"),
+    *("u_least", "u_levels", "min_on", "min_off", "neighbours", "function"),
 ]
 _SHARED_KEYS = [
     *("min", "max", "polytope", "base"),

@@ -34,7 +34,8 @@ class Moment:
     belief: Belief
     dynamics: Dynamics
     move: Array
-    plan: Plan | None = None  # The newest that is known, from this step's time on.
+    # If its model `keeps_plan`: the newest that is known, from this step's time on.
+    plan: Plan | None = None
 
 
 class Memory:

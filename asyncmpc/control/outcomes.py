@@ -32,6 +32,8 @@ def certified(step: Step) -> Outcome:
     outcome = outcome_of(step, status, solution.plan, certificate.prices, solution.method)
     if certificate.gave_way:  # Where a failure stops the fleet, only a hold can have.
         return replace(outcome, status="degraded")
+    if step.node.fleet.nonlinear:  # The gap says nothing of the true plants' optimum.
+        return replace(outcome, status="linearised")
     return replace(outcome, gap_bound=certificate.gap_bound)
 
 

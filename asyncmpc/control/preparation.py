@@ -25,6 +25,7 @@ from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.design.tube import with_shared_tube
 from asyncmpc.local.limits.constraints import shared_constraints
 from asyncmpc.local.local_model import LocalModel, Statement
+from asyncmpc.local.nonlinear.dynamics import Plant, TrueDynamics
 from asyncmpc.local.statement.choices import Choices, Hold, choices_of
 from asyncmpc.local.statement.formulation import lawful_states
 from asyncmpc.local.statement.terms import Plan, Terms
@@ -43,7 +44,7 @@ from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.groups.negotiation import GroupMemory
 from asyncmpc.protocol.groups.view import Declaration, View
 from asyncmpc.protocol.payload import MOST_NATURAL
-from asyncmpc.results.step_result import PerAgent, StepResult
+from asyncmpc.results.step_result import Outcome, PerAgent, StepResult
 from asyncmpc.text import listing
 
 
@@ -144,6 +145,10 @@ def prepare(
         if fleet.reads:
             terms = _with_taps(node, time, terms)
         state = _within_laws(node, belief.state, ahead)
+        if node.subsystem.function is not None:
+            plant = Plant(node.subsystem, node.name, ahead, state)
+            truth = TrueDynamics.of(terms.dynamics, plant, node.memory.expected(time))
+            terms = replace(terms, dynamics=truth)
         choices = _choices(node.model, terms, belief)
         step_data.append(
             StepData(
@@ -213,6 +218,13 @@ def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | No
         return None
     node.memory.require_past(node.model, node.name, time)
     return node.memory.belief(node.model, time, values, measured=measured)
+
+
+def remember_plans(nodes: Sequence[Node], outcomes: Sequence[Outcome]) -> None:
+    plans = {outcome.name: outcome.plan for outcome in outcomes}
+    for node in nodes:
+        if node.model.keeps_plan and node.name in plans:
+            node.memory.planned(plans[node.name])
 
 
 def concluded(

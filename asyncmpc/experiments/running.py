@@ -168,7 +168,7 @@ class StudyController:
         """The finished study, and what its plans are worth."""
         fleet = self._fleet
         with blaming_tubes(self._nodes, step_data):
-            optimum, totals = await self._threads.run(partial(solve_centrally, fleet, step_data))
+            optimum, totals, _ = await self._threads.run(partial(solve_centrally, fleet, step_data))
         observer = Observer(self._nodes, step_data, optimum.cost, totals)
         if fleet.settings.method != "interior" and not observer.margins_fit:
             reason = "the shared limits can be met only within their margins, so no price is right"

@@ -47,8 +47,9 @@ class LocalModel:
         self.switches = switches_of(subsystem)
         # Whether a step needs more of the past than the measured state tells.
         self.needs_past = bool(self.kalman or remembered_inputs(subsystem) or self.has_holds)
-        # The last plan is only a help, as a guess at what a silent neighbour does.
-        self.has_memory = self.needs_past or subsystem.neighbours is not None
+        # The last plan is only a help: to linearise along, or to guess at a silent neighbour.
+        self.keeps_plan = bool(subsystem.neighbours or subsystem.function)
+        self.has_memory = self.needs_past or self.keeps_plan
         self._echoes: Array | None = None
         if subsystem.w_max is not None:
             self._echoes = echoes(subsystem, self.terminal.K, fleet.horizon)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.limits.constraints import SharedConstraints
+from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.statement.choices import Choices
 from asyncmpc.local.statement.terms import Terms
 from asyncmpc.model.arrays import Array
@@ -24,6 +25,11 @@ class StepData:
     constraints: SharedConstraints
     shared_misfit: ModelError | None = None  # As `Terms.misfit`, for the shared limits.
     choices: Choices | None = None  # None if its inputs can take every value.
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Then running its dynamics calls the user's function, which belongs in a thread."""
+        return isinstance(self.terms.dynamics, TrueDynamics)
 
     def among(self, members: Container[int]) -> "StepData":
         """For planning with only these agents. Other neighbours do what `terms` takes them to."""

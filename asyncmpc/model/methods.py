@@ -59,6 +59,8 @@ def iterate_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstac
     """The keys that only a finished step honours. Holds need `u_least` or `u_levels`."""
     if subsystem.neighbours:
         yield f"{prefix}neighbours", "neighbours"
+    if subsystem.function is not None:
+        yield f"{prefix}function", "a nonlinear plant"
     switches = switches_of(subsystem)
     if switches.least.any():
         yield f"{prefix}u_least", "u_least"

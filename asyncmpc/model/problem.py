@@ -72,7 +72,7 @@ class Problem(Model):
         - `"none"` has neither, and so needs no `Q` or `R`. It suits minimising a bill.
 
         By default it is `"set"`. If any subsystem has `neighbours` it is `"none"`, and `"set"` is
-        refused.
+        refused. If any is nonlinear it must be `"none"`, and is so by default.
 
     Examples
     --------
@@ -120,6 +120,11 @@ class Problem(Model):
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
         if any(each.neighbours for each in self.subsystems):
             self._require_sound_coupling()
+        if (
+            any(each.function for each in self.subsystems)
+            and "terminal" not in self.model_fields_set
+        ):
+            self._store("terminal", "none")
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
                 require_fit(subsystem, self.horizon, self.shared.rows, self.terminal)
@@ -165,6 +170,11 @@ def require_fit(subsystem: Subsystem, horizon: int, shared_rows: int, terminal: 
     if terminal == "none":
         return
     other_fix = 'or use terminal="none"'
+    if subsystem.function is not None:
+        reason = (
+            'a nonlinear plant has no Riccati cost; use terminal="none", and weigh its end with P'
+        )
+        raise ModelError(reason, "function")
     if has_scheduled_matrices(subsystem):
         raise ModelError(
             'A and B that change have no Riccati cost; use terminal="none"', "schedule"

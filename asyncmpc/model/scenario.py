@@ -16,6 +16,7 @@ from asyncmpc.model.base import (
     Numbers,
     Positive,
 )
+from asyncmpc.model.functions import CANNOT_BE_SAVED
 from asyncmpc.model.methods import settings_for
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem, read_states, who_reads
@@ -146,13 +147,16 @@ class Scenario(Model):
         Raises
         ------
         ModelError
-            If a delay or a compute time is a function, if the file would be over the 50 MB that
-            can be loaded, or if it cannot be written.
+            If a subsystem is nonlinear, if a delay or a compute time is a function, if the file
+            would be over the 50 MB that can be loaded, or if it cannot be written.
         """
         problem = self.problem
         place = Path(os.path.expanduser(path))
         if place.suffix.lower() == ".json":
             raise ModelError("a scenario is saved as TOML; end its name in .toml", str(place))
+        for index, (name, each) in enumerate(zip(problem.names, problem.subsystems, strict=True)):
+            if each.function is not None:
+                raise ModelError(f"{name!r} {CANNOT_BE_SAVED}", f"subsystems[{index}].function")
         keys: dict[str, object] = {
             "format": FORMAT,
             "horizon": problem.horizon,

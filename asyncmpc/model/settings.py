@@ -34,6 +34,7 @@ class SettingsKeys(TypedDict, total=False):
     warm_start: bool
     handover: bool
     on_failure: OnFailure
+    passes: WholeLike
 
 
 class Settings(Model):
@@ -92,6 +93,9 @@ class Settings(Model):
         With `"stop"`, the default, a step that can be neither certified nor replaced by a fallback
         raises an error. With `"continue"`, every agent that is present gets an input at every step,
         within the limits, whoever is cut off and whether or not a plan exists.
+    passes : int
+        How often in a step each nonlinear plant is linearised and the fleet solves, by default 3.
+        A step ends sooner once its plans fit the true plants to six digits.
 
     Examples
     --------
@@ -116,6 +120,7 @@ class Settings(Model):
     warm_start: bool = True
     handover: bool = True
     on_failure: Annotated[OnFailure, Keyword] = "stop"
+    passes: Count = 3
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 

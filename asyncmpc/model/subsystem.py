@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
-from asyncmpc.model.accepted import NumbersLike, RealLike
+from asyncmpc.model.accepted import NumbersLike, RealLike, WholeLike
 from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.base import (
     Amounts,
@@ -27,6 +27,14 @@ from asyncmpc.model.base import (
     shorten_signature,
 )
 from asyncmpc.model.estimator import Estimator, with_shaped_noises
+from asyncmpc.model.functions import (
+    Function,
+    FunctionLike,
+    NonlinearSystemLike,
+    Sizes,
+    keys_of_function,
+    keys_of_system,
+)
 from asyncmpc.model.laws import entries_named
 from asyncmpc.model.neighbours import Coupling, Neighbour, shaped_neighbour
 from asyncmpc.model.polytope import Polytope, shaped_polytope
@@ -48,7 +56,7 @@ ComputeTime = Annotated[
 
 
 class Subsystem(Model):
-    """One linear plant, with its own cost and bounds, and its use of the shared resources.
+    """One plant, with its own cost and bounds, and its use of the shared resources.
 
     The plant has n states `x` and m inputs `u`. Over a horizon of N stages::
 
@@ -58,6 +66,8 @@ class Subsystem(Model):
         cost          Σₖ (‖xₖ − x_ref‖²_Q + ‖uₖ − u_ref‖²_R + u_priceᵀ uₖ) + ‖x_N − x_ref‖²_P
 
     The sum runs over the stages k = 0, …, N − 1, and `‖v‖²_Q` stands for `vᵀ Q v`.
+
+    For a nonlinear plant, use `from_function`.
 
     Only `A` and `B` are always required. Values may be scalars, lists, NumPy arrays, sparse
     matrices or pandas objects, and are stored as read-only arrays. A scalar in place of a vector
@@ -96,6 +106,8 @@ class Subsystem(Model):
         By the name of each other subsystem that acts on this one, a dict with the `A`, `B` and `Cy`
         by which it does. See `Neighbour`. It needs the method `"interior"`, and cannot go with
         `estimator` or `w_max`. By default none.
+    function
+        What `from_function` was given, and otherwise None. Do not set it yourself.
     x_min, x_max : array_like
         Bounds on the states, with n entries. Equal bounds pin an entry. They are wishes unless
         `laws` names them, and a wish does not constrain the measured state. By default none.
@@ -214,6 +226,7 @@ class Subsystem(Model):
     D: Numbers | None = None
     E: Numbers | None = None
     neighbours: dict[Name, Neighbour] | None = None
+    function: Function | None = None
     x_min: Annotated[
         Lower | None, Signal("state", absent=-inf, below="x_max", confines_use=True)
     ] = None
@@ -272,7 +285,7 @@ class Subsystem(Model):
     @classmethod
     def from_system(
         cls,
-        system: StateSpaceLike,
+        system: StateSpaceLike | NonlinearSystemLike,
         sample_time: RealLike | None = None,
         *,
         outputs: bool = False,
@@ -280,9 +293,12 @@ class Subsystem(Model):
     ) -> Self:
         """Take `A` and `B` from a python-control or SciPy state-space model.
 
+        A nonlinear system of python-control is taken as by `from_function`. It must not depend on
+        time, and any `E d` is added to what its update function returns.
+
         Parameters
         ----------
-        system : StateSpace
+        system : StateSpace or NonlinearIOSystem
             The model, in continuous or discrete time. To python-control `dt=None` means either, so
             build the model with `dt=0` if it is continuous, or with `dt=True` if it is discrete.
         sample_time : float
@@ -290,7 +306,8 @@ class Subsystem(Model):
             discretised with a zero-order hold, as is any `E`.
         outputs : bool
             The model's own C and D describe its outputs, not its use of a resource. If this is
-            True they become `Cy` and `Dy`. By default they are ignored.
+            True they become `Cy` and `Dy`. By default they are ignored. A nonlinear system's
+            outputs cannot be taken.
         **fields
             Any other keys of `Subsystem`.
 
@@ -302,6 +319,8 @@ class Subsystem(Model):
         >>> Subsystem.from_system(integrator, sample_time=0.5, Q=1, R=1, D=1).B
         array([[0.5]])
         """
+        if not isinstance(system, StateSpaceLike) and isinstance(system, NonlinearSystemLike):
+            return cls._from_keys(keys_of_system(system, sample_time, fields, outputs=outputs))
         from_the_system = {"A", "B", "Cy", "Dy"} if outputs else {"A", "B"}
         if clashes := sorted(fields.keys() & from_the_system):
             raise ModelError("comes from the system; leave it out", clashes[0])
@@ -309,6 +328,55 @@ class Subsystem(Model):
         if outputs:
             keys |= {"Cy": system.C, "Dy": system.D}
         return cls._from_keys(keys)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: FunctionLike,
+        *,
+        states: WholeLike,
+        inputs: WholeLike,
+        sample_time: RealLike | None = None,
+        disturbances: WholeLike = 0,
+        jacobian: FunctionLike | None = None,
+        **keys: Unpack[SubsystemOptions],
+    ) -> Self:
+        """Describe a nonlinear plant by a function.
+
+        Its agent linearises it along its last plan, so a step is `"linearised"` and never
+        certified. It needs `terminal="none"` and the method `"interior"`, which become the
+        defaults. The subsystem's `A`, `B` and `E` are zeros, which only give its sizes.
+
+        Parameters
+        ----------
+        f : callable
+            `f(x, u)`, or `f(x, u, d)` if there are disturbances. It gets NumPy vectors, and returns
+            one number per state. It is called in a thread, and must give the same answer each time.
+        states, inputs : int
+            How many entries `x` and `u` have.
+        sample_time : float
+            If it is given, `f` returns dx/dt, and is integrated over a step of this length with the
+            input held. By default `f` returns the next state.
+        disturbances : int
+            How many entries the known disturbance `d` has. By default there is none.
+        jacobian : callable
+            It takes the arguments of `f`, and returns a pair: the slopes of `f` by `x`, of shape
+            (n, n), and by `u`, of shape (n, m). By default they are found by finite differences.
+        **keys
+            Any other keys of `Subsystem`, except `E`, `estimator` and `w_max`. What `neighbours` do
+            is added to the next state.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from asyncmpc import Subsystem
+        >>> def level(h, inflow):
+        ...     return inflow - 0.5 * np.sqrt(h)
+        >>> Subsystem.from_function(level, states=1, inputs=1, sample_time=0.5, x_floor=0, D=1)
+        Subsystem(1 state, 1 input, nonlinear)
+        """
+        sizes = Sizes(states, inputs, disturbances)
+        return cls._from_keys(keys_of_function(f, jacobian, sizes, sample_time, keys))
 
     @property
     def state_size(self) -> int:
@@ -339,6 +407,8 @@ class Subsystem(Model):
         self._shape_laws()
         self._shape_switches()
         self._shape_neighbours()
+        if self.function is not None:
+            self._require_fit_of_function()
 
     def _shape_vectors(self, per: Per, *keys: str) -> None:
         for key in keys:
@@ -470,10 +540,18 @@ class Subsystem(Model):
             reason = "would take what the neighbours do for noise; leave it out, and pass states"
             raise ModelError(f"cannot go with neighbours, since it {reason}", "estimator")
 
+    def _require_fit_of_function(self) -> None:
+        for key in ("A", "B", "E"):
+            if np.any(getattr(self, key)) or getattr(self.schedule, key, None) is not None:
+                raise ModelError("the function takes its place; leave it out", key)
+        for key in ("estimator", "w_max"):
+            if getattr(self, key) is not None:
+                raise ModelError("is designed for a linear plant; leave it out", key)
+
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
         sizes = f"{counted(self.state_size, 'state')}, {counted(self.input_size, 'input')}"
-        return f"Subsystem({name}{sizes})"
+        return f"Subsystem({name}{sizes}{', nonlinear' if self.function else ''})"
 
     __str__ = __repr__
 

@@ -9,6 +9,7 @@ from typing import TypedDict
 
 from asyncmpc.model.accepted import BoundsLike, NumbersLike, RealLike, TableLike, WholeLike
 from asyncmpc.model.estimator import Estimator
+from asyncmpc.model.functions import PlantFunction
 from asyncmpc.model.neighbours import Neighbour
 from asyncmpc.model.polytope import PolytopeLike
 from asyncmpc.model.signals import SignalTable
@@ -26,6 +27,7 @@ class SubsystemOptions(TypedDict, total=False):
     D: NumbersLike | None
     E: NumbersLike | None
     neighbours: Mapping[str, Neighbour | Mapping[str, object]] | None
+    function: PlantFunction | None
     x_min: BoundsLike | None
     x_max: BoundsLike | None
     u_min: BoundsLike | None

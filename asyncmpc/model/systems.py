@@ -1,7 +1,7 @@
 """Read python-control and SciPy state-space objects by their attributes, importing neither."""
 
 import warnings
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.linalg import expm
@@ -14,6 +14,7 @@ from asyncmpc.model.base import checked
 _SAME_SAMPLE_TIME = 1e-9
 
 
+@runtime_checkable
 class StateSpaceLike(Protocol):
     """A state-space model of python-control or SciPy."""
 
@@ -62,6 +63,10 @@ def period_of(system: StateSpaceLike, sample_time: object) -> float | None:
             "convert it with control.ss(system) or system.to_ss()",
             "system",
         )
+    return period_by_dt(system, sample_time)
+
+
+def period_by_dt(system: Any, sample_time: object) -> float | None:
     period: float | None = None
     if sample_time is not None:
         period = checked(as_number, sample_time, "sample_time")
@@ -79,7 +84,7 @@ def period_of(system: StateSpaceLike, sample_time: object) -> float | None:
         fix = "build it with dt=0 and give sample_time if continuous, or with dt=True if discrete"
         if period is None:
             raise ModelError(f"{doubt}; {fix}", "system.dt")
-        warnings.warn(f"{doubt}, and is taken as continuous; {fix}", stacklevel=4)
+        warnings.warn(f"{doubt}, and is taken as continuous; {fix}", stacklevel=5)
     if period is None:
         raise ModelError("the system is continuous; say how often it is sampled", "sample_time")
     return period

@@ -120,6 +120,7 @@ class Cause(IntEnum):
     MISCONFIGURED = 2
     RESTARTED = 3
     UNBOUNDED = 4
+    UNDEFINED = 5  # Its plant's function has failed.
 
 
 class Withdrawal(Payload, eq=True, frozen=True):

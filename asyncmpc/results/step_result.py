@@ -19,9 +19,9 @@ from asyncmpc.results.trace import Trace
 from asyncmpc.text import counted, listing, suggestion
 
 T = TypeVar("T")
-Status = Literal["certified", "rounded", "fallback", "degraded", "uncertified"]
-# The whole fleet has proved that its plans keep every bound and limit, and has a gap bound.
-AGREED: tuple[Status, ...] = ("certified", "rounded")
+Status = Literal["certified", "rounded", "linearised", "fallback", "degraded", "uncertified"]
+# The whole fleet has proved that its plans keep every bound and limit, on the models it solved.
+AGREED: tuple[Status, ...] = ("certified", "rounded", "linearised")
 
 
 class PerAgent(tuple[T, ...]):
@@ -93,6 +93,8 @@ class StepResult:
         - `"certified"`: they keep the limits, and cost at most `gap_bound` more than the optimum.
         - `"rounded"`: they keep the limits, and every move is one that its device can make. But
           some inputs cannot take every value, and `gap_bound` is wider than the settings ask.
+        - `"linearised"`: some plant is nonlinear. The plans keep every bound and limit on inputs.
+          All else is proved only of the linearised plants, which are off by `model_errors`.
         - `"fallback"`: the deadline passed, and they continue earlier plans.
         - `"degraded"`: everyone has an input, but the fleet was split or a bound gave way.
         - `"uncertified"`: no check was run, as in `CentralController` and the other baselines.
@@ -140,6 +142,10 @@ class StepResult:
         The number of the step that was planned. Pass it as `time` to plan that step again.
     notes
         What else made the step `"degraded"`, in words, such as a hold that had to be broken.
+    model_errors
+        Per agent: the most by which its `predicted_states` differ from a run of its function with
+        the same inputs, in the states' own units. It is 0 for a linear plant, and infinite if that
+        run leads to where the function is undefined.
 
     Examples
     --------
@@ -177,6 +183,7 @@ class StepResult:
     over_allowance: tuple[str, ...] = ()
     time: int = 0
     notes: tuple[str, ...] = ()
+    model_errors: PerAgent[float] = field(default_factory=PerAgent)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain data, which `json.dumps` takes.
@@ -185,7 +192,7 @@ class StepResult:
         -------
         dict
             Every field but `trace`. Arrays and tuples become lists, and an infinite `gap_bound`
-            becomes None.
+            or model error becomes None.
         """
         return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name != "trace"}
 
@@ -203,6 +210,8 @@ class StepResult:
         facts: dict[str, object] = {"cost": self.cost}
         if math.isfinite(self.gap_bound):
             facts["gap at most"] = f"{self.gap_bound:.2g}"
+        if any(self.model_errors):
+            facts["largest model error"] = f"{max(self.model_errors):.2g}"
         if self.prices.size:
             facts["price now"] = self.prices[0]
         facts["time"] = f"{self.solve_time:.3g} s"
@@ -237,6 +246,7 @@ class Outcome:
     tag: int = 0  # The same for those whose plans were agreed together.
     shortfall: float = 0.0
     over_allowance: bool = False
+    model_error: float = 0.0
 
 
 def step_result(
@@ -279,6 +289,7 @@ def step_result(
         groups=members,
         shortfalls=each(lambda outcome: outcome.shortfall, absent=0.0),
         over_allowance=tuple(outcome.name for outcome in outcomes if outcome.over_allowance),
+        model_errors=each(lambda outcome: outcome.model_error, absent=0.0),
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from asyncmpc.markup import card
 from asyncmpc.results.history import History
 from asyncmpc.results.saving import writable_folder, write_csv
+from asyncmpc.results.step_result import AGREED
 from asyncmpc.text import counted
 
 if TYPE_CHECKING:
@@ -224,9 +225,8 @@ class Trajectory(History):
 
     def __repr__(self) -> str:
         statuses = Counter(result.status for result in self.results)
-        agreed = f"{statuses['certified']} certified"
-        if statuses["rounded"]:
-            agreed += f", {statuses['rounded']} rounded"
+        counts = [f"{statuses[status]} {status}" for status in AGREED if statuses[status]]
+        agreed = ", ".join(counts) or "0 certified"
         fleet = counted(len(self.states), "subsystem")
         longest = f"longest solve {self.solve_times.max():.3g} s"
         return f"Trajectory({fleet}, {counted(len(self), 'step')}, {agreed}, {longest})"

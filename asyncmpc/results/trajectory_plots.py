@@ -22,6 +22,7 @@ _GUIDE_REACH = 1.5
 _STATUS_COLOURS = {
     "certified": "C0",
     "rounded": "C9",
+    "linearised": "C2",
     "fallback": "C3",
     "degraded": "C1",
     "uncertified": "C7",

@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Literal, cast, get_args
 
+import anyio.to_thread
 import numpy as np
 
 from asyncmpc.control.central import CentralController
@@ -60,7 +61,8 @@ async def simulate(
     plant
         A function `plant(states, inputs, time)`, which may be async. It gets two per-agent tuples
         and the number of the step, and returns the next states as `Controller.step` takes them.
-        By default the plant is the model, with the disturbance that the controller was told.
+        By default the plant is the model or its function, with the disturbance that the controller
+        was told.
     noise
         The standard deviation of Gaussian noise that is added to each next state: a number or a
         vector for all subsystems, or a mapping by name. By default there is none.
@@ -122,6 +124,7 @@ async def simulate(
         raise ModelError(f"expected 0 or more, got {seed}", "seed")
     fleet = ModelFleet(problem)
     models = fleet.plants
+    is_nonlinear = any(each.function for each in problem.subsystems)  # Then it needs a thread.
     state_sizes = [each.state_size for each in problem.subsystems]
     sensor_counts = [len(measurement_matrices(each)[0]) for each in problem.subsystems]
     disturb = GaussianNoise(problem, noise, state_sizes, seed, "noise")
@@ -156,7 +159,10 @@ async def simulate(
                 model.apply(move)
             if plant is None:
                 # Only a plant of the user's can say that an agent is not there.
-                following: StatesLike = fleet.following(cast(list[Array], states), time, own)
+                move_on = partial(fleet.following, cast(list[Array], states), time, own)
+                following: StatesLike = (
+                    await anyio.to_thread.run_sync(move_on) if is_nonlinear else move_on()
+                )
             else:
                 following = await _ask_plant(plant, states, result.inputs, time)
             states = disturb.added_to(read(problem, following, "plant(...)"))

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.nonlinear.calling import Point
+from asyncmpc.local.nonlinear.dynamics import Plant
 from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Overrides
@@ -19,8 +21,9 @@ from asyncmpc.model.subsystem import Subsystem, coupling_of, measurement_matrice
 class ModelPlant:
     """A subsystem's own model, used as its plant. It remembers the moves still in its dead time."""
 
-    def __init__(self, subsystem: Subsystem) -> None:
+    def __init__(self, subsystem: Subsystem, name: str) -> None:
         self._subsystem = subsystem
+        self._name = name
         kept = subsystem.dead_time + 1
         self._moves = deque([first_input(subsystem)] * kept, maxlen=kept)
 
@@ -35,6 +38,11 @@ class ModelPlant:
     def following(self, state: Array, time: int, forecast: Overrides) -> Array:
         """The next state, but for any neighbours. The oldest of the remembered moves acts now."""
         ahead = outlook(self._subsystem, time, 1, forecast)
+        if self._subsystem.function is not None:
+            plant = Plant(self._subsystem, self._name, ahead, state)
+            return plant.following(
+                Point(state, self._moves[0], ahead.d[0]), f"in step {time} of the run"
+            )
         return advance(self._subsystem, ahead, state, self._moves[0])
 
     def measured(self, state: Array) -> Array:
@@ -46,7 +54,7 @@ class ModelFleet:
     """The models of all subsystems as one plant, in which neighbours act on each other."""
 
     def __init__(self, problem: Problem) -> None:
-        self.plants = [ModelPlant(each) for each in problem.subsystems]
+        self.plants = list(map(ModelPlant, problem.subsystems, problem.names))
         self._couplings = [coupling_of(each) for each in problem.subsystems]
         self._positions = positions_by_name(problem.names)
 

@@ -55,6 +55,7 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
             margins(settings, fleet.horizon, fleet.terminal),
             settings.absolute_gap,
             settings.relative_gap,
+            fleet.nonlinear and settings.passes,
         ),
     )
 

@@ -98,7 +98,7 @@ class KeepGoing(Policy):
             return await self.after_verdicts(steps)
         # An agent that has restarted does not know what it released in its earlier life, and agents
         # that are configured differently do not know their allowances at all.
-        return fall_back(failure, steps, self.verify, has_deadline=self.deadline < math.inf)
+        return await fall_back(failure, steps, self.verify, has_deadline=self.deadline < math.inf)
 
     @property
     def solve_time(self) -> float:

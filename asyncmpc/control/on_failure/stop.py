@@ -64,7 +64,7 @@ class Stop(Policy):
         return outcomes
 
     async def after_failure(self, failure: Exception, steps: Sequence[Step]) -> list[Outcome]:
-        return fall_back(failure, steps, self.verify, has_deadline=self.deadline < math.inf)
+        return await fall_back(failure, steps, self.verify, has_deadline=self.deadline < math.inf)
 
     @property
     def solve_time(self) -> float:

@@ -101,7 +101,7 @@ class _Builder:
         draft.add_variables(place=np.array(-1), start=np.zeros(1), unit=1.0)
         if self._start.copies.size:
             self._add_copies()
-        self._add_dynamics()
+        equations_of_dynamics = self._add_dynamics()
         equations_of_bounds = [self._add_bound(bound) for bound in terms.bounds]
         for cost in terms.costs:
             draft.begin_term(cost.key)
@@ -115,7 +115,15 @@ class _Builder:
             self._add_own_tap(tap)
         plan_ids = self._states.ids, self._inputs.ids, self._copies
         border = Border(tuple(self._border), np.array([*self._border.values()], dtype=np.intp))
-        return draft.finished(terms, self._unit, plan_ids, self._use(), equations_of_bounds, border)
+        return draft.finished(
+            terms,
+            self._unit,
+            plan_ids,
+            self._use(),
+            equations_of_bounds,
+            equations_of_dynamics,
+            border,
+        )
 
     def _add_plain(self, values: Array, unit: Array, movable: Array, slot: Slot) -> Unknowns:
         stages, entries = values.shape
@@ -153,7 +161,7 @@ class _Builder:
         self._border[strand_of_values(tap.number)] = t.ids
         self._border[strand_of_multipliers(tap.number)] = equations
 
-    def _add_dynamics(self) -> None:
+    def _add_dynamics(self) -> Indices:
         """`Aₖ xₖ + Bₖ uₖ + driftₖ + F copiesₖ − xₖ₊₁ = 0`, for each state that can move."""
         dynamics, draft = self._terms.dynamics, self._draft
         stage, entry = self._movable.states[1:].nonzero()
@@ -169,13 +177,14 @@ class _Builder:
         for factors, ids in summands:
             which, column = factors.nonzero()
             draft.tie(equations.ids[which], ids[stage[which], column], factors[which, column])
+        by_stage = np.full(dynamics.drift.shape, ABSENT)
+        by_stage[stage, entry] = equations.ids
+        return by_stage
 
     def _add_square(self, cost: Square) -> None:
         quantity = cost.quantity
         if quantity.plain:
-            variables = self._plain(quantity)
-            variables.weight[quantity.stages] = cost.weight
-            variables.ref[quantity.stages] = cost.ref
+            self._add_plain_square(cost)
             return
         weight = np.broadcast_to(cost.weight, cost.ref.shape)
         matters = self._moves(quantity) & (weight > 0)
@@ -183,6 +192,19 @@ class _Builder:
         variables = self._define(quantity, matters).variables
         variables.weight[:] = weight[matters]
         variables.ref[:] = cost.ref[matters]
+
+    def _add_plain_square(self, cost: Square) -> None:
+        variables, stages = self._plain(cost.quantity), cost.quantity.stages
+        weight, ref = variables.weight[stages], variables.ref[stages]
+        if not weight.any():
+            weight[:], ref[:] = cost.weight, cost.ref
+            return
+        # Two squares on one variable are one square about their weighted mean, and a constant.
+        both = weight + cost.weight
+        new_part = cost.weight / np.where(both > 0, both, 1)
+        self._draft.constant += float((weight * new_part * (cost.ref - ref) ** 2).sum())
+        ref += new_part * (cost.ref - ref)
+        weight[:] = both
 
     def _add_bound(self, bound: Bound) -> Indices:
         """Returns, by stage and entry, the equation that states it, or `ABSENT` if none does."""

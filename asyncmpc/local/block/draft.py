@@ -115,6 +115,7 @@ class Draft:
         plan_ids: Sequence[Indices],
         use: Sparse,
         equations_of_bounds: list[Indices],
+        equations_of_dynamics: Indices,
         border: Border,
     ) -> Block:
         """Each argument holds ids where the block will have positions.
@@ -142,6 +143,9 @@ class Draft:
         kept = kept[np.argsort(every.place[kept], kind="stable")]
         position = np.full(self._count + 1, ABSENT)  # The extra one keeps ABSENT ids absent.
         position[kept] = np.arange(len(kept))
+
+        def equations_at(ids: Indices) -> BoundEquations:
+            return BoundEquations(position[ids], equation_scale[ids])
 
         units = np.where(is_equation, 1.0, every.unit)
         off_ref = start - every.ref
@@ -181,7 +185,6 @@ class Draft:
                 origin=start[kept],
                 scale=np.where(is_equation, equation_scale, units)[kept],
             ),
-            bound_equations=[
-                BoundEquations(position[ids], equation_scale[ids]) for ids in equations_of_bounds
-            ],
+            bound_equations=list(map(equations_at, equations_of_bounds)),
+            dynamics_equations=equations_at(equations_of_dynamics),
         )

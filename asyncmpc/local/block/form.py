@@ -57,6 +57,10 @@ class BoundEquations(NamedTuple):
     positions: Indices
     scales: Array
 
+    def multipliers(self, unknowns: Array) -> Array:
+        """In the user's units, and 0 where there is no equation."""
+        return gathered(unknowns, self.positions) * self.scales
+
 
 class PlanMap(NamedTuple):
     """How a plan follows from the unknowns."""
@@ -109,6 +113,7 @@ class Block:
     plan_map: PlanMap
     identities: Identities
     bound_equations: list[BoundEquations]  # For each of `terms.bounds`.
+    dynamics_equations: BoundEquations  # By stage and entry of the next state.
 
     @property
     def size(self) -> int:

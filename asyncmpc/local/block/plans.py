@@ -42,9 +42,9 @@ def _plan(block: Block, unknowns: Array, snap: float) -> Plan:
     inputs = np.where(inputs >= box.upper - near, box.upper, inputs)
     if dynamics.gain is not None:
         # An unstable plant would magnify the point's small errors. Feedback keeps it on course.
-        state = states[0]
+        state, gains = states[0], np.broadcast_to(dynamics.gain, dynamics.B.mT.shape)
         for k in range(len(inputs)):
-            steered = inputs[k] + dynamics.gain @ (state - states[k])
+            steered = inputs[k] + gains[k] @ (state - states[k])
             inputs[k] = np.minimum(np.maximum(steered, box.lower[k]), box.upper[k])
             state = dynamics.following(k, state, inputs[k])
     return dynamics.run(states[0], inputs)

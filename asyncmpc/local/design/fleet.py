@@ -65,6 +65,7 @@ class FleetOptions(TypedDict, total=False):
     state_rows: Iterable[WholeLike]
     total_shares: BoundsLike | None
     reads: Mapping[str, Mapping[str, Reads | Mapping[str, object]]]
+    nonlinear: bool
 
 
 class FleetKeys(FleetOptions, total=False):
@@ -119,6 +120,8 @@ class Fleet(Model):
     reads : dict
         Who reads which entries of whom, as in `{"car1": {"car0": {"states": [0]}}}`. See `Reads`.
         It is needed if any subsystem has `neighbours`.
+    nonlinear : bool
+        Whether any subsystem is nonlinear, so that a step takes several passes. By default none is.
 
     Examples
     --------
@@ -141,6 +144,7 @@ class Fleet(Model):
     state_rows: tuple[Whole, ...] = ()
     total_shares: Amounts | None = None
     reads: dict[Name, dict[Name, Reads]] = Field(default_factory=dict)
+    nonlinear: bool = False
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -195,6 +199,7 @@ class Fleet(Model):
             input_rows=np.flatnonzero(by_input).tolist(),
             state_rows=np.flatnonzero(by_state).tolist(),
             reads=who_reads(problem),
+            nonlinear=any(each.function for each in subsystems),
         )
 
     @property
@@ -234,6 +239,10 @@ class Fleet(Model):
         if self.reads:
             self._require_sound_reads()
             obstacles.insert(0, ("reads", "neighbours"))
+        if self.nonlinear:
+            if "terminal" not in self.model_fields_set:
+                self._store("terminal", "none")
+            obstacles.insert(0, ("nonlinear", "a nonlinear plant"))
         chosen = with_method(self.settings, self.terminal, obstacles)
         self._store("settings", chosen)
         if chosen.method == "interior":

@@ -12,6 +12,8 @@ from asyncmpc.model.arrays import Array, read_only
 _LASTING = 1 - 1e-9
 # A mode above this magnitude grows. Round-off may put a double integrator well above 1.
 _GROWING = 1 + 1e-6
+# Over a horizon. Round-off that grows by less than this stays within what a plan may miss.
+_HARMLESS_GROWTH = 100
 # Of an eigenvalue: what is left on the diagonal after subtracting it counts as 0 below this.
 _CANCELLED = 1e-13
 # An equilibrated matrix has lost rank if its least singular value is below this.
@@ -26,6 +28,25 @@ def spectral_radius(matrix: Array) -> float:
 
 def is_unstable(A: Array) -> bool:
     return spectral_radius(A) > _GROWING
+
+
+def steadying_gains(A: Array, B: Array) -> Array | None:
+    """For matrices that change by stage: a gain for each, or None if errors grow little anyway."""
+    stages, n, m = B.shape
+    with np.errstate(all="ignore"):
+        radii = np.abs(np.linalg.eigvals(A)).max(axis=1)
+        if np.maximum(radii, 1).prod() < _HARMLESS_GROWTH:
+            return None
+        effect = np.linalg.norm(B, axis=1).max(axis=0)
+        R = np.diag(np.where(effect == 0, 1.0, effect**2))  # Each input costs what it does.
+        P, gains = np.eye(n), np.zeros((stages, m, n))
+        for k in reversed(range(stages)):
+            gains[k] = -np.linalg.pinv(R + B[k].T @ P @ B[k]) @ B[k].T @ P @ A[k]
+            closed = A[k] + B[k] @ gains[k]
+            P = np.eye(n) + gains[k].T @ R @ gains[k] + closed.T @ P @ closed
+            if not np.isfinite(P).all():
+                return None
+    return gains
 
 
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:

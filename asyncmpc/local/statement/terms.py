@@ -8,7 +8,7 @@ which its answer is checked.
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import blas
@@ -205,7 +205,8 @@ class Dynamics:
     A: Array
     B: Array
     drift: Array
-    gain: Array | None = None  # Where A is unstable, it keeps round-off from growing.
+    # Where A is unstable, this feedback keeps round-off from growing. It may be one per stage.
+    gain: Array | None = None
     F: Array | None = None
     # What the neighbours are taken to do, as in `Plan`.
     copies: Array = field(default_factory=lambda: NO_COPIES)
@@ -215,7 +216,7 @@ class Dynamics:
         """By stage, all that moves the state from outside."""
         return self.drift if self.F is None else self.drift + self.copies[:-1] @ self.F.T
 
-    def given(self, copies: Array) -> "Dynamics":
+    def given(self, copies: Array) -> Self:
         return self if copies is self.copies else replace(self, copies=copies)
 
     def following(self, stage: int, state: Array, move: Array) -> Array:
@@ -284,7 +285,10 @@ class Terms:
 
     def given(self, copies: Array) -> "Terms":
         """With the neighbours taken to do this."""
-        return replace(self, dynamics=self.dynamics.given(copies))
+        return self.with_dynamics(self.dynamics.given(copies))
+
+    def with_dynamics(self, dynamics: Dynamics) -> "Terms":
+        return replace(self, dynamics=dynamics)
 
     def cost(self, plan: Plan) -> float:
         return float(sum(term.costs(plan).sum() for term in self._paid))

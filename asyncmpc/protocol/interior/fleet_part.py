@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from asyncmpc.local.block.building import block_of
-from asyncmpc.local.block.form import ABSENT, gathered
+from asyncmpc.local.block.form import ABSENT
 from asyncmpc.local.block.iterate import Iterate
 from asyncmpc.local.block.kkt import Patch
 from asyncmpc.local.block.stagewise_kkt import StagewiseKkt
@@ -114,7 +114,7 @@ class FleetPart(Part):
         found = []
         pairs = zip(self.terms.bounds, self.iterate.block.bound_equations, strict=True)
         for bound, equations in pairs:
-            weights = gathered(unknowns, equations.positions) * equations.scales * ~bound.soft
+            weights = equations.multipliers(unknowns) * ~bound.soft
             found.append(weights * np.isfinite(np.where(weights > 0, bound.upper, bound.lower)))
         return found
 

@@ -2,7 +2,8 @@
 
 One solve is `Begin`, then `Start` or `Resume`, and then for each iteration `Predict`, `Correct`,
 perhaps `Refine`, and `Advance`. `MakeOffers` and `Weigh` come between the solves of `rounding`. The
-other orders look for a verdict between two iterations. In a coupled fleet, `Tell` comes before all.
+other orders look for a verdict between two iterations. In a coupled fleet, `Tell` comes before the
+first solve. In a nonlinear one, `Linearise` comes before each pass.
 
 The root leaves `openings` and `at_taps` empty. Each `Settler` fills them in for those below it.
 """
@@ -19,6 +20,7 @@ from asyncmpc.protocol.interior.reports import (
     Corrected,
     Factored,
     LeastUse,
+    Linearised,
     NotAtFault,
     Offered,
     Predicted,
@@ -44,6 +46,12 @@ class Goal(IntEnum):
 
 class Order(Payload, Generic[R], frozen=True):
     pass
+
+
+class Linearise(Order[Linearised], frozen=True):
+    """Begin a pass. An agent whose plant is nonlinear makes a new linear model of it."""
+
+    check: Natural  # The one that ended the last pass, or 0 if this is the first.
 
 
 class Tell(Order[Told], frozen=True):
@@ -157,7 +165,8 @@ class Weigh(Order[Weighed], frozen=True):
 
 
 AnyOrder = (
-    Tell
+    Linearise
+    | Tell
     | Begin
     | Start
     | Resume

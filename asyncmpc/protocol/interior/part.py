@@ -15,6 +15,7 @@ from asyncmpc.local.block.kkt import BandedKkt
 from asyncmpc.local.block.lagrangian import Point
 from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.nonlinear.linearising import Lineariser
 from asyncmpc.local.statement.choices import Box, Breaks, Choices
 from asyncmpc.local.statement.relaxation import largest_miss, least_misses, widened, without
 from asyncmpc.local.statement.taps import Opening
@@ -161,6 +162,7 @@ class AgentPart(Part):
         self._has_point = False
         self._is_rounding = False
         self._offering: Offering | None = None  # While rounding, if it has a choice to make.
+        self._lineariser = Lineariser(data.terms, data.state) if data.is_nonlinear else None
 
     def warm_point(self) -> WarmPoint:
         """Rounding leaves the relaxed solution in `warm`, where no variable is fixed."""
@@ -193,11 +195,15 @@ class AgentPart(Part):
     def is_heavy(self, order: Order[R]) -> bool:
         if isinstance(order, FACTORING):
             return self.iterate.kkt.work > _HEAVY_FACTORISATION
+        if isinstance(order, orders.Linearise):
+            return self._lineariser is not None
         has_solves = isinstance(order, orders.Inquire | orders.MakeOffers | orders.Weigh)
         return has_solves or self._data.terms.dynamics.B.size > _HEAVY_PLANT
 
     def _answer(self, order: object) -> Report:
         match order:
+            case orders.Linearise():
+                return self._linearised(order.check)
             case orders.Tell():
                 return tapping.told(self._data, order.row_sizes)
             case orders.Begin():
@@ -222,6 +228,22 @@ class AgentPart(Part):
         return (
             tapping.with_taps(report, iterate) if isinstance(iterate, BorderedIterate) else report
         )
+
+    def _linearised(self, check: int) -> reports.Linearised:
+        if check:
+            self.warm = self.warm_point()
+        if self._lineariser is None:
+            return reports.Linearised(error=0.0)
+        error = np.inf
+        if check:
+            block, worth = self.iterate.block, None
+            if self._begin.goal is Goal.COST:
+                worth = block.dynamics_equations.multipliers(self.kept.unknowns)
+            error = self._lineariser.follow(self.plan_of(check), worth)
+        else:
+            self._lineariser.begin()
+        self._data = self._data.with_terms(self._lineariser.applied_to(self._data.terms))
+        return reports.Linearised(error=finite(error))
 
     def _begun(self, order: orders.Begin) -> reports.Built:
         if order.openings:

@@ -72,6 +72,10 @@ class Report(Payload, frozen=True):
     pass
 
 
+class Linearised(Report, frozen=True):
+    error: Most  # By which the last plan missed its true plant in a stage, as a part of a state.
+
+
 class Told(Report, frozen=True):
     """By tap. Every party of an open tap says that it is one."""
 
@@ -225,7 +229,8 @@ class Weighed(Report, frozen=True):
 
 
 AnyReport = (
-    Told
+    Linearised
+    | Told
     | Built
     | Factored
     | Predicted

@@ -12,9 +12,11 @@ correct and to advance, and now and then one to refine. The agents so take exact
 central solver, though for that the root needs only sums and extremes.
 
 The code here is a generator. Each `yield` is a sweep: it hands out an order, and gets back the
-agents' combined report. It knows nothing of how those travel. It has four levels:
+agents' combined report. It knows nothing of how those travel. It has five levels:
 
-- `run` is a whole step. It may take several problems, if margins or wishes have to give way.
+- `run` is a whole step. It is one pass, unless some plant is nonlinear.
+- `_pass` works on one linear model of the plants. It may take several problems,
+  if margins or wishes have to give way.
 - `_solve` is one problem. If some inputs cannot take every value, it takes `rounding` as well.
 - `solve_convex` is one solve. It may take several descents, from different starts.
 - `_descend` iterates from one start, until there is a verdict or the progress ends.
@@ -65,6 +67,7 @@ from asyncmpc.protocol.interior.orders import (
     Begin,
     Check,
     Goal,
+    Linearise,
     Resume,
     Start,
     Sweeps,
@@ -92,6 +95,8 @@ Proof = Passed | Refutation
 _MOST_ITERATIONS = 80
 # Where sweeps cost no messages, three digits more than `POLISH` cost next to nothing.
 _POLISH_OF_DIRECT_SOLVES = 1e-12
+# Of a state's size: plans that miss their true plants by less need no further pass.
+_TRUE_ENOUGH = 1e-6
 # In operations: about a millisecond.
 _HEAVY_DECISION = 2e4
 
@@ -130,12 +135,37 @@ class Solver:
         return self._work > _HEAVY_DECISION or self._relaxed_point is not None
 
     def run(self, *, with_margins: bool = True) -> Sweeps[Conclusion]:
+        if self._fleet.nonlinear:
+            yield Linearise(check=0)
+        if self._fleet.reads:
+            yield Tell(_row_sizes(self._shared))
+        if self._fleet.nonlinear and (settled := (yield from self._early_passes(with_margins))):
+            return settled
+        return (yield from self._pass(with_margins))
+
+    def _early_passes(self, with_margins: bool) -> Sweeps[Certificate | None]:
+        """All but the last. They end the step only with plans that fit the true plants already.
+
+        A poor linear model may have no plans though the plants do. So these passes always give way.
+        """
+        may_give_way, self._gives_way = self._gives_way, True
+        for _ in range(self._fleet.settings.passes - 1):
+            ending = yield from self._pass(with_margins)
+            if not isinstance(ending, Certificate):
+                break
+            linearised = yield from ask_agents(Linearise(ending.check))
+            has_given_way = ending.gave_way or ending.exceeds
+            if linearised.error < _TRUE_ENOUGH and (may_give_way or not has_given_way):
+                return ending
+            self._warm = None if has_given_way else self.warm_point()
+        self._gives_way = may_give_way
+        return None
+
+    def _pass(self, with_margins: bool) -> Sweeps[Conclusion]:
         """First with the limits tightened by their margins, unless those would waste a limit.
 
         Anything but a certificate then says nothing of the limits as written, so those come next.
         """
-        if self._fleet.reads:
-            yield Tell(_row_sizes(self._shared))
         constraints = self._constraints
         margins_harm = constraints.spoiled or constraints.delicate.any()
         task = Task(Goal.COST)

@@ -1,0 +1,44 @@
+"""Say how far a step's verdict, which is about linearised plants, holds for the true ones."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from asyncmpc.errors import InfeasibleError, ModelError
+from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.step_data import StepData
+from asyncmpc.results.step_result import Outcome
+
+
+@contextmanager
+def blaming_linearisation(fleet: Fleet) -> Iterator[None]:
+    """Around the solve of one step."""
+    try:
+        yield
+    except InfeasibleError as error:
+        if fleet.nonlinear:
+            caveat = "That is proved only of the linearised plants, so more passes may also help"
+            error.args = (f"{error}. {caveat}",)
+        raise
+
+
+def with_model_error(data: StepData, outcome: Outcome) -> Outcome:
+    """It calls the user's function, and so belongs in a thread.
+
+    A move that the plant cannot take is an error. A later stage will be planned again.
+    """
+    plan = outcome.plan
+    truth = data.terms.dynamics.given(plan.copies)
+    state, error = data.state, 0.0
+    for stage, move in enumerate(plan.inputs):
+        try:
+            state = truth.following(stage, state, move)
+        except ModelError:
+            if stage == 0:
+                raise
+            return replace(outcome, model_error=inf)
+        error = max(error, float(np.abs(state - plan.states[stage + 1]).max()))
+    return replace(outcome, model_error=error)

@@ -1,0 +1,133 @@
+"""Call the user's `f` and `jacobian`, and turn whatever goes wrong into `Undefined`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.functions import FunctionLike
+from asyncmpc.model.subsystem import Subsystem
+
+# Of an entry's value: the step of a finite difference. It leaves about six good digits.
+_DIFFERENCE = 1e-6
+# For that, a value near 0 counts as this part of the entry's size. More would step over a root.
+_LEAST_SIZE = 1e-3
+# Of a state's size: so far below 0 may be the integrator's error, as in a tank that has run dry.
+_BARELY_NEGATIVE = 1e-6
+
+
+class Point(NamedTuple):
+    """The arguments of `f`."""
+
+    x: Array
+    u: Array
+    d: Array
+
+
+class Undefined(Exception):
+    """The plant cannot be evaluated at a point. Its argument says why."""
+
+    def __init__(self, what: str, point: Point, fix: str) -> None:
+        given = (
+            f"{key} = {value.tolist()}" for key, value in point._asdict().items() if len(value)
+        )
+        super().__init__(f"{what} at {', '.join(given)}")
+        self.fix = fix
+
+    def of(self, name: str, when: str) -> ModelError:
+        return ModelError(
+            f"in {name!r}, {self}, {when}; {self.fix}", f"subsystems[{name!r}].function"
+        )
+
+
+_GUARD_IT = "guard it there, or keep the plant away with bounds, x_floor or x_ceiling"
+
+
+class Caller:
+    def __init__(self, subsystem: Subsystem, sizes: Array, upper: Array) -> None:
+        """`sizes` are typical, and `upper` are bounds: of the states, and then of the inputs."""
+        assert subsystem.function is not None
+        self.function = subsystem.function
+        self.state_sizes = sizes[: subsystem.state_size]
+        self._sizes = sizes
+        self._upper = upper
+        self._floor, self._ceiling = subsystem.x_floor, subsystem.x_ceiling
+        self._shape = subsystem.state_size, subsystem.input_size
+
+    def value(self, point: Point) -> Array:
+        try:
+            return self._value(point)
+        except Undefined:
+            is_barely_negative = (point.x < 0) & (point.x > -_BARELY_NEGATIVE * self.state_sizes)
+            if not is_barely_negative.any():
+                raise
+            return self._value(point._replace(x=np.where(is_barely_negative, 0.0, point.x)))
+
+    def slopes(self, point: Point) -> Array:
+        """Of `f`, with a column for each state and then for each input."""
+        if self.function.jacobian is not None:
+            return self._given_slopes(self.function.jacobian, point)
+        here, n = self.value(point), len(point.x)
+        both = np.concatenate([point.x, point.u])
+        steps = _DIFFERENCE * np.maximum(np.abs(both), _LEAST_SIZE * self._sizes)
+        # Step away from a bound, since many a function is flat or undefined beyond it.
+        steps[both + steps > self._upper] *= -1
+
+        def slope(entry: int, step: float) -> Array:
+            moved = both.copy()
+            moved[entry] += step
+            return (self.value(Point(moved[:n], moved[n:], point.d)) - here) / step
+
+        columns = []
+        for entry, step in enumerate(steps.tolist()):
+            try:
+                columns.append(slope(entry, step))
+            except Undefined:
+                columns.append(slope(entry, -step))
+        return np.array(columns).T
+
+    def _value(self, point: Point) -> Array:
+        n, _ = self._shape
+        return _numbers(self._called("f", self.function.f, point), (n,), "f", point)
+
+    def _given_slopes(self, jacobian: FunctionLike, point: Point) -> Array:
+        n, m = self._shape
+        pair = self._called("jacobian", jacobian, point)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise Undefined("jacobian returned no pair", point, "return the slopes by x and by u")
+        by_x, by_u = pair
+        return np.hstack(
+            [_numbers(by_x, (n, n), "jacobian", point), _numbers(by_u, (n, m), "jacobian", point)]
+        )
+
+    def _called(self, key: str, function: Callable[..., object], point: Point) -> object:
+        """It gets copies, and no state beyond the physical range."""
+        x, u, d = point
+        if self._floor is not None or self._ceiling is not None:
+            x = np.clip(x, self._floor, self._ceiling)
+        try:
+            return (
+                function(x.copy(), u.copy(), d.copy()) if len(d) else function(x.copy(), u.copy())
+            )
+        except Exception as error:
+            raise Undefined(f"{key} raised {error!r}", point, _GUARD_IT) from error
+
+
+def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -> Array:
+    """Axes of length 1 may be missing or spare, as in a scalar or a column."""
+    fix = f"return real numbers in the shape {shape}"
+    try:
+        values = np.array(returned)
+    except (TypeError, ValueError):
+        raise Undefined(f"{key} returned rows of unlike shapes", point, fix) from None
+    if values.dtype.kind not in "fiuc":
+        raise Undefined(f"{key} returned {type(returned).__name__}", point, fix)
+    if values.shape != shape:
+        if values.squeeze().shape != tuple(size for size in shape if size != 1):
+            raise Undefined(f"{key} returned the shape {values.shape}", point, fix)
+        values = values.reshape(shape)
+    if values.dtype.kind == "c" or not np.isfinite(values).all():
+        raise Undefined(f"{key} returned {values.tolist()}", point, _GUARD_IT)
+    return values.astype(np.float64, copy=False)

@@ -1,0 +1,90 @@
+"""A nonlinear plant as the dynamics of one step's `Terms`.
+
+Whatever runs a plan, such as a fallback, then runs the true plant. Only a solver needs matrices,
+and gets them from `linearising`.
+"""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Self
+
+import numpy as np
+
+from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
+from asyncmpc.local.nonlinear.integration import Integrator
+from asyncmpc.local.statement.terms import Dynamics, Plan
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.outlook import Outlook
+from asyncmpc.model.subsystem import Subsystem
+
+
+class Plant:
+    """One subsystem's function, with what one step's outlook says about its arguments."""
+
+    def __init__(self, subsystem: Subsystem, name: str, ahead: Outlook, state: Array) -> None:
+        self.subsystem = subsystem
+        self.name = name
+        self.ahead = ahead
+        self.state_sizes = _sizes(
+            state[: subsystem.state_size], ahead.x_ref, ahead.x_min, ahead.x_max
+        )
+        self.input_sizes = _sizes(ahead.u_ref[0], ahead.u_ref, ahead.u_min, ahead.u_max)
+        floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
+        if floor is None:  # An `x_min` of 0 is usually meant as one.
+            floor = np.where((ahead.x_min == 0).all(axis=0), 0, -inf)
+        if ceiling is None:
+            ceiling = np.full_like(floor, inf)
+        sizes = np.concatenate([self.state_sizes, self.input_sizes])
+        caller = Caller(subsystem, sizes, upper=np.concatenate([ceiling, ahead.u_max.max(axis=0)]))
+        self.integrator = Integrator(caller, (floor, ceiling))
+
+    def point(self, stage: int, state: Array, move: Array) -> Point:
+        """From a lifted state, whose oldest input is the one that acts after a dead time."""
+        acting = state[-len(move) :] if self.subsystem.dead_time else move
+        return Point(state[: self.subsystem.state_size], acting, self.ahead.d[stage])
+
+    def following(self, point: Point, when: str) -> Array:
+        try:
+            return self.integrator.following(point)
+        except Undefined as refusal:
+            raise refusal.of(self.name, when) from refusal.__cause__
+
+
+def _sizes(now: Array, *declared: Array) -> Array:
+    """How large each entry tends to be. A far bound says little, and so counts for 1 at most."""
+    values = np.abs(np.vstack(declared))
+    largest = np.where(values < inf, values, 0).max(axis=0)
+    return np.asarray(np.maximum(np.abs(now), np.where(largest > 0, np.minimum(largest, 1), 1)))
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class TrueDynamics(Dynamics):
+    """Its matrices only move the past inputs along, and add what the neighbours do."""
+
+    plant: Plant
+    last_plan: Plan | None  # Moved on to this step.
+
+    @classmethod
+    def of(cls, linear_part: Dynamics, plant: Plant, last_plan: Plan | None) -> Self:
+        A, B, drift = linear_part.A, linear_part.B, linear_part.drift
+        return cls(
+            A,
+            B,
+            drift,
+            F=linear_part.F,
+            copies=linear_part.copies,
+            plant=plant,
+            last_plan=last_plan,
+        )
+
+    def following(self, stage: int, state: Array, move: Array) -> Array:
+        point = self.plant.point(stage, state, move)
+        following = Dynamics.following(self, stage, state, move)
+        following[: len(point.x)] += self.plant.following(point, f"in stage {stage} of its plan")
+        return following
+
+    def run(self, state: Array, inputs: Array) -> Plan:
+        states = [state]
+        for stage, move in enumerate(inputs):
+            states.append(self.following(stage, states[-1], move))
+        return Plan(np.array(states), inputs, self.copies)

@@ -1,0 +1,141 @@
+"""The linear model of a nonlinear plant along a plan, anew for each pass of a step.
+
+Each stage is linearised at its own state and input in the plan, and not at the state to which the
+earlier inputs would truly lead. So an unstable plant cannot run away from the plan, and a stage
+that goes wrong spoils no other. This is known as multiple shooting.
+
+The points *move* from one pass to the next. A move is shortened where the plant is undefined at its
+end, and `damping` keeps the plans from swinging between passes.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.errors import ModelError
+from asyncmpc.local.design.riccati import steadying_gains
+from asyncmpc.local.nonlinear.calling import Point, Undefined
+from asyncmpc.local.nonlinear.damping import Damping
+from asyncmpc.local.nonlinear.dynamics import TrueDynamics
+from asyncmpc.local.nonlinear.integration import Linear
+from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.lifting import lifted_matrices, padded
+
+# The parts of a move that are tried in turn, until the plant is defined at its end.
+_SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
+
+
+class _Side(NamedTuple):
+    bound: int  # Its position among the terms' bounds.
+    entry: int
+    is_upper: bool
+
+
+class Lineariser:
+    """One agent's, for the passes of one negotiation. Call `begin`, and then `follow` each plan."""
+
+    def __init__(self, terms: Terms, state: Array) -> None:
+        assert isinstance(terms.dynamics, TrueDynamics)
+        self._terms = terms
+        self._truth = terms.dynamics
+        self._plant = self._truth.plant
+        self._state = state
+        self._damping = Damping(self._plant)
+        # Each field of these two has a first axis for the stages.
+        self._points: Point
+        self._model: Linear
+
+    def begin(self) -> None:
+        """Along the last step's plan. With none, the state stays put, and the input is `u_ref`."""
+        ahead, last = self._plant.ahead, self._truth.last_plan
+        states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
+        plan = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
+        self._points = self._points_of(plan)  # From here a first move can be shortened.
+        if last is not None:
+            plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
+        self._linearise_along(plan)
+
+    def follow(self, plan: Plan, worth: Array | None) -> float:
+        """Along the plan of the last pass. Returns how far that plan was from the true plant.
+
+        That is its largest error in one stage, as a part of the state's size. `worth` is what one
+        more of each next state would have cost in that pass, if it minimised the cost.
+        """
+        n = self._plant.subsystem.state_size
+        self._truth = self._truth.given(plan.copies)
+        points, model = self._points, self._model
+        self._linearise_along(plan)
+        if worth is not None:
+            self._damping.learn(self._points.u - points.u, self._model.B - model.B, worth[:, :n])
+
+        if not all(map(np.array_equal, self._points, self._points_of(plan))):
+            return inf  # The plant was not evaluated at the plan itself.
+        truly = self._model.following + self._truth.pushes[:, :n]
+        return float(np.abs((truly - plan.states[1:, :n]) / self._plant.state_sizes).max())
+
+    def applied_to(self, terms: Terms) -> Terms:
+        """`terms` with the present linear model, and with its damping in place of any earlier."""
+        dynamics = self._dynamics().given(terms.dynamics.copies)
+        dynamics = replace(dynamics, gain=steadying_gains(dynamics.A, dynamics.B))
+        costs = (*self._terms.costs, *self._damping.costs(self._points.u))
+        return replace(terms, dynamics=dynamics, costs=costs)
+
+    def _dynamics(self) -> Dynamics:
+        subsystem, (x, u, _), (following, A, B) = self._plant.subsystem, self._points, self._model
+        drift = following - (A @ x[..., None] + B @ u[..., None])[..., 0]
+        A, B = lifted_matrices(subsystem, A, B)
+        return Dynamics(A, B, padded(subsystem, drift), F=self._truth.F, copies=self._truth.copies)
+
+    def _points_of(self, plan: Plan) -> Point:
+        """The first state is the measured one, and so are the inputs still in their dead time."""
+        subsystem, horizon = self._plant.subsystem, len(plan.inputs)
+        n, m = subsystem.state_size, subsystem.input_size
+        waiting = self._state[n:].reshape(-1, m)[::-1][: subsystem.dead_time]
+        states = np.vstack([self._state, plan.states[1:-1]])
+        return Point(
+            states[:, :n], np.vstack([waiting, plan.inputs])[:horizon], self._plant.ahead.d
+        )
+
+    def _linearise_along(self, plan: Plan) -> None:
+        """Or along the true run of its inputs, if that keeps a bound which the model would break.
+
+        A tank's linear model, for one, drains on below empty, and so might have no plan at all.
+        Along the true run a linear model is exact, and so keeps all that the plant keeps.
+        """
+        self._move_towards(self._points_of(plan))
+        if not (broken := self._broken_by(self._dynamics().run(self._state, plan.inputs))):
+            return
+        with suppress(ModelError):  # The true run may lead to where the plant is undefined.
+            true_run = self._truth.run(self._state, plan.inputs)
+            if broken - self._broken_by(true_run):
+                self._move_towards(self._points_of(true_run))
+
+    def _broken_by(self, plan: Plan) -> set[_Side]:
+        broken = set()
+        for position, bound in enumerate(self._terms.bounds):
+            misses = bound.breaches(plan)
+            for stage, entry in np.argwhere(misses).tolist():
+                broken.add(_Side(position, entry, is_upper=bool(misses[stage, entry] > 0)))
+        return broken
+
+    def _move_towards(self, aims: Point) -> None:
+        by_stage = (map(Point, *each) for each in (aims, self._points))
+        points, models = zip(*map(self._nearest_defined, *by_stage), strict=True)
+        self._points = Point(*map(np.array, zip(*points, strict=True)))
+        self._model = Linear(*map(np.array, zip(*models, strict=True)))
+
+    def _nearest_defined(self, aim: Point, last: Point) -> tuple[Point, Linear]:
+        """The point nearest to `aim`, on the way from `last`, at which the plant is defined."""
+        has_moved = not all(map(np.array_equal, aim, last))
+        for part in _SHORTER if has_moved else _SHORTER[:1]:
+            back = 1 - part
+            point = Point(aim.x + back * (last.x - aim.x), aim.u + back * (last.u - aim.u), aim.d)
+            try:
+                return point, self._plant.integrator.linear(point)
+            except Undefined as error:
+                refusal = error
+        raise refusal.of(self._plant.name, "and no shorter move helped") from refusal.__cause__

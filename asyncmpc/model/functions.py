@@ -1,0 +1,143 @@
+"""A plant that is given as a Python function. This only describes it, and never calls it."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, SerializationInfo
+
+from asyncmpc.errors import ModelError
+from asyncmpc.model.arrays import Array, as_numbers, with_rows
+from asyncmpc.model.base import as_positive, as_whole_number, checked
+from asyncmpc.model.sizes import MOST_DIMENSION
+from asyncmpc.model.systems import period_by_dt
+
+FunctionLike = Callable[[Array, Array], object] | Callable[[Array, Array, Array], object]
+
+CANNOT_BE_SAVED = "is nonlinear, and no file may hold or name code; build it in Python"
+
+
+@dataclass(frozen=True)
+class PlantFunction:
+    """Its repr goes into the digests of saved states, and so must stay as it is."""
+
+    f: FunctionLike = field(repr=False)
+    jacobian: FunctionLike | None = field(repr=False)
+    sample_time: float | None  # None if `f` gives the next state, and not its rate of change.
+
+
+def _as_function(value: object) -> PlantFunction:
+    if not isinstance(value, PlantFunction):
+        raise ModelError("only Subsystem.from_function sets this, and no file can; leave it out")
+    return value
+
+
+def _dumped(value: PlantFunction, info: SerializationInfo) -> PlantFunction:
+    if info.mode_is_json():
+        raise ModelError(f"the subsystem {CANNOT_BE_SAVED}", "function")
+    return value
+
+
+Function = Annotated[PlantFunction, PlainValidator(_as_function), PlainSerializer(_dumped)]
+
+
+class Sizes(NamedTuple):
+    """As the user gave them."""
+
+    states: object
+    inputs: object
+    disturbances: object
+
+
+def keys_of_function(
+    f: FunctionLike,
+    jacobian: FunctionLike | None,
+    sizes: Sizes,
+    sample_time: object,
+    keys: Mapping[str, object],
+) -> dict[str, object]:
+    """All keys of the subsystem. Its matrices are zeros, which give the other keys their sizes."""
+    n, m, pushes = (_size(size, key) for key, size in sizes._asdict().items())
+    _require_callable(f, "f", has_disturbances=bool(pushes))
+    if jacobian is not None:
+        _require_callable(jacobian, "jacobian", has_disturbances=bool(pushes))
+    if clashes := sorted(keys.keys() & {"A", "B", "E", "function"}):
+        fix = "give disturbances, and f(x, u, d)" if clashes[0] == "E" else "leave it out"
+        raise ModelError(f"the function takes its place; {fix}", clashes[0])
+    period = None if sample_time is None else checked(as_positive, sample_time, "sample_time")
+    return {
+        **keys,
+        "A": np.zeros((n, n)),
+        "B": np.zeros((n, m)),
+        "E": np.zeros((n, pushes)) if pushes else None,
+        "function": PlantFunction(f, jacobian, period),
+    }
+
+
+def _size(given: object, field: str) -> int:
+    size: int = checked(as_whole_number, given, field)
+    least = 0 if field == "disturbances" else 1
+    if not least <= size <= MOST_DIMENSION:
+        raise ModelError(f"expected a number from {least} to {MOST_DIMENSION}, got {size}", field)
+    return size
+
+
+def _require_callable(function: object, field: str, *, has_disturbances: bool) -> None:
+    arguments = ("x", "u", "d") if has_disturbances else ("x", "u")
+    wanted = f"expected a plain function of ({', '.join(arguments)})"
+    if not callable(function) or inspect.iscoroutinefunction(function):
+        raise ModelError(f"{wanted}, got {function!r}", field)
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # A compiled function may not publish one.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        hint = "" if has_disturbances else "; for a third argument, give disturbances"
+        raise ModelError(f"{wanted}, got one of {signature}{hint}", field) from None
+
+
+@runtime_checkable
+class NonlinearSystemLike(Protocol):
+    """A nonlinear system of python-control."""
+
+    @property
+    def nstates(self) -> int | None: ...
+
+    @property
+    def ninputs(self) -> int | None: ...
+
+    @property
+    def dt(self) -> float | None: ...
+
+    def dynamics(self, t: Any, x: Any, u: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class _OfSystem:
+    """A system's update function at time 0, with any disturbance added to it through `E`."""
+
+    system: NonlinearSystemLike
+    E: Array | None = field(compare=False)
+
+    def __call__(self, x: Array, u: Array, d: Array | None = None) -> Any:
+        value = self.system.dynamics(0.0, x, u)
+        return value if self.E is None or d is None else value + self.E @ d
+
+
+def keys_of_system(
+    system: NonlinearSystemLike, sample_time: object, keys: Mapping[str, object], *, outputs: bool
+) -> dict[str, object]:
+    if outputs:
+        raise ModelError("a nonlinear system's outputs cannot be taken; give Cy and Dy", "outputs")
+    if not system.nstates or not system.ninputs:
+        raise ModelError("has no states or no inputs; build it with states= and inputs=", "system")
+    others, E = dict(keys), None
+    if (given := others.pop("E", None)) is not None:
+        E = with_rows(checked(as_numbers, given, "E"), system.nstates, "E")
+    sizes = Sizes(system.nstates, system.ninputs, 0 if E is None else E.shape[1])
+    period = period_by_dt(system, sample_time)
+    return keys_of_function(_OfSystem(system, E), None, sizes, period, others)
