@@ -6,12 +6,23 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-QUICK = ["small", "delays", "warm", "waiting", "scaling", "chargers", "transport", "replay"]
+QUICK = [
+    "small",
+    "delays",
+    "warm",
+    "waiting",
+    "stalls",
+    "scaling",
+    "chargers",
+    "transport",
+    "replay",
+]
 LONG = [
     "central",
     "apart",
     "switched",
     "platoons",
+    "nonlinear",
     "campaign",
     "bills",
     "rounding",

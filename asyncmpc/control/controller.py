@@ -11,7 +11,7 @@ from asyncmpc.control.driver import Driver
 from asyncmpc.control.node import NoFallback
 from asyncmpc.control.preparation import (
     build_nodes,
-    prepare,
+    preparing,
     read_deadline,
     read_time,
     start_as_one_group,
@@ -47,6 +47,7 @@ from asyncmpc.results.trace import Recorder
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import Channels
 from asyncmpc.transport.clock import new_clock
+from asyncmpc.transport.slices import in_slices
 from asyncmpc.transport.tasks import StepTasks
 
 
@@ -176,7 +177,9 @@ class Controller(Driver):
                 start_as_one_group(self._nodes)
                 for node in self._nodes:
                     node.certified = None
-            step_data = prepare(self._nodes, readings, time, forecast, self._timeline)
+            work = preparing(self._nodes, readings, time, forecast, self._timeline)
+            # A step counts even if it is cancelled here.
+            step_data = await in_slices(work, lambda ready: self._timeline.note(ready[0]))
 
             tasks = StepTasks(new_clock(self.settings.clock, self._threads))
             recorder = Recorder() if trace else None

@@ -30,7 +30,7 @@ from asyncmpc.results.step_result import Outcome, StepResult, step_result
 from asyncmpc.results.trace import Recorder
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels
-from asyncmpc.transport.tasks import StepTasks
+from asyncmpc.transport.tasks import StepTasks, load_task_groups
 from asyncmpc.transport.threads import SolverThreads
 
 
@@ -38,6 +38,7 @@ class Driver(ABC):
     """A subclass provides the channels, and says what it can know about the fleet's totals."""
 
     def __init__(self, wiring: Wiring, nodes: Sequence[Node], executor: Executor | None) -> None:
+        load_task_groups()
         self._wiring = wiring
         self._nodes = nodes
         self._policy = policy_for(nodes[0].fleet)

@@ -46,6 +46,7 @@ from asyncmpc.protocol.groups.view import Declaration, View
 from asyncmpc.protocol.payload import MOST_NATURAL
 from asyncmpc.results.step_result import Outcome, PerAgent, StepResult
 from asyncmpc.text import listing
+from asyncmpc.transport.slices import Sliced, at_once, collected
 
 
 def build_nodes(
@@ -110,6 +111,17 @@ def prepare(
     timeline: Timeline | None = None,
 ) -> list[StepData]:
     """Each node's own part of a step's arguments. One whose state is None gets none."""
+    return at_once(preparing(nodes, states, time, forecast, timeline))
+
+
+def preparing(
+    nodes: Sequence[Node],
+    states: Sequence[Reading | Array | None],
+    time: int,
+    forecast: object,
+    timeline: Timeline | None,
+) -> Sliced[list[StepData]]:
+    """`prepare`, in slices."""
     fleet = nodes[0].fleet
     of_each_agent, common = by_recipient(forecast, fleet.names)
     own = [of_each_agent[node.peer.index] for node in nodes]
@@ -117,14 +129,17 @@ def prepare(
         for node, overrides in zip(nodes, own, strict=True):
             declared = partial(outlook, node.subsystem, time, fleet.horizon)
             _check_forecast(forecast, overrides, declared, fleet)
+            yield
         declared_limits = partial(shared_outlook, fleet.shared, time, fleet.horizon)
         _check_forecast(forecast, common, declared_limits, fleet)
 
-    beliefs = [_belief(node, time, each) for node, each in zip(nodes, states, strict=True)]
-    statements = [
+    beliefs = yield from collected(
+        _belief(node, time, each) for node, each in zip(nodes, states, strict=True)
+    )
+    statements = yield from collected(
         node.model.at(time, overrides, belief and belief.disturbance)
         for node, overrides, belief in zip(nodes, own, beliefs, strict=True)
-    ]
+    )
 
     shared = shared_outlook(fleet.shared, time, fleet.horizon, common)
     shared, misfit = with_shared_tube(fleet, shared)
@@ -133,7 +148,7 @@ def prepare(
     use_range = None
     if not nodes[0].is_lone and any(key in overrides for overrides in own for key in BOUND_KEYS):
         # Which limits the bounds imply is fleet configuration, and this forecast has changed it.
-        use_range = _use_range(nodes, statements)
+        use_range = yield from _use_range(nodes, statements)
     constraints = shared_constraints(fleet, time, shared, use_range)
 
     step_data = []
@@ -155,6 +170,7 @@ def prepare(
                 node.peer.index, time, state, ahead, terms, shared, constraints, misfit, choices
             )
         )
+        yield
     return step_data
 
 
@@ -184,16 +200,18 @@ def _check_forecast(
             warnings.warn(
                 f"{field}: None lifts the declared {key} at that stage; repeat the declared value "
                 "to keep it, or write inf if that is meant",
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
-def _use_range(nodes: Sequence[Node], statements: Sequence[Statement]) -> tuple[Array, Array]:
+def _use_range(
+    nodes: Sequence[Node], statements: Sequence[Statement]
+) -> Sliced[tuple[Array, Array]]:
     """The least and the most that the bounds of this step let the fleet use."""
-    ranges = [
+    ranges = yield from collected(
         usage_range(node.subsystem, statement.ahead, node.fleet.shared.rows)
         for node, statement in zip(nodes, statements, strict=True)
-    ]
+    )
     least, most = (sum(side[1:], side[0]) for side in zip(*ranges, strict=True))
     return least, most
 

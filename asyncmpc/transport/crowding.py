@@ -27,7 +27,7 @@ _TURNS_BESIDE_SOLVES = 1
 _PAUSE_SECONDS_PER_SOLVE = 0.01
 
 # How long the agents may go on starting turns before the event loop gets to its other work.
-_SLICE_SECONDS = 0.005
+_SLICE_SECONDS = 0.003
 # So many queued agents are woken for a slice. Waking all would spend the slice on queueing again.
 _TURNS_PER_SLICE = 16
 

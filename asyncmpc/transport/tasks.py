@@ -6,10 +6,18 @@ tasks. No task and no event of the clock outlives `run`.
 """
 
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from importlib import import_module
 
 import anyio
 
 from asyncmpc.transport.clock import Clock
+
+
+def load_task_groups() -> None:
+    """Or else anyio does it in the first step, and stalls the event loop for tens of ms."""
+    with suppress(ImportError):  # The name is anyio's own affair, and may change.
+        import_module("anyio._backends._asyncio")
 
 
 class StepTasks:

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings, Shared
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.transport import slices
 from tests.helpers.examples import (
     EMPTY,
     NAMES,
@@ -242,3 +243,16 @@ async def test_agents_that_wait_only_for_the_processor_do_not_repeat_themselves(
         busy = await controller.step(states)
     unhurried = await virtual(problem).step(states)
     assert busy.messages < 1.1 * unhurried.messages
+
+
+async def test_a_step_that_is_cancelled_while_it_is_being_prepared_counts(monkeypatch):
+    monkeypatch.setattr(slices, "_SLICE_SECONDS", -1)  # A pause after every agent.
+    controller, fresh = (virtual(tanks(terminal="none", du_weight=1)) for _ in range(2))
+    step = asyncio.create_task(controller.step(STATES))
+    await asyncio.sleep(0)
+    assert controller.next_time == 0  # It has paused already.
+    step.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await step
+    assert controller.next_time == 1
+    assert (await controller.step(STATES, time=0)).cost == (await fresh.step(STATES)).cost

@@ -23,6 +23,7 @@ from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.results.step_result import AGREED, Outcome
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels
+from asyncmpc.transport.slices import collected, in_slices
 
 # On the real clock a hop also waits for the processor. These are the seconds to allow for that.
 _WAIT_BETWEEN_PROCESSES = 0.02
@@ -82,7 +83,12 @@ class KeepGoing(Policy):
         return GroupStep(node, data, self.tasks.clock, channels, self._timeouts, injected, recorder)
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
-        outcomes = self._verified(steps, [await _outcome_of(step) for step in steps])
+        outcomes = []
+        for step, agreed in zip(
+            steps, await in_slices(collected(map(_agreed, steps))), strict=True
+        ):
+            outcomes.append(agreed or await _alone(step))
+        outcomes = self._verified(steps, outcomes)
         all_are_here = len(steps) == len(self.nodes)
         is_whole = all_are_here and all(outcome.status in AGREED for outcome in outcomes)
         for node in self.nodes:
@@ -132,14 +138,20 @@ class KeepGoing(Policy):
         return Timeouts(hop, tries=math.ceil(math.log(_CHANCE_OF_MISTAKE) / math.log(loss)))
 
 
-async def _outcome_of(step: Step) -> Outcome:
-    """The group's plan if the agent has acquired its part of that, or else one made alone."""
+async def _alone(step: Step) -> Outcome:
+    grouping = step.negotiation
+    released = grouping.released if isinstance(grouping, Grouping) else None
+    return await step.clock.offload(partial(planned_alone, step, released))
+
+
+def _agreed(step: Step) -> Outcome | None:
+    """The group's plan, if the agent has acquired its part of that."""
     grouping = step.negotiation
     if not isinstance(grouping, Grouping):  # The deadline came before its first turn.
-        return await step.clock.offload(partial(planned_alone, step, None))
+        return None
     step.node.group_memory = grouping.memory
     if not grouping.allowance.acquired:
-        return await step.clock.offload(partial(planned_alone, step, grouping.released))
+        return None
 
     outcome = certified(step)
     certificate, group = grouping.solution().certificate, grouping.group

@@ -17,6 +17,7 @@ from asyncmpc.protocol.negotiation import GaveUp
 from asyncmpc.results.step_result import Outcome
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels
+from asyncmpc.transport.slices import collected, in_slices
 
 # By default an agent sits through a standstill of so many seconds, or of so many per agent that
 # shares its processor, plus so many hops. Only a dead fleet stands still for that long.
@@ -53,7 +54,7 @@ class Stop(Policy):
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
         """Nothing is kept unless every plan is sound, so a later fallback is all of one step."""
-        outcomes = [certified(step) for step in steps]
+        outcomes = await in_slices(collected(map(certified, steps)))
         try:
             self.verify(steps, outcomes, self.nodes[0].fleet.horizon)
         except NoFallback as why:
