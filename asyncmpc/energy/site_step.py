@@ -10,6 +10,7 @@ from dataclasses import replace as replace_fields
 from datetime import datetime
 from typing import NamedTuple
 
+import anyio.to_thread
 import numpy as np
 from msgspec.structs import replace
 
@@ -19,6 +20,7 @@ from asyncmpc.energy.needs import Need, Steps, need_of
 from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_problem import Bill, Claim, Supply, site_problem
 from asyncmpc.energy.site_setup import Setup
+from asyncmpc.energy.stages import Stages
 from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Reading, Stay, seconds
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
 from asyncmpc.model.arrays import Array, rows_from
@@ -98,19 +100,24 @@ class SiteStep:
             return None
 
     async def _solved(self, claims: Sequence[Claim], *, allows_misses: bool) -> SitePlan:
-        setup, supply = self._setup, self._supply
+        # With many cars, building would hold up the event loop for a tenth of a second.
+        controller, stages = await anyio.to_thread.run_sync(self._built, claims, allows_misses)
+        nothing_yet = [np.zeros(agent.state_size) for agent in controller.problem.subsystems]
+        async with controller:
+            result = await controller.step(nothing_yet, deadline=self._inputs.deadline)
+        result = replace_fields(result, time=self._plans_so_far)
+        return SitePlan(self._ahead, claims, self._supply, stages, result)
+
+    def _built(self, claims: Sequence[Claim], allows_misses: bool) -> tuple[Controller, Stages]:
+        setup = self._setup
         prices = rows_from(self._inputs.prices, 0, self._steps)
         bill = Bill(prices, setup.demand_charge, self._paid_peak_kw, self._ahead.step_hours)
         problem, stages = site_problem(
-            claims, supply, bill, setup.fairness, allows_misses=allows_misses
+            claims, self._supply, bill, setup.fairness, allows_misses=allows_misses
         )
         network = setup.network_for(self._plans_so_far)
         settings = setup.settings if allows_misses else setup.settings.replace(on_failure="stop")
-        nothing_yet = [np.zeros(agent.state_size) for agent in problem.subsystems]
-        async with Controller(problem, network, settings) as controller:
-            result = await controller.step(nothing_yet, deadline=self._inputs.deadline)
-        result = replace_fields(result, time=self._plans_so_far)
-        return SitePlan(self._ahead, claims, supply, stages, result)
+        return Controller(problem, network, settings), stages
 
     def entered(self, ledger: Ledger) -> dict[str, float]:
         """Write the step into the ledger as it is by now. Returns each station's mean power."""
