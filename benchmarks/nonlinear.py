@@ -15,6 +15,7 @@ from tests.helpers.nonlinear import CASES, Case
 
 # IPOPT's model takes so many steps of Runge and Kutta's fourth-order method in a stage.
 SUBSTEPS = 8
+PASSES = (1, 3, 10)  # The CPU time is that of the second, which is the default.
 
 
 class Loop(NamedTuple):
@@ -95,9 +96,9 @@ def by_ipopt(case: Case) -> Loop:
 
 
 def line(name: str, case: Case) -> list[object]:
-    theirs, ours = by_ipopt(case), [by_agents(case, passes) for passes in (1, 2, 3)]
+    theirs, ours = by_ipopt(case), [by_agents(case, passes) for passes in PASSES]
     excesses = (f"{each.cost / theirs.cost - 1:.3%}" for each in ours)
-    seconds = ours[-1].seconds
+    seconds = ours[1].seconds
     return [
         name.capitalize(),
         *excesses,
@@ -107,5 +108,5 @@ def line(name: str, case: Case) -> list[object]:
 
 
 def run(out: Path) -> None:
-    headings = ["Plants", "Cost above IPOPT: 1 pass", "2 passes", "3 passes", "CPU per step (s)"]
+    headings = ["Plants", "Cost above IPOPT: 1 pass", "3 passes", "10 passes", "CPU per step (s)"]
     table([*headings, "× IPOPT"], (line(name, case) for name, case in CASES.items()))

@@ -1,4 +1,8 @@
-"""When a step ends with no certificate: go on with the last certified plans, if they still hold."""
+"""When a step ends with no certificate: go on with the last certified plans, if they still hold.
+
+In a nonlinear fleet, those were certified only for its linear models. They are tested here on the
+true plants.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -20,8 +20,8 @@ def blaming_linearisation(fleet: Fleet) -> Iterator[None]:
         yield
     except InfeasibleError as error:
         if fleet.nonlinear:
-            caveat = "That is proved only of the linearised plants, so more passes may also help"
-            error.args = (f"{error}. {caveat}",)
+            caveat = "That is proved only of the linearised plants"
+            error.args = (f"{error}. {caveat}; if a state is at fault, more passes may help",)
         raise
 
 

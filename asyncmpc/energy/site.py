@@ -33,8 +33,8 @@ from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_setup import Setup
 from asyncmpc.energy.site_step import SiteStep, StepInputs
 from asyncmpc.energy.stations import Station
-from asyncmpc.energy.stays import Stay, seconds
-from asyncmpc.energy.values import above_zero, from_start, in_range
+from asyncmpc.energy.stays import Stay
+from asyncmpc.energy.values import above_zero, from_start, in_range, seconds
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.model.accepted import PandasLike, RealLike, VectorLike
 from asyncmpc.model.network import Network

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from asyncmpc.energy.ledger import Ledger, Post
 from asyncmpc.energy.site_setup import Setup
-from asyncmpc.energy.stays import Reading, Stay, seconds
-from asyncmpc.energy.values import above_zero, in_range
+from asyncmpc.energy.stays import Reading, Stay
+from asyncmpc.energy.values import above_zero, in_range, seconds
 from asyncmpc.errors import ModelError
 from asyncmpc.model.accepted import RealLike
 

@@ -2,6 +2,7 @@
 
 The step reads the ledger as it begins, and writes to it only once it has its plan. So one that is
 refused or cancelled changes nothing, and cars may come and go while the agents are at work.
+The claims and the agents are built in a thread, since many cars would hold up the event loop.
 """
 
 import math
@@ -21,7 +22,8 @@ from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_problem import Bill, Claim, Supply, site_problem
 from asyncmpc.energy.site_setup import Setup
 from asyncmpc.energy.stages import Stages
-from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Reading, Stay, seconds
+from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Reading, Stay
+from asyncmpc.energy.values import seconds
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError
 from asyncmpc.model.arrays import Array, rows_from
 
@@ -60,13 +62,15 @@ class SiteStep:
         self._supply = self._supply_ahead()
         at_full_power = {name: setup.outlets[name].most for name in wanting}
         self._has_spare_power = not setup.demand_charge and self._supply.fits(at_full_power, step=0)
-        self._claims = {name: self._claim(name, stays) for name, stays in wanting.items()}
+        self._wanting = wanting
+        self._claims: dict[str, Claim] = {}
         # By station: its inputs, or its power in all if the last plan is carried on.
         self._moves: dict[str, Array] = {}
 
     async def planned(self, last: SitePlan | None) -> SitePlan | None:
         """None if no car can take any energy. `last` is what a step may fall back on."""
         setup = self._setup
+        self._claims = await anyio.to_thread.run_sync(self._all_claims)
         claims = [claim for claim in self._claims.values() if claim.needs]
         if not claims:
             return None
@@ -100,7 +104,6 @@ class SiteStep:
             return None
 
     async def _solved(self, claims: Sequence[Claim], *, allows_misses: bool) -> SitePlan:
-        # With many cars, building would hold up the event loop for a tenth of a second.
         controller, stages = await anyio.to_thread.run_sync(self._built, claims, allows_misses)
         nothing_yet = [np.zeros(agent.state_size) for agent in controller.problem.subsystems]
         async with controller:
@@ -167,6 +170,9 @@ class SiteStep:
         room_kw = np.maximum(rows_from(self._inputs.limit_kw, 0, self._steps) - others_kw, 0)
         h = np.maximum(ratings.h - ratings.G @ reserved, 0)
         return Supply(others_kw, room_kw, ratings.G, h, row_of)
+
+    def _all_claims(self) -> dict[str, Claim]:
+        return {name: self._claim(name, stays) for name, stays in self._wanting.items()}
 
     def _claim(self, name: str, stays: list[Stay]) -> Claim:
         outlet, room_kw = self._setup.outlets[name], self._supply.room_alone(name)

@@ -12,7 +12,6 @@ Every moment here is in seconds since 1970, with a time that has no zone counted
 """
 
 import math
-from datetime import UTC, datetime
 from typing import Self
 
 from msgspec import Struct
@@ -35,10 +34,6 @@ _ALIKE = 0.1
 _LEAST_OFFER_KW = 1.4
 # A car that draws less than this has stopped, and most likely is full. It still gets that offer.
 _STOPPED_KW = 0.2
-
-
-def seconds(time: datetime) -> float:
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
 
 
 class Grant(Struct, frozen=True):

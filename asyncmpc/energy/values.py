@@ -7,7 +7,7 @@ and the mean over each step of a pandas object that knows its times.
 import math
 import reprlib
 import warnings
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -138,12 +138,15 @@ def _hours_until(start: datetime | None, times: Any) -> float:
     return 0.0
 
 
+def seconds(time: datetime) -> float:
+    """Since 1970. A time that has no zone counts as UTC, in which no clock ever changes."""
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+
+
 def elapsed(earlier: datetime, later: datetime) -> timedelta:
     """The time that really passes between two datetimes, also across a change of the clocks."""
     if (earlier.tzinfo is None) != (later.tzinfo is None):
         raise ModelError(
             "some times have a time zone and some have none; give all or none", "times"
         )
-    if earlier.tzinfo is None:
-        return later - earlier
-    return timedelta(seconds=later.timestamp() - earlier.timestamp())
+    return timedelta(seconds=seconds(later) - seconds(earlier))

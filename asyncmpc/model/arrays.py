@@ -216,6 +216,17 @@ def _diagonal_units(array: Array, least: float) -> Array:
     return np.outer(root, root)
 
 
+def range_over_box(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the most of `matrix @ v` within a box. Each has a row per stage."""
+
+    def at_corner(if_positive: Array, if_negative: Array) -> Array:
+        of_negative = np.where(matrix < 0, if_negative[:, None], 0.0)
+        corner = np.where(matrix > 0, if_positive[:, None], of_negative)
+        return np.asarray((corner * matrix).sum(axis=2))
+
+    return at_corner(lower, upper), at_corner(upper, lower)
+
+
 def always_meet(lower: Array, upper: Array) -> Mask:
     """For each entry of two series of bounds, whether they are equal at all times."""
     count = max(len(lower), len(upper))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array, always_meet, require_ordered, rows_from
+from asyncmpc.model.arrays import Array, always_meet, range_over_box, require_ordered, rows_from
 from asyncmpc.model.forecast import Overrides, forecast_rows
 from asyncmpc.model.lifting import remembered_inputs
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
@@ -159,18 +159,8 @@ def usage_range(subsystem: Subsystem, ahead: Outlook, rows: int) -> tuple[Array,
     soft = (ahead.soft_price[:-1] > 0) | bool(subsystem.soft_weight)
     x_min = np.where(soft, -np.inf, ahead.x_min[:-1])
     x_max = np.where(soft, np.inf, ahead.x_max[:-1])
-    usage = np.hstack([C, D])
-    # Of shape (stages, 1, states + inputs), so that they apply to every shared row of `usage`.
-    lower = np.hstack([x_min, ahead.u_min])[:, None]
-    upper = np.hstack([x_max, ahead.u_max])[:, None]
-
-    def extreme(if_positive: Array, if_negative: Array) -> Array:
-        """The use at the corner of the box that the sign of each coefficient picks."""
-        corner = np.where(usage > 0, if_positive, np.where(usage < 0, if_negative, 0.0))
-        total: Array = (corner * usage).sum(axis=2)
-        return total
-
-    return extreme(lower, upper), extreme(upper, lower)
+    lower, upper = np.hstack([x_min, ahead.u_min]), np.hstack([x_max, ahead.u_max])
+    return range_over_box(np.hstack([C, D]), lower, upper)
 
 
 def advance(subsystem: Subsystem, ahead: Outlook, state: Array, acting: Array) -> Array:

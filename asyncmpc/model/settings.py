@@ -95,7 +95,7 @@ class Settings(Model):
         within the limits, whoever is cut off and whether or not a plan exists.
     passes : int
         How often in a step each nonlinear plant is linearised and the fleet solves, by default 3.
-        A step ends sooner once its plans fit the true plants to six digits.
+        A step ends sooner once its plans have settled to six digits.
 
     Examples
     --------

@@ -12,7 +12,7 @@ from typing import TypeVar
 T = TypeVar("T")
 Sliced = Generator[None, None, T]
 
-# A timer's task needs a few passes of the event loop to wake, and each may hold one slice.
+# A timer's task needs a few rounds of the event loop to wake, and each may hold one slice.
 _SLICE_SECONDS = 0.002
 
 
@@ -35,7 +35,10 @@ def at_once(work: Generator[object, None, T]) -> T:
 
 
 async def in_slices(work: Sliced[T], if_cancelled: Callable[[T], object] | None = None) -> T:
-    """Work that must not be left half done has `if_cancelled`, which gets its result first."""
+    """Work that must not be left half done has `if_cancelled`, which gets its result.
+
+    A cancellation then waits for the rest of the work, and gives way to any error that it raises.
+    """
     whole = _then_pausing(work)
     ends_at = time.perf_counter() + _SLICE_SECONDS
     while True:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from asyncmpc import AsyncMPCError, Controller, ModelError, Network, Settings, Shared
 from asyncmpc.local.qp.response import Responder
-from asyncmpc.protocol.interior.part import AgentPart
+from asyncmpc.protocol.interior.agent_part import AgentPart
 from asyncmpc.transport import slices
 from tests.helpers.examples import (
     EMPTY,

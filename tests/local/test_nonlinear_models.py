@@ -119,7 +119,7 @@ def test_a_function_that_fails_is_named_with_its_point(f, words, sample_time):
     with pytest.raises(ModelError, match=words) as caught:
         controller.step_sync([1.5])
     assert "in 'it'" in str(caught.value)
-    assert "at x = [1.5], u = [0.0]" in str(caught.value)
+    assert "at x = [1.5], u = [0.03]" in str(caught.value)
     assert controller.next_time == 0
 
 
@@ -138,6 +138,17 @@ def test_a_move_to_where_the_function_is_undefined_is_shortened():
     assert result.predicted_states[0][1] == pytest.approx(2, abs=0.01)
     with pytest.raises(ModelError, match="off the table.* in stage 0 of its plan"):
         first_step(scalar(steep, u_max=2), passes=1)  # Its move could not be applied.
+
+
+@pytest.mark.parametrize("f", [lambda x, u: np.log(u), lambda x, u: u**3])
+def test_a_function_with_no_value_or_no_slope_on_a_bound_gets_going(f):
+    result = first_step(scalar(f, x_ref=0.5, R=1e-6), passes=20)
+    assert result.predicted_states[0][1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_passes_go_on_while_damping_holds_the_plan_back():
+    kinked = scalar(lambda x, u: np.minimum(u, 0.4 + 0.2 * u), R=0.001, x_ref=1, u_max=10)
+    assert first_step(kinked, passes=30).inputs[0] == pytest.approx(0.12 / 0.041, abs=1e-3)
 
 
 def test_a_later_stage_that_is_undefined_has_an_infinite_error():

@@ -14,8 +14,8 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate
 from asyncmpc.protocol.groups.negotiation import Grouping
 from asyncmpc.protocol.groups.split import Split
+from asyncmpc.protocol.interior.agent_part import AgentPart
 from asyncmpc.protocol.interior.negotiation import Interior
-from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.solver import solve_directly
 from asyncmpc.protocol.negotiation import Negotiation
 from asyncmpc.results.step_result import Outcome

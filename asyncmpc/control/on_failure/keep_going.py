@@ -72,8 +72,10 @@ class KeepGoing(Policy):
     def schedule_end(self, step_data: Sequence[StepData]) -> None:
         reserve = 0.0
         if self.nodes[0].fleet.settings.clock == "real":
+            fleet = self.nodes[0].fleet
             sizes = (data.terms.dynamics.B.size for data in step_data)
             reserve = sum(_SECONDS_ALONE + _SECONDS_PER_ENTRY * size for size in sizes)
+            reserve *= fleet.settings.passes if fleet.nonlinear else 1
         self._end_at(self.deadline - min(reserve, _MOST_OF_DEADLINE * self.deadline))
 
     def step(

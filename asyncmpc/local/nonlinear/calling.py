@@ -27,7 +27,7 @@ class Point(NamedTuple):
 
 
 class Undefined(Exception):
-    """The plant cannot be evaluated at a point. Its argument says why."""
+    """The plant cannot be evaluated at a point."""
 
     def __init__(self, what: str, point: Point, fix: str) -> None:
         given = (
@@ -36,7 +36,7 @@ class Undefined(Exception):
         super().__init__(f"{what} at {', '.join(given)}")
         self.fix = fix
 
-    def of(self, name: str, when: str) -> ModelError:
+    def as_error(self, name: str, when: str) -> ModelError:
         return ModelError(
             f"in {name!r}, {self}, {when}; {self.fix}", f"subsystems[{name!r}].function"
         )
@@ -69,6 +69,7 @@ class Caller:
         """Of `f`, with a column for each state and then for each input."""
         if self.function.jacobian is not None:
             return self._given_slopes(self.function.jacobian, point)
+        point = point._replace(x=self._within_range(point.x))
         here, n = self.value(point), len(point.x)
         both = np.concatenate([point.x, point.u])
         steps = _DIFFERENCE * np.maximum(np.abs(both), _LEAST_SIZE * self._sizes)
@@ -102,11 +103,15 @@ class Caller:
             [_numbers(by_x, (n, n), "jacobian", point), _numbers(by_u, (n, m), "jacobian", point)]
         )
 
+    def _within_range(self, x: Array) -> Array:
+        if self._floor is None and self._ceiling is None:
+            return x
+        return np.clip(x, self._floor, self._ceiling)
+
     def _called(self, key: str, function: Callable[..., object], point: Point) -> object:
         """It gets copies, and no state beyond the physical range."""
         x, u, d = point
-        if self._floor is not None or self._ceiling is not None:
-            x = np.clip(x, self._floor, self._ceiling)
+        x = self._within_range(x)
         try:
             return (
                 function(x.copy(), u.copy(), d.copy()) if len(d) else function(x.copy(), u.copy())

@@ -42,6 +42,10 @@ class Damping:
         fitted = (slope_changes * moves + trust * self._second_derivative) / (moves**2 + trust)
         self._second_derivative = np.maximum(fitted, 0)
 
+    def held_back(self, moves: Array) -> float:
+        """The largest of these moves that a weight opposed, as a part of its input's size."""
+        return float((np.abs(moves) / self._sizes * (self._second_derivative > 0)).max())
+
     def costs(self, acting: Array) -> list[Square]:
         """For moving away from these inputs."""
         weights, refs = self._second_derivative[self._lag :] / 2, acting[self._lag :]

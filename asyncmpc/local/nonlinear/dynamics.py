@@ -30,7 +30,9 @@ class Plant:
         )
         self.input_sizes = _sizes(ahead.u_ref[0], ahead.u_ref, ahead.u_min, ahead.u_max)
         floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
-        if floor is None:  # An `x_min` of 0 is usually meant as one.
+        if (
+            floor is None
+        ):  # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
             floor = np.where((ahead.x_min == 0).all(axis=0), 0, -inf)
         if ceiling is None:
             ceiling = np.full_like(floor, inf)
@@ -47,7 +49,7 @@ class Plant:
         try:
             return self.integrator.following(point)
         except Undefined as refusal:
-            raise refusal.of(self.name, when) from refusal.__cause__
+            raise refusal.as_error(self.name, when) from refusal.__cause__
 
 
 def _sizes(now: Array, *declared: Array) -> Array:

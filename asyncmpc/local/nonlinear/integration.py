@@ -29,7 +29,7 @@ _HEAD_START = 30
 # In each lap, the implicit method takes one step, and the explicit one about as much time.
 _EXPLICIT_STEPS_PER_LAP = 4
 _MOST_LAPS = 1000
-# The slopes are taken at no more points than this, with as many integrator's steps around each.
+# The integrator's steps are dealt evenly into at most so many spans, each with one set of slopes.
 _MOST_SLOPES = 5
 
 
@@ -64,7 +64,7 @@ class _Path:
                 break
             try:
                 solver.step()
-            except (ValueError, Undefined):  # The implicit method has no finite slopes here.
+            except ValueError:  # The implicit method has met a NaN in a matrix.
                 solver.status = "failed"
             self.times.append(solver.t)
             self.states.append(solver.y)
@@ -113,7 +113,10 @@ class Integrator:
             return explicit
 
         def slopes(_: float, x: Array) -> Array:
-            return self._caller.slopes(start._replace(x=x))[:, : len(x)]
+            try:
+                return self._caller.slopes(start._replace(x=x))[:, : len(x)]
+            except Undefined:
+                return np.zeros((len(x), len(x)))  # Poor slopes only make its steps shorter.
 
         implicit = _Path(self._caller, start, Radau, jac=slopes)
         for _ in range(_MOST_LAPS):
@@ -121,6 +124,8 @@ class Integrator:
                 return implicit
             if explicit.finishes_within(_EXPLICIT_STEPS_PER_LAP):
                 return explicit
+            if explicit.is_stuck and implicit.is_stuck:
+                break
         if explicit.is_stuck and explicit.refusal is not None:
             raise explicit.refusal
         what = "f could not be integrated accurately over the step that starts"

@@ -4,8 +4,8 @@ Each stage is linearised at its own state and input in the plan, and not at the 
 earlier inputs would truly lead. So an unstable plant cannot run away from the plan, and a stage
 that goes wrong spoils no other. This is known as multiple shooting.
 
-The points *move* from one pass to the next. A move is shortened where the plant is undefined at its
-end, and `damping` keeps the plans from swinging between passes.
+From one pass to the next, each point goes to its place in the new plan. It goes only a part of the
+way if the plant is undefined there. `damping` keeps the plans from swinging between passes.
 """
 
 from contextlib import suppress
@@ -25,7 +25,12 @@ from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import lifted_matrices, padded
 
-# The parts of a move that are tried in turn, until the plant is defined at its end.
+# Of an input's range: the first guess stays this far inside it. On a bound, as at a shut valve,
+# many a function has no slope or no value.
+_OFF_THE_BOUND = 0.01
+# A range that is wider than this stands in for none.
+_WIDEST = 1e9
+# The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
 
 
@@ -53,29 +58,34 @@ class Lineariser:
         """Along the last step's plan. With none, the state stays put, and the input is `u_ref`."""
         ahead, last = self._plant.ahead, self._truth.last_plan
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
-        plan = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
-        self._points = self._points_of(plan)  # From here a first move can be shortened.
+        widths = ahead.u_max - ahead.u_min
+        inset = _OFF_THE_BOUND * np.where(widths < _WIDEST, widths, self._plant.input_sizes)
+        plan = Plan(states, ahead.u_ref.clip(ahead.u_min + inset, ahead.u_max - inset))
+        self._points = self._points_of(plan)  # If the last plan fails, the way leads back here.
         if last is not None:
             plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
         self._linearise_along(plan)
 
     def follow(self, plan: Plan, worth: Array | None) -> float:
-        """Along the plan of the last pass. Returns how far that plan was from the true plant.
+        """Along the plan of the last pass. Returns how far that plan was from having settled.
 
-        That is its largest error in one stage, as a part of the state's size. `worth` is what one
-        more of each next state would have cost in that pass, if it minimised the cost.
+        That is its largest error in one stage, as a part of the state's size. If damping held the
+        plan back, the change in its inputs counts too. `worth` is what one more of each next state
+        would have cost in that pass, if it minimised the cost.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
         points, model = self._points, self._model
         self._linearise_along(plan)
+        held_back = self._damping.held_back(self._points.u - points.u)
         if worth is not None:
             self._damping.learn(self._points.u - points.u, self._model.B - model.B, worth[:, :n])
 
         if not all(map(np.array_equal, self._points, self._points_of(plan))):
             return inf  # The plant was not evaluated at the plan itself.
         truly = self._model.following + self._truth.pushes[:, :n]
-        return float(np.abs((truly - plan.states[1:, :n]) / self._plant.state_sizes).max())
+        errors = np.abs(truly - plan.states[1:, :n]) / self._plant.state_sizes
+        return max(float(errors.max()), held_back)
 
     def applied_to(self, terms: Terms) -> Terms:
         """`terms` with the present linear model, and with its damping in place of any earlier."""
@@ -138,4 +148,7 @@ class Lineariser:
                 return point, self._plant.integrator.linear(point)
             except Undefined as error:
                 refusal = error
-        raise refusal.of(self._plant.name, "and no shorter move helped") from refusal.__cause__
+        when = (
+            "and nearer the last plan too" if has_moved else "where it was to be linearised first"
+        )
+        raise refusal.as_error(self._plant.name, when) from refusal.__cause__

@@ -19,8 +19,8 @@ from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate, Conclusion, Judgement
+from asyncmpc.protocol.interior.agent_part import AgentPart
 from asyncmpc.protocol.interior.orders import FACTORING, AnyOrder, Begin, Order, Sweeps
-from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.reports import AnyReport, combined
 from asyncmpc.protocol.interior.settling import Settler
 from asyncmpc.protocol.interior.solver import Solver

@@ -12,7 +12,7 @@ from asyncmpc.local.block.response import priced_cost
 from asyncmpc.local.block.warm import WarmPoint
 from asyncmpc.local.statement.choices import Box, Breaks, Choices
 from asyncmpc.local.statement.terms import Plan, Terms
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, range_over_box
 from asyncmpc.protocol.interior.orders import MakeOffers
 from asyncmpc.protocol.interior.reports import HUGE, Offer, Use, finite
 
@@ -121,9 +121,9 @@ class Offering:
 def use_within(terms: Terms, box: Box, likely: Plan, stages: int) -> Use:
     """The range of the use over the first `stages`, as far as the box alone tells."""
     C, D = terms.use.C, terms.use.on_inputs
-    lower, upper = box.lower[:stages, None].clip(-HUGE), box.upper[:stages, None].clip(max=HUGE)
-    least = (D * np.where(D > 0, lower, upper)).sum(axis=2)
-    most = (D * np.where(D > 0, upper, lower)).sum(axis=2)
+    least, most = range_over_box(
+        D, box.lower[:stages].clip(-HUGE), box.upper[:stages].clip(max=HUGE)
+    )
     if C is not None:
         # The first state is measured. The later ones could be anything, for all that the box says.
         measured, on_states = C @ likely.states[0], C.any(axis=1)

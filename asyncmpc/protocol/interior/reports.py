@@ -73,7 +73,7 @@ class Report(Payload, frozen=True):
 
 
 class Linearised(Report, frozen=True):
-    error: Most  # By which the last plan missed its true plant in a stage, as a part of a state.
+    unsettled: Most  # How far the last plan is from where the passes would end. See `Lineariser`.
 
 
 class Told(Report, frozen=True):

@@ -54,6 +54,7 @@ from asyncmpc.protocol.certificate import (
     Stall,
     Tolerance,
 )
+from asyncmpc.protocol.interior.agent_part import AgentPart
 from asyncmpc.protocol.interior.anchor import Anchor
 from asyncmpc.protocol.interior.checking import Checker, Passed
 from asyncmpc.protocol.interior.fleet_part import FleetPart
@@ -74,7 +75,6 @@ from asyncmpc.protocol.interior.orders import (
     Tell,
     ask_agents,
 )
-from asyncmpc.protocol.interior.part import AgentPart
 from asyncmpc.protocol.interior.picking import Pick
 from asyncmpc.protocol.interior.refutation import RUNAWAY_SIZE, refute, require_bounded
 from asyncmpc.protocol.interior.reports import combined
@@ -95,8 +95,8 @@ Proof = Passed | Refutation
 _MOST_ITERATIONS = 80
 # Where sweeps cost no messages, three digits more than `POLISH` cost next to nothing.
 _POLISH_OF_DIRECT_SOLVES = 1e-12
-# Of a state's size: plans that miss their true plants by less need no further pass.
-_TRUE_ENOUGH = 1e-6
+# Of each entry's size: plans that are this near to having settled need no further pass.
+_SETTLED = 1e-6
 # In operations: about a millisecond.
 _HEAVY_DECISION = 2e4
 
@@ -144,7 +144,7 @@ class Solver:
         return (yield from self._pass(with_margins))
 
     def _early_passes(self, with_margins: bool) -> Sweeps[Certificate | None]:
-        """All but the last. They end the step only with plans that fit the true plants already.
+        """All but the last. They end the step only with plans that have settled already.
 
         A poor linear model may have no plans though the plants do. So these passes always give way.
         """
@@ -155,7 +155,7 @@ class Solver:
                 break
             linearised = yield from ask_agents(Linearise(ending.check))
             has_given_way = ending.gave_way or ending.exceeds
-            if linearised.error < _TRUE_ENOUGH and (may_give_way or not has_given_way):
+            if linearised.unsettled < _SETTLED and (may_give_way or not has_given_way):
                 return ending
             self._warm = None if has_given_way else self.warm_point()
         self._gives_way = may_give_way

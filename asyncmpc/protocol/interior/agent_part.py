@@ -1,0 +1,263 @@
+"""How an agent answers the orders before, between and after the iterations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from msgspec.structs import replace
+
+from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.local.block.border import BorderedIterate
+from asyncmpc.local.block.building import block_of
+from asyncmpc.local.block.diagnosis import diagnose, least_use, no_move_fits
+from asyncmpc.local.block.iterate import Iterate
+from asyncmpc.local.block.kkt import BandedKkt
+from asyncmpc.local.block.plans import applicable_plan
+from asyncmpc.local.block.warm import WarmPoint
+from asyncmpc.local.nonlinear.linearising import Lineariser
+from asyncmpc.local.statement.choices import Box, Breaks, Choices
+from asyncmpc.local.statement.relaxation import largest_miss, least_misses, widened, without
+from asyncmpc.local.statement.taps import Opening
+from asyncmpc.local.statement.terms import Plan, Terms
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.certificate import Miss
+from asyncmpc.protocol.interior import orders, reports, tapping
+from asyncmpc.protocol.interior.offers import Offering, use_within
+from asyncmpc.protocol.interior.orders import FACTORING, Goal, Order
+from asyncmpc.protocol.interior.part import Part
+from asyncmpc.protocol.interior.reports import HUGE, R, Report, finite
+from asyncmpc.text import counted
+
+# Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
+_HEAVY_FACTORISATION = 2e5  # In operations.
+_HEAVY_PLANT = 2000  # In entries of B, over all stages.
+
+
+class AgentPart(Part):
+    """An agent also builds its own block, makes plans, and solves the LPs of proofs."""
+
+    def __init__(self, name: str, data: StepData, warm: WarmPoint | None = None) -> None:
+        self.warm = warm
+        self._name = name
+        self._data = data
+        self._plans: list[Plan] = []  # One for each check so far.
+        self._has_point = False
+        self._is_rounding = False
+        self._offering: Offering | None = None  # While rounding, if it has a choice to make.
+        self._lineariser = Lineariser(data.terms, data.state) if data.is_nonlinear else None
+
+    def warm_point(self) -> WarmPoint:
+        """Rounding leaves the relaxed solution in `warm`, where no variable is fixed."""
+        return self.warm if self._is_rounding and self.warm else super().warm_point()
+
+    @property
+    def checks(self) -> int:
+        return len(self._plans)
+
+    @property
+    def openings(self) -> Mapping[int, Opening]:
+        """What it has been told of its taps so far."""
+        return self._data.terms.taps.opened
+
+    def plan_of(self, check: int) -> Plan:
+        """Checks count from 1."""
+        return self._plans[check - 1]
+
+    @property
+    def prices(self) -> Array:
+        shape = self._data.shared.base.shape
+        return self.iterate.point.price.reshape(shape) if self._has_point else np.zeros(shape)
+
+    def current_plan(self) -> Plan | None:
+        """That of the latest point, which may break bounds. None until there is a point."""
+        if not self._has_point:
+            return None
+        return applicable_plan(self.iterate.block, self.iterate.point.unknowns)
+
+    def is_heavy(self, order: Order[R]) -> bool:
+        if isinstance(order, FACTORING):
+            return self.iterate.kkt.work > _HEAVY_FACTORISATION
+        if isinstance(order, orders.Linearise):
+            return self._lineariser is not None
+        has_solves = isinstance(order, orders.Inquire | orders.MakeOffers | orders.Weigh)
+        return has_solves or self._data.terms.dynamics.B.size > _HEAVY_PLANT
+
+    def _answer(self, order: object) -> Report:
+        match order:
+            case orders.Linearise():
+                return self._linearised(order.check)
+            case orders.Tell():
+                return tapping.told(self._data, order.row_sizes)
+            case orders.Begin():
+                return self._begun(order)
+            case orders.Check():
+                self.keep_if(order.keep)
+                return self._checked(order)
+            case orders.MakeOffers():
+                return self._offered(order)
+            case orders.Weigh():
+                return self._weighed(order.direction)
+            case orders.Inquire():
+                return self._least_use(order)
+            case orders.OwnUp():
+                if self._ray_measured().cost <= order.lowest_cost:
+                    raise self._unbounded()
+                return reports.NotAtFault()
+            case orders.Start() | orders.Resume():
+                self._has_point = True
+        report = super()._answer(order)
+        iterate = self.iterate
+        return (
+            tapping.with_taps(report, iterate) if isinstance(iterate, BorderedIterate) else report
+        )
+
+    def _linearised(self, check: int) -> reports.Linearised:
+        if check:
+            self.warm = self.warm_point()
+        if self._lineariser is None:
+            return reports.Linearised(unsettled=0.0)
+        unsettled = np.inf
+        if check:
+            block, worth = self.iterate.block, None
+            if self._begin.goal is Goal.COST:
+                worth = block.dynamics_equations.multipliers(self.kept.unknowns)
+            unsettled = self._lineariser.follow(self.plan_of(check), worth)
+        else:
+            self._lineariser.begin()
+        self._data = self._data.with_terms(self._lineariser.applied_to(self._data.terms))
+        return reports.Linearised(unsettled=finite(unsettled))
+
+    def _begun(self, order: orders.Begin) -> reports.Built:
+        if order.openings:
+            self._data = self._data.with_terms(tapping.opened(self._data.terms, order.openings))
+        data, terms = self._data, self._terms_for(order)
+        self._begin = order
+        self._is_rounding = order.pick is not None
+        if data.choices is not None:
+            terms = data.choices.hull(self._choices_in(order, data.choices)).applied_to(terms)
+        block = block_of(terms, data.state, order.row_sizes)
+        iterate = (
+            BorderedIterate(block) if block.border.strands else Iterate(block, BandedKkt(block))
+        )
+        built = self._built(iterate, data.shared.peak_floor[0])
+        if block.border.strands:
+            built = replace(built, at_taps=tapping.own_values(block, self._warm_unknowns()))
+        if data.choices is None:
+            return built
+        switches = data.choices.switches
+        is_switched = bool(switches.switched.any())
+        return replace(built, is_switched=is_switched, longest_hold=switches.longest_hold)
+
+    def _choices_in(self, order: orders.Begin, choices: Choices) -> list[int]:
+        """Those that are open to this agent in one solve."""
+        if order.pick is not None and self._data.agent in order.pick:
+            return [order.pick[self._data.agent]]
+        has_made_offers = self._offering is not None
+        if order.pick is not None and has_made_offers:
+            kept = choices.made_by(self.plan_of(order.earlier_check).inputs)
+            assert kept is not None
+            return [kept]
+        return choices.allowed(holds_give_way=order.holds_give_way)
+
+    def _terms_for(self, order: orders.Begin) -> Terms:
+        if order.goal is Goal.COST:
+            return self._data.terms
+        terms = without(self._data.terms, "terminal")
+        match order.goal:
+            case Goal.COST_WITHOUT_TERMINAL_SET:
+                return terms
+            case Goal.MISSES:
+                return least_misses(terms, "wish")
+            case Goal.EXCESS:  # Only the fleet's own block has a cost.
+                return least_misses(without(terms, "wish"), None)
+            case Goal.COST_WITHIN_MISSES:
+                return widened(terms, "wish", self.plan_of(order.earlier_check))
+
+    def _checked(self, order: orders.Check) -> reports.Checked:
+        block, lagrangian = self.iterate.block, self.iterate.lagrangian
+        terms, as_written, choices = block.terms, self._data.terms, self._data.choices
+        plan = applicable_plan(block, self.kept.unknowns, order.cost_size)
+        if choices is not None and order.to_nearest_choice:
+            dynamics = terms.dynamics.given(plan.copies)
+            plan = dynamics.run(self._data.state, choices.nearest(plan.inputs))
+        self._plans.append(plan)
+        is_broken = terms.breach(plan) is not None
+        gives_way = is_broken if terms is as_written else as_written.breach(plan) is not None
+        needs_rounding = False
+        if choices is not None:
+            made = choices.made_by(plan.inputs)
+            gives_way |= made is not None and choices.listed[made].breaks is not Breaks.NONE
+            needs_rounding = made not in choices.allowed() and not self._is_rounding
+        originals, copies = tapping.for_a_check(lagrangian, self.kept, plan, order.cost_size)
+        return reports.Checked(
+            use=terms.use.of(plan).ravel(),
+            use_magnitude=terms.use.magnitude(plan).ravel(),
+            cost=terms.cost(plan),
+            dual_bound=max(lagrangian.dual_bound(self.kept, order.cost_size), -HUGE),
+            breaks_a_bound=is_broken,
+            gives_way=gives_way,
+            needs_rounding=needs_rounding,
+            idle_price=lagrangian.idle_price(self.kept),
+            originals=originals,
+            copies=copies,
+            largest_miss=self._largest_miss(plan) if gives_way else None,
+        )
+
+    def _largest_miss(self, plan: Plan) -> Miss | None:
+        breach = largest_miss(self._data.terms, plan)
+        if breach is None:
+            return None
+        return Miss(self._data.agent, breach.constraint, breach.stage, abs(breach.miss))
+
+    def _least_use(self, order: orders.Inquire) -> reports.LeastUse:
+        amount = least_use(self.iterate.block, order.direction)
+        if amount == np.inf and order.raise_if_infeasible:
+            raise self._infeasible()
+        amount = finite(amount)
+        return reports.LeastUse(amount=amount, magnitude=abs(amount))
+
+    def _infeasible(self) -> AsyncMPCError:
+        data = self._data
+        if data.choices is None:
+            return diagnose(data.terms, data.state, self._name)
+        error = diagnose(self.iterate.block.terms, data.state, self._name)
+        if (hold := data.choices.hold).steps and not self._begin.holds_give_way:
+            way, key = ("on", "min_on") if hold.is_on else ("off", "min_off")
+            error.args = (f"{error}. Its {key} keeps it {way} for {counted(hold.steps, 'step')}",)
+        return error
+
+    def _offered(self, order: orders.MakeOffers) -> reports.Offered:
+        data, terms, plan = self._data, self.iterate.block.terms, self.plan_of(order.check)
+        self.warm = self.warm_point()
+        self._offering = None
+        holds_give_way = self._begin.holds_give_way
+        among = data.choices.allowed(holds_give_way=holds_give_way) if data.choices else []
+        if data.choices is None or len(among) == 1:
+            return reports.Offered((), use_within(terms, Box.of(terms), plan, order.stages))
+
+        alone = tapping.on_its_own(self.iterate.block, self.kept, plan)
+        self._offering = Offering(data.choices, among, terms, alone, plan, self._begin.row_sizes)
+        offers = self._offering.offers(self.kept.price, self.warm, order)
+        if not offers and order.raise_if_infeasible:
+            raise no_move_fits(self._name)
+        nothing = np.zeros_like(data.shared.base[: order.stages])
+        return reports.Offered(((data.agent, offers),), reports.Use(nothing[0], nothing, nothing))
+
+    def _weighed(self, direction: Array) -> reports.Weighed:
+        if self._offering is not None:
+            return reports.Weighed(((self._data.agent, self._offering.least_uses(direction)),), 0.0)
+        amount = least_use(self.iterate.block, direction)
+        return reports.Weighed((), finite(amount))
+
+    def _unbounded(self) -> ModelError:
+        """The error that names the input which has run furthest."""
+        plan_map = self.iterate.block.plan_map
+        inputs = plan_map.plan_at(self.iterate.point.unknowns).inputs
+        moves = (inputs - plan_map.start.inputs) / plan_map.unit.inputs
+        stage, entry = np.unravel_index(np.abs(moves).argmax(), moves.shape)
+        side, way = ("max", "rises") if moves[stage, entry] > 0 else ("min", "falls")
+        return ModelError(
+            f"the cost is unbounded below: it keeps falling as input {entry} of {self._name!r} "
+            f"{way} at stage {stage}; bound that input, or check the signs of the prices",
+            f"subsystems[{self._data.agent}].u_{side}",
+        )
