@@ -29,7 +29,7 @@ LAYERS = [
     "paper",
     "cli",
 ]
-LOCAL_FOLDERS = ["statement", "design", "nonlinear", "limits", "block", "qp"]
+LOCAL_FOLDERS = ["statement", "design", "limits", "block", "nonlinear", "qp"]
 
 
 def imports_in(path):

@@ -106,12 +106,21 @@ def test_a_bound_that_only_the_first_linear_model_cannot_keep_is_kept():
         return x + 0.01 * u + 2 * u**2
 
     unit = Subsystem.from_function(
-        slow_to_start, states=1, inputs=1, R=1, u_min=0, u_max=1, x_min=1
+        slow_to_start, states=1, inputs=1, R=1, u_min=-0.1, u_max=1, x_min=1
     )
     problem = Problem(subsystems=[unit], horizon=2)
     assert virtual(problem, passes=5).step_sync([0]).inputs[0] == pytest.approx(0.7046, abs=1e-3)
     with pytest.raises(InfeasibleError, match="x_min.* proved only of the linearised plants"):
         virtual(problem, passes=1).step_sync([0])
+
+
+def test_a_first_guess_that_drains_a_tank_does_not_hide_that_it_can_be_filled():
+    keys = KEYS | {"sample_time": 0.5, "x_floor": 0, "schedule": {"x_min": [0] * 9 + [1.2]}}
+    tank = Subsystem.from_function(lambda h, u: u - 0.5 * np.sqrt(h), states=1, inputs=1, **keys)
+    result = virtual(Problem(subsystems=[tank] * 2, horizon=10, shared=Shared(max=1.4))).step_sync(
+        [0.2, 1]
+    )
+    assert max(result.model_errors) < 0.05
 
 
 async def test_the_limit_holds_on_the_true_plant_through_an_outage():

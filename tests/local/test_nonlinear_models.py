@@ -90,6 +90,14 @@ def test_a_jacobian_and_disturbances_are_used():
     assert with_it.plans[0] == pytest.approx(without.plans[0], abs=1e-4)
 
 
+def test_an_exact_slope_may_be_infinite():
+    def jacobian(h, u):
+        return 1 - 0.05 / np.sqrt(h), 1
+
+    tank = scalar(lambda h, u: h + u - 0.1 * np.sqrt(h), jacobian=jacobian, x_floor=0)
+    assert first_step(tank, state=0).inputs[0] == pytest.approx(2, abs=0.03)
+
+
 def test_the_function_runs_in_a_thread_and_cannot_change_the_plan():
     threads = set()
 
@@ -119,7 +127,7 @@ def test_a_function_that_fails_is_named_with_its_point(f, words, sample_time):
     with pytest.raises(ModelError, match=words) as caught:
         controller.step_sync([1.5])
     assert "in 'it'" in str(caught.value)
-    assert "at x = [1.5], u = [0.03]" in str(caught.value)
+    assert "at x = [1.5], u = [0.0]" in str(caught.value)
     assert controller.next_time == 0
 
 
@@ -133,14 +141,16 @@ def test_a_move_to_where_the_function_is_undefined_is_shortened():
             raise ValueError("off the table")
         return 0.5 * u + 2.5 * u**2
 
-    result = first_step(scalar(steep, u_max=2), passes=6)
+    result = first_step(scalar(steep, u_max=2, u_ref=0.01), passes=6)
     assert max(tried) > 1.5
     assert result.predicted_states[0][1] == pytest.approx(2, abs=0.01)
     with pytest.raises(ModelError, match="off the table.* in stage 0 of its plan"):
-        first_step(scalar(steep, u_max=2), passes=1)  # Its move could not be applied.
+        first_step(scalar(steep, u_max=2, u_ref=0.01), passes=1)  # Its move could not be applied.
 
 
-@pytest.mark.parametrize("f", [lambda x, u: np.log(u), lambda x, u: u**3])
+@pytest.mark.parametrize(
+    "f", [lambda x, u: np.log(u), lambda x, u: u**3, lambda x, u: np.maximum(u - 1, 0)]
+)
 def test_a_function_with_no_value_or_no_slope_on_a_bound_gets_going(f):
     result = first_step(scalar(f, x_ref=0.5, R=1e-6), passes=20)
     assert result.predicted_states[0][1] == pytest.approx(0.5, abs=1e-3)

@@ -65,6 +65,12 @@ def least_use(block: Block, direction: Array, tolerance: float = _FINE) -> float
     return np.inf if tolerance >= _LENIENT else least_use(block, direction, _LENIENT)
 
 
+def has_no_plan(terms: Terms, state: Array) -> bool:
+    """Even with no shared limit in its way."""
+    block = block_of(terms, state, row_sizes=np.zeros(len(terms.use.on_inputs)))
+    return least_use(block, np.zeros_like(block.start_use), _LENIENT) == np.inf
+
+
 class _Side(NamedTuple):
     """One hard side of one entry of a bound, at one stage. These sort in the order of blame."""
 
@@ -83,9 +89,7 @@ def diagnose(terms: Terms, state: Array, name: str) -> AsyncMPCError:
     sides = sorted(_hard_sides(terms))
 
     def is_infeasible_up_to(last: int) -> bool:
-        no_sizes = np.zeros(len(terms.use.on_inputs))
-        block = block_of(_without(terms, sides[last + 1 :]), state, no_sizes)
-        return least_use(block, np.zeros_like(block.start_use), _LENIENT) == np.inf
+        return has_no_plan(_without(terms, sides[last + 1 :]), state)
 
     if not sides or not is_infeasible_up_to(len(sides) - 1):
         return numerical_failure(name)

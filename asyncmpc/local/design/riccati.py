@@ -30,13 +30,18 @@ def is_unstable(A: Array) -> bool:
     return spectral_radius(A) > _GROWING
 
 
+def _grows(A: Array) -> bool:
+    """For a matrix per stage: whether errors may grow enough over the horizon to do harm."""
+    radii = np.abs(np.linalg.eigvals(A)).max(axis=1)
+    return bool(np.log(np.maximum(radii, 1)).sum() > np.log(_HARMLESS_GROWTH))
+
+
 def steadying_gains(A: Array, B: Array) -> Array | None:
     """For matrices that change by stage: a gain for each, or None if errors grow little anyway."""
     stages, n, m = B.shape
+    if not _grows(A):
+        return None
     with np.errstate(all="ignore"):
-        radii = np.abs(np.linalg.eigvals(A)).max(axis=1)
-        if np.maximum(radii, 1).prod() < _HARMLESS_GROWTH:
-            return None
         effect = np.linalg.norm(B, axis=1).max(axis=0)
         R = np.diag(np.where(effect == 0, 1.0, effect**2))  # Each input costs what it does.
         P, gains = np.eye(n), np.zeros((stages, m, n))

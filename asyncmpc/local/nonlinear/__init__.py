@@ -4,7 +4,7 @@
 - `integration` makes one step of the plant, and the slopes of that step.
 - `dynamics` lets the plant stand in a subsystem's `Terms`.
 - `linearising` makes the linear model that a solver works on, pass after pass.
-- `damping` keeps those passes from swinging.
+- `first_guess` says where the first step begins, and `damping` keeps the passes from swinging.
 
 All of it may take long, and so runs in a thread.
 """

@@ -29,12 +29,13 @@ class Point(NamedTuple):
 class Undefined(Exception):
     """The plant cannot be evaluated at a point."""
 
-    def __init__(self, what: str, point: Point, fix: str) -> None:
+    def __init__(self, what: str, point: Point, fix: str, *, took_long: bool = False) -> None:
         given = (
             f"{key} = {value.tolist()}" for key, value in point._asdict().items() if len(value)
         )
         super().__init__(f"{what} at {', '.join(given)}")
         self.fix = fix
+        self.took_long = took_long  # To find out, so that points nearby are not worth a try.
 
     def as_error(self, name: str, when: str) -> ModelError:
         return ModelError(
@@ -65,10 +66,16 @@ class Caller:
                 raise
             return self._value(point._replace(x=np.where(is_barely_negative, 0.0, point.x)))
 
+    @np.errstate(all="ignore")
     def slopes(self, point: Point) -> Array:
         """Of `f`, with a column for each state and then for each input."""
         if self.function.jacobian is not None:
-            return self._given_slopes(self.function.jacobian, point)
+            try:
+                return self._given_slopes(self.function.jacobian, point)
+            except Undefined as refusal:
+                # A root's exact slope at 0 is infinite, and a difference does better there.
+                if not isinstance(refusal.__cause__, ArithmeticError):
+                    raise
         point = point._replace(x=self._within_range(point.x))
         here, n = self.value(point), len(point.x)
         both = np.concatenate([point.x, point.u])
@@ -134,5 +141,7 @@ def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -
             raise Undefined(f"{key} returned the shape {values.shape}", point, fix)
         values = values.reshape(shape)
     if values.dtype.kind == "c" or not np.isfinite(values).all():
-        raise Undefined(f"{key} returned {values.tolist()}", point, _GUARD_IT)
+        raise Undefined(
+            f"{key} returned {values.tolist()}", point, _GUARD_IT
+        ) from FloatingPointError()
     return values.astype(np.float64, copy=False)

@@ -39,6 +39,7 @@ class Plant:
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
         caller = Caller(subsystem, sizes, upper=np.concatenate([ceiling, ahead.u_max.max(axis=0)]))
         self.integrator = Integrator(caller, (floor, ceiling))
+        self.slopes = caller.slopes
 
     def point(self, stage: int, state: Array, move: Array) -> Point:
         """From a lifted state, whose oldest input is the one that acts after a dead time."""

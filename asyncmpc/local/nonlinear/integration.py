@@ -28,7 +28,7 @@ _OVERSHOOT = 1e-5
 _HEAD_START = 30
 # In each lap, the implicit method takes one step, and the explicit one about as much time.
 _EXPLICIT_STEPS_PER_LAP = 4
-_MOST_LAPS = 1000
+_MOST_LAPS = 500
 # The integrator's steps are dealt evenly into at most so many spans, each with one set of slopes.
 _MOST_SLOPES = 5
 
@@ -129,7 +129,8 @@ class Integrator:
         if explicit.is_stuck and explicit.refusal is not None:
             raise explicit.refusal
         what = "f could not be integrated accurately over the step that starts"
-        raise Undefined(what, start, "smooth any jump in f, or sample it faster")
+        fix = "smooth any jump in f, or sample it faster"
+        raise Undefined(what, start, fix, took_long=not explicit.is_stuck)
 
     def _end_of(self, path: _Path) -> Array:
         """A state that runs into its edge, as a level into 0, ends on it and not just beyond."""

@@ -2,10 +2,11 @@
 
 Each stage is linearised at its own state and input in the plan, and not at the state to which the
 earlier inputs would truly lead. So an unstable plant cannot run away from the plan, and a stage
-that goes wrong spoils no other. This is known as multiple shooting.
+that goes wrong spoils no other. This is known as multiple shooting. The true run of the plan's
+inputs takes the plan's place only where it shows that the model was too gloomy.
 
-From one pass to the next, each point goes to its place in the new plan. It goes only a part of the
-way if the plant is undefined there. `damping` keeps the plans from swinging between passes.
+From one pass to the next, each stage's point goes to its new place. It goes only a part of the way
+if the plant is undefined there. `damping` keeps the plans from swinging between passes.
 """
 
 from contextlib import suppress
@@ -16,20 +17,17 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.block.diagnosis import has_no_plan
 from asyncmpc.local.design.riccati import steadying_gains
 from asyncmpc.local.nonlinear.calling import Point, Undefined
 from asyncmpc.local.nonlinear.damping import Damping
 from asyncmpc.local.nonlinear.dynamics import TrueDynamics
+from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import lifted_matrices, padded
 
-# Of an input's range: the first guess stays this far inside it. On a bound, as at a shut valve,
-# many a function has no slope or no value.
-_OFF_THE_BOUND = 0.01
-# A range that is wider than this stands in for none.
-_WIDEST = 1e9
 # The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
 
@@ -55,37 +53,40 @@ class Lineariser:
         self._model: Linear
 
     def begin(self) -> None:
-        """Along the last step's plan. With none, the state stays put, and the input is `u_ref`."""
+        """Along the last step's plan. With none, the state is taken to stay where it is."""
         ahead, last = self._plant.ahead, self._truth.last_plan
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
-        widths = ahead.u_max - ahead.u_min
-        inset = _OFF_THE_BOUND * np.where(widths < _WIDEST, widths, self._plant.input_sizes)
-        plan = Plan(states, ahead.u_ref.clip(ahead.u_min + inset, ahead.u_max - inset))
-        self._points = self._points_of(plan)  # If the last plan fails, the way leads back here.
-        if last is not None:
+        resting = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
+        self._points = self._points_of(resting)  # If a guess fails, the way leads back here.
+        if last is None:
+            plan = Plan(states, first_guess(self._plant, self._state))
+        else:
             plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
-        self._linearise_along(plan)
+        self._move_towards(plan)
+        self._rescue(plan.inputs)
 
     def follow(self, plan: Plan, worth: Array | None) -> float:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
 
-        That is its largest error in one stage, as a part of the state's size. If damping held the
+        That is its largest error, as a part of the state's size. If damping held the
         plan back, the change in its inputs counts too. `worth` is what one more of each next state
         would have cost in that pass, if it minimised the cost.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
         points, model = self._points, self._model
-        self._linearise_along(plan)
+        true_run = self._true_run_if_better(plan)
+        self._move_towards(aim := true_run or plan)
+        is_at_aim = all(map(np.array_equal, self._points, self._points_of(aim)))
+        truly = self._model.following + self._truth.pushes[:, :n]
+        errors = np.abs(truly - plan.states[1:, :n]) / self._plant.state_sizes
+        if true_run is None:
+            self._rescue(plan.inputs)
+
         held_back = self._damping.held_back(self._points.u - points.u)
         if worth is not None:
             self._damping.learn(self._points.u - points.u, self._model.B - model.B, worth[:, :n])
-
-        if not all(map(np.array_equal, self._points, self._points_of(plan))):
-            return inf  # The plant was not evaluated at the plan itself.
-        truly = self._model.following + self._truth.pushes[:, :n]
-        errors = np.abs(truly - plan.states[1:, :n]) / self._plant.state_sizes
-        return max(float(errors.max()), held_back)
+        return max(float(errors.max()), held_back) if is_at_aim else inf
 
     def applied_to(self, terms: Terms) -> Terms:
         """`terms` with the present linear model, and with its damping in place of any earlier."""
@@ -110,19 +111,35 @@ class Lineariser:
             states[:, :n], np.vstack([waiting, plan.inputs])[:horizon], self._plant.ahead.d
         )
 
-    def _linearise_along(self, plan: Plan) -> None:
-        """Or along the true run of its inputs, if that keeps a bound which the model would break.
+    def _true_run_if_better(self, plan: Plan) -> Plan | None:
+        """Linearised when empty, a tank seems to hold nothing. A true run shows that it can."""
+        run = self._true_run(plan.inputs)
+        if run is None:
+            return None
+        broken_by_run, broken_by_plan = self._broken_by(run), self._broken_by(plan)
+        if broken_by_run != broken_by_plan:
+            return run if broken_by_run < broken_by_plan else None
+        return run if self._terms.cost(run) < self._terms.cost(plan) else None
 
-        A tank's linear model, for one, drains on below empty, and so might have no plan at all.
-        Along the true run a linear model is exact, and so keeps all that the plant keeps.
+    def _true_run(self, inputs: Array) -> Plan | None:
+        """None if it leads to where the plant is undefined."""
+        with suppress(ModelError):
+            return self._truth.run(self._state, inputs)
+        return None
+
+    def _rescue(self, inputs: Array) -> None:
+        """If the model has no plan at all, go over to the true run of `inputs`, should that help.
+
+        A tank's linear model, for one, may drain on below empty. Along the true run a linear model
+        is exact, and so keeps all the bounds that the plant keeps.
         """
-        self._move_towards(self._points_of(plan))
-        if not (broken := self._broken_by(self._dynamics().run(self._state, plan.inputs))):
+        dynamics = self._dynamics()
+        broken = self._broken_by(dynamics.run(self._state, inputs))
+        if not broken or not has_no_plan(self._terms.with_dynamics(dynamics), self._state):
             return
-        with suppress(ModelError):  # The true run may lead to where the plant is undefined.
-            true_run = self._truth.run(self._state, plan.inputs)
-            if broken - self._broken_by(true_run):
-                self._move_towards(self._points_of(true_run))
+        true_run = self._true_run(inputs)
+        if true_run is not None and broken - self._broken_by(true_run):
+            self._move_towards(true_run)
 
     def _broken_by(self, plan: Plan) -> set[_Side]:
         broken = set()
@@ -132,8 +149,8 @@ class Lineariser:
                 broken.add(_Side(position, entry, is_upper=bool(misses[stage, entry] > 0)))
         return broken
 
-    def _move_towards(self, aims: Point) -> None:
-        by_stage = (map(Point, *each) for each in (aims, self._points))
+    def _move_towards(self, plan: Plan) -> None:
+        by_stage = (map(Point, *each) for each in (self._points_of(plan), self._points))
         points, models = zip(*map(self._nearest_defined, *by_stage), strict=True)
         self._points = Point(*map(np.array, zip(*points, strict=True)))
         self._model = Linear(*map(np.array, zip(*models, strict=True)))
@@ -148,7 +165,7 @@ class Lineariser:
                 return point, self._plant.integrator.linear(point)
             except Undefined as error:
                 refusal = error
-        when = (
-            "and nearer the last plan too" if has_moved else "where it was to be linearised first"
-        )
+                if error.took_long:
+                    break
+        when = "and nowhere nearer its last plan helped" if part == 0 else "where it was linearised"
         raise refusal.as_error(self._plant.name, when) from refusal.__cause__
