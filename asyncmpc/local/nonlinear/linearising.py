@@ -28,6 +28,8 @@ from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import lifted_matrices, padded
 
+# Of an input's size: this near to `u_ref` it counts as being there.
+_AT_REST = 1e-4
 # The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
 
@@ -58,10 +60,12 @@ class Lineariser:
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
         resting = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
         self._points = self._points_of(resting)  # If a guess fails, the way leads back here.
-        if last is None:
-            plan = Plan(states, first_guess(self._plant, self._state))
-        else:
-            plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
+        plan = Plan(states, first_guess(self._plant, self._state))
+        if last is not None:
+            # An input that the last plan left at rest may seem dead there, and gets a fresh guess.
+            inputs = last.inputs.clip(ahead.u_min, ahead.u_max)
+            is_at_rest = np.abs(inputs - resting.inputs) < _AT_REST * self._plant.input_sizes
+            plan = Plan(last.states, np.where(is_at_rest, plan.inputs, inputs))
         self._move_towards(plan)
         self._rescue(plan.inputs)
 
