@@ -1,6 +1,7 @@
 """Fleets with nonlinear plants, judged against SciPy's solution of the true problem."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -153,6 +154,24 @@ def test_the_last_plan_survives_a_restart_and_a_retry():
     assert np.array_equal(second.step_sync(states).plans, plans)
     assert np.allclose(second.step_sync(states, time=1).plans, plans, atol=1e-6)
     assert not np.allclose(second.step_sync(states, time=0).plans, plans, atol=1e-3)
+
+
+def stored_fleet():
+    """Never change it, since `state_1_plans.json` stands for what users have stored."""
+    tank = Subsystem.from_function(draining, states=1, inputs=1, name="tank", Q=1, R=1, x_ref=2)
+    basin = Subsystem(name="basin", A=0.9, B=1, Q=1, R=1, neighbours={"tank": {"A": 0.1, "x0": 5}})
+    return virtual(Problem(subsystems=[tank, basin], horizon=3), on_failure="continue")
+
+
+def test_a_stored_state_still_has_its_plans():
+    stored = json.loads((Path(__file__).parents[1] / "data/state_1_plans.json").read_text("utf-8"))
+    controller = stored_fleet()
+    controller.restore(stored)
+    result = controller.step_sync([None, 0])
+    heard = stored["agents"]["tank"]["last_step"]["plan"]["states"][1][0]
+    assert result.predicted_states["basin"][1] == pytest.approx(
+        result.inputs["basin"] + 0.1 * heard
+    )
 
 
 def test_switched_inputs_stay_exact():

@@ -72,15 +72,16 @@ class Lineariser:
     def follow(self, plan: Plan, worth: Array | None) -> float:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
 
-        That is its largest error, as a part of the state's size. If damping held the
-        plan back, the change in its inputs counts too. `worth` is what one more of each next state
-        would have cost in that pass, if it minimised the cost.
+        That is its largest error, as a part of the state's size. If damping held the plan back,
+        the change in its inputs counts too. `worth` is what one more of each next state would have
+        cost in that pass, if it minimised the cost.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
         points, model = self._points, self._model
         true_run = self._true_run_if_better(plan)
-        self._move_towards(aim := true_run or plan)
+        aim = true_run or plan
+        self._move_towards(aim)
         is_at_aim = all(map(np.array_equal, self._points, self._points_of(aim)))
         truly = self._model.following + self._truth.pushes[:, :n]
         errors = np.abs(truly - plan.states[1:, :n]) / self._plant.state_sizes
@@ -111,9 +112,8 @@ class Lineariser:
         n, m = subsystem.state_size, subsystem.input_size
         waiting = self._state[n:].reshape(-1, m)[::-1][: subsystem.dead_time]
         states = np.vstack([self._state, plan.states[1:-1]])
-        return Point(
-            states[:, :n], np.vstack([waiting, plan.inputs])[:horizon], self._plant.ahead.d
-        )
+        acting = np.vstack([waiting, plan.inputs])[:horizon]
+        return Point(states[:, :n], acting, self._plant.ahead.d)
 
     def _true_run_if_better(self, plan: Plan) -> Plan | None:
         """Linearised when empty, a tank seems to hold nothing. A true run shows that it can."""
