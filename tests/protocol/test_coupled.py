@@ -124,6 +124,7 @@ def test_bounds_that_only_the_neighbours_make_impossible_are_refuted():
     assert result.shortfalls["car2"] > 0.1
 
 
+@pytest.mark.slow
 def test_a_limit_that_the_walls_make_impossible_is_named():
     problem = rooms(shared=Shared(max=3), x_min=16)
     with pytest.raises(InfeasibleError, match="within the limits of shared row 0") as caught:
@@ -133,11 +134,13 @@ def test_a_limit_that_the_walls_make_impossible_is_named():
         first_step(rooms(C=1, D=None, shared=Shared(max=62)))
 
 
+@pytest.mark.slow
 def test_laws_that_contradict_each_other_give_no_plan():
     with pytest.raises(ConvergenceError):
         virtual(platoon(3, laws=["y_min", "y_max"])).step_sync([[0, 0], [0, 0], [0, 4]])
 
 
+@pytest.mark.slow
 def test_switched_heaters_get_the_best_moves_that_they_can_make():
     keys = {"Q": 0, "R": 0, "x_min": 18, "soft_price": 2, "u_price": 0.3}
     problem = rooms(3, shared=Shared(max=7), u_levels=[0, 3], **keys)
