@@ -81,3 +81,4 @@ CASES = {
         {"Q": [10, 0.1], "R": 0.02, "x_ref": [3.14, 0], "u_min": -7, "u_max": 7},
     ),
 }  # fmt: skip
+CASES["nearly empty tanks, larger pump"] = CASES["nearly empty tanks"]._replace(shared={"max": 2})
