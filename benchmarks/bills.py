@@ -1,13 +1,12 @@
 """2,000 random bills at the edge of feasibility, each judged against a central solution"""
 
-import multiprocessing
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import table
+from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_bills import outcome, random_case
 
-FIRST_SEED, CASES = 10_000, 2_000
+CASES = 2_000
 KINDS = ["certified", "refuted", "no verdict", "false verdict"]
 
 
@@ -22,8 +21,6 @@ def trial(seed: int) -> str:
 
 
 def run(out: Path) -> None:
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        counts = Counter(pool.map(trial, range(FIRST_SEED, FIRST_SEED + CASES), chunksize=10))
+    counts = Counter(trials(trial, CASES))
     table(KINDS, [[counts[kind] for kind in KINDS]])
-    if counts["false verdict"]:
-        raise SystemExit("the campaign found a fault")
+    require_no_fault(counts["false verdict"])

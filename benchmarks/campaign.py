@@ -1,16 +1,15 @@
 """2,000 random faulted steps with binding limits, each judged against a central solution"""
 
 import asyncio
-import multiprocessing
 from collections import Counter
 from pathlib import Path
 
 from asyncmpc import AsyncMPCError, Controller, InfeasibleError, Settings
-from benchmarks.common import table
+from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_fleets import random_network, random_problem
 from tests.helpers.reference import Reference
 
-FIRST_SEED, FLEETS = 10_000, 1_000
+FLEETS = 1_000
 METHODS = ("apdg", "newton")
 HANG_SECONDS = 300
 
@@ -42,10 +41,7 @@ def trial(seed: int) -> list[tuple[str, str]]:
 
 
 def run(out: Path) -> None:
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        trials = pool.map(trial, range(FIRST_SEED, FIRST_SEED + FLEETS), chunksize=5)
-    counts = Counter(outcome for outcomes in trials for outcome in outcomes)
+    counts = Counter(outcome for outcomes in trials(trial, FLEETS) for outcome in outcomes)
     kinds = ["certified", "not converged", "false certificate", "false infeasible", "hang"]
     table(["Method", *kinds], ([f"`{m}`", *(counts[m, kind] for kind in kinds)] for m in METHODS))
-    if any(counts[method, kind] for method in METHODS for kind in kinds[2:]):
-        raise SystemExit("the campaign found a fault")
+    require_no_fault(sum(counts[method, kind] for method in METHODS for kind in kinds[2:]))

@@ -1,10 +1,12 @@
 """The benchmarks' fleets, their central cvxpy baseline, and their tables."""
 
 import asyncio
+import multiprocessing
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -24,12 +26,27 @@ from tests.helpers.reference import Optimum, Reference
 
 # The shipped tanks solve every QP afresh and never rest. This puts the defaults back.
 DEFAULT_PACE = {"reuse_active_set": True, "rest": None}
+# The tests use the seeds below this, so a campaign tries only cases that are new.
+FIRST_SEED = 10_000
+
+T = TypeVar("T")
 
 
 def table(headings: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
     print("| " + " | ".join(headings) + " |\n|" + "---|" * len(headings), flush=True)
     for line in lines:
         print("| " + " | ".join(map(str, line)) + " |", flush=True)
+
+
+def trials(trial: Callable[[int], T], count: int) -> list[T]:
+    """The results of a campaign, which gives each trial a seed and runs on all cores."""
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return pool.map(trial, range(FIRST_SEED, FIRST_SEED + count), chunksize=5)
+
+
+def require_no_fault(faults: int) -> None:
+    if faults:
+        raise SystemExit("the campaign found a fault")
 
 
 @contextmanager

@@ -1,13 +1,12 @@
 """500 random closed loops of coupled plants, each step judged against the merged plant"""
 
-import multiprocessing
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import table
+from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_coupled import Judged, random_run
 
-FIRST_SEED, RUNS = 10_000, 500
+RUNS = 500
 ENDINGS = ["certified", "refuted", "no verdict", "fault"]
 
 
@@ -22,13 +21,11 @@ def trial(seed: int) -> Judged:
 
 
 def run(out: Path) -> None:
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        runs = pool.map(trial, range(FIRST_SEED, FIRST_SEED + RUNS), chunksize=5)
+    runs = trials(trial, RUNS)
     lines = []
     for name, is_unstable in (("stable", False), ("unstable", True)):
         own = [each for each in runs if (each.growth > 1) == is_unstable]
         endings, drift = Counter(each.ending for each in own), max(each.drift for each in own)
         lines.append([name, *(endings[ending] for ending in ENDINGS), f"{drift:.0e}"])
     table(["Merged plant", *ENDINGS, "Largest drift"], lines)
-    if any(each.ending == "fault" for each in runs):
-        raise SystemExit("the campaign found a fault")
+    require_no_fault(sum(each.ending == "fault" for each in runs))

@@ -1,16 +1,14 @@
 """20,000 steps with deaths, partitions, one-way cuts, restarts and deadlines at random instants"""
 
-import multiprocessing
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from asyncmpc import AsyncMPCError, StepResult
-from benchmarks.common import table
+from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_outages import STEPS, random_run
 
-FIRST_SEED = 10_000
 KINDS = ["certified", "degraded", "with someone over their allowance", "runs with a fault"]
 Run = Callable[[int], list[StepResult]]
 
@@ -25,12 +23,9 @@ def trial(closed_loop: Run, seed: int) -> Counter[str]:
 
 
 def campaign(closed_loop: Run, runs: int) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + runs)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        counts = sum(pool.map(partial(trial, closed_loop), seeds, chunksize=10), Counter())
+    counts = sum(trials(partial(trial, closed_loop), runs), Counter())
     table(KINDS, [[f"{counts[kind]:,}" for kind in KINDS]])
-    if counts[KINDS[3]]:
-        raise SystemExit("the campaign found a fault")
+    require_no_fault(counts[KINDS[3]])
 
 
 def run(out: Path) -> None:

@@ -1,15 +1,14 @@
 """300 random closed loops of switched devices, each step judged against the central MILP"""
 
-import multiprocessing
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import table
+from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_switches import Judged, random_run
 
-FIRST_SEED, RUNS = 10_000, 300
+RUNS = 300
 ENDINGS = ["done", "refuted", "no verdict", "fault"]
 
 
@@ -24,8 +23,7 @@ def trial(seed: int) -> Judged:
 
 
 def run(out: Path) -> None:
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        runs = pool.map(trial, range(FIRST_SEED, FIRST_SEED + RUNS), chunksize=5)
+    runs = trials(trial, RUNS)
     endings = Counter(each.ending for each in runs)
     table(ENDINGS, [[endings[ending] for ending in ENDINGS]])
 
@@ -36,5 +34,4 @@ def run(out: Path) -> None:
     print()
     headings = ["Steps compared", "Mean excess", "Median", "99th percentile", "Worst"]
     table(headings, [[len(excess), *(f"{each:.2%}" for each in figures)]])
-    if endings["fault"]:
-        raise SystemExit("the campaign found a fault")
+    require_no_fault(endings["fault"])
