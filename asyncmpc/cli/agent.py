@@ -21,7 +21,8 @@ from asyncmpc.control.agent import Agent
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
 from asyncmpc.local.design.fleet import Fleet
 from asyncmpc.model.endpoints import Endpoints, Tls
-from asyncmpc.model.problem import naming_subsystem, position_of, positions_by_name, who_reads
+from asyncmpc.model.names import naming_subsystem, position_of, positions_by_name
+from asyncmpc.model.problem import who_reads
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.simulation.plants import ModelPlant

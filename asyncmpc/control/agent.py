@@ -32,13 +32,9 @@ from asyncmpc.model.coupled import require_declared_reads
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.methods import local_obstacles, require_none
+from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import (
-    matrix_entries,
-    position_of,
-    positions_by_name,
-    require_fit,
-)
+from asyncmpc.model.problem import matrix_entries, require_fit
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Verdict, Withdrawal

@@ -32,12 +32,9 @@ from asyncmpc.model.accepted import (
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.model.forecast import Forecast
+from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import (
-    Problem,
-    position_of,
-    positions_by_name,
-)
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.model.wiring import by_names

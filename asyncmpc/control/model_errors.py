@@ -32,13 +32,9 @@ def with_model_error(data: StepData, outcome: Outcome) -> Outcome:
     """
     plan = outcome.plan
     truth = data.terms.dynamics.given(plan.copies)
-    state, error = data.state, 0.0
-    for stage, move in enumerate(plan.inputs):
-        try:
-            state = truth.following(stage, state, move)
-        except ModelError:
-            if stage == 0:
-                raise
-            return replace(outcome, model_error=inf)
-        error = max(error, float(np.abs(state - plan.states[stage + 1]).max()))
-    return replace(outcome, model_error=error)
+    try:
+        run = truth.run(data.state, plan.inputs)
+    except ModelError:
+        truth.following(0, data.state, plan.inputs[0])  # This raises if the move is at fault.
+        return replace(outcome, model_error=inf)
+    return replace(outcome, model_error=float(np.abs(run.states - plan.states).max()))

@@ -35,9 +35,10 @@ from asyncmpc.model.base import as_whole_number, checked, require_kind
 from asyncmpc.model.forecast import Overrides, by_recipient
 from asyncmpc.model.lifting import padded
 from asyncmpc.model.methods import forecast_obstacles, require_none
+from asyncmpc.model.names import naming_subsystem
 from asyncmpc.model.network import Network
 from asyncmpc.model.outlook import Outlook, outlook, shared_outlook, usage_range
-from asyncmpc.model.problem import Problem, naming_subsystem
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.wiring import Wiring

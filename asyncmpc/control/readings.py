@@ -8,7 +8,8 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import checked
-from asyncmpc.model.problem import Problem, by_position, in_order, read_state
+from asyncmpc.model.names import by_position, in_order
+from asyncmpc.model.problem import Problem, read_state
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices
 
 Argument = Literal["state", "states", "measurements"]

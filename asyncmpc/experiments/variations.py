@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.base import Model, require_kind
-from asyncmpc.model.problem import Problem, position_of, positions_by_name
+from asyncmpc.model.names import position_of, positions_by_name
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.text import suggestion
 

@@ -227,6 +227,16 @@ def range_over_box(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Ar
     return at_corner(lower, upper), at_corner(upper, lower)
 
 
+def least_sizes(*declared: Array) -> Array:
+    """How large each column's values are at least taken to be, from its bounds or references.
+
+    A far bound says little about the values, so it counts for 1 at most. With no evidence it is 1.
+    """
+    values = np.abs(np.vstack(declared))
+    largest = np.where(values < np.inf, values, 0).max(axis=0)
+    return np.where(largest > 0, np.minimum(largest, 1), 1.0)
+
+
 def always_meet(lower: Array, upper: Array) -> Mask:
     """For each entry of two series of bounds, whether they are equal at all times."""
     count = max(len(lower), len(upper))

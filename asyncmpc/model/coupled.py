@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.graphs import Link
+from asyncmpc.model.names import positions_by_name
 from asyncmpc.model.neighbours import KIND_OF_MATRIX, Kind, Reads, reads_of
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.text import counted, suggestion
@@ -68,14 +69,7 @@ def _sizes(subsystem: Subsystem) -> dict[Kind, int]:
     return {"states": subsystem.state_size, "inputs": subsystem.input_size}
 
 
-def terminal_of_coupled(terminal: str, *, is_named: bool) -> str:
-    if terminal == "set" and is_named:
-        reason = "a terminal set is built for one subsystem, and its neighbours would push it out"
-        raise ModelError(f'{reason}; with neighbours, use "none" or "cost"', "terminal")
-    return terminal if is_named else "none"
-
-
 def coupled_pairs(names: Sequence[str], reads: WhoReads) -> list[Link]:
     """The positions of each reader and of each subsystem that it reads."""
-    positions = {name: position for position, name in enumerate(names)}
+    positions = positions_by_name(names)
     return [(positions[reader], positions[other]) for reader in reads for other in reads[reader]]

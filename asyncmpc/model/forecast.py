@@ -11,8 +11,8 @@ from asyncmpc.model.accepted import ByAgent, PandasLike, TableLike
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Columns, Model, checked
 from asyncmpc.model.frames import by_column
+from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import NodeId
-from asyncmpc.model.problem import position_of, positions_by_name
 from asyncmpc.model.shared import SharedSignals
 from asyncmpc.model.subsystem import Signals
 

@@ -44,6 +44,13 @@ def at_rest(subsystem: Subsystem, state: Array, move: Array) -> Array:
     return np.concatenate([state, *[move] * remembered_inputs(subsystem)])
 
 
+def acting_inputs(subsystem: Subsystem, state: Array, inputs: Array) -> Array:
+    """By stage, what reaches the plant: first the inputs that wait in the lifted `state`."""
+    newest_first = state[subsystem.state_size :].reshape(-1, subsystem.input_size)
+    waiting = newest_first[: subsystem.dead_time][::-1]
+    return np.vstack([waiting, inputs])[: len(inputs)]
+
+
 def first_input(subsystem: Subsystem) -> Array:
     """The input before time 0."""
     return np.zeros(subsystem.input_size) if subsystem.u0 is None else subsystem.u0

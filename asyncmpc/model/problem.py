@@ -1,10 +1,8 @@
 """The whole control problem: subsystems, horizon and shared limits."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 from pydantic import field_validator
@@ -13,10 +11,10 @@ from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
 from asyncmpc.model.accepted import WholeLike
 from asyncmpc.model.arrays import Array, as_numbers, as_vector, is_definite
-from asyncmpc.model.base import Count, Keyword, Model, checked, plain_name
-from asyncmpc.model.coupled import require_known_neighbours, require_no_tube, terminal_of_coupled
-from asyncmpc.model.frames import by_subsystem
+from asyncmpc.model.base import Count, Keyword, Model, checked
+from asyncmpc.model.coupled import require_known_neighbours, require_no_tube
 from asyncmpc.model.lifting import lifted_size
+from asyncmpc.model.names import in_order, naming_subsystem, require_distinct
 from asyncmpc.model.neighbours import Reads, reads_of
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.subsystem import (
@@ -26,7 +24,7 @@ from asyncmpc.model.subsystem import (
     input_weight,
     usage_matrices,
 )
-from asyncmpc.text import counted, listing, suggestion
+from asyncmpc.text import counted, listing
 
 TerminalName = Literal["set", "cost", "none"]
 Terminal = Annotated[TerminalName, Keyword]
@@ -118,21 +116,18 @@ class Problem(Model):
             raise ModelError("is empty; add at least one subsystem", "subsystems")
         require_distinct(self.names, "subsystems")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
-        if any(each.neighbours for each in self.subsystems):
+        is_coupled = any(each.neighbours for each in self.subsystems)
+        is_nonlinear = any(each.function for each in self.subsystems)
+        named = self.terminal if "terminal" in self.model_fields_set else None
+        self._store("terminal", terminal_for(named, coupled=is_coupled, nonlinear=is_nonlinear))
+        if is_coupled:
             self._require_sound_coupling()
-        if (
-            any(each.function for each in self.subsystems)
-            and "terminal" not in self.model_fields_set
-        ):
-            self._store("terminal", "none")
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
                 require_fit(subsystem, self.horizon, self.shared.rows, self.terminal)
         require_memory(self, condensed=self.terminal != "none")
 
     def _require_sound_coupling(self) -> None:
-        is_named = "terminal" in self.model_fields_set
-        self._store("terminal", terminal_of_coupled(self.terminal, is_named=is_named))
         by_name, reads = dict(zip(self.names, self.subsystems, strict=True)), who_reads(self)
         for index, (name, subsystem) in enumerate(by_name.items()):
             with naming_subsystem(index, name):
@@ -148,16 +143,20 @@ class Problem(Model):
     __str__ = __repr__
 
 
+def terminal_for(named: TerminalName | None, *, coupled: bool, nonlinear: bool) -> TerminalName:
+    """The one that the user has named, or else the default for such a fleet."""
+    if named is None:
+        return "none" if coupled or nonlinear else "set"
+    if named == "set" and coupled:
+        reason = "a terminal set is built for one subsystem, and its neighbours would push it out"
+        raise ModelError(f'{reason}; with neighbours, use "none" or "cost"', "terminal")
+    return named
+
+
 def who_reads(problem: Problem) -> dict[str, dict[str, Reads]]:
     """By the reader's name, and then by that of the subsystem that it reads."""
     pairs = zip(problem.names, problem.subsystems, strict=True)
     return {name: reads for name, each in pairs if (reads := reads_of(each.neighbours))}
-
-
-def require_distinct(names: Sequence[str], field: str) -> None:
-    name, uses = Counter(names).most_common(1)[0]
-    if uses > 1:
-        raise ModelError(f"{uses} are named {name!r}; give each its own name", field)
 
 
 def require_fit(subsystem: Subsystem, horizon: int, shared_rows: int, terminal: str) -> None:
@@ -227,34 +226,6 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
     return entries
 
 
-def position_of(key: object, positions: Mapping[str, int], field: str) -> int:
-    """The position of the subsystem that a name or a position stands for."""
-    if isinstance(key, str):
-        name = checked(plain_name, key, field)
-        if name in positions:
-            return positions[name]
-        if not name.isdecimal():
-            hint = suggestion(name, list(positions))
-            raise ModelError(f"no subsystem is named {name!r}; {hint}", field)
-        key = int(name)
-    if isinstance(key, bool) or not isinstance(key, int | np.integer):
-        raise ModelError(f"expected a subsystem's name or position, got {key!r}", field)
-    if not 0 <= key < len(positions):
-        reason = f"there is no subsystem {key}; positions run from 0 to {len(positions) - 1}"
-        raise ModelError(reason, field)
-    return int(key)
-
-
-def positions_by_name(names: Sequence[str]) -> dict[str, int]:
-    return {name: index for index, name in enumerate(names)}
-
-
-def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> dict[int, Any]:
-    """A mapping by name or position, by position alone."""
-    positions = positions_by_name(names)
-    return {position_of(key, positions, field): value for key, value in given.items()}
-
-
 def read_state(subsystem: Subsystem, state: object, field: str) -> Array:
     return as_vector(checked(as_numbers, state, field), subsystem.state_size, field, spread=False)
 
@@ -277,32 +248,3 @@ def read_present_states(
         None if state is None else read_state(subsystem, state, f"{field}[{name!r}]")
         for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)
     )
-
-
-def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
-    """One value per subsystem, in the order of `names`, from a sequence, a mapping or pandas."""
-    states = checked(lambda given: by_subsystem(given, names), states, field)
-    if isinstance(states, Mapping):
-        given = by_position(states, names, field)
-        if absent := [name for index, name in enumerate(names) if index not in given]:
-            raise ModelError(f"no state for {listing(absent)}; give one per subsystem", field)
-        if len(given) != len(states):
-            raise ModelError("a subsystem appears twice; give one state for each", field)
-        states = [given[index] for index in range(len(names))]
-    ordered = isinstance(states, Sequence) and not isinstance(states, str | bytes)
-    if not ordered and not (isinstance(states, np.ndarray) and states.ndim):
-        raise ModelError("expected a list of states, or a mapping from names to states", field)
-    if len(states) != len(names):
-        expected = f"expected one state for each of {listing(names)}"
-        raise ModelError(f"{expected}: {len(names)} in all, got {len(states)}", field)
-    return list(states)
-
-
-@contextmanager
-def naming_subsystem(index: int, name: str) -> Iterator[None]:
-    """Say whose field a `ModelError` is about."""
-    try:
-        yield
-    except ModelError as error:
-        located = error.within(f"subsystems[{index}]")
-        raise ModelError(f"in {name!r}, {error.reason}", located.field) from None

@@ -10,8 +10,8 @@ from asyncmpc.model import graphs
 from asyncmpc.model.base import checked
 from asyncmpc.model.coupled import WhoReads, coupled_pairs
 from asyncmpc.model.graphs import Link
+from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import Edge, Fault, Network, NetworkKeys
-from asyncmpc.model.problem import position_of, positions_by_name
 from asyncmpc.model.timing import Timing, as_seconds, seeded
 
 Interval = tuple[float, float]

@@ -13,8 +13,9 @@ from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import checked
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import first_input
+from asyncmpc.model.names import by_position, positions_by_name
 from asyncmpc.model.outlook import advance, outlook
-from asyncmpc.model.problem import Problem, by_position, positions_by_name
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.subsystem import Subsystem, coupling_of, measurement_matrices
 
 

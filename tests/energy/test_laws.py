@@ -251,3 +251,25 @@ def test_a_full_battery_cannot_keep_a_limit_by_wasting_energy():
     result = first_step([home], 4, Shared(min=-2), on_failure="continue")
     assert (result.status, result.over_allowance) == ("degraded", ("home",))
     assert result.inputs[0] @ [0, 0, 1, -1] == pytest.approx(-2.2, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "push", "named"),
+    [
+        ({"x_floor": 0}, -3, "x_floor[0]"),
+        ({"x_ceiling": 2}, 3, "x_ceiling[0]"),
+        ({"x_floor": 0, "x_min": -9, "laws": "x_min"}, -3, "x_floor[0]"),
+        ({"x_floor": -9, "x_min": 0, "laws": "x_min"}, -3, "x_min[0]"),
+    ],
+)
+def test_a_law_that_cannot_hold_goes_by_the_key_that_set_it(keys, push, named):
+    store = Subsystem(A=1, B=1, E=1, d=push, D=1, u_min=-1, u_max=1, **keys)
+    with pytest.raises(InfeasibleError) as raised:
+        first_step([store.replace(x0=1)], 3)
+    assert raised.value.constraint == named
+
+
+def test_a_setpoint_beyond_the_physical_range_goes_by_that_key():
+    plant = Subsystem(A=np.eye(2), B=np.eye(2), Q=1, R=1, D=[1, 1], x_floor=[None, 1], x0=[1, 1])
+    with pytest.raises(ModelError, match="x_floor: .*the setpoint"):
+        virtual(Problem(subsystems=[plant], horizon=3, shared=Shared(max=1))).step_sync([[1, 1]])

@@ -139,9 +139,8 @@ class _Builder:
         self._copies = ids = self._add_plain(*copies, Slot.NEXT_STATE).ids.copy()
         taps = self._terms.taps
         for column, tap in enumerate(taps.copied):
-            if (
-                tap.is_input
-            ):  # There is no input at stage N, so its last row repeats the one before.
+            if tap.is_input:
+                # There is no input at stage N, so its last row repeats the one before.
                 ids[-1, column] = ids[-2, column]
             if tap.number in taps.opened:
                 self._border[strand_of_values(tap.number)] = ids[tap.stages, column]

@@ -22,9 +22,8 @@ def applicable_plan(block: Block, unknowns: Array, cost_size: float = np.inf) ->
     Under a soft price of millions, the millionth of a kWh that this may lose is a real cost.
     """
     terms = block.terms
-    if (
-        block.border.strands
-    ):  # Others have planned with these very inputs, and what follows of them.
+    if block.border.strands:
+        # Others have planned with these very inputs, and what follows of them.
         return _plan(block, unknowns, 0.0)
     snapped = _plan(block, unknowns, _SNAP)
     if cost_size == np.inf or not any(bound.soft.any() for bound in terms.bounds):

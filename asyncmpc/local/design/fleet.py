@@ -24,8 +24,8 @@ from asyncmpc.model.base import (
     Whole,
     require_kind,
 )
-from asyncmpc.model.coupled import terminal_of_coupled
 from asyncmpc.model.methods import settings_for, shared_obstacles, with_method
+from asyncmpc.model.names import naming_subsystem, require_distinct
 from asyncmpc.model.neighbours import Reads
 from asyncmpc.model.outlook import outlook, usage_range
 from asyncmpc.model.problem import (
@@ -33,9 +33,8 @@ from asyncmpc.model.problem import (
     SharedLike,
     Terminal,
     TerminalName,
-    naming_subsystem,
-    require_distinct,
     require_memory,
+    terminal_for,
     who_reads,
 )
 from asyncmpc.model.settings import Settings, margins
@@ -235,13 +234,14 @@ class Fleet(Model):
         require_distinct(self.names, "names")
         sizes.require_at_most(self.size, sizes.MOST_AGENTS, "agents", "names")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
+        named = self.terminal if "terminal" in self.model_fields_set else None
+        terminal = terminal_for(named, coupled=bool(self.reads), nonlinear=self.nonlinear)
+        self._store("terminal", terminal)
         obstacles = [*shared_obstacles(self.shared)]
         if self.reads:
             self._require_sound_reads()
             obstacles.insert(0, ("reads", "neighbours"))
         if self.nonlinear:
-            if "terminal" not in self.model_fields_set:
-                self._store("terminal", "none")
             obstacles.insert(0, ("nonlinear", "a nonlinear plant"))
         chosen = with_method(self.settings, self.terminal, obstacles)
         self._store("settings", chosen)
@@ -256,8 +256,6 @@ class Fleet(Model):
         self._shape_totals()
 
     def _require_sound_reads(self) -> None:
-        is_named = "terminal" in self.model_fields_set
-        self._store("terminal", terminal_of_coupled(self.terminal, is_named=is_named))
         known = set(self.names)
         for reader, of_reader in self.reads.items():
             field = f"reads.{reader}"

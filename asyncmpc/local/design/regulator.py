@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.design.riccati import is_unstable, lqr
+from asyncmpc.local.design.riccati import is_unstable, lqr, weight_by_effect
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import last_input, lifted_matrices, padded, padded_weight
 from asyncmpc.model.subsystem import Subsystem, output_matrices
@@ -54,9 +54,7 @@ def regulator(subsystem: Subsystem, terminal: str) -> Regulator:
 def _steadying_gain(A: Array, B: Array) -> Array:
     """Any gain that keeps errors from growing. It is 0 if none is needed, or none exists."""
     if is_unstable(A):
-        effect = np.linalg.norm(B, axis=0)
-        R = np.diag(np.where(effect == 0, 1.0, effect**2))  # Each input costs what it does.
         with suppress(ModelError):
-            _, K = lqr(A, B, np.eye(len(A)), R)
+            _, K = lqr(A, B, np.eye(len(A)), weight_by_effect(B))
             return K
     return np.zeros(B.shape[::-1])

@@ -36,14 +36,19 @@ def _grows(A: Array) -> bool:
     return bool(np.log(np.maximum(radii, 1)).sum() > np.log(_HARMLESS_GROWTH))
 
 
+def weight_by_effect(B: Array) -> Array:
+    """An R by which each input costs as much as it moves the state. B may be one per stage."""
+    effect = np.atleast_2d(np.linalg.norm(B, axis=-2)).max(axis=0)
+    return np.diag(np.where(effect == 0, 1.0, effect**2))
+
+
 def steadying_gains(A: Array, B: Array) -> Array | None:
     """For matrices that change by stage: a gain for each, or None if errors grow little anyway."""
     stages, n, m = B.shape
     if not _grows(A):
         return None
     with np.errstate(all="ignore"):
-        effect = np.linalg.norm(B, axis=1).max(axis=0)
-        R = np.diag(np.where(effect == 0, 1.0, effect**2))  # Each input costs what it does.
+        R = weight_by_effect(B)
         P, gains = np.eye(n), np.zeros((stages, m, n))
         for k in reversed(range(stages)):
             gains[k] = -np.linalg.pinv(R + B[k].T @ P @ B[k]) @ B[k].T @ P @ A[k]

@@ -22,8 +22,9 @@ from asyncmpc.local.statement.within import RoundOff, is_within
 from asyncmpc.model.arrays import Array, read_only
 from asyncmpc.model.forecast import Overrides
 from asyncmpc.model.lifting import at_rest
+from asyncmpc.model.names import naming_subsystem
 from asyncmpc.model.outlook import Outlook, advance, outlook, shared_outlook
-from asyncmpc.model.problem import Problem, naming_subsystem
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings, margins
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, signal
 
@@ -208,8 +209,8 @@ def _rooms(bound: Bound, rest: Plan) -> tuple[Array, Array]:
 def _require_rest_in_bounds(terms: Terms, rest: Plan) -> None:
     for bound in terms.bounds:
         for room, upper in zip(_rooms(bound, rest), (True, False), strict=True):
-            if ((room < 0) & ~bound.soft).any():
-                key = bound.name(0, upper=upper).split("[")[0]
+            for *_, entry in np.argwhere((room < 0) & ~bound.soft):
+                key = bound.name(int(entry), upper=upper).split("[")[0]
                 raise ModelError("the setpoint (by default the origin) breaks this bound", key)
 
 

@@ -29,13 +29,22 @@ class Point(NamedTuple):
 class Undefined(Exception):
     """The plant cannot be evaluated at a point."""
 
-    def __init__(self, what: str, point: Point, fix: str, *, took_long: bool = False) -> None:
+    def __init__(
+        self,
+        what: str,
+        point: Point,
+        fix: str,
+        *,
+        took_long: bool = False,
+        is_singular: bool = False,
+    ) -> None:
         given = (
             f"{key} = {value.tolist()}" for key, value in point._asdict().items() if len(value)
         )
         super().__init__(f"{what} at {', '.join(given)}")
         self.fix = fix
         self.took_long = took_long  # To find out, so that points nearby are not worth a try.
+        self.is_singular = is_singular  # The code is sound, but its arithmetic has no answer here.
 
     def as_error(self, name: str, when: str) -> ModelError:
         return ModelError(
@@ -74,7 +83,7 @@ class Caller:
                 return self._given_slopes(self.function.jacobian, point)
             except Undefined as refusal:
                 # A root's exact slope at 0 is infinite, and a difference does better there.
-                if not isinstance(refusal.__cause__, ArithmeticError):
+                if not refusal.is_singular:
                     raise
         point = point._replace(x=self._within_range(point.x))
         here, n = self.value(point), len(point.x)
@@ -124,7 +133,8 @@ class Caller:
                 function(x.copy(), u.copy(), d.copy()) if len(d) else function(x.copy(), u.copy())
             )
         except Exception as error:
-            raise Undefined(f"{key} raised {error!r}", point, _GUARD_IT) from error
+            what, is_singular = f"{key} raised {error!r}", isinstance(error, ArithmeticError)
+            raise Undefined(what, point, _GUARD_IT, is_singular=is_singular) from error
 
 
 def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -> Array:
@@ -141,7 +151,5 @@ def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -
             raise Undefined(f"{key} returned the shape {values.shape}", point, fix)
         values = values.reshape(shape)
     if values.dtype.kind == "c" or not np.isfinite(values).all():
-        raise Undefined(
-            f"{key} returned {values.tolist()}", point, _GUARD_IT
-        ) from FloatingPointError()
+        raise Undefined(f"{key} returned {values.tolist()}", point, _GUARD_IT, is_singular=True)
     return values.astype(np.float64, copy=False)

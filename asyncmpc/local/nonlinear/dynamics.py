@@ -13,7 +13,8 @@ import numpy as np
 from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
 from asyncmpc.local.nonlinear.integration import Integrator
 from asyncmpc.local.statement.terms import Dynamics, Plan
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, least_sizes
+from asyncmpc.model.lifting import acting_inputs
 from asyncmpc.model.outlook import Outlook
 from asyncmpc.model.subsystem import Subsystem
 
@@ -25,14 +26,13 @@ class Plant:
         self.subsystem = subsystem
         self.name = name
         self.ahead = ahead
-        self.state_sizes = _sizes(
-            state[: subsystem.state_size], ahead.x_ref, ahead.x_min, ahead.x_max
-        )
-        self.input_sizes = _sizes(ahead.u_ref[0], ahead.u_ref, ahead.u_min, ahead.u_max)
+        x, u = state[: subsystem.state_size], ahead.u_ref[0]
+        # How large each entry tends to be.
+        self.state_sizes = np.maximum(np.abs(x), least_sizes(ahead.x_ref, ahead.x_min, ahead.x_max))
+        self.input_sizes = np.maximum(np.abs(u), least_sizes(ahead.u_ref, ahead.u_min, ahead.u_max))
         floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
-        if (
-            floor is None
-        ):  # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
+        if floor is None:
+            # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
             floor = np.where((ahead.x_min == 0).all(axis=0), 0, -inf)
         if ceiling is None:
             ceiling = np.full_like(floor, inf)
@@ -42,8 +42,8 @@ class Plant:
         self.slopes = caller.slopes
 
     def point(self, stage: int, state: Array, move: Array) -> Point:
-        """From a lifted state, whose oldest input is the one that acts after a dead time."""
-        acting = state[-len(move) :] if self.subsystem.dead_time else move
+        """From a lifted state, and the move that is made in it."""
+        (acting,) = acting_inputs(self.subsystem, state, move[None])
         return Point(state[: self.subsystem.state_size], acting, self.ahead.d[stage])
 
     def following(self, point: Point, when: str) -> Array:
@@ -51,13 +51,6 @@ class Plant:
             return self.integrator.following(point)
         except Undefined as refusal:
             raise refusal.as_error(self.name, when) from refusal.__cause__
-
-
-def _sizes(now: Array, *declared: Array) -> Array:
-    """How large each entry tends to be. A far bound says little, and so counts for 1 at most."""
-    values = np.abs(np.vstack(declared))
-    largest = np.where(values < inf, values, 0).max(axis=0)
-    return np.asarray(np.maximum(np.abs(now), np.where(largest > 0, np.minimum(largest, 1), 1)))
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)

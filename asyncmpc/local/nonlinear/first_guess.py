@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.nonlinear.calling import Point, Undefined
 from asyncmpc.local.nonlinear.dynamics import Plant
 from asyncmpc.model.arrays import Array
@@ -10,8 +11,6 @@ from asyncmpc.model.arrays import Array
 _OFF_THE_BOUND = 0.03
 # An input is dead there if its slope is below this part of that in the middle of its range.
 _DEAD = 0.25
-# A range that is wider than this stands in for none.
-_WIDEST = 1e9
 
 
 def first_guess(plant: Plant, state: Array) -> Array:
@@ -22,7 +21,7 @@ def first_guess(plant: Plant, state: Array) -> Array:
     """
     lower, upper = plant.ahead.u_min, plant.ahead.u_max
     inputs = plant.ahead.u_ref.clip(lower, upper)
-    widths = np.where(upper - lower < _WIDEST, upper - lower, plant.input_sizes)
+    widths = np.where(upper - lower < STAND_IN, upper - lower, plant.input_sizes)
     inwards = widths * (inputs <= lower) - widths * (inputs >= upper)
     near: Array = inputs + _OFF_THE_BOUND * inwards
     middle: Array = inputs + inwards / 2

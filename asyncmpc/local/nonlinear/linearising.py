@@ -26,7 +26,7 @@ from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.lifting import lifted_matrices, padded
+from asyncmpc.model.lifting import acting_inputs, lifted_matrices, padded
 
 # Of an input's size: this near to `u_ref` it counts as being there.
 _AT_REST = 1e-4
@@ -108,12 +108,10 @@ class Lineariser:
 
     def _points_of(self, plan: Plan) -> Point:
         """The first state is the measured one, and so are the inputs still in their dead time."""
-        subsystem, horizon = self._plant.subsystem, len(plan.inputs)
-        n, m = subsystem.state_size, subsystem.input_size
-        waiting = self._state[n:].reshape(-1, m)[::-1][: subsystem.dead_time]
-        states = np.vstack([self._state, plan.states[1:-1]])
-        acting = np.vstack([waiting, plan.inputs])[:horizon]
-        return Point(states[:, :n], acting, self._plant.ahead.d)
+        subsystem = self._plant.subsystem
+        states = np.vstack([self._state, plan.states[1:-1]])[:, : subsystem.state_size]
+        acting = acting_inputs(subsystem, self._state, plan.inputs)
+        return Point(states, acting, self._plant.ahead.d)
 
     def _true_run_if_better(self, plan: Plan) -> Plan | None:
         """Linearised when empty, a tank seems to hold nothing. A true run shows that it can."""

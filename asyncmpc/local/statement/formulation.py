@@ -117,7 +117,18 @@ def _boxes(subsystem: Subsystem, ahead: Outlook, stages: _Stages) -> Iterator[Bo
     )
     if (lawful := lawful_states(subsystem, ahead)) is not None:
         lower, upper = lawful
-        yield Bound("x_{side}[{entry}]", states, lower[1:], upper[1:], "law")
+        renamed = _set_by_range(subsystem, lower, upper)
+        yield Bound("x_{side}[{entry}]", states, lower[1:], upper[1:], "law", renamed=renamed)
+
+
+def _set_by_range(subsystem: Subsystem, lower: Array, upper: Array) -> dict[str, str]:
+    """The names of those sides of the lawful states that `x_floor` and `x_ceiling` set."""
+    renamed = {}
+    for usual, key, side in (("x_min", "x_floor", lower), ("x_max", "x_ceiling", upper)):
+        if (edge := getattr(subsystem, key)) is not None:
+            for entry in np.flatnonzero((side == edge).all(axis=0)):
+                renamed[f"{usual}[{entry}]"] = f"{key}[{entry}]"
+    return renamed
 
 
 def lawful_states(subsystem: Subsystem, ahead: Outlook) -> tuple[Array, Array] | None:

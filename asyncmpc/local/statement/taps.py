@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from asyncmpc.model.coupled import WhoReads
+from asyncmpc.model.names import positions_by_name
 from asyncmpc.model.neighbours import copied_entries
 from asyncmpc.model.sizes import MOST_DIMENSION
 
@@ -62,7 +63,7 @@ NO_TAPS = Taps()
 
 
 def taps_of_each(names: Sequence[str], reads: WhoReads) -> list[Taps]:
-    positions = {name: position for position, name in enumerate(names)}
+    positions = positions_by_name(names)
     copied = [
         tuple(
             Tap(positions[owner], kind == "inputs", entry)

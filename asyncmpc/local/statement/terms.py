@@ -6,6 +6,7 @@ which its answer is checked.
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, Self
@@ -16,7 +17,7 @@ from scipy.linalg import blas
 from asyncmpc.errors import ModelError
 from asyncmpc.local.statement.taps import NO_TAPS, Taps
 from asyncmpc.local.statement.within import RoundOff, is_within
-from asyncmpc.model.arrays import Array, Indices, Mask, read_only
+from asyncmpc.model.arrays import Array, Indices, Mask, least_sizes, read_only
 
 # A bound's rank says when it gives way if no plan exists. A terminal set goes first, and then a
 # wish about states or outputs. A firm bound, on inputs or totals, and a law of physics never do.
@@ -143,6 +144,8 @@ class Bound:
     entries: tuple[int, ...] | None = None  # The user's numbers for them, if not 0, 1, …
     soft_keys: str | None = None  # The keys by which the user could make it soft, if any.
     is_rate: bool = False  # Whether it bounds an input's change from one stage to the next.
+    # For any name that `key` gets wrong: the one by which the user set that side.
+    renamed: Mapping[str, str] | None = None
 
     @cached_property
     def soft(self) -> Mask:
@@ -152,7 +155,8 @@ class Bound:
 
     def name(self, entry: int, *, upper: bool) -> str:
         users_entry = entry if self.entries is None else self.entries[entry]
-        return self.key.format(side="max" if upper else "min", entry=users_entry)
+        name = self.key.format(side="max" if upper else "min", entry=users_entry)
+        return self.renamed.get(name, name) if self.renamed else name
 
     def misses(self, plan: Plan) -> Array:
         """Positive above the upper bound, negative below the lower one."""
@@ -175,11 +179,8 @@ class Bound:
 
     def _range(self, plan: Plan) -> Array:
         """How large each entry gets, by itself, so that a large state loosens no other bound."""
-        sides = np.abs([self.lower, self.upper])
-        largest_side = np.where(sides < np.inf, sides, 0).max(axis=(0, 1))
-        # A far side says little about the values, so it counts for 1 at most.
-        from_sides = np.where(largest_side == 0, 1.0, np.minimum(largest_side, 1))
-        return np.asarray(np.maximum(from_sides, self.quantity.magnitude(plan).max(axis=0)))
+        in_plan = self.quantity.magnitude(plan).max(axis=0)
+        return np.asarray(np.maximum(least_sizes(self.lower, self.upper), in_plan))
 
 
 class Breach(NamedTuple):
@@ -222,7 +223,8 @@ class Dynamics:
     def following(self, stage: int, state: Array, move: Array) -> Array:
         """Beyond the horizon, the last stage's dynamics hold."""
         k = min(stage, len(self.drift) - 1)
-        return np.asarray(self.A[k] @ state + self.B[k] @ move + self.pushes[k])
+        push = self.drift[k] if self.F is None else self.drift[k] + self.F @ self.copies[k]
+        return np.asarray(self.A[k] @ state + self.B[k] @ move + push)
 
     def run(self, state: Array, inputs: Array) -> Plan:
         """The plan that these inputs make of the measured `state`."""
