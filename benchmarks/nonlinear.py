@@ -17,6 +17,8 @@ from tests.helpers.nonlinear import CASES, Case
 SUBSTEPS = 8
 PASSES = (1, 3, 10)  # The CPU time is that of the second, which is the default.
 
+RANDOM_FLEETS = 12
+
 
 class Loop(NamedTuple):
     cost: float
@@ -107,6 +109,24 @@ def line(name: str, case: Case) -> list[object]:
     ]
 
 
+def nearly_empty_tanks(seed: int) -> Case:
+    """With random levels, pump and weight on the inflow."""
+    case, rng = CASES["nearly empty tanks"], np.random.default_rng(seed)
+    return case._replace(
+        starts=(10 ** rng.uniform(-3, -1.3, (3, 1))).tolist(),
+        shared={"max": rng.uniform(1.4, 2.6)},
+        keys=case.keys | {"R": 10 ** rng.uniform(-2, -1)},
+    )
+
+
+def spread_of_local_optima() -> list[object]:
+    cases = map(nearly_empty_tanks, range(RANDOM_FLEETS))
+    excesses = [by_agents(case, PASSES[1]).cost / by_ipopt(case).cost - 1 for case in cases]
+    return [RANDOM_FLEETS, *(f"{of(excesses):.1%}" for of in (min, np.mean, max))]
+
+
 def run(out: Path) -> None:
     headings = ["Plants", "Cost above IPOPT: 1 pass", "3 passes", "10 passes", "CPU per step (s)"]
     table([*headings, "× IPOPT"], (line(name, case) for name, case in CASES.items()))
+    headings = ["Random fleets of nearly empty tanks", "Cost above IPOPT: least", "mean", "most"]
+    table(headings, [spread_of_local_optima()])

@@ -216,14 +216,23 @@ def _certified(data: Data) -> Certified:
 def _saved_point(point: WarmPoint | None) -> Data | None:
     if point is None:
         return None
-    return {"role": point.role, "stage": point.stage, "values": point.values, "price": point.price}
+    return {
+        "role": point.role,
+        "stage": point.stage,
+        "values": point.values,
+        "price": point.price,
+        "worth": point.worth,
+    }
 
 
 def _point(data: Data | None) -> WarmPoint | None:
     if data is None:
         return None
     stage = np.array(data["stage"], np.intp)
-    return WarmPoint(_array(data["role"]), stage, _array(data["values"]), _array(data["price"]))
+    worth = None if data.get("worth") is None else _array(data["worth"])
+    return WarmPoint(
+        _array(data["role"]), stage, _array(data["values"]), _array(data["price"]), worth
+    )
 
 
 def _saved_declaration(own: Declaration | None) -> Data | None:

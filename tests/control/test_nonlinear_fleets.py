@@ -146,8 +146,9 @@ def test_a_fallback_runs_the_true_plant():
     )
 
 
-def test_the_last_plan_survives_a_restart_and_a_retry():
-    first, second = virtual(fleet(), passes=1), virtual(fleet(), passes=1)
+@pytest.mark.parametrize("problem", [fleet(), fleet(cooling, Q=0, x_min=2, soft_price=5)])
+def test_the_last_plan_survives_a_restart_and_a_retry(problem):
+    first, second = virtual(problem, passes=1), virtual(problem, passes=1)
     states = following(first.step_sync(STARTS))
     second.restore(json.loads(json.dumps(first.state())))
     plans = first.step_sync(states).plans

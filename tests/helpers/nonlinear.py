@@ -59,6 +59,16 @@ def arm(x, u, math):
     return [x[1], u[0] - 9.81 * math.sin(x[0]) - 0.5 * x[1]]
 
 
+def valve(x, u, math):
+    """The flow saturates both ways with the valve's position, which lags behind the input."""
+    return [math.tanh(2 * x[1]) - 0.2 * x[0], 2 * (u[0] - x[1])]
+
+
+def culture(x, u, math):
+    """Growth levels off with the feed, by Monod's law."""
+    return [u[0] / (0.3 + u[0]) - 0.3 * x[0]]
+
+
 CASES = {
     "tanks": Case(
         tank, 0.5, 12, 24, [[0.5], [1.2], [0.3]], {"max": 2.1},
@@ -75,6 +85,14 @@ CASES = {
     "arms": Case(
         arm, 0.1, 15, 30, [[0, 0], [0.3, 0], [-0.2, 0.5]], {"max": 27},
         {"Q": [10, 0.1], "R": 0.02, "x_ref": [2.4, 0], "u_ref": 6.63, "u_min": -14, "u_max": 14},
+    ),
+    "saturating valves": Case(
+        valve, 0.5, 12, 20, [[0, 0], [0.5, 0], [-0.5, 0]], {"max": 2.5},
+        {"Q": [1, 0], "R": 0.01, "x_ref": [3, 0], "u_min": -2, "u_max": 2},
+    ),
+    "cultures": Case(
+        culture, 0.5, 12, 20, [[0], [0.5], [1]], {"max": 2.5},
+        {"Q": 1, "R": 0.01, "x_ref": 2.2, "u_min": 0, "u_max": 3},
     ),
     "arms too weak to lift without swinging": Case(
         arm, 0.1, 25, 45, [[0, 0], [0.3, 0], [-0.2, 0.5]], {"max": 16},

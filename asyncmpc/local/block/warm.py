@@ -22,13 +22,15 @@ class WarmPoint:
     stage: Indices
     values: Array
     price: Array
+    worth: Array | None  # By stage, the multipliers of the dynamics. A saved point may lack them.
     age: int = 0
 
     @classmethod
     def of(cls, block: Block, point: Point) -> Self:
         stage, role, origin, scale = block.identities
         price = point.price.reshape(block.start_use.shape)
-        return cls(role, stage, origin + scale * point.unknowns, price)
+        worth = block.dynamics_equations.multipliers(point.unknowns)
+        return cls(role, stage, origin + scale * point.unknowns, price, worth)
 
     def aged(self, steps: int) -> Self:
         return replace(self, age=steps)
@@ -37,6 +39,10 @@ class WarmPoint:
     def shifted_price(self) -> Array:
         """By cell, moved on by the steps that have passed."""
         return rows_from(self.price, self.age, len(self.price)).ravel()
+
+    @property
+    def shifted_worth(self) -> Array | None:
+        return None if self.worth is None else rows_from(self.worth, self.age, len(self.worth))
 
     def unknowns_of(self, block: Block) -> Array:
         """Each as it was planned for its time, or else for the latest before; 0 if it is new."""

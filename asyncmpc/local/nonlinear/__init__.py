@@ -4,7 +4,9 @@
 - `integration` makes one step of the plant, and the slopes of that step.
 - `dynamics` lets the plant stand in a subsystem's `Terms`.
 - `linearising` makes the linear model that a solver works on, pass after pass.
-- `first_guess` says where the first step begins, and `damping` keeps the passes from swinging.
+- `first_guess` says where the first step begins.
+- `damping` keeps the passes from swinging. `probing` finds the curvature for it, and `worth` says
+  how much each state matters.
 
 All of it may take long, and so runs in a thread.
 """

@@ -25,6 +25,16 @@ class Point(NamedTuple):
     u: Array
     d: Array
 
+    @property
+    def entries(self) -> Array:
+        """The states and then the inputs. Any leading axes are kept."""
+        return np.concatenate([self.x, self.u], axis=-1)
+
+    def moved(self, entry: int, step: float) -> "Point":
+        entries, n = self.entries, len(self.x)
+        entries[entry] += step
+        return Point(entries[:n], entries[n:], self.d)
+
 
 class Undefined(Exception):
     """The plant cannot be evaluated at a point."""
@@ -86,16 +96,13 @@ class Caller:
                 if not refusal.is_singular:
                     raise
         point = point._replace(x=self._within_range(point.x))
-        here, n = self.value(point), len(point.x)
-        both = np.concatenate([point.x, point.u])
-        steps = _DIFFERENCE * np.maximum(np.abs(both), _LEAST_SIZE * self._sizes)
+        here, entries = self.value(point), point.entries
+        steps = _DIFFERENCE * np.maximum(np.abs(entries), _LEAST_SIZE * self._sizes)
         # Step away from a bound, since many a function is flat or undefined beyond it.
-        steps[both + steps > self._upper] *= -1
+        steps[entries + steps > self._upper] *= -1
 
         def slope(entry: int, step: float) -> Array:
-            moved = both.copy()
-            moved[entry] += step
-            return (self.value(Point(moved[:n], moved[n:], point.d)) - here) / step
+            return (self.value(point.moved(entry, step)) - here) / step
 
         columns = []
         for entry, step in enumerate(steps.tolist()):

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
 from asyncmpc.local.nonlinear.integration import Integrator
 from asyncmpc.local.statement.terms import Dynamics, Plan
@@ -37,9 +38,23 @@ class Plant:
         if ceiling is None:
             ceiling = np.full_like(floor, inf)
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
-        caller = Caller(subsystem, sizes, upper=np.concatenate([ceiling, ahead.u_max.max(axis=0)]))
-        self.integrator = Integrator(caller, (floor, ceiling))
-        self.slopes = caller.slopes
+        self._edges = floor, ceiling
+        upper = np.concatenate([ceiling, ahead.u_max.max(axis=0)])
+        self.caller = Caller(subsystem, sizes, upper)
+        self.integrator = Integrator(self.caller, self._edges)
+
+    @property
+    def input_widths(self) -> Array:
+        """By stage, the width of each input's range, or its size if it has no real bounds."""
+        widths = self.ahead.u_max - self.ahead.u_min
+        return np.where(widths < STAND_IN, widths, self.input_sizes)
+
+    def range_at(self, stage: int) -> tuple[Array, Array]:
+        """The least and the most that each state can be, and then each input that acts then."""
+        floor, ceiling = self._edges
+        made_at = max(stage - self.subsystem.dead_time, 0)
+        lower, upper = self.ahead.u_min[made_at], self.ahead.u_max[made_at]
+        return np.concatenate([floor, lower]), np.concatenate([ceiling, upper])
 
     def point(self, stage: int, state: Array, move: Array) -> Point:
         """From a lifted state, and the move that is made in it."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.nonlinear.calling import Point, Undefined
 from asyncmpc.local.nonlinear.dynamics import Plant
 from asyncmpc.model.arrays import Array
@@ -21,7 +20,7 @@ def first_guess(plant: Plant, state: Array) -> Array:
     """
     lower, upper = plant.ahead.u_min, plant.ahead.u_max
     inputs = plant.ahead.u_ref.clip(lower, upper)
-    widths = np.where(upper - lower < STAND_IN, upper - lower, plant.input_sizes)
+    widths = plant.input_widths
     inwards = widths * (inputs <= lower) - widths * (inputs >= upper)
     near: Array = inputs + _OFF_THE_BOUND * inwards
     middle: Array = inputs + inwards / 2
@@ -31,8 +30,9 @@ def first_guess(plant: Plant, state: Array) -> Array:
     stage = int(np.count_nonzero(inwards, axis=1).argmax())  # A schedule may pin the first ones.
     x, d = state[: plant.subsystem.state_size], plant.ahead.d[stage]
     try:
-        slopes = [plant.slopes(Point(x, each[stage], d))[:, len(x) :] for each in (near, middle)]
+        slopes = [plant.caller.slopes(Point(x, each[stage], d)) for each in (near, middle)]
     except Undefined:
         return near
-    when_near, in_the_middle = np.linalg.norm(slopes / plant.state_sizes[:, None], axis=1)
+    by_inputs = np.array(slopes)[..., len(x) :]
+    when_near, in_the_middle = np.linalg.norm(by_inputs / plant.state_sizes[:, None], axis=1)
     return np.where(when_near < _DEAD * in_the_middle, middle, near)

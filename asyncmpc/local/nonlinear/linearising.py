@@ -24,6 +24,7 @@ from asyncmpc.local.nonlinear.damping import Damping
 from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
+from asyncmpc.local.nonlinear.worth import estimated_worth
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import acting_inputs, lifted_matrices, padded
@@ -54,8 +55,12 @@ class Lineariser:
         self._points: Point
         self._model: Linear
 
-    def begin(self) -> None:
-        """Along the last step's plan. With none, the state is taken to stay where it is."""
+    def begin(self, last_worth: Array | None) -> None:
+        """Along the last step's plan. With none, the state is taken to stay where it is.
+
+        `last_worth` is the `worth` that the last step found. It knows of the bounds that held, and
+        a fresh estimate knows of new costs and setpoints. So the damping heeds both.
+        """
         ahead, last = self._plant.ahead, self._truth.last_plan
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
         resting = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
@@ -69,16 +74,21 @@ class Lineariser:
         self._move_towards(plan)
         self._rescue(plan.inputs)
 
+        plan = plan._replace(copies=self._truth.copies)
+        worth = estimated_worth(self._terms.costs, self._steadied_dynamics(), plan)
+        worths = [worth] if last_worth is None else [worth, last_worth]
+        self._damping.measure(self._points, self._model, worths)
+
     def follow(self, plan: Plan, worth: Array | None) -> float:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
 
         That is its largest error, as a part of the state's size. If damping held the plan back,
-        the change in its inputs counts too. `worth` is what one more of each next state would have
-        cost in that pass, if it minimised the cost.
+        its change counts too. `worth` is that of each next state in that pass. It is None if the
+        pass minimised misses and not the cost, and the damping then stays as it is.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
-        points, model = self._points, self._model
+        before = self._points
         true_run = self._true_run_if_better(plan)
         aim = true_run or plan
         self._move_towards(aim)
@@ -88,17 +98,21 @@ class Lineariser:
         if true_run is None:
             self._rescue(plan.inputs)
 
-        held_back = self._damping.held_back(self._points.u - points.u)
+        held_back = self._damping.held_back(before, self._points)
         if worth is not None:
-            self._damping.learn(self._points.u - points.u, self._model.B - model.B, worth[:, :n])
+            self._damping.fit_probes_to(self._points.u - before.u)
+            self._damping.measure(self._points, self._model, [worth])
         return max(float(errors.max()), held_back) if is_at_aim else inf
 
     def applied_to(self, terms: Terms) -> Terms:
         """`terms` with the present linear model, and with its damping in place of any earlier."""
-        dynamics = self._dynamics().given(terms.dynamics.copies)
-        dynamics = replace(dynamics, gain=steadying_gains(dynamics.A, dynamics.B))
-        costs = (*self._terms.costs, *self._damping.costs(self._points.u))
+        dynamics = self._steadied_dynamics().given(terms.dynamics.copies)
+        costs = (*self._terms.costs, *self._damping.costs(self._points))
         return replace(terms, dynamics=dynamics, costs=costs)
+
+    def _steadied_dynamics(self) -> Dynamics:
+        dynamics = self._dynamics()
+        return replace(dynamics, gain=steadying_gains(dynamics.A, dynamics.B))
 
     def _dynamics(self) -> Dynamics:
         subsystem, (x, u, _), (following, A, B) = self._plant.subsystem, self._points, self._model

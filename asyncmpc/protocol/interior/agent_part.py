@@ -123,7 +123,7 @@ class AgentPart(Part):
                 worth = block.dynamics_equations.multipliers(self.kept.unknowns)
             unsettled = self._lineariser.follow(self.plan_of(check), worth)
         else:
-            self._lineariser.begin()
+            self._lineariser.begin(self.warm.shifted_worth if self.warm else None)
         self._data = self._data.with_terms(self._lineariser.applied_to(self._data.terms))
         return reports.Linearised(unsettled=finite(unsettled))
 

@@ -1,0 +1,69 @@
+"""How a plant bends away from its linear model, found by trying its function nearby.
+
+A *probe* moves one *entry*, which is a state or an input, up or down. Its *bend* is how far the
+next state then lies from what the linear model promised, over the square of the probe's length.
+For a short probe of a smooth plant, that is half the second derivative.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import expm
+
+from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
+from asyncmpc.model.arrays import Array
+
+# The parts of its length at which a probe is tried in turn.
+_SHORTER = (1, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
+# A probe that yields less than this part of what was promised has gone far past the bend.
+_LEVELLED_OFF = 1 / 4
+# Of what was promised: a miss below this may be the error of the slopes.
+_NO_MISS = 1e-4
+
+
+@np.errstate(all="ignore")
+def bends(caller: Caller, point: Point, following: Array, probes: Array) -> Array:
+    """By side, entry and next state, for `probes` that are signed lengths by side and entry.
+
+    `following` is the state to which `point` leads. A probe of length 0 finds no bend, and neither
+    does one that finds the plant undefined.
+    """
+    period = caller.function.sample_time
+    if period is not None:
+        # To integrate each probe would take long. So the rate is probed, in the middle of the step.
+        point = point._replace(x=(point.x + following) / 2)
+    found = np.zeros((*probes.shape, len(point.x)))
+    try:
+        value, slopes = caller.value(point), caller.slopes(point)
+    except Undefined:
+        return found
+    for side, entry in np.argwhere(probes).tolist():
+        found[side, entry] = _bend(
+            caller, point, value, slopes[:, entry], entry, probes[side, entry]
+        )
+    if period is not None:
+        found = found @ _effect_of_rates(slopes[:, : len(point.x)], period).T
+    return np.where(np.isfinite(found), found, 0.0)
+
+
+def _bend(
+    caller: Caller, point: Point, value: Array, slope: Array, entry: int, probe: float
+) -> Array:
+    """Of the function itself, which has this `value` at the point, and `slope` by the entry."""
+    bend = np.zeros_like(value)
+    for length in (probe * part for part in _SHORTER):
+        with suppress(Undefined):
+            yielded, promised = caller.value(point.moved(entry, length)) - value, slope * length
+            miss = yielded - promised
+            bend = np.where(np.abs(miss) > _NO_MISS * np.abs(promised), miss / length**2, 0.0)
+            if (np.abs(yielded) >= _LEVELLED_OFF * np.abs(promised)).all():
+                break
+    return bend
+
+
+def _effect_of_rates(A: Array, period: float) -> Array:
+    """Under `dx/dt = A x + r` with a constant r, the next state moves by this matrix times r."""
+    n = len(A)
+    with_r_as_states = np.zeros((2 * n, 2 * n))
+    with_r_as_states[:n] = np.hstack([A, np.eye(n)])
+    return np.asarray(expm(with_r_as_states * period)[:n, n:])

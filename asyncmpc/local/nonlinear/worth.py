@@ -1,0 +1,41 @@
+"""The worth of a state: what one more of it would add to the cost of a plan.
+
+A solve gives it as the multipliers of the dynamics. Before a step's first solve it is estimated
+here, by passing the slopes of the costs backwards through the linear model. Bounds and the shared
+price are left out.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from asyncmpc.local.statement.terms import Cost, Dynamics, Plan
+from asyncmpc.model.arrays import Array
+
+
+def estimated_worth(costs: Sequence[Cost], dynamics: Dynamics, plan: Plan) -> Array:
+    """By stage, of the state that follows it."""
+    by_state, by_input = _slopes(costs, plan, "states"), _slopes(costs, plan, "inputs")
+    worth = by_state.copy()
+    for k in reversed(range(1, len(plan.inputs))):
+        worth[k] += dynamics.A[k].T @ worth[k + 1]
+        if dynamics.gain is not None:
+            # An unstable plant would make the worth explode. In truth the inputs would steady it.
+            worth[k] += dynamics.gain[k].T @ (by_input[k] + dynamics.B[k].T @ worth[k + 1])
+    return worth[1:]
+
+
+def _slopes(costs: Sequence[Cost], plan: Plan, field: Literal["states", "inputs"]) -> Array:
+    """Of each stage's cost, by each entry of this field of the plan.
+
+    No cost of a subsystem is more than quadratic, so a central difference of any length is exact.
+    """
+    values = getattr(plan, field)
+    slopes = np.zeros((len(plan.states), values.shape[1]))
+    for entry, step in enumerate(np.eye(values.shape[1])):
+        above, below = (plan._replace(**{field: values + each}) for each in (step, -step))
+        for cost in costs:
+            rise = (cost.costs(above) - cost.costs(below)).sum(axis=1)
+            slopes[cost.quantity.stages, entry] += rise / 2
+    return slopes

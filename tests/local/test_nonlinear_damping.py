@@ -1,0 +1,127 @@
+"""Damping, which lets three passes find the optimum of a plant that levels off."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from asyncmpc import Problem, Shared, Subsystem
+from asyncmpc.local.nonlinear.calling import Point
+from asyncmpc.local.nonlinear.dynamics import Plant
+from asyncmpc.local.nonlinear.probing import bends
+from asyncmpc.local.nonlinear.worth import estimated_worth
+from asyncmpc.local.statement.formulation import subsystem_terms
+from asyncmpc.model.outlook import outlook
+from tests.helpers.examples import virtual
+
+HORIZON, STEPS, LIMIT, TARGET, R = 6, 5, 1.5, 3, 0.01
+STARTS = np.array([[0.0, 0], [0.8, 0]])
+
+
+def saturating_input(x, u):
+    return np.array([0.9 * x[0] + 0.5 * np.tanh(2 * u[0]), 0 * x[1]])
+
+
+def saturating_state(x, u):
+    return np.array([0.9 * x[0] + 0.5 * np.tanh(2 * x[1]), 0.3 * x[1] + 0.7 * u[0]])
+
+
+def cost_of(f, states, inputs):
+    """`inputs` are by stage and unit."""
+    cost = R * np.sum(inputs**2)
+    for moves in inputs:
+        states = f(states.T, moves[None]).T
+        cost += np.sum((states[:, 0] - TARGET) ** 2)
+    return cost
+
+
+def central_move(f, states):
+    found = minimize(
+        lambda u: cost_of(f, states, u.reshape(HORIZON, 2)),
+        np.full(2 * HORIZON, LIMIT / 2),
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": lambda u: LIMIT - u.reshape(HORIZON, 2).sum(axis=1)},
+        options={"ftol": 1e-12},
+    )
+    return found.x[:2]
+
+
+def closed_loop_cost(f, move_for):
+    states, inputs = STARTS, []
+    for _ in range(STEPS):
+        inputs.append(move_for(states))
+        states = f(states.T, inputs[-1][None]).T
+    assert inputs[1].sum() == pytest.approx(LIMIT), "the limit does not bind"
+    return cost_of(f, STARTS, np.array(inputs))
+
+
+@pytest.mark.parametrize(
+    ("f", "unit", "bound"),
+    [
+        (saturating_input, 1, 2),
+        (saturating_input, 1e3, 2),
+        (saturating_input, 1e-3, 2),
+        (saturating_input, 1, 30),
+        (saturating_state, 1, 2),
+    ],
+)
+def test_three_passes_are_enough_for_a_plant_that_saturates(f, unit, bound):
+    subsystem = Subsystem.from_function(
+        lambda x, u: f(x, u / unit), states=2, inputs=1, D=1, Q=[1, 0], x_ref=[TARGET, 0],
+        R=R / unit**2, u_min=-bound * unit, u_max=bound * unit,
+    )  # fmt: skip
+    shared = Shared(max=LIMIT * unit)
+    controller = virtual(Problem(subsystems=[subsystem] * 2, horizon=HORIZON, shared=shared))
+    ours = closed_loop_cost(f, lambda x: np.ravel(controller.step_sync(list(x)).inputs) / unit)
+    assert ours == pytest.approx(closed_loop_cost(f, lambda x: central_move(f, x)), rel=0.005)
+
+
+@pytest.mark.parametrize("dead_time", [0, 1])
+def test_probes_stay_within_the_bounds_of_the_inputs(dead_time):
+    tried = []
+
+    def recorded(x, u):
+        tried.append(u.item())
+        return 0.9 * x + np.tanh(u)
+
+    subsystem = Subsystem.from_function(
+        recorded, states=1, inputs=1, Q=1, R=R, x_ref=2, u_min=0, u_max=1, dead_time=dead_time
+    )
+    virtual(Problem(subsystems=[subsystem], horizon=HORIZON)).step_sync([0])
+    assert min(tried) >= 0
+    assert max(tried) == 1
+
+
+def bends_at_one(f, length, sample_time=None):
+    """By side and entry, where the one state and the one input are both 1."""
+    subsystem = Subsystem.from_function(f, states=1, inputs=1, sample_time=sample_time)
+    point = Point(np.ones(1), np.ones(1), np.empty(0))
+    plant = Plant(subsystem, "it", outlook(subsystem, 0, 1), point.x)
+    probes = np.array([[length, length], [-length, -length]])
+    return bends(plant.caller, point, plant.integrator.following(point), probes)[..., 0]
+
+
+def test_a_bend_is_half_the_second_derivative_of_the_next_state():
+    in_discrete_time = bends_at_one(lambda x, u: 3 * x**2 - 2 * u**2, 0.1)
+    assert in_discrete_time == pytest.approx(np.array([[3, -2]] * 2), rel=1e-3)
+    held_for_a_step = bends_at_one(lambda x, u: u**2 - 4 * x, 0.1, sample_time=0.5)
+    assert held_for_a_step == pytest.approx(np.array([[0, (1 - np.exp(-2)) / 4]] * 2), rel=1e-3)
+
+
+def test_a_probe_is_shortened_where_the_plant_is_undefined():
+    found = bends_at_one(lambda x, u: x + u**2 if u < 1.05 else None, 0.1)
+    assert found[:, 1] == pytest.approx(1, rel=1e-3)
+
+
+def test_the_estimated_worth_is_the_slope_of_the_cost():
+    A, Q = [[0.9, 0.3], [-0.1, 0.7]], [[2, 0.5], [0.5, 1]]
+    linear = Subsystem(A=A, B=[[0], [1]], Q=Q, R=1, x_ref=[1, -2], terminal_price=[3, 0])
+    terms = subsystem_terms(linear, outlook(linear, 0, 3), shared_rows=0)
+    state, inputs = np.array([0.5, 0.2]), np.array([[1.0], [-1], [0.3]])
+    plan = terms.dynamics.run(state, inputs)
+    worth = estimated_worth(terms.costs, terms.dynamics, plan)
+
+    for stage, entry in np.ndindex(worth.shape):
+        terms.dynamics.drift[stage, entry] = 1e-6
+        rise = terms.cost(terms.dynamics.run(state, inputs)) - terms.cost(plan)
+        terms.dynamics.drift[stage, entry] = 0
+        assert worth[stage, entry] == pytest.approx(rise / 1e-6, rel=1e-4)
