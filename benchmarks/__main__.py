@@ -16,6 +16,7 @@ QUICK = [
     "chargers",
     "transport",
     "replay",
+    "reading",
 ]
 LONG = [
     "central",
