@@ -1,8 +1,9 @@
 """What a controller carries from step to step, as plain JSON data and back.
 
 Users store this data, so every later release must read format 1. A checksum covers all of it, and
-so whatever passes that is read on trust. `warm_start` only saves time and settles ties between
-equally good plans, so a release whose solvers cannot use it may drop it.
+so whatever passes that is read on trust. `warm_start` only saves time, settles ties between
+equally good plans, and steers a nonlinear plant's first pass. So a release whose solvers cannot use
+it may drop it.
 """
 
 import json

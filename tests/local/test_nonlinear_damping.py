@@ -55,24 +55,58 @@ def closed_loop_cost(f, move_for):
 
 
 @pytest.mark.parametrize(
-    ("f", "unit", "bound"),
+    ("f", "unit", "bounds"),
     [
         (saturating_input, 1, 2),
         (saturating_input, 1e3, 2),
         (saturating_input, 1e-3, 2),
         (saturating_input, 1, 30),
+        (saturating_input, 1, np.inf),
         (saturating_state, 1, 2),
     ],
 )
-def test_three_passes_are_enough_for_a_plant_that_saturates(f, unit, bound):
+def test_three_passes_are_enough_for_a_plant_that_saturates(f, unit, bounds):
     subsystem = Subsystem.from_function(
         lambda x, u: f(x, u / unit), states=2, inputs=1, D=1, Q=[1, 0], x_ref=[TARGET, 0],
-        R=R / unit**2, u_min=-bound * unit, u_max=bound * unit,
+        R=R / unit**2, u_min=-bounds * unit, u_max=bounds * unit,
     )  # fmt: skip
     shared = Shared(max=LIMIT * unit)
     controller = virtual(Problem(subsystems=[subsystem] * 2, horizon=HORIZON, shared=shared))
     ours = closed_loop_cost(f, lambda x: np.ravel(controller.step_sync(list(x)).inputs) / unit)
     assert ours == pytest.approx(closed_loop_cost(f, lambda x: central_move(f, x)), rel=0.005)
+
+
+def first_moves(**bounds):
+    """Of one pass, which with no damping would go far into saturation."""
+    subsystem = Subsystem.from_function(
+        saturating_input, states=2, inputs=1, Q=[1, 0], x_ref=[TARGET, 0], R=R, **bounds
+    )
+    problem = Problem(subsystems=[subsystem], horizon=HORIZON)
+    return virtual(problem, passes=1).step_sync([STARTS[0]]).plans[0]
+
+
+def test_a_wide_range_at_one_stage_does_not_undamp_the_others():
+    usual = first_moves(u_min=-2, u_max=2)
+    wide_at_last = first_moves(u_min=-2, schedule={"u_max": [2] * (HORIZON - 1) + [100]})
+    assert wide_at_last[:2] == pytest.approx(usual[:2], abs=0.05)
+
+
+@pytest.mark.parametrize("bound", [1e3, 1e5, 1e8])
+def test_bounds_that_are_far_too_loose_still_damp(bound):
+    assert first_moves(u_min=-bound, u_max=bound).max() < 2
+
+
+def test_round_off_in_a_state_that_inputs_barely_move_is_not_taken_for_curvature():
+    A, B = np.array([[0.9, 0.1], [0, 0.5]]), np.array([[1], [1e-15]])
+    keys = {"Q": [1, 0], "R": R, "u_min": -50, "u_max": 50}
+    as_function = Subsystem.from_function(lambda x, u: A @ x + B @ u, states=2, inputs=1, **keys)
+    ours, exact = (
+        virtual(Problem(subsystems=[each], horizon=HORIZON, terminal="none"), passes=1)
+        .step_sync([[1, 300]])
+        .plans[0]
+        for each in (as_function, Subsystem(A=A, B=B, **keys))
+    )
+    assert ours == pytest.approx(exact, abs=1e-2)
 
 
 @pytest.mark.parametrize("dead_time", [0, 1])

@@ -209,8 +209,9 @@ def _rooms(bound: Bound, rest: Plan) -> tuple[Array, Array]:
 def _require_rest_in_bounds(terms: Terms, rest: Plan) -> None:
     for bound in terms.bounds:
         for room, upper in zip(_rooms(bound, rest), (True, False), strict=True):
-            for *_, entry in np.argwhere((room < 0) & ~bound.soft):
-                key = bound.name(int(entry), upper=upper).split("[")[0]
+            *_, broken_entries = np.nonzero((room < 0) & ~bound.soft)
+            if len(broken_entries):
+                key = bound.name(int(broken_entries[0]), upper=upper).split("[")[0]
                 raise ModelError("the setpoint (by default the origin) breaks this bound", key)
 
 

@@ -71,7 +71,7 @@ class Caller:
         assert subsystem.function is not None
         self.function = subsystem.function
         self.state_sizes = sizes[: subsystem.state_size]
-        self._sizes = sizes
+        self.sizes = sizes
         self._upper = upper
         self._floor, self._ceiling = subsystem.x_floor, subsystem.x_ceiling
         self._shape = subsystem.state_size, subsystem.input_size
@@ -97,7 +97,7 @@ class Caller:
                     raise
         point = point._replace(x=self._within_range(point.x))
         here, entries = self.value(point), point.entries
-        steps = _DIFFERENCE * np.maximum(np.abs(entries), _LEAST_SIZE * self._sizes)
+        steps = _DIFFERENCE * np.maximum(np.abs(entries), _LEAST_SIZE * self.sizes)
         # Step away from a bound, since many a function is flat or undefined beyond it.
         steps[entries + steps > self._upper] *= -1
 

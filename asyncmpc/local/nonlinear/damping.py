@@ -5,12 +5,12 @@ off, a plan so goes too far, the next pass sends it too far back, and the passes
 model lacks is the plant's curvature, weighted by the `worth` of each next state.
 
 So each state and input of each stage is probed up and down, by `probing`. Where the plant proves
-dearer than its model, that entry gets the weight that makes up the difference. Where it proves
-cheaper, that counts as 0. So the problem stays convex, and the two sides of an input that saturates
-both ways do not cancel in the middle.
+dearer than its model, that side asks for the weight that makes up the difference. Where it proves
+cheaper, the side asks for 0. The entry's weight is the mean of its sides. So the problem stays
+convex, and the two sides of an input that saturates both ways do not cancel in the middle.
 
-The cost is 0 at the points themselves. So it changes only how the passes go, and not the plan at
-which they come to rest.
+The cost and its slope are 0 at the points themselves. So it changes only how the passes go, and not
+the plan at which they come to rest.
 """
 
 from collections.abc import Sequence
@@ -26,12 +26,10 @@ from asyncmpc.local.statement.terms import Quantity, Square
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import lifted_size, padded
 
-# Of the width of an input's range: its probe in a step's first pass,
-_FIRST_PROBE = 0.1
-# the longest, for which one side always has room,
-_LONGEST_PROBE = 0.5
-# and the shortest, which still measures more than round-off.
-_SHORTEST_PROBE = 1e-4
+# These three are parts of the width of an input's range.
+_FIRST_PROBE = 0.1  # In a step's first pass.
+_LONGEST_PROBE = 0.5  # One side always has room for it.
+_SHORTEST_PROBE = 1e-4  # It still measures more than round-off. Of a state's size too.
 # A probe is at least this part of the one before, so that it does not lose sight of a kink.
 _SHRINKING = 0.25
 # Of a state's size: its longest probe, however far the inputs could move it.
@@ -39,41 +37,33 @@ _LONGEST_STATE_PROBE = 0.25
 
 
 class Damping:
-    """Its inputs are those that act at each stage, after any dead time."""
+    """Its arrays are by stage. An input is the one that acts then, after any dead time."""
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._widths = plant.input_widths.max(axis=0)
-        self._input_probes = _FIRST_PROBE * self._widths
-        self._sizes = np.concatenate([plant.state_sizes, plant.input_sizes])
-        # By stage, of each state and then of each input.
-        self._weights = np.zeros((len(plant.ahead.u_ref), len(self._sizes)))
+        stages = np.arange(len(plant.ahead.u_ref))
+        # Where each stage's input was chosen, and so has its bounds. Earlier ones borrow stage 0's.
+        self._chosen_at = np.maximum(stages - plant.subsystem.dead_time, 0)
+        self._input_probes = np.zeros_like(plant.ahead.u_ref)
+        # Of each state, and then of each input.
+        self._weights = np.zeros((len(stages), len(plant.caller.sizes)))
 
-    def fit_probes_to(self, input_changes: Array) -> None:
+    def begin(self, points: Point, model: Linear, worths: Sequence[Array]) -> None:
+        """For a step's first pass. Of the guesses at the worth, the one that damps most counts."""
+        self._input_probes = _FIRST_PROBE * self._widths(points)
+        self._measure(points, model, worths)
+
+    def follow(self, before: Point, points: Point, model: Linear, worth: Array) -> None:
         """The next pass will change the plan by about as much as the last, so probe that far."""
-        shortest = np.maximum(_SHRINKING * self._input_probes, _SHORTEST_PROBE * self._widths)
-        longest = _LONGEST_PROBE * self._widths
-        self._input_probes = np.abs(input_changes).max(axis=0).clip(shortest, longest)
+        widths = self._widths(points)
+        change = np.abs(points.u - before.u).max(axis=0)
+        shortest = np.maximum(_SHRINKING * self._input_probes, _SHORTEST_PROBE * widths)
+        self._input_probes = change.clip(shortest, _LONGEST_PROBE * widths)
+        self._measure(points, model, [worth])
 
-    def measure(self, points: Point, model: Linear, worths: Sequence[Array]) -> None:
-        """Set the weights. Of several guesses at the worth, the one that damps most counts."""
-        n = len(self._plant.state_sizes)
-        lengths = np.concatenate([self._state_probes(model), self._input_probes])
-        probes = np.array([lengths, -lengths])
-        weights = []
-        for stage, point in enumerate(map(Point, *points)):
-            lower, upper = self._plant.range_at(stage)
-            ends = point.entries + probes
-            has_room = (lower <= ends) & (ends <= upper)
-            found = bends(self._plant.caller, point, model.following[stage], probes * has_room)
-            dearer = [np.maximum(found @ worth[stage, :n], 0).sum(axis=0) for worth in worths]
-            sides = np.maximum(has_room.sum(axis=0), 1)
-            weights.append(np.max(dearer, axis=0) / sides)
-        self._weights = np.array(weights)
-
-    def held_back(self, before: Point, after: Point) -> float:
-        """The largest change between these points that a weight opposed, as a part of its size."""
-        changes = np.abs(after.entries - before.entries) / self._sizes
+    def largest_opposed_change(self, before: Point, points: Point) -> float:
+        """As a part of its entry's size. Ask before `follow` replaces the weights."""
+        changes = np.abs(points.entries - before.entries) / self._plant.caller.sizes
         return float(changes.max(where=self._weights > 0, initial=0.0))
 
     def costs(self, points: Point) -> list[Square]:
@@ -95,12 +85,39 @@ class Damping:
         )
         return [each for each in both if each.weight.any()]
 
+    def _widths(self, points: Point) -> Array:
+        return self._plant.input_widths(points.u)[self._chosen_at]
+
+    def _measure(self, points: Point, model: Linear, worths: Sequence[Array]) -> None:
+        state_probes = self._state_probes(model)
+        # By guess, stage and state. The past inputs of a lifted state have no bend.
+        own_worths = np.array(worths)[..., : len(state_probes)]
+        weights = []
+        for stage, point in enumerate(map(Point, *points)):
+            lengths = np.concatenate([state_probes, self._input_probes[stage]])
+            probes = self._with_room(stage, point, lengths)
+            found = bends(self._plant.caller, point, model.following[stage], probes)
+            extra_cost = found @ own_worths[:, stage].T  # By side, entry and guess.
+            of_both_sides = np.maximum(extra_cost, 0).sum(axis=0).max(axis=-1)
+            weights.append(of_both_sides / np.maximum(np.count_nonzero(probes, axis=0), 1))
+        self._weights = np.array(weights)
+
+    def _with_room(self, stage: int, point: Point, lengths: Array) -> Array:
+        """The probes up and down, by side and entry. One that would leave its range is 0."""
+        (floor, ceiling), ahead = self._plant.edges, self._plant.ahead
+        lower = np.concatenate([floor, ahead.u_min[self._chosen_at[stage]]])
+        upper = np.concatenate([ceiling, ahead.u_max[self._chosen_at[stage]]])
+        probes = np.array([lengths, -lengths])
+        ends = point.entries + probes
+        return np.where((lower <= ends) & (ends <= upper), probes, 0.0)
+
     @np.errstate(all="ignore")  # An unstable plant's response may overflow.
     def _state_probes(self, model: Linear) -> Array:
         """As far as the inputs' probes would move each state, if they were held."""
         response = np.zeros_like(model.B[0])  # With a column for each input.
         furthest = np.zeros(len(response))
-        for A, B in zip(model.A, model.B, strict=True):
-            response = A @ response + B * self._input_probes
+        for A, B, probes in zip(model.A, model.B, self._input_probes, strict=True):
+            response = A @ response + B * probes
             furthest = np.fmax(furthest, np.abs(response).sum(axis=1))
-        return np.minimum(furthest, _LONGEST_STATE_PROBE * self._plant.state_sizes)
+        sizes = self._plant.state_sizes
+        return furthest.clip(_SHORTEST_PROBE * sizes, _LONGEST_STATE_PROBE * sizes)

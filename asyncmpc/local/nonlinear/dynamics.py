@@ -37,24 +37,20 @@ class Plant:
             floor = np.where((ahead.x_min == 0).all(axis=0), 0, -inf)
         if ceiling is None:
             ceiling = np.full_like(floor, inf)
+        self.edges = floor, ceiling  # The least and the most that each state can be.
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
-        self._edges = floor, ceiling
         upper = np.concatenate([ceiling, ahead.u_max.max(axis=0)])
         self.caller = Caller(subsystem, sizes, upper)
-        self.integrator = Integrator(self.caller, self._edges)
+        self.integrator = Integrator(self.caller, self.edges)
 
-    @property
-    def input_widths(self) -> Array:
-        """By stage, the width of each input's range, or its size if it has no real bounds."""
+    def input_widths(self, inputs: Array) -> Array:
+        """By stage, the width of each input's range.
+
+        One with no real bounds takes its size instead, or the most that it is in these `inputs`.
+        """
         widths = self.ahead.u_max - self.ahead.u_min
-        return np.where(widths < STAND_IN, widths, self.input_sizes)
-
-    def range_at(self, stage: int) -> tuple[Array, Array]:
-        """The least and the most that each state can be, and then each input that acts then."""
-        floor, ceiling = self._edges
-        made_at = max(stage - self.subsystem.dead_time, 0)
-        lower, upper = self.ahead.u_min[made_at], self.ahead.u_max[made_at]
-        return np.concatenate([floor, lower]), np.concatenate([ceiling, upper])
+        sizes = np.maximum(self.input_sizes, np.abs(inputs).max(axis=0))
+        return np.where(widths < STAND_IN, widths, sizes)
 
     def point(self, stage: int, state: Array, move: Array) -> Point:
         """From a lifted state, and the move that is made in it."""

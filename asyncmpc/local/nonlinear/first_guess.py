@@ -20,7 +20,7 @@ def first_guess(plant: Plant, state: Array) -> Array:
     """
     lower, upper = plant.ahead.u_min, plant.ahead.u_max
     inputs = plant.ahead.u_ref.clip(lower, upper)
-    widths = plant.input_widths
+    widths = plant.input_widths(inputs)
     inwards = widths * (inputs <= lower) - widths * (inputs >= upper)
     near: Array = inputs + _OFF_THE_BOUND * inwards
     middle: Array = inputs + inwards / 2

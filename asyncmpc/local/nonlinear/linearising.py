@@ -74,10 +74,11 @@ class Lineariser:
         self._move_towards(plan)
         self._rescue(plan.inputs)
 
+        # The worth only steers, so it does no harm if the points have ended a little off the plan.
         plan = plan._replace(copies=self._truth.copies)
         worth = estimated_worth(self._terms.costs, self._steadied_dynamics(), plan)
         worths = [worth] if last_worth is None else [worth, last_worth]
-        self._damping.measure(self._points, self._model, worths)
+        self._damping.begin(self._points, self._model, worths)
 
     def follow(self, plan: Plan, worth: Array | None) -> float:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
@@ -98,10 +99,9 @@ class Lineariser:
         if true_run is None:
             self._rescue(plan.inputs)
 
-        held_back = self._damping.held_back(before, self._points)
+        held_back = self._damping.largest_opposed_change(before, self._points)
         if worth is not None:
-            self._damping.fit_probes_to(self._points.u - before.u)
-            self._damping.measure(self._points, self._model, [worth])
+            self._damping.follow(before, self._points, self._model, worth)
         return max(float(errors.max()), held_back) if is_at_aim else inf
 
     def applied_to(self, terms: Terms) -> Terms:
@@ -134,7 +134,7 @@ class Lineariser:
             return None
         broken_by_run, broken_by_plan = self._broken_by(run), self._broken_by(plan)
         if broken_by_run != broken_by_plan:
-            return run if broken_by_run < broken_by_plan else None
+            return run if broken_by_run.issubset(broken_by_plan) else None
         return run if self._terms.cost(run) < self._terms.cost(plan) else None
 
     def _true_run(self, inputs: Array) -> Plan | None:

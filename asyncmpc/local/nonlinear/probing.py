@@ -13,8 +13,10 @@ from scipy.linalg import expm
 from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
 from asyncmpc.model.arrays import Array
 
-# The parts of its length at which a probe is tried in turn.
-_SHORTER = (1, 1 / 4, 1 / 16, 1 / 64, 1 / 256)
+# A probe that fails is tried again at this part of its length,
+_RETRY = 1 / 4
+# down to this part of its first length, or of its entry's size if that is less.
+_LAST_TRY = 1 / 256
 # A probe that yields less than this part of what was promised has gone far past the bend.
 _LEVELLED_OFF = 1 / 4
 # Of what was promised: a miss below this may be the error of the slopes.
@@ -49,15 +51,20 @@ def bends(caller: Caller, point: Point, following: Array, probes: Array) -> Arra
 def _bend(
     caller: Caller, point: Point, value: Array, slope: Array, entry: int, probe: float
 ) -> Array:
-    """Of the function itself, which has this `value` at the point, and `slope` by the entry."""
-    bend = np.zeros_like(value)
-    for length in (probe * part for part in _SHORTER):
+    """Of the function itself, which has this `value` at the point, and `slope` by the entry.
+
+    The probe fails where the function is undefined, or where any of its values has levelled off.
+    If all tries fail, the last that was defined counts.
+    """
+    bend, length = np.zeros_like(value), probe
+    while abs(length) >= _LAST_TRY * min(abs(probe), caller.sizes[entry]):
         with suppress(Undefined):
             yielded, promised = caller.value(point.moved(entry, length)) - value, slope * length
             miss = yielded - promised
             bend = np.where(np.abs(miss) > _NO_MISS * np.abs(promised), miss / length**2, 0.0)
             if (np.abs(yielded) >= _LEVELLED_OFF * np.abs(promised)).all():
                 break
+        length *= _RETRY
     return bend
 
 

@@ -29,7 +29,7 @@ def estimated_worth(costs: Sequence[Cost], dynamics: Dynamics, plan: Plan) -> Ar
 def _slopes(costs: Sequence[Cost], plan: Plan, field: Literal["states", "inputs"]) -> Array:
     """Of each stage's cost, by each entry of this field of the plan.
 
-    No cost of a subsystem is more than quadratic, so a central difference of any length is exact.
+    A subsystem has only prices and squares, so a central difference of any length is exact.
     """
     values = getattr(plan, field)
     slopes = np.zeros((len(plan.states), values.shape[1]))

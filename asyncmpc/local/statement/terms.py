@@ -223,6 +223,7 @@ class Dynamics:
     def following(self, stage: int, state: Array, move: Array) -> Array:
         """Beyond the horizon, the last stage's dynamics hold."""
         k = min(stage, len(self.drift) - 1)
+        # One row of `pushes`, which would work out all stages at each call.
         push = self.drift[k] if self.F is None else self.drift[k] + self.F @ self.copies[k]
         return np.asarray(self.A[k] @ state + self.B[k] @ move + push)
 

@@ -118,9 +118,7 @@ class AgentPart(Part):
             return reports.Linearised(unsettled=0.0)
         unsettled = np.inf
         if check:
-            block, worth = self.iterate.block, None
-            if self._begin.goal is Goal.COST:
-                worth = block.dynamics_equations.multipliers(self.kept.unknowns)
+            worth = self.warm.worth if self.warm and self._begin.goal is Goal.COST else None
             unsettled = self._lineariser.follow(self.plan_of(check), worth)
         else:
             self._lineariser.begin(self.warm.shifted_worth if self.warm else None)
