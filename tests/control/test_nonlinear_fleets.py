@@ -124,6 +124,16 @@ def test_a_first_guess_that_drains_a_tank_does_not_hide_that_it_can_be_filled():
     assert max(result.model_errors) < 0.05
 
 
+@pytest.mark.parametrize("limits", [[0], [0, 0, 0, 0, 1.4], [1.4, 0]])
+@pytest.mark.parametrize("levels", [[0.05, 0.3], [0.2, 1.0]])
+def test_tanks_may_run_dry_while_their_pump_is_off(limits, levels):
+    tank = CASES["nearly empty tanks"].subsystem()
+    problem = Problem(subsystems=[tank] * 2, horizon=6, shared=Shared(schedule={"max": limits}))
+    result = virtual(problem).step_sync(levels)
+    assert result.status == "linearised"
+    assert np.sum(result.inputs) == pytest.approx(limits[0], abs=1e-5)
+
+
 async def test_the_limit_holds_on_the_true_plant_through_an_outage():
     network = Network(delay=0.01, faults=Fault(agent="unit0", steps=[1]))
     settings = Settings(clock="virtual", on_failure="continue")

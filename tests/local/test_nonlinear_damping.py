@@ -159,3 +159,65 @@ def test_the_estimated_worth_is_the_slope_of_the_cost():
         rise = terms.cost(terms.dynamics.run(state, inputs)) - terms.cost(plan)
         terms.dynamics.drift[stage, entry] = 0
         assert worth[stage, entry] == pytest.approx(rise / 1e-6, rel=1e-4)
+
+
+def fan(x, u):
+    """A cabinet in kelvin, whose fan in watts is steep at rest and then levels off."""
+    return x + 2.4 - (0.036 + 0.48 * u / (u + 150)) * (x - 295)
+
+
+def fan_step(state, passes=3, **keys):
+    subsystem = Subsystem.from_function(fan, states=1, inputs=1, u_min=0, u_max=1000, **keys)
+    return virtual(Problem(subsystems=[subsystem], horizon=HORIZON), passes=passes).step_sync(
+        [state]
+    )
+
+
+def power_that_holds(kelvin):
+    cooling = (2.4 / (kelvin - 295) - 0.036) / 0.48
+    return 150 * cooling / (1 - cooling)
+
+
+@pytest.mark.parametrize("kelvin", [303, 312])
+@pytest.mark.parametrize("aim", ["setpoint", "bound"])
+def test_a_cold_step_finds_the_power_that_holds_a_temperature(kelvin, aim):
+    keys = {
+        "setpoint": {"Q": 1, "R": 1e-9, "x_ref": kelvin},
+        "bound": {"u_price": 1e-3, "x_max": kelvin, "soft_weight": 1},
+    }
+    move = fan_step(kelvin, **keys[aim]).inputs[0]
+    assert fan(kelvin, move) == pytest.approx(fan(kelvin, power_that_holds(kelvin)), abs=0.15)
+
+
+def test_more_passes_do_not_unsettle_a_plan():
+    """With a linear cost, only the curvature decides how the input is spread over the stages."""
+    store = Subsystem.from_function(
+        lambda x, u: x + u - 0.02 * u**2, states=1, inputs=1, u_min=0, u_max=2, u_price=1,
+        schedule={"x_min": [0] * HORIZON + [3]},
+    )  # fmt: skip
+    # Its kink keeps the passes from ending early.
+    restless = Subsystem.from_function(
+        lambda x, u: x + np.abs(u), states=1, inputs=1, Q=1, R=R, x_ref=-1, u_min=-1, u_max=1
+    )
+    for passes in range(6, 13):
+        problem = Problem(subsystems=[store, restless], horizon=HORIZON)
+        plan = virtual(problem, passes=passes).step_sync([0, 0]).plans[0]
+        assert plan == pytest.approx(0.5051, abs=1e-2)
+
+
+def test_a_switched_input_that_is_steep_at_rest_is_switched_on():
+    subsystem = Subsystem.from_function(
+        lambda x, u: 0.9 * x + 0.5 * np.sqrt(u), states=1, inputs=1, Q=1, R=0.05, x_ref=1.6,
+        u_min=0, u_max=1.5, u_least=0.8,
+    )  # fmt: skip
+    assert (
+        virtual(Problem(subsystems=[subsystem], horizon=HORIZON)).step_sync([0.2]).inputs[0] >= 0.8
+    )
+
+
+def test_a_first_guess_avoids_where_an_input_has_turned_round():
+    subsystem = Subsystem.from_function(
+        lambda x, u: x + u - 0.1 * u**2, states=1, inputs=1, Q=1, x_ref=1, u_min=0, u_max=60
+    )
+    result = virtual(Problem(subsystems=[subsystem], horizon=2)).step_sync([0])
+    assert result.inputs[0] == pytest.approx(5 - np.sqrt(15), abs=0.05)

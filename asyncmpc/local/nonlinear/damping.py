@@ -14,6 +14,7 @@ the plan at which they come to rest.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +30,18 @@ from asyncmpc.model.lifting import lifted_size, padded
 # These three are parts of the width of an input's range.
 _FIRST_PROBE = 0.1  # In a step's first pass.
 _LONGEST_PROBE = 0.5  # One side always has room for it.
-_SHORTEST_PROBE = 1e-4  # It still measures more than round-off. Of a state's size too.
+_SHORTEST_PROBE = 1e-3  # Any shorter, and a slight bend is lost in round-off. So too for states.
 # A probe is at least this part of the one before, so that it does not lose sight of a kink.
 _SHRINKING = 0.25
 # Of a state's size: its longest probe, however far the inputs could move it.
 _LONGEST_STATE_PROBE = 0.25
+
+
+class Stakes(NamedTuple):
+    """What makes a miss dear, by stage. For each weight, whichever damps most counts."""
+
+    worths: Sequence[Array]  # One or more guesses at the worth of the next state.
+    marginal_costs: Array  # Of the inputs that the stage chooses.
 
 
 class Damping:
@@ -48,18 +56,18 @@ class Damping:
         # Of each state, and then of each input.
         self._weights = np.zeros((len(stages), len(plant.caller.sizes)))
 
-    def begin(self, points: Point, model: Linear, worths: Sequence[Array]) -> None:
-        """For a step's first pass. Of the guesses at the worth, the one that damps most counts."""
+    def begin(self, points: Point, model: Linear, stakes: Stakes) -> None:
+        """For a step's first pass."""
         self._input_probes = _FIRST_PROBE * self._widths(points)
-        self._measure(points, model, worths)
+        self._measure(points, model, stakes)
 
-    def follow(self, before: Point, points: Point, model: Linear, worth: Array) -> None:
+    def follow(self, before: Point, points: Point, model: Linear, stakes: Stakes) -> None:
         """The next pass will change the plan by about as much as the last, so probe that far."""
         widths = self._widths(points)
         change = np.abs(points.u - before.u).max(axis=0)
         shortest = np.maximum(_SHRINKING * self._input_probes, _SHORTEST_PROBE * widths)
         self._input_probes = change.clip(shortest, _LONGEST_PROBE * widths)
-        self._measure(points, model, [worth])
+        self._measure(points, model, stakes)
 
     def largest_opposed_change(self, before: Point, points: Point) -> float:
         """As a part of its entry's size. Ask before `follow` replaces the weights."""
@@ -88,25 +96,43 @@ class Damping:
     def _widths(self, points: Point) -> Array:
         return self._plant.input_widths(points.u)[self._chosen_at]
 
-    def _measure(self, points: Point, model: Linear, worths: Sequence[Array]) -> None:
+    def _measure(self, points: Point, model: Linear, stakes: Stakes) -> None:
         state_probes = self._state_probes(model)
-        # By guess, stage and state. The past inputs of a lifted state have no bend.
-        own_worths = np.array(worths)[..., : len(state_probes)]
+        n = len(state_probes)  # A worth also covers any past inputs, which have no bend.
         weights = []
         for stage, point in enumerate(map(Point, *points)):
             lengths = np.concatenate([state_probes, self._input_probes[stage]])
             probes = self._with_room(stage, point, lengths)
             found = bends(self._plant.caller, point, model.following[stage], probes)
-            extra_cost = found @ own_worths[:, stage].T  # By side, entry and guess.
-            of_both_sides = np.maximum(extra_cost, 0).sum(axis=0).max(axis=-1)
-            weights.append(of_both_sides / np.maximum(np.count_nonzero(probes, axis=0), 1))
+
+            # By side and entry, the weight that each probe asks for.
+            asked = np.max([found @ worth[stage, :n] for worth in stakes.worths], axis=0)
+            for_waste = self._for_waste(stage, found[:, n:], model.B[stage], stakes)
+            asked[:, n:] = np.maximum(asked[:, n:], for_waste)
+            sides = np.maximum(np.count_nonzero(probes, axis=0), 1)
+            weights.append(np.maximum(asked, 0).sum(axis=0) / sides)
         self._weights = np.array(weights)
+
+    def _for_waste(self, stage: int, input_bends: Array, B: Array, stakes: Stakes) -> Array:
+        """By side and input, the weight that pays for the part of a probe that has no effect.
+
+        Where states cost nothing, their worth is 0 until a bound binds. But an input that is used
+        at all does as much good as it costs, so its own cost can stand in for that worth.
+        """
+        sizes, lengths = self._plant.state_sizes, self._input_probes[stage]
+        effects, misses = B.T / sizes, input_bends / sizes  # The last axis is the next state.
+        with np.errstate(all="ignore"):  # An input may have no effect, or no room for a probe.
+            wasted_part = -lengths * (misses * effects).sum(axis=-1) / (effects**2).sum(axis=-1)
+            marginal_costs = stakes.marginal_costs[self._chosen_at[stage]]
+            weights = marginal_costs * wasted_part.clip(-1, 1) / lengths
+        return np.where(np.isfinite(weights), weights, 0.0)
 
     def _with_room(self, stage: int, point: Point, lengths: Array) -> Array:
         """The probes up and down, by side and entry. One that would leave its range is 0."""
         (floor, ceiling), ahead = self._plant.edges, self._plant.ahead
-        lower = np.concatenate([floor, ahead.u_min[self._chosen_at[stage]]])
-        upper = np.concatenate([ceiling, ahead.u_max[self._chosen_at[stage]]])
+        chosen_at = self._chosen_at[stage]
+        lower = np.concatenate([floor, ahead.u_min[chosen_at]])
+        upper = np.concatenate([ceiling, ahead.u_max[chosen_at]])
         probes = np.array([lengths, -lengths])
         ends = point.entries + probes
         return np.where((lower <= ends) & (ends <= upper), probes, 0.0)

@@ -20,17 +20,20 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.block.diagnosis import has_no_plan
 from asyncmpc.local.design.riccati import steadying_gains
 from asyncmpc.local.nonlinear.calling import Point, Undefined
-from asyncmpc.local.nonlinear.damping import Damping
+from asyncmpc.local.nonlinear.damping import Damping, Stakes
 from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
-from asyncmpc.local.nonlinear.worth import estimated_worth
+from asyncmpc.local.nonlinear.worth import estimated_worth, marginal_costs
+from asyncmpc.local.statement.relaxation import idlest_plan
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.lifting import acting_inputs, lifted_matrices, padded
 
 # Of an input's size: this near to `u_ref` it counts as being there.
 _AT_REST = 1e-4
+# Of a state's size: this near to the edge of its range it counts as being there.
+_AT_EDGE = 1e-3
 # The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
 
@@ -78,19 +81,21 @@ class Lineariser:
         plan = plan._replace(copies=self._truth.copies)
         worth = estimated_worth(self._terms.costs, self._steadied_dynamics(), plan)
         worths = [worth] if last_worth is None else [worth, last_worth]
-        self._damping.begin(self._points, self._model, worths)
+        stakes = Stakes(worths, marginal_costs(self._terms.costs, plan))
+        self._damping.begin(self._points, self._model, stakes)
 
-    def follow(self, plan: Plan, worth: Array | None) -> float:
+    def follow(self, plan: Plan, worth: Array | None, *, exceeds: bool) -> float:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
 
         That is its largest error, as a part of the state's size. If damping held the plan back,
         its change counts too. `worth` is that of each next state in that pass. It is None if the
-        pass minimised misses and not the cost, and the damping then stays as it is.
+        pass minimised misses and not the cost, and the damping then stays as it is. `exceeds` says
+        that the pass could not keep the shared limits.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
         before = self._points
-        true_run = self._true_run_if_better(plan)
+        true_run = (self._idle_run(plan) if exceeds else None) or self._true_run_if_better(plan)
         aim = true_run or plan
         self._move_towards(aim)
         is_at_aim = all(map(np.array_equal, self._points, self._points_of(aim)))
@@ -101,7 +106,8 @@ class Lineariser:
 
         held_back = self._damping.largest_opposed_change(before, self._points)
         if worth is not None:
-            self._damping.follow(before, self._points, self._model, worth)
+            stakes = Stakes([worth], marginal_costs(self._terms.costs, aim))
+            self._damping.follow(before, self._points, self._model, stakes)
         return max(float(errors.max()), held_back) if is_at_aim else inf
 
     def applied_to(self, terms: Terms) -> Terms:
@@ -136,6 +142,23 @@ class Lineariser:
         if broken_by_run != broken_by_plan:
             return run if broken_by_run.issubset(broken_by_plan) else None
         return run if self._terms.cost(run) < self._terms.cost(plan) else None
+
+    def _idle_run(self, plan: Plan) -> Plan | None:
+        """The true run if it idles until the plan has left the edge of the states' range for good.
+
+        A tank's linear model drains on below empty, and so seems to need an inflow that the shared
+        limit may not allow. This run shows that it needs none. None if it does need some.
+        """
+        floor, ceiling = self._plant.edges
+        states = plan.states[1:, : len(floor)]
+        rooms = np.minimum(states - floor, ceiling - states) / self._plant.state_sizes
+        stages_at_edge = np.flatnonzero((rooms < _AT_EDGE).any(axis=1))
+        if not len(stages_at_edge):
+            return None
+        idle = idlest_plan(self._terms.with_dynamics(self._dynamics()), self._state).inputs
+        count = stages_at_edge[-1] + 1
+        run = self._true_run(np.vstack([idle[:count], plan.inputs[count:]]))
+        return run if run is not None and self._broken_by(run) <= self._broken_by(plan) else None
 
     def _true_run(self, inputs: Array) -> Plan | None:
         """None if it leads to where the plant is undefined."""

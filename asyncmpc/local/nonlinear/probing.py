@@ -20,7 +20,7 @@ _LAST_TRY = 1 / 256
 # A probe that yields less than this part of what was promised has gone far past the bend.
 _LEVELLED_OFF = 1 / 4
 # Of what was promised: a miss below this may be the error of the slopes.
-_NO_MISS = 1e-4
+_NO_MISS = 1e-6
 
 
 @np.errstate(all="ignore")

@@ -1,8 +1,7 @@
-"""The worth of a state: what one more of it would add to the cost of a plan.
+"""What one more of a state, or of an input, would add to the cost of a plan.
 
-A solve gives it as the multipliers of the dynamics. Before a step's first solve it is estimated
-here, by passing the slopes of the costs backwards through the linear model. Bounds and the shared
-price are left out.
+For a state that is its *worth*. A solve gives the worth as the multipliers of the dynamics. Before
+a step's first solve it is estimated here, with bounds and the shared price left out.
 """
 
 from collections.abc import Sequence
@@ -15,8 +14,8 @@ from asyncmpc.model.arrays import Array
 
 
 def estimated_worth(costs: Sequence[Cost], dynamics: Dynamics, plan: Plan) -> Array:
-    """By stage, of the state that follows it."""
-    by_state, by_input = _slopes(costs, plan, "states"), _slopes(costs, plan, "inputs")
+    """By stage, of the next state: the costs' slopes, passed backwards through the linear model."""
+    by_state, by_input = _slopes(costs, plan, "states"), marginal_costs(costs, plan)
     worth = by_state.copy()
     for k in reversed(range(1, len(plan.inputs))):
         worth[k] += dynamics.A[k].T @ worth[k + 1]
@@ -24,6 +23,11 @@ def estimated_worth(costs: Sequence[Cost], dynamics: Dynamics, plan: Plan) -> Ar
             # An unstable plant would make the worth explode. In truth the inputs would steady it.
             worth[k] += dynamics.gain[k].T @ (by_input[k] + dynamics.B[k].T @ worth[k + 1])
     return worth[1:]
+
+
+def marginal_costs(costs: Sequence[Cost], plan: Plan) -> Array:
+    """By stage, of each input itself, without what it does to later states."""
+    return _slopes(costs, plan, "inputs")[:-1]
 
 
 def _slopes(costs: Sequence[Cost], plan: Plan, field: Literal["states", "inputs"]) -> Array:

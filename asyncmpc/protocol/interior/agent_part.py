@@ -43,6 +43,7 @@ class AgentPart(Part):
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
         self._is_rounding = False
+        self._exceeds = False  # Whether this pass has found that the shared limits cannot hold.
         self._offering: Offering | None = None  # While rounding, if it has a choice to make.
         self._lineariser = Lineariser(data.terms, data.state) if data.is_nonlinear else None
 
@@ -119,7 +120,8 @@ class AgentPart(Part):
         unsettled = np.inf
         if check:
             worth = self.warm.worth if self.warm and self._begin.goal is Goal.COST else None
-            unsettled = self._lineariser.follow(self.plan_of(check), worth)
+            unsettled = self._lineariser.follow(self.plan_of(check), worth, exceeds=self._exceeds)
+            self._exceeds = False
         else:
             self._lineariser.begin(self.warm.shifted_worth if self.warm else None)
         self._data = self._data.with_terms(self._lineariser.applied_to(self._data.terms))
@@ -130,6 +132,7 @@ class AgentPart(Part):
             self._data = self._data.with_terms(tapping.opened(self._data.terms, order.openings))
         data, terms = self._data, self._terms_for(order)
         self._begin = order
+        self._exceeds |= order.goal is Goal.EXCESS
         self._is_rounding = order.pick is not None
         if data.choices is not None:
             terms = data.choices.hull(self._choices_in(order, data.choices)).applied_to(terms)
