@@ -131,6 +131,13 @@ def test_a_function_that_fails_is_named_with_its_point(f, words, sample_time):
     assert controller.next_time == 0
 
 
+def test_an_input_from_before_the_first_step_is_blamed_on_u0():
+    late = scalar(lambda x, u: np.log(u), u_min=0.1, dead_time=1)
+    with pytest.raises(ModelError, match=r"u = \[0.0\].* unless you give u0"):
+        first_step(late)
+    assert first_step(late.replace(u0=1)).predicted_states[0][1] == pytest.approx(0)
+
+
 def test_a_move_to_where_the_function_is_undefined_is_shortened():
     tried = []
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.functions import FunctionLike
 from asyncmpc.model.subsystem import Subsystem
@@ -55,11 +54,6 @@ class Undefined(Exception):
         self.fix = fix
         self.took_long = took_long  # To find out, so that points nearby are not worth a try.
         self.is_singular = is_singular  # The code is sound, but its arithmetic has no answer here.
-
-    def as_error(self, name: str, when: str) -> ModelError:
-        return ModelError(
-            f"in {name!r}, {self}, {when}; {self.fix}", f"subsystems[{name!r}].function"
-        )
 
 
 _GUARD_IT = "guard it there, or keep the plant away with bounds, x_floor or x_ceiling"

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from asyncmpc.errors import ModelError
 from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
 from asyncmpc.local.nonlinear.integration import Integrator
@@ -61,7 +62,13 @@ class Plant:
         try:
             return self.integrator.following(point)
         except Undefined as refusal:
-            raise refusal.as_error(self.name, when) from refusal.__cause__
+            raise self.error_for(refusal, when) from refusal.__cause__
+
+    def error_for(self, refusal: Undefined, when: str) -> ModelError:
+        message = f"in {self.name!r}, {refusal}, {when}; {refusal.fix}"
+        if self.subsystem.dead_time and self.subsystem.u0 is None:
+            message += ". Until the first dead time is over, u is 0 unless you give u0"
+        return ModelError(message, f"subsystems[{self.name!r}].function")
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)

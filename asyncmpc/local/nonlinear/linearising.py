@@ -207,4 +207,4 @@ class Lineariser:
                 if error.took_long:
                     break
         when = "and nowhere nearer its last plan helped" if part == 0 else "where it was linearised"
-        raise refusal.as_error(self._plant.name, when) from refusal.__cause__
+        raise self._plant.error_for(refusal, when) from refusal.__cause__
