@@ -128,5 +128,6 @@ def spread_of_local_optima() -> list[object]:
 def run(out: Path) -> None:
     headings = ["Plants", "Cost above IPOPT: 1 pass", "3 passes", "10 passes", "CPU per step (s)"]
     table([*headings, "× IPOPT"], (line(name, case) for name, case in CASES.items()))
+    print()
     headings = ["Random fleets of nearly empty tanks", "Cost above IPOPT: least", "mean", "most"]
     table(headings, [spread_of_local_optima()])
