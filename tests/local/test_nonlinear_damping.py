@@ -221,3 +221,14 @@ def test_a_first_guess_avoids_where_an_input_has_turned_round():
     )
     result = virtual(Problem(subsystems=[subsystem], horizon=2)).step_sync([0])
     assert result.inputs[0] == pytest.approx(5 - np.sqrt(15), abs=0.05)
+
+
+def test_an_input_is_found_dead_at_each_stage_by_itself():
+    """The first stage cannot tell, since no input has any effect there."""
+    subsystem = Subsystem.from_function(
+        lambda x, u, d: x + d * u**3, states=1, inputs=1, disturbances=1, Q=1, R=0.1, x_ref=1,
+        u_min=0, u_max=2, schedule={"d": [0, 1]},
+    )  # fmt: skip
+    result = virtual(Problem(subsystems=[subsystem], horizon=2), passes=6).step_sync([0])
+    best = minimize(lambda u: (u[0] ** 3 - 1) ** 2 + 0.1 * u[0] ** 2, [1]).x
+    assert result.plans[0][1] == pytest.approx(best, abs=1e-3)

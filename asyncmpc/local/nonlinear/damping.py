@@ -38,7 +38,7 @@ _LONGEST_STATE_PROBE = 0.25
 
 
 class Stakes(NamedTuple):
-    """What makes a miss dear, by stage. For each weight, whichever damps most counts."""
+    """What makes a miss dear, by stage. Of the weights that these ask for, the largest wins."""
 
     worths: Sequence[Array]  # One or more guesses at the worth of the next state.
     marginal_costs: Array  # Of the inputs that the stage chooses.
@@ -117,13 +117,15 @@ class Damping:
         """By side and input, the weight that pays for the part of a probe that has no effect.
 
         Where states cost nothing, their worth is 0 until a bound binds. But an input that is used
-        at all does as much good as it costs, so its own cost can stand in for that worth.
+        at all does as much good as it costs, so its own cost can stand in for that worth. To lose
+        more than was promised on the way down is the same waste as to gain less on the way up.
         """
         sizes, lengths = self._plant.state_sizes, self._input_probes[stage]
         effects, misses = B.T / sizes, input_bends / sizes  # The last axis is the next state.
         with np.errstate(all="ignore"):  # An input may have no effect, or no room for a probe.
             wasted_part = -lengths * (misses * effects).sum(axis=-1) / (effects**2).sum(axis=-1)
             marginal_costs = stakes.marginal_costs[self._chosen_at[stage]]
+            # Where the effect is all but 0, the part has no limit, and would freeze the input.
             weights = marginal_costs * wasted_part.clip(-1, 1) / lengths
         return np.where(np.isfinite(weights), weights, 0.0)
 

@@ -88,9 +88,9 @@ class Lineariser:
         """Along the plan of the last pass. Returns how far that plan was from having settled.
 
         That is its largest error, as a part of the state's size. If damping held the plan back,
-        its change counts too. `worth` is that of each next state in that pass. It is None if the
-        pass minimised misses and not the cost, and the damping then stays as it is. `exceeds` says
-        that the pass could not keep the shared limits.
+        its change counts too. `worth` is that of each next state in that pass. It is None if a
+        bound had to give way, since the multipliers then say nothing of the cost. The damping then
+        stays as it is. `exceeds` says that the pass could not keep the shared limits.
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
@@ -144,7 +144,7 @@ class Lineariser:
         return run if self._terms.cost(run) < self._terms.cost(plan) else None
 
     def _idle_run(self, plan: Plan) -> Plan | None:
-        """The true run if it idles until the plan has left the edge of the states' range for good.
+        """What the plant does with inputs near 0, up to the plan's last stage at one of its edges.
 
         A tank's linear model drains on below empty, and so seems to need an inflow that the shared
         limit may not allow. This run shows that it needs none. None if it does need some.
@@ -181,6 +181,7 @@ class Lineariser:
             self._move_towards(true_run)
 
     def _broken_by(self, plan: Plan) -> set[_Side]:
+        """Which bounds, and not when or by how much: a poor model is often wrong about those."""
         broken = set()
         for position, bound in enumerate(self._terms.bounds):
             misses = bound.breaches(plan)

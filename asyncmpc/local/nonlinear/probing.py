@@ -28,7 +28,7 @@ def bends(caller: Caller, point: Point, following: Array, probes: Array) -> Arra
     """By side, entry and next state, for `probes` that are signed lengths by side and entry.
 
     `following` is the state to which `point` leads. A probe of length 0 finds no bend, and neither
-    does one that finds the plant undefined.
+    does one that finds the plant undefined however much it is shortened.
     """
     period = caller.function.sample_time
     if period is not None:

@@ -113,6 +113,7 @@ class AgentPart(Part):
         )
 
     def _linearised(self, check: int) -> reports.Linearised:
+        """Along the plan of that check. Check 0 stands for a step's first pass, which has none."""
         if check:
             self.warm = self.warm_point()
         if self._lineariser is None:
