@@ -166,11 +166,9 @@ def fan(x, u):
     return x + 2.4 - (0.036 + 0.48 * u / (u + 150)) * (x - 295)
 
 
-def fan_step(state, passes=3, **keys):
+def fan_step(state, **keys):
     subsystem = Subsystem.from_function(fan, states=1, inputs=1, u_min=0, u_max=1000, **keys)
-    return virtual(Problem(subsystems=[subsystem], horizon=HORIZON), passes=passes).step_sync(
-        [state]
-    )
+    return virtual(Problem(subsystems=[subsystem], horizon=HORIZON)).step_sync([state])
 
 
 def power_that_holds(kelvin):

@@ -68,12 +68,14 @@ class Lineariser:
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
         resting = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
         self._points = self._points_of(resting)  # If a guess fails, the way leads back here.
-        plan = Plan(states, first_guess(self._plant, self._state))
+        plan = resting
         if last is not None:
-            # An input that the last plan left at rest may seem dead there, and gets a fresh guess.
-            inputs = last.inputs.clip(ahead.u_min, ahead.u_max)
-            is_at_rest = np.abs(inputs - resting.inputs) < _AT_REST * self._plant.input_sizes
-            plan = Plan(last.states, np.where(is_at_rest, plan.inputs, inputs))
+            plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
+        # An input at rest may seem dead there, and gets a fresh guess.
+        is_at_rest = np.abs(plan.inputs - resting.inputs) < _AT_REST * self._plant.input_sizes
+        if is_at_rest.any():
+            guess = first_guess(self._plant, self._state)
+            plan = plan._replace(inputs=np.where(is_at_rest, guess, plan.inputs))
         self._move_towards(plan)
         self._rescue(plan.inputs)
 

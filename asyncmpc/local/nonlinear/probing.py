@@ -8,10 +8,10 @@ For a short probe of a smooth plant, that is half the second derivative.
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import expm
 
 from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.systems import zero_order_hold
 
 # A probe that fails is tried again at this part of its length,
 _RETRY = 1 / 4
@@ -44,7 +44,9 @@ def bends(caller: Caller, point: Point, following: Array, probes: Array) -> Arra
             caller, point, value, slopes[:, entry], entry, probes[side, entry]
         )
     if period is not None:
-        found = found @ _effect_of_rates(slopes[:, : len(point.x)], period).T
+        # A miss in the rate acts like an input that is held for the step.
+        _, effect_of_rates = zero_order_hold(slopes[:, : len(point.x)], period)
+        found = found @ effect_of_rates.T
     return np.where(np.isfinite(found), found, 0.0)
 
 
@@ -66,11 +68,3 @@ def _bend(
                 break
         length *= _RETRY
     return bend
-
-
-def _effect_of_rates(A: Array, period: float) -> Array:
-    """Under `dx/dt = A x + r` with a constant r, the next state moves by this matrix times r."""
-    n = len(A)
-    with_r_as_states = np.zeros((2 * n, 2 * n))
-    with_r_as_states[:n] = np.hstack([A, np.eye(n)])
-    return np.asarray(expm(with_r_as_states * period)[:n, n:])

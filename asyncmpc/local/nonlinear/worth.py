@@ -15,8 +15,7 @@ from asyncmpc.model.arrays import Array
 
 def estimated_worth(costs: Sequence[Cost], dynamics: Dynamics, plan: Plan) -> Array:
     """By stage, of the next state: the costs' slopes, passed backwards through the linear model."""
-    by_state, by_input = _slopes(costs, plan, "states"), marginal_costs(costs, plan)
-    worth = by_state.copy()
+    worth, by_input = _slopes(costs, plan, "states"), marginal_costs(costs, plan)
     for k in reversed(range(1, len(plan.inputs))):
         worth[k] += dynamics.A[k].T @ worth[k + 1]
         if dynamics.gain is not None:
