@@ -36,6 +36,7 @@ class Moment:
     move: Array
     # If its model `keeps_plan`: the newest that is known, from this step's time on.
     plan: Plan | None = None
+    prices: Array | None = None  # Those at which that plan was made.
 
 
 class Memory:
@@ -86,8 +87,9 @@ class Memory:
     def begin(self, time: int, belief: Belief, dynamics: Dynamics) -> None:
         """Until `applied` says otherwise, the plant is taken to hold its input."""
         self.first_time = time if self.first_time is None else min(self.first_time, time)
-        self.earlier, expected = self._before(time), self.expected(time)
-        self.last = Moment(time, belief, dynamics, belief.previous_input, expected)
+        plan, prices = self.expected(time), self.expected_prices(time)
+        self.earlier = self._before(time)
+        self.last = Moment(time, belief, dynamics, belief.previous_input, plan, prices)
         since = time - 1 if self.earlier is None else self.earlier.time
         self.reported = {at: move for at, move in self.reported.items() if since <= at < time}
 
@@ -95,9 +97,9 @@ class Memory:
         assert self.last is not None
         self.last = replace(self.last, move=move.copy())
 
-    def planned(self, plan: Plan) -> None:
+    def planned(self, plan: Plan, prices: Array) -> None:
         assert self.last is not None
-        self.last = replace(self.last, plan=plan)
+        self.last = replace(self.last, plan=plan, prices=prices)
 
     def expected(self, time: int) -> Plan | None:
         """The last plan from before `time`, moved on to it. Its last stage holds."""
@@ -105,6 +107,13 @@ class Memory:
         if moment is None or moment.plan is None:
             return None
         return Plan(*(rows_from(rows, time - moment.time, len(rows)) for rows in moment.plan))
+
+    def expected_prices(self, time: int) -> Array | None:
+        """Those of the `expected` plan, moved on in the same way."""
+        moment = self._before(time)
+        if moment is None or moment.prices is None:
+            return None
+        return rows_from(moment.prices, time - moment.time, len(moment.prices))
 
     def _before(self, time: int) -> Moment | None:
         return next((each for each in (self.last, self.earlier) if each and each.time < time), None)

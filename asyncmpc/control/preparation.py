@@ -163,7 +163,8 @@ def preparing(
         state = _within_laws(node, belief.state, ahead)
         if node.subsystem.function is not None:
             plant = Plant(node.subsystem, node.name, ahead, state)
-            truth = TrueDynamics.of(terms.dynamics, plant, node.memory.expected(time))
+            last_plan, last_prices = node.memory.expected(time), node.memory.expected_prices(time)
+            truth = TrueDynamics.of(terms.dynamics, plant, last_plan, last_prices)
             terms = replace(terms, dynamics=truth)
         choices = _choices(node.model, terms, belief)
         step_data.append(
@@ -240,10 +241,10 @@ def _belief(node: Node, time: int, given: Reading | Array | None) -> Belief | No
 
 
 def remember_plans(nodes: Sequence[Node], outcomes: Sequence[Outcome]) -> None:
-    plans = {outcome.name: outcome.plan for outcome in outcomes}
+    by_name = {outcome.name: outcome for outcome in outcomes}
     for node in nodes:
-        if node.model.keeps_plan and node.name in plans:
-            node.memory.planned(plans[node.name])
+        if node.model.keeps_plan and (outcome := by_name.get(node.name)):
+            node.memory.planned(outcome.plan, outcome.prices)
 
 
 def concluded(

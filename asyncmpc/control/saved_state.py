@@ -158,7 +158,9 @@ def _saved_moment(moment: Moment) -> Data:
     stages = changes_at.max(initial=0) + 1
     dynamics = {"A": A[:stages], "B": B[:stages], "drift": drift[:stages]}
     saved = {"time": moment.time, "input": moment.move, **moment.belief._asdict(), **dynamics}
-    return saved if moment.plan is None else saved | {"plan": moment.plan._asdict()}
+    if moment.plan is None:
+        return saved
+    return saved | {"plan": moment.plan._asdict(), "prices": moment.prices}
 
 
 def _moment(data: Data) -> Moment:
@@ -167,13 +169,13 @@ def _moment(data: Data) -> Moment:
         disturbance=_array(data["disturbance"]),
         covariance=_array(data["covariance"]),
         previous_input=_array(data["previous_input"]),
-        hold_left=int(
-            data.get("hold_left", 0)
-        ),  # A state may lack it, if its problem has no holds.
+        # A state may lack it, if its problem has no holds.
+        hold_left=int(data.get("hold_left", 0)),
     )
     dynamics = Dynamics(_array(data["A"]), _array(data["B"]), _array(data["drift"]))
     plan = Plan(*(_array(data["plan"][key]) for key in Plan._fields)) if "plan" in data else None
-    return Moment(int(data["time"]), belief, dynamics, _array(data["input"]), plan)
+    prices = None if data.get("prices") is None else _array(data["prices"])
+    return Moment(int(data["time"]), belief, dynamics, _array(data["input"]), plan, prices)
 
 
 def _saved_certified(last: Certified) -> Data:

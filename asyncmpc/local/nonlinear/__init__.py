@@ -4,7 +4,7 @@
 - `integration` makes one step of the plant, and the slopes of that step.
 - `dynamics` lets the plant stand in a subsystem's `Terms`.
 - `linearising` makes the linear model that a solver works on, pass after pass.
-- `first_guess` says where the first step begins.
+- `first_guess` says where the first step begins, and `true_runs` where else a plan might go.
 - `damping` keeps the passes from swinging. `probing` finds the curvature for it, and `worth` says
   how much each state matters.
 

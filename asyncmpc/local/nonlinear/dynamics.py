@@ -76,10 +76,14 @@ class TrueDynamics(Dynamics):
     """Its matrices only move the past inputs along, and add what the neighbours do."""
 
     plant: Plant
-    last_plan: Plan | None  # Moved on to this step.
+    # The last step's plan and prices, both moved on to this step.
+    last_plan: Plan | None
+    last_prices: Array | None
 
     @classmethod
-    def of(cls, linear_part: Dynamics, plant: Plant, last_plan: Plan | None) -> Self:
+    def of(
+        cls, linear_part: Dynamics, plant: Plant, last_plan: Plan | None, last_prices: Array | None
+    ) -> Self:
         A, B, drift = linear_part.A, linear_part.B, linear_part.drift
         return cls(
             A,
@@ -89,6 +93,7 @@ class TrueDynamics(Dynamics):
             copies=linear_part.copies,
             plant=plant,
             last_plan=last_plan,
+            last_prices=last_prices,
         )
 
     def following(self, stage: int, state: Array, move: Array) -> Array:

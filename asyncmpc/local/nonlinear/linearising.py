@@ -2,21 +2,18 @@
 
 Each stage is linearised at its own state and input in the plan, and not at the state to which the
 earlier inputs would truly lead. So an unstable plant cannot run away from the plan, and a stage
-that goes wrong spoils no other. This is known as multiple shooting. The true run of the plan's
-inputs takes the plan's place only where it shows that the model was too gloomy.
+that goes wrong spoils no other. This is known as multiple shooting. One of the `true_runs`
+takes the plan's place only where it shows that the model was too gloomy.
 
 From one pass to the next, each stage's point goes to its new place. It goes only a part of the way
 if the plant is undefined there. `damping` keeps the plans from swinging between passes.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
 from asyncmpc.local.block.diagnosis import has_no_plan
 from asyncmpc.local.design.riccati import steadying_gains
 from asyncmpc.local.nonlinear.calling import Point, Undefined
@@ -24,10 +21,11 @@ from asyncmpc.local.nonlinear.damping import Damping, Stakes
 from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
+from asyncmpc.local.nonlinear.true_runs import TrueRuns
 from asyncmpc.local.nonlinear.worth import estimated_worth, marginal_costs
 from asyncmpc.local.statement.relaxation import idlest_plan
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.lifting import acting_inputs, lifted_matrices, padded
 
 # Of an input's size: this near to `u_ref` it counts as being there.
@@ -36,12 +34,6 @@ _AT_REST = 1e-4
 _AT_EDGE = 1e-3
 # The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
-
-
-class _Side(NamedTuple):
-    bound: int  # Its position among the terms' bounds.
-    entry: int
-    is_upper: bool
 
 
 class Lineariser:
@@ -53,36 +45,27 @@ class Lineariser:
         self._truth = terms.dynamics
         self._plant = self._truth.plant
         self._state = state
+        self._runs = TrueRuns(terms, state)
         self._damping = Damping(self._plant)
         # Each field of these two has a first axis for the stages.
         self._points: Point
         self._model: Linear
 
     def begin(self, last_worth: Array | None) -> None:
-        """Along the last step's plan. With none, the state is taken to stay where it is.
-
-        `last_worth` is the `worth` that the last step found. It knows of the bounds that held, and
-        a fresh estimate knows of new costs and setpoints. So the damping heeds both.
-        """
-        ahead, last = self._plant.ahead, self._truth.last_plan
+        """For a step's first pass. `last_worth` is the `worth` that the last step found."""
+        ahead = self._plant.ahead
         states = np.tile(self._state, (len(ahead.u_ref) + 1, 1))
-        resting = Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max))
+        resting = Plan(states, self._within_bounds(ahead.u_ref), self._truth.copies)
         self._points = self._points_of(resting)  # If a guess fails, the way leads back here.
-        plan = resting
-        if last is not None:
-            plan = Plan(last.states, last.inputs.clip(ahead.u_min, ahead.u_max))
-        # An input at rest may seem dead there, and gets a fresh guess.
-        is_at_rest = np.abs(plan.inputs - resting.inputs) < _AT_REST * self._plant.input_sizes
-        if is_at_rest.any():
-            guess = first_guess(self._plant, self._state)
-            plan = plan._replace(inputs=np.where(is_at_rest, guess, plan.inputs))
+        plan = self._first_plan(resting)
         self._move_towards(plan)
         self._rescue(plan.inputs)
 
         # The worth only steers, so it does no harm if the points have ended a little off the plan.
-        plan = plan._replace(copies=self._truth.copies)
-        worth = estimated_worth(self._terms.costs, self._steadied_dynamics(), plan)
-        worths = [worth] if last_worth is None else [worth, last_worth]
+        worths = [estimated_worth(self._terms.costs, self._steadied_dynamics(), plan)]
+        # That estimate knows of new costs and setpoints. The last step knew which bounds held.
+        if last_worth is not None:
+            worths.append(last_worth)
         stakes = Stakes(worths, marginal_costs(self._terms.costs, plan))
         self._damping.begin(self._points, self._model, stakes)
 
@@ -96,8 +79,9 @@ class Lineariser:
         """
         n = self._plant.subsystem.state_size
         self._truth = self._truth.given(plan.copies)
+        self._runs = TrueRuns(self._terms.with_dynamics(self._truth), self._state)
         before = self._points
-        true_run = (self._idle_run(plan) if exceeds else None) or self._true_run_if_better(plan)
+        true_run = (self._idle_run(plan) if exceeds else None) or self._runs.if_better_than(plan)
         aim = true_run or plan
         self._move_towards(aim)
         is_at_aim = all(map(np.array_equal, self._points, self._points_of(aim)))
@@ -118,6 +102,27 @@ class Lineariser:
         costs = (*self._terms.costs, *self._damping.costs(self._points))
         return replace(terms, dynamics=dynamics, costs=costs)
 
+    def _first_plan(self, resting: Plan) -> Plan:
+        """The last step's plan or a rival to it, or else `resting`, in which the state stays put.
+
+        Passes alone never leave a local optimum. The two rivals are ways out of one: the last plan
+        a stage sooner, as for a tank that waits too long for its turn, and a fresh guess.
+        """
+        plan, guess = resting, first_guess(self._plant, self._state)
+        if (last := self._truth.last_plan) is not None:
+            plan = Plan(last.states, self._within_bounds(last.inputs), self._truth.copies)
+            if (prices := self._truth.last_prices) is not None:
+                sooner = self._within_bounds(rows_from(last.inputs, 1, len(last.inputs)))
+                # Its own inputs run too, so that no rival wins just by a luckier measured state.
+                rivals = plan.inputs, sooner, guess
+                plan = self._runs.cheapest(plan, rivals, prices)
+        # An input at rest may seem dead there, and takes the guess in any case.
+        is_at_rest = np.abs(plan.inputs - resting.inputs) < _AT_REST * self._plant.input_sizes
+        return plan._replace(inputs=np.where(is_at_rest, guess, plan.inputs))
+
+    def _within_bounds(self, inputs: Array) -> Array:
+        return inputs.clip(self._plant.ahead.u_min, self._plant.ahead.u_max)
+
     def _steadied_dynamics(self) -> Dynamics:
         dynamics = self._dynamics()
         return replace(dynamics, gain=steadying_gains(dynamics.A, dynamics.B))
@@ -135,16 +140,6 @@ class Lineariser:
         acting = acting_inputs(subsystem, self._state, plan.inputs)
         return Point(states, acting, self._plant.ahead.d)
 
-    def _true_run_if_better(self, plan: Plan) -> Plan | None:
-        """Linearised when empty, a tank seems to hold nothing. A true run shows that it can."""
-        run = self._true_run(plan.inputs)
-        if run is None:
-            return None
-        broken_by_run, broken_by_plan = self._broken_by(run), self._broken_by(plan)
-        if broken_by_run != broken_by_plan:
-            return run if broken_by_run.issubset(broken_by_plan) else None
-        return run if self._terms.cost(run) < self._terms.cost(plan) else None
-
     def _idle_run(self, plan: Plan) -> Plan | None:
         """What the plant does with inputs near 0, up to the plan's last stage at one of its edges.
 
@@ -159,14 +154,12 @@ class Lineariser:
             return None
         idle = idlest_plan(self._terms.with_dynamics(self._dynamics()), self._state).inputs
         count = stages_at_edge[-1] + 1
-        run = self._true_run(np.vstack([idle[:count], plan.inputs[count:]]))
-        return run if run is not None and self._broken_by(run) <= self._broken_by(plan) else None
-
-    def _true_run(self, inputs: Array) -> Plan | None:
-        """None if it leads to where the plant is undefined."""
-        with suppress(ModelError):
-            return self._truth.run(self._state, inputs)
-        return None
+        run = self._runs.of(np.vstack([idle[:count], plan.inputs[count:]]))
+        return (
+            run
+            if run is not None and self._runs.broken_by(run) <= self._runs.broken_by(plan)
+            else None
+        )
 
     def _rescue(self, inputs: Array) -> None:
         """If the model has no plan at all, go over to the true run of `inputs`, should that help.
@@ -175,21 +168,12 @@ class Lineariser:
         is exact, and so keeps all the bounds that the plant keeps.
         """
         dynamics = self._dynamics()
-        broken = self._broken_by(dynamics.run(self._state, inputs))
+        broken = self._runs.broken_by(dynamics.run(self._state, inputs))
         if not broken or not has_no_plan(self._terms.with_dynamics(dynamics), self._state):
             return
-        true_run = self._true_run(inputs)
-        if true_run is not None and broken - self._broken_by(true_run):
+        true_run = self._runs.of(inputs)
+        if true_run is not None and broken - self._runs.broken_by(true_run):
             self._move_towards(true_run)
-
-    def _broken_by(self, plan: Plan) -> set[_Side]:
-        """Which bounds, and not when or by how much: a poor model is often wrong about those."""
-        broken = set()
-        for position, bound in enumerate(self._terms.bounds):
-            misses = bound.breaches(plan)
-            for stage, entry in np.argwhere(misses).tolist():
-                broken.add(_Side(position, entry, is_upper=bool(misses[stage, entry] > 0)))
-        return broken
 
     def _move_towards(self, plan: Plan) -> None:
         by_stage = (map(Point, *each) for each in (self._points_of(plan), self._points))
