@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
 
@@ -97,7 +99,14 @@ def _require_callable(function: object, field: str, *, has_disturbances: bool) -
         signature.bind(*arguments)
     except TypeError:
         hint = "" if has_disturbances else "; for a third argument, give disturbances"
+        if _starts_with_time(signature):
+            hint = "; leave out the time, and pass what changes with it as a disturbance"
         raise ModelError(f"{wanted}, got one of {signature}{hint}", field) from None
+
+
+def _starts_with_time(signature: inspect.Signature) -> bool:
+    """As the functions for SciPy's integrators and for python-control do."""
+    return next(iter(signature.parameters), None) in ("t", "time")
 
 
 @runtime_checkable
@@ -140,4 +149,7 @@ def keys_of_system(
         E = with_rows(checked(as_numbers, given, "E"), system.nstates, "E")
     sizes = Sizes(system.nstates, system.ninputs, 0 if E is None else E.shape[1])
     period = period_by_dt(system, sample_time)
+    # The copy keeps its `params` as they are now, and shares no scratch values with other threads.
+    with suppress(TypeError):  # It holds something that cannot be copied, such as a lock.
+        system = deepcopy(system)
     return keys_of_function(_OfSystem(system, E), None, sizes, period, others)

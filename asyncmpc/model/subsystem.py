@@ -1,4 +1,4 @@
-"""One linear subsystem: its dynamics, cost, constraints and use of the shared resources."""
+"""One subsystem: its dynamics, cost, constraints and use of the shared resources."""
 
 from functools import partial
 from math import inf
@@ -293,8 +293,9 @@ class Subsystem(Model):
     ) -> Self:
         """Take `A` and `B` from a python-control or SciPy state-space model.
 
-        A nonlinear system of python-control is taken as by `from_function`. It must not depend on
-        time, and any `E d` is added to what its update function returns.
+        A nonlinear system of python-control is copied with its present `params`, and its slopes are
+        found by finite differences. It must not depend on time. Any `E d` is added to what its
+        update function returns. See `from_function` for the rest.
 
         Parameters
         ----------
@@ -682,6 +683,8 @@ def _size(subsystem: Subsystem, per: Per) -> int:
 def _required_size(subsystem: Subsystem, per: Per, field: str) -> int:
     if size := _size(subsystem, per):
         return size
+    if per == "disturbance" and subsystem.function is not None:
+        raise ModelError("the function takes none; give disturbances, and f(x, u, d)", field)
     if per == "disturbance":
         raise ModelError("a disturbance needs the matrix E that carries it; add E", field)
     raise ModelError(

@@ -119,6 +119,7 @@ def test_the_function_runs_in_a_thread_and_cannot_change_the_plan():
         (lambda x, u: np.log(-x), r"f returned \[nan\]"),
         (lambda x, u: [1, 2], r"f returned the shape \(2,\).* in the shape \(1,\)"),
         (lambda x, u: None, "f returned NoneType"),
+        (lambda x, u: x[0][0], "IndexError.* each argument is a NumPy vector"),
     ],
 )
 @pytest.mark.parametrize("sample_time", [None, 1])
@@ -187,11 +188,33 @@ def test_python_controls_systems_are_taken(dt, sample_time, expected):
         Subsystem.from_system(system, sample_time, outputs=True)
 
 
+def test_a_system_keeps_the_parameters_that_it_was_taken_with():
+    system = control.nlsys(lambda t, x, u, p: p["k"] * x, states=1, inputs=1, params={"k": 2}, dt=1)
+    subsystem = Subsystem.from_system(system)
+    system.params["k"] = 5
+    assert one_step(subsystem, [1], [0]).following == pytest.approx(2)
+
+
+def test_a_slope_is_not_sought_beyond_a_bound_when_it_fails_within():
+    tried = []
+
+    def only_at_rest(x, u):
+        tried.append(u.item())
+        return {0: 1}[u.item()]
+
+    with pytest.raises(ModelError, match="KeyError"):
+        first_step(scalar(only_at_rest))
+    assert min(tried) == 0
+
+
 @pytest.mark.parametrize(
     ("attempt", "words"),
     [
         (lambda: scalar(3), "f: expected a plain function"),
-        (lambda: scalar(lambda t, x, u: x), r"f: .* \(x, u\), .* give disturbances"),
+        (lambda: scalar(lambda x, u, d: x), r"f: .* \(x, u\), .* give disturbances"),
+        (lambda: scalar(lambda t, x, u: x), r"f: .* \(x, u\), .* leave out the time"),
+        (lambda: scalar(np.add, d=1), "d: .* give disturbances"),
+        (lambda: scalar(np.add, schedule={"d": [1, 2]}), "schedule.d: .* give disturbances"),
         (lambda: scalar(np.add, states=0), "states: expected a number from 1"),
         (lambda: scalar(np.add, sample_time=-1), "sample_time: expected a positive"),
         (lambda: scalar(np.add, E=1), "E: .* give disturbances"),

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from asyncmpc import Problem, Scenario, Settings, Shared, Subsystem, simulate
+from asyncmpc import InfeasibleError, Problem, Scenario, Settings, Shared, Subsystem, simulate
+from tests.helpers.examples import virtual
 from tests.helpers.nonlinear import CASES
 
 
@@ -29,3 +30,35 @@ async def test_an_empty_tank_does_not_wait_too_long_for_its_turn():
     run = await simulate(scenario)
     assert run.shared_use.max() == pytest.approx(2)
     assert min(levels[-1] for levels in run.states) > 0.5
+
+
+def step_alone(subsystem, state, **settings):
+    problem = Problem(subsystems=[subsystem], horizon=6, shared=Shared(max=5))
+    return virtual(problem, **settings).step_sync([state])
+
+
+def drawn_tank(draw):
+    return tank(lambda h, u, d: u - 0.5 * np.sqrt(h) - d, disturbances=1, d=draw, x_ref=1.6)
+
+
+@pytest.mark.parametrize(("level", "draw"), [(0, 0.05), (0.1, 0.2), (0.3, 0.5)])
+def test_a_tank_is_filled_though_its_first_guess_sinks_below_the_floor(level, draw):
+    assert step_alone(drawn_tank(draw), level).inputs[0] == pytest.approx(1.5)
+
+
+def test_a_tank_that_no_input_keeps_above_its_floor_is_refused():
+    with pytest.raises(InfeasibleError, match=r"x_floor\[0\]"):
+        step_alone(drawn_tank(2), 0.1)
+
+
+@pytest.mark.parametrize("on_failure", ["stop", "continue"])
+def test_a_floor_is_kept_though_the_first_guess_is_beyond_the_rates(on_failure):
+    def chemostat(x, u):
+        growth = 0.5 * x[1] / (0.2 + x[1])
+        return [(growth - u[0]) * x[0], u[0] * (10 - x[1]) - 2 * growth * x[0]]
+
+    keys = {"Q": [1, 0], "R": 0.1, "x_ref": [4.5, 0], "u_ref": 0.3, "du_min": -0.12, "du_max": 0.12}
+    culture = tank(chemostat, states=2, sample_time=1, u_max=0.6, **keys)
+    result = step_alone(culture, [4, 0.1], on_failure=on_failure)
+    assert result.status == "linearised"
+    assert result.inputs[0] == pytest.approx(0.12)

@@ -1,4 +1,4 @@
-"""What an LP can prove about one subsystem: the least that it can use, or that it has no plan."""
+"""What an LP can tell of one subsystem: the least that it can use, and why it has no plan."""
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
@@ -13,10 +13,12 @@ from scipy.optimize import linprog
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
 from asyncmpc.local.block.building import block_of
 from asyncmpc.local.block.form import Block
+from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.lp import INFEASIBLE, OPTIMAL
-from asyncmpc.local.statement.terms import Bound, Rank, Terms
+from asyncmpc.local.statement.relaxation import least_misses, without
+from asyncmpc.local.statement.terms import Bound, Plan, Rank, Terms
 from asyncmpc.model.arrays import Array
 
 # The LP's tolerances. Its optimum enters proofs, and so should be as exact as HiGHS can make it.
@@ -40,23 +42,7 @@ def least_use(block: Block, direction: Array, tolerance: float = _FINE) -> float
         return -np.inf
     scale = float(np.abs(objective).max()) or 1.0
 
-    lower = np.where(block.lower < -STAND_IN, -np.inf, block.lower)
-    upper = np.where(block.upper > STAND_IN, np.inf, block.upper)
-    box: Any = np.column_stack([lower, upper])
-    box[block.is_equation] = 0  # The multipliers take no part in the LP.
-    places = equations.rows, equations.columns
-    matrix: Any = sparse.csr_array((equations.entries, places), shape=(block.size, block.size))
-    found = linprog(
-        objective / scale,
-        A_eq=matrix,
-        b_eq=-linear * block.is_equation,
-        bounds=box,
-        options={
-            "presolve": False,
-            "primal_feasibility_tolerance": tolerance,
-            "dual_feasibility_tolerance": _FINE,
-        },
-    )
+    found = _minimised(block, objective / scale, tolerance)
     if found.status == OPTIMAL and found.fun is not None:
         return float(direction.ravel() @ block.start_use.ravel()) + scale * float(found.fun)
     # SciPy gives that status also when HiGHS refuses the model, which proves nothing.
@@ -67,8 +53,44 @@ def least_use(block: Block, direction: Array, tolerance: float = _FINE) -> float
 
 def has_no_plan(terms: Terms, state: Array) -> bool:
     """Even with no shared limit in its way."""
-    block = block_of(terms, state, row_sizes=np.zeros(len(terms.use.on_inputs)))
+    block = _lone_block(terms, state)
     return least_use(block, np.zeros_like(block.start_use), _LENIENT) == np.inf
+
+
+def nearest_to_its_laws(terms: Terms, state: Array) -> Plan | None:
+    """The plan within its firm bounds that misses its laws least. None if the LP finds none."""
+    bounds = (
+        replace(bound, soft_price=1.0) if bound.rank == "law" else bound
+        for bound in least_misses(without(terms, "wish"), None).bounds
+    )
+    block = _lone_block(replace(terms, costs=(), bounds=tuple(bounds)), state)
+    found = _minimised(block, np.where(block.is_equation, 0.0, block.objective.linear), _LENIENT)
+    return applicable_plan(block, found.x) if found.status == OPTIMAL else None
+
+
+def _lone_block(terms: Terms, state: Array) -> Block:
+    return block_of(terms, state, row_sizes=np.zeros(len(terms.use.on_inputs)))
+
+
+def _minimised(block: Block, objective: Array, tolerance: float) -> Any:
+    """SciPy's result for the least of `objective·x` over the block's plans."""
+    lower = np.where(block.lower < -STAND_IN, -np.inf, block.lower)
+    upper = np.where(block.upper > STAND_IN, np.inf, block.upper)
+    box: Any = np.column_stack([lower, upper])
+    box[block.is_equation] = 0  # The multipliers take no part in the LP.
+    rows, columns, entries = block.equations
+    matrix: Any = sparse.csr_array((entries, (rows, columns)), shape=(block.size, block.size))
+    return linprog(
+        objective,
+        A_eq=matrix,
+        b_eq=-block.objective.linear * block.is_equation,
+        bounds=box,
+        options={
+            "presolve": False,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": _FINE,
+        },
+    )
 
 
 class _Side(NamedTuple):

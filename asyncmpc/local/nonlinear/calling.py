@@ -15,6 +15,8 @@ _DIFFERENCE = 1e-6
 _LEAST_SIZE = 1e-3
 # Of a state's size: so far below 0 may be the integrator's error, as in a tank that has run dry.
 _BARELY_NEGATIVE = 1e-6
+# Of the same: what the integrator may overshoot at a kink, where it underrates its error.
+OVERSHOOT = 1e-5
 
 
 class Point(NamedTuple):
@@ -57,16 +59,17 @@ class Undefined(Exception):
 
 
 _GUARD_IT = "guard it there, or keep the plant away with bounds, x_floor or x_ceiling"
+_INDEX_IT = "each argument is a NumPy vector, even with one entry, so its first is x[0] or u[0]"
 
 
 class Caller:
-    def __init__(self, subsystem: Subsystem, sizes: Array, upper: Array) -> None:
-        """`sizes` are typical, and `upper` are bounds: of the states, and then of the inputs."""
+    def __init__(self, subsystem: Subsystem, sizes: Array, lower: Array, upper: Array) -> None:
+        """Typical `sizes`, and the two bounds, are of the states and then of the inputs."""
         assert subsystem.function is not None
         self.function = subsystem.function
         self.state_sizes = sizes[: subsystem.state_size]
         self.sizes = sizes
-        self._upper = upper
+        self._lower, self._upper = lower, upper
         self._floor, self._ceiling = subsystem.x_floor, subsystem.x_ceiling
         self._shape = subsystem.state_size, subsystem.input_size
 
@@ -82,6 +85,14 @@ class Caller:
     @np.errstate(all="ignore")
     def slopes(self, point: Point) -> Array:
         """Of `f`, with a column for each state and then for each input."""
+        within = self._within_range(point.x)
+        slopes = self._slopes_within_range(point._replace(x=within))
+        # Beyond its range a state is clipped, so `f` is flat there, however steep at the edge.
+        is_beyond = np.abs(point.x - within) > OVERSHOOT * self.state_sizes
+        slopes[:, np.flatnonzero(is_beyond)] = 0
+        return slopes
+
+    def _slopes_within_range(self, point: Point) -> Array:
         if self.function.jacobian is not None:
             try:
                 return self._given_slopes(self.function.jacobian, point)
@@ -89,7 +100,6 @@ class Caller:
                 # A root's exact slope at 0 is infinite, and a difference does better there.
                 if not refusal.is_singular:
                     raise
-        point = point._replace(x=self._within_range(point.x))
         here, entries = self.value(point), point.entries
         steps = _DIFFERENCE * np.maximum(np.abs(entries), _LEAST_SIZE * self.sizes)
         # Step away from a bound, since many a function is flat or undefined beyond it.
@@ -98,11 +108,16 @@ class Caller:
         def slope(entry: int, step: float) -> Array:
             return (self.value(point.moved(entry, step)) - here) / step
 
+        def is_within(entry: int, step: float) -> bool:
+            return bool(self._lower[entry] <= entries[entry] + step <= self._upper[entry])
+
         columns = []
         for entry, step in enumerate(steps.tolist()):
             try:
                 columns.append(slope(entry, step))
             except Undefined:
+                if is_within(entry, step) and not is_within(entry, -step):
+                    raise
                 columns.append(slope(entry, -step))
         return np.array(columns).T
 
@@ -135,7 +150,8 @@ class Caller:
             )
         except Exception as error:
             what, is_singular = f"{key} raised {error!r}", isinstance(error, ArithmeticError)
-            raise Undefined(what, point, _GUARD_IT, is_singular=is_singular) from error
+            fix = _INDEX_IT if isinstance(error, TypeError | IndexError) else _GUARD_IT
+            raise Undefined(what, point, fix, is_singular=is_singular) from error
 
 
 def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -> Array:

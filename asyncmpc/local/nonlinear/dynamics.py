@@ -40,8 +40,9 @@ class Plant:
             ceiling = np.full_like(floor, inf)
         self.edges = floor, ceiling  # The least and the most that each state can be.
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
+        lower = np.concatenate([floor, ahead.u_min.min(axis=0)])
         upper = np.concatenate([ceiling, ahead.u_max.max(axis=0)])
-        self.caller = Caller(subsystem, sizes, upper)
+        self.caller = Caller(subsystem, sizes, lower, upper)
         self.integrator = Integrator(self.caller, self.edges)
 
     def input_widths(self, inputs: Array) -> Array:

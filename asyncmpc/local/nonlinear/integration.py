@@ -17,13 +17,11 @@ import numpy as np
 from scipy.integrate import RK45, Radau
 from scipy.linalg import expm
 
-from asyncmpc.local.nonlinear.calling import Caller, Point, Undefined
+from asyncmpc.local.nonlinear.calling import OVERSHOOT, Caller, Point, Undefined
 from asyncmpc.model.arrays import Array
 
 # Of each state's size: the error that the integrator may make in one of its own steps.
 _ACCURACY = 1e-7
-# Of the same: what it may overshoot at a kink, where its estimate of the error is too low.
-_OVERSHOOT = 1e-5
 # The explicit method takes so many steps before the race begins. Five are usual.
 _HEAD_START = 30
 # In each lap, the implicit method takes one step, and the explicit one about as much time.
@@ -136,7 +134,7 @@ class Integrator:
         """A state that runs into its edge, as a level into 0, ends on it and not just beyond."""
         end = path.states[-1]
         within = end.clip(*self._edges)
-        return np.where(np.abs(end - within) < _OVERSHOOT * self._caller.state_sizes, within, end)
+        return np.where(np.abs(end - within) < OVERSHOOT * self._caller.state_sizes, within, end)
 
     def _slopes_along(self, path: _Path, start: Point) -> Array:
         n, size = len(start.x), len(start.x) + len(start.u)

@@ -14,7 +14,7 @@ from math import inf
 
 import numpy as np
 
-from asyncmpc.local.block.diagnosis import has_no_plan
+from asyncmpc.local.block.diagnosis import has_no_plan, nearest_to_its_laws
 from asyncmpc.local.design.riccati import steadying_gains
 from asyncmpc.local.nonlinear.calling import Point, Undefined
 from asyncmpc.local.nonlinear.damping import Damping, Stakes
@@ -23,7 +23,7 @@ from asyncmpc.local.nonlinear.first_guess import first_guess
 from asyncmpc.local.nonlinear.integration import Linear
 from asyncmpc.local.nonlinear.true_runs import TrueRuns
 from asyncmpc.local.nonlinear.worth import estimated_worth, marginal_costs
-from asyncmpc.local.statement.relaxation import idlest_plan
+from asyncmpc.local.statement.relaxation import idlest_plan, without
 from asyncmpc.local.statement.terms import Dynamics, Plan, Terms
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.lifting import acting_inputs, lifted_matrices, padded
@@ -34,6 +34,8 @@ _AT_REST = 1e-4
 _AT_EDGE = 1e-3
 # The parts of the way to a new point that are tried in turn, until the plant is defined there.
 _SHORTER = (1.0, 1 / 2, 1 / 4, 1 / 16, 0.0)
+# So many times, a model that cannot keep its laws is linearised anew. One is usual.
+_MOST_RESTORATIONS = 5
 
 
 class Lineariser:
@@ -174,6 +176,21 @@ class Lineariser:
         true_run = self._runs.of(inputs)
         if true_run is not None and broken - self._runs.broken_by(true_run):
             self._move_towards(true_run)
+        self._restore_laws()
+
+    def _restore_laws(self) -> None:
+        """While the model cannot keep its laws, linearise along the plan that comes nearest.
+
+        A wish gives way in an early pass, and so leads to a better model. A law never does, so one
+        poor model would end the step, though other inputs keep the true plant within its laws.
+        """
+        for _ in range(_MOST_RESTORATIONS):
+            terms = without(self._terms, "wish").with_dynamics(self._steadied_dynamics())
+            if not has_no_plan(terms, self._state):
+                return
+            if (nearest := nearest_to_its_laws(terms, self._state)) is None:
+                return
+            self._move_towards(self._runs.of(nearest.inputs) or nearest)
 
     def _move_towards(self, plan: Plan) -> None:
         by_stage = (map(Point, *each) for each in (self._points_of(plan), self._points))
