@@ -38,9 +38,9 @@ def with_tube_notes(
     """Plans that lack some of their tube are not safe against `w_max`, and so not certified."""
     notes = [misfit for _, misfit in _misfits(nodes, step_data)]
     if notes:
-        return replace(result, status="degraded", gap_bound=math.inf, notes=tuple(notes))
+        return replace(result, status="degraded", gap_bound=math.inf, notes=(*result.notes, *notes))
     if result.status == "degraded" and (disturbed := _disturbed(nodes)):
-        return replace(result, notes=(_tightened(disturbed),))
+        return replace(result, notes=(*result.notes, _tightened(disturbed)))
     return result
 
 

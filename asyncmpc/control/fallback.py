@@ -81,7 +81,7 @@ def _fallback_of(step: Step) -> _Fallback:
     # From within a terminal set, a plan can be continued for ever.
     stages = horizon if node.fleet.terminal == "set" else horizon - shift
     if stages <= 0:
-        raise NoFallback("the last certified plans have run out")
+        raise NoFallback("the last plans have run out")
 
     plan = _shifted(step, last, shift)
     if data.choices is not None:
@@ -104,7 +104,7 @@ def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
 def _tested(step: Step, fallback: _Fallback) -> Outcome:
     plan = fallback.plan
     if broken := step.data.terms.breach(plan, fallback.stages):
-        raise NoFallback(f"the last certified plan of {step.node.name!r} would now break {broken}")
+        raise NoFallback(f"the last plan of {step.node.name!r} would now break {broken}")
     return outcome_of(step, "fallback", plan, fallback.prices, step.node.fleet.settings.method)
 
 

@@ -247,6 +247,7 @@ class Outcome:
     shortfall: float = 0.0
     over_allowance: bool = False
     model_error: float = 0.0
+    notes: tuple[str, ...] = ()
 
 
 def step_result(
@@ -290,6 +291,7 @@ def step_result(
         shortfalls=each(lambda outcome: outcome.shortfall, absent=0.0),
         over_allowance=tuple(outcome.name for outcome in outcomes if outcome.over_allowance),
         model_errors=each(lambda outcome: outcome.model_error, absent=0.0),
+        notes=tuple(note for outcome in outcomes for note in outcome.notes),
     )
 
 

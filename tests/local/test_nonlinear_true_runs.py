@@ -49,6 +49,8 @@ def test_a_tank_is_filled_though_its_first_guess_sinks_below_the_floor(level, dr
 def test_a_tank_that_no_input_keeps_above_its_floor_is_refused():
     with pytest.raises(InfeasibleError, match=r"x_floor\[0\]"):
         step_alone(drawn_tank(2), 0.1)
+    (note,) = step_alone(drawn_tank(2), 0.1, on_failure="continue").notes
+    assert "found no plan that keeps its laws" in note
 
 
 @pytest.mark.parametrize("on_failure", ["stop", "continue"])

@@ -1,5 +1,6 @@
 """The plan of an agent that has none from a group: the best within its own allowance."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,13 +33,17 @@ def planned_alone(step: Step, released: Array | None) -> Outcome:
     split = Split(node.fleet, step.data)
     data = split.data_for(node.shares if node.fleet.size > 1 else None, released)
     data = _with_states_heard(data, step.negotiation).among({data.agent})
-    plan, prices = _best(node, data) or _last_resort(node, data)
+    best = _best(node, data)
+    plan, prices = best or _last_resort(node, data)
 
     allowance = split.allowance(node.shares) - (0 if released is None else released)
     fits = split.fits(data.terms.use.of(plan), allowance)
     is_over = not fits or split.has_unshared_duty or breaks_a_law(data.terms, plan)
     own_tag = -node.peer.index - 1  # Those of groups are positive.
     outcome = outcome_of(step, "degraded", plan, prices, "interior")
+    if best is None:
+        cause = "found no plan that keeps its laws, rates and input bounds"
+        outcome = replace(outcome, notes=(f"{node.name!r} {cause}, and does as little as it can",))
     return degraded(step, outcome, (node.name,), own_tag, over_allowance=is_over)
 
 
