@@ -9,6 +9,7 @@ import numpy as np
 
 from asyncmpc.errors import InfeasibleError, ModelError
 from asyncmpc.local.design.fleet import Fleet
+from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.step_data import StepData
 from asyncmpc.results.step_result import Outcome
 
@@ -32,9 +33,11 @@ def with_model_error(data: StepData, outcome: Outcome) -> Outcome:
     """
     plan = outcome.plan
     truth = data.terms.dynamics.given(plan.copies)
+    assert isinstance(truth, TrueDynamics)
     try:
         run = truth.run(data.state, plan.inputs)
     except ModelError:
-        truth.following(0, data.state, plan.inputs[0])  # This raises if the move is at fault.
+        # This raises if the move is at fault. It reaches the plant only after any dead time.
+        truth.run(data.state, plan.inputs[: truth.plant.subsystem.dead_time + 1])
         return replace(outcome, model_error=inf)
     return replace(outcome, model_error=float(np.abs(run.states - plan.states).max()))

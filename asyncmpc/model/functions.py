@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
@@ -61,10 +60,10 @@ def keys_of_function(
     keys: Mapping[str, object],
 ) -> dict[str, object]:
     """All keys of the subsystem. Its matrices are zeros, which give the other keys their sizes."""
-    n, m, pushes = (_size(size, key) for key, size in sizes._asdict().items())
-    _require_callable(f, "f", has_disturbances=bool(pushes))
+    n, m, disturbances = (_size(size, key) for key, size in sizes._asdict().items())
+    _require_callable(f, "f", has_disturbances=bool(disturbances))
     if jacobian is not None:
-        _require_callable(jacobian, "jacobian", has_disturbances=bool(pushes))
+        _require_callable(jacobian, "jacobian", has_disturbances=bool(disturbances))
     if clashes := sorted(keys.keys() & {"A", "B", "E", "function"}):
         fix = "give disturbances, and f(x, u, d)" if clashes[0] == "E" else "leave it out"
         raise ModelError(f"the function takes its place; {fix}", clashes[0])
@@ -73,7 +72,7 @@ def keys_of_function(
         **keys,
         "A": np.zeros((n, n)),
         "B": np.zeros((n, m)),
-        "E": np.zeros((n, pushes)) if pushes else None,
+        "E": np.zeros((n, disturbances)) if disturbances else None,
         "function": PlantFunction(f, jacobian, period),
     }
 
@@ -100,7 +99,7 @@ def _require_callable(function: object, field: str, *, has_disturbances: bool) -
     except TypeError:
         hint = "" if has_disturbances else "; for a third argument, give disturbances"
         if _starts_with_time(signature):
-            hint = "; leave out the time, and pass what changes with it as a disturbance"
+            hint += ". If the first is the time, leave it out, and put what varies into d"
         raise ModelError(f"{wanted}, got one of {signature}{hint}", field) from None
 
 
@@ -149,7 +148,11 @@ def keys_of_system(
         E = with_rows(checked(as_numbers, given, "E"), system.nstates, "E")
     sizes = Sizes(system.nstates, system.ninputs, 0 if E is None else E.shape[1])
     period = period_by_dt(system, sample_time)
-    # The copy keeps its `params` as they are now, and shares no scratch values with other threads.
-    with suppress(TypeError):  # It holds something that cannot be copied, such as a lock.
-        system = deepcopy(system)
+    try:
+        system = deepcopy(
+            system
+        )  # So that a later change to its `params` does not reach the plant.
+    except TypeError as error:
+        fix = "wrap its update function for from_function"
+        raise ModelError(f"cannot be copied ({error}); {fix}", "system") from None
     return keys_of_function(_OfSystem(system, E), None, sizes, period, others)

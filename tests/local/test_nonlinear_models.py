@@ -169,6 +169,26 @@ def test_passes_go_on_while_damping_holds_the_plan_back():
     assert first_step(kinked, passes=30).inputs[0] == pytest.approx(0.12 / 0.041, abs=1e-3)
 
 
+def test_a_move_that_the_plant_cannot_take_is_refused_before_its_dead_time():
+    limited = scalar(lambda x, u: x + u if u < 1 else None, x_ref=50, dead_time=1)
+    with pytest.raises(ModelError, match="in stage 1 of its plan"):
+        first_step(limited)
+
+
+def test_a_small_range_shows_a_states_size():
+    tiny = Subsystem.from_function(
+        lambda x, u: -1e6 * x**2, states=1, inputs=1, sample_time=9, x_floor=0, x_ceiling=1e-6
+    )
+    assert one_step(tiny, [1e-6], [0]).following == pytest.approx(1e-7, rel=1e-6, abs=0)
+
+
+def test_an_exact_slope_may_fail_just_below_an_empty_tank():
+    tank = scalar(
+        lambda h, u: u - math.sqrt(h[0]), jacobian=lambda h, u: (-0.5 / math.sqrt(h[0]), 1)
+    )
+    assert one_step(tank, [-1e-9], [1]).B.item() == pytest.approx(1)
+
+
 def test_a_later_stage_that_is_undefined_has_an_infinite_error():
     result = first_step(scalar(lambda x, u: x + u if x < 1.5 else None, u_max=0.3), passes=1)
     assert result.model_errors["it"] == math.inf
@@ -212,7 +232,7 @@ def test_a_slope_is_not_sought_beyond_a_bound_when_it_fails_within():
     [
         (lambda: scalar(3), "f: expected a plain function"),
         (lambda: scalar(lambda x, u, d: x), r"f: .* \(x, u\), .* give disturbances"),
-        (lambda: scalar(lambda t, x, u: x), r"f: .* \(x, u\), .* leave out the time"),
+        (lambda: scalar(lambda t, x, u: x), r"f: .* \(x, u\), .* the time, leave it out"),
         (lambda: scalar(np.add, d=1), "d: .* give disturbances"),
         (lambda: scalar(np.add, schedule={"d": [1, 2]}), "schedule.d: .* give disturbances"),
         (lambda: scalar(np.add, states=0), "states: expected a number from 1"),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.functions import FunctionLike
 from asyncmpc.model.subsystem import Subsystem
 
@@ -77,7 +77,7 @@ class Caller:
         try:
             return self._value(point)
         except Undefined:
-            is_barely_negative = (point.x < 0) & (point.x > -_BARELY_NEGATIVE * self.state_sizes)
+            is_barely_negative = self._is_barely_negative(point.x)
             if not is_barely_negative.any():
                 raise
             return self._value(point._replace(x=np.where(is_barely_negative, 0.0, point.x)))
@@ -98,7 +98,7 @@ class Caller:
                 return self._given_slopes(self.function.jacobian, point)
             except Undefined as refusal:
                 # A root's exact slope at 0 is infinite, and a difference does better there.
-                if not refusal.is_singular:
+                if not (refusal.is_singular or self._is_barely_negative(point.x).any()):
                     raise
         here, entries = self.value(point), point.entries
         steps = _DIFFERENCE * np.maximum(np.abs(entries), _LEAST_SIZE * self.sizes)
@@ -134,6 +134,9 @@ class Caller:
         return np.hstack(
             [_numbers(by_x, (n, n), "jacobian", point), _numbers(by_u, (n, m), "jacobian", point)]
         )
+
+    def _is_barely_negative(self, x: Array) -> Mask:
+        return (x < 0) & (x > -_BARELY_NEGATIVE * self.state_sizes)
 
     def _within_range(self, x: Array) -> Array:
         if self._floor is None and self._ceiling is None:

@@ -1,7 +1,7 @@
 """A nonlinear plant as the dynamics of one step's `Terms`.
 
 Whatever runs a plan, such as a fallback, then runs the true plant. Only a solver needs matrices,
-and gets them from `linearising`.
+and gets them from `linear_model`.
 """
 
 from dataclasses import dataclass
@@ -29,16 +29,17 @@ class Plant:
         self.name = name
         self.ahead = ahead
         x, u = state[: subsystem.state_size], ahead.u_ref[0]
-        # How large each entry tends to be.
-        self.state_sizes = np.maximum(np.abs(x), least_sizes(ahead.x_ref, ahead.x_min, ahead.x_max))
-        self.input_sizes = np.maximum(np.abs(u), least_sizes(ahead.u_ref, ahead.u_min, ahead.u_max))
         floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
-        if floor is None:
-            # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
-            floor = np.where((ahead.x_min == 0).all(axis=0), 0, -inf)
-        if ceiling is None:
-            ceiling = np.full_like(floor, inf)
+        floor = np.full(len(x), -inf) if floor is None else floor
+        ceiling = np.full(len(x), inf) if ceiling is None else ceiling
+        # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
+        floor = np.where((floor == -inf) & (ahead.x_min == 0).all(axis=0), 0, floor)
         self.edges = floor, ceiling  # The least and the most that each state can be.
+
+        # How large each entry tends to be.
+        declared = ahead.x_ref, ahead.x_min, ahead.x_max, floor, ceiling
+        self.state_sizes = np.maximum(np.abs(x), least_sizes(*declared))
+        self.input_sizes = np.maximum(np.abs(u), least_sizes(ahead.u_ref, ahead.u_min, ahead.u_max))
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
         lower = np.concatenate([floor, ahead.u_min.min(axis=0)])
         upper = np.concatenate([ceiling, ahead.u_max.max(axis=0)])
