@@ -119,7 +119,10 @@ class Memory:
         return next((each for each in (self.last, self.earlier) if each and each.time < time), None)
 
     def _predicted(self, model: LocalModel, time: int) -> Belief:
-        """The last belief before `time`, run forward with the inputs that were applied since."""
+        """The last belief before `time`, run forward with the inputs that were applied since.
+
+        For a nonlinear plant this only moves the past inputs along. Its state is always measured.
+        """
         subsystem, kalman = model.subsystem, model.kalman
         if (moment := self._before(time)) is None:
             move = self.reported.get(time - 1, first_input(subsystem))

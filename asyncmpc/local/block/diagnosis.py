@@ -17,7 +17,7 @@ from asyncmpc.local.block.plans import applicable_plan
 from asyncmpc.local.block.units import STAND_IN
 from asyncmpc.local.design.terminal import OTHER_TERMINALS
 from asyncmpc.local.lp import INFEASIBLE, OPTIMAL
-from asyncmpc.local.statement.relaxation import least_misses, without
+from asyncmpc.local.statement.relaxation import least_misses
 from asyncmpc.local.statement.terms import Bound, Plan, Rank, Terms
 from asyncmpc.model.arrays import Array
 
@@ -58,10 +58,13 @@ def has_no_plan(terms: Terms, state: Array) -> bool:
 
 
 def nearest_to_its_laws(terms: Terms, state: Array) -> Plan | None:
-    """The plan within its firm bounds that misses its laws least. None if the LP finds none."""
+    """The plan within its firm bounds that misses its laws least, for terms with no wishes.
+
+    None if the LP finds none.
+    """
     bounds = (
         replace(bound, soft_price=1.0) if bound.rank == "law" else bound
-        for bound in least_misses(without(terms, "wish"), None).bounds
+        for bound in least_misses(terms, None).bounds
     )
     block = _lone_block(replace(terms, costs=(), bounds=tuple(bounds)), state)
     found = _minimised(block, np.where(block.is_equation, 0.0, block.objective.linear), _LENIENT)

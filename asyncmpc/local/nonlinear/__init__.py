@@ -3,8 +3,10 @@
 - `calling` is the only place that calls the user's code, and distrusts all that it returns.
 - `integration` makes one step of the plant, and the slopes of that step.
 - `dynamics` lets the plant stand in a subsystem's `Terms`.
-- `linearising` makes the linear model that a solver works on, pass after pass.
-- `first_guess` says where the first step begins, and `true_runs` where else a plan might go.
+- `linearising` leads one agent through the passes. Start there.
+- `linear_model` is what a solver works on in a pass.
+- `first_guess` says where a step's first pass is linearised.
+- `true_runs` find a better place for that, and `rescue` one at which there is a plan at all.
 - `damping` keeps the passes from swinging. `probing` finds the curvature for it, and `worth` says
   how much each state matters.
 

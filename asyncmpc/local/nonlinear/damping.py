@@ -69,7 +69,7 @@ class Damping:
         self._input_probes = change.clip(shortest, _LONGEST_PROBE * widths)
         self._measure(points, model, stakes)
 
-    def largest_opposed_change(self, before: Point, points: Point) -> float:
+    def largest_damped_change(self, before: Point, points: Point) -> float:
         """As a part of its entry's size. Ask before `follow` replaces the weights."""
         changes = np.abs(points.entries - before.entries) / self._plant.caller.sizes
         return float(changes.max(where=self._weights > 0, initial=0.0))

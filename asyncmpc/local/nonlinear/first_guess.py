@@ -1,11 +1,15 @@
-"""The inputs along which a plant is linearised where no last plan says better."""
+"""The plan along which a plant is linearised in the first pass of a step."""
 
 import numpy as np
 
 from asyncmpc.local.nonlinear.calling import Point, Undefined
-from asyncmpc.local.nonlinear.dynamics import Plant
+from asyncmpc.local.nonlinear.dynamics import Plant, TrueDynamics
+from asyncmpc.local.nonlinear.true_runs import TrueRuns
+from asyncmpc.local.statement.terms import Plan
 from asyncmpc.model.arrays import Array, rows_from
 
+# Of an input's size: this near to `u_ref` it counts as being at rest.
+_AT_REST = 1e-4
 # Of an input's range: how far a guess is moved off a bound, where many a function has no value,
 _OFF_THE_BOUND = 0.03
 # and how far if the input is dead or steep there.
@@ -16,7 +20,37 @@ _DEAD = 0.25
 _STEEP = 3
 
 
-def first_guess(plant: Plant, state: Array) -> Array:
+def resting_plan(truth: TrueDynamics, state: Array) -> Plan:
+    """The inputs are `u_ref`, and the state is taken to stay where it is."""
+    ahead = truth.plant.ahead
+    states = np.tile(state, (len(ahead.u_ref) + 1, 1))
+    return Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max), truth.copies)
+
+
+def first_plan(truth: TrueDynamics, runs: TrueRuns) -> Plan:
+    """The last step's plan or a rival to it. With no last step, it is the resting plan.
+
+    Passes alone never leave a local optimum. Two rivals are ways out of one: the last plan a stage
+    sooner, as for a tank that waits too long for its turn, and a fresh guess.
+
+    The last plan competes twice. As it was predicted, it is the only fair entry for an unstable
+    plant, whose runs all stray. As a run, it keeps a rival from winning by a lucky measured state.
+    """
+    plant, resting = truth.plant, resting_plan(truth, runs.state)
+    bounds = plant.ahead.u_min, plant.ahead.u_max
+    plan, guess = resting, _fresh_guess(plant, runs.state)
+    if (last := truth.last_plan) is not None:
+        plan = Plan(last.states, last.inputs.clip(*bounds), truth.copies)
+        if truth.last_prices is not None:
+            sooner = rows_from(last.inputs, 1, len(last.inputs)).clip(*bounds)
+            plan = runs.cheapest(plan, [plan.inputs, sooner, guess], truth.last_prices)
+    # An input at rest may be dead there, and would never be used again. So it takes the guess,
+    # and the later passes bring it back if it was right to rest.
+    is_at_rest = np.abs(plan.inputs - resting.inputs) < _AT_REST * plant.input_sizes
+    return plan._replace(inputs=np.where(is_at_rest, guess, plan.inputs))
+
+
+def _fresh_guess(plant: Plant, state: Array) -> Array:
     """`u_ref`, unless it is on a bound. Then it is just inside, if the slope there is typical.
 
     Where an input is dead, as a fan is at rest, no plan would ever use it. Where it is steep and

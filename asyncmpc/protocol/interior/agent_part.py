@@ -43,7 +43,7 @@ class AgentPart(Part):
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
         self._is_rounding = False
-        self._exceeds = False  # Whether this pass has found that the shared limits cannot hold.
+        self._exceeds = False  # Whether this pass has had to let the shared limits give way.
         self._offering: Offering | None = None  # While rounding, if it has a choice to make.
         self._lineariser = Lineariser(data.terms, data.state) if data.is_nonlinear else None
 

@@ -149,6 +149,7 @@ class Solver:
         A poor linear model may have no plans though the plants do. So these passes always give way.
         """
         may_give_way, self._gives_way = self._gives_way, True
+        settled = None
         for _ in range(self._fleet.settings.passes - 1):
             ending = yield from self._pass(with_margins)
             if not isinstance(ending, Certificate):
@@ -156,10 +157,11 @@ class Solver:
             linearised = yield from ask_agents(Linearise(ending.check))
             has_given_way = ending.gave_way or ending.exceeds
             if linearised.unsettled < _SETTLED and (may_give_way or not has_given_way):
-                return ending
+                settled = ending
+                break
             self._warm = None if has_given_way else self.warm_point()
         self._gives_way = may_give_way
-        return None
+        return settled
 
     def _pass(self, with_margins: bool) -> Sweeps[Conclusion]:
         """First with the limits tightened by their margins, unless those would waste a limit.
