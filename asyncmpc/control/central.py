@@ -155,7 +155,7 @@ def solve_centrally(fleet: Fleet, step_data: Sequence[StepData]) -> CentralSolut
     over = ending.exceeds and not split.fits(use, split.room)
     outcomes = []
     for name, part, data in zip(fleet.names, parts, step_data, strict=True):
-        plan = part.plan_of(ending.check)
+        plan = part.plan_to_apply(ending.check)
         outcomes.append(
             Outcome(
                 name=name,

@@ -67,7 +67,7 @@ def _best(node: Node, data: StepData) -> _Priced | None:
     ending = solve_directly(node.fleet, data, [part], gives_way=True)
     if not isinstance(ending, Certificate):
         return None
-    return _Priced(part.plan_of(ending.check), ending.prices)
+    return _Priced(part.plan_to_apply(ending.check), ending.prices)
 
 
 def _last_resort(node: Node, data: StepData) -> _Priced:

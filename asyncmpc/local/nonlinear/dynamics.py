@@ -35,14 +35,14 @@ class Plant:
         # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
         floor = np.where((floor == -inf) & (ahead.x_min == 0).all(axis=0), 0, floor)
         self.edges = floor, ceiling  # The least and the most that each state can be.
+        self.input_range = ahead.u_min.min(axis=0), ahead.u_max.max(axis=0)  # Over all stages.
 
         # How large each entry tends to be.
         declared = ahead.x_ref, ahead.x_min, ahead.x_max, floor, ceiling
         self.state_sizes = np.maximum(np.abs(x), least_sizes(*declared))
         self.input_sizes = np.maximum(np.abs(u), least_sizes(ahead.u_ref, ahead.u_min, ahead.u_max))
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
-        lower = np.concatenate([floor, ahead.u_min.min(axis=0)])
-        upper = np.concatenate([ceiling, ahead.u_max.max(axis=0)])
+        lower, upper = np.hstack([self.edges, self.input_range])
         self.caller = Caller(subsystem, sizes, lower, upper)
         self.integrator = Integrator(self.caller, self.edges)
 

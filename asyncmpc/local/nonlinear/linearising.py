@@ -14,6 +14,7 @@ from asyncmpc.local.nonlinear.damping import Damping, Stakes
 from asyncmpc.local.nonlinear.dynamics import TrueDynamics
 from asyncmpc.local.nonlinear.first_guess import first_plan, resting_plan
 from asyncmpc.local.nonlinear.linear_model import LinearModel
+from asyncmpc.local.nonlinear.natural_range import NaturalRange
 from asyncmpc.local.nonlinear.rescue import idle_run, rescue
 from asyncmpc.local.nonlinear.true_runs import TrueRuns
 from asyncmpc.local.nonlinear.worth import estimated_worth, marginal_costs
@@ -31,10 +32,14 @@ class Lineariser:
         self._plant = self._truth.plant
         self._state = state
         self._damping = Damping(self._plant)
+        # These two call the user's function, and so are left to `begin`, which runs in a thread.
+        self.natural_range: NaturalRange
         self._model: LinearModel
 
     def begin(self, last_worth: Array | None) -> None:
         """For a step's first pass. `last_worth` is the `worth` that the last step found."""
+        self.natural_range = NaturalRange.of(self._plant, self._terms, self._state)
+        self._terms = self.natural_range.without_implied_bounds(self._terms)
         runs, costs = TrueRuns(self._terms, self._state), self._terms.costs
         plan = first_plan(self._truth, runs)
         retreat = resting_plan(self._truth, self._state)
@@ -58,6 +63,7 @@ class Lineariser:
         since the multipliers then say nothing of the cost. The damping then keeps its weights.
         `exceeds` says that the pass could not keep the shared limits.
         """
+        plan = self.natural_range.clipped(plan)
         model, before = self._model, self._model.points
         truth = self._truth.given(plan.copies)
         runs = TrueRuns(self._terms.with_dynamics(truth), self._state)
@@ -78,7 +84,7 @@ class Lineariser:
         return max(error, held_back)
 
     def applied_to(self, terms: Terms) -> Terms:
-        """`terms` with the present linear model, and with its damping in place of any earlier."""
+        """`terms` with the present linear model, the bounds that it needs, and its damping."""
         dynamics = self._model.steadied_in_place_of(terms.dynamics)
         costs = (*self._terms.costs, *self._damping.costs(self._model.points))
-        return replace(terms, dynamics=dynamics, costs=costs)
+        return replace(terms, dynamics=dynamics, costs=costs, bounds=self._terms.bounds)

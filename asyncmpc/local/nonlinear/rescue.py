@@ -1,7 +1,7 @@
 """What an agent does when its linear model has no plan, though the true plant may have one.
 
-A tank's linear model, for one, drains on below empty, and so seems to break its floor. Each remedy
-looks for a true run that shows the model to be wrong, so that it can be linearised along that.
+A model may break a floor that `natural_range` has had to leave in place, for one. Each remedy looks
+for a true run that shows the model to be wrong, so that it can be linearised along that.
 
     the model cannot keep           the inputs that are run      remedy
     its own bounds                  the plan's own               `_try_true_run`

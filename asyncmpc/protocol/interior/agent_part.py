@@ -64,6 +64,11 @@ class AgentPart(Part):
         """Checks count from 1."""
         return self._plans[check - 1]
 
+    def plan_to_apply(self, check: int) -> Plan:
+        """That of the check, with no state beyond where its true plant can be."""
+        plan = self.plan_of(check)
+        return plan if self._lineariser is None else self._lineariser.natural_range.clipped(plan)
+
     @property
     def prices(self) -> Array:
         shape = self._data.shared.base.shape

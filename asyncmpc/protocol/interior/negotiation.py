@@ -304,5 +304,5 @@ class Interior(MethodNegotiation):
         if self._keeps_start and not solved_another_problem:
             common = self._solver.warm_point() if self._is_root else None
             start = InteriorStart(self.part.warm_point(), common)
-        plan = self.part.plan_of(certificate.check)
+        plan = self.part.plan_to_apply(certificate.check)
         return Solution(plan, certificate, "interior", start, self.trees)
