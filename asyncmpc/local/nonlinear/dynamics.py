@@ -32,9 +32,10 @@ class Plant:
         floor, ceiling = subsystem.x_floor, subsystem.x_ceiling
         floor = np.full(len(x), -inf) if floor is None else floor
         ceiling = np.full(len(x), inf) if ceiling is None else ceiling
-        # An `x_min` of 0 is such an edge too, though `f` may be called beyond it.
+        self.physical_range = floor, ceiling  # `f` is never called beyond it.
+        # The edges are where a state is taken to end. An `x_min` of 0 mostly means "empty" too.
         floor = np.where((floor == -inf) & (ahead.x_min == 0).all(axis=0), 0, floor)
-        self.edges = floor, ceiling  # The least and the most that each state can be.
+        self.edges = floor, ceiling
         self.input_range = ahead.u_min.min(axis=0), ahead.u_max.max(axis=0)  # Over all stages.
 
         # How large each entry tends to be.

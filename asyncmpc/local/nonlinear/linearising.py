@@ -39,8 +39,7 @@ class Lineariser:
     def begin(self, last_worth: Array | None) -> None:
         """For a step's first pass. `last_worth` is the `worth` that the last step found."""
         self.natural_range = NaturalRange.of(self._plant, self._terms, self._state)
-        self._terms = self.natural_range.without_implied_bounds(self._terms)
-        runs, costs = TrueRuns(self._terms, self._state), self._terms.costs
+        runs, costs = self._runs(self._truth), self._terms.costs
         plan = first_plan(self._truth, runs)
         retreat = resting_plan(self._truth, self._state)
         self._model = model = LinearModel(self._plant, self._state, plan, retreat)
@@ -66,7 +65,7 @@ class Lineariser:
         plan = self.natural_range.clipped(plan)
         model, before = self._model, self._model.points
         truth = self._truth.given(plan.copies)
-        runs = TrueRuns(self._terms.with_dynamics(truth), self._state)
+        runs = self._runs(truth)
         true_run = (idle_run(model, runs, plan) if exceeds else None) or runs.if_better_than(plan)
         aim = true_run or plan
         model.move_towards(aim)
@@ -75,7 +74,8 @@ class Lineariser:
         truly = model.stages.following + truth.pushes[:, :n]
         errors = np.abs(truly - plan.states[1:, :n]) / self._plant.state_sizes
         error = float(errors.max()) if model.is_along(aim) else inf
-        rescue(model, runs, aim.inputs)
+        self.natural_range = self.natural_range.not_crossed_by(self._plant, model.stages.following)
+        rescue(model, self._runs(truth), aim.inputs)
 
         held_back = self._damping.largest_damped_change(before, model.points)
         if worth is not None:
@@ -87,4 +87,9 @@ class Lineariser:
         """`terms` with the present linear model, the bounds that it needs, and its damping."""
         dynamics = self._model.steadied_in_place_of(terms.dynamics)
         costs = (*self._terms.costs, *self._damping.costs(self._model.points))
-        return replace(terms, dynamics=dynamics, costs=costs, bounds=self._terms.bounds)
+        bounds = self.natural_range.without_needless_bounds(self._terms).bounds
+        return replace(terms, dynamics=dynamics, costs=costs, bounds=bounds)
+
+    def _runs(self, truth: TrueDynamics) -> TrueRuns:
+        terms = self.natural_range.without_needless_bounds(self._terms)
+        return TrueRuns(terms.with_dynamics(truth), self._state)

@@ -46,8 +46,9 @@ def _try_true_run(model: LinearModel, runs: TrueRuns, inputs: Array, broken: set
 def _restore_laws(model: LinearModel, runs: TrueRuns) -> None:
     """While the model cannot keep its laws, linearise along the inputs that come nearest.
 
-    A wish gives way in an early pass, and so leads to a better model. A law never does, so one poor
-    model would end the step, though other inputs keep the true plant within its laws.
+    Laws are the bounds that are physics. Any other bound on a state is a wish, which gives way in
+    an early pass, and so leads to a better model. A law never does, so one poor model would end the
+    step, though other inputs keep the true plant within its laws.
     """
     for _ in range(_MOST_RESTORATIONS):
         dynamics = model.steadied_in_place_of(runs.terms.dynamics)

@@ -65,7 +65,7 @@ class AgentPart(Part):
         return self._plans[check - 1]
 
     def plan_to_apply(self, check: int) -> Plan:
-        """That of the check, with no state beyond where its true plant can be."""
+        """That of the check, clipped to any edges that a nonlinear plant keeps by itself."""
         plan = self.plan_of(check)
         return plan if self._lineariser is None else self._lineariser.natural_range.clipped(plan)
 
