@@ -149,9 +149,8 @@ def keys_of_system(
     sizes = Sizes(system.nstates, system.ninputs, 0 if E is None else E.shape[1])
     period = period_by_dt(system, sample_time)
     try:
-        system = deepcopy(
-            system
-        )  # So that a later change to its `params` does not reach the plant.
+        # So that a later change to its `params` does not reach the plant.
+        system = deepcopy(system)
     except TypeError as error:
         fix = "wrap its update function for from_function"
         raise ModelError(f"cannot be copied ({error}); {fix}", "system") from None

@@ -118,9 +118,8 @@ class Face:
 
     def nearest(self, ideal: Array) -> _Nearest:
         if not len(self.active):
-            return _Nearest(
-                ideal, self._levels
-            )  # There are no multipliers, as there are no levels.
+            # There are no multipliers, as there are no levels.
+            return _Nearest(ideal, self._levels)
         beyond = ideal @ self.normals - self._levels
         point = ideal - self.normals @ beyond
         # A second pass removes the round-off that a distant ideal point leaves behind.
