@@ -20,6 +20,7 @@ def saved(tmp_path, monkeypatch):
         Path(name).write_text(text, "utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "shown"), COMMANDS, ids=range(len(COMMANDS)))
 def test_each_command_prints_what_is_shown(asyncmpc, command, shown):
     status, out, err = asyncmpc(*shlex.split(command))

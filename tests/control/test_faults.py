@@ -141,6 +141,7 @@ async def test_a_state_that_no_input_can_save_is_infeasible():
         await virtual(tanks()).step([[2, 2.5], *STATES[1:]])
 
 
+@pytest.mark.slow
 async def test_the_agents_prove_that_a_shared_limit_cannot_be_met(method, qp_solver):
     assert Reference(tanks(0.25)).optimum(DRAINED) is None
     controller = virtual(tanks(0.25), ring(loss=0.2), method=method, qp_solver=qp_solver)

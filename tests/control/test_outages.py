@@ -141,6 +141,7 @@ async def test_a_terminal_set_gives_way_first(method):
     assert np.abs(total_plan(result)).max() <= 0.25 + 1e-8
 
 
+@pytest.mark.slow
 async def test_a_limit_that_cannot_be_met_is_exceeded_least_and_owned_up_to(method):
     result = await going(chargers(u_min=4), method=method).step(CHARGES)
     assert result.over_allowance == ALL[0]

@@ -54,6 +54,7 @@ def closed_loop_cost(f, move_for):
     return cost_of(f, STARTS, np.array(inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "unit", "bounds"),
     [
@@ -187,6 +188,7 @@ def test_a_cold_step_finds_the_power_that_holds_a_temperature(kelvin, aim):
     assert fan(kelvin, move) == pytest.approx(fan(kelvin, power_that_holds(kelvin)), abs=0.15)
 
 
+@pytest.mark.slow
 def test_more_passes_do_not_unsettle_a_plan():
     """With a linear cost, only the curvature decides how the input is spread over the stages."""
     store = Subsystem.from_function(

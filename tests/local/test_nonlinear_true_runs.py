@@ -13,6 +13,7 @@ def tank(f, **keys):
     return Subsystem.from_function(f, **{"states": 1, "inputs": 1} | usual | keys)
 
 
+@pytest.mark.slow
 async def test_a_drained_tank_is_refilled_though_its_pump_is_dead_at_rest():
     drained = tank(
         lambda h, u: u**2 - 0.5 * np.sqrt(h), x0=0.2, schedule={"x_ref": [0] * 12 + [1.6]}

@@ -60,6 +60,7 @@ def test_a_step_that_loses_nothing_by_rounding_is_certified():
     assert sorted(np.ravel(result.inputs)) == [0, 0, 2, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shared",
     [
