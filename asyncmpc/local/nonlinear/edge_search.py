@@ -67,17 +67,20 @@ class EdgeSearch:
 
     def _can_be_pushed_through(self) -> bool:
         worst = self._start(self._edge)
+        hardest = self._push(worst)
         for at in range(len(worst)):
             if at == self._entry:
                 continue
             ends = [_with(worst, at, end) for end in self._ends[:, at]]
-            grows = np.array([self._push(end) for end in ends]) > self._push(worst)
+            pushes = np.array([self._push(end) for end in ends])
+            grows = pushes > hardest
             if (grows & self._is_open[:, at]).any():
                 return True
-            worst = max([worst, *ends], key=self._push)
+            if grows.any():
+                worst, hardest = ends[pushes.argmax()], pushes.max()
         run_ups = _RUN_UPS if self._is_discrete else ()
         inside = (_with(worst, self._entry, self._inside(part)) for part in run_ups)
-        return any(self._push(arguments) > 0 for arguments in [worst, *inside])
+        return hardest > 0 or any(self._push(arguments) > 0 for arguments in inside)
 
     def _start(self, state: float) -> Array:
         least, most = self._ends

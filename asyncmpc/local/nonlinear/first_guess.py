@@ -27,8 +27,8 @@ def resting_plan(truth: TrueDynamics, state: Array) -> Plan:
     return Plan(states, ahead.u_ref.clip(ahead.u_min, ahead.u_max), truth.copies)
 
 
-def first_plan(truth: TrueDynamics, runs: TrueRuns) -> Plan:
-    """The last step's plan or a rival to it. With no last step, it is the resting plan.
+def first_plan(truth: TrueDynamics, runs: TrueRuns, resting: Plan) -> Plan:
+    """The last step's plan or a rival to it. With no last step, it is `resting`.
 
     Passes alone never leave a local optimum. Two rivals are ways out of one: the last plan a stage
     sooner, as for a tank that waits too long for its turn, and a fresh guess.
@@ -36,7 +36,7 @@ def first_plan(truth: TrueDynamics, runs: TrueRuns) -> Plan:
     The last plan competes twice. As it was predicted, it is the only fair entry for an unstable
     plant, whose runs all stray. As a run, it keeps a rival from winning by a lucky measured state.
     """
-    plant, resting = truth.plant, resting_plan(truth, runs.state)
+    plant = truth.plant
     bounds = plant.ahead.u_min, plant.ahead.u_max
     plan, guess = resting, _fresh_guess(plant, runs.state)
     if (last := truth.last_plan) is not None:

@@ -40,9 +40,9 @@ class Lineariser:
         """For a step's first pass. `last_worth` is the `worth` that the last step found."""
         self.natural_range = NaturalRange.of(self._plant, self._terms, self._state)
         runs, costs = self._runs(self._truth), self._terms.costs
-        plan = first_plan(self._truth, runs)
-        retreat = resting_plan(self._truth, self._state)
-        self._model = model = LinearModel(self._plant, self._state, plan, retreat)
+        resting = resting_plan(self._truth, self._state)
+        plan = first_plan(self._truth, runs, resting)
+        self._model = model = LinearModel(self._plant, self._state, plan, retreat=resting)
         rescue(model, runs, plan.inputs)
 
         # The worth only steers, so it does no harm if the model has ended up off the plan.
