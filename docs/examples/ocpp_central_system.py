@@ -8,6 +8,9 @@ Each charger has one connector, and connects to ws://127.0.0.1:9000/NAME.
 The limit holds because of one record, `in_force`: the highest current that each charger may be
 applying. It is raised and saved before an order goes out, and lowered only once the charger has
 accepted. A charger that cannot be lowered keeps that current reserved, and the others make do.
+
+The cars get their energy because of another, `confirmed`: the current that each charger is known to
+have accepted. Until that is its pilot, the order is sent again with every plan.
 """
 
 import argparse
@@ -16,10 +19,11 @@ import contextlib
 import json
 import logging
 import os
+from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
-from ocpp.exceptions import OCPPError
 from ocpp.routing import after, on
 from ocpp.v16 import ChargePoint, call, call_result
 from websockets.asyncio.server import serve
@@ -37,6 +41,7 @@ ANSWER_SECONDS = 10  # A charger that takes longer counts as offline for this st
 PLANNING_SECONDS = 30
 HEARTBEAT_SECONDS = 60
 ENERGY = "Energy.Active.Import.Register"
+CONTEXTS = ("Sample.Periodic", "Sample.Clock", "Trigger")  # Of the samples to use, the best first.
 
 log = logging.getLogger("central system")
 
@@ -53,6 +58,37 @@ def prices_from(start):
     return 0.25
 
 
+def register_of(connector, sample):
+    """The meter and the phase that an energy sample is of, or None if it is of no use.
+
+    Samples that differ in these may count from different zeros. The best meter sorts first.
+    """
+    context, place = sample.get("context", CONTEXTS[0]), sample.get("location", "Outlet")
+    phase = sample.get("phase", "all").removesuffix("-N")
+    is_energy = sample.get("measurand", ENERGY) == ENERGY and sample.get("format", "Raw") == "Raw"
+    # Connector 0 is the charger as a whole, whose inlet may be the meter of the building.
+    is_the_cars = connector == 1 or (connector == 0 and place == "Outlet")
+    if is_energy and is_the_cars and context in CONTEXTS and phase in ("all", "L1", "L2", "L3"):
+        return (connector == 0, place != "Outlet", CONTEXTS.index(context), place), phase
+    return None
+
+
+def mean_kw(registers, since):
+    """By the best meter that gives a power: its total, or else the sum of its phases."""
+    meters = defaultdict(dict)
+    for (meter, phase), samples in registers.items():
+        # A charger may send old samples late, or two at nearly the same time.
+        recent = sorted(sample for sample in samples if sample[0] >= since)
+        if recent and (span := recent[-1][0] - recent[0][0]) >= SHORTEST_SPAN:
+            kw = (recent[-1][1] - recent[0][1]) / (span / timedelta(hours=1))
+            if 0 <= kw <= 2 * MOST_KW:  # Otherwise the meter was reset or replaced.
+                meters[meter][phase] = kw
+    if not meters:
+        return None
+    by_phase = meters[min(meters)]
+    return by_phase.get("all", sum(by_phase.values()))
+
+
 class CentralSystem:
     def __init__(self, state_file, clock=lambda: datetime.now(UTC)):
         self.site = new_site()
@@ -60,10 +96,12 @@ class CentralSystem:
         self.clock = clock
         self.chargers = {}  # Those that are connected, by name.
         self.in_force = dict.fromkeys(NAMES, MOST_AMPS)  # Until told otherwise, it gives its all.
+        self.confirmed = {}  # A charger is missing while its current is in doubt.
+        self.booted = set()  # Only these may be sent orders.
         self.boots = dict.fromkeys(NAMES, 0)
         self.transactions = {}  # By name: the number of the one that is running.
         self.transactions_so_far = 0
-        self.samples = {name: [] for name in NAMES}  # (time, kWh), since the last step.
+        self.samples = {name: defaultdict(list) for name in NAMES}  # (time, kWh), by register.
         self.last_start = self.clock()
         self.has_news = asyncio.Event()
         if self.state_file.exists():
@@ -73,6 +111,7 @@ class CentralSystem:
         state = {
             "site": self.site.state(),
             "in_force": self.in_force,
+            "booted": sorted(self.booted),
             "transactions": self.transactions,
             "transactions_so_far": self.transactions_so_far,
             "last_start": self.last_start.isoformat(),
@@ -89,6 +128,7 @@ class CentralSystem:
         state = json.loads(self.state_file.read_text(encoding="utf-8"))
         self.site.restore(state["site"])
         self.in_force = state["in_force"]
+        self.booted = set(state.get("booted", ()))
         self.transactions = state["transactions"]
         self.transactions_so_far = state["transactions_so_far"]
         self.last_start = datetime.fromisoformat(state["last_start"])
@@ -98,11 +138,12 @@ class CentralSystem:
         return serve(self.attend, host, port, subprotocols=["ocpp1.6"])
 
     async def attend(self, connection):
-        name = connection.request.path.rsplit("/", 1)[-1]
+        name = unquote(urlsplit(connection.request.path).path.rstrip("/").rsplit("/", 1)[-1])
         if name not in NAMES:
             await connection.close(reason="unknown charger")
             return
         self.chargers[name] = charger = Charger(name, connection, self)
+        self.confirmed.pop(name, None)
         self.has_news.set()
         try:
             with contextlib.suppress(ConnectionClosed):
@@ -123,7 +164,7 @@ class CentralSystem:
         """Plan, and put the plan into force. If a charger does not follow, plan around it."""
         drawn_kw = self.readings_since(self.last_start)
         start = self.last_start = max(self.clock(), self.last_start)  # A clock may be set back.
-        stuck = set(NAMES) - set(self.chargers)
+        stuck = set(NAMES) - (self.chargers.keys() & self.booted)
         while True:
             for name in NAMES:
                 if name in stuck:
@@ -134,10 +175,14 @@ class CentralSystem:
             await self.site.step(start, prices, drawn_kw=drawn_kw, deadline=PLANNING_SECONDS)
             pilots = {name: amps for name, amps in self.site.amps.items() if name not in stuck}
 
-            # Raise nobody until all who must fall have done so.
-            failed = await self.send({n: a for n, a in pilots.items() if a < self.in_force[n]})
+            # Raise nobody until all who must fall have done so. Where the current is in doubt,
+            # any order but 0 might be a rise.
+            falling = [name for name in pilots if pilots[name] < self.in_force[name]]
+            failed = await self.send({n: pilots[n] if n in self.confirmed else 0 for n in falling})
             if not failed:
-                failed = await self.send({n: a for n, a in pilots.items() if a > self.in_force[n]})
+                failed = await self.send(
+                    {n: a for n, a in pilots.items() if a != self.confirmed.get(n)}
+                )
             self.save()
             if not failed:
                 for samples in self.samples.values():
@@ -152,29 +197,42 @@ class CentralSystem:
         return {name for name, has in zip(pilots, accepted, strict=True) if not has}
 
     async def send_one(self, name, amps):
+        if name not in self.booted:
+            return False
         before, boots = self.in_force[name], self.boots[name]
         self.in_force[name] = max(before, amps)
+        self.confirmed.pop(name, None)
         self.save()
         try:
             is_accepted = await self.chargers[name].limit_to(amps)
-        except (KeyError, TimeoutError, ConnectionClosed, OCPPError):
+        except Exception as error:  # Whatever one charger does, the others must be served.
+            log.warning("%s gave no proper answer: %r", name, error)
             return False  # It may or may not have heard, so the higher of the two stays reserved.
         if self.boots[name] != boots:  # It has restarted meanwhile, so its answer says nothing.
             return False
         self.in_force[name] = amps if is_accepted else before
+        if is_accepted:
+            self.confirmed[name] = amps
         return is_accepted
 
     def readings_since(self, since):
         """Each car's mean power, from the samples that were taken under its present pilot."""
-        drawn_kw = {}
-        for name, samples in self.samples.items():
-            # A charger may send old samples late, or two at nearly the same time.
-            recent = sorted(sample for sample in samples if sample[0] >= since)
-            if recent and (span := recent[-1][0] - recent[0][0]) >= SHORTEST_SPAN:
-                kw = (recent[-1][1] - recent[0][1]) / (span / timedelta(hours=1))
-                if 0 <= kw <= 2 * MOST_KW:  # Otherwise the meter was reset or replaced.
-                    drawn_kw[name] = kw
-        return drawn_kw
+        drawn_kw = {name: mean_kw(registers, since) for name, registers in self.samples.items()}
+        return {name: kw for name, kw in drawn_kw.items() if kw is not None}
+
+    def begin_boot(self, name):
+        self.booted.discard(name)
+        self.boots[name] += 1
+        self.in_force[name] = MOST_AMPS  # It may have forgotten its profile.
+        self.confirmed.pop(name, None)
+        self.save()
+
+    def note_booted(self, name):
+        """Other requests show this too, as a charger may send none until its boot is accepted."""
+        if name not in self.booted:
+            self.booted.add(name)
+            self.save()
+            self.has_news.set()
 
     def begin_transaction(self, name):
         self.site.unplug(name)  # The end of the last one may never have been reported.
@@ -219,22 +277,22 @@ class Charger(ChargePoint):
 
     @on("BootNotification")
     def on_boot(self, **_):
+        self.system.begin_boot(self.id)
         now = self.system.clock().isoformat()
         return call_result.BootNotification(now, HEARTBEAT_SECONDS, "Accepted")
 
     @after("BootNotification")
     def after_boot(self, **_):
-        self.system.in_force[self.id] = MOST_AMPS  # It may have forgotten its profile.
-        self.system.boots[self.id] += 1
-        self.system.save()
-        self.system.has_news.set()
+        self.system.note_booted(self.id)
 
     @on("Heartbeat")
     def on_heartbeat(self):
+        self.system.note_booted(self.id)
         return call_result.Heartbeat(self.system.clock().isoformat())
 
     @on("StatusNotification")
     def on_status(self, **_):
+        self.system.note_booted(self.id)
         return call_result.StatusNotification()
 
     @on("Authorize")
@@ -243,6 +301,7 @@ class Charger(ChargePoint):
 
     @on("StartTransaction")
     def on_start(self, connector_id, **_):
+        self.system.note_booted(self.id)
         if connector_id != 1:  # The site has no station for it.
             return call_result.StartTransaction(0, {"status": "Invalid"})
         number = self.system.begin_transaction(self.id)
@@ -254,15 +313,16 @@ class Charger(ChargePoint):
         return call_result.StopTransaction()
 
     @on("MeterValues")
-    def on_meter_values(self, meter_value, **_):
+    def on_meter_values(self, connector_id, meter_value, **_):
+        self.system.note_booted(self.id)
         for values in meter_value:
             time = datetime.fromisoformat(values["timestamp"])
             time = time if time.tzinfo else time.replace(tzinfo=UTC)
             for sample in values["sampled_value"]:
-                is_total = sample.get("measurand", ENERGY) == ENERGY and "phase" not in sample
-                if is_total and sample.get("format", "Raw") == "Raw":
-                    kwh = float(sample["value"]) / (1 if sample.get("unit") == "kWh" else 1000)
-                    self.system.samples[self.id].append((time, kwh))
+                if register := register_of(connector_id, sample):
+                    with contextlib.suppress(ValueError):  # The value is text, and may be empty.
+                        kwh = float(sample["value"]) / (1 if sample.get("unit") == "kWh" else 1000)
+                        self.system.samples[self.id][register].append((time, kwh))
         return call_result.MeterValues()
 
 
