@@ -5,13 +5,13 @@ Users store this data, so every later release must read format 1.
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from asyncmpc.control import state as serialiser
 from asyncmpc.energy.stations import Circuit, Station
-from asyncmpc.energy.stays import Stay
+from asyncmpc.energy.stays import Stay, Steps
 from asyncmpc.errors import ModelError
 
 
@@ -20,6 +20,7 @@ class Post(msgspec.Struct):
 
     stays: list[Stay] = []  # In the order of their times.
     told_kw: float | None = None  # What it was last told to give. None if it never was.
+    told_part: float = 1.0  # Of that, what the phases of its car can carry.
     is_offline: bool = False
     # A stay has ended by its time, and the news that its car has left may still be on its way.
     awaits_unplug: bool = False
@@ -53,6 +54,30 @@ class Post(msgspec.Struct):
         del self.stays[0]
 
 
+class Order(NamedTuple):
+    """What a station is to offer from a step on."""
+
+    step: int
+    kw: float
+    car_kw: float  # Of that, what the phases of its car can carry.
+
+
+class Outlook(msgspec.Struct, frozen=True):
+    """All of a plan that outlives its step: for schedules, and for a step to fall back on."""
+
+    start: float  # In seconds, as for a `Stay`.
+    steps: int
+    orders: dict[str, list[Order]]  # By station, from step 0 on. Idle ones are left out.
+
+    def step_at(self, ahead: Steps) -> int:
+        """Which of its steps those ahead begin in."""
+        return int(-ahead.steps_until(self.start))
+
+    def orders_of(self, station: str) -> list[Order]:
+        """The last is for the time after the plan."""
+        return [*self.orders.get(station, []), Order(self.steps, 0.0, 0.0)]
+
+
 class Ledger(msgspec.Struct):
     """A new field needs a default."""
 
@@ -65,6 +90,8 @@ class Ledger(msgspec.Struct):
     # The last step may yet be cut short, so its load is kept apart from the peak before it.
     peak_before_kw: float = 0.0
     last_load_kw: float = 0.0
+    # It takes some work to make from a plan, so the site puts it in only when it is needed.
+    outlook: Outlook | None = None
 
 
 def hardware_digests(

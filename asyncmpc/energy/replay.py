@@ -6,10 +6,11 @@ wants energy, and keeps power in sparse arrays of (steps, stations).
 
 import heapq
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -17,9 +18,18 @@ from scipy import sparse
 
 from asyncmpc.energy.site import ChargingSite
 from asyncmpc.energy.site_step import MOST_STEPS_AHEAD
-from asyncmpc.energy.stations import Circuit, Station
+from asyncmpc.energy.stations import (
+    ALL_PHASES,
+    LINES,
+    Circuit,
+    Phases,
+    Ratings,
+    Station,
+    read_phases,
+)
 from asyncmpc.energy.stays import NEGLIGIBLE_KWH
 from asyncmpc.energy.values import elapsed
+from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array, Indices
 
 if TYPE_CHECKING:
@@ -36,6 +46,11 @@ class Session:
     arrival: datetime
     departure: datetime
     kwh: float
+    phases: int | str | None = None  # As for `ChargingSite.plug_in`. `read_phases` can check it.
+
+    def phases_at(self, station: Station) -> Phases:
+        is_stated = self.phases is not None and station.phases == LINES
+        return read_phases(self.phases) if is_stated else ALL_PHASES
 
 
 @dataclass(frozen=True)
@@ -110,7 +125,13 @@ async def replay(
                 continue
         while waiting and timeline.steps_of(waiting[0]).start <= index:
             car = waiting.popleft()
-            site.plug_in(car.station, kwh=car.kwh, arrival=car.arrival, departure=car.departure)
+            site.plug_in(
+                car.station,
+                kwh=car.kwh,
+                arrival=car.arrival,
+                departure=car.departure,
+                phases=car.phases,
+            )
             heapq.heappush(leaving, (timeline.steps_of(car).stop, car.station))
         power = await site.step(timeline.start(index), prices[index : index + MOST_STEPS_AHEAD])
         draws += [_Draw(index, station, kw) for station, kw in power.items() if kw]
@@ -125,7 +146,7 @@ def on_arrival(
     """The mean power if every car charges at full power from its arrival, whatever the limits."""
     hour = timedelta(hours=1)
     step_hours = timeline.step / hour
-    max_kw = {station.name: station.max_kw for station in stations}
+    by_name = {station.name: station for station in stations}
     draws = []
     for car in _wanting(sessions):
         steps = timeline.steps_of(car)
@@ -133,10 +154,51 @@ def on_arrival(
         comes = elapsed(timeline.first, car.arrival) / hour
         goes = elapsed(timeline.first, car.departure) / hour
         hours_there = edges.clip(comes, goes) - comes
-        energy = np.minimum(max_kw[car.station] * hours_there, car.kwh)
+        station = by_name[car.station]
+        energy = np.minimum(station.max_kw * car.phases_at(station).part * hours_there, car.kwh)
         power = zip(steps, np.diff(energy) / step_hours, strict=True)
         draws += [_Draw(step, car.station, kw) for step, kw in power if kw]
     return _as_power(draws, stations, timeline)
+
+
+# It is added to a rating's size when an overload is judged, so that a rating of 0 has some room.
+_LEAST_SIZE = 1.0
+
+
+def overloaded_steps(
+    stations: Sequence[Station],
+    circuits: Sequence[Circuit],
+    limit_kw: float | None,
+    sessions: Sequence[Session],
+    timeline: Timeline,
+    power: Power,
+) -> int:
+    """In how many steps the mean powers break a limit, on the phases that the cars use.
+
+    A car whose lines are unknown counts on whichever is worst. Where unlike cars share a station in
+    one step, its power does not show whose it is, so only what is sure counts.
+    """
+    ratings = Ratings(stations, circuits, limit_kw)
+    column_of = {station.name: column for column, station in enumerate(stations)}
+    there: dict[tuple[int, int], set[Phases]] = defaultdict(set)  # By step and station.
+    for car in _wanting(sessions):
+        column = column_of[car.station]
+        phases = car.phases_at(stations[column])
+        for step in timeline.steps_of(car):
+            there[step, column].add(phases)
+
+    @cache
+    def per_kw(row: int, cars: frozenset[Phases]) -> Array:
+        return np.asarray(np.min([ratings.weights(row, car) / car.part for car in cars], axis=0))
+
+    taken: dict[int, Array] = defaultdict(lambda: np.zeros(len(ratings.h)))  # By step.
+    draws = power.tocoo()
+    for step, column, kw in zip(draws.row.tolist(), draws.col.tolist(), draws.data, strict=True):
+        cars = frozenset(there.get((step, column), [ALL_PHASES]))
+        taken[step] += kw * per_kw(ratings.row_of[column], cars)
+    size = ratings.h + _LEAST_SIZE
+    kept = (is_within(each - ratings.h, size, RoundOff.REPORTED) for each in taken.values())
+    return sum(not each.all() for each in kept)
 
 
 def _wanting(sessions: Sequence[Session]) -> list[Session]:

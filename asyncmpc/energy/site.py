@@ -8,6 +8,7 @@ step.
 import asyncio
 import difflib
 import math
+import reprlib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,19 +21,22 @@ from msgspec.structs import replace
 from asyncmpc.control.driver import require_no_event_loop
 from asyncmpc.control.preparation import read_deadline
 from asyncmpc.energy import ledger
-from asyncmpc.energy.ledger import Ledger, Post
-from asyncmpc.energy.site_problem import SitePlan
+from asyncmpc.energy.ledger import Ledger, Order, Outlook, Post
+from asyncmpc.energy.site_problem import SitePlan, fallback_result
 from asyncmpc.energy.site_step import Setup, SiteStep, StepInputs
-from asyncmpc.energy.stations import Circuit, Station
-from asyncmpc.energy.stays import Fairness, Reading, Stay
+from asyncmpc.energy.stations import LINES, Circuit, Outlet, Station
+from asyncmpc.energy.stays import Fairness, Reading, Stay, Steps
 from asyncmpc.energy.values import above_zero, after, from_start, in_range, seconds
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.model.base import PandasLike, RealLike, VectorLike
+from asyncmpc.model.arrays import Array, equally_long
+from asyncmpc.model.base import PandasLike, RealLike, VectorLike, WholeLike
 from asyncmpc.model.network import Network
 from asyncmpc.model.settings import Settings
 from asyncmpc.results.step_result import StepResult
 
 ByStation = Mapping[str, RealLike | None] | PandasLike
+DrawnByStation = Mapping[str, VectorLike | Mapping[str, RealLike | None] | None] | PandasLike
+ByCircuit = Mapping[str, Mapping[str, VectorLike] | VectorLike]
 
 # Two powers that differ by less than this part are one period of a schedule.
 _SAME_POWER = 1e-9
@@ -46,9 +50,9 @@ class Period(NamedTuple):
     start
         When it starts.
     kw
-        The most power that the station is to give, in kW.
+        The most power that the station is to give, in kW, on the phases that its car uses.
     amps
-        The same as a pilot current, or None if the station's voltage is unknown.
+        The pilot current for that, or None if the station's voltage is unknown.
     """
 
     start: datetime
@@ -145,7 +149,7 @@ class ChargingSite:
         self._limit_kw = None if limit_kw is None else in_range(limit_kw, "limit_kw")
         self._default_kwh = above_zero(default_kwh, "default_kwh")
         self._ledger = Ledger({name: Post() for name in self._setup.outlets})
-        self._plan: SitePlan | None = None  # Of the last step in which a car wanted energy.
+        self._plan: SitePlan | None = None  # The last one that was made, if not before a restore.
         self._result: StepResult | None = None  # Made from that plan when it is first asked for.
         self._busy = threading.Lock()
 
@@ -199,20 +203,25 @@ class ChargingSite:
         -------
         list of Period
             In order of time, and empty before the first step. The last period holds on, and is 0
-            unless the station is offline. After `restore`, only the last step itself is known.
+            unless the station is offline. After a fallback, only the last step itself is known.
         """
-        post, start, plan = _post_of(self._ledger, station), self._ledger.last_start, self._plan
+        post, start = _post_of(self._ledger, station), self._ledger.last_start
         if start is None:
             return []
-        later: Sequence[float] = []
-        if plan is not None and plan.ahead.start == seconds(start) and not post.is_offline:
-            later = plan.powers.get(station, np.zeros(0))[1:].tolist()
-        powers = [post.told_kw or 0.0] + ([] if post.is_offline else [*later, 0.0])
+        kw, outlook = post.told_kw or 0.0, self._outlook()
+        if post.is_offline:
+            orders = [Order(0, kw, kw)]
+        else:
+            orders = [Order(0, kw, kw * post.told_part), Order(1, 0.0, 0.0)]
+            if outlook is not None and outlook.start == seconds(start):
+                planned = outlook.orders_of(station)
+                second = max((each for each in planned if each.step <= 1), default=orders[1])
+                orders[1:] = [second._replace(step=1), *(each for each in planned if each.step > 1)]
         outlet = self._setup.outlets[station]
         return [
-            Period(after(start, step * self._setup.step), kw, outlet.amps(kw))
-            for step, kw in enumerate(powers)
-            if step == 0 or not math.isclose(kw, powers[step - 1], rel_tol=_SAME_POWER)
+            Period(after(start, order.step * self._setup.step), order.car_kw, outlet.amps(order.kw))
+            for place, order in enumerate(orders)
+            if place == 0 or not np.allclose(order[1:], orders[place - 1][1:], _SAME_POWER, atol=0)
         ]
 
     def plug_in(
@@ -225,6 +234,7 @@ class ChargingSite:
         expected_departure: datetime | None = None,
         max_kw: RealLike | None = None,
         priority: RealLike = 0,
+        phases: WholeLike | str | None = None,
     ) -> None:
         """Tell the site that a car has come, or will come.
 
@@ -246,6 +256,10 @@ class ChargingSite:
             The most power that the car can draw, if that is known to be below its station's.
         priority
             In a shortage, a car with a higher number is served first. It is 0 by default.
+        phases
+            How many phases the car charges on, if its station has three: 1, 2 or 3. The limits then
+            hold whichever lines those are. If the lines are known, name them instead, such as `"B"`
+            or `"L1+L2"`, which leaves the others free. By default it uses all of its station's.
 
         Raises
         ------
@@ -265,6 +279,7 @@ class ChargingSite:
             is_kwh_a_guess=True,
         )
         stay = _changed(blank, kwh, departure, expected_departure, max_kw, priority)
+        stay = _on_phases(stay, self._setup.outlets[station], phases)
         place = sum(_are_apart(each, stay) for each in stays)  # After all that end before it.
         if stays[place:] and not _are_apart(stay, stays[place]):
             reason = _why_in_the_way(self._ledger, stays[place])
@@ -282,6 +297,7 @@ class ChargingSite:
         expected_departure: datetime | None = None,
         max_kw: RealLike | None = None,
         priority: RealLike | None = None,
+        phases: WholeLike | str | None = None,
     ) -> None:
         """Change what is known of the car at a station. What is left out stays as it is.
 
@@ -291,7 +307,7 @@ class ChargingSite:
             The name of its station.
         kwh
             The energy that it will still want when the next step begins.
-        departure, expected_departure, max_kw, priority
+        departure, expected_departure, max_kw, priority, phases
             As for `plug_in`.
 
         Raises
@@ -306,6 +322,7 @@ class ChargingSite:
             self._ledger, departure=departure, expected_departure=expected_departure
         )
         stay = _changed(stays[0], kwh, departure, expected_departure, max_kw, priority)
+        stay = _on_phases(stay, self._setup.outlets[station], phases)
         if stays[1:] and not _are_apart(stay, stays[1]):
             reason = f"the next car is booked at {station!r}; give a departure before it comes"
             raise ModelError(reason, "expected_departure" if departure is None else "departure")
@@ -388,9 +405,10 @@ class ChargingSite:
         prices: VectorLike,
         *,
         remaining_kwh: ByStation | None = None,
-        drawn_kw: ByStation | None = None,
+        drawn_kw: DrawnByStation | None = None,
         limit_kw: VectorLike | None = None,
         load_kw: VectorLike = 0.0,
+        load_amps: ByCircuit | None = None,
         deadline: RealLike | None = None,
     ) -> dict[str, float]:
         """Plan ahead, and give each station's power for the step that begins at `start`.
@@ -410,13 +428,18 @@ class ChargingSite:
             What cars still want by their meters, by the name of their station. 0 or less is full.
         drawn_kw
             The mean power that cars have drawn since the last step began, by their station. Either
-            kind of reading shows whether a car is slower than its station.
+            kind of reading shows whether a car is slower than its station. A reading may also be
+            one for each line, as three numbers or by name, and then shows the car's phases too.
         limit_kw
             The site's limit for this step's plan, in place of its own. It is given as `prices` is,
             but the least value of a Series within a step counts. `inf` means no limit.
         load_kw
             The building's own load, of which the most within a step counts. It adds to the site's
             load and its peak, but to no circuit. It is negative while the building exports.
+        load_amps
+            Other load that is on a circuit, by the circuit's name: the current on each line, as
+            three numbers or such as `{"L1": 10}`. By name, each is given as `load_kw` is. It counts
+            in that circuit, in all above it, and for the site, so leave it out of `load_kw`.
         deadline
             The seconds that planning may take, as in `Controller.step`. By default there is no end.
 
@@ -447,20 +470,28 @@ class ChargingSite:
                 prices=from_start(prices, "prices", hours, start),
                 limit_kw=limit,
                 load_kw=from_start(load_kw, "load_kw", hours, start, worst=np.maximum),
+                load_amps=_load_amps(load_amps, hours, start),
                 readings=_readings_of(self._setup, self._ledger, remaining_kwh, drawn_kw),
                 deadline=None if deadline is None else read_deadline(deadline),
             )
             step = SiteStep(self._setup, self._ledger, inputs)
-            plan = await step.planned(self._plan)
+            plan = await step.planned(self._outlook)
             while step.lacks_a_reserve(self._ledger):  # A station went offline in the meantime.
                 step = SiteStep(self._setup, self._ledger, inputs)
-                plan = await step.planned(self._plan)
+                plan = await step.planned(self._outlook)
+            time = self._ledger.plans_so_far
+            self._ledger.has_zones = has_zones
+            powers = step.entered(self._ledger)
             if plan is not None:
                 self._plan, self._result = plan, None
-            elif self._plan is not None and self._plan.ahead.start == seconds(start):
-                self._plan = self._result = None  # It has been planned again, and came to nothing.
-            self._ledger.has_zones = has_zones
-            return step.entered(self._ledger)
+            elif step.fell_back_on is not None:
+                ahead = Steps(seconds(start), self._setup.step.total_seconds())
+                least = self._setup.usual_steps
+                self._result = fallback_result(step.fell_back_on, ahead, powers, least, time)
+            elif self._last_plans_start() == seconds(start):
+                # It has been planned again, and came to nothing.
+                self._plan = self._result = self._ledger.outlook = None
+            return powers
 
     def step_sync(
         self,
@@ -468,16 +499,17 @@ class ChargingSite:
         prices: VectorLike,
         *,
         remaining_kwh: ByStation | None = None,
-        drawn_kw: ByStation | None = None,
+        drawn_kw: DrawnByStation | None = None,
         limit_kw: VectorLike | None = None,
         load_kw: VectorLike = 0.0,
+        load_amps: ByCircuit | None = None,
         deadline: RealLike | None = None,
     ) -> dict[str, float]:
         """`step` for plain scripts, where no event loop is running.
 
         Parameters
         ----------
-        start, prices, remaining_kwh, drawn_kw, limit_kw, load_kw, deadline
+        start, prices, remaining_kwh, drawn_kw, limit_kw, load_kw, load_amps, deadline
             As for `step`.
         """
         require_no_event_loop("site")
@@ -488,6 +520,7 @@ class ChargingSite:
             drawn_kw=drawn_kw,
             limit_kw=limit_kw,
             load_kw=load_kw,
+            load_amps=load_amps,
             deadline=deadline,
         )
         return asyncio.run(step)
@@ -495,10 +528,10 @@ class ChargingSite:
     def state(self) -> dict[str, Any]:
         """All that is carried from step to step, as plain data that `json.dump` can write.
 
-        That is the stays, the paid peak, what each station was last told, and which are offline.
-        While a step runs, it is the state without that step.
+        That is the stays, the paid peak, the last plan, what each station was last told, and which
+        are offline. While a step runs, it is the state without that step.
         """
-        return ledger.saved(self._ledger, self._setup.digests)
+        return ledger.saved(replace(self._ledger, outlook=self._outlook()), self._setup.digests)
 
     def restore(self, state: Mapping[str, object]) -> None:
         """Go on from a `state()`, and give the powers that the one who saved it would have given.
@@ -528,6 +561,13 @@ class ChargingSite:
         stations = len(self._setup.outlets)
         return f"ChargingSite({len(self.remaining_kwh)} of {stations} stations in use)"
 
+    def _outlook(self) -> Outlook | None:
+        return self._ledger.outlook if self._plan is None else self._plan.outlook
+
+    def _last_plans_start(self) -> float | None:
+        last = self._ledger.outlook if self._plan is None else self._plan.ahead
+        return None if last is None else last.start
+
     @contextmanager
     def _one_at_a_time(self) -> Iterator[None]:
         if not self._busy.acquire(blocking=False):
@@ -542,6 +582,7 @@ class ChargingSite:
 
 # A reading of so many times a station's most power, and 1 kW more, is no meter's error.
 _IMPLAUSIBLE = 5
+_LINE_NAMES = dict(zip(["A", "B", "C", "L1", "L2", "L3"], 2 * LINES, strict=True))
 
 
 def _post_of(ledger: Ledger, station: str) -> Post:
@@ -585,28 +626,82 @@ def _why_in_the_way(ledger: Ledger, stay: Stay) -> str:
 def _readings_of(
     setup: Setup, ledger: Ledger, remaining_kwh: object, drawn_kw: object
 ) -> dict[str, Reading]:
-    remaining = _by_station(ledger, remaining_kwh, "remaining_kwh")
-    drawn = _by_station(ledger, drawn_kw, "drawn_kw")
-    for name, kw in drawn.items():
-        if kw > _IMPLAUSIBLE * setup.outlets[name].most + 1:
+    readings = {}
+    for name, given in _by_station(ledger, drawn_kw, "drawn_kw").items():
+        field, outlet = f"drawn_kw[{name!r}]", setup.outlets[name]
+        is_total = not hasattr(given, "items") and np.ndim(given) == 0
+        parts = [given] if is_total else _by_line(given, field)
+        if any(map(_is_missing, parts)):
+            continue
+        by_line = tuple(_metered(each, field) for each in parts)
+        if (kw := sum(by_line)) > _IMPLAUSIBLE * outlet.most + 1:
             reason = f"{kw:g} is far more than the station can give; give kW, and not watts"
-            raise ModelError(reason, f"drawn_kw[{name!r}]")
-    return {name: Reading(remaining.get(name), drawn.get(name)) for name in remaining | drawn}
+            raise ModelError(reason, field)
+        shows_lines = not is_total and outlet.lines == LINES
+        readings[name] = Reading(drawn_kw=kw, by_line=by_line if shows_lines else ())
+    for name, given in _by_station(ledger, remaining_kwh, "remaining_kwh").items():
+        kwh = _metered(given, f"remaining_kwh[{name!r}]")
+        readings[name] = replace(readings.get(name, Reading()), remaining_kwh=kwh)
+    return readings
 
 
-def _by_station(ledger: Ledger, given: Any, field: str) -> dict[str, float]:
-    """A meter may read a little below 0. None or NaN means that there is no reading."""
+def _by_station(ledger: Ledger, given: Any, field: str) -> dict[str, Any]:
     if given is None:
         return {}
     if not hasattr(given, "items"):
         reason = f"expected a number for each station's name, got {type(given).__name__}"
         raise ModelError(reason, field)
-    readings = {}
-    for name, value in given.items():
+    for name, _ in given.items():
         _post_of(ledger, name)
-        if not (value is None or (isinstance(value, float | np.floating) and math.isnan(value))):
-            readings[name] = max(in_range(value, f"{field}[{name!r}]", least=-math.inf), 0.0)
-    return readings
+    return {name: value for name, value in given.items() if not _is_missing(value)}
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
+
+
+def _metered(value: object, field: str) -> float:
+    """A meter may read a little below 0."""
+    return max(in_range(value, field, least=-math.inf), 0.0)
+
+
+def _by_line(given: Any, field: str) -> list[Any]:
+    """A value for each line, from all three in order or from some by name. The others are 0."""
+    wanted = 'expected a value for each line, such as [16, 0, 0] or {"L1": 16}'
+    if not hasattr(given, "items"):
+        is_list = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
+        if not is_list or len(given) != len(LINES):
+            raise ModelError(f"{wanted}, got {reprlib.repr(given)}", field)
+        return list(given)
+    values = {}
+    for key, value in given.items():
+        line = _LINE_NAMES.get(str(key).upper())
+        if line is None or line in values:
+            raise ModelError(f"{wanted}, but {key!r} names no line of its own", field)
+        values[line] = value
+    return [values.get(line, 0.0) for line in LINES]
+
+
+def _load_amps(given: Any, step_hours: float, start: datetime) -> dict[str, Array]:
+    """By circuit: (steps, lines)."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        wanted = 'expected amps by circuit, such as {"panel": [10, 0, 0]}'
+        raise ModelError(f"{wanted}, got {type(given).__name__}", "load_amps")
+    tables = {}
+    for name, lines in given.items():
+        field = f"load_amps[{name!r}]"
+        values = _by_line(lines, field)
+        amps = [from_start(each, field, step_hours, start, worst=np.maximum) for each in values]
+        tables[name] = np.column_stack(equally_long(*amps))
+        if tables[name].min() < 0:
+            raise ModelError("is below 0; give what is exported as a negative load_kw", field)
+    return tables
+
+
+def _on_phases(stay: Stay, outlet: Outlet, phases: object) -> Stay:
+    return stay if phases is None else stay.with_phases(outlet.phases_of(phases), stay.lines_seen)
 
 
 def _changed(

@@ -13,18 +13,21 @@ due at a car's departure is a bound on that. Its inputs are in kW, and its `Outl
 stand for. Costs are in units of one missed kWh.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from asyncmpc.energy.stations import Outlet
+from asyncmpc.energy.ledger import Order, Outlook
+from asyncmpc.energy.stations import Inputs, Outlet, Phases, Ratings
 from asyncmpc.energy.stays import Fairness, MissCost, Need, Steps, miss_costs
 from asyncmpc.energy.values import Stages
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.sizes import MOST_CELLS
@@ -46,28 +49,51 @@ _HEDGE = 0.5
 # --- The problem
 
 
+class Load(NamedTuple):
+    """A way to load the limits. All inputs that agree in it share a row of the problem."""
+
+    row: int  # Of `Ratings`.
+    phases: Phases
+
+
 @dataclass(frozen=True, eq=False)
 class Supply:
     """What the stations that can be steered may draw together, at each step ahead."""
 
     others_kw: Array  # The building's own load, and what is reserved for stations that are offline.
     room_kw: Array  # What the site's limit leaves beside that. It is infinite if there is none.
-    # The circuits, as `G · totals <= h` over the rows of `Ratings`. Reserves are taken off `h`.
-    G: Array
-    h: Array
-    row_of: Mapping[str, int]
+    ratings: Ratings
+    h: Array  # What those leave of each facet of the circuits, by step. The last row holds on.
 
-    def room_alone(self, name: str) -> Array:
-        weights = self.G[:, self.row_of[name]]
-        in_circuits = (self.h[weights > 0] / weights[weights > 0]).min(initial=np.inf)
-        return np.asarray(np.minimum(self.room_kw, in_circuits))
+    def weights(self, load: Load) -> Array:
+        """What it takes of each facet, and then of the site's limit, for each of its kW."""
+        return np.append(self.ratings.weights(*load), load.phases.part)
 
-    def fits(self, kw: Mapping[str, float], step: int) -> bool:
-        rows = np.array([self.row_of[name] for name in kw], dtype=np.intp)
-        totals = np.bincount(rows, list(kw.values()), self.G.shape[1])
-        loads = np.append(self.G @ totals, totals.sum())
-        limits = np.append(self.h, self.room_kw[step])
-        return bool(is_within(loads - limits, loads, RoundOff.ALLOWANCE).all())
+    def room_alone(self, load: Load) -> Array:
+        weights = self.ratings.weights(*load)
+        in_circuits = (self.h[:, weights > 0] / weights[weights > 0]).min(axis=1, initial=np.inf)
+        by_step = rows_from(in_circuits, 0, len(self.room_kw))
+        return np.asarray(np.minimum(self.room_kw / load.phases.part, by_step))
+
+    def taken(self, powers: Iterable[tuple[Load, float]]) -> Array:
+        """Of each limit, in the order of `weights`."""
+        totals = _totals(powers)
+        return sum((kw * self.weights(each) for each, kw in totals.items()), self._nothing)
+
+    def fits(self, taken: Array, step: int) -> bool:
+        limits = np.append(self.h[min(step, len(self.h) - 1)], self.room_kw[step])
+        return bool(is_within(taken - limits, taken, RoundOff.ALLOWANCE).all())
+
+    @property
+    def _nothing(self) -> Array:
+        return np.zeros(self.h.shape[1] + 1)
+
+
+def _totals(powers: Iterable[tuple[Load, float]]) -> dict[Load, float]:
+    totals: dict[Load, float] = {}
+    for load, kw in powers:
+        totals[load] = totals.get(load, 0.0) + kw
+    return totals
 
 
 class Bill(NamedTuple):
@@ -77,16 +103,35 @@ class Bill(NamedTuple):
     step_hours: float
 
 
-class Claim(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Claim:
     """One station and the cars that it has to serve, in order. There may be none."""
 
     outlet: Outlet
-    needs: Sequence[Need]
+    row: int  # Of `Ratings`.
+    needs: Sequence[Need] = ()
     is_on_trial: bool = False  # Its car is to be offered power now, to see how fast it charges.
 
+    @cached_property
+    def inputs(self) -> Inputs:
+        present = np.array([need.present for need in self.needs], ndmin=2)
+        return self.outlet.inputs([need.stay.phases for need in self.needs], present)
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        """By input."""
+        return [Load(self.row, phases) for phases in self.inputs.phases]
+
     @property
-    def input_size(self) -> int:
-        return self.outlet.input_of(len(self.needs) - 1) + 1
+    def parts(self) -> Array:
+        """By input: the part of it that the car's phases can carry. With no car there is one."""
+        return np.array([phases.part for phases in self.inputs.phases] or [1.0])
+
+    def most_at(self, step: int) -> tuple[float, int]:
+        """The most that any one input can be at a step, and which input that is."""
+        most = [n.most_kw[step] * self.outlet.part_counted(n.present[step]) for n in self.needs]
+        car = most.index(max(most))
+        return float(most[car]), int(self.inputs.serving[car, step])
 
 
 def site_problem(
@@ -96,6 +141,7 @@ def site_problem(
     needs = [need for claim in claims for need in claim.needs]
     rows = _Rows(claims, supply, has_demand_charge=bill.demand_charge > 0)
     series = [bill.prices, supply.room_kw, supply.others_kw * (bill.demand_charge > 0)]
+    series += rows.changing
     series += [each for need in needs for each in (need.present, np.sign(need.risk))]
     stages = Stages.joining(series, min(MOST_STAGES, MOST_CELLS // rows.count))
 
@@ -130,34 +176,54 @@ class _Tariff(NamedTuple):
 
 
 class _Rows:
-    """The shared rows: those of `Ratings` that some facet needs, then one for the whole site."""
+    """The shared rows: a total for each `Load` that some facet needs, then one for the whole site.
+
+    A polytope is the same at every stage. So if other load makes the facets move, then each of them
+    is a row instead, with a limit for each stage.
+    """
 
     def __init__(self, claims: Sequence[Claim], supply: Supply, *, has_demand_charge: bool) -> None:
         self._supply = supply
-        full_power = np.zeros(supply.G.shape[1])
-        for outlet, needs, _ in claims:
-            full_power[supply.row_of[outlet.name]] += outlet.most * bool(needs)
-        self._facets = supply.G @ full_power > supply.h  # No other can be reached.
-        self._rated = np.flatnonzero(supply.G[self._facets].any(axis=0) & (full_power > 0))
-        is_limited = bool((supply.room_kw < full_power.sum()).any())
-        self._has_site_row = is_limited or has_demand_charge or not len(self._rated)
-        self.count = len(self._rated) + self._has_site_row
+        full_power = [(load, claim.outlet.most) for claim in claims for load in set(claim.loads)]
+        most_taken = supply.taken(full_power)
+        facets = most_taken[:-1] > supply.h.min(axis=0)  # No other can be reached.
+        loads = sorted(_totals(full_power), key=lambda load: load.row)
+        weights = {load: supply.ratings.weights(*load)[facets] for load in loads}
+        rated = [load for load in loads if weights[load].any()]
+        self._h = supply.h[:, facets]
+        self._G = np.transpose([weights[load] for load in rated])
+        self.changing: list[Array] = []  # The facets' limits by step, if they are rows.
+        if np.ptp(self._h, axis=0).any():
+            self.changing = list(rows_from(self._h, 0, len(supply.room_kw)).T)
+            self._feeds = weights
+        else:
+            self._feeds = {load: np.array([load == each for each in rated]) for load in loads}
+        self._in_circuits = len(self.changing or rated)
+        is_limited = bool((supply.room_kw < most_taken[-1]).any())
+        self._has_site_row = is_limited or has_demand_charge or not rated
+        self.count = self._in_circuits + self._has_site_row
 
     def fed_by(self, claim: Claim) -> Array:
-        in_circuits = self._rated == self._supply.row_of[claim.outlet.name]
-        return np.append(in_circuits, [1.0] * self._has_site_row)
+        """The agent's `D`."""
+        columns = [np.append(self._feeds[load], load.phases.part) for load in claim.loads]
+        return np.transpose(columns)[: self.count]
 
     def shared(self, stages: Stages, peak_price: float, paid_peak_kw: float) -> Shared:
         supply = self._supply
         most, base = np.full((len(stages), self.count), np.inf), np.zeros((len(stages), self.count))
-        is_site = np.arange(self.count) == len(self._rated)
+        is_site = np.arange(self.count) == self._in_circuits
         if peak_price:  # Otherwise the others' load matters only for the room that it leaves.
             base[:, is_site] = stages.most(supply.others_kw)[:, None]
         most[:, is_site] = base[:, is_site] + stages.least(supply.room_kw)[:, None]
-        G = np.pad(supply.G[self._facets][:, self._rated], ((0, 0), (0, int(self._has_site_row))))
+        polytope = None
+        if self.changing:
+            most[:, ~is_site] = stages.least(np.transpose(self.changing))
+        elif self._in_circuits:
+            G = np.pad(self._G, ((0, 0), (0, int(self._has_site_row))))
+            polytope = {"G": G, "h": self._h[0]}
         return Shared(
             schedule={"max": most, "base": base},
-            polytope={"G": G, "h": supply.h[self._facets]} if len(G) else None,
+            polytope=polytope,
             peak_price=is_site * peak_price,
             peak_floor=is_site * paid_peak_kw,
         )
@@ -165,29 +231,30 @@ class _Rows:
 
 def _agent(
     claim: Claim,
-    feeds: Array,
+    D: Array,
     stages: Stages,
     tariff: _Tariff,
     costs: Mapping[Need, MissCost],
     allows_misses: bool,
 ) -> Subsystem:
-    outlet, needs, is_on_trial = claim
+    outlet, needs = claim.outlet, claim.needs
     if not needs:  # It only passes messages on.
         return Subsystem(name=outlet.name, A=1, B=0, u_min=0, u_max=0)
-    cars, inputs = len(needs), claim.input_size
+    cars, inputs = len(needs), len(claim.loads)
     gain = np.zeros((len(stages), cars, inputs))  # The kWh that a car gets for each kW of an input.
     most, price = np.zeros((2, len(stages), inputs))
     due = np.full((len(stages) + 1, cars), -np.inf)
     for car, need in enumerate(needs):
-        entry = outlet.input_of(car)
         hours = tariff.step_hours * outlet.part_flowing(need.present) * need.part_drawn
-        bounds = outlet.input_bounds(need.most_kw, need.present, stages)
-        most[:, entry] = np.maximum(most[:, entry], bounds)
         per_kwh = tariff.prices + _HEDGE * costs[need].price * need.risk
-        if is_on_trial:
+        if claim.is_on_trial:
             per_kwh[0] = tariff.on_trial
-        gain[:, car, entry] = stages.sums(hours)
-        price[:, entry] += stages.sums(hours * per_kwh)
+        for entry in set(claim.inputs.serving[car].tolist()):
+            serves = claim.inputs.serving[car] == entry
+            bounds = outlet.input_bounds(need.most_kw * serves, need.present, stages)
+            most[:, entry] = np.maximum(most[:, entry], bounds)
+            gain[:, car, entry] = stages.sums(hours * serves)
+            price[:, entry] += stages.sums(hours * serves * per_kwh)
         last_stage = np.flatnonzero(stages.sums(need.present))[-1]
         due[last_stage + 1, car] = need.due_kwh
 
@@ -200,11 +267,11 @@ def _agent(
         keys["y_soft_weight"] = [costs[need].weight for need in needs]
     else:
         schedule |= {"x_min": due, "x_max": np.where(np.isfinite(due), due, np.inf)}
+    # Only the first input can be in use now, and the choices of several would multiply.
     if outlet.levels:
-        keys["u_levels"] = outlet.levels
+        keys["u_levels"] = [outlet.levels, *[None] * (inputs - 1)]
     elif outlet.least:
-        keys["u_least"] = outlet.least
-    D = np.outer(feeds, np.ones(inputs))
+        keys["u_least"] = outlet.least * (np.arange(inputs) == 0)
     return Subsystem(
         name=outlet.name, A=np.eye(cars), B=gain[0], D=D, u_min=0, schedule=schedule, **keys
     )
@@ -243,32 +310,41 @@ class SitePlan:
         )
 
     @cached_property
-    def powers(self) -> Mapping[str, Array]:
-        """By station, a power for each step that it can give. Together they keep the limits.
+    def outlook(self) -> Outlook:
+        """For each station and step, an offer that it can make. Together they keep the limits.
 
         Later stages may lie between the levels. So they are rounded down, and a station that has
         fallen behind its plan by that is raised wherever there is room.
         """
-        planned, powers = {}, {}
+        supply, steps = self.supply, len(self.supply.room_kw)
+        planned, offers = {}, {}  # By claim: its inputs at each step.
         for claim, plan in zip(self.claims, self.agreed.plans, strict=True):
-            kw = _without_round_off(plan).sum(axis=1)
-            planned[claim.outlet.name] = self.stages.by_step(kw)
-            rounded = np.array([claim.outlet.rounded_down(each) for each in kw])
-            powers[claim.outlet.name] = self.stages.by_step(rounded)
+            if claim.needs:
+                kw = _without_round_off(plan)
+                planned[claim] = self.stages.by_step(kw.sum(axis=1))
+                offers[claim] = self.stages.by_step(np.vectorize(claim.outlet.rounded_down)(kw))
+                if claim.outlet.has_pilot:  # A stage that joins unlike steps may mix its inputs.
+                    offers[claim] *= claim.inputs.serving[0][:, None] == np.arange(kw.shape[1])
 
-        switched = [claim for claim in self.claims if claim.outlet.least and claim.needs]
-        behind = {claim.outlet.name: 0.0 for claim in switched}  # In kW × steps.
-        for step in range(1, len(self.supply.room_kw) if switched else 0):
-            now = {name: float(own[step]) for name, own in powers.items()}
-            for name in behind:
-                behind[name] += planned[name][step] - now[name]
-            for outlet, needs, _ in sorted(switched, key=lambda each: -behind[each.outlet.name]):
-                name, most = outlet.name, max(need.most_kw[step] for need in needs)
-                raised = min(outlet.rounded_up(now[name] + behind[name]), most)
-                if behind[name] > _NEGLIGIBLE_KW and self.supply.fits(now | {name: raised}, step):
-                    behind[name] -= raised - now[name]
-                    now[name] = powers[name][step] = raised
-        return powers
+        behind = {claim: 0.0 for claim in offers if claim.outlet.least}  # In kW × steps.
+        for step in range(1, steps if behind else 0):
+            for claim in behind:
+                behind[claim] += planned[claim][step] - offers[claim][step].sum()
+            late = [claim for claim in behind if behind[claim] > _NEGLIGIBLE_KW]
+            if not late:
+                continue
+            now = (zip(claim.loads, own[step], strict=True) for claim, own in offers.items())
+            taken = supply.taken(chain.from_iterable(now))
+            for claim in sorted(late, key=lambda each: -behind[each]):
+                most, entry = claim.most_at(step)
+                kw = offers[claim][step, entry]
+                raised = min(claim.outlet.rounded_up(kw + behind[claim]), most)
+                with_it = taken + (raised - kw) * supply.weights(claim.loads[entry])
+                if supply.fits(with_it, step):
+                    behind[claim] -= raised - kw
+                    offers[claim][step, entry], taken = raised, with_it
+        orders = {claim.outlet.name: _orders(claim, own) for claim, own in offers.items()}
+        return Outlook(self.ahead.start, steps, orders)
 
     def result(self, names: Sequence[str], least_steps: int) -> StepResult:
         """With a row for each step, and zeros for the stations that had nothing to plan."""
@@ -283,7 +359,8 @@ class SitePlan:
         def plan_of(name: str) -> Array:
             if name not in place:
                 return np.zeros((steps, _LEAST_COLUMNS))
-            return padded(stages.by_step(agreed.plans[place[name]]), steps)
+            parts = self.claims[place[name]].parts
+            return padded(stages.by_step(agreed.plans[place[name]] * parts), steps)
 
         def path_of(name: str) -> Array:
             if name not in place:
@@ -309,6 +386,45 @@ class SitePlan:
             shortfalls=for_all(agreed.shortfalls, 0.0),
             groups=(tuple(names),) if len(agreed.groups) == 1 else agreed.groups,
         )
+
+
+def _orders(claim: Claim, inputs: Array) -> list[Order]:
+    """One for each run of steps that are alike."""
+    table = np.column_stack([inputs.sum(axis=1), inputs @ claim.parts])
+    changes = 1 + np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
+    return [Order(step, *table[step].tolist()) for step in [0, *changes.tolist()]]
+
+
+def fallback_result(
+    outlook: Outlook, ahead: Steps, now_kw: Mapping[str, float], least_steps: int, time: int
+) -> StepResult:
+    """For a step that gave each station `now_kw` by an earlier plan. It has no cost or prices."""
+    names, passed = list(now_kw), outlook.step_at(ahead)
+    steps = max(outlook.steps - passed, least_steps)
+    plans = np.zeros((len(names), steps, _LEAST_COLUMNS))
+    for plan, name in zip(plans, names, strict=True):
+        for order in outlook.orders_of(name):
+            plan[max(order.step - passed, 0) :, 0] = order.car_kw
+        plan[0, 0] = now_kw[name]
+    paths = np.pad(ahead.step_hours * plans.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
+    return StepResult(
+        status="fallback",
+        cost=math.inf,
+        gap_bound=math.inf,
+        prices=np.zeros((steps, 1)),
+        solve_time=0.0,
+        messages=0,
+        states=PerAgent(paths[:, 0].copy(), names),
+        inputs=PerAgent(plans[:, 0].copy(), names),
+        plans=PerAgent(plans, names),
+        predicted_states=PerAgent(paths, names),
+        iterations=PerAgent([0] * len(names), names),
+        qp_solves=PerAgent([0] * len(names), names),
+        method="interior",
+        groups=(tuple(names),),
+        shortfalls=PerAgent([0.0] * len(names), names),
+        time=time,
+    )
 
 
 def _without_round_off(kw: Array) -> Array:

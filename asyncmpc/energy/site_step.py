@@ -10,7 +10,7 @@ kept free for a station that is offline.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace as replace_fields
 from datetime import datetime, timedelta
 from typing import NamedTuple, get_args
@@ -20,10 +20,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from asyncmpc.control.controller import Controller
-from asyncmpc.energy.ledger import Ledger, Post, hardware_digests
-from asyncmpc.energy.site_problem import MOST_STAGES, Bill, Claim, SitePlan, Supply, site_problem
+from asyncmpc.energy.ledger import Ledger, Outlook, Post, hardware_digests
+from asyncmpc.energy.site_problem import (
+    MOST_STAGES,
+    Bill,
+    Claim,
+    Load,
+    SitePlan,
+    Supply,
+    site_problem,
+)
 from asyncmpc.energy.stations import Circuit, Ratings, Station
-from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Fairness, Reading, Stay, Steps, need_of
+from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Fairness, Need, Reading, Stay, Steps, need_of
 from asyncmpc.energy.values import Stages, above_zero, in_range, seconds
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
 from asyncmpc.model.arrays import Array, rows_from
@@ -125,6 +133,7 @@ class StepInputs(NamedTuple):
     prices: Array
     limit_kw: Array
     load_kw: Array
+    load_amps: Mapping[str, Array]  # By circuit: (steps, lines).
     readings: Mapping[str, Reading]  # By station.
     deadline: float | None
 
@@ -148,30 +157,33 @@ class SiteStep:
                 wanting[name] = stays
         departures = (self._ahead.span_of(stay)[1] for own in wanting.values() for stay in own)
         self._steps = min(math.ceil(max(departures, default=1)), setup.steps_ahead)
-        self._supply = self._supply_ahead()
-        at_full_power = {name: setup.outlets[name].most for name in wanting}
+        self._load_kw, self._supply = self._supply_ahead()
+        at_full_power = self._supply.taken(
+            (Load(setup.row_of[name], stays[0].phases), setup.outlets[name].most)
+            for name, stays in wanting.items()
+        )
         self._has_spare_power = not setup.demand_charge and self._supply.fits(at_full_power, step=0)
         self._wanting = wanting
         self._claims: dict[str, Claim] = {}
         self._moves: dict[str, Array] = {}  # By station: its agent's inputs in this step.
+        self.fell_back_on: Outlook | None = None
 
-    async def planned(self, last: SitePlan | None) -> SitePlan | None:
-        """None if no car can take any energy. `last` is what a step may fall back on."""
+    async def planned(self, last: Callable[[], Outlook | None]) -> SitePlan | None:
+        """None if no car can take any energy, or if the step has fallen back on the `last` plan."""
         setup = self._setup
         self._claims = await anyio.to_thread.run_sync(self._all_claims)
         claims = [claim for claim in self._claims.values() if claim.needs]
         if not claims:
             return None
         if setup.needs_every_agent:
-            claims = [self._claims.get(n, Claim(outlet, [])) for n, outlet in setup.outlets.items()]
+            claims = [self._claims.get(name) or self._claim(name, []) for name in setup.outlets]
         try:
             plan = await self._with_no_misses(claims)
             plan = plan or await self._solved(claims, allows_misses=True)
         except DeadlineError:
-            if last is None or not self._fall_back_on(last):
+            if (outlook := last()) is None or not self._fall_back_on(outlook):
                 raise
-            agreed = replace_fields(last.agreed, status="fallback", gap_bound=math.inf)
-            return replace_fields(last, agreed=agreed)
+            return None
         self._moves = dict(zip((claim.outlet.name for claim in claims), plan.moves(), strict=True))
         self._is_short = plan.is_short
         return plan
@@ -212,7 +224,7 @@ class SiteStep:
     def entered(self, ledger: Ledger) -> dict[str, float]:
         """Write the step into the ledger as it is by now. Returns each station's mean power."""
         powers = {name: self._enter(name, post) for name, post in ledger.posts.items()}
-        load = float(self._inputs.load_kw[0]) + sum(powers.values())
+        load = self._load_kw + sum(powers.values())
         ledger.peak_before_kw, ledger.last_load_kw = self._peak(ledger, load), load
         ledger.last_start = datetime.combine(self._inputs.start.date(), self._inputs.start.timetz())
         ledger.was_short = self._is_short
@@ -248,52 +260,63 @@ class SiteStep:
                 settled.append(stay)
         return settled
 
-    def _supply_ahead(self) -> Supply:
-        ratings, row_of = self._setup.ratings, self._setup.row_of
+    def _supply_ahead(self) -> tuple[float, Supply]:
+        """First the load in this step that is no station's."""
+        ratings, row_of, load_amps = self._setup.ratings, self._setup.row_of, self._inputs.load_amps
         reserved = np.zeros(ratings.rows)
         for name, kw in self._reserved.items():
             reserved[row_of[name]] += kw
-        others_kw = rows_from(self._inputs.load_kw, 0, self._steps) + reserved.sum()
+        known_steps = min(max(map(len, load_amps.values()), default=1), self._steps)
+        h, in_circuits_kw = ratings.beside(load_amps, known_steps)
+        load_kw = rows_from(self._inputs.load_kw, 0, self._steps)
+        load_kw = load_kw + rows_from(in_circuits_kw, 0, self._steps)
+        others_kw = load_kw + reserved.sum()
         room_kw = np.maximum(rows_from(self._inputs.limit_kw, 0, self._steps) - others_kw, 0)
-        h = np.maximum(ratings.h - ratings.G @ reserved, 0)
-        return Supply(others_kw, room_kw, ratings.G, h, row_of)
+        h = np.maximum(h - ratings.G @ reserved, 0)
+        return float(load_kw[0]), Supply(others_kw, room_kw, ratings, h)
 
     def _all_claims(self) -> dict[str, Claim]:
         return {name: self._claim(name, stays) for name, stays in self._wanting.items()}
 
     def _claim(self, name: str, stays: list[Stay]) -> Claim:
-        outlet, room_kw = self._setup.outlets[name], self._supply.room_alone(name)
-        if self._setup.demand_charge and stays[0].is_kwh_a_guess and stays[0].kwh <= NEGLIGIBLE_KWH:
-            # Nobody has asked for this energy, so it is not worth a new peak.
-            room_kw = np.clip(self._paid_peak_kw - self._supply.others_kw, 0, room_kw)
-        spare = self._has_spare_power
-        needs = [
-            need_of(stay, outlet, self._ahead, room_kw, has_spare_power=spare) for stay in stays
-        ]
+        outlet, row = self._setup.outlets[name], self._setup.row_of[name]
+        needs = [self._need(name, stay) for stay in stays]
         needs = [each for each in needs if each.due_kwh > NEGLIGIBLE_KWH and each.most_kw.any()]
+        if not needs:
+            return Claim(outlet, row)
         # A car that waits for cheap hours would show too late that it is slow. So where a meter
         # will tell, it is offered power as soon as it comes.
         is_unknown = not stays[0].was_offered and stays[0].max_kw is None
         is_on_trial = is_unknown and outlet.has_pilot and name in self._inputs.readings
-        return Claim(outlet, needs, is_on_trial)
+        return Claim(outlet, row, needs, is_on_trial)
 
-    def _fall_back_on(self, last: SitePlan) -> bool:
+    def _need(self, name: str, stay: Stay) -> Need:
+        setup, supply = self._setup, self._supply
+        room_kw = supply.room_alone(Load(setup.row_of[name], stay.phases))
+        if setup.demand_charge and stay.is_kwh_a_guess and stay.kwh <= NEGLIGIBLE_KWH:
+            # Nobody has asked for this energy, so it is not worth a new peak.
+            below_peak_kw = self._paid_peak_kw - supply.others_kw
+            room_kw = np.clip(below_peak_kw / stay.phases.part, 0, room_kw)
+        spare = self._has_spare_power
+        return need_of(stay, setup.outlets[name], self._ahead, room_kw, has_spare_power=spare)
+
+    def _fall_back_on(self, last: Outlook) -> bool:
         """Take this step's powers from an earlier plan, if it has them and they keep the limits."""
-        step = last.ahead.steps_until(self._ahead.start)
-        if step >= last.stages.edges[-1]:
+        step = last.step_at(self._ahead)
+        if step >= last.steps:
             return False
-        moves = {}
+        moves, powers = {}, []
         for name, claim in self._claims.items():
-            if claim.needs and name in last.powers:
-                outlet = claim.outlet
+            if claim.needs and name in last.orders:
                 # The whole power goes to the car that can take the most of it.
-                most = [n.most_kw[0] * outlet.part_counted(n.present)[0] for n in claim.needs]
-                kw = outlet.rounded_down(min(last.powers[name][int(step)], max(most)))
-                moves[name] = np.zeros(claim.input_size)
-                moves[name][outlet.input_of(int(np.argmax(most)))] = kw
-        if not self._supply.fits({name: move.sum() for name, move in moves.items()}, step=0):
+                most, entry = claim.most_at(0)
+                order = max(each for each in last.orders[name] if each.step <= step)
+                moves[name] = np.zeros(len(claim.loads))
+                moves[name][entry] = kw = claim.outlet.rounded_down(min(order.kw, most))
+                powers.append((claim.loads[entry], kw))
+        if not self._supply.fits(self._supply.taken(powers), step=0):
             return False
-        self._moves = moves
+        self._moves, self.fell_back_on = moves, last
         return True
 
     def _enter(self, name: str, post: Post) -> float:
@@ -303,7 +326,9 @@ class SiteStep:
         car_of = {need.stay.number: car for car, need in enumerate(needs)}
         move = self._moves.get(name, np.zeros(len(needs)))
         if not post.is_offline:
-            post.told_kw = float(move.sum())
+            post.told_kw, post.told_part = float(move.sum()), 1.0
+            if post.told_kw:
+                post.told_part = float(move @ self._claims[name].parts) / post.told_kw
         granted, kwh = [], 0.0
         for stay in self._settled(name, post):
             comes, goes = (min(each, 1.0) for each in ahead.span_of(stay))

@@ -4,19 +4,23 @@ A *pilot* is the current that a station offers its car, which may draw less. A s
 either by its pilot or by its mean power over a step. `Outlet` and `_PilotOutlet` hold all that
 differs between the two in a plan, and `_outlet` decides which a station is.
 
+A car may use fewer `Phases` than its station has. What it is offered is still counted in the
+station's kW, which is what a car would draw that used them all.
+
 `Ratings` turns the circuits into shared rows, and into the facets that keep every rating.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+from msgspec import Struct
 
 from asyncmpc.energy.values import Stages, above_zero, in_range
 from asyncmpc.errors import ModelError
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices, rows_from
 from asyncmpc.model.base import RealLike
 from asyncmpc.model.sizes import require_at_most
 from asyncmpc.model.switches import MOST_CHOICES
@@ -167,11 +171,65 @@ def _line_volts(station: Station, of_circuit: float | None) -> float | None:
     return volts if least < volts < most or volts > _MOST_VOLTS_TO_NEUTRAL else meanings[-1]
 
 
+# --- The phases that a car uses
+
+LINES = "ABC"
+
+
+class Phases(Struct, frozen=True):
+    """At a station with three lines, a car draws its pilot from `count` of them to neutral.
+
+    They are among `lines`. Where those are more than `count`, each must have room for the current.
+    It is saved as it is, so its fields must keep their names.
+    """
+
+    lines: str
+    count: int
+
+    @property
+    def part(self) -> float:
+        """Of the station's power at any pilot."""
+        return self.count / len(LINES)
+
+
+# At any station, whatever its wiring.
+ALL_PHASES = Phases(LINES, len(LINES))
+
+
+def read_phases(given: object) -> Phases:
+    """From a number of phases, or the names of their lines."""
+    text = str(given).strip().removesuffix(".0")
+    if text in ("1", "2", "3"):
+        return Phases(LINES, int(text))
+    try:
+        lines = _lines(given)
+    except ModelError:
+        reason = f"expected 1, 2 or 3, or lines such as B, AB or L2, got {given!r}"
+        raise ModelError(reason, "phases") from None
+    return Phases(lines, len(lines))
+
+
+def joined_lines(*lines: str) -> str:
+    return "".join(sorted(set("".join(lines))))
+
+
+def _covering(cars: Sequence[Phases]) -> Phases:
+    """What takes as much of every limit as any of these cars."""
+    return Phases(joined_lines(*(car.lines for car in cars)), max(car.count for car in cars))
+
+
 # --- What a station can give
 
 # A power may pass a current that the station can give by this part, and still count as that one.
 _ROUND_OFF = 1e-9
 _AMP_DECIMALS = 6
+
+
+class Inputs(NamedTuple):
+    """The inputs of a station's agent. Each loads the limits in one way at all steps."""
+
+    phases: list[Phases]  # By input.
+    serving: Indices  # By car and step: the input that serves the car, if it is there.
 
 
 class Outlet:
@@ -186,6 +244,7 @@ class Outlet:
 
     def __init__(self, station: Station, circuit_volts: float | None) -> None:
         self.name = station.name
+        self.lines = station.phases
         self.kw_per_amp = _kw_per_amp(station, circuit_volts)
         self.most = station.max_kw
         self.least = 0.0  # Other than 0 itself.
@@ -208,9 +267,17 @@ class Outlet:
     def amps(self, kw: float) -> float | None:
         return None if self.kw_per_amp is None else round(kw / self.kw_per_amp, _AMP_DECIMALS)
 
-    def input_of(self, car: int) -> int:
-        """Which of the agent's inputs serves the car that is at this place in the order."""
-        return car
+    def phases_of(self, given: object) -> Phases | None:
+        """Those of a car, as a user gives them. They matter only if the station has three."""
+        phases = read_phases(given)
+        if self.lines and not set(self.lines) & set(phases.lines):
+            reason = f"{self.name!r} is wired to {self.lines}, and not to {phases.lines}"
+            raise ModelError(f"{reason}; give its lines, or a number of phases", "phases")
+        return phases if self.lines == LINES else None
+
+    def inputs(self, cars: Sequence[Phases], present: Array) -> Inputs:
+        """`present` has a row for each car."""
+        return Inputs(list(cars), np.indices(present.shape)[0])
 
     def part_counted(self, present: Array) -> Array:
         """The input, and so the use of the limits, for each kW that the car is offered."""
@@ -230,9 +297,11 @@ class Outlet:
 
 
 class _PilotOutlet(Outlet):
-    """Planned by its pilot, which is its agent's only input.
+    """Planned by its pilot, which is the sum of its agent's inputs.
 
-    Whichever car is there is offered all of it, and the limits count it for the whole step.
+    Whichever car is there is offered all of it, and the limits count it for the whole step. There
+    is one input, unless the cars differ in their phases. Even then only one is in use at any step,
+    and that of the present step comes first.
     """
 
     has_pilot = True
@@ -257,8 +326,14 @@ class _PilotOutlet(Outlet):
             most = f"the {station.max_kw / self.kw_per_amp:.4g} A of its max_kw"
             raise ModelError(f"leaves {self.name!r} no current within {most}; raise max_kw", key)
 
-    def input_of(self, car: int) -> int:
-        return 0
+    def inputs(self, cars: Sequence[Phases], present: Array) -> Inputs:
+        kinds: dict[Phases, int] = {}
+        by_step = np.zeros(present.shape[1], dtype=np.intp)
+        if len(set(cars)) > 1:
+            for step in np.flatnonzero(present.any(axis=0)):
+                there = [car for car, part in zip(cars, present[:, step], strict=True) if part]
+                by_step[step] = kinds.setdefault(_covering(there), len(kinds))
+        return Inputs(list(kinds or cars[:1]), np.broadcast_to(by_step, present.shape))
 
     def part_counted(self, present: Array) -> Array:
         return np.ones_like(present)
@@ -297,6 +372,11 @@ def _kw_per_amp(station: Station, circuit_volts: float | None) -> float | None:
 # phasor, whose length grows with its power and whose angle is fixed by its wiring. The rating is a
 # circle that the sum must stay in, which is a second-order cone constraint. Chords of that circle
 # make linear facets, and they lie inside it, so whatever keeps the facets keeps the rating.
+#
+# A car with fewer phases than its station loads only the facets of its lines. If those are not
+# known it loads the facets of every line, which is the robust counterpart, and is exact since each
+# facet is about one line. Other load on a line shrinks the circle by its own amps. By the triangle
+# inequality that is safe at any power factor.
 
 _NO_CURRENT = _Current(0, 0)
 # The angle that each chord spans. Such chords give away at most 0.9% of a rating, and nothing at
@@ -317,6 +397,8 @@ class _Facet(NamedTuple):
 
     weights: Array
     most: float
+    circuit: str | None = None
+    line: str = ""  # Whose current it limits. It is empty for a limit in kW.
 
 
 @dataclass(frozen=True)
@@ -406,12 +488,39 @@ class Ratings:
         self.row_of = [self._hookups.index(hookup) for hookup in hookups]
         facets = [] if limit is None else [_Facet(np.ones(self.rows), limit)]
         facets += [facet for circuit in circuits for facet in self._facets(circuit)]
-
-        # A facet that the stations cannot reach even at full power only costs time.
-        full_power = np.bincount(self.row_of, [station.max_kw for station in stations])
-        facets = [facet for facet in facets if facet.weights @ full_power > facet.most]
+        self._all_facets = facets
         self.G = np.array([facet.weights for facet in facets]).reshape(-1, self.rows)
         self.h = np.array([facet.most for facet in facets])
+
+    def weights(self, row: int, phases: Phases) -> Array:
+        """By facet, what a car with these phases takes for each kW of its station in this row."""
+        if phases == ALL_PHASES:
+            return self.G[:, row]
+        lines = (facet.line for facet in self._all_facets)
+        parts = [line in phases.lines if line else phases.part for line in lines]
+        return self.G[:, row] * parts
+
+    def beside(self, load_amps: Mapping[str, Array], steps: int) -> tuple[Array, Array]:
+        """What other load leaves of `h` at each step, and that load's own power in kW.
+
+        `load_amps` has a table of (steps, lines) for each circuit that has any.
+        """
+        h, all_kw = np.tile(self.h, (steps, 1)), np.zeros(steps)
+        for name, table in load_amps.items():
+            path, amps = self._path(name, "load_amps"), rows_from(table, 0, steps)
+            if (volts := self._volts(path)) is None:
+                reason = f"needs the voltage of {name!r}; give that circuit its volts"
+                raise ModelError(reason, "load_amps")
+            kw = amps.sum(axis=1) * volts / math.sqrt(3) / _VOLTS_PER_KV
+            all_kw += kw
+            for index, facet in enumerate(self._all_facets):
+                if facet.circuit not in path:
+                    continue
+                if not facet.line:
+                    h[:, index] -= kw
+                elif rating := self._circuits[facet.circuit].max_amps:
+                    h[:, index] -= facet.most * amps[:, LINES.index(facet.line)] / rating
+        return h, all_kw
 
     def _path(self, name: str | None, field: str) -> tuple[str, ...]:
         """A circuit and all that it lies within."""
@@ -445,9 +554,9 @@ class Ratings:
 
     def _facets(self, circuit: Circuit) -> Iterator[_Facet]:
         if circuit.max_kw is not None:
-            yield _Facet(self.inside(circuit), circuit.max_kw)
+            yield _Facet(self.inside(circuit), circuit.max_kw, circuit.name)
         if circuit.max_amps is not None:
-            for line in "ABC":
+            for line in LINES:
                 yield from self._current_facets(circuit, line)
 
     def _current_facets(self, circuit: Circuit, line: str) -> Iterator[_Facet]:
@@ -469,10 +578,11 @@ class Ratings:
         first = angles[amps > 0].min()
         last = angles[amps > 0].max()
         if first == last:  # They are all in phase, and simply add up.
-            yield _Facet(amps, circuit.max_amps)
+            yield _Facet(amps, circuit.max_amps, circuit.name, line)
         chord_distance = circuit.max_amps * math.cos(math.radians(_CHORD_DEGREES / 2))
         for normal in np.arange(first + _CHORD_DEGREES / 2, last, _CHORD_DEGREES):
-            yield _Facet(amps * np.cos(np.radians(angles - normal)), chord_distance)
+            weights = amps * np.cos(np.radians(angles - normal))
+            yield _Facet(weights, chord_distance, circuit.name, line)
 
 
 def _by_name(items: Sequence[Named], field: str) -> dict[str, Named]:

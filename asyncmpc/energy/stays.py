@@ -7,7 +7,7 @@ A car that draws clearly less than its grant is *slow*, and is from then on plan
 that it drew. Once it has kept up for a few steps it is offered more again, so that it can speed up.
 But a car may also draw a fixed part of any offer, as one with a single phase does at a station with
 three. That shows when it falls short of two different offers by the same part, and it is then
-planned so.
+planned so. The limits still count its whole offer, unless its driver or a meter names its phases.
 
 Each step turns a `Stay` into a `Need`, which says what the car can take at each step ahead. Of the
 energy that it wants, the *hopeless* part is what it could not get even with the site to itself. The
@@ -25,7 +25,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from asyncmpc.energy.stations import Outlet
+from asyncmpc.energy.stations import ALL_PHASES, LINES, Outlet, Phases, joined_lines
 from asyncmpc.energy.values import SECONDS_PER_HOUR
 from asyncmpc.model.arrays import Array
 
@@ -46,6 +46,8 @@ _ALIKE = 0.1
 _LEAST_OFFER_KW = 1.4
 # A car that draws less than this has stopped, and most likely is full. It still gets that offer.
 _STOPPED_KW = 0.2
+# A line is in use if it carries at least this part of what the busiest one does.
+_LINE_IN_USE = 0.1
 
 
 class Grant(Struct, frozen=True):
@@ -65,6 +67,15 @@ class Reading(Struct, frozen=True):
 
     remaining_kwh: float | None = None
     drawn_kw: float | None = None  # Since the last step began.
+    by_line: tuple[float, ...] = ()  # The same for each line, at a station that has three.
+
+    @property
+    def lines_in_use(self) -> str:
+        busiest = max(self.by_line, default=0.0)
+        if busiest < _STOPPED_KW:
+            return ""
+        pairs = zip(LINES, self.by_line, strict=True)
+        return "".join(line for line, kw in pairs if kw >= _LINE_IN_USE * busiest)
 
 
 class Stay(Struct, frozen=True, kw_only=True):
@@ -78,6 +89,7 @@ class Stay(Struct, frozen=True, kw_only=True):
     is_kwh_a_guess: bool
     max_kw: float | None = None
     priority: float = 0.0
+    stated_phases: Phases | None = None  # Only at a station that has three.
 
     first_planned: float | None = None
     grant: Grant | None = None
@@ -90,6 +102,7 @@ class Stay(Struct, frozen=True, kw_only=True):
     part_of_offer: float = 1.0  # That it draws of any.
     steps_kept_up: int = 0
     was_offered: bool = False
+    lines_seen: str = ""  # All on which a meter has shown it to draw.
 
     def has_begun(self, now: float) -> bool:
         return self.arrival is None or self.arrival <= now
@@ -103,6 +116,26 @@ class Stay(Struct, frozen=True, kw_only=True):
     @property
     def wants_energy(self) -> bool:
         return self.is_kwh_a_guess or self.kwh > NEGLIGIBLE_KWH
+
+    @property
+    def phases(self) -> Phases:
+        """A meter overrules what was stated, unless it has shown fewer lines than that."""
+        seen, stated = self.lines_seen, self.stated_phases
+        if seen and (stated is None or len(seen) >= stated.count):
+            return Phases(seen, len(seen))
+        return Phases(joined_lines(stated.lines, seen), stated.count) if stated else ALL_PHASES
+
+    @property
+    def part_drawn(self) -> float:
+        """Of any offer, up to `most_kw`."""
+        return min(self.part_of_offer, self.phases.part)
+
+    def with_phases(self, stated: Phases | None, lines_seen: str) -> Self:
+        """If that changes its phases, then all that was judged by the former ones is forgotten."""
+        stay = replace(self, stated_phases=stated, lines_seen=lines_seen)
+        if stay.phases.count == self.phases.count:
+            return stay
+        return replace(stay, slow_kw=None, part_of_offer=1.0, hopeless_kwh=None)
 
     @property
     def may_try_more(self) -> bool:
@@ -148,10 +181,12 @@ class Stay(Struct, frozen=True, kw_only=True):
         delivered = counted if measured is None else measured
 
         stay = self
-        if hours and measured is not None and self._fell_short(grant, hours, measured):
-            stay = self._slowed(grant.kw, measured / hours)
+        if hours and measured is not None and reading.drawn_kw is not None:
+            stay = self._with_lines_shown(reading, grant.kw * hours, measured)
+        if hours and measured is not None and stay._fell_short(grant, hours, measured):
+            stay = stay._slowed(grant.kw, measured / hours)
         elif hours:  # With no reading it is taken to have kept up.
-            stay = self._kept_up(grant.kw, min(delivered / hours, grant.kw))
+            stay = stay._kept_up(grant.kw, min(delivered / hours, grant.kw))
         stay = replace(stay, grant=None, delivered_kwh=self.delivered_kwh + delivered)
         if reading.remaining_kwh is not None:
             kwh = reading.remaining_kwh
@@ -162,14 +197,23 @@ class Stay(Struct, frozen=True, kw_only=True):
         is_exact = self.is_count_exact and (measured is not None or not counted)
         return replace(stay, kwh=kwh, is_count_exact=is_exact)
 
+    def _with_lines_shown(self, reading: Reading, offered_kwh: float, measured_kwh: float) -> Self:
+        lines = reading.lines_in_use
+        # A total names no line. But it does show if there is at least half a phase more in use.
+        too_much_kwh = offered_kwh * (self.phases.count + 0.5) / len(LINES)
+        is_total = not reading.by_line and self.phases != ALL_PHASES
+        if is_total and offered_kwh >= _LEAST_TELLING_KWH and measured_kwh > too_much_kwh:
+            lines = LINES
+        return self.with_phases(self.stated_phases, joined_lines(self.lines_seen, lines))
+
     def _fell_short(self, grant: Grant, hours: float, measured_kwh: float) -> bool:
-        offered_kwh = grant.kw * self.part_of_offer * hours
+        offered_kwh = grant.kw * self.part_drawn * hours
         if not self.is_kwh_a_guess:
             offered_kwh = min(offered_kwh, self.kwh + grant.kwh)
         return offered_kwh >= _LEAST_TELLING_KWH and measured_kwh < _KEEPS_UP * offered_kwh
 
     def _drawn_of(self, offer_kw: float) -> float:
-        return min(offer_kw * self.part_of_offer, self.most_kw(is_now=True))
+        return min(offer_kw * self.part_drawn, self.most_kw(is_now=True))
 
     def _slowed(self, offer_kw: float, drawn_kw: float) -> Self:
         part = drawn_kw / offer_kw
@@ -253,13 +297,13 @@ def need_of(
     of_car = np.where(steps == 0, stay.most_kw(is_now=True), stay.most_kw(is_now=False))
     counted = outlet.part_counted(present)  # An offer has more room if only a part of it counts.
     room_kw = room_kw / np.where(counted > 0, counted, 1.0)
-    offers = of_car / stay.part_of_offer  # At which it would draw its most.
+    offers = of_car / stay.part_drawn  # At which it would draw its most.
     if has_spare_power and outlet.has_pilot and stay.slow_kw is not None:
         offers[0] = outlet.most
     cases, case_of_step = np.unique([offers, room_kw], axis=1, return_inverse=True)
     powers = [outlet.rounded_down(min(outlet.rounded_up(car), room)) for car, room in cases.T]
     most_kw = np.array(powers)[case_of_step.ravel()] * (present > 0)
-    part_drawn = np.minimum(of_car / np.where(most_kw > 0, most_kw, 1.0), stay.part_of_offer)
+    part_drawn = np.minimum(of_car / np.where(most_kw > 0, most_kw, 1.0), stay.part_drawn)
 
     wanted = stay.kwh
     if stay.is_kwh_a_guess and wanted <= NEGLIGIBLE_KWH:
