@@ -30,6 +30,7 @@ LONG = [
     "coupled",
     "outages",
     "devices",
+    "sites",
     "endurance",
 ]
 

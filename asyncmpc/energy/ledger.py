@@ -33,6 +33,12 @@ class Post(msgspec.Struct):
             self.awaits_unplug = True
         self.stays = stays
 
+    def metered_stay(self, now: float) -> Stay | None:
+        """Whose a reading is: the last car to come before it, or else one that comes just then."""
+        begun = [stay for stay in self.stays if stay.has_begun(now)]
+        before = [stay for stay in begun if stay.arrival != now]
+        return before[-1] if before else next(iter(begun), None)
+
     def end_stay_at(self, time: float) -> None:
         """The last to begin before this time. So of two that meet there, the earlier one ends."""
         self.awaits_unplug = False

@@ -79,11 +79,11 @@ class ChargingSite:
         The cost per kW of the site's highest mean power in a step since `reset_peak`. It is 0 by
         default.
     step_minutes
-        The length of a step, by default 15 minutes and at most a day.
+        The length of a step, by default 15 minutes. It is from 0.001 minutes to a day.
     longest_stay_hours
-        A plan looks ahead until the last car leaves, but for no more than 10,000 steps. With this
-        it also looks no further than such a stay needs. A stay that outlasts the plan is due a
-        proportional part of its energy.
+        A plan looks ahead until the last of its cars leaves, but for no more than 10,000 steps.
+        With this it also looks no further than such a stay needs. A stay that outlasts the plan is
+        due a proportional part of its energy.
     fairness
         How cars of one priority share a shortage, as far as their stays allow. With `"equal"`, the
         default, each misses the same kWh. With `"proportional"`, each misses the same part of its

@@ -244,8 +244,10 @@ def _agent(
     gain = np.zeros((len(stages), cars, inputs))  # The kWh that a car gets for each kW of an input.
     most, price = np.zeros((2, len(stages), inputs))
     due = np.full((len(stages) + 1, cars), -np.inf)
+    shared_pilot_kw = np.max([need.most_kw for need in needs], axis=0)  # Of the cars in each step.
     for car, need in enumerate(needs):
-        hours = tariff.step_hours * outlet.part_flowing(need.present) * need.part_drawn
+        part_drawn = need.part_drawn(shared_pilot_kw if outlet.has_pilot else need.most_kw)
+        hours = tariff.step_hours * outlet.part_flowing(need.present) * part_drawn
         per_kwh = tariff.prices + _HEDGE * costs[need].price * need.risk
         if claim.is_on_trial:
             per_kwh[0] = tariff.on_trial

@@ -43,7 +43,14 @@ from asyncmpc.model.wiring import Wiring
 
 # A plan looks at most this far ahead, which is a month in steps of five minutes.
 MOST_STEPS_AHEAD = 10_000
+# A booking that begins within this time is planned in any case, so that schedules show it.
+_SHOWN_AHEAD = timedelta(days=1)
+# Of the cars that come to a station after this step, a plan has so many. Each adds a state.
+_MOST_BOOKINGS = 8
+# Moments are seconds since 1970 in floating point, which would blur any shorter step.
+_LEAST_STEP_MINUTES = 1e-3
 _MINUTES_PER_DAY = 1440
+_HOURS_PER_YEAR = 8760
 
 
 class Setup:
@@ -70,15 +77,17 @@ class Setup:
         if fairness not in get_args(Fairness):
             raise ModelError(f'expected "equal" or "proportional", got {fairness!r}', "fairness")
         self.fairness: Fairness = fairness
-        self.default_stay = timedelta(hours=above_zero(default_stay_hours, "default_stay_hours"))
+        hours = above_zero(default_stay_hours, "default_stay_hours", most=100 * _HOURS_PER_YEAR)
+        self.default_stay = timedelta(hours=hours)
 
-        minutes = above_zero(step_minutes, "step_minutes", most=_MINUTES_PER_DAY)
+        minutes = above_zero(step_minutes, "step_minutes")
+        in_range(minutes, "step_minutes", least=_LEAST_STEP_MINUTES, most=_MINUTES_PER_DAY)
         self.step = timedelta(minutes=minutes)
         self.step_hours = self.step / timedelta(hours=1)
         self.steps_ahead = MOST_STEPS_AHEAD
         if longest_stay_hours is not None:
             steps = in_range(longest_stay_hours, "longest_stay_hours") / self.step_hours
-            self.steps_ahead = min(MOST_STEPS_AHEAD, math.ceil(steps) + 1)  # It may begin mid-step.
+            self.steps_ahead = math.ceil(min(steps + 1, MOST_STEPS_AHEAD))  # It may begin mid-step.
         self.usual_steps = min(self.steps_ahead, MOST_STAGES)  # A result has at least so many rows.
         self.digests = hardware_digests(stations, circuits, self.step)
 
@@ -138,11 +147,15 @@ class StepInputs(NamedTuple):
     deadline: float | None
 
 
+Wanting = dict[str, list[Stay]]  # By station: the stays that want energy. No list is empty.
+
+
 class SiteStep:
     def __init__(self, setup: Setup, ledger: Ledger, inputs: StepInputs) -> None:
         self._setup = setup
         self._inputs = inputs
         self._ahead = Steps(seconds(inputs.start), setup.step.total_seconds())
+        self._last_start = seconds(ledger.last_start or inputs.start)
         self._plans_so_far = ledger.plans_so_far
         self._is_short = ledger.was_short
         self._paid_peak_kw = self._peak(ledger, load_kw=0.0)
@@ -155,15 +168,10 @@ class SiteStep:
             stays = [each for each in self._settled(name, post) if each.wants_energy]
             if name not in self._reserved and stays:
                 wanting[name] = stays
-        departures = (self._ahead.span_of(stay)[1] for own in wanting.values() for stay in own)
-        self._steps = min(math.ceil(max(departures, default=1)), setup.steps_ahead)
+        self._wanting, end = self._within_reach(wanting)
+        self._steps = min(math.ceil(end), setup.steps_ahead)
         self._load_kw, self._supply = self._supply_ahead()
-        at_full_power = self._supply.taken(
-            (Load(setup.row_of[name], stays[0].phases), setup.outlets[name].most)
-            for name, stays in wanting.items()
-        )
-        self._has_spare_power = not setup.demand_charge and self._supply.fits(at_full_power, step=0)
-        self._wanting = wanting
+        self._has_spare_power = not setup.demand_charge and self._has_room_for_all()
         self._claims: dict[str, Claim] = {}
         self._moves: dict[str, Array] = {}  # By station: its agent's inputs in this step.
         self.fell_back_on: Outlook | None = None
@@ -244,13 +252,14 @@ class SiteStep:
         return max(ledger.peak_before_kw, mean_kw if passed else 0.0)
 
     def _settled(self, name: str, post: Post) -> list[Stay]:
-        """The stays that have not ended. A meter's reading is for the first in the post."""
-        now, settled = self._ahead.start, []
-        for place, stay in enumerate(post.stays):
+        """The stays that have not ended."""
+        now, outlet, settled = self._ahead.start, self._setup.outlets[name], []
+        metered = post.metered_stay(now)
+        for stay in post.stays:
             # A stay that was added or changed while the agents worked is newer than the reading.
             is_as_found = self._as_found.get(stay.number) is stay
-            reading = self._inputs.readings.get(name) if place == 0 and is_as_found else None
-            stay = stay.settled(now, reading or Reading())
+            reading = self._inputs.readings.get(name) if stay is metered and is_as_found else None
+            stay = stay.settled(self._last_start, now, reading or Reading(), outlet)
             if stay.first_planned is None:
                 stay = replace(stay, first_planned=now)
             if stay.departure is None:
@@ -259,6 +268,37 @@ class SiteStep:
             if not stay.has_ended(now):
                 settled.append(stay)
         return settled
+
+    def _within_reach(self, wanting: Wanting) -> tuple[Wanting, float]:
+        """The stays that are worth planning now, and in how many steps the last of them ends.
+
+        Cars compete only within a step. So a plan falls apart wherever the site is empty for a
+        moment between two steps, and what lies beyond cannot affect this step. Only a demand charge
+        reaches across such a gap.
+        """
+        spans: dict[int, tuple[float, float]] = {}  # By the stay's number.
+        for stays in wanting.values():
+            own = [self._ahead.span_of(stay) for stay in stays]
+            count = sum(comes < 1 for comes, _ in own) + _MOST_BOOKINGS
+            spans |= {stay.number: span for stay, span in zip(stays[:count], own, strict=False)}
+        reach = math.inf if self._setup.demand_charge else max(_SHOWN_AHEAD / self._setup.step, 1)
+        kept, end = set(), 1.0
+        for number, (comes, goes) in sorted(spans.items(), key=lambda each: each[1]):
+            if comes >= min(max(reach, math.ceil(end)), self._setup.steps_ahead):
+                break
+            kept.add(number)
+            end = max(end, goes)
+        near = {name: [s for s in stays if s.number in kept] for name, stays in wanting.items()}
+        return {name: stays for name, stays in near.items() if stays}, end
+
+    def _has_room_for_all(self) -> bool:
+        """Whether each car that is there in this step can have all that it could have alone."""
+        setup, supply, powers = self._setup, self._supply, []
+        for name, stays in self._wanting.items():
+            there = (stay for stay in stays if self._ahead.span_of(stay)[0] < 1)
+            for load in {Load(setup.row_of[name], stay.phases) for stay in there}:
+                powers.append((load, min(setup.outlets[name].most, supply.room_alone(load)[0])))
+        return supply.fits(supply.taken(powers), step=0)
 
     def _supply_ahead(self) -> tuple[float, Supply]:
         """First the load in this step that is no station's."""
@@ -286,7 +326,7 @@ class SiteStep:
             return Claim(outlet, row)
         # A car that waits for cheap hours would show too late that it is slow. So where a meter
         # will tell, it is offered power as soon as it comes.
-        is_unknown = not stays[0].was_offered and stays[0].max_kw is None
+        is_unknown = not stays[0].was_offered and stays[0].may_be_slow(outlet)
         is_on_trial = is_unknown and outlet.has_pilot and name in self._inputs.readings
         return Claim(outlet, row, needs, is_on_trial)
 
@@ -329,14 +369,15 @@ class SiteStep:
             post.told_kw, post.told_part = float(move.sum()), 1.0
             if post.told_kw:
                 post.told_part = float(move @ self._claims[name].parts) / post.told_kw
-        granted, kwh = [], 0.0
+        granted, kwh, is_first = [], 0.0, True
         for stay in self._settled(name, post):
             comes, goes = (min(each, 1.0) for each in ahead.span_of(stay))
             if (car := car_of.get(stay.number)) is not None:
                 stay = replace(stay, hopeless_kwh=needs[car].hopeless_kwh)
             kw = (post.told_kw or 0.0) if post.is_offline else outlet.offer(move, car, goes - comes)
             since, until = (ahead.start + each * ahead.step_seconds for each in (comes, goes))
-            granted.append(stay := stay.granted(since, until, kw))
+            granted.append(stay := stay.granted(since, until, kw, None if is_first else kwh))
+            is_first = is_first and not (kw and goes > comes)
             kwh += stay.grant.kwh if stay.grant else 0.0
         post.move_on(granted, ahead.start)
         return kwh / ahead.step_hours

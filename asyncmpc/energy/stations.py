@@ -22,7 +22,6 @@ from asyncmpc.energy.values import Stages, above_zero, in_range
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Indices, rows_from
 from asyncmpc.model.base import RealLike
-from asyncmpc.model.sizes import require_at_most
 from asyncmpc.model.switches import MOST_CHOICES
 
 # --- Stations
@@ -145,10 +144,13 @@ def _lines(phases: object) -> str:
 def _currents(given: object) -> tuple[float, ...]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ModelError(f"expected a list such as [8, 16, 32], got {given!r}", "allowed_amps")
-    currents = sorted({0.0, *(in_range(each, "allowed_amps") for each in given)})
-    fix = "give min_amps instead"
-    require_at_most(len(currents), MOST_CHOICES, "currents", "allowed_amps", fix)
-    return tuple(currents)
+    currents = {0.0}
+    for each in given:  # Counted as they come, since checking millions would take seconds.
+        currents.add(in_range(each, "allowed_amps"))
+        if len(currents) > MOST_CHOICES:
+            reason = f"is over the limit of {MOST_CHOICES} currents; give min_amps instead"
+            raise ModelError(reason, "allowed_amps")
+    return tuple(sorted(currents))
 
 
 def _is_same_grid(volts: float, other: float) -> bool:

@@ -6,8 +6,9 @@ It takes back what there was no time to deliver, and lets a meter correct the re
 A car that draws clearly less than its grant is *slow*, and is from then on planned at the power
 that it drew. Once it has kept up for a few steps it is offered more again, so that it can speed up.
 But a car may also draw a fixed part of any offer, as one with a single phase does at a station with
-three. That shows when it falls short of two different offers by the same part, and it is then
-planned so. The limits still count its whole offer, unless its driver or a meter names its phases.
+three. That shows when it falls short of two different offers by the same part, or draws just what
+fewer phases would. It is then planned so. The limits still count its whole offer, unless its driver
+or a meter names its phases.
 
 Each step turns a `Stay` into a `Need`, which says what the car can take at each step ahead. Of the
 energy that it wants, the *hopeless* part is what it could not get even with the site to itself. The
@@ -48,6 +49,8 @@ _LEAST_OFFER_KW = 1.4
 _STOPPED_KW = 0.2
 # A line is in use if it carries at least this part of what the busiest one does.
 _LINE_IN_USE = 0.1
+# Cars with fewer than three phases draw at most 32 A on one, or 16 A on two, at up to 240 V.
+_MOST_KW_ON_FEWER_PHASES = 7.7
 
 
 class Grant(Struct, frozen=True):
@@ -57,6 +60,8 @@ class Grant(Struct, frozen=True):
     until: float
     kw: float
     kwh: float  # As booked. It is less than `kw` would give if the car is slow or gets full.
+    # What was booked for the cars before it at its station in that step. None if there were none.
+    earlier_kwh: float | None = None
 
     def hours_by(self, now: float) -> float:
         return max(min(now, self.until) - self.since, 0.0) / SECONDS_PER_HOUR
@@ -66,7 +71,7 @@ class Reading(Struct, frozen=True):
     """What a meter says of a car at the start of a step."""
 
     remaining_kwh: float | None = None
-    drawn_kw: float | None = None  # Since the last step began.
+    drawn_kw: float | None = None  # Its station's mean since the last step began.
     by_line: tuple[float, ...] = ()  # The same for each line, at a station that has three.
 
     @property
@@ -137,6 +142,13 @@ class Stay(Struct, frozen=True, kw_only=True):
             return stay
         return replace(stay, slow_kw=None, part_of_offer=1.0, hopeless_kwh=None)
 
+    def may_be_slow(self, outlet: Outlet) -> bool:
+        """Whether its driver has left open how much of an offer it draws."""
+        if self.max_kw is None:
+            return True
+        are_phases_open = outlet.lines == LINES and self.stated_phases is None
+        return are_phases_open and self.max_kw <= _MOST_KW_ON_FEWER_PHASES
+
     @property
     def may_try_more(self) -> bool:
         """Whether it is time to see if a slow car has sped up."""
@@ -156,37 +168,40 @@ class Stay(Struct, frozen=True, kw_only=True):
         factor = _MORE if is_now and self.may_try_more else 1.0
         return min(most, factor * max(self.slow_kw, _LEAST_OFFER_KW))
 
-    def granted(self, since: float, until: float, kw: float) -> Self:
+    def granted(self, since: float, until: float, kw: float, earlier_kwh: float | None) -> Self:
         hours = max(until - since, 0.0) / SECONDS_PER_HOUR
         kwh = hours * self._drawn_of(kw)
         if not self.is_kwh_a_guess:
             kwh = min(kwh, self.kwh)
-        grant, was_offered = Grant(since, until, kw, kwh), self.was_offered or kwh > 0
+        was_offered = self.was_offered or (kwh > 0 and earlier_kwh is None)
+        grant = Grant(since, until, kw, kwh, earlier_kwh)
         return replace(self, kwh=self.kwh - kwh, grant=grant, was_offered=was_offered)
 
-    def settled(self, now: float, reading: Reading) -> Self:
+    def settled(self, last_start: float, now: float, reading: Reading, outlet: Outlet) -> Self:
         """With no grant, and with `kwh` as it stands at `now`."""
         grant = self.grant or Grant(now, now, 0.0, 0.0)
         wanted_before = self.kwh + grant.kwh
         hours = grant.hours_by(now)
         counted = min(grant.kwh, hours * self._drawn_of(grant.kw))
 
-        measured = None
-        if reading.drawn_kw is not None:
-            measured = reading.drawn_kw * max(now - grant.since, 0.0) / SECONDS_PER_HOUR
+        stay, measured = self, None
+        if reading.drawn_kw is not None and hours:
+            # The mean is over the whole time, even if the car was there for only a part of it.
+            station_kwh = reading.drawn_kw * (now - last_start) / SECONDS_PER_HOUR
+            if grant.earlier_kwh is None:
+                stay, measured = self._with_lines_shown(reading, grant), station_kwh
+            else:  # Nobody can tell which car fell short. This one must not lose by it.
+                counted = min(max(station_kwh - grant.earlier_kwh, 0.0), counted)
         elif reading.remaining_kwh is not None and self.is_count_exact and not self.is_kwh_a_guess:
             fall = wanted_before - reading.remaining_kwh
             # If more remains than before, the request has grown, and that shows nothing of the car.
             measured = max(fall, 0.0) if fall >= -NEGLIGIBLE_KWH else None
         delivered = counted if measured is None else measured
 
-        stay = self
-        if hours and measured is not None and reading.drawn_kw is not None:
-            stay = self._with_lines_shown(reading, grant.kw * hours, measured)
         if hours and measured is not None and stay._fell_short(grant, hours, measured):
-            stay = stay._slowed(grant.kw, measured / hours)
+            stay = stay._slowed(grant.kw, measured / hours, outlet)
         elif hours:  # With no reading it is taken to have kept up.
-            stay = stay._kept_up(grant.kw, min(delivered / hours, grant.kw))
+            stay = stay._kept_up(grant, min(delivered / hours, grant.kw))
         stay = replace(stay, grant=None, delivered_kwh=self.delivered_kwh + delivered)
         if reading.remaining_kwh is not None:
             kwh = reading.remaining_kwh
@@ -197,13 +212,12 @@ class Stay(Struct, frozen=True, kw_only=True):
         is_exact = self.is_count_exact and (measured is not None or not counted)
         return replace(stay, kwh=kwh, is_count_exact=is_exact)
 
-    def _with_lines_shown(self, reading: Reading, offered_kwh: float, measured_kwh: float) -> Self:
+    def _with_lines_shown(self, reading: Reading, grant: Grant) -> Self:
         lines = reading.lines_in_use
-        # A total names no line. But it does show if there is at least half a phase more in use.
-        too_much_kwh = offered_kwh * (self.phases.count + 0.5) / len(LINES)
-        is_total = not reading.by_line and self.phases != ALL_PHASES
-        if is_total and offered_kwh >= _LEAST_TELLING_KWH and measured_kwh > too_much_kwh:
-            lines = LINES
+        if not reading.by_line and self.phases != ALL_PHASES and grant.kwh >= _LEAST_TELLING_KWH:
+            # A total names no line. But it does show if half a phase more is in use than is known.
+            too_much_kw = grant.kw * (self.phases.count + 0.5) / len(LINES)
+            lines = LINES if (reading.drawn_kw or 0.0) > too_much_kw else ""
         return self.with_phases(self.stated_phases, joined_lines(self.lines_seen, lines))
 
     def _fell_short(self, grant: Grant, hours: float, measured_kwh: float) -> bool:
@@ -215,17 +229,26 @@ class Stay(Struct, frozen=True, kw_only=True):
     def _drawn_of(self, offer_kw: float) -> float:
         return min(offer_kw * self.part_drawn, self.most_kw(is_now=True))
 
-    def _slowed(self, offer_kw: float, drawn_kw: float) -> Self:
+    def _slowed(self, offer_kw: float, drawn_kw: float, outlet: Outlet) -> Self:
         part = drawn_kw / offer_kw
         if self.slow_kw is not None and drawn_kw >= _STOPPED_KW:
             is_other_offer = not math.isclose(offer_kw, self.slow_offer_kw, rel_tol=_ALIKE)
             is_same_part = math.isclose(part, self.slow_kw / self.slow_offer_kw, rel_tol=_ALIKE)
             if is_other_offer and is_same_part:
                 return replace(self, slow_kw=None, part_of_offer=part)
+        # A second offer takes a step, and there is none if this one cannot be lowered. A car with
+        # three phases seldom drops to a third at once, but it may well draw two thirds.
+        is_lowest = outlet.rounded_up(drawn_kw) >= (1 - _ALIKE) * offer_kw
+        counts = (1, 2) if is_lowest else (1,) if self.slow_kw is None else ()
+        is_phases = any(math.isclose(part, each / len(LINES), rel_tol=_ALIKE) for each in counts)
+        if is_phases and outlet.lines == LINES:
+            slow_kw = None if self.slow_kw is None else max(self.slow_kw, drawn_kw)
+            return replace(self, slow_kw=slow_kw, part_of_offer=part)
         return replace(self, slow_kw=drawn_kw, slow_offer_kw=offer_kw, steps_kept_up=0)
 
-    def _kept_up(self, offer_kw: float, drawn_kw: float) -> Self:
-        part = max(self.part_of_offer, drawn_kw / offer_kw if offer_kw else 0.0)
+    def _kept_up(self, grant: Grant, drawn_kw: float) -> Self:
+        is_telling = grant.kwh >= _LEAST_TELLING_KWH
+        part = max(self.part_of_offer, drawn_kw / grant.kw if is_telling else 0.0)
         if self.slow_kw is None:
             return replace(self, part_of_offer=part)
         slow_kw, steps = max(self.slow_kw, drawn_kw), self.steps_kept_up + 1
@@ -274,7 +297,7 @@ class Need:
     stay: Stay
     present: Array  # The part of the step for which it is there.
     most_kw: Array  # The most that its station could give it, if it had the site to itself.
-    part_drawn: Array  # Of `most_kw`. It is below 1 if the car cannot use all of that.
+    car_kw: Array  # The most that it can draw.
     risk: Array  # The chance that it has left by then, though its driver said otherwise.
     due_kwh: float
     hopeless_kwh: float
@@ -282,6 +305,14 @@ class Need:
     @property
     def request_kwh(self) -> float:
         return self.stay.delivered_kwh + self.due_kwh
+
+    def part_drawn(self, highest_kw: Array) -> Array:
+        """Of an offer up to `highest_kw`, which may be more than the car can use.
+
+        What it draws is concave in the offer. This is the chord, which never promises too much.
+        """
+        of_highest = self.car_kw / np.where(highest_kw > 0, highest_kw, 1.0)
+        return np.asarray(np.minimum(of_highest, self.stay.part_drawn))
 
 
 def need_of(
@@ -303,7 +334,6 @@ def need_of(
     cases, case_of_step = np.unique([offers, room_kw], axis=1, return_inverse=True)
     powers = [outlet.rounded_down(min(outlet.rounded_up(car), room)) for car, room in cases.T]
     most_kw = np.array(powers)[case_of_step.ravel()] * (present > 0)
-    part_drawn = np.minimum(of_car / np.where(most_kw > 0, most_kw, 1.0), stay.part_drawn)
 
     wanted = stay.kwh
     if stay.is_kwh_a_guess and wanted <= NEGLIGIBLE_KWH:
@@ -313,12 +343,12 @@ def need_of(
 
     # Asking for the impossible must gain nothing. But what a car falls behind later is a real miss,
     # so the hopeless part never grows.
-    possible = ahead.step_hours * float(present @ (most_kw * part_drawn))
+    possible = ahead.step_hours * float(present @ np.minimum(most_kw * stay.part_drawn, of_car))
     hopeless = max(wanted - possible, 0.0)
     if stay.hopeless_kwh is not None:
         hopeless = min(hopeless, stay.hopeless_kwh)
     risk = _risk(stay, ahead, steps, goes)
-    return Need(stay, present, most_kw, part_drawn, risk, wanted - hopeless, hopeless)
+    return Need(stay, present, most_kw, of_car, risk, wanted - hopeless, hopeless)
 
 
 def _risk(stay: Stay, ahead: Steps, steps: Array, goes: float) -> Array:
