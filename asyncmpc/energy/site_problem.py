@@ -111,11 +111,14 @@ class Claim:
     row: int  # Of `Ratings`.
     needs: Sequence[Need] = ()
     is_on_trial: bool = False  # Its car is to be offered power now, to see how fast it charges.
+    # The phases and presence of other cars there. They are due nothing, but see the pilot too.
+    bystanders: Sequence[tuple[Phases, Array]] = ()
 
     @cached_property
     def inputs(self) -> Inputs:
-        present = np.array([need.present for need in self.needs], ndmin=2)
-        return self.outlet.inputs([need.stay.phases for need in self.needs], present)
+        cars = [*((need.stay.phases, need.present) for need in self.needs), *self.bystanders]
+        present = np.array([own for _, own in cars], ndmin=2)
+        return self.outlet.inputs([phases for phases, _ in cars], present)
 
     @cached_property
     def loads(self) -> list[Load]:

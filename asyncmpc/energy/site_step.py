@@ -30,7 +30,7 @@ from asyncmpc.energy.site_problem import (
     Supply,
     site_problem,
 )
-from asyncmpc.energy.stations import Circuit, Ratings, Station
+from asyncmpc.energy.stations import ALL_PHASES, Circuit, Phases, Ratings, Station, covering
 from asyncmpc.energy.stays import NEGLIGIBLE_KWH, Fairness, Need, Reading, Stay, Steps, need_of
 from asyncmpc.energy.values import Stages, above_zero, in_range, seconds
 from asyncmpc.errors import ConvergenceError, DeadlineError, InfeasibleError, ModelError
@@ -163,9 +163,10 @@ class SiteStep:
         self._as_found = {stay.number: stay for stay in found}
         self._reserved = _reserves(ledger)
 
+        self._stays = {name: self._settled(name, post) for name, post in ledger.posts.items()}
         wanting = {}
-        for name, post in ledger.posts.items():
-            stays = [each for each in self._settled(name, post) if each.wants_energy]
+        for name, own in self._stays.items():
+            stays = [each for each in own if each.wants_energy]
             if name not in self._reserved and stays:
                 wanting[name] = stays
         self._wanting, end = self._within_reach(wanting)
@@ -328,7 +329,17 @@ class SiteStep:
         # will tell, it is offered power as soon as it comes.
         is_unknown = not stays[0].was_offered and stays[0].may_be_slow(outlet)
         is_on_trial = is_unknown and outlet.has_pilot and name in self._inputs.readings
-        return Claim(outlet, row, needs, is_on_trial)
+        return Claim(outlet, row, needs, is_on_trial, self._bystanders(name, needs))
+
+    def _bystanders(self, name: str, needs: Sequence[Need]) -> list[tuple[Phases, Array]]:
+        """They matter only beside a car whose pilot does not count on all phases."""
+        has_pilot, ahead = self._setup.outlets[name].has_pilot, self._ahead
+        if not has_pilot or all(need.stay.phases == ALL_PHASES for need in needs):
+            return []
+        planned = {need.stay.number for need in needs}
+        others = (stay for stay in self._stays[name] if stay.number not in planned)
+        near = (stay for stay in others if ahead.span_of(stay)[0] < self._steps)
+        return [(stay.phases, ahead.presence(stay, self._steps)) for stay in near]
 
     def _need(self, name: str, stay: Stay) -> Need:
         setup, supply = self._setup, self._supply
@@ -364,13 +375,18 @@ class SiteStep:
         ahead, outlet = self._ahead, self._setup.outlets[name]
         needs = self._claims[name].needs if name in self._claims else []
         car_of = {need.stay.number: car for car, need in enumerate(needs)}
-        move = self._moves.get(name, np.zeros(len(needs)))
+        move, stays = self._moves.get(name, np.zeros(len(needs))), self._settled(name, post)
+        if outlet.has_pilot and move.any():
+            # A car that has come while the agents worked may use phases that they kept no room on.
+            planned = self._claims[name].inputs.phases[0]
+            there = [stay.phases for stay in stays if ahead.span_of(stay)[0] < 1]
+            move = move * (covering([planned, *there]) == planned)
         if not post.is_offline:
             post.told_kw, post.told_part = float(move.sum()), 1.0
             if post.told_kw:
                 post.told_part = float(move @ self._claims[name].parts) / post.told_kw
         granted, kwh, is_first = [], 0.0, True
-        for stay in self._settled(name, post):
+        for stay in stays:
             comes, goes = (min(each, 1.0) for each in ahead.span_of(stay))
             if (car := car_of.get(stay.number)) is not None:
                 stay = replace(stay, hopeless_kwh=needs[car].hopeless_kwh)

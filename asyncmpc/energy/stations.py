@@ -215,7 +215,7 @@ def joined_lines(*lines: str) -> str:
     return "".join(sorted(set("".join(lines))))
 
 
-def _covering(cars: Sequence[Phases]) -> Phases:
+def covering(cars: Sequence[Phases]) -> Phases:
     """What takes as much of every limit as any of these cars."""
     return Phases(joined_lines(*(car.lines for car in cars)), max(car.count for car in cars))
 
@@ -334,7 +334,7 @@ class _PilotOutlet(Outlet):
         if len(set(cars)) > 1:
             for step in np.flatnonzero(present.any(axis=0)):
                 there = [car for car, part in zip(cars, present[:, step], strict=True) if part]
-                by_step[step] = kinds.setdefault(_covering(there), len(kinds))
+                by_step[step] = kinds.setdefault(covering(there), len(kinds))
         return Inputs(list(kinds or cars[:1]), np.broadcast_to(by_step, present.shape))
 
     def part_counted(self, present: Array) -> Array:

@@ -289,6 +289,11 @@ class Steps(NamedTuple):
                 goes = max(goes, math.ceil(_HOURS_BEYOND_A_GUESS / self.step_hours))
         return comes, goes
 
+    def presence(self, stay: Stay, count: int) -> Array:
+        """The part of each of the first `count` steps for which the car is there."""
+        steps, (comes, goes) = np.arange(count, dtype=float), self.span_of(stay)
+        return np.asarray(np.clip(np.minimum(steps + 1, goes) - np.maximum(steps, comes), 0, None))
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Need:
@@ -324,7 +329,7 @@ def need_of(
     """
     steps = np.arange(len(room_kw), dtype=float)
     comes, goes = ahead.span_of(stay)
-    present = np.clip(np.minimum(steps + 1, goes) - np.maximum(steps, comes), 0, None)
+    present = ahead.presence(stay, len(steps))
     of_car = np.where(steps == 0, stay.most_kw(is_now=True), stay.most_kw(is_now=False))
     counted = outlet.part_counted(present)  # An offer has more room if only a part of it counts.
     room_kw = room_kw / np.where(counted > 0, counted, 1.0)

@@ -62,6 +62,27 @@ def test_cars_that_are_booked_at_one_station_may_differ_in_their_phases(currents
     assert [each.amps for each in site.schedule("a")] == pytest.approx([16, 10, 0], abs=0.2)
 
 
+@pytest.mark.parametrize(("kwh", "limit_kw", "amps"), [(9, 4, 0), (0, 5, 7.22)])
+def test_a_car_that_is_due_nothing_still_sees_a_pilot_that_it_shares(kwh, limit_kw, amps):
+    site = hourly(TRIO, [PANEL], limit_kw=limit_kw)
+    site.plug_in("a", kwh=9, departure=at(1.5), phases=1)
+    site.plug_in("a", kwh=kwh, arrival=at(1.5), departure=at(3))
+    site.step_sync(at(0), 0.2)
+    assert [each.amps for each in site.schedule("a")[:2]] == near([16, amps])
+    site.step_sync(at(1), 0.2)
+    assert site.amps["a"] == near(amps)
+
+
+async def test_a_pilot_for_one_phase_is_not_given_to_a_car_that_comes_while_the_step_runs():
+    site = hungry("AB")
+    step = asyncio.create_task(site.step(at(0), 0.2))
+    await asyncio.sleep(0)
+    site.unplug("a")
+    site.plug_in("a", kwh=9, departure=at(3))
+    await step
+    assert site.amps == near({"a": 0, "b": 16, "c": 0})
+
+
 @pytest.mark.parametrize("stated", [None, 1, "A"])
 def test_a_meter_shows_the_lines(stated):
     site = hungry([stated, stated])
