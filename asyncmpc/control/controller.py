@@ -60,6 +60,7 @@ class Controller(DistributedDriver):
         The method, the clock and the tolerances. By default `Settings()`.
     executor
         The application's own `ThreadPoolExecutor` for the QPs, which is never shut down from here.
+        Any other executor must run its jobs in this process's threads, which a trial job tests.
         By default the controller has a private pool of four threads.
 
     Raises

@@ -8,13 +8,18 @@ problem of Benders decomposition.
 
 HiGHS drops matrix entries of 1e-9 or less, so callers scale their rows and columns first. It is
 called through `highspy`, since the copy inside SciPy prints lines that cannot be turned off.
+
+A run has no time limit, so that its answer does not depend on the processor's speed. One whose
+answer is no longer wanted is stopped by its `Interruption`.
 """
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from enum import Enum, auto
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import highspy
 import numpy as np
@@ -22,6 +27,7 @@ from scipy import sparse
 
 from asyncmpc.model.arrays import Array, Indices
 
+T = TypeVar("T")
 Options = Mapping[str, bool | int | float | str]
 
 
@@ -63,11 +69,11 @@ def solve(
     model.a_matrix_.value_ = A.data.tolist()
 
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in {"output_flag": False, **options}.items():
+    for name, value in {"output_flag": False, "threads": 1, **options}.items():
         highs.setOptionValue(name, value)
     if highs.passModel(model) == highspy.HighsStatus.kError:
         return NoAnswer.UNKNOWN
-    highs.run()
+    (_INTERRUPTION.get() or Interruption()).run(highs)
     status = highs.getModelStatus()
     if any(is_integer):
         is_solved = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
@@ -87,6 +93,53 @@ def lp_options(primal_tolerance: float, dual_tolerance: float) -> Options:
         "primal_feasibility_tolerance": primal_tolerance,
         "dual_feasibility_tolerance": dual_tolerance,
     }
+
+
+# --- Running HiGHS in a thread that is not ours alone
+
+
+class Interrupted(Exception):
+    """It ends a job that nobody waits for, so that no half-finished answer is used or kept."""
+
+
+class Interruption:
+    """Lets another thread stop one job at its present run of HiGHS, or else at its next."""
+
+    def __init__(self) -> None:
+        self._requested = threading.Event()
+        self._running: highspy.Highs | None = None
+
+    def call(self, job: Callable[[], T]) -> T:
+        token = _INTERRUPTION.set(self)
+        try:
+            return job()
+        finally:
+            _INTERRUPTION.reset(token)
+
+    def request(self) -> None:
+        self._requested.set()
+        # The callbacks are added only at this point. HiGHS would otherwise wait for the GIL at
+        # every iteration of every run.
+        if (highs := self._running) is not None:
+            for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+                callback.subscribe(lambda event: event.interrupt())
+
+    def run(self, highs: highspy.Highs) -> None:
+        # Each thread has a scheduler, which the first run there sizes. Any later run that asks for
+        # other `threads` fails. So we neither take the application's, nor leave it ours.
+        highs.resetGlobalScheduler(True)
+        self._running = highs  # Before the test below, so that no request falls between the two.
+        try:
+            if not self._requested.is_set():
+                highs.run()
+        finally:
+            self._running = None
+            highs.resetGlobalScheduler(True)
+        if self._requested.is_set():
+            raise Interrupted
+
+
+_INTERRUPTION: ContextVar[Interruption | None] = ContextVar("interruption", default=None)
 
 
 # --- LPs over a polytope

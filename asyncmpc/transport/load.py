@@ -15,7 +15,9 @@ this file can make a step slow, but cannot make its certificate wrong.
 """
 
 import asyncio
+import concurrent.futures
 import math
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -23,11 +25,19 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 from typing import Any, Protocol, TypeVar
 
 from asyncmpc.errors import ModelError
+from asyncmpc.local.lp import Interruption
 
 T = TypeVar("T")
 
 # The solvers hold the GIL most of the time, so more threads would only slow the event loop.
 _MOST_THREADS = 4
+# How long a lent executor of an unknown kind is given to show where it runs its jobs.
+_PROBE_SECONDS = 1.0
+# Python 3.14's pool of interpreters is a `ThreadPoolExecutor`, but its workers share no objects.
+_ISOLATED_POOLS = (
+    ProcessPoolExecutor,
+    getattr(concurrent.futures, "InterpreterPoolExecutor", ProcessPoolExecutor),
+)
 
 
 class SolverThreads:
@@ -36,24 +46,28 @@ class SolverThreads:
     With a private pool, solves neither queue behind the application's work nor starve it. That
     pool belongs to no event loop, starts on first use, and starts again if used after `aclose`.
 
-    A thread cannot be interrupted. When a step ends or is cancelled, a solve that has begun runs
-    on, and its result is thrown away. `aclose` waits for such solves.
+    When a step ends or is cancelled, a solve that has begun is stopped if it is in HiGHS, or comes
+    to it. Any other runs on, and its result is thrown away. `aclose` waits for such solves.
     """
 
     def __init__(self, lent: Executor | None = None) -> None:
-        if isinstance(lent, ProcessPoolExecutor) or not isinstance(lent, Executor | None):
-            reason = "a solve works on its agent's memory, so pass a ThreadPoolExecutor"
-            raise ModelError(f"{reason}; got {type(lent).__name__}", "executor")
+        if lent is not None:
+            _require_threads(lent)
         self._lent = lent
         self._private: ThreadPoolExecutor | None = None
         self._unfinished: set[Future[Any]] = set()
 
     async def run(self, work: Callable[[], T]) -> T:
         """Call `work` in a thread, and return or raise what it does."""
-        job = self._submit(work)
+        interruption = Interruption()
+        job = self._submit(lambda: interruption.call(work))
         self._unfinished.add(job)
         job.add_done_callback(self._unfinished.discard)
-        return await asyncio.wrap_future(job)
+        try:
+            return await asyncio.wrap_future(job)
+        except asyncio.CancelledError:
+            interruption.request()
+            raise
 
     def _submit(self, work: Callable[[], T]) -> Future[T]:
         if self._lent is None:
@@ -81,6 +95,26 @@ class SolverThreads:
         await asyncio.gather(*abandoned, return_exceptions=True)
         if private is not None:
             private.shutdown()  # The threads are idle, so joining them does not block the loop.
+
+
+def _require_threads(lent: object) -> None:
+    """Refuse an executor that would solve on a copy of an agent, as one of processes or Dask's."""
+    reason = "a solve works on its agent's memory in this process, so pass a ThreadPoolExecutor"
+    refusal = ModelError(f"{reason}; got {type(lent).__name__}", "executor")
+    if isinstance(lent, _ISOLATED_POOLS) or not isinstance(lent, Executor):
+        raise refusal
+    if isinstance(lent, ThreadPoolExecutor):
+        return
+    # Any other kind gets a job that cannot be pickled, and whose effect shows only in this process.
+    has_run_here = threading.Event()
+    try:
+        lent.submit(has_run_here.set).result(_PROBE_SECONDS)
+    except TimeoutError:
+        return  # It is busy. No solve can be pickled either, as its `Interruption` holds a lock.
+    except Exception as failure:
+        raise refusal from failure
+    if not has_run_here.is_set():
+        raise refusal
 
 
 # So many turns may be taken beside pending solves before the agents pause for them.

@@ -1,6 +1,8 @@
 """Who solves the QPs, in which threads, and at what pace."""
 
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import pickle
+import threading
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
@@ -9,6 +11,7 @@ import pytest
 
 from asyncmpc import Controller, ModelError, Network, Settings, load_scenario
 from asyncmpc.local.qp.response import Responder
+from asyncmpc.transport import load
 from tests.helpers.examples import EMPTY, NAMES, STATES, chargers, scenario, tank, tanks, virtual
 from tests.helpers.reference import verify_binding
 
@@ -97,6 +100,34 @@ def test_only_a_thread_pool_will_do():
         for wrong in (processes, 4):
             with pytest.raises(ModelError, match="^executor: .*ThreadPoolExecutor"):
                 Controller(tanks(), executor=wrong)
+
+
+class Wrapper(Executor):
+    """Of no class that the library knows. It hands a pool what `sent` makes of each job."""
+
+    def __init__(self, pool, sent=lambda job: job):
+        self.pool, self.sent = pool, sent
+
+    def submit(self, job):
+        return self.pool.submit(self.sent(job))
+
+
+@pytest.mark.parametrize("sent", [lambda job: pickle.loads(pickle.dumps(job)), lambda job: int])
+def test_an_executor_that_runs_its_jobs_elsewhere_is_refused(sent):
+    """The first pickles them, as Dask does. The second has no effect here, as a fork has none."""
+    refusal = pytest.raises(ModelError, match="^executor: .*memory in this process.*got Wrapper")
+    with ThreadPoolExecutor(1) as pool, refusal:
+        Controller(tanks(), executor=Wrapper(pool, sent))
+
+
+@pytest.mark.parametrize("is_busy", [False, True])
+async def test_any_executor_of_threads_will_do(is_busy, monkeypatch):
+    monkeypatch.setattr(load, "_PROBE_SECONDS", 0.01)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit((free := threading.Event()).wait, 60 * is_busy)
+        controller = Controller(tanks(), None, Settings(clock="virtual"), executor=Wrapper(pool))
+        free.set()
+        verify_binding(tanks(), await controller.step(STATES))
 
 
 async def test_a_compute_time_can_be_a_function():
