@@ -1,6 +1,7 @@
 """Run several algorithms over seeds and variations of a scenario, and tabulate or plot that."""
 
 import asyncio
+import io
 import itertools
 import math
 import pickle
@@ -9,10 +10,13 @@ import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import takewhile
 from numbers import Real
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -34,7 +38,7 @@ from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
-from asyncmpc.text import suggestion
+from asyncmpc.text import listing, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -174,8 +178,14 @@ async def compare(
             for trial in trials:
                 scores.append(await trial.scores())
                 counter.advance()
+        elif isinstance(executor, ProcessPoolExecutor):
+            scores = await _run_in_processes(trials, executor, counter)
+        elif hasattr(executor, "get_executor"):  # Dask's client has futures of its own kind.
+            raise ModelError("is a client; pass its get_executor()", "executor")
+        elif not hasattr(executor, "submit"):
+            reason = f"expected a concurrent.futures executor, got {type(executor).__name__}"
+            raise ModelError(reason, "executor")
         else:
-            _require_usable(executor, trials)
             jobs = [trial.scores_sync for trial in trials]
             scores = await run_jobs(jobs, executor, counter)
     return tabulate(trials, scores)
@@ -270,15 +280,49 @@ def tabulate(trials: Sequence[Trial], scores: Sequence[Scores]) -> "DataFrame":
     return DataFrame([trial.labels | found._asdict() for trial, found in pairs])
 
 
-def _require_usable(executor: Executor, trials: Sequence[Trial]) -> None:
-    if not hasattr(executor, "submit"):
-        reason = f"expected a concurrent.futures executor, got {type(executor).__name__}"
-        raise ModelError(reason, "executor")
-    if not isinstance(executor, ProcessPoolExecutor):
-        return
+# --- Runs in a pool of processes
+#
+# Pickle sends a function by its name. Unless a worker is forked, it imports that name afresh, and
+# so lacks what a notebook or the guarded part of a script has defined. If the pool unpickled such a
+# job, its worker would die without saying why. So the job does its own unpickling.
+
+_IMPORTABLE = "define it with `def` at the top of a module, and import it from there"
+
+
+class _Pickler(pickle.Pickler):
+    """It also notes what the main script defines."""
+
+    def __init__(self, file: io.BytesIO, of_main: set[str]) -> None:
+        super().__init__(file)
+        self._of_main = of_main
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, FunctionType | type) and value.__module__ == "__main__":
+            self._of_main.add(value.__qualname__)
+        return NotImplemented
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        try:
+            return super().find_class(module, name)
+        except (AttributeError, ImportError):
+            reason = f"its processes cannot import {name!r} from {module!r}"
+            raise ModelError(f"{reason}; {_IMPORTABLE}", "executor") from None
+
+
+def _scores_of_pickled(trial: bytes) -> Scores:
+    return Trial.scores_sync(_Unpickler(io.BytesIO(trial)).load())
+
+
+async def _run_in_processes(
+    trials: Sequence[Trial], pool: ProcessPoolExecutor, counter: RunCounter
+) -> list[Scores]:
+    of_main: set[str] = set()
+    jobs = []
     for trial in trials:
         try:
-            pickle.dumps(trial)
+            _Pickler(file := io.BytesIO(), of_main).dump(trial)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise ModelError(
                 f"a run of {trial.labels['algorithm']!r} cannot be sent to a process ({error}); "
@@ -286,6 +330,14 @@ def _require_usable(executor: Executor, trials: Sequence[Trial]) -> None:
                 "parameters with functools.partial",
                 "executor",
             ) from None
+        jobs.append(partial(_scores_of_pickled, file.getvalue()))
+    try:
+        return await run_jobs(jobs, pool, counter)
+    except BrokenProcessPool as error:
+        needed = f", which defines {listing(sorted(of_main), text=repr)}" if of_main else ""
+        reason = f"a process has died, perhaps as it could not import the main script{needed}"
+        fix = 'run that from a file, and call compare under `if __name__ == "__main__":`'
+        raise ModelError(f"{reason}; {fix}", "executor") from error
 
 
 # --- Variations of a scenario

@@ -2,8 +2,12 @@
 
 import math
 import multiprocessing
+import subprocess
+import sys
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from matplotlib.figure import Figure
@@ -80,6 +84,51 @@ async def test_any_executor_gives_the_same_table(pool):
     assert set(table["network.delay"]) == {"exponential"}
 
 
+SCRIPT = """
+import asyncio, multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from asyncmpc.experiments import compare
+from tests.helpers.examples import scenario
+
+def at_the_top(sender, receiver, time):
+    return 0.01
+
+if __name__ == "__main__":
+    def guarded(sender, receiver, time):
+        return 0.01
+
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
+        for delay in (guarded, at_the_top):
+            sweep = compare({"N": "newton"}, scenario(), [0], {"network.delay": [delay]}, pool)
+            try:
+                print(asyncio.run(sweep).ending[0])
+            except ValueError as error:
+                print(error)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "first", "second"),
+    [
+        ("file", "cannot import 'guarded'", "accurate"),
+        ("command", "cannot import 'guarded'", "cannot import 'at_the_top'"),  # As in a notebook.
+        ("input", "main script, which defines 'guarded'", "which defines 'at_the_top'"),
+    ],
+)
+def test_a_function_that_a_process_cannot_import_is_named(tmp_path, source, first, second):
+    script = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}){SCRIPT}"
+    (file := tmp_path / "script.py").write_text(script, encoding="utf-8")
+    arguments = {"file": [file], "command": ["-c", script], "input": ["-"]}[source]
+    ran = subprocess.run(
+        [sys.executable, *arguments], input=script, capture_output=True, text=True, check=True
+    )
+    lines = ran.stdout.splitlines()
+    assert first in lines[0]
+    assert second in lines[1]
+
+
 async def test_a_deadlock_is_a_row_and_any_other_error_names_its_run():
     sweep = partial(compare, {"ADMM": admm}, on_network(graph="complete"), [0])
     table = await sweep({"network.loss": [0, 0.2]})
@@ -100,6 +149,7 @@ async def test_a_deadlock_is_a_row_and_any_other_error_names_its_run():
         ({"vary": {"network.delay": [lambda *_: 1, lambda *_: 2]}}, "map a label to each"),
         ({"vary": {"network.seed": [1]}}, "give these values as seeds"),
         ({"vary": {"subsystems.tank9.R": [1]}}, "no subsystem is named 'tank9'"),
+        ({"executor": SimpleNamespace(submit=id, get_executor=id)}, "^executor: .*get_executor"),
         ({"executor": 2}, "^executor: expected a concurrent.futures executor"),
         ({"executor": ProcessPoolExecutor(1)}, "^executor: .*'A' cannot be sent to a process"),
     ],
