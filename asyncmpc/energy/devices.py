@@ -433,6 +433,9 @@ def _device(
 
     kept = {key: rows for key, rows in schedule.items() if key not in keys}
     given = checked(resampled, keys.get("schedule"), "schedule")
+    # The device's own `D` is for a shared row if there is one. The user's own use asks for one.
+    if all(keys.get(key) is None for key in ("C", "D")):
+        constants = {**constants, "may_stand_alone": True}
     device = Subsystem(**{**constants, **keys, "schedule": kept | given})
     laws = tuple(dict.fromkeys([*constants.get("laws", ()), *device.laws]))
     return device if laws == device.laws else device.replace(laws=laws)

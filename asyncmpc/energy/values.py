@@ -27,6 +27,7 @@ from asyncmpc.model.arrays import (
     without_gaps,
 )
 from asyncmpc.model.base import checked
+from asyncmpc.model.sizes import MOST_SUBSYSTEM_ENTRIES, require_at_most
 
 SECONDS_PER_HOUR = 3600
 
@@ -125,6 +126,9 @@ def per_step(
     begins = (hours / step_hours).round(_BEGIN_DECIMALS)
     end = 2 * begins[-1] - begins[-2]  # The last row is as long as the one before it.
     step_count = max(math.ceil(round(end, _END_DECIMALS)), 1)
+    require_at_most(
+        step_count, MOST_SUBSYSTEM_ENTRIES, "steps", "", "shorten it, or lengthen the steps"
+    )
     edges = np.arange(step_count + 1)
     # Cut time wherever a row or a step begins, and add up the parts of each step.
     cuts = np.union1d(begins[(begins > 0) & (begins < step_count)], edges)

@@ -7,10 +7,12 @@ take a size then give it its shape, and name the field if it does not fit.
 A *series* has one row per time step from time 0, and its last row holds for ever.
 """
 
+import math
 import re
 import reprlib
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any
 
@@ -18,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asyncmpc.errors import ModelError
+from asyncmpc.model.sizes import MOST_SUBSYSTEM_ENTRIES, listed, require_at_most
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -62,7 +65,11 @@ def as_numbers(value: Any, missing: float | None = None) -> Array:
         value = without_gaps(in_time_order(value), gaps_fix)
     if np.ma.is_masked(value):
         raise ModelError("has masked entries; fill them in")
+    # These two are small until they are written out.
+    if isinstance(value, range):
+        value = listed(value, MOST_SUBSYSTEM_ENTRIES, "entries")
     if hasattr(value, "toarray"):
+        require_at_most(math.prod(np.shape(value)), MOST_SUBSYSTEM_ENTRIES, "entries", "")
         value = value.toarray()
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
         array = np.array(value, dtype=np.float64)
@@ -109,6 +116,9 @@ def _entry_by_entry(value: Any, missing: float | None) -> Array:
     except ValueError:
         raise uneven from None
     flat = entries.ravel().tolist()
+    if set(map(type, flat)) <= {int, float}:
+        with suppress(OverflowError):  # The loop below names a number that is too large.
+            return entries.astype(np.float64)
     if any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in flat):
         raise uneven
     floats = [
@@ -292,6 +302,12 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def na_as_nan(value: object) -> object:
+    """Nullable and pyarrow types mark a gap by `pandas.NA`, where NumPy's have NaN."""
+    pandas = sys.modules.get("pandas")
+    return math.nan if pandas is not None and value is pandas.NA else value
+
+
 def without_gaps(frame: Any, gaps_fix: str) -> Any:
     """The values as an array. A missing one is refused, with `gaps_fix` as the advice."""
     gaps = np.argwhere(frame.isna().to_numpy())  # A row for each, with its position.
@@ -316,6 +332,8 @@ def in_time_order(frame: Any) -> Any:
 def _times_of(index: Any) -> Any:
     """A DatetimeIndex or TimedeltaIndex with the same times, or None if the index holds none."""
     pandas = sys.modules["pandas"]
+    if isinstance(index.dtype, pandas.ArrowDtype):  # Such an index has none of the time methods.
+        index = pandas.Index(index.array.__arrow_array__().to_pandas(), name=index.name)
     if isinstance(index, pandas.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "Mm":  # NumPy's letters for dates and for durations.
@@ -343,8 +361,9 @@ def _require_even(times: Any) -> None:
     gaps = times[1:] - times[:-1]
     if not times.is_unique:
         is_odd = times.duplicated()
-    elif gaps.nunique(dropna=False) > 1 and times.inferred_freq is None:
+    elif gaps.nunique(dropna=False) > 1 and type(times)(times, freq="infer").freq is None:
         # Calendar days and months differ in length too, but pandas finds a frequency in them.
+        # Asking for it by `inferred_freq` would warn, from pandas 3.1 on.
         is_odd = np.append(False, gaps != gaps[0])
     else:
         return
@@ -377,4 +396,7 @@ def by_subsystem(states: Any, names: Sequence[str]) -> Any:
     if not states.index.is_unique:
         raise ModelError("a subsystem appears twice; give one state for each")
     labels = map(str, states.index) if named else states.index
-    return dict(zip(labels, states.to_numpy(), strict=True))
+    values = states.to_numpy()
+    if values.dtype == object:
+        values = np.vectorize(na_as_nan, otypes=[object])(values)
+    return dict(zip(labels, values, strict=True))

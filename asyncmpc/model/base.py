@@ -9,6 +9,7 @@ A coercing function raises a `ModelError` that names no field. Whoever calls it 
 an error ends up with the whole path to its key.
 """
 
+import copy
 import inspect
 import math
 import os
@@ -29,11 +30,15 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
     ValidationError,
+    model_serializer,
 )
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, as_amounts, as_matrices, as_number, as_numbers, by_column
+from asyncmpc.model.sizes import listed
 from asyncmpc.text import suggestion
 
 # --- What users may pass
@@ -169,13 +174,24 @@ def one_or_many(texts: object) -> object:
     return (texts,) if isinstance(texts, str) else texts
 
 
+def at_most(most: int, what: str) -> BeforeValidator:
+    """For a key that is a list, whose entries pydantic would all validate before it counts them."""
+
+    def counted(value: object) -> object:
+        if isinstance(value, str | bytes | Mapping | BaseModel) or not np.iterable(value):
+            return value
+        return listed(value, most, what)
+
+    return BeforeValidator(counted)
+
+
 def _keyword(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
 # Each type pairs what is stored with the function that coerces input into it.
 AS_IT_IS = PlainSerializer(lambda value: value)
-_AS_LISTS = PlainSerializer(lambda array: array.tolist(), when_used="json")
+_AS_LISTS = PlainSerializer(lambda array: np.asarray(array).tolist(), when_used="json")
 Numbers = Annotated[Array, PlainValidator(partial(as_numbers, missing=None)), _AS_LISTS]
 Lower = Annotated[Array, PlainValidator(partial(as_numbers, missing=-np.inf)), _AS_LISTS]
 Upper = Annotated[Array, PlainValidator(partial(as_numbers, missing=np.inf)), _AS_LISTS]
@@ -229,6 +245,27 @@ class Model(BaseModel):
             return super().model_validate_json(json_data, **options)
         except ValidationError as error:
             raise _first_fault(error) from None
+
+    @model_serializer(mode="wrap")
+    def _dump(  # type: ignore[no-untyped-def]  # A return type would replace the JSON schema.
+        self, handler: SerializerFunctionWrapHandler, info: SerializationInfo
+    ):
+        """Keep arrays from pydantic under the two options that cannot take them.
+
+        `exclude_defaults` compares by `==`, and `serialize_as_any` skips the fields' serialisers.
+        An array counts as the default only if it was not given, since a `Q` of 0 differs from none.
+        """
+        if not (info.exclude_defaults or info.serialize_as_any):
+            return handler(self)
+        arrays = {key: value for key, value in self if isinstance(value, np.ndarray)}
+        stand_in = copy.copy(self)
+        vars(stand_in).update(dict.fromkeys(arrays, math.nan))  # It equals no default.
+        dumped = handler(stand_in)
+        for key in arrays.keys() & dumped.keys():
+            dumped[key] = arrays[key].tolist() if info.mode_is_json() else arrays[key]
+            if info.exclude_defaults and key not in self.model_fields_set:
+                del dumped[key]
+        return dumped
 
     def replace(self, **changes: object) -> Self:
         """A validated copy with some keys changed.

@@ -214,6 +214,10 @@ def _positions(given: Any, size: int, labels: Sequence[str], field: str) -> list
     positions = []
     for each in [given] if isinstance(given, str) or not np.iterable(given) else given:
         if isinstance(each, str) and labels:
+            # python-control keeps one of each label, so the later ones would be out of place.
+            if len(labels) != size:
+                reason = f"the model repeats a label among these {size}, so {each!r} is unclear"
+                raise ModelError(f"{reason}; give positions, or label each differently", field)
             if each not in labels:
                 raise ModelError(f"the model has no {each!r}; {suggestion(each, labels)}", field)
             each = list(labels).index(each)

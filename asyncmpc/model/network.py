@@ -20,7 +20,7 @@ from typing import (
 )
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, SerializationInfo
+from pydantic import BeforeValidator, Field, PlainValidator, SerializationInfo, field_serializer
 from scipy.sparse import csgraph, csr_array
 
 from asyncmpc.errors import ModelError
@@ -40,11 +40,12 @@ from asyncmpc.model.base import (
     WholeLike,
     as_timing,
     as_whole_number,
+    at_most,
     checked,
     for_json,
     plain_name,
 )
-from asyncmpc.model.sizes import MOST_AGENTS, MOST_LINKS, require_at_most
+from asyncmpc.model.sizes import MOST_AGENTS, MOST_LINKS, MOST_STEPS, require_at_most
 from asyncmpc.text import counted, listing
 
 GraphName = Literal["ring", "complete", "star", "exponential", "random"]
@@ -85,17 +86,6 @@ def _delay(value: object) -> object:
     if not isinstance(value, Mapping):
         return _link_delay(value)
     return {_edge(edge): checked(_link_delay, each, f"[{edge!r}]") for edge, each in value.items()}
-
-
-def _dump_delay(
-    value: Timing | dict[tuple[object, object], Timing], info: SerializationInfo
-) -> object:
-    if not info.mode_is_json():
-        return value
-    if not isinstance(value, dict):
-        return for_json(value, "delay")
-    # A key in JSON is text, which cannot hold a pair or tell a name from a position.
-    return [[*edge, for_json(each, "delay")] for edge, each in value.items()]
 
 
 NodeId = Annotated[str | int, PlainValidator(_node), AS_IT_IS]
@@ -149,7 +139,7 @@ class Fault(Model):
     link: Edge | None = None
     start: NonNegative = 0.0
     duration: Annotated[float, Field(gt=0), BeforeValidator(as_number)] | None = None
-    steps: tuple[Whole, ...] | None = None
+    steps: Annotated[tuple[Whole, ...], at_most(MOST_STEPS, "steps")] | None = None
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -251,11 +241,9 @@ class Network(Model):
     ((0, 1), (1, 2), (2, 0))
     """
 
-    edges: tuple[Edge, ...] | None = None
+    edges: Annotated[tuple[Edge, ...], at_most(MOST_LINKS, "links")] | None = None
     graph: Annotated[GraphName, Keyword] | None = None
-    delay: Annotated[
-        Timing | dict[Edge, Timing], PlainValidator(_delay), PlainSerializer(_dump_delay)
-    ] = 0.0
+    delay: Annotated[Timing | dict[Edge, Timing], PlainValidator(_delay)] = 0.0
     jitter: NonNegative = 0.0
     loss: Probability = 0.0
     duplication: Probability = 0.0
@@ -273,13 +261,21 @@ class Network(Model):
         if self.edges is not None and self.graph is not None:
             raise ModelError("give either edges or graph, not both", "graph")
         if self.edges:
-            require_at_most(len(self.edges), MOST_LINKS, "links", "edges")
             nodes = list(dict.fromkeys(node for edge in self.edges for node in edge))
             # A mix of names and positions can be judged only once the subsystems are known.
             # A name that is all digits may stand for a position.
             kinds = {(type(node), str(node).isdecimal()) for node in nodes}
             if len(kinds) == 1:
                 require_strongly_connected(nodes, self.edges)
+
+    @field_serializer("delay")
+    def _dump_delay(self, value: object, info: SerializationInfo) -> object:
+        if not info.mode_is_json():
+            return value
+        if not isinstance(self.delay, dict):
+            return for_json(self.delay, "delay")
+        # A key in JSON is text, which cannot hold a pair or tell a name from a position.
+        return [[*edge, for_json(each, "delay")] for edge, each in self.delay.items()]
 
     @classmethod
     def ring(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:

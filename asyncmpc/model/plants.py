@@ -6,10 +6,13 @@ described here, and never called: `local/sqp` integrates and linearises it.
 """
 
 import inspect
+import math
+import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Annotated, Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -19,7 +22,7 @@ from scipy.linalg import expm
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, as_numbers, with_rows
 from asyncmpc.model.base import as_positive, as_whole_number, checked, signature_of
-from asyncmpc.model.sizes import MOST_DIMENSION
+from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
 
 # Two sample times that differ by less than this fraction differ only by round-off.
 _SAME_SAMPLE_TIME = 1e-9
@@ -81,6 +84,7 @@ def keys_of_system(
     period = period_of(system, sample_time)
     A = checked(as_numbers, system.A, "system.A")
     B = checked(as_numbers, system.B, "system.B")
+    require_at_most(math.isqrt(A.size), MOST_DIMENSION, "states", "system.A")
     found = {"A": A, "B": B}
     if period is not None:
         advance, hold = zero_order_hold(A, period)
@@ -127,8 +131,27 @@ class _OfSystem:
 def require_state_space(system: object) -> None:
     if not all(hasattr(system, key) for key in ("A", "B", "dt")):
         reason = f"expected a state-space model, got {type(system).__name__}"
-        fix = "convert it with control.ss(system) or system.to_ss()"
-        raise ModelError(f"{reason}; {fix}", "system")
+        raise ModelError(f"{reason}; {_way_to_state_space(system)}", "system")
+
+
+def _way_to_state_space(system: Any) -> str:
+    """`control.ss` converts only python-control's own transfer functions, and not all of those."""
+    if isinstance(system, NonlinearSystemLike):
+        return "linearise it with system.linearize(x0, u0), at an equilibrium"
+    if not hasattr(system, "dt"):
+        if callable(system):
+            return "give a function to Subsystem.from_function"
+        return "give the matrices of a plant in discrete time as Subsystem(A=A, B=B)"
+    if hasattr(system, "omega"):
+        return "a frequency response has no states, so fit a model to it first"
+    if not hasattr(system, "isdtime"):
+        return "convert it with system.to_ss()"
+    entries = zip(chain(*system.num), chain(*system.den), strict=True)
+    if any(len(numerator) > len(denominator) for numerator, denominator in entries):
+        return "one with more zeros than poles has none, so add poles to it first"
+    if system.issiso():
+        return "convert it with control.ss(system)"
+    return "with several inputs or outputs, install slycot, and convert it with control.ss(system)"
 
 
 def period_of(system: Any, sample_time: object) -> float | None:
@@ -171,6 +194,8 @@ def zero_order_hold(A: Array, period: float) -> tuple[Array, Array]:
 
 FunctionLike = Callable[[Array, Array], object] | Callable[[Array, Array, Array], object]
 
+_NAME_OF_A_STATE = re.compile(r"(x|y|state)(s|\d|_?vec\w*)?", re.IGNORECASE)
+
 CANNOT_BE_SAVED = "is nonlinear, and no file may hold or name code; build it in Python"
 
 
@@ -184,6 +209,8 @@ class PlantFunction:
 
 
 def _as_function(value: object) -> PlantFunction:
+    if isinstance(value, dict) and callable(value.get("f")):  # As `model_dump` gives it.
+        value = PlantFunction(value["f"], value.get("jacobian"), value.get("sample_time"))
     if not isinstance(value, PlantFunction):
         raise ModelError("only Subsystem.from_function sets this, and no file can; leave it out")
     return value
@@ -241,6 +268,10 @@ def _require_callable(function: object, field: str, *, has_disturbances: bool) -
         raise ModelError(f"{wanted}, got {function!r}", field)
     if (signature := signature_of(function)) is None:
         return
+    if _takes_time_first(list(signature.parameters)):
+        reason = f"{wanted}, got one of {signature}, which seems to take the time first"
+        fix = "if that is the time, leave it out and put what varies into d, or else rename it"
+        raise ModelError(f"{reason}; {fix}", field)
     try:
         signature.bind(*arguments)
     except TypeError:
@@ -249,3 +280,11 @@ def _require_callable(function: object, field: str, *, has_disturbances: bool) -
         if next(iter(signature.parameters), None) in ("t", "time"):
             hint += ". If the first is the time, leave it out, and put what varies into d"
         raise ModelError(f"{wanted}, got one of {signature}{hint}", field) from None
+
+
+def _takes_time_first(parameters: Sequence[str]) -> bool:
+    """Whether the names say so plainly. The `t` of `f(t, power)` may well be a temperature."""
+    first, second, third, *_ = [*(name.strip("_") for name in parameters), "", "", ""]
+    if first == "time":
+        return second != "u"
+    return first == "t" and (third == "u" or bool(_NAME_OF_A_STATE.fullmatch(second)))

@@ -10,12 +10,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Literal, Self, TypedDict, Unpack
 
 import numpy as np
-from pydantic import field_validator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import sizes
 from asyncmpc.model.arrays import Array, as_numbers, as_vector, is_definite
-from asyncmpc.model.base import Count, Keyword, Model, WholeLike, checked
+from asyncmpc.model.base import Count, Keyword, Model, WholeLike, at_most, checked
 from asyncmpc.model.coupling import require_known_neighbours, require_no_tube
 from asyncmpc.model.names import in_order, naming_subsystem, require_distinct
 from asyncmpc.model.neighbours import Reads, reads_of
@@ -82,7 +81,7 @@ class Problem(Model):
     Problem(2 subsystems (van, taxi), horizon=4, Shared(max=[15.0]), terminal='cost')
     """
 
-    subsystems: tuple[Subsystem, ...]
+    subsystems: Annotated[tuple[Subsystem, ...], at_most(sizes.MOST_AGENTS, "subsystems")]
     horizon: Count
     shared: Shared = Shared()
     terminal: Terminal = "set"
@@ -104,13 +103,6 @@ class Problem(Model):
     def names(self) -> tuple[str, ...]:
         """Each subsystem's name; an unnamed one is `subsystem0`, `subsystem1`, … by position."""
         return tuple(each.name or f"subsystem{index}" for index, each in enumerate(self.subsystems))
-
-    @field_validator("subsystems", mode="before")
-    @classmethod
-    def _refuse_huge_fleets_early(cls, value: object) -> object:
-        if isinstance(value, list | tuple):
-            sizes.require_at_most(len(value), sizes.MOST_AGENTS, "subsystems", "")
-        return value
 
     def model_post_init(self, context: object) -> None:
         if not self.subsystems:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 
 import numpy as np
+from pydantic import field_serializer
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, read_only
@@ -126,6 +127,10 @@ class Scenario(Model):
         else:
             self._store("initial_states", read_states(self.problem, states, "initial_states"))
             self.model_fields_set.add("initial_states")
+
+    @field_serializer("initial_states", when_used="json")
+    def _dump_states(self, states: tuple[Array, ...]) -> list[list[float]]:
+        return [state.tolist() for state in states]
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 

@@ -1,6 +1,12 @@
 """Size limits: far above real use, and low enough to refuse before the machine is exhausted."""
 
+from collections.abc import Iterable, Sized
+from itertools import islice
+from typing import Any, TypeVar
+
 from asyncmpc.errors import ModelError
+
+T = TypeVar("T")
 
 MOST_AGENTS = 25_000
 MOST_NEWTON_AGENTS = 2_000  # Under `newton`, every agent keeps a model of every other.
@@ -8,6 +14,7 @@ MOST_PROCESSES = 64  # That the command line starts on one machine.
 MOST_LINKS = 500_000
 MOST_HORIZON = 2_100
 MOST_DIMENSION = 500  # Of states, inputs, outputs, disturbances and shared rows, each.
+MOST_LISTED = 10_000  # Of one subsystem's levels, opposed pairs and laws, each.
 MOST_SHARED_FACETS = 2_000
 MOST_CELLS = 8_000  # Under `interior`, whose root factorises a dense matrix with a row per cell.
 MOST_STEPS = 1_000_000  # Of one run.
@@ -22,3 +29,14 @@ def require_at_most(count: int, most: int, what: str, field: str, fix: str = "")
     if count > most:
         advice = f"; {fix}" if fix else ""
         raise ModelError(f"{count:,} {what} is over the limit of {most:,}{advice}", field)
+
+
+def listed(values: Iterable[T], most: int, what: str, fix: str = "give fewer") -> list[T]:
+    """As `list`, but too many are refused before any is read, and endless ones in good time."""
+    # Python cannot tell the length of a range beyond 2⁶³, but it can cut one short.
+    head: Iterable[Any] = values[: most + 1] if isinstance(values, range) else values
+    if not isinstance(head, Sized):
+        head = list(islice(head, most + 1))
+    if len(head) > most:
+        raise ModelError(f"the number of {what} is over the limit of {most:,}; {fix}")
+    return list(head)

@@ -40,6 +40,7 @@ from asyncmpc.model.base import (
     Whole,
     WholeLike,
     as_timing,
+    at_most,
     for_json,
     one_or_many,
     shorten_signature,
@@ -69,7 +70,7 @@ from asyncmpc.model.shapes import (
     signal_table,
     signals_of,
 )
-from asyncmpc.model.sizes import MOST_DIMENSION, require_at_most
+from asyncmpc.model.sizes import MOST_DIMENSION, MOST_LISTED, require_at_most
 from asyncmpc.model.switches import Levels, Pairs, Switches, listed_pairs
 from asyncmpc.text import counted, suggestion
 
@@ -126,6 +127,7 @@ class SubsystemOptions(TypedDict, total=False):
     compute_time: TimingLike
     share: RealLike
     opposed_inputs: Iterable[WholeLike] | Iterable[Iterable[WholeLike]] | None
+    may_stand_alone: bool
 
 
 class SubsystemKeys(SubsystemOptions, total=False):
@@ -291,6 +293,9 @@ class Subsystem(Model):
         The positions of two inputs, such as charging and discharging, of which a move has only one
         above 0. If `"apdg"` or `"newton"` is named, a move may use both, and then draws a warning.
         By default none.
+    may_stand_alone : bool
+        Whether `C` and `D` are ignored in a problem that shares nothing. By default they are
+        refused there, since the limits may have been forgotten. The devices of `energy` set this.
 
     Raises
     ------
@@ -334,7 +339,9 @@ class Subsystem(Model):
     min_off: Whole | None = None
     x_floor: Annotated[Lower | None, Vector("state")] = None
     x_ceiling: Annotated[Upper | None, Vector("state")] = None
-    laws: Annotated[tuple[str, ...], BeforeValidator(one_or_many)] = ()
+    laws: Annotated[
+        tuple[str, ...], at_most(MOST_LISTED, "laws"), BeforeValidator(one_or_many)
+    ] = ()
     x_polytope: Annotated[Polytope | None, PolytopeOn("state")] = None
     u_polytope: Annotated[Polytope | None, PolytopeOn("input")] = None
     x_ref: Annotated[Numbers | None, Signal("state")] = None
@@ -366,6 +373,7 @@ class Subsystem(Model):
     compute_time: ComputeTime = 0.0
     share: NonNegative = 1.0
     opposed_inputs: Pairs | None = None
+    may_stand_alone: bool = False
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -439,6 +447,7 @@ class Subsystem(Model):
         f : callable
             `f(x, u)`, or `f(x, u, d)` if there are disturbances. It gets NumPy vectors, and returns
             one number per state. It is called in a thread, and must give the same answer each time.
+            It takes no time, so one whose arguments are named as SciPy's `f(t, y)` is refused.
         states, inputs : int
             How many entries `x` and `u` have.
         sample_time : float
@@ -704,6 +713,8 @@ def output_matrices(subsystem: Subsystem) -> tuple[Array, Array]:
 
 def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:
     """C and D, with zeros where they are absent."""
+    if not rows and subsystem.may_stand_alone:
+        return np.zeros((0, subsystem.state_size)), np.zeros((0, subsystem.input_size))
     for key, matrix in (("C", subsystem.C), ("D", subsystem.D)):
         if matrix is not None and not rows:
             reason = "says what is used of the shared rows, and there are none"

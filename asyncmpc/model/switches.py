@@ -18,7 +18,7 @@ from pydantic import PlainValidator
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import Array, Mask, as_numbers, equally_long
 from asyncmpc.model.base import AS_IT_IS, as_whole_number
-from asyncmpc.model.sizes import require_at_most
+from asyncmpc.model.sizes import MOST_LISTED, listed, require_at_most
 
 # An agent lists its choices at every step, and they multiply over its inputs.
 MOST_CHOICES = 256
@@ -31,7 +31,9 @@ Pair = tuple[int, int]
 def _as_list(value: Any) -> list[Any] | None:
     """The entries of anything like a list, and None for a single value."""
     is_single = isinstance(value, str | dict) or getattr(value, "ndim", 1) == 0
-    return list(value) if isinstance(value, Iterable) and not is_single else None
+    if is_single or not isinstance(value, Iterable):
+        return None
+    return listed(value, MOST_LISTED, "entries")
 
 
 def _as_levels(value: object) -> tuple[tuple[float, ...], ...]:
@@ -41,10 +43,13 @@ def _as_levels(value: object) -> tuple[tuple[float, ...], ...]:
         raise ModelError("expected a list of the values that the input may take, such as [0, 2]")
     is_nested = any(entry is None or _as_list(entry) is not None for entry in entries)
     levels = []
+    count = 0
     for own in entries if is_nested else [entries]:
         values = [] if own is None else _as_list(own)
         if values is None:
             raise ModelError(f"mixes lists with the number {own}; give each input a list, or None")
+        count += len(values)
+        require_at_most(count, MOST_LISTED, "levels", "", "give fewer")
         levels.append(tuple(np.unique(as_numbers(values) + 0.0).tolist()))
     return tuple(levels)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from asyncmpc import Controller, ModelError, Problem, Settings, Shared
+from asyncmpc import Controller, ModelError, Problem, Scenario, Settings, Shared, load_scenario
 from asyncmpc.energy import battery, charger, heat_pump
 
 
@@ -75,3 +75,31 @@ def test_a_bad_argument_is_named(keys, field):
 def test_a_misspelt_argument_is_matched_with_the_devices_own_too(device, typed, meant):
     with pytest.raises(ModelError, match=f"{typed}: unknown key; did you mean '{meant}'"):
         device(**{typed: 1})
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        charger(max_kw=10, min_kw=2, kwh=15, departure=3, price=[1, 3, 2]),
+        battery(capacity_kwh=10, max_kw=5, load_kw=4, import_price=[1, 3, 2]),
+        heat_pump(max_kw=3, loss_kw_per_degree=0.2, capacity_kwh_per_degree=8, price=[1, 3, 2]),
+    ],
+)
+def test_a_device_plans_with_nothing_shared(device, tmp_path):
+    problem = Problem(subsystems=[device], horizon=3, terminal="none")
+    result = Controller(problem, settings=Settings(clock="virtual")).step_sync([device.x0])
+    assert result.status == "certified"
+    assert result.plans[0] == pytest.approx(plan(device, 3), abs=0.01)
+    scenario = Scenario(problem=problem)
+    assert load_scenario(scenario.save(tmp_path / "alone.toml")) == scenario
+
+
+def test_a_use_that_the_user_gives_a_device_needs_a_shared_row():
+    with pytest.raises(ModelError, match="D: .*give min or max in shared"):
+        Problem(subsystems=[battery(capacity_kwh=1, max_kw=1, D=[0, 0, 1, 0])], horizon=3)
+
+
+def test_a_series_of_too_many_steps_is_refused():
+    hourly = pd.Series([1, 2], pd.date_range("2026", periods=2, freq="h"))
+    with pytest.raises(ModelError, match="^load_kw: .* steps is over the limit"):
+        battery(capacity_kwh=1, max_kw=1, step_hours=1e-9, load_kw=hourly)

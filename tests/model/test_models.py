@@ -1,12 +1,15 @@
+import itertools
 import pickle
 
 import networkx
 import numpy as np
 import pydantic
 import pytest
+import scipy.sparse
 
 import asyncmpc
 from asyncmpc import Controller, Fault, ModelError, Network, Problem, Settings, Shared, Subsystem
+from asyncmpc.energy import battery
 from asyncmpc.model.wiring import Wiring
 from tests.helpers.examples import NAMES, STATES, chargers, tank, tanks, virtual
 from tests.helpers.random_fleets import GRAPHS
@@ -76,6 +79,17 @@ def test_bad_input_names_its_field(make, message):
         lambda: tanks(horizon=10**9),
         lambda: tanks().replace(subsystems=[tank()] * 25_001),
         lambda: tanks().replace(subsystems=[tank()] * 5_000, horizon=500),
+        lambda: tanks().replace(subsystems=itertools.repeat(tank())),
+        lambda: tank(u_levels=np.arange(3e6)),
+        lambda: tank(u_levels=[range(10**30)]),
+        lambda: tank(u_levels=itertools.count()),
+        lambda: tank(u_levels=[range(10_000)] * 10_000),
+        lambda: tank(opposed_inputs=itertools.repeat((0, 1))),
+        lambda: tank(laws=itertools.repeat("x_max")),
+        lambda: tank(u_max=range(10**12)),
+        lambda: tank(A=scipy.sparse.eye(100_000)),
+        lambda: Fault(agent=0, steps=range(10**12)),
+        lambda: Network(edges=[(0, 1)] * 500_001),
         lambda: wide(501),
         lambda: Problem(subsystems=[wide(100)], horizon=900, shared=Shared(max=1)),
         lambda: Shared(max=np.ones(501)),
@@ -115,6 +129,47 @@ def test_a_scenario_survives_json():
         network=Network.ring(8, faults=Fault(agent=1))
     )
     assert asyncmpc.Scenario.model_validate_json(scenario.model_dump_json()) == scenario
+
+
+def descriptions():
+    home = battery(capacity_kwh=10, max_kw=5)
+    shared = Shared(max=[1, None], polytope={"G": [[1, 1]], "h": [1]}, schedule={"base": [1, 2]})
+    network = Network.ring(4, delay={(0, 1): 0.1}, faults=Fault(agent=1, steps=[1]))
+    return [
+        home,
+        home.schedule,
+        shared,
+        tank(estimator={"process_noise": 1, "measurement_noise": 1}),
+        Problem(subsystems=[home], horizon=2, terminal="none"),
+        Problem(subsystems=[Subsystem(A=0.5, B=1, Q=0, R=1)], horizon=2),  # It needs its Q of 0.
+        asyncmpc.Fleet(names=["a"], horizon=2, shared=shared),
+        asyncmpc.Forecast({"a": {"u_max": [1, None]}}, shared={"max": [1, 2]}),
+        asyncmpc.Scenario(problem=tanks(), network=network, initial_states=STATES),
+    ]
+
+
+@pytest.mark.parametrize(
+    "option",
+    ["exclude_defaults", "exclude_unset", "exclude_none", "round_trip", "serialize_as_any"],
+)
+@pytest.mark.filterwarnings("error")
+def test_every_description_survives_every_kind_of_dump(option):
+    for model in descriptions():
+        for mode in ("python", "json"):
+            assert model.model_validate(model.model_dump(mode=mode, **{option: True})) == model
+        assert model.model_validate_json(model.model_dump_json(**{option: True})) == model
+    nonlinear = Subsystem.from_function(lambda x, u: x * u, states=2, inputs=2)
+    assert Subsystem(**nonlinear.model_dump(**{option: True})) == nonlinear
+
+
+def test_defaults_are_left_out_of_a_dump_even_inside_a_users_model():
+    class Home(pydantic.BaseModel):
+        plant: Subsystem
+
+    home = Home(plant=Subsystem(A=np.eye(2), B=[1, 1], x_max=[1, 2], u_min=0, share=1))
+    dumped = home.model_dump(mode="json", exclude_defaults=True, exclude={"plant": {"u_min"}})
+    assert dumped == {"plant": {"A": [[1, 0], [0, 1]], "B": [[1], [1]], "x_max": [1, 2]}}
+    assert "clock" in Settings.model_json_schema(mode="serialization")["properties"]
 
 
 def test_errors_survive_pickle():

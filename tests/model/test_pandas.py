@@ -4,9 +4,12 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 
 from asyncmpc import Forecast, ModelError, Shared, Subsystem, load_scenario, simulate
+from asyncmpc.energy import ChargingSite, Station, charger
+from asyncmpc.model.names import in_order
 from asyncmpc.model.problem import read_states
 
 HOURS = pd.date_range("2026-10-25 01:00", periods=3, freq="h", tz="Europe/Berlin")
@@ -72,7 +75,7 @@ AUTUMN = pd.date_range("2026-10-25 01:00", periods=4, freq="h", tz="Europe/Oslo"
 DAYS = pd.date_range("2026-10-24", periods=4, freq="D", tz="Europe/Oslo")
 
 
-@pytest.mark.filterwarnings("ignore:.*inferred_freq")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "index",
     [
@@ -82,6 +85,13 @@ DAYS = pd.date_range("2026-10-24", periods=4, freq="D", tz="Europe/Oslo")
         pd.Index([datetime.fromisoformat(time.isoformat()) for time in AUTUMN], dtype=object),
         pd.Index([time.isoformat() for time in DAYS]),
         pd.Index([time.date() for time in DAYS]),
+        AUTUMN.astype("timestamp[us, tz=Europe/Oslo][pyarrow]"),
+        DAYS.astype("timestamp[s, tz=Europe/Oslo][pyarrow]"),
+        DAYS.tz_localize(None).astype("timestamp[ns][pyarrow]"),
+        pd.Index([time.date() for time in DAYS], dtype="date32[pyarrow]"),
+        pd.Index([time.date() for time in DAYS], dtype="date64[pyarrow]"),
+        pd.to_timedelta(range(4), unit="h").astype("duration[s][pyarrow]"),
+        pd.Index([time.isoformat() for time in AUTUMN], dtype=pd.ArrowDtype(pyarrow.string())),
     ],
 )
 def test_every_kind_of_time_index_is_sorted_and_must_be_even(index):
@@ -89,3 +99,31 @@ def test_every_kind_of_time_index_is_sorted_and_must_be_even(index):
     assert Shared(schedule={"max": limits.iloc[::-1]}).schedule.max.ravel().tolist() == [1, 2, 3, 4]
     with pytest.raises(ModelError, match="unevenly spaced"):
         Shared(schedule={"max": limits.iloc[[0, 1, 3]]})
+
+
+@pytest.fixture
+def prices(tmp_path):
+    """By the hour, as pyarrow's types."""
+    pd.DataFrame({"time": AUTUMN, "price": [4.0, 3.0, 1.0, 2.0]}).to_parquet(tmp_path / "p")
+    return pd.read_parquet(tmp_path / "p", dtype_backend="pyarrow").set_index("time").price
+
+
+def test_a_device_reads_the_times_of_pyarrow(prices):
+    car = charger(max_kw=1, kwh=1, departure=4, step_hours=2, price=prices[::-1])
+    assert car.schedule.u_price.ravel().tolist() == [7, 3]
+    with pytest.raises(ModelError, match="^price: has NaN at row 2026-10-25 02:00"):
+        charger(max_kw=1, kwh=1, departure=4, price=prices.where(prices != 3))
+
+
+def test_a_site_reads_the_times_of_pyarrow(prices):
+    site = ChargingSite([Station("a", 10)], step_minutes=60)
+    site.plug_in("a", kwh=5, departure=AUTUMN[3] + pd.Timedelta(hours=1))
+    drawn = [site.step_sync(start, prices, limit_kw=3 * prices)["a"] for start in AUTUMN]
+    assert drawn == pytest.approx([0, 0, 3, 2], abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "double[pyarrow]", "int64[pyarrow]"])
+def test_a_missing_measurement_is_nan_whatever_its_type(dtype):
+    frame = pd.DataFrame([[1, None], [2, 3]], index=["b", "a"], dtype=dtype)
+    read = np.array(in_order(["a", "b"], frame, "measurements"), dtype=float)
+    np.testing.assert_array_equal(read, [[2, 3], [1, np.nan]])
