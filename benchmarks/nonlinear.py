@@ -17,7 +17,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from asyncmpc import AsyncMPCError, Problem, Shared, simulate
-from asyncmpc.local.sqp import curvature, invariance, iteration
+from asyncmpc.local.sqp import curvature, invariance, iteration, plant
 from benchmarks.common import FIRST_SEED, table
 from tests.helpers.examples import virtual
 from tests.helpers.nonlinear import CASES, Case, root
@@ -260,7 +260,7 @@ def refused_steps(count: int = 100) -> str:
 
 
 def returning(owner: object, name: str, value: object) -> AbstractContextManager:
-    return patch.object(owner, name, lambda *_: value)
+    return patch.object(owner, name, lambda *_, **__: value)
 
 
 def altered(owner: object, name: str, change: Callable) -> AbstractContextManager:
@@ -319,11 +319,13 @@ def trials() -> list[tuple[str, Callable[[], str], dict[str, AbstractContextMana
         }),
         ("16 such fleets in discrete time", cost_above_ipopt([*map(discrete_tanks, seeds(16))]), {
             "A rollout after each QP": returning(Rollouts, "if_better_than", None),
+            "The chord of a root": returning(plant.Caller, "_chord_of_a_root", None),
         }),
         ("Feasible steps of tanks at their floor", refused_steps, {
             "Restoration": returning(iteration, "_restore_feasibility", None),
             "Invariant bounds": returning(invariance._EdgeSearch, "is_invariant", value=False),
             "The idle rollout": returning(iteration, "_idle_rollout", None),
+            "A last QP along idle plans": returning(iteration.AgentSqp, "go_idle", value=False),
         }),
     ]  # fmt: skip
 

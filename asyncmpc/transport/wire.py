@@ -37,7 +37,7 @@ from asyncmpc.protocol.push_sum import FIRST_SLACK, WEIGHT
 # --- Encoding and decoding
 
 MAGIC = b"AMPC"
-VERSION = 6
+VERSION = 7
 MOST_BYTES = 64 * 2**20
 # The magic, the version, and eight words: the fleet, the sender, the time, and five digests.
 _HEADER = struct.Struct("<4sH8Q")

@@ -1,5 +1,6 @@
 """Fleets with nonlinear plants, judged against SciPy's solution of the true problem."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
+from asyncmpc.protocol.interior.mehrotra import Mehrotra
 from tests.helpers import agents
 from tests.helpers.examples import first_states, following, rooms, virtual
 from tests.helpers.nonlinear import CASES
@@ -113,6 +115,25 @@ def test_a_bound_that_only_the_first_linear_model_cannot_keep_is_kept():
     assert virtual(problem, passes=5).step_sync([0]).inputs[0] == pytest.approx(0.7046, abs=1e-3)
     with pytest.raises(InfeasibleError, match="x_min.* proved only of the linearised plants"):
         virtual(problem, passes=1).step_sync([0])
+
+
+@pytest.mark.parametrize("on_failure", ["stop", "continue"])
+@pytest.mark.parametrize("good", [1, 2])
+def test_a_pass_that_stalls_leaves_the_one_before_it_standing(monkeypatch, good, on_failure):
+    expected = virtual(fleet(), passes=good).step_sync(STARTS)
+    solve, solves = Mehrotra.solve, itertools.count()
+
+    def stalling(method, warm):
+        ending = yield from solve(method, warm)
+        return ending if next(solves) < good else None
+
+    controller = virtual(fleet(), on_failure=on_failure)
+    with monkeypatch.context() as patched:
+        patched.setattr(Mehrotra, "solve", stalling)
+        result = controller.step_sync(STARTS)
+    assert result.status == "linearised"
+    assert np.allclose(result.plans, expected.plans)
+    assert controller.step_sync(following(result)).status == "linearised"
 
 
 def test_a_first_guess_that_drains_a_tank_does_not_hide_that_it_can_be_filled():

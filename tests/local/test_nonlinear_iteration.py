@@ -101,3 +101,55 @@ def test_an_input_is_found_dead_at_each_stage_by_itself():
     result = virtual(Problem(subsystems=[subsystem], horizon=2), passes=6).step_sync([0])
     best = minimize(lambda u: (u[0] ** 3 - 1) ** 2 + 0.1 * u[0] ** 2, [1]).x
     assert result.plans[0][1] == pytest.approx(best, abs=1e-3)
+
+
+def cart(x, u):
+    return x + 0.2 * np.array([u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]])
+
+
+def cart_controller(goal):
+    keys = {"Q": [1, 1, 0], "R": 0.05, "x_ref": [*goal, 0], "u_min": [-1, -1.5], "u_max": [1, 1.5]}
+    subsystem = Subsystem.from_function(cart, states=3, inputs=2, **keys)
+    return virtual(Problem(subsystems=[subsystem], horizon=15))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("goal", [(0, 2), (0, -1)])
+def test_a_cart_that_stands_abreast_of_its_goal_arrives(goal):
+    controller, x = cart_controller(goal), np.zeros(3)
+    for _ in range(22):
+        x = cart(x, controller.step_sync([x]).inputs[0])
+    assert x[:2] == pytest.approx(goal, abs=0.1)
+
+
+def test_a_nudge_leads_off_a_saddle_but_not_off_a_minimum():
+    at_goal, abreast = (cart_controller(goal).step_sync([[0, 0, 0]]) for goal in ((0, 0), (0, 2)))
+    assert at_goal.plans[0] == pytest.approx(0, abs=1e-5)
+    assert abreast.predicted_states[0][-1, 1] > 1
+
+
+@pytest.mark.parametrize("on_failure", ["stop", "continue"])
+def test_a_limit_of_0_is_kept_though_the_only_linear_model_needs_an_inflow(on_failure):
+    keys = {"sample_time": None, "u_ref": 1.5, "x_ref": 2, "Cy": 1, "y_max": 9}
+    heater = tank(lambda x, u: 0.8 * x + u**2, **keys)
+    problem = Problem(subsystems=[heater], horizon=4, shared=Shared(max=0))
+    result = virtual(problem, passes=1, on_failure=on_failure).step_sync([0.3])
+    assert result.status == "linearised"
+    assert result.predicted_states[0][:, 0] == pytest.approx(0.3 * 0.8 ** np.arange(5))
+
+
+def test_a_bound_that_only_a_poor_linear_model_can_keep_is_refused():
+    weak = tank(lambda x, u: np.tanh(u), sample_time=None, x_min=1.2, u_max=9)
+    with pytest.raises(InfeasibleError, match="x_min"):
+        step_alone(weak, 0)
+
+
+@pytest.mark.parametrize("edge", [{"x_floor": 0}, {"x_floor": None}], ids=str)
+def test_an_empty_tank_in_discrete_time_is_filled_at_once(edge):
+    """Its root's tangent has a slope of many thousands there."""
+    empty = tank(
+        lambda h, u: h + u - 0.3 * np.sqrt(np.maximum(h, 0)), sample_time=None, x_ref=1.6, **edge
+    )
+    result = step_alone(empty, 0)
+    assert result.inputs[0] == pytest.approx(1.5, abs=1e-3)
+    assert result.model_errors[0] < 1e-3

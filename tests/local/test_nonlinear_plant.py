@@ -67,6 +67,12 @@ def test_a_tank_may_run_dry_within_a_step_however_its_root_is_written(root, infl
     assert one_step(tank, [0.005], [inflow]).next_state == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("level", [0.000418, 0.004577, 0.006687])
+def test_a_tank_ends_on_its_floor_however_far_the_integrator_overshoots(level):
+    tank = scalar(lambda h, u: u - 0.5 * np.sqrt(h), sample_time=0.5, x_floor=0, x_ref=1)
+    assert one_step(tank, [level], [0]).next_state == 0
+
+
 @pytest.mark.slow
 def test_a_plant_that_cannot_be_integrated_says_so():
     with pytest.raises(

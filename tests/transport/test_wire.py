@@ -127,11 +127,11 @@ def test_so_do_the_messages_about_coupling_variables():
     assert sum(desk.gateway.dropped["malformed"] for desk in desks) > 10
 
 
-def test_the_layout_of_version_6_is_fixed():
+def test_the_layout_of_version_7_is_fixed():
     header = wire.Header(1, 2, 3, (4, 5, 6, 7, 8))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
-    head = struct.pack("<4sH8Q", b"AMPC", 6, *range(1, 9))
+    head = struct.pack("<4sH8Q", b"AMPC", 7, *range(1, 9))
     incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
     verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]

@@ -10,6 +10,7 @@ QP of the whole fleet. `AgentSqp` is what one agent does around each QP:
     begin        choose an initial guess, and linearise along it
     applied_to   hand the agent's part of the QP to the solver, which solves the whole fleet's
     relinearise  linearise along that solution, and say how far it was from having converged
+    go_idle      if the last QP has no solution, linearise along the plan that does least
 
 See Bock and Plitt, "A Multiple Shooting Algorithm for Direct Solution of Optimal Control Problems",
 and Diehl, Bock and Schlöder, "A Real-Time Iteration Scheme for Nonlinear Optimization in Optimal
@@ -24,13 +25,16 @@ Feedback Control". Ours departs from those as follows.
   is taken from a *rollout*, which puts a plan's inputs through the plant's own function.
 - A step tries more than one initial guess, and keeps it away from where an input has no effect.
 - An infeasible QP gets a restoration phase before the fleet sees it.
+- Each choice of a switched device has a linear model of its own, which is exact for its move.
 
 `docs/explanation/sqp.md` measures what each of these earns.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from itertools import count
 from math import inf
 from typing import NamedTuple
 
@@ -39,13 +43,21 @@ import numpy as np
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ipm.diagnosis import has_no_plan, nearest_to_its_laws
 from asyncmpc.local.lqr import prestabilising_gains
-from asyncmpc.local.ocp import OCP, Dynamics, Plan
+from asyncmpc.local.ocp import OCP, Bound, Cost, Dynamics, Plan, Square
 from asyncmpc.local.relaxation import idlest_plan, without
 from asyncmpc.local.sqp.curvature import Damping, estimated_costates, input_gradients
 from asyncmpc.local.sqp.invariance import InvariantBox
 from asyncmpc.local.sqp.plant import Linear, Plant, Point, TrueDynamics, Undefined
+from asyncmpc.local.switching import Choices
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.subsystem import acting_inputs, augmented_matrices, padded
+
+
+class Progress(NamedTuple):
+    """What an agent has found out about a QP's plan."""
+
+    error: float  # How far it is from having converged.
+    breaks_a_bound: bool  # Whether its rollout breaks a hard one, or fails.
 
 
 class AgentSqp:
@@ -69,6 +81,9 @@ class AgentSqp:
         resting = _resting_plan(self._truth, self._state)
         plan = _initial_guess(self._truth, rollouts, resting)
         self._model = model = _LinearModel(self._plant, self._state, plan, retreat=resting)
+        if (nudged := _off_a_saddle(model, costs, plan)) is not None:
+            plan = nudged
+            model.move_towards(plan)
         _restore_feasibility(model, rollouts, plan.inputs)
 
         # Costates only steer, so it does no harm if the model has ended up off the plan.
@@ -80,14 +95,17 @@ class AgentSqp:
         dynamics = self._model.in_place_of(ocp.dynamics)
         costs = (*self._ocp.costs, *self._damping.costs(self._model.points))
         bounds = self.invariant_box.without_implied_bounds(self._ocp).bounds
-        return replace(ocp, dynamics=dynamics, costs=costs, bounds=bounds)
+        if not self._plant.chords:
+            return replace(ocp, dynamics=dynamics, costs=costs, bounds=bounds)
+        parts = dynamics, costs, bounds, ocp.use, ocp.tube_error, ocp.coupling
+        return _SwitchedOCP(*parts, model=self._model)
 
-    def relinearise(self, plan: Plan, costates: Array | None, *, exceeds: bool) -> float:
-        """Linearise along the last QP's plan, and return how far that was from having converged.
+    def relinearise(self, plan: Plan, costates: Array | None, *, exceeds: bool) -> Progress:
+        """Linearise along the last QP's plan.
 
-        That is its largest defect, the gap between a stage's true end and the next planned state,
-        as a part of the state's size. It is infinite if the plant is undefined on the plan. The
-        step of each damped variable counts too, since damping may hold back a plan with no defect.
+        Its error is its largest defect, the gap between a stage's true end and the next planned
+        state, as a part of the state's size. It is infinite if the plant is undefined on the plan.
+        The step of a damped variable counts too, since damping may hold back a plan with no defect.
 
         `costates` are the QP's multipliers of the dynamics. They are None if a bound had to be
         relaxed, since they then say nothing of the cost, and the damping keeps its weights.
@@ -98,7 +116,8 @@ class AgentSqp:
         truth = self._truth.given(plan.copies)
         rollouts = self._rollouts(truth)
         idle = _idle_rollout(model, rollouts, plan) if exceeds else None
-        aim = idle or rollouts.if_better_than(plan) or plan
+        rollout = rollouts.of(plan.inputs)
+        aim = idle or rollouts.if_better_than(plan, rollout) or plan
         model.move_towards(aim)
 
         n = self._plant.subsystem.state_size
@@ -112,7 +131,27 @@ class AgentSqp:
         if costates is not None:
             gradients = input_gradients(self._ocp.costs, aim)
             self._damping.follow(before, model.points, model.stages, costates, gradients)
-        return max(defect, step)
+        return Progress(max(defect, step), rollout is None or bool(rollouts.broken_by(rollout)))
+
+    def go_idle(self, choices: Choices | None, *, exceeds: bool) -> bool:
+        """Linearise along the rollout of the inputs nearest 0, if that keeps the agent's bounds.
+
+        The model is exact on that plan, and so has it as a solution, with the least use. If the
+        last QP `exceeds` the shared limits, the relaxable bounds have given way and do not count.
+        Returns whether it did so.
+        """
+        rollouts = self._rollouts(self._truth)
+        if exceeds:
+            rollouts = rollouts._replace(ocp=without(rollouts.ocp, "relaxable"))
+        linearised = rollouts.ocp.with_dynamics(self._model.in_place_of(self._truth))
+        inputs = idlest_plan(linearised, self._state).inputs
+        if choices is not None:
+            inputs = choices.nearest(inputs, relaxes_dwell_times=exceeds)
+        idle = rollouts.of(inputs)
+        if idle is None or rollouts.broken_by(idle):
+            return False
+        self._model.move_towards(idle)
+        return True
 
     def _rollouts(self, truth: TrueDynamics) -> "_Rollouts":
         ocp = self.invariant_box.without_implied_bounds(self._ocp)
@@ -135,27 +174,46 @@ class _LinearModel:
         """Along `aim`. Where the plant is undefined there, it goes back towards `retreat`."""
         self.plant = plant
         self._state = state
+        self._upper = acting_inputs(plant.subsystem, state, plant.ahead.u_max)
         self.points = self._points_of(retreat)
         self.move_towards(aim)
 
     def move_towards(self, plan: Plan) -> None:
         by_stage = (map(Point, *each) for each in (self._points_of(plan), self.points))
-        points, stages = zip(*map(self._nearest_defined, *by_stage), strict=True)
+        points, stages = zip(*map(self._nearest_defined, count(), *by_stage), strict=True)
         self.points = Point(*map(np.array, zip(*points, strict=True)))
         self.stages = Linear(*map(np.array, zip(*stages, strict=True)))
+        self.dynamics = self._dynamics_of(self.points, self.stages)
 
-        subsystem, (x, u, _), (next_state, A, B) = self.plant.subsystem, self.points, self.stages
+    def within(self, box: Bound, truth: Dynamics) -> Dynamics:
+        """As `in_place_of`, with each input that is outside the box linearised at its edge."""
+        lag, horizon = self.plant.subsystem.dead_time, len(box.lower)
+        points, stages = deepcopy((self.points, self.stages))
+        for stage, lower, upper in zip(range(lag, horizon), box.lower, box.upper, strict=False):
+            point = Point(points.x[stage], points.u[stage].clip(lower, upper), points.d[stage])
+            if np.array_equal(point.u, points.u[stage]):
+                continue
+            with suppress(Undefined):  # If the move is made, `with_model_error` reports that.
+                linear = self.plant.linear(stage, point, self._upper[stage])
+                points.u[stage] = point.u
+                stages.next_state[stage], stages.A[stage], stages.B[stage] = linear
+        if np.array_equal(points.u, self.points.u):
+            return self.in_place_of(truth)
+        return replace(self._dynamics_of(points, stages), F=truth.F, copies=truth.copies)
+
+    def _dynamics_of(self, points: Point, stages: Linear) -> Dynamics:
+        subsystem, (x, u, _), (next_state, A, B) = self.plant.subsystem, points, stages
         drift = next_state - (A @ x[..., None] + B @ u[..., None])[..., 0]
         A, B = augmented_matrices(subsystem, A, B)
         # An unstable plant needs the feedback, or round-off and estimated costates would explode.
-        self._dynamics = Dynamics(A, B, padded(subsystem, drift), gain=prestabilising_gains(A, B))
+        return Dynamics(A, B, padded(subsystem, drift), gain=prestabilising_gains(A, B))
 
     def is_along(self, plan: Plan) -> bool:
         return all(map(np.array_equal, self.points, self._points_of(plan)))
 
     def in_place_of(self, truth: Dynamics) -> Dynamics:
         """As a solver takes it. What the neighbours do is kept from `truth`."""
-        return replace(self._dynamics, F=truth.F, copies=truth.copies)
+        return replace(self.dynamics, F=truth.F, copies=truth.copies)
 
     def _points_of(self, plan: Plan) -> Point:
         """The first state is the measured one, and so are the inputs still in their dead time."""
@@ -164,20 +222,38 @@ class _LinearModel:
         acting = acting_inputs(subsystem, self._state, plan.inputs)
         return Point(states, acting, self.plant.ahead.d)
 
-    def _nearest_defined(self, aim: Point, last: Point) -> tuple[Point, Linear]:
+    def _nearest_defined(self, stage: int, aim: Point, last: Point) -> tuple[Point, Linear]:
         """The point nearest to `aim`, on the way from `last`, at which the plant is defined."""
         has_moved = not all(map(np.array_equal, aim, last))
         for part in _BACKTRACKING if has_moved else _BACKTRACKING[:1]:
             back = 1 - part
             point = Point(aim.x + back * (last.x - aim.x), aim.u + back * (last.u - aim.u), aim.d)
             try:
-                return point, self.plant.integrator.linear(point)
+                return point, self.plant.linear(stage, point, self._upper[stage])
             except Undefined as error:
                 refusal = error
                 if error.took_long:
                     break
         when = "and no shorter move helped" if part == 0 else "where it was linearised"
         raise self.plant.error_for(refusal, when) from refusal.__cause__
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SwitchedOCP(OCP):
+    """One linear model fits two levels at most. So this one follows the box of each choice."""
+
+    model: _LinearModel
+
+    def with_input_box(self, box: Bound) -> OCP:
+        """The damping's centre moves into the box too, so that it does not hold back a switch."""
+        costs = []
+        for cost in self.costs:
+            if isinstance(cost, Square) and cost.key == "damping" and cost.quantity.C is None:
+                stages = cost.quantity.stages
+                cost = replace(cost, ref=cost.ref.clip(box.lower[stages], box.upper[stages]))
+            costs.append(cost)
+        dynamics = self.model.within(box, self.dynamics)
+        return replace(super().with_input_box(box), dynamics=dynamics, costs=tuple(costs))
 
 
 # --- Rollouts
@@ -209,9 +285,8 @@ class _Rollouts(NamedTuple):
                 broken.add((position, entry, bool(misses[stage, entry] > 0)))
         return broken
 
-    def if_better_than(self, plan: Plan) -> Plan | None:
+    def if_better_than(self, plan: Plan, rollout: Plan | None) -> Plan | None:
         """The rollout of the plan's own inputs, if it breaks fewer bounds, or the same for less."""
-        rollout = self.of(plan.inputs)
         if rollout is None:
             return None
         by_rollout, by_plan = self.broken_by(rollout), self.broken_by(plan)
@@ -247,6 +322,10 @@ _IF_DEAD, _IF_STEEP = 0.5, 0.25
 _DEAD = 0.25
 # It is steep if its slope is above this multiple of that in the middle.
 _STEEP = 3
+# Of an input's range: how far a guess is nudged off a saddle.
+_NUDGE = 1e-2
+# A gradient counts as 0 below this part of what the states are worth.
+_STATIONARY = 1e-6
 
 
 def _resting_plan(truth: TrueDynamics, state: Array) -> Plan:
@@ -323,6 +402,25 @@ def _part_to_go(plant: Plant, point: Point, inwards: Array) -> Array:
     return np.select([is_dead, is_steep], [_IF_DEAD, _IF_STEEP], default=usual)
 
 
+def _off_a_saddle(model: _LinearModel, costs: Sequence[Cost], plan: Plan) -> Plan | None:
+    """With a nudge to each input on which the cost has no slope at any stage, if there is one.
+
+    A cart that stands abreast of its goal gains nothing by driving, or by turning, but only by
+    both. No QP sees that. Iterations lead away from a saddle once they are off it, and back to a
+    minimum. The nudge is seeded, so that a step can be repeated.
+    """
+    plant, dynamics = model.plant, model.dynamics
+    costates, widths = estimated_costates(costs, dynamics, plan), plant.input_widths(plan.inputs)
+    gradients = input_gradients(costs, plan) + (costates[:, None] @ dynamics.B)[:, 0]
+    worth = np.abs(costates[:, : len(plant.state_sizes)]).max(axis=0) @ plant.state_sizes
+    is_stationary = (np.abs(gradients) * widths <= _STATIONARY * worth).all(axis=0)
+    if not is_stationary.any():
+        return None
+    nudges = _NUDGE * widths * np.random.default_rng(0).uniform(-1, 1, widths.shape)
+    inputs = (plan.inputs + is_stationary * nudges).clip(plant.ahead.u_min, plant.ahead.u_max)
+    return plan._replace(inputs=inputs)
+
+
 # --- When the QP is infeasible, though the true problem may not be
 #
 # Both remedies only look for a better point of linearisation. If they find none, it is the fleet's
@@ -368,8 +466,8 @@ def _idle_rollout(model: _LinearModel, rollouts: _Rollouts, plan: Plan) -> Plan 
         return None
     linearised = rollouts.ocp.with_dynamics(model.in_place_of(rollouts.ocp.dynamics))
     idle = idlest_plan(linearised, rollouts.state).inputs
-    count = stages_at_edge[-1] + 1
-    rollout = rollouts.of(np.vstack([idle[:count], plan.inputs[count:]]))
+    end = stages_at_edge[-1] + 1
+    rollout = rollouts.of(np.vstack([idle[:end], plan.inputs[end:]]))
     if rollout is None or not rollouts.broken_by(rollout).issubset(rollouts.broken_by(plan)):
         return None
     return rollout

@@ -4,6 +4,7 @@
   Jacobians by forward differences, unless the user gives them.
 - `Integrator` makes one step of the plant with its input held, and that step's sensitivities.
 - `Plant` holds both, with the bounds and typical sizes that one MPC step gives to `f`'s arguments.
+  Between the values of a switched input, it follows the `chords`.
 - `TrueDynamics` lets the plant stand in a subsystem's `OCP`. Whatever runs a plan, such as a
   fallback, then rolls out the true plant. Only a solver needs matrices, which `iteration` makes.
 
@@ -11,6 +12,7 @@ A state's *edges* are the least and the most that it can physically be, as "empt
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
@@ -23,10 +25,11 @@ from scipy.linalg import expm
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
 from asyncmpc.local.ocp import Dynamics, Plan
+from asyncmpc.local.sqp.chords import Chords
 from asyncmpc.model.arrays import Array, Mask, least_sizes
 from asyncmpc.model.forecast import Outlook
 from asyncmpc.model.plants import FunctionLike
-from asyncmpc.model.subsystem import Subsystem, acting_inputs
+from asyncmpc.model.subsystem import Subsystem, acting_inputs, switches_of
 
 # --- Calling the user's function
 
@@ -38,6 +41,14 @@ _LEAST_SIZE = 1e-3
 _BARELY_NEGATIVE = 1e-6
 # Of the same: what the integrator may overshoot at a kink, where it underrates its error.
 OVERSHOOT = 1e-5
+# In discrete time, a state whose slope is above this, with each state in units of its size,
+_WILD = 1
+# and that is within this part of its size of an edge, is tested for a root there.
+_NEAR_A_ROOT = 1e-2
+# It has one if the slope over the first of these parts is so many times that over the second.
+_ROOT_STEPS, _STEEPER_IF_A_ROOT = (1e-10, 1e-6), 3
+# It then gets the chord over this part.
+_ROOT_CHORD = 0.1
 
 
 class Point(NamedTuple):
@@ -95,6 +106,7 @@ class Caller:
         self._lower, self._upper = lower, upper
         self._floor, self._ceiling = subsystem.x_floor, subsystem.x_ceiling
         self._shape = subsystem.state_size, subsystem.input_size
+        self.chords = Chords(switches_of(subsystem))
 
     def value(self, point: Point) -> Array:
         try:
@@ -113,7 +125,34 @@ class Caller:
         # Beyond its range a state is clipped, so `f` is flat there, however steep at the edge.
         is_beyond = np.abs(point.x - within) > OVERSHOOT * self.state_sizes
         slopes[:, np.flatnonzero(is_beyond)] = 0
+        if self.function.sample_time is None:
+            scaled = np.abs(slopes[:, : len(within)]) * self.state_sizes / self.state_sizes[:, None]
+            for entry in np.flatnonzero((scaled > _WILD).any(axis=0)).tolist():
+                with suppress(Undefined):
+                    chord = self._chord_of_a_root(point._replace(x=within), entry)
+                    if chord is not None:
+                        slopes[:, entry] = chord
         return slopes
+
+    def _chord_of_a_root(self, point: Point, entry: int) -> Array | None:
+        """The slope over a long step inwards, if this state is near an edge like that of √x.
+
+        The tangent there is all but infinite. A rate's would be integrated, but in discrete time it
+        makes the linear model wildly unstable. With no edge nearby, 0 counts as a floor.
+        """
+        x, size = point.x[entry], self.state_sizes[entry]
+        for edge, way in ((self._lower[entry], 1), (self._upper[entry], -1), (0.0, 1)):
+            if abs(x - edge) > _NEAR_A_ROOT * size:
+                continue
+            on_edge = point.moved(entry, edge - x)
+            steps = way * size * np.array(_ROOT_STEPS)
+            short, long = (np.abs(self._chord(on_edge, entry, step)).max() for step in steps)
+            if short > _STEEPER_IF_A_ROOT * long:
+                return self._chord(point, entry, way * _ROOT_CHORD * size)
+        return None
+
+    def _chord(self, point: Point, entry: int, step: float) -> Array:
+        return (self.value(point.moved(entry, step)) - self.value(point)) / step
 
     def _jacobian_within_range(self, point: Point) -> Array:
         if self.function.jacobian is not None:
@@ -134,15 +173,19 @@ class Caller:
         def is_within(entry: int, step: float) -> bool:
             return bool(self._lower[entry] <= entries[entry] + step <= self._upper[entry])
 
-        columns = []
+        n, slopes = len(point.x), np.zeros((len(here), len(entries)))
+        # These get the slope of their chord, and `f` need have no value beside their levels.
+        switched = self.chords.around(point.u, self._upper[n:]).entries if self.chords else []
         for entry, step in enumerate(steps.tolist()):
+            if entry - n in switched:
+                continue
             try:
-                columns.append(slope(entry, step))
+                slopes[:, entry] = slope(entry, step)
             except Undefined:
                 if is_within(entry, step) and not is_within(entry, -step):
                     raise
-                columns.append(slope(entry, -step))
-        return np.array(columns).T
+                slopes[:, entry] = slope(entry, -step)
+        return slopes
 
     def _value(self, point: Point) -> Array:
         n, _ = self._shape
@@ -178,6 +221,21 @@ class Caller:
             what, is_singular = f"{key} raised {error!r}", isinstance(error, ArithmeticError)
             fix = _INDEX_IT if isinstance(error, TypeError | IndexError) else _GUARD_IT
             raise Undefined(what, point, fix, is_singular=is_singular) from error
+
+
+class _CallerWithChords(Caller):
+    """For the searches that try all kinds of inputs. It calls `f` only with those of the device."""
+
+    def value(self, point: Point) -> Array:
+        simplex, value = self.chords.around(point.u, self._upper[len(point.x) :]), super().value
+        return simplex.mean(lambda u: value(point._replace(u=u)))
+
+    def jacobian(self, point: Point) -> Array:
+        n, value, jacobian = len(point.x), super().value, super().jacobian
+        simplex = self.chords.around(point.u, self._upper[n:])
+        slopes = simplex.mean(lambda u: jacobian(point._replace(u=u)))
+        slopes[:, n:][:, simplex.entries] = simplex.slopes(lambda u: value(point._replace(u=u)))
+        return slopes
 
 
 def _numbers(returned: object, shape: tuple[int, ...], key: str, point: Point) -> Array:
@@ -276,9 +334,9 @@ class Integrator:
 
     @np.errstate(all="ignore")
     def next_state(self, point: Point) -> Array:
-        return (
-            self._caller.value(point) if self._period is None else self._end_of(self._path(point))
-        )
+        if self._period is None:
+            return self._caller.value(point)
+        return self._end_of(self._path(point), point)
 
     @np.errstate(all="ignore")
     def linear(self, point: Point) -> Linear:
@@ -287,7 +345,7 @@ class Integrator:
             next_state, slopes = self._caller.value(point), self._caller.jacobian(point)
         else:
             path = self._path(point)
-            next_state, slopes = self._end_of(path), self._sensitivities(path, point)
+            next_state, slopes = self._end_of(path, point), self._sensitivities(path, point)
         if not np.isfinite(slopes).all():
             raise Undefined("the plant runs away within a step", point, "sample it faster")
         return Linear(next_state, slopes[:, :n], slopes[:, n:])
@@ -318,11 +376,22 @@ class Integrator:
         fix = "smooth any jump in f, or sample it faster"
         raise Undefined(what, start, fix, took_long=not explicit.is_stuck)
 
-    def _end_of(self, path: _Path) -> Array:
-        """A state that runs into its edge, as a level into 0, ends on it and not just beyond."""
+    def _end_of(self, path: _Path, start: Point) -> Array:
+        """A state that runs into its edge, as a level into 0, ends on it and not just beyond.
+
+        The integrator underrates its error at such a kink, by no bounded factor. But a state can
+        cross its edge only if it moves outwards while it is on it.
+        """
         end = path.states[-1]
         within = end.clip(*self._edges)
-        return np.where(np.abs(end - within) < OVERSHOOT * self._caller.state_sizes, within, end)
+        is_overshoot = np.abs(end - within) < OVERSHOOT * self._caller.state_sizes
+        for entry in np.flatnonzero(~is_overshoot & (start.x == start.x.clip(*self._edges))):
+            on_edge = np.clip(path.states, *self._edges)
+            on_edge[:, entry] = within[entry]
+            with suppress(Undefined):
+                rates = np.array([self._caller.value(start._replace(x=x))[entry] for x in on_edge])
+                is_overshoot[entry] = (rates * (end - within)[entry] <= 0).all()
+        return np.where(is_overshoot, within, end)
 
     def _sensitivities(self, path: _Path, start: Point) -> Array:
         """`[A B]` of the whole step."""
@@ -364,8 +433,10 @@ class Plant:
         self.input_sizes = np.maximum(np.abs(u), least_sizes(ahead.u_ref, ahead.u_min, ahead.u_max))
         sizes = np.concatenate([self.state_sizes, self.input_sizes])
         lower, upper = np.hstack([self.edges, self.input_range])
-        self.caller = Caller(subsystem, sizes, lower, upper)
-        self.integrator = Integrator(self.caller, self.edges)
+        caller = Caller(subsystem, sizes, lower, upper)
+        self.chords = caller.chords
+        self.caller = _CallerWithChords(subsystem, sizes, lower, upper) if self.chords else caller
+        self.integrator = Integrator(caller, self.edges)
 
     def input_widths(self, inputs: Array) -> Array:
         """By stage, the width of each input's range.
@@ -386,6 +457,28 @@ class Plant:
             return self.integrator.next_state(point)
         except Undefined as refusal:
             raise self.error_for(refusal, when) from refusal.__cause__
+
+    def planned_next_state(self, stage: int, point: Point) -> Array:
+        """An input that was made before the plan, and is still in its dead time, needs no chord."""
+        when = f"in stage {stage} of its plan"
+        if not self.chords or stage < self.subsystem.dead_time:
+            return self.next_state(point, when)
+        simplex = self.chords.around(point.u, self.input_range[1])
+        return simplex.mean(lambda u: self.next_state(point._replace(u=u), when))
+
+    def linear(self, stage: int, point: Point, upper: Array) -> Linear:
+        """Of `planned_next_state`, for inputs up to `upper`. It may raise `Undefined`.
+
+        The chords are those of the whole step. Those of a rate would not be exact at both ends.
+        """
+        if not self.chords or stage < self.subsystem.dead_time:
+            return self.integrator.linear(point)
+        simplex = self.chords.around(point.u, upper)
+        at = {tuple(u): self.integrator.linear(point._replace(u=u)) for u in simplex.corners}
+        B = simplex.mean(lambda u: at[tuple(u)].B)
+        B[:, simplex.entries] = simplex.slopes(lambda u: at[tuple(u)].next_state)
+        next_state = simplex.mean(lambda u: at[tuple(u)].next_state)
+        return Linear(next_state, simplex.mean(lambda u: at[tuple(u)].A), B)
 
     def error_for(self, refusal: Undefined, when: str) -> ModelError:
         message = f"in {self.name!r}, {refusal}, {when}; {refusal.fix}"
@@ -422,7 +515,7 @@ class TrueDynamics(Dynamics):
     def next_state(self, stage: int, state: Array, move: Array) -> Array:
         point = self.plant.point(stage, state, move)
         next_state = Dynamics.next_state(self, stage, state, move)
-        next_state[: len(point.x)] += self.plant.next_state(point, f"in stage {stage} of its plan")
+        next_state[: len(point.x)] += self.plant.planned_next_state(stage, point)
         return next_state
 
     def run(self, state: Array, inputs: Array) -> Plan:

@@ -20,7 +20,7 @@ from asyncmpc.local.ipm.kkt import BandedKkt
 from asyncmpc.local.ipm.subproblem import applicable_plan
 from asyncmpc.local.ocp import OCP, Opening, Plan
 from asyncmpc.local.relaxation import largest_miss, least_misses, widened, without
-from asyncmpc.local.sqp.iteration import AgentSqp
+from asyncmpc.local.sqp.iteration import AgentSqp, Progress
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.switching import Box, Breaks, Choices
 from asyncmpc.model.arrays import Array
@@ -34,6 +34,8 @@ from asyncmpc.text import counted
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
 _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
+# Of a state's size: two linear models whose plans differ by less count as the same.
+_SAME_MODEL = 1e-6
 # These are heavy at any size.
 _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindFeasibilityCut)
 
@@ -46,6 +48,8 @@ class AgentWorker(Worker):
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
         self._is_rounding = False
+        self._earlier_checks = 0  # Those of earlier SQP iterations.
+        self._checks_when_linearised = 0
         self._exceeds = False  # Whether this SQP iteration has had to widen the shared limits.
         self._pricer: ChoicePricer | None = None  # While rounding, if it has a choice to make.
         self._sqp = AgentSqp(data.ocp, data.state) if data.is_nonlinear else None
@@ -66,6 +70,10 @@ class AgentWorker(Worker):
     def plan_of(self, check: int) -> Plan:
         """Checks count from 1."""
         return self._plans[check - 1]
+
+    def has_moved_on_from(self, check: int) -> bool:
+        """Whether its latest point is that of a later SQP iteration."""
+        return check <= self._earlier_checks
 
     def plan_to_apply(self, check: int) -> Plan:
         """That of the check, clipped to any bounds that a nonlinear plant keeps by itself."""
@@ -88,12 +96,19 @@ class AgentWorker(Worker):
             return self.iterate.kkt.work > _HEAVY_FACTORISATION
         if isinstance(request, messages.Linearise):
             return self._sqp is not None
+        if isinstance(request, messages.Build | messages.Check) and self._follows_choices:
+            return True
         return isinstance(request, _WITH_SOLVES) or self._data.ocp.dynamics.B.size > _HEAVY_PLANT
+
+    @property
+    def _follows_choices(self) -> bool:
+        """Whether each choice has a linear model of its own, for which the plant is called."""
+        return self._sqp is not None and self._data.choices is not None
 
     def _answer(self, request: object) -> Reply:
         match request:
             case messages.Linearise():
-                return self._linearised(request.check)
+                return self._linearised(request)
             case messages.FindCoupling():
                 return coupling.found(self._data, request.row_sizes)
             case messages.Build():
@@ -120,28 +135,33 @@ class AgentWorker(Worker):
 
     # --- Before a solve
 
-    def _linearised(self, check: int) -> messages.Linearised:
-        """Along the plan of that check. Check 0 stands for a step's first SQP iteration."""
+    def _linearised(self, request: messages.Linearise) -> messages.Linearised:
+        """Along the plan of its check. Check 0 stands for a step's first SQP iteration."""
+        check, self._checks_when_linearised = request.check, self.checks
         if check:
             self.warm = self.warm_point()
         if self._sqp is None:
             return messages.Linearised(error=0.0)
-        error = np.inf
-        if check:
+        progress = Progress(error=np.inf, breaks_a_bound=False)
+        if request.along_idle:
+            if not self._sqp.go_idle(self._data.choices, exceeds=self._exceeds):
+                return messages.Linearised(error=0.0)
+        elif check:
             is_of_cost = self._built_for.goal is Goal.COST
             costates = self.warm.costates if self.warm and is_of_cost else None
-            error = self._sqp.relinearise(self.plan_of(check), costates, exceeds=self._exceeds)
-            self._exceeds = False
+            progress = self._sqp.relinearise(self.plan_of(check), costates, exceeds=self._exceeds)
         else:
             self._sqp.begin()
+        self._exceeds = False
         self._data = self._data.with_ocp(self._sqp.applied_to(self._data.ocp))
-        return messages.Linearised(error=finite(error))
+        return messages.Linearised(finite(progress.error), progress.breaks_a_bound)
 
     def _build_subproblem(self, request: messages.Build) -> messages.Built:
         if request.openings:
             self._data = self._data.with_ocp(coupling.opened(self._data.ocp, request.openings))
         data, ocp = self._data, self._ocp_for(request)
         self._built_for = request
+        self._earlier_checks = self._checks_when_linearised
         self._exceeds |= request.goal is Goal.EXCESS
         self._is_rounding = request.assignment is not None
         if data.choices is not None:
@@ -196,8 +216,7 @@ class AgentWorker(Worker):
         ocp, as_written, choices = subproblem.ocp, self._data.ocp, self._data.choices
         plan = applicable_plan(subproblem, self.best.unknowns, request.cost_size)
         if choices is not None and request.to_nearest_choice:
-            dynamics = ocp.dynamics.given(plan.copies)
-            plan = dynamics.run(self._data.state, choices.nearest(plan.inputs))
+            plan = self._by_its_choice(plan._replace(inputs=choices.nearest(plan.inputs)), choices)
         self._plans.append(plan)
         is_broken = ocp.breach(plan) is not None
         breaks_written = is_broken if ocp is as_written else as_written.breach(plan) is not None
@@ -206,6 +225,11 @@ class AgentWorker(Worker):
             made = choices.made_by(plan.inputs)
             breaks_written |= made is not None and choices.listed[made].breaks is not Breaks.NONE
             needs_rounding = made not in choices.allowed() and not self._is_rounding
+            if self._follows_choices and not (needs_rounding or self._is_rounding):
+                # The relaxation may have reached a level by a model that is wrong there.
+                exact = self._by_its_choice(plan, choices).states
+                sizes = np.abs(plan.states).max(axis=0)
+                needs_rounding = bool((np.abs(exact - plan.states) > _SAME_MODEL * sizes).any())
         originals, copies = coupling.for_a_check(lagrangian, self.best, plan, request.cost_size)
         return messages.Checked(
             use=ocp.use.of(plan).ravel(),
@@ -220,6 +244,13 @@ class AgentWorker(Worker):
             copies=copies,
             largest_miss=self._largest_miss(plan) if breaks_written else None,
         )
+
+    def _by_its_choice(self, plan: Plan, choices: Choices) -> Plan:
+        """The plan that these inputs make under the model of the choice in which they lie."""
+        made = choices.made_by(plan.inputs)
+        assert made is not None
+        ocp = choices.listed[made].box.applied_to(self.iterate.subproblem.ocp)
+        return ocp.dynamics.given(plan.copies).run(self._data.state, plan.inputs)
 
     def _largest_miss(self, plan: Plan) -> Miss | None:
         breach = largest_miss(self._data.ocp, plan)

@@ -116,12 +116,15 @@ OfAny = Annotated[bool, any]
 
 class Linearised(Reply, frozen=True):
     error: Most  # How far the last plan is from where SQP would converge. See `AgentSqp`.
+    breaks_a_bound: OfAny = False  # On the true plant, that plan would break a hard one.
 
 
 class Linearise(Request[Linearised], frozen=True):
     """Begin an SQP iteration. An agent whose plant is nonlinear makes a new linear model of it."""
 
     check: Natural  # The one that ended the last iteration, or 0 if this is the first.
+    # That iteration has failed, so take the idle plan. An error of 0 then says that nobody could.
+    along_idle: bool = False
 
 
 class CouplingFound(Reply, frozen=True):

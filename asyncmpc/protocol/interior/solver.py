@@ -4,8 +4,9 @@ The code here is a generator. Each `yield` is a *sweep*: it hands out a request 
 gets back their reduced reply. It knows nothing of how those travel. From the outside in:
 
 - `run` is a whole step. If some plant is nonlinear, it is sequential quadratic programming (SQP),
-  with at most `passes` iterations. The root only counts those and tests for convergence. Each agent
-  linearises its own plant and keeps its own steps short, as `local/sqp` describes.
+  with `passes` iterations, and one more if those find no plans. The root only counts them, tests
+  for convergence, and says whose plans stand. Each agent linearises its own plant and keeps its own
+  steps short, as `local/sqp` describes.
 - `_solve_linear` is one SQP iteration, and the whole step for linear plants. If no plans exist, it
   may relax constraints in their order of priority, which takes several variants of the problem.
 - `_solve` is one variant. If some inputs cannot take every value, it goes on to `benders`.
@@ -22,6 +23,7 @@ an error which says that the cost is unbounded. That error returns no plan.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -86,6 +88,23 @@ class _Variant(NamedTuple):
     names_culprit: bool = False  # An agent that has no plan even on its own raises an error.
 
 
+class _Failure(IntEnum):
+    """How far a solve is from plans that keep all constraints. A larger value is worse."""
+
+    NONE = 0
+    RELAXED = 1
+    EXCEEDS = 2
+    NO_PLANS = 3
+
+
+def _failure(ending: Conclusion) -> _Failure:
+    if not isinstance(ending, Certificate):
+        return _Failure.NO_PLANS
+    if ending.exceeds:
+        return _Failure.EXCEEDS
+    return _Failure.RELAXED if ending.is_relaxed else _Failure.NONE
+
+
 class Solver:
     def __init__(
         self,
@@ -108,6 +127,7 @@ class Solver:
         self._constraints = data.constraints
         self._checker = Checker(tolerance, float(fleet.scales.max(initial=0.0)), on_check)
         self._may_relax = may_relax
+        self._may_blame = True  # False while a later SQP iteration may yet find plans.
         self._polish = polish
         self._warm = warm
         self._work = 0  # Roughly the operations in the root's own part of an iteration.
@@ -127,30 +147,53 @@ class Solver:
             yield Linearise(check=0)
         if self._fleet.reads:
             yield FindCoupling(_row_sizes(self._shared))
-        if self._fleet.nonlinear and (converged := (yield from self._sqp(with_margins))):
-            return converged
+        if self._fleet.nonlinear:
+            return (yield from self._sqp(with_margins))
         return (yield from self._solve_linear(with_margins))
 
-    def _sqp(self, with_margins: bool) -> Sweeps[Certificate | None]:
-        """All SQP iterations but the last. They end the step only if they have converged.
+    def _sqp(self, with_margins: bool) -> Sweeps[Conclusion]:
+        """A poor linearisation may be infeasible though the plants are not.
 
-        A poor linearisation may be infeasible though the plants are not. So these may always relax
-        constraints, as in the elastic mode of other SQP methods.
+        So all iterations but the last may relax constraints, as in the elastic mode of other SQP
+        methods. If the last one fails, an earlier one stands, or else the idle plans are tried.
         """
         may_relax, self._may_relax = self._may_relax, True
-        converged = None
+        # The latest plans that keep all constraints: on their linear models, and on the plants too.
+        feasible: Certificate | None = None
+        truly_feasible: Certificate | None = None
         for _ in range(self._fleet.settings.passes - 1):
             ending = yield from self._solve_linear(with_margins)
             if not isinstance(ending, Certificate):
                 break
             linearised = yield from broadcast(Linearise(ending.check))
-            has_relaxed = ending.is_relaxed or ending.exceeds
-            if linearised.error < _SQP_TOLERANCE and (may_relax or not has_relaxed):
-                converged = ending
-                break
+            has_relaxed = _failure(ending) is not _Failure.NONE
+            if linearised.error < _SQP_TOLERANCE and not has_relaxed:
+                return ending
+            feasible = None if has_relaxed else ending
+            if feasible and not linearised.breaks_a_bound:
+                truly_feasible = feasible
             self._warm = None if has_relaxed else self.warm_point()
-        self._may_relax = may_relax
-        return converged
+            if linearised.error < _SQP_TOLERANCE and may_relax:
+                return (yield from self._or_from_idle(ending, with_margins))
+
+        self._may_relax, self._may_blame = may_relax, False
+        ending = yield from self._solve_linear(with_margins)
+        if _failure(ending) is _Failure.NONE:
+            return ending
+        # A stall says nothing against the plans before it, but a newer model's infeasibility does.
+        earlier = truly_feasible or (feasible if isinstance(ending, Stall) else None)
+        return earlier or (yield from self._or_from_idle(ending, with_margins))
+
+    def _or_from_idle(self, ending: Conclusion, with_margins: bool) -> Sweeps[Conclusion]:
+        """One more SQP iteration, from models along the idle plans, if it does better."""
+        linearised = yield from broadcast(Linearise(check=0, along_idle=True))
+        # Only now may an agent end the step by naming its own bound.
+        self._may_blame = isinstance(ending, FarkasCertificate)
+        if not (linearised.error or self._may_blame):
+            return ending
+        self._warm = None
+        from_idle = yield from self._solve_linear(with_margins)
+        return min(ending, from_idle, key=_failure)
 
     def _solve_linear(self, with_margins: bool) -> Sweeps[Conclusion]:
         """First with the limits tightened by their margins, unless those would waste a limit.
@@ -240,7 +283,8 @@ class Solver:
 
     def _may_raise(self, variant: _Variant) -> bool:
         """Whether an agent that has no plan ends the step, or a later solve may yet find it one."""
-        return variant.names_culprit or not (self._may_relax or self._has_dwell_times)
+        is_last = variant.names_culprit or not (self._may_relax or self._has_dwell_times)
+        return is_last and self._may_blame
 
     # --- When no plans exist
 

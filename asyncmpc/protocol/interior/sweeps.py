@@ -314,7 +314,8 @@ class Interior(MethodNegotiation):
         assert isinstance(certificate, Certificate)
         start = None
         solved_another_problem = certificate.is_relaxed or certificate.exceeds
-        if self._keeps_start and not solved_another_problem:
+        has_its_point = not self.worker.has_moved_on_from(certificate.check)
+        if self._keeps_start and has_its_point and not solved_another_problem:
             common = self._solver.warm_point() if self._is_root else None
             start = InteriorStart(self.worker.warm_point(), common)
         plan = self.worker.plan_to_apply(certificate.check)
