@@ -27,6 +27,7 @@ LONG = [
     "campaign",
     "bills",
     "rounding",
+    "switched_plants",
     "coupled",
     "outages",
     "devices",

@@ -153,3 +153,14 @@ def test_an_empty_tank_in_discrete_time_is_filled_at_once(edge):
     result = step_alone(empty, 0)
     assert result.inputs[0] == pytest.approx(1.5, abs=1e-3)
     assert result.model_errors[0] < 1e-3
+
+
+def test_an_input_under_a_root_starts_in_time_after_a_rest():
+    def f(x, u):
+        return 0.8 * x + 0.5 * np.sqrt(u)
+
+    store = Subsystem.from_function(f, states=1, inputs=1, u_min=0, u_max=3, u_price=1, x_min=1)
+    controller, x = virtual(Problem(subsystems=[store], horizon=4)), np.array([4.0])
+    for _ in range(7):
+        x = f(x, controller.step_sync([x]).inputs[0])
+    assert x == pytest.approx(1, abs=2e-3)

@@ -41,14 +41,21 @@ _LEAST_SIZE = 1e-3
 _BARELY_NEGATIVE = 1e-6
 # Of the same: what the integrator may overshoot at a kink, where it underrates its error.
 OVERSHOOT = 1e-5
-# In discrete time, a state whose slope is above this, with each state in units of its size,
-_WILD = 1
-# and that is within this part of its size of an edge, is tested for a root there.
-_NEAR_A_ROOT = 1e-2
-# It has one if the slope over the first of these parts is so many times that over the second.
+
+
+class _RootTest(NamedTuple):
+    """For an argument that may be under a root. Lengths are parts of its size."""
+
+    least_slope: float  # Over one step, and with each entry in units of its size.
+    reach: float  # From the edge.
+    chord: float  # The length of the one that takes the tangent's place.
+
+
+_OF_A_STATE = _RootTest(least_slope=1, reach=1e-2, chord=0.1)
+# A plan may well need only a little of an input, and could not converge there on a chord.
+_OF_AN_INPUT = _RootTest(least_slope=10, reach=1e-4, chord=1e-2)
+# It is under one if the slope over the first of these steps is so many times that over the second.
 _ROOT_STEPS, _STEEPER_IF_A_ROOT = (1e-10, 1e-6), 3
-# It then gets the chord over this part.
-_ROOT_CHORD = 0.1
 
 
 class Point(NamedTuple):
@@ -125,30 +132,31 @@ class Caller:
         # Beyond its range a state is clipped, so `f` is flat there, however steep at the edge.
         is_beyond = np.abs(point.x - within) > OVERSHOOT * self.state_sizes
         slopes[:, np.flatnonzero(is_beyond)] = 0
-        if self.function.sample_time is None:
-            scaled = np.abs(slopes[:, : len(within)]) * self.state_sizes / self.state_sizes[:, None]
-            for entry in np.flatnonzero((scaled > _WILD).any(axis=0)).tolist():
+        period, n = self.function.sample_time, len(within)
+        steepness = np.abs(slopes * self.sizes / self.state_sizes[:, None]).max(axis=0)
+        # The integrator copes with the root of a state.
+        for entry in range(0 if period is None else n, len(steepness)):
+            test = _OF_A_STATE if entry < n else _OF_AN_INPUT
+            if steepness[entry] * (period or 1) > test.least_slope:
                 with suppress(Undefined):
-                    chord = self._chord_of_a_root(point._replace(x=within), entry)
-                    if chord is not None:
-                        slopes[:, entry] = chord
+                    chord = self._chord_of_a_root(point._replace(x=within), entry, test)
+                    slopes[:, entry] = slopes[:, entry] if chord is None else chord
         return slopes
 
-    def _chord_of_a_root(self, point: Point, entry: int) -> Array | None:
-        """The slope over a long step inwards, if this state is near an edge like that of √x.
+    def _chord_of_a_root(self, point: Point, entry: int, test: _RootTest) -> Array | None:
+        """The slope over a long step inwards, if this entry is near an edge like that of √x.
 
-        The tangent there is all but infinite. A rate's would be integrated, but in discrete time it
-        makes the linear model wildly unstable. With no edge nearby, 0 counts as a floor.
+        The tangent there is all but infinite. A state's makes the linear model wildly unstable, and
+        an input's promises that next to nothing will do. With no edge nearby, 0 counts as a floor.
         """
-        x, size = point.x[entry], self.state_sizes[entry]
+        value, size = point.entries[entry], self.sizes[entry]
         for edge, way in ((self._lower[entry], 1), (self._upper[entry], -1), (0.0, 1)):
-            if abs(x - edge) > _NEAR_A_ROOT * size:
-                continue
-            on_edge = point.moved(entry, edge - x)
-            steps = way * size * np.array(_ROOT_STEPS)
-            short, long = (np.abs(self._chord(on_edge, entry, step)).max() for step in steps)
-            if short > _STEEPER_IF_A_ROOT * long:
-                return self._chord(point, entry, way * _ROOT_CHORD * size)
+            if abs(value - edge) <= test.reach * size:
+                on_edge = point.moved(entry, edge - value)
+                steps = way * size * np.array(_ROOT_STEPS)
+                short, long = (np.abs(self._chord(on_edge, entry, step)).max() for step in steps)
+                is_root = short > _STEEPER_IF_A_ROOT * long
+                return self._chord(point, entry, way * test.chord * size) if is_root else None
         return None
 
     def _chord(self, point: Point, entry: int, step: float) -> Array:
