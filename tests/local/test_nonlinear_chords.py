@@ -67,6 +67,12 @@ def test_the_one_level_that_keeps_the_bounds_is_found(level, passes):
     assert result.predicted_states[0][1] == pytest.approx(level**2)
 
 
+def test_a_far_level_is_taken_if_it_does_more_for_its_cost():
+    """The level 1 would have to run at nearly every stage."""
+    store = scalar(lambda x, u: 0.85 * x + 0.2 * u**2, u_levels=[0, 1, 2], u_price=1, x_min=1)
+    assert first_step(store, 1.04).inputs[0] == 2
+
+
 @pytest.mark.parametrize(("target", "move"), [(-5, [0, 0]), (9, [1, 2])])
 def test_inputs_that_act_on_each_other_and_on_the_state_are_predicted_exactly(target, move):
     keys = {"u_levels": [[0, 1], [0, 2]], "Q": 1, "u_price": 0.01, "x_ref": target}

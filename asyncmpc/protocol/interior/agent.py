@@ -7,7 +7,7 @@ the LPs of Farkas certificates and Benders cuts, and raises the errors that name
 `Worker` answers the requests of the iteration itself.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from msgspec.structs import replace
@@ -36,6 +36,8 @@ _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
 # Of a state's size: two linear models whose plans differ by less count as the same.
 _SAME_MODEL = 1e-6
+# With more choices than this, levels lie so close that the passes can go from one to the next.
+_MOST_PRICED_SINGLY = 12
 # These are heavy at any size.
 _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindFeasibilityCut)
 
@@ -216,7 +218,10 @@ class AgentWorker(Worker):
         ocp, as_written, choices = subproblem.ocp, self._data.ocp, self._data.choices
         plan = applicable_plan(subproblem, self.best.unknowns, request.cost_size)
         if choices is not None and request.to_nearest_choice:
-            plan = self._by_its_choice(plan._replace(inputs=choices.nearest(plan.inputs)), choices)
+            inputs = choices.nearest(plan.inputs)
+            made = choices.made_by(inputs)
+            assert made is not None
+            plan = _run(choices.listed[made].box.applied_to(ocp), plan, inputs)
         self._plans.append(plan)
         is_broken = ocp.breach(plan) is not None
         breaks_written = is_broken if ocp is as_written else as_written.breach(plan) is not None
@@ -225,11 +230,9 @@ class AgentWorker(Worker):
             made = choices.made_by(plan.inputs)
             breaks_written |= made is not None and choices.listed[made].breaks is not Breaks.NONE
             needs_rounding = made not in choices.allowed() and not self._is_rounding
-            if self._follows_choices and not (needs_rounding or self._is_rounding):
+            if self._follows_choices and made is not None and not self._is_rounding:
                 # The relaxation may have reached a level by a model that is wrong there.
-                exact = self._by_its_choice(plan, choices).states
-                sizes = np.abs(plan.states).max(axis=0)
-                needs_rounding = bool((np.abs(exact - plan.states) > _SAME_MODEL * sizes).any())
+                needs_rounding |= _has_own_model(choices.listed[made].box, ocp, plan)
         originals, copies = coupling.for_a_check(lagrangian, self.best, plan, request.cost_size)
         return messages.Checked(
             use=ocp.use.of(plan).ravel(),
@@ -244,13 +247,6 @@ class AgentWorker(Worker):
             copies=copies,
             largest_miss=self._largest_miss(plan) if breaks_written else None,
         )
-
-    def _by_its_choice(self, plan: Plan, choices: Choices) -> Plan:
-        """The plan that these inputs make under the model of the choice in which they lie."""
-        made = choices.made_by(plan.inputs)
-        assert made is not None
-        ocp = choices.listed[made].box.applied_to(self.iterate.subproblem.ocp)
-        return ocp.dynamics.given(plan.copies).run(self._data.state, plan.inputs)
 
     def _largest_miss(self, plan: Plan) -> Miss | None:
         breach = largest_miss(self._data.ocp, plan)
@@ -299,9 +295,8 @@ class AgentWorker(Worker):
             return messages.OptimalityCut((), use_within(ocp, Box.of(ocp), plan, request.stages))
 
         alone = coupling.on_its_own(self.iterate.subproblem, self.best, plan)
-        self._pricer = ChoicePricer(
-            data.choices, among, ocp, alone, plan, self._built_for.row_sizes
-        )
+        pricer = _NonlinearPricer if self._follows_choices else ChoicePricer
+        self._pricer = pricer(data.choices, among, ocp, alone, plan, self._built_for.row_sizes)
         columns = self._pricer.columns(self.best.price, self.warm, request)
         if not columns and request.raise_if_infeasible:
             raise no_move_fits(self._name)
@@ -315,3 +310,27 @@ class AgentWorker(Worker):
             return messages.FeasibilityCut(((self._data.agent, by_choice),), 0.0)
         amount = least_use(self.iterate.subproblem, direction)
         return messages.FeasibilityCut((), finite(amount))
+
+
+# --- The choices of a nonlinear plant, each of which has a linear model of its own
+
+
+class _NonlinearPricer(ChoicePricer):
+    def _orthant(self, at: int) -> Hashable:
+        """A near level says nothing of a far one whose effect is out of line with it."""
+        box, are_few = self._choices.listed[at].box, len(self._distances) <= _MOST_PRICED_SINGLY
+        if are_few and _has_own_model(box, self._alone, self._plan):
+            return at
+        return super()._orthant(at)
+
+
+def _has_own_model(box: Box, ocp: OCP, plan: Plan) -> bool:
+    """Whether the model of `ocp` is wrong about the box's nearest inputs to the plan."""
+    inputs = plan.inputs.clip(*box)
+    usual, own = (_run(each, plan, inputs).states for each in (ocp, box.applied_to(ocp)))
+    return bool((np.abs(own - usual) > _SAME_MODEL * np.abs(usual).max(axis=0)).any())
+
+
+def _run(ocp: OCP, plan: Plan, inputs: Array) -> Plan:
+    """With these inputs in place of the plan's."""
+    return ocp.dynamics.given(plan.copies).run(plan.states[0], inputs)
