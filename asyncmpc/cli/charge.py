@@ -262,10 +262,11 @@ def charge(
 ) -> None:
     """Replay charging sessions for the least bill, with every limit kept.
 
-    SESSIONS is a CSV, .xlsx or JSON file with a station, an arrival, a departure and an energy in
-    each row. Without it, a made-up day is played. A car is unknown until the step in which it
-    arrives, and then tells its departure and its energy. The bill, the peak and the energy
-    delivered are printed beside those of charging on arrival with no limits.
+    SESSIONS is a CSV, .xlsx or JSON file with an arrival, a departure and an energy in each row,
+    and perhaps a station and the car's phases. Without it, a made-up day is played. A car is
+    unknown until the step in which it arrives, and then tells its departure and its energy. The
+    bill, the peak and the energy delivered are printed beside those of charging on arrival with
+    no limits.
     """
     if circuits and not stations:
         raise ModelError("is needed to say which station is on which circuit", "--stations")
@@ -330,7 +331,7 @@ def charge(
         demand_charge=demand_charge or 0.0,
         timeline=timeline,
         prices=prices,
-        requested_kwh=sum(car.kwh for car in stays),
+        cars=stays,
         power=power,
         on_arrival=on_arrival(chargers, stays, timeline),
     )
@@ -426,9 +427,8 @@ class _Reader:
     def read_export(
         self, path: Path, zone: str | None, window: Window, stations: Sequence[Station]
     ) -> Export:
-        names = [station.name for station in stations] or None
         table = self._table(path, SESSION_ROLES)
-        return read_sessions(table, self.choices, zone, window, names)
+        return read_sessions(table, self.choices, zone, window, stations)
 
     def sound_sessions(self, export: Export, *, skip_bad_rows: bool) -> list[Session]:
         path = export.table.path

@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.cli import terminal
-from asyncmpc.energy.replay import Power, Session, Timeline
+from asyncmpc.energy.replay import Power, Session, Timeline, overloaded_steps
 from asyncmpc.energy.stations import Circuit, Ratings, Station
 from asyncmpc.energy.values import elapsed
-from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.text import counted
 from asyncmpc.writing import write_csv
@@ -68,8 +67,6 @@ def _spread(label: str, values: list[float]) -> list[str]:
 _MOST_PANELS = 8
 # Decimals in schedule.csv. Any further ones are the solver's round-off.
 _DECIMALS = 6
-# It is added to a rating's size when an overload is judged, so that a rating of 0 has some room.
-_LEAST_SIZE = 1.0
 
 
 class _Panel(NamedTuple):
@@ -90,9 +87,13 @@ class ChargeReport:
     demand_charge: float
     timeline: Timeline
     prices: Array  # Per kWh in each step. It may be NaN where no car is there.
-    requested_kwh: float
+    cars: list[Session]
     power: Power  # As planned.
     on_arrival: Power  # The same if every car charged at full power from its arrival.
+
+    @property
+    def requested_kwh(self) -> float:
+        return sum(car.kwh for car in self.cars)
 
     def totals(self, power: Power) -> dict[str, float]:
         load: Array = power.sum(axis=1)
@@ -132,12 +133,8 @@ class ChargeReport:
         }
 
     def _overloaded_steps(self, power: Power) -> int:
-        ratings = Ratings(self.stations, self.circuits, self.limit)
-        busy = np.flatnonzero(power.sum(axis=1))
-        by_row = power[busy] @ np.eye(ratings.rows)[ratings.row_of]
-        excess = by_row @ ratings.G.T - ratings.h
-        kept = is_within(excess, ratings.h + _LEAST_SIZE, RoundOff.REPORTED)
-        return int(np.count_nonzero(~kept.all(axis=1)))
+        site = (self.stations, self.circuits, self.limit)
+        return overloaded_steps(*site, self.cars, self.timeline, power)
 
     def save(self, folder: Path) -> list[Path]:
         headings = ["time", "price", "total_kw", *(f"kw[{each.name}]" for each in self.stations)]

@@ -21,7 +21,7 @@ from asyncmpc.files.columns import says_end
 from asyncmpc.files.conventions import Conventions, Stamps
 from asyncmpc.files.roles import TARIFF_ROLES, Choices, factor
 from asyncmpc.files.series import Series, Steps
-from asyncmpc.files.table import Table
+from asyncmpc.files.table import TOTALS, Table
 from asyncmpc.files.times import daily_columns, read_times, time_columns, with_lengths
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.sizes import MOST_AGENTS, require_at_most
@@ -30,8 +30,6 @@ from asyncmpc.model.sizes import MOST_AGENTS, require_at_most
 
 
 T = TypeVar("T")
-# The label of a spreadsheet's row of sums.
-TOTALS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 class UsualStation(NamedTuple):
@@ -61,7 +59,8 @@ def read_site(
     circuits = []
     if circuits_path is not None:
         columns = ["circuit", "parent", "max_kw", "max_amps", "volts"]
-        table = tables["circuits"] = Table.read(circuits_path, columns, conventions)
+        table = Table.read(circuits_path, columns, conventions, keep_totals=True)
+        tables["circuits"] = table
         ratings = (_optional_numbers(table, column) for column in ("max_kw", "max_amps", "volts"))
         if not table.has("max_kw") and not table.has("max_amps"):
             raise ModelError(

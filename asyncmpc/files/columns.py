@@ -5,7 +5,6 @@ in several languages and spellings, so they are compared as lists of plain words
 what kind of thing the column holds, such as dates or numbers.
 """
 
-import math
 import re
 import unicodedata
 from collections import Counter
@@ -50,6 +49,19 @@ TIME_WORDS = _vocabulary(
     "time timestamp datetime date day hour mtu datum zeit uhrzeit zeitstempel heure horodate "
     "fecha hora tid dato utc"
 )
+# A name such as INTERVALSTARTTIME is split only if all of it is known, as "weekend" must stay.
+_KNOWN = "|".join(
+    sorted(
+        START_WORDS
+        | END_WORDS
+        | TIME_WORDS
+        | _vocabulary(
+            "interval period slot block half delivery settlement trading valid effective session "
+            "transaction charge charging connection local gmt total energy"
+        ),
+        key=lambda word: (-len(word), word),
+    )
+)
 
 
 def words(name: str) -> list[str]:
@@ -57,7 +69,13 @@ def words(name: str) -> list[str]:
     unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     # The capital within kWh begins no new word.
     spaced = _ENERGY_UNIT.sub(lambda unit: f" {_spelled_usually(unit[0]).lower()} ", unaccented)
-    return [part for word in _WORD.findall(spaced) for part in _GLUED.split(word.lower())]
+    parts = (part for word in _WORD.findall(spaced) for part in _GLUED.split(word.lower()))
+    return [word for part in parts for word in _taken_apart(part)]
+
+
+def _taken_apart(word: str) -> list[str]:
+    known = re.findall(_KNOWN, word)
+    return known if "".join(known) == word else [word]
 
 
 def says_end(name: str) -> bool:
@@ -140,7 +158,7 @@ def _content_of(text: str, named_as_time: bool) -> Content:
         text = dates.from_serial(text)
         if dates.is_count(text):  # What is left counts seconds.
             return Content.MOMENTS
-    if any(not math.isnan(decimals.parse(text, mark)) for mark in ".,"):
+    if decimals.is_number(text):
         return Content.NUMBERS
     date = dates.without_midnight(text)
     if dates.looks_dated(text) or _DATE_IN_WORDS.match(date):

@@ -1,4 +1,7 @@
-"""Read numbers written with a decimal point or comma, and with or without groups of thousands."""
+"""Read numbers written with a decimal point or comma, and with or without groups of thousands.
+
+Accounts write a negative number in brackets, and SAP writes its sign last.
+"""
 
 import math
 import re
@@ -9,6 +12,8 @@ _LOOK_ALIKES = str.maketrans("−－．，\u202f\u2009", "--.,  ")
 # which to tell its code page.
 CURRENCY_SIGN = "[$€£¥ŁĄЈҐ]"
 _CURRENCY = re.compile(rf"^([-+]?){CURRENCY_SIGN} ?| ?{CURRENCY_SIGN}$")
+# A digit must precede a last dash, since 5.- and 5,- are five whole francs or euros.
+_NEGATIVE = re.compile(r"\( ?([^-+()][^()]*?) ?\)|([^-+()][^()]*?(?<![.,]))(?<! ) ?-")
 # One mark before exactly three digits may be a decimal mark, or may set off thousands.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # For each decimal mark, the numbers that are written with it. The other mark may group thousands.
@@ -22,8 +27,11 @@ _FORMS = {
 
 
 def bare(text: str) -> str:
-    """The text with no currency sign, and with plain signs in place of their look-alikes."""
-    return _CURRENCY.sub(r"\1", text.translate(_LOOK_ALIKES))
+    """The text with no currency sign, and with any other sign plain and in front."""
+    text = _CURRENCY.sub(r"\1", text.translate(_LOOK_ALIKES))
+    if negative := text.endswith((")", "-")) and _NEGATIVE.fullmatch(text):
+        return "-" + _CURRENCY.sub(r"\1", negative[1] or negative[2])
+    return text
 
 
 def reads_both_ways(text: str) -> bool:
@@ -39,6 +47,10 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
             if len(fitting) == 1:
                 return fitting[0]
     return None
+
+
+def is_number(text: str) -> bool:
+    return any(not math.isnan(parse(text, mark)) for mark in ".,")
 
 
 def parse(text: str, mark: str) -> float:

@@ -18,13 +18,14 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
 from asyncmpc.errors import ModelError
-from asyncmpc.files import decimals
+from asyncmpc.files import dates, decimals
 from asyncmpc.files.conventions import Conventions, Encoding
-from asyncmpc.files.layout import Cells, Layout, find_layout, is_value, read_rows, split
+from asyncmpc.files.layout import Cells, Layout, find_layout, is_value, plain, read_rows, split
 from asyncmpc.model.sizes import MOST_TABLE_BYTES, MOST_TABLE_CELLS, require_at_most
 from asyncmpc.text import listing
 
@@ -169,7 +170,7 @@ def read_cells(path: Path, expected: Sequence[str], conventions: Conventions) ->
         if pattern.match(text):
             raise _other_kind(kind)
     if _JSON.match(text):
-        return _records(text, part, file.name)
+        return _records(text, part, file.name, expected)
     if part is not None:
         raise ModelError(f"is a CSV file, which has no parts; leave out {_PART_SIGN}{part}")
     layout = find_layout(text, expected)
@@ -221,6 +222,9 @@ def _only(parts: Mapping[str, T], wanted: str | None, noun: str, file: str) -> T
 # --- Workbooks and JSON
 
 _HALF_SECOND = timedelta(seconds=0.5)
+_SAMPLE_RECORDS = 50
+# A cell that shows only a time of day may hold its date too, but not one so soon after day 0.
+_FIRST_DAYS = timedelta(days=60)
 
 
 def _sheet_as_text(raw: bytes, part: str | None, file: str) -> str:
@@ -244,11 +248,22 @@ def _sheet_as_text(raw: bytes, part: str | None, file: str) -> str:
             }
             sheets = with_values or sheets
         chosen = _only(sheets, part, "sheet with cells", file)
-        return _as_csv(chosen.iter_rows(values_only=True))
+        return _as_csv([_shown(cell, book.epoch) for cell in row] for row in chosen.iter_rows())
     except ModelError:
         raise
     except Exception as error:  # A damaged workbook fails in any of several libraries.
         raise ModelError(f"is a damaged workbook or archive ({error}); export it again") from None
+
+
+def _shown(cell: Any, epoch: datetime) -> object:
+    """A cell's value. A spreadsheet counts 24:00 as day 1, which openpyxl gives as a date."""
+    if isinstance(cell.value, datetime) and cell.value - epoch < _FIRST_DAYS:
+        from openpyxl.styles.numbers import is_datetime
+        from openpyxl.utils.datetime import to_excel
+
+        if is_datetime(cell.number_format.lower()) == "time":
+            return timedelta(days=to_excel(cell.value, epoch))  # type: ignore[no-untyped-call]
+    return cell.value
 
 
 def _has_values(rows: Iterable[Sequence[object]]) -> bool:
@@ -264,17 +279,19 @@ def _require_workbook(archive: zipfile.ZipFile) -> None:
     require_at_most(unpacked, MOST_TABLE_BYTES, "unpacked bytes", "", _SPLIT)
 
 
-def _records(text: str, part: str | None, file: str) -> Cells:
+def _records(text: str, part: str | None, file: str, expected: Sequence[str]) -> Cells:
     """The cells of JSON's one list of records. A row's number is its place in that list."""
     try:
-        lists = dict(
-            _lists_of_records(json.loads(text, object_pairs_hook=without_repeated_keys), "")
-        )
+        document = json.loads(text, object_pairs_hook=without_repeated_keys)
+        lists = _lists_of_records(document, "", set(map(plain, expected)))
+        items = _only(lists, part, "list of records", file)
+        has_times = _have_times(items)
         records = []
-        for number, record in enumerate(_only(lists, part, "list of records", file), start=1):
-            if not isinstance(record, dict):
+        for number, record in enumerate(items, start=1):
+            # A null is a blank row. With no times to place the others, it would move them a step.
+            if not isinstance(record, dict) and not (record is None and has_times):
                 raise ModelError("is not a record like the others; delete it", f"row {number}")
-            records.append(dict(_flat(record, "")))
+            records.append(dict(_flat(record or {}, "")))
     except ModelError:
         raise
     except (ValueError, RecursionError) as error:
@@ -287,13 +304,56 @@ def _records(text: str, part: str | None, file: str) -> Cells:
     return split(body, Layout(",", names, header_end=0, widest=len(names)))
 
 
-def _lists_of_records(value: object, name: str) -> Iterator[tuple[str, list[object]]]:
-    """Each list of records, with the keys that lead to it. Lists within a record do not count."""
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        yield name, value
-    elif isinstance(value, dict):
+def _lists_of_records(value: object, name: str, expected: set[str]) -> dict[str, list[object]]:
+    """Each list of records, by the keys that lead to it. A list of such lists counts as one."""
+    found: dict[str, list[object]] = {}
+    if isinstance(value, dict):
         for key, inner in value.items():
-            yield from _lists_of_records(inner, f"{name}.{key}" if name else key)
+            found |= _lists_of_records(inner, f"{name}.{key}" if name else key, expected)
+    elif isinstance(value, list):
+        items = list(_unnested(value))
+        if any(isinstance(item, dict) for item in items):
+            found = _within(items, name, expected) or {name: items}
+    return found
+
+
+def _unnested(items: list[object]) -> Iterator[object]:
+    for item in items:
+        yield from _unnested(item) if isinstance(item, list) else [item]
+
+
+def _within(items: list[object], name: str, expected: set[str]) -> dict[str, list[object]]:
+    """The lists of timed rows within records that only wrap them, such as one for each meter.
+
+    Each row gets its wrapper's cells too, by which `where` can pick it. Records are no wrappers if
+    they have times and numbers of their own, or have expected columns to which the rows add none.
+    """
+    found: dict[str, list[object]] = {}
+    has_numbers = any(decimals.is_number(str(cell)) for _, cell in _sample(items))
+    if has_numbers and _have_times(items):
+        return found
+    for wrapper in (item for item in items if isinstance(item, dict)):
+        for path, rows in _lists_of_records(wrapper, name, expected).items():
+            cells = dict(_flat(wrapper, ""))
+            joined = (cells | row if isinstance(row, dict) else row for row in rows)
+            found.setdefault(path, []).extend(joined)
+
+    def hits(records: list[object]) -> int:
+        return len(expected & {plain(key) for key, _ in _sample(records)})
+
+    own = hits(items)
+    timed = {path: rows for path, rows in found.items() if _have_times(rows)}
+    return {path: rows for path, rows in timed.items() if not own or hits(rows) > own}
+
+
+def _have_times(items: list[object]) -> bool:
+    texts = (str(cell)[: dates.MOST_QUOTED] for _, cell in _sample(items))
+    return any(dates.looks_dated(text) or dates.CLOCK.fullmatch(text) for text in texts)
+
+
+def _sample(items: list[object]) -> Iterator[tuple[str, object]]:
+    for record in islice((item for item in items if isinstance(item, dict)), _SAMPLE_RECORDS):
+        yield from _flat(record, "")
 
 
 def _flat(record: Mapping[str, object], prefix: str) -> Iterator[tuple[str, object]]:

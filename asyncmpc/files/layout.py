@@ -5,18 +5,20 @@ The delimiter whose header fits best wins. People put titles and notes above a h
 not be the first row. It is the row that has the expected names, or else a row of words that is as
 wide as the rows of values.
 
-pandas then splits the rows under it. Each column is dictionary-encoded, as a categorical is: it
-holds every distinct text once. Long tables repeat themselves, so they are quick to parse that way.
+The rows under it are split by Python's `csv` too. pandas is hardly quicker, and before its version
+3.1 it misreads some rows that are longer or shorter than the header. Each column is
+dictionary-encoded, as a categorical is: it holds every distinct text once. Long tables repeat
+themselves, so they are quick to parse that way.
 """
 
 import csv
 import io
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +44,7 @@ _UNIT = re.compile(
 )
 # A cell that looks like a number, a date or a time, and so is no column's name.
 _VALUE = re.compile(
-    rf"[-+−]?{CURRENCY_SIGN}?[.,]?\d[-+\d.,:/ '’TZ]*([AP]M|e[-+]?\d+|{CURRENCY_SIGN})?",
+    rf"[-+−(]?{CURRENCY_SIGN}?\(?[.,]?\d[-+\d.,:/ '’TZ]*([AP]M|e[-+]?\d+|{CURRENCY_SIGN})?\)?",
     re.IGNORECASE,
 )
 # The header is looked for in this many rows, which reach well past any notes above it.
@@ -206,6 +208,8 @@ def _row_with_most(names: set[str], rows: list[_TextRow]) -> _TextRow | None:
 
 # This many distinct texts show that a column holds values, and not names.
 _TEXTS_UNDER_A_UNIT = 3
+# Rows are turned into columns this many at a time, so that only their distinct texts are kept.
+_BATCH_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -220,6 +224,12 @@ class Column:
 
     def by_row(self) -> list[str]:
         return [self.texts[code] for code in self.codes.tolist()]
+
+    def first(self, count: int) -> "Column":
+        """Only so many rows, with only their texts."""
+        codes = self.codes[:count]
+        # Texts are numbered in the order in which they first appear.
+        return Column(self.texts[: codes.max() + 1], codes)
 
     def filled(self) -> np.ndarray:
         return np.array([bool(text) for text in self.texts], dtype=bool).take(self.codes)
@@ -243,24 +253,13 @@ def split(text: str, layout: Layout) -> Cells:
     if not body:
         no_rows = np.zeros(0, np.intp)
         return Cells(layout, [Column([], no_rows)] * width, no_rows, units)
-    count = body.count("\n") + 1
-    require_at_most(count * layout.widest, MOST_TABLE_CELLS, "cells", "", "split the file")
-    columns = _columns(body, layout)
-    lines = np.arange(1, count + 1)
-    if len(columns[0].codes) != count:  # A quoted cell holds a line break.
-        ends = [row.line for row in read_rows(body, layout.delimiter)]
-        lines = np.array([0, *ends][:-1]) + 1  # Each row begins after the end of the one before.
-        if len(lines) != len(columns[0].codes):
-            raise ModelError('has a quote (") that is not closed where its cell ends; close it')
-    lines += layout.header_end
-    filled = [column.filled() for column in columns]
-    beyond = np.any(filled[width:], axis=0)
-    if beyond.any():
-        raise _overflow(int(lines[beyond.argmax()]), layout)
-    keep = np.any(filled, axis=0)
+    cells = (body.count("\n") + 1) * layout.widest
+    require_at_most(cells, MOST_TABLE_CELLS, "cells", "", "split the file")
+    columns, lines = _columns(body, layout)
+    keep = np.any([column.filled() for column in columns], axis=0)
     if _begins_with_units(columns):
         keep[0] = False
-        units = [each.text(0) for each in columns[:width]]
+        units = [each.text(0) for each in columns]
     lines = lines[keep]
     gaps = np.diff(lines)
     if layout.delimiter == _ONE_COLUMN and len(gaps) and gaps.max() > gaps.min():
@@ -268,7 +267,7 @@ def split(text: str, layout: Layout) -> Cells:
         reason = "is empty, which in a lone column may be a missing value; fill it in or delete it"
         line = lines[(gaps > gaps.min()).argmax()] + 1
         raise ModelError(reason, f"row {line}, column {layout.names[0]!r}")
-    kept = [Column(each.texts, each.codes[keep]) for each in columns[:width]]
+    kept = [Column(each.texts, each.codes[keep]) for each in columns]
     return Cells(layout, kept, lines, units)
 
 
@@ -293,49 +292,47 @@ def _begins_with_unit(column: Column) -> bool:
     return bool(_UNIT.fullmatch(top))
 
 
-def _columns(body: str, layout: Layout) -> list[Column]:
-    import pandas as pd
-
-    # Two rows of our own fix the width, since pandas takes it from the header and the next row.
-    names = map(str, range(layout.widest))
-    blank = layout.delimiter * (layout.widest - 1)
+def _columns(body: str, layout: Layout) -> tuple[list[Column], Indices]:
+    """The columns, and the line of the file on which each row begins."""
+    codes_of = [defaultdict[str, int](count().__next__) for _ in layout.names]
+    codes: list[list[int]] = [[] for _ in layout.names]
+    lines: list[int] = []
+    rows = _full_rows(body, layout, lines)
+    # This limit is the whole program's, and would refuse a long note in a cell.
+    usual_limit = csv.field_size_limit(max(len(body) + 2, csv.field_size_limit()))
     try:
-        frame = pd.read_csv(
-            io.BytesIO(f"{layout.delimiter.join(names)}\n{blank}\n{body}".encode()),
-            sep=layout.delimiter,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError:
-        return _columns(body, _widened(body, layout))
-    pairs = (pd.factorize(frame[name].to_numpy()[1:]) for name in frame.columns)
-    return [Column([_trimmed(text) for text in texts], codes) for codes, texts in pairs]
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            for place, texts in enumerate(zip(*batch, strict=True)):
+                codes[place] += map(codes_of[place].__getitem__, texts)
+    finally:
+        csv.field_size_limit(usual_limit)
+    columns = [
+        Column([unicodedata.normalize("NFC", text).strip() for text in texts], np.array(each))
+        for texts, each in zip(codes_of, codes, strict=True)
+    ]
+    return columns, np.array(lines)
 
 
-def _trimmed(text: str) -> str:
-    return unicodedata.normalize("NFC", text).strip()
-
-
-def _widened(body: str, layout: Layout) -> Layout:
-    """The layout with room for trailing delimiters far down the file. Other faults are refused."""
-    start = 0  # The lines of the body on which the latest row starts and ends.
-    end = 0
-    widest = layout.widest
-    for row in read_rows(body, layout.delimiter):
-        start = end + 1
-        end = row.line
-        widest = max(widest, len(row.cells))
-        if any(map(str.strip, row.cells[len(layout.names) :])):
-            raise _overflow(layout.header_end + start, layout)
-    if widest == layout.widest:
-        # The reader gives up within a huge cell, before it reports that row.
-        line = start if end > body.count("\n") else end + 1
-        reason = 'has a quote (") that is never closed; close it'
-        raise ModelError(reason, f"row {layout.header_end + line}")
-    require_at_most(end * widest, MOST_TABLE_CELLS, "cells", "", "split the file")
-    return replace(layout, widest=widest)
+def _full_rows(body: str, layout: Layout, lines: list[int]) -> Iterator[list[str]]:
+    """Each row, as wide as the header. The line on which it begins is added to `lines`."""
+    # An empty line is added. If a quote is never closed, that line ends up within its cell.
+    source = io.TextIOWrapper(io.BytesIO(f"{body}\n\n".encode()), "utf-8", newline="\n")
+    reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)
+    last = body.count("\n") + 1
+    width = len(layout.names)
+    end = 0  # The line of the body on which the row before ends.
+    for cells in reader:
+        line, end = layout.header_end + end + 1, reader.line_num
+        if end > last:
+            raise ModelError('has a quote (") that is never closed; close it', f"row {line}")
+        if len(cells) != width:
+            if any(map(str.strip, cells[width:])):
+                raise _overflow(line, layout)
+            cells = cells[:width] + [""] * (width - len(cells))
+        lines.append(line)
+        yield cells
+        if end == last:
+            return
 
 
 def _overflow(line: int, layout: Layout) -> ModelError:

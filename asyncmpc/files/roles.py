@@ -92,7 +92,7 @@ _ROLES = {
 _PER_ENERGY = re.compile(r"(/|\bper)[ _]?[km]?wh", re.IGNORECASE)
 # What is measured in these, or named so, is no station and no energy.
 _OTHER_QUANTITY = _any_of(
-    "[km]?w, price, cost, fee, eur, usd, gbp, kg, gallons, duration, minutes, hours, hour, "
+    "[km]?w, power, price, cost, fee, eur, usd, gbp, kg, gallons, duration, minutes, hours, hour, "
     "latitude, longitude, soc, percent"
 )
 _IDENTIFIER = _any_of("id, number, no, nr, code, postcode, zip, connector, port, event, year")
@@ -110,18 +110,24 @@ class Choices:
         """The names that a file's header should have."""
         return [part for role in roles for part in self.columns.get(role, role).split(JOIN)]
 
-    def find(self, table: Table, roles: tuple[str, ...]) -> dict[str, str]:
-        """The column for each role. One error lists every role that is left open."""
+    def find(self, table: Table, roles: tuple[str, ...], optional: str = "") -> dict[str, str]:
+        """The column for each role. One error lists every role that is left open.
+
+        The `optional` role is left out if no column has a usual name for it.
+        """
         table.require_rows()
         found = {}
         recognised = []
         doubts = []
+        asides = []  # Worth saying only if the user must give flags anyway.
         for role in roles:
             if role in self.columns:
                 found[role] = _named_by_user(table, role, self.columns[role])
                 continue
             fitting = [role] if table.has(role) else _fitting(table, role)
-            if len(fitting) != 1:
+            if role == optional and not fitting:
+                asides += [_doubt(table, role, fitting)] if _of_right_kind(table, role) else []
+            elif len(fitting) != 1:
                 doubts.append(_doubt(table, role, fitting))
             elif doubt := _lacks_its_clock(table, role, fitting[0]):
                 doubts.append(doubt)
@@ -131,7 +137,7 @@ class Choices:
                     recognised.append(f"{role} is {fitting[0]!r}")
         if doubts:
             names = listing(table.names, _MOST_LISTED, text=repr)
-            lines = ["say which columns to use.", *doubts, f"The columns are {names}."]
+            lines = ["say which columns to use.", *asides, *doubts, f"The columns are {names}."]
             raise ModelError("\n".join(lines), str(table.path))
         if recognised:
             self.notes.append(f"In {table.path.name}, {', '.join(recognised)}.")
@@ -173,6 +179,10 @@ def _fitting(table: Table, role: str) -> list[str]:
         # Rivals need no choice here, since the series reader makes sure that they agree.
         return (time_columns(table) or daily_columns(table))[:1]
     return [name for name in _of_right_kind(table, role) if _has_usual_name(role, name)]
+
+
+def possible_stations(table: Table) -> list[str]:
+    return _of_right_kind(table, "station")
 
 
 def _of_right_kind(table: Table, role: str) -> list[str]:

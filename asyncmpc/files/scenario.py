@@ -341,12 +341,12 @@ class _Sources:
             raise ModelError(reason, field)
         # A start with no zone at all can only be on the file's own clock, whichever that is.
         knows_zone = calendar.zone is not None or calendar.start.tzinfo is not None
+        steps = Steps(calendar.start, calendar.step_minutes, self._steps, calendar.zone)
+        series = Series(table, column, of_times, steps, stamps=stamps, heed_header=knows_zone)
         label = zone_label(of_times[0])
         if label and not knows_zone and len(of_times) == 1:
             reason = f"is in {label}, so time.start is taken to be in {label} too"
             warnings.warn(f"{field}: {reason}; name its zone in time.zone", stacklevel=2)
-        steps = Steps(calendar.start, calendar.step_minutes, self._steps, calendar.zone)
-        series = Series(table, column, of_times, steps, stamps=stamps, heed_header=knows_zone)
         return series.means_ahead(self._ahead)
 
 

@@ -253,7 +253,7 @@ class Series:
         if self._times.aware:
             sample = needed[:: len(needed) // _SEASON_SAMPLES + 1]
             moments = (self._origin + self._edges[sample]).tolist()
-            warn_of_season(self._table, self._times.column, self._steps.zone, moments)
+            warn_of_season(self._table, self._times, self._steps.zone, moments)
         return self._means[: self._steps.count]
 
     def means_ahead(self, ahead: int) -> Array:

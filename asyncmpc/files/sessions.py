@@ -2,13 +2,14 @@
 
 Each row is one car's *stay* at a station. All bad rows are collected, so that the user can see them
 at once, or skip them. Stays that overlap at one station are bad if a file lists the stations.
-Otherwise they are taken to be at further connectors of that station.
+Otherwise they are taken to be at further connectors of that station. If the export names no
+stations, each stay gets one that is free.
 """
 
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, timezone
 from typing import NamedTuple
@@ -16,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.energy.replay import Session
+from asyncmpc.energy.stations import LINES, Station, read_phases
 from asyncmpc.errors import ModelError
 from asyncmpc.files import roles, zones
-from asyncmpc.files.charging import TOTALS, as_in, require_few_stations
+from asyncmpc.files.charging import as_in, require_few_stations
 from asyncmpc.files.roles import SESSION_ROLES, Choices, flag_for
-from asyncmpc.files.table import Table, is_missing
+from asyncmpc.files.table import TOTALS, Table, is_missing
 from asyncmpc.files.times import Times, Trouble, read_times
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.text import counted, suggestion
@@ -33,6 +35,8 @@ _EXAMPLES = 3
 _MOST_TO_SUGGEST_FROM = 1000
 # The kind of a spreadsheet's row of sums, whose energy is no session's.
 _TOTALS_KIND = "totals"
+# Stays with no station are all put at this one, and its connectors then stand for stations.
+_ANY_STATION = "station"
 _TIME_KINDS = {
     Trouble.MISSING: "no {role}",
     Trouble.UNREADABLE: "an unreadable {role}",
@@ -101,23 +105,29 @@ def read_sessions(
     choices: Choices,
     zone: str | None,
     window: Window,
-    stations: Collection[str] | None,
+    stations: Sequence[Station],
 ) -> Export:
     """`stations` are those of a stations file. Without one, the sessions say which there are."""
-    export = Export(table, choices.find(table, SESSION_ROLES))
+    export = Export(table, choices.find(table, SESSION_ROLES, optional="station"))
+    if table.has("phases") and any(station.phases == LINES for station in stations):
+        export.columns["phases"] = table.parts("phases")[0]
+    elif table.has("phases"):
+        reason = "counts only at stations that --stations lists with the phases ABC"
+        choices.notes.append(f"In {table.path.name}, 'phases' is not used. It {reason}.")
     rows = _Rows(export, choices, zone, stations)
     inside = rows.within(window)
     if len(inside) < len(table):
         outside = counted(len(table) - len(inside), "row")
         choices.notes.append(f"--from and --until leave out {outside} of {table.path.name}.")
 
-    sound = []
-    for row in inside:
-        if bad := rows.fault(row):
-            export.bad_rows.append(bad)
-        else:
-            sound.append(row)
-    if stations is None:
+    faults = {row: rows.fault(row) for row in inside}
+    if "station" not in export.columns:
+        placed = [row for row in inside if not faults[row]]
+        faults |= _give_free_stations(rows, placed, stations, choices.notes)
+    faults = {row: bad or rows.phases_fault(row) for row, bad in faults.items()}
+    export.bad_rows = [bad for bad in faults.values() if bad]
+    sound = [row for row, bad in faults.items() if not bad]
+    if not stations:
         export.sessions = _on_own_connectors(rows, sound, choices.notes)
     else:
         overlapping = _overlapping(rows, sound)
@@ -132,19 +142,21 @@ def read_sessions(
 
 
 class _Rows:
-    """The four columns of the sessions, read but not yet judged."""
+    """The columns of the sessions, read but not yet judged."""
 
     def __init__(
-        self, export: Export, choices: Choices, zone: str | None, stations: Collection[str] | None
+        self, export: Export, choices: Choices, zone: str | None, stations: Sequence[Station]
     ) -> None:
         self.table = table = export.table
         self._columns = columns = export.columns
         self._zone = zones.zone_if_named(zone)
-        self._known = None if stations is None else dict.fromkeys(stations)
+        self._listed = listed = {station.name: station for station in stations}
+        self._known = listed if listed and "station" in columns else None
         self._suggestions: dict[str, str] = {}
-        self.names: list[str] = as_in(
-            list(stations or ()), _station_names(table, columns["station"])
-        )
+        self.names: list[str] = [_ANY_STATION] * len(table)
+        if "station" in columns:
+            self.names = as_in(list(listed), _station_names(table, columns["station"]))
+        self._phases = table.column("phases") if "phases" in columns else None
         self.arrivals = read_times(table, columns["arrival"], zone)
         self.departures = read_times(table, columns["departure"], zone)
         arrival_parts = table.parts(self.arrivals.column)
@@ -264,13 +276,29 @@ class _Rows:
         kind = f"a stay of over {_MOST_DAYS} days"
         return BadRow(kind, row, "departure", f"is that long after {arrival}; check the dates")
 
+    def phases_fault(self, row: int) -> BadRow | None:
+        try:
+            if (stated := self._stated_phases(row)) is not None:
+                read_phases(stated)
+        except ModelError as error:
+            fix = "correct it, or rename the column if it is not about the car's phases"
+            return BadRow("unknown phases", row, "phases", f"{error.reason}; {fix}")
+        return None
+
+    def _stated_phases(self, row: int) -> str | None:
+        """They matter only at a station that has three."""
+        if self._phases is None or self._listed[self.names[row]].phases != LINES:
+            return None
+        return None if is_missing(text := self._phases.text(row)) else text
+
     def stay(self, row: int) -> "_Stay":
         arrival, departure = (float(t.seconds[row]) for t in (self.arrivals, self.departures))
         return _Stay(arrival, departure, self.names[row])
 
     def session(self, row: int) -> Session:
         arrival, departure = (self._moment(t, row) for t in (self.arrivals, self.departures))
-        return Session(self.names[row], arrival, departure, float(self.kwh[row]))
+        kwh, phases = float(self.kwh[row]), self._stated_phases(row)
+        return Session(self.names[row], arrival, departure, kwh, phases)
 
     def _moment(self, times: Times, row: int) -> datetime:
         seconds = times.seconds[row]
@@ -326,6 +354,39 @@ def _in_order(stays: Mapping[int, _Stay]) -> list[int]:
     """A stay of no length is left out, as it takes up no connector."""
     lasting = (key for key, stay in stays.items() if stay.departure > stay.arrival)
     return sorted(lasting, key=stays.__getitem__)
+
+
+def _give_free_stations(
+    rows: _Rows, sound: list[int], stations: Sequence[Station], notes: list[str]
+) -> dict[int, BadRow]:
+    """Put each stay at the first station that is free. Returns the rows that find none."""
+    table = rows.table
+    listed = [station.name for station in stations]
+    possible = roles.possible_stations(table)
+    for column in possible:
+        names = as_in(listed, table.column(column).texts)
+        if len(set(names) & set(listed)) > len(names) / 2:
+            reason = f"seems to name the stations; if so, give {flag_for('station', column)}"
+            raise table.column_error(column, f"{reason}, and if not, delete it")
+    bad = {}
+    numbers = _connectors({row: rows.stay(row) for row in sound})
+    for row, number in numbers.items():
+        if not listed:
+            rows.names[row] = f"{_ANY_STATION} {number}"
+        elif number <= len(listed):
+            rows.names[row] = listed[number - 1]
+        else:
+            reason = "every station is taken then; add more to the stations"
+            bad[row] = BadRow("no free station", row, "arrival", reason)
+    taken = counted(len({rows.names[row] for row in sound if row not in bad}), "station")
+    flags = " or ".join(flag_for("station", column) for column in possible[:_EXAMPLES])
+    notes.append(
+        f"In {table.path.name}, no column is named for the station, so each stay gets the first "
+        f"one that is free. That takes {taken}."
+    )
+    if flags:
+        notes.append(f"If a column does name the stations, give it, as with {flags}.")
+    return bad
 
 
 def _on_own_connectors(rows: _Rows, sound: list[int], notes: list[str]) -> list[Session]:

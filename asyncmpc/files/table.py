@@ -7,8 +7,10 @@ file, the row as an editor numbers it, and the column.
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -27,6 +29,18 @@ T = TypeVar("T")
 JOIN = "+"
 # What exports write, in any case, in a cell for which they have no value.
 _MISSING = frozenset({"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "nat", "null", "none"})
+# The label of a spreadsheet's row of sums.
+TOTALS = re.compile(
+    r"((grand |sub-?)?totals?|sum|summe|gesamt(summe)?|totaal|total[et]|somme|summa|i alt):?",
+    re.IGNORECASE,
+)
+# These may also be names, as Max or Total Mill Lane are. They count only in a row with no times.
+_SUMMARY = re.compile(
+    rf"({TOTALS.pattern}|average|avg|mean|median|min|max|minimum|maximum|count|mittelwert"
+    r"|durchschnitt|moyenne|gemiddelde)\b.*",
+    re.IGNORECASE,
+)
+_MOST_SUMMARY_ROWS = 10
 
 
 class Table:
@@ -50,14 +64,17 @@ class Table:
         path: str | os.PathLike[str],
         expected: Sequence[str] = (),
         conventions: Conventions | None = None,
+        *,
+        keep_totals: bool = False,
     ) -> Self:
         """`expected` names columns that help to tell the header row."""
         path = Path(os.path.expanduser(path))
         conventions = conventions or Conventions()
         try:
-            return cls(path, read_cells(path, expected, conventions), conventions)
+            cells = read_cells(path, expected, conventions)
         except ModelError as error:
             raise in_file(error, path) from None
+        return cls(path, cells if keep_totals else _without_totals(cells, path), conventions)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -132,6 +149,12 @@ class Table:
                 raise self.column_error(column, reason)
             chosen._rows = chosen._rows[matches]
         return chosen
+
+    def whole(self) -> Self:
+        """All the rows of the file, whichever are selected here."""
+        every = copy(self)
+        every._rows = np.arange(len(self._cells.lines))
+        return every
 
     def column(self, name: str) -> Column:
         """The cells of the selected rows. Its distinct texts are those of the whole file."""
@@ -224,6 +247,28 @@ class Table:
         fix = self.conventions.fixes.decimal_mark or plainly
         reason = f"{doubtful!r} may hold thousands or decimals; {fix}"
         raise ModelError(reason, f"{self.path}: row {line}, column {column!r}")
+
+
+def _without_totals(cells: Cells, path: Path) -> Cells:
+    """Leave out the last rows if they sum up the others, and say so."""
+    count = len(cells.lines)
+    if count < 2:
+        return cells
+    top = [(column, column.text(0)[: dates.MOST_QUOTED]) for column in cells.columns]
+    timed = [column for column, text in top if dates.looks_dated(text)]
+    timed = timed or [column for column, text in top if dates.CLOCK.fullmatch(text)]
+    kept = count
+    while kept > max(1, count - _MOST_SUMMARY_ROWS):
+        label = next(filter(None, (column.text(kept - 1) for column in cells.columns)))
+        times = (column.text(kept - 1) for column in timed)
+        has_time = any(re.search(r"\d", text) and not _SUMMARY.match(text) for text in times)
+        if has_time or not (_SUMMARY if timed else TOTALS).fullmatch(label):
+            break
+        kept -= 1
+        reason = f"{label[: dates.MOST_QUOTED]!r} looks like a row of totals, and is left out"
+        warnings.warn(f"{path}: row {cells.lines[kept]}: {reason}", stacklevel=2)
+    columns = [column.first(kept) for column in cells.columns]
+    return replace(cells, columns=columns, lines=cells.lines[:kept])
 
 
 def is_missing(text: str) -> bool:

@@ -8,7 +8,6 @@ caller may never use it. A doubt that the user can settle for the whole file, su
 or months come first, is an error at once: skipping those rows would hide a misread.
 """
 
-import re
 import warnings
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
@@ -36,6 +35,8 @@ _ANY_DAY = "1970-01-01"
 _MOST_HOURS = 25
 # It parts a time from the zone that another column gives it. No cell holds this character.
 _BEFORE_ZONE = "\0"
+# Two zones are compared at about this many of a column's times.
+_ZONE_SAMPLES = 100
 
 
 class Trouble(Enum):
@@ -62,6 +63,7 @@ class Times:
     faults: dict[int, Fault]  # By row.
     is_daily: bool  # Whether these are times of day, in seconds from midnight.
     zone: tzinfo | None  # Of the times that give none: the header's, or else the user's.
+    is_by_header: bool  # Whether the header's zone placed any of them, and nothing confirms it.
 
     @property
     def has_ranges(self) -> bool:
@@ -79,6 +81,7 @@ class _Reading(NamedTuple):
     late: float = np.nan
     wall: float = np.nan  # The time on its own clock, counted as UTC. It is NaN if naive.
     length: float = np.nan
+    has_own_zone: bool = False
 
 
 def read_times(
@@ -104,8 +107,6 @@ def read_times(
     label = zone_label(name) if heed_header else None
     if label is not None:
         default_zone = zones.zone_labelled(label, named)
-        if default_zone is None:
-            raise table.column_error(name, _why_no_zone(table, label, named))
 
     zone_column = _zone_column(table, parts, named) if heed_header and not label else None
     if zone_column is not None and not is_daily:
@@ -119,14 +120,17 @@ def read_times(
 
     key = ("times", name, zone, heed_header, nudge)
     readings, faults_by_text = table.once(key, read_all)
-    early, late, wall, lengths = readings[with_zones.codes].T
+    early, late, wall, lengths, has_own_zone = readings[with_zones.codes].T
+    needs_zone = bool((~np.isnan(early) & (has_own_zone == 0)).any())
+    if label is not None and default_zone is None and needs_zone:
+        raise table.column_error(name, _why_no_zone(table, label, named))
     faulty = np.flatnonzero(np.isnan(early)).tolist()
     faults = {row: faults_by_text[with_zones.codes[row]] for row in faulty}
     for row, fault in faults.items():
         if fault.trouble is Trouble.IN_DOUBT:
             raise table.error(row, name, fault.reason)
-    if heed_header and not label and zone_column is None:
-        _warn_of_title(table, name, cells, named)
+    if heed_header and not label and needs_zone:
+        _warn_of_title(table, name, early, named)
     has_zone = ~np.isnan(wall)
     naive = np.flatnonzero(~has_zone & ~np.isnan(early))
     if len(naive) and has_zone.any():
@@ -135,7 +139,9 @@ def read_times(
 
     seconds, clock_faults = _through_clock_changes(early, late, cells, default_zone)
     offsets = np.round(wall - seconds)
-    return Times(name, seconds, offsets, lengths, faults | clock_faults, is_daily, default_zone)
+    faults |= clock_faults
+    is_by_header = label is not None and needs_zone
+    return Times(name, seconds, offsets, lengths, faults, is_daily, default_zone, is_by_header)
 
 
 def _through_clock_changes(
@@ -171,17 +177,21 @@ def _with_its_date(table: Table, parts: list[str]) -> list[str]:
     return [*chosen, *parts]
 
 
-def _warn_of_title(table: Table, column: str, cells: Column, named: ZoneInfo | None) -> None:
+def _warn_of_title(table: Table, column: str, seconds: Array, named: ZoneInfo | None) -> None:
     """A zone in a title may be that of the rows, or only that of the time of the export."""
     label = zone_label(table.title)
-    if label is None or (named is not None and zones.zone_labelled(label, named) == named):
+    if label is None or (named is not None and named.key in table.title):
         return
-    if not any(re.search(r"(Z|UTC|GMT|:\d\d ?[-+]\d\d:?\d\d)$", text) for text in cells.texts):
-        warnings.warn(
-            f"{table.path}: the title mentions {label}, but column {column!r} is read as local "
-            f"time. If it is in {label}, add that to its name.",
-            stacklevel=2,
-        )
+    if named is not None and (titled := zones.zone_labelled(label, named)):
+        known = seconds[~np.isnan(seconds)]
+        sample = known[:: len(known) // _ZONE_SAMPLES + 1].tolist()
+        if all(zones.offset_at(each, titled) == zones.offset_at(each, named) for each in sample):
+            return
+    warnings.warn(
+        f"{table.path}: the title mentions {label}, but column {column!r} is read as local "
+        f"time. If it is in {label}, add that to its name.",
+        stacklevel=2,
+    )
 
 
 def _refuse_counted_periods(table: Table, parts: list[str]) -> None:
@@ -283,7 +293,9 @@ class _Reader:
         wall, _ = zones.early_and_late(moment.replace(tzinfo=None), None)
         is_naive = zone is None and moment.tzinfo is None
         length = np.nan if cell.length is None else cell.length.total_seconds()
-        return _Reading(early + nudge, late + nudge, np.nan if is_naive else wall, length)
+        has_own_zone = bool(label) or moment.tzinfo is not None
+        wall = np.nan if is_naive else wall
+        return _Reading(early + nudge, late + nudge, wall, length, has_own_zone)
 
 
 def _in_force(moment: datetime, zone: tzinfo, abbreviation: str) -> datetime | None:
@@ -295,6 +307,13 @@ def _in_force(moment: datetime, zone: tzinfo, abbreviation: str) -> datetime | N
     return None
 
 
+# --- The order of day and month
+
+
+# A reading fits the rows better if it makes a stay, or the whole table, this many times shorter.
+_TIMES_SHORTER = 4
+
+
 def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
     """What the column's own dates show, or else what the user said, or else the other columns.
 
@@ -302,21 +321,75 @@ def _first_in_dates(table: Table, column: str) -> FirstInDate | None:
     """
 
     def shown(names: list[str]) -> set[FirstInDate]:
-        texts = (text for name in names for text in table.column(name).texts)
-        return set(filter(None, map(dates.first_shown, texts)))
+        written = (date for name in names for date in _written(table, name) if date)
+        return {date.first_shown for date in written if date.first_shown}
 
-    if not any(map(dates.has_year_last, table.column(column).texts)):
+    written = [date for date in _written(table, column) if date]
+    if not written:
         return None
     said = table.conventions.first_in_dates
+    fixes = table.conventions.fixes
     if said == "year":
         return said
-    if said is None and dates.seem_year_first(table.column(column).texts):
-        reason = f"its dates may have the year first or last; {table.conventions.fixes.year_order}"
+    if said is None and dates.seem_year_first(written):
+        reason = f"its dates may have the year first or last; {fixes.year_order}"
         raise table.column_error(column, reason)
     orders = shown([column])
     if not orders and said is None:
         orders = shown(columns_of(table, Content.DATES, Content.MOMENTS))
-    return orders.pop() if len(orders) == 1 else said
+    if len(orders) == 1:
+        return orders.pop()
+    if said is None and any(date.has_points and date.is_in_doubt for date in written):
+        if orders:
+            reason = f"some dates have the day first, and some the month; {fixes.date_order}"
+            raise table.column_error(column, reason)
+        table.once("points", lambda: _doubt_points(table.whole(), column))
+    return said
+
+
+def _written(table: Table, column: str) -> list[dates.YearLast | None]:
+    """For each distinct text of the column, its date, if the year may come last in it."""
+    texts = table.column(column).texts
+    return table.once(("year last", column), lambda: list(map(dates.year_last, texts)))
+
+
+def _doubt_points(table: Table, column: str) -> None:
+    """Points suggest that the day comes first, unless the rows fit far better the other way round.
+
+    With day and month swapped, one night becomes a month. So a stay would last that long, or a
+    series would have such a hole. Sessions that merely lie far apart are possible, and only warn.
+    """
+    dated = list(dict.fromkeys([column, *columns_of(table, Content.DATES, Content.MOMENTS)]))
+    by_day, by_month = (_day_numbers(table, dated, first) for first in ("day", "month"))
+    has_clock = columns_of(table, Content.MOMENTS, Content.CLOCKS)
+    if not has_clock and len(np.unique(by_day[:, 0])) == len(by_day):
+        return  # It has a row for each date, and may well have one for the first of each month.
+
+    def is_far_longer(axis: int | None) -> bool:
+        one, other = (
+            np.max(np.nanmax(days, axis) - np.nanmin(days, axis)) + 1 for days in (by_day, by_month)
+        )
+        return bool(one >= _TIMES_SHORTER * other)
+
+    fix = table.conventions.fixes.date_order
+    reason = f"its dates have points, but fit the rows better with the month first; {fix}"
+    if is_far_longer(axis=1) or (len(dated) == 1 and is_far_longer(axis=None)):
+        raise table.column_error(column, reason)
+    if is_far_longer(axis=None):
+        reason = f"is read with the day first, but the month first brings its dates closer; {fix}"
+        warnings.warn(str(table.column_error(column, reason)), stacklevel=2)
+
+
+def _day_numbers(table: Table, columns: list[str], first: FirstInDate) -> Array:
+    """Of (rows, columns), for the rows that have a date of numbers. Any other cell gives NaN."""
+    by_column = []
+    for name in columns:
+        written = _written(table, name)
+        numbers = [date.day_number(first) if date else np.nan for date in written]
+        by_column.append(np.take(numbers, table.column(name).codes))
+    days = np.column_stack(by_column)
+    kept: Array = days[~np.isnan(days).all(axis=1)]
+    return kept
 
 
 # --- Finding a series' times, and the interval of each row
@@ -385,6 +458,7 @@ def read_agreeing(
         if rival.aware != times.aware:  # With no zone, the two cannot be compared.
             times = times if times.aware else rival
             continue
+        is_one_clock = zone_label(rival.column) == zone_label(times.column)
         differs = np.abs(rival.seconds - times.seconds) > 0
         differs[[*times.faults, *rival.faults]] = False
         if differs.any():
@@ -393,8 +467,16 @@ def read_agreeing(
                 fixes.time_column.format(name=each.column) for each in (times, rival)
             )
             check = fixes.zone if zone is None else f"check that {zone} is the right zone"
-            reason = f"disagrees with the column {times.column!r}; {check}, or {choices}"
+            fix = f"{check}, or {choices}"
+            ahead = np.delete(rival.seconds - times.seconds, [*times.faults, *rival.faults])
+            if is_one_clock and ((ahead > 0).all() or (ahead < 0).all()):
+                # The later one would put every value an interval late.
+                start = fixes.time_column.format(name=(times if ahead[0] > 0 else rival).column)
+                fix = f"if the two start and end an interval, {start}. If not, name the right one"
+            reason = f"disagrees with the column {times.column!r}; {fix}"
             raise table.error(int(differs.argmax()), rival.column, reason)
+        if not is_one_clock:  # The rival confirms how the header's zone was read.
+            times = replace(times, is_by_header=False)
     return times
 
 
@@ -464,10 +546,11 @@ def require_every_day_alike(table: Table) -> None:
                 raise table.column_error(name, reason)
 
 
-def warn_of_season(table: Table, column: str, zone: str | None, moments: list[float]) -> None:
+def warn_of_season(table: Table, times: Times, zone: str | None, moments: list[float]) -> None:
     """Warn if a header says CET, and is used in July. It may then mean UTC+1 all year."""
+    column = times.column
     label = zone_label(column)
-    if label not in zones.ABBREVIATIONS or label in zones.UNIVERSAL:
+    if not times.is_by_header or label not in zones.ABBREVIATIONS or label in zones.UNIVERSAL:
         return
     place = zones.zone_labelled(label, zones.zone_if_named(zone))
     in_force = {datetime.fromtimestamp(each, place).tzname() for each in moments} - {label}

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -55,8 +56,8 @@ def test_the_summary_compares_with_charging_on_arrival(charge, tmp_path):
         ("sessions", "north,2026-03-14 12:00,2026-03-14 11:00,1", "departure", "is before"),
         ("sessions", "nort,2026-03-14 11:00,2026-03-14 12:00,1", "station", "no station is named"),
         ("sessions", "north,2026-03-14 11:00,2026-03-14 12:00,-1", "kwh", "0 or more"),
-        ("sessions", "Total,,,18", "station", "row of totals"),
-        ("stations", "Total,18.4,,", "station", "row of totals"),
+        ("sessions", "Total,,,18\nnorth,2026-03-15,2026-03-16,0", "station", "row of totals"),
+        ("stations", "Total,18.4,,\neast,11,main,A", "station", "row of totals"),
         ("stations", "north,11,main,A", "station", "appears twice"),
         ("stations", "east,11,shed,A", "circuit", "no circuit is named"),
         ("stations", "east,11,main,", "phases", "which lines"),
@@ -67,6 +68,88 @@ def test_a_bad_row_is_named(charge, name, row, column, reason):
     assert (status, out) == (2, "")
     assert f"{name}.csv: row 4, column '{column}'" in err
     assert reason in err
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("sessions", "Total,,,18"),
+        ("sessions", ",,Total (2 sessions),18"),
+        ("tariff", "\nSumme:,0.4\nAverage,0.2"),
+        ("stations", "Total,18.4,,"),
+    ],
+)
+def test_last_rows_of_totals_are_left_out_with_a_note(charge, name, rows):
+    status, out, err = charge("--json", **{name: f"{FILES[name]}{rows}\n"})
+    assert status == 0
+    assert json.loads(out)["energy_cost"] == pytest.approx(3, abs=0.01)
+    assert re.search(f"{name}.csv: row .* a row of totals, and is left out", err)
+
+
+def test_a_circuit_may_be_called_total(charge):
+    circuits = FILES["circuits"].replace("main,,", "main,total,") + "total,,5,,\n"
+    assert json.loads(charge("--json", circuits=circuits)[1])["peak_kw"] == pytest.approx(
+        5, abs=0.01
+    )
+
+
+def test_stays_with_no_station_get_the_listed_ones_that_are_free(charge):
+    sessions = re.sub(r"(?m)^\w+,", "", FILES["sessions"])
+    _, out, err = charge("--json", sessions=sessions)
+    energy = {name: sum(power) for name, power in json.loads(out)["power"].items()}
+    assert energy == pytest.approx({"north": 12, "south": 6}, abs=0.01)
+    assert "the first one that is free" in err
+    third = sessions + "2026-03-14 09:00,2026-03-14 10:00,1\n"
+    assert "row 4, column 'arrival': every station is taken" in charge(sessions=third)[2]
+    assert "--column station=bay" in charge(sessions=FILES["sessions"].replace("station", "bay"))[2]
+
+
+THREE_PHASE = {
+    "stations": "station,max_kw,circuit,phases,min_amps\na,11.1,main,ABC,6\nb,11.1,main,ABC,6\n",
+    "circuits": "circuit,max_amps,volts\nmain,16,400\n",
+    "tariff": "price\n0.2\n",
+}
+
+
+def with_phases(*cells):
+    stays = zip("ab", cells, strict=False)
+    rows = (f"{name},2026-03-14 08:00,2026-03-14 12:00,14,{cell}\n" for name, cell in stays)
+    return "station,arrival,departure,kwh,Phases\n" + "".join(rows)
+
+
+ONE_LINE_KW = 16 * 0.4 / 3**0.5
+
+
+@pytest.mark.parametrize(
+    ("cells", "kwh", "peak_kw"),
+    [
+        (["1"], 14, ONE_LINE_KW),
+        (["A", "L2"], 28, 2 * ONE_LINE_KW),
+        (["1", "1"], 4 * ONE_LINE_KW, ONE_LINE_KW),  # They may be on the same line.
+        (["", "3"], 28, 3 * ONE_LINE_KW),
+    ],
+)
+def test_a_car_charges_on_its_own_phases(charge, cells, kwh, peak_kw):
+    status, out, err = charge("--json", sessions=with_phases(*cells), **THREE_PHASE)
+    assert (status, err) == (0, "")
+    assert json.loads(out)["delivered_kwh"] == pytest.approx(kwh, abs=0.05)
+    assert json.loads(out)["peak_kw"] <= peak_kw + 0.01
+
+
+def test_overloads_are_counted_on_the_cars_phases(charge):
+    _, out, _ = charge(sessions=with_phases("A", "A"), **THREE_PHASE)
+    assert "steps over a limit 0 4" in " ".join(out.split())
+
+
+def test_a_column_of_phases_that_means_something_else(charge):
+    sessions = with_phases("pilot project")
+    status, _, err = charge("--check", sessions=sessions, **THREE_PHASE)
+    assert status == 2
+    assert re.search("row 2, column 'Phases': expected 1, 2 or 3.* rename the column", err)
+    assert charge("--check", sessions=sessions.replace("Phases", "stage"), **THREE_PHASE)[0] == 0
+    status, out, _ = charge("--check", sessions=sessions, without=THREE_PHASE)
+    assert status == 0
+    assert "'phases' is not used" in out
 
 
 def test_names_match_in_any_case(charge):

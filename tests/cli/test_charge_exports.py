@@ -126,8 +126,8 @@ DIRTY = (
     ONE_CAR
     + "".join(f"B,2026-03-1{day} 08:00,,1\n" for day in range(5))
     + "B,2026-03-15 08:00,NA,2\nB,2026-03-16 08:00,2026-03-16 09:00,NA\n"
-    + "B,2026-03-17 08:00,2026-03-17 08:00,4\nB,2026-03-18 08:00,2026-03-18 09:00,-3\n"
     + "Total,,,17\n"
+    + "B,2026-03-17 08:00,2026-03-17 08:00,4\nB,2026-03-18 08:00,2026-03-18 09:00,-3\n"
 )
 
 
@@ -138,9 +138,9 @@ def test_all_bad_rows_are_reported_at_once(charge):
     assert re.findall(r"(?m)^\d.*(?=:$)", err) == [
         "6 rows with no departure",
         "1 row with no number for the energy",
+        "1 row with totals",
         "1 row with a stay of no length",
         "1 row with negative energy",
-        "1 row with totals",
     ]
     assert err.count("column 'departure': is empty") == 3
     status, out, _ = charge(DIRTY, "--skip-bad-rows")
@@ -159,6 +159,46 @@ def test_skipping_rows_does_not_hide_a_doubt(charge, played):
     assert "--dates day-first" in charge(text, "--skip-bad-rows")[2]
     assert played(text, "--dates=day-first")["times"][0] == "2026-04-03T08:00:00"
     assert played(text, "--dates=month-first")["times"][0] == "2026-03-04T08:00:00"
+
+
+def test_a_time_of_day_before_its_date_heeds_the_order(charge, played):
+    text = HEADER + "A,08:00 03/04/2026,10:00 03/04/2026,1"
+    assert "--dates day-first" in charge(text)[2]
+    assert played(text, "--check", "--dates=day-first")["first_arrival"] == "2026-04-03T08:00:00"
+
+
+DAYTIME = HEADER + "".join(f"A,01.0{n}.2026 10:00,01.0{n}.2026 12:00,1\n" for n in (2, 3))
+
+
+@pytest.mark.parametrize(
+    "before", [DAYTIME, HEADER, HEADER + "A,11.02.26 10:00,11.02.26 12:00,1\n"]
+)
+def test_points_do_not_settle_an_order_that_makes_a_night_a_month(charge, played, before):
+    text = before + "A,01.04.2026 22:00,01.05.2026 02:00,1"
+    status, _, err = charge(text, "--check", "--skip-bad-rows")
+    assert status == 2
+    assert "--dates month-first" in err
+    assert played(text, "--check", "--dates=month-first")["sessions"] == text.count("A,")
+
+
+def test_points_mean_day_first_where_the_rows_allow_it(charge):
+    _, out, err = charge(HEADER + "A,04.01.2026 22:00,05.01.2026 02:00,1", "--check")
+    assert "leaves at 2026-01-05 02:00" in out
+    assert not err
+    _, out, err = charge(DAYTIME, "--check")
+    assert "leaves at 2026-03-01 12:00" in out
+    assert "the month first brings its dates closer" in err
+
+
+@pytest.mark.parametrize(("name", "cell"), [("", ""), (",MaxPower", ",11"), (",Car", ",Zoe")])
+def test_stays_with_no_station_each_get_a_free_one(charge, name, cell):
+    stays = [("08", "10", 10), ("09", "10", 5), ("10", "11", 2)]
+    rows = (f"2026-03-14 {a}:00,2026-03-14 {b}:00,{kwh}{cell}\n" for a, b, kwh in stays)
+    _, out, err = charge(f"Started,Ended,TotalEnergy{name}\n" + "".join(rows), "--json")
+    energy = {station: sum(kw) for station, kw in json.loads(out)["power"].items()}
+    assert energy == pytest.approx({"station 1": 12, "station 2": 5}, abs=1e-3)
+    assert "each stay gets the first one that is free. That takes 2 stations" in err
+    assert ("--column station=" in err) == (name == ",Car")
 
 
 def test_overlapping_stays_get_further_connectors(played):
@@ -198,6 +238,12 @@ def test_times_follow_the_zone_across_a_change_of_the_clocks(played):
         ("time,price\n09:00,0.1\n22:00,0.3", []),
         ("Period,Rate\n09:00-22:00,0.1\n22:00-09:00,0.3", []),
         ("From,To,Price\n09:00,22:00,0.1\n22:00,09:00,0.3", []),
+        (
+            "INTERVALSTARTTIME_GMT,INTERVALENDTIME_GMT,OPR_DT,OPR_HR,price\n"
+            "2026-03-14T08:00:00-00:00,2026-03-14T09:00:00-00:00,2026-03-14,2,0.1\n"
+            "2026-03-14T07:00:00-00:00,2026-03-14T08:00:00-00:00,2026-03-14,1,0.3",
+            ["--zone=Europe/Oslo"],
+        ),
         ("until,price\n09:00,0.3\n24:00,0.1", []),
         ("time,price\n2026-03-14 09:00,0.3\n2026-03-14 10:00,0.1", ["--stamps=end"]),
         ("time,price\n2026-03-14 08:00,30\n2026-03-14 09:00,10", ["--scale=price=0.01"]),

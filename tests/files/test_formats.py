@@ -3,15 +3,16 @@
 import gzip
 import json
 import zipfile
-from datetime import datetime, time
+from datetime import UTC, datetime, time
 
 import pytest
 from openpyxl import Workbook
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from asyncmpc import ModelError
 from asyncmpc.files import formats
 from asyncmpc.files.table import Table
-from tests.helpers.tables import moments
+from tests.helpers.tables import moments, step_means
 
 
 def workbook(path, **sheets):
@@ -36,6 +37,52 @@ def test_a_sheet_keeps_its_values_and_its_row_numbers(tmp_path):
     assert moments(table, "time") == [datetime(2026, 3, 4, 8, 15), datetime(2026, 3, 5)]
     assert table.numbers("kwh").tolist() == [1.234, 2000]
     assert table.line(1) == 5
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("shown_as", ["h:mm", "HH:MM:SS", "[h]:mm", "[$-409]h:mm AM/PM;@"])
+def test_24_00_in_a_sheet_is_the_end_of_its_day(tmp_path, epoch, shown_as):
+    book = Workbook()
+    book.epoch = epoch
+    book.active.append(["date", "time", "since"])
+    for row, hour in enumerate((23, 24), start=2):
+        book.active.append([datetime(2026, 3, 4), hour / 24, datetime(1904, 1, 2)])
+        book.active.cell(row, 2).number_format = shown_as
+    book.save(tmp_path / "a.xlsx")
+    table = Table.read(tmp_path / "a.xlsx")
+    assert moments(table, "time") == [datetime(2026, 3, 4, 23), datetime(2026, 3, 5)]
+    assert moments(table, "since")[0] == datetime(1904, 1, 2)
+
+
+HOURS = [{"time": f"2026-06-01 0{n}:00:00 CEST+0200", "value": n, "note": None} for n in range(2)]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"result": {"data": [None, HOURS[0], None, HOURS[1]]}, "error": None},
+        [[HOURS[0], None], None, [HOURS[1]]],
+        {"result": [{"id": 7, "series": [None, {"unit": "kW", "data": HOURS}]}]},
+        [{"day": "2026-06-01", "hours": HOURS}, {"day": "2026-06-02", "hours": None}],
+    ],
+)
+def test_records_may_be_nested_and_have_nulls(read, document):
+    table = read(json.dumps(document), "value")
+    assert step_means(table, "value", datetime(2026, 5, 31, 22, tzinfo=UTC), 60, 2).tolist() == [
+        0,
+        1,
+    ]
+
+
+def test_a_wrappers_cells_pick_its_rows(read):
+    meters = [{"meter": "a", "data": HOURS}, {"meter": "b", "data": HOURS[1:]}]
+    table = read(json.dumps(meters), "value", "meter")
+    assert table.where({"meter": "b"}).numbers("value").tolist() == [1]
+
+
+@pytest.mark.parametrize("record", [{"station": "a"}, {"start": "2026-06-01 00:00", "energy": "5"}])
+def test_records_that_are_rows_themselves_are_no_wrappers(read, record):
+    assert read(json.dumps([record | {"log": HOURS}]), "station", "kwh").names == list(record)
 
 
 def test_a_number_is_not_reread_with_the_comma_of_a_text_beside_it(tmp_path):
@@ -69,6 +116,7 @@ def test_json_that_holds_one_list_of_records(tmp_path):
         (b'{"a": [{"x": 1}], "b": [{"x": 2}]}', "more than one list of records"),
         (b'{"a": [1, 2]}', "no list of records"),
         (b'[{"x": 1}, 2]', "row 2: is not a record"),
+        (b'[{"x": 1}, null, {"x": 2}]', "row 2: is not a record"),
         (b'[{"x": 1, "x": 2}]', "'x': appears twice"),
         (b'[{"x": 1},', "is not valid JSON"),
         (b"[" * 200_000, "is not valid JSON"),

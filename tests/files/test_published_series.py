@@ -39,6 +39,14 @@ def hourly(header, row, hours=range(3)):
         ("Date/Time,price", "{start},{price}"),
         ("hour ending,price", "{end},{price}"),
         ("IntervalEnd,price", "{end},{price}"),
+        ("INTERVALSTARTTIME_GMT,INTERVALENDTIME_GMT,price", "{utc},{start},{price}"),
+        ("periodend,periodstart,price", "{end},{start},{price}"),
+        ("VALIDFROMUTC,VALIDTOUTC,price", "{utc},{start},{price}"),
+        ("HOURENDING,price", "{end},{price}"),
+        ("weekend,price", "{start},{price}"),
+        ("Beginn,price", "{start:%R %d/%m/%y},{price}"),
+        ("time,price", "{start} CET+0100,{price}"),
+        ("day,clock,price", "{start:%F,%T} CET+0100,{price}"),
         ("end,start,price", "{end},{start},{price}"),
         ("date,time,price", "{start:%F},{start:%R}-{end:%R},{price}"),
         ("date,time,price", "{start:%F} 00:00:00,{start:%R},{price}"),
@@ -91,6 +99,7 @@ def test_serial_dates_need_a_name(read):
     [
         ("HourUTC;HourLocal;price", "{utc};{end};{price}", "disagrees with .* time_column"),
         ("time;time_utc;price", "{start};{start};{price}", "disagrees with"),
+        ("t1_utc,t0_utc,price", "{start},{utc},{price}", 'interval, set time_column = "t0_utc"'),
         ("Beginn,Beginn,price", "{start},{start},{price}", "2 columns are named"),
         ("time (EST),price", "{start},{price}", "EST is not a time of Europe/Berlin"),
         ("time,price", "{start:%F %R} CET+1,{price}", "is not a date"),
@@ -234,6 +243,42 @@ def test_a_zone_in_the_title_is_pointed_out(read):
     table = read("All times UTC\n" + hourly("time,price", "{start},{price}"))
     with pytest.warns(UserWarning, match="the title mentions UTC"):
         step_means(table, "price", START, 60, 3, BERLIN)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("header", "row", "zone"),
+    [
+        ("time (CET),price", "{local}+02:00", BERLIN),
+        ("time (CET),price", "{local} CEST", BERLIN),
+        ("time (EST),price", "{utc}Z", BERLIN),
+        ("time (CET),time (UTC),price", "{local},{utc}", BERLIN),
+        ("Exported at noon UTC\ntime,price", "{local}+02", BERLIN),
+        ("Exported at noon UTC\ntime,price", "{local}.000+02:00", BERLIN),
+        ("Exported at noon UTC\ntime,price", "{local} CEST", BERLIN),
+        ("Exported at noon UTC\ntime,price", "{unix}", BERLIN),
+        ("Zone: GMT+1 (Europe/Berlin)\ntime,price", "{local}", BERLIN),
+        ("All times UTC+2\ntime,price", "{local}", BERLIN),
+        ("All times GMT\ntime,price", "{utc}", "UTC"),
+    ],
+)
+def test_a_zone_that_is_in_no_doubt_gives_no_warning(read, header, row, zone):
+    start = datetime(2026, 7, 1, tzinfo=UTC)
+    lines = [header]
+    for hour in range(2):
+        utc, local = (f"2026-07-01 {hour + ahead:02}:00:00" for ahead in (0, 2))
+        unix = int(start.timestamp()) + 3600 * hour
+        lines.append(f"{row.format(utc=utc, local=local, unix=unix)},{hour}")
+    assert step_means(read("\n".join(lines)), "price", start, 60, 2, zone).tolist() == [0, 1]
+
+
+def test_points_do_not_settle_an_order_that_leaves_a_hole_of_a_month(read):
+    with pytest.raises(ModelError, match=r"better with the month first; set time\.dates"):
+        moments(read("time,a\n01.02.2026 23:00,1\n01.03.2026 00:00,2"), "time")
+    with pytest.raises(ModelError, match="some dates have the day first, and some the month"):
+        moments(read("time,a\n13.01.2026,1\n01.14.2026,2\n01.02.2026,3"), "time")
+    monthly = read("from,to,a\n01.01.2026,01.02.2026,1\n01.02.2026,01.03.2026,2")
+    assert moments(monthly, "from") == [datetime(2026, 1, 1), datetime(2026, 2, 1)]
 
 
 def test_rows_with_words_in_them_are_still_no_header(read):

@@ -94,10 +94,47 @@ def test_a_fault_is_named_by_file_row_and_column(read, old, new, message):
         ("a\n0,5\n1,25", [0.5, 1.25]),
         ("Title\na\n1e3\n−2", [1000, -2]),
         ("a,b\n,x", [7]),
+        ("a\n(0.02)\n0.02-\n($3)\n$(1 234.5)\n0.5", [-0.02, -0.02, -3, -1234.5, 0.5]),
+        ("a;b\n(0,02 €);x\n1.234,5- €;y", [-0.02, -1234.5]),
     ],
 )
 def test_numbers(read, text, values):
     assert read(text).numbers("a", empty=7).tolist() == values
+
+
+@pytest.mark.parametrize("text", ["5.-", "(-2)", "-2-", "(2", "(2)-", "()", "2-3"])
+def test_a_sign_that_is_in_doubt_is_no_number(read, text):
+    with pytest.raises(ModelError, match="is not a number"):
+        read(f"a;b\n1;x\n{text};y").numbers("a")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "station,max_kw\nA,1\nTotal Mill Lane,2",
+        "name,time,price\nBase,07:00,1\nMax,17:00,2",
+        "home,time,kw\nA,2026-03-14,1\ntotal,2026-03-14,2",
+    ],
+)
+def test_a_last_row_that_only_sounds_like_totals_is_kept(read, text):
+    assert len(read(text)) == 2
+
+
+def test_a_long_row_is_found_far_down_a_file(read):
+    # pandas before 3.1 cuts short the first row of each chunk, and a chunk this wide has 2,048.
+    rows = ["1," * 299 + "1"] * 2048
+    header = ",".join(f"c{n}" for n in range(300))
+    with pytest.raises(ModelError, match="row 2049: has more cells"):
+        read("\n".join([header, *rows[:2047], rows[0] + ",5"]))
+
+
+def test_blank_lines_and_short_rows_are_no_fault_of_quotes(read):
+    table = read("a,b,c,d\n" + "\n" * 10 + "1\n2,2,2,2")
+    assert (table.texts("a"), table.texts("d"), table.line(0)) == (["1", "2"], ["", "2"], 12)
+
+
+def test_a_cell_may_be_long(read):
+    assert read("a,b\n1,x\n2," + "y" * 200_000).numbers("a").tolist() == [1, 2]
 
 
 def test_lines_are_the_files_own(read):
