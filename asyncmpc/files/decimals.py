@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterable
 
-_LOOK_ALIKES = str.maketrans("−－．，\u202f\u2009", "--.,  ")
+_LOOK_ALIKES = str.maketrans("−－．，\u00a0\u202f\u2009", "--.,   ")
 # The last four are £ and ¥ as cp1250 and cp1251 read them, since a table of prices has no words by
 # which to tell its code page.
 CURRENCY_SIGN = "[$€£¥ŁĄЈҐ]"

@@ -494,6 +494,12 @@ def are_ends(table: Table, times: Times, said: Stamps | None) -> bool:
         if hours and "" not in hours and not set(words(parts[1])) & START_WORDS:
             reason = "has no hour 0, so hour 1 may start or end at 01:00"
             raise table.column_error(times.column, f"{reason}; {table.conventions.fixes.stamps}")
+    clocks = table.column(parts[-1]).texts if len(parts) == 2 or times.is_daily else []
+    midnights = {int(match[1]) for text in clocks if (match := re.match(r"(0?0|24):00", text))}
+    if midnights == {24} and not set(words(parts[-1])) & START_WORDS:
+        reason = "has 24:00 and no 00:00, as ends of intervals do, but is read as their starts"
+        doubt = table.column_error(times.column, f"{reason}; {table.conventions.fixes.stamps}")
+        warnings.warn(str(doubt), stacklevel=2)
     return False
 
 

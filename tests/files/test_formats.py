@@ -91,6 +91,11 @@ def test_a_number_is_not_reread_with_the_comma_of_a_text_beside_it(tmp_path):
         table.numbers("a")
 
 
+def test_a_no_break_space_may_group_thousands_in_a_sheet(tmp_path):
+    table = Table.read(workbook(tmp_path / "a.xlsx", one=[["a", "b"], ["1\u00a0200,5", 1]]))
+    assert table.numbers("a").tolist() == [1200.5]
+
+
 def test_one_of_several_sheets_must_be_named(tmp_path):
     path = workbook(tmp_path / "a.xlsx", March=[["a"], [3]], April=[["a"], [4]], Notes=[["Hello"]])
     with pytest.raises(ModelError, match=r"choose from March, April, as in 'a\.xlsx#March'"):

@@ -281,6 +281,15 @@ def test_points_do_not_settle_an_order_that_leaves_a_hole_of_a_month(read):
     assert moments(monthly, "from") == [datetime(2026, 1, 1), datetime(2026, 2, 1)]
 
 
+def test_starts_that_run_to_24_00_are_pointed_out(read):
+    table = read("date,time,price\n2026-03-13,23:00,1\n2026-03-13,24:00,2")
+    with pytest.warns(UserWarning, match="has 24:00 and no 00:00.* set stamps"):
+        assert step_means(table, "price", START, 60, 1).tolist() == [2]
+    assert step_means(table, "price", datetime(2026, 3, 13, 23), 60, 1, stamps="end").tolist() == [
+        2
+    ]
+
+
 def test_rows_with_words_in_them_are_still_no_header(read):
     with pytest.raises(ModelError, match="has no header"):
         read("2026-03-14T00:00:00Z,00:00,C,London,9.5\n2026-03-14T00:30:00Z,00:30,C,London,9.1")
