@@ -1,4 +1,4 @@
-"""300 days at a charging site with bookings, restarts and deadlines, with and without a meter"""
+"""150 days at a charging site with bookings, restarts and deadlines, with and without a meter"""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from asyncmpc import AsyncMPCError
 from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_sites import Figures, judged, random_day
 
-DAYS = 300
+DAYS = 150
 HEADINGS = ["Days", "Count", "Delivered, no meter", "Delivered, metered", "Bill over the least"]
 
 

@@ -326,8 +326,9 @@ class SiteStep:
         if not needs:
             return Claim(outlet, row)
         # A car that waits for cheap hours would show too late that it is slow. So where a meter
-        # will tell, it is offered power as soon as it comes.
+        # will tell, it is offered power as soon as it comes, and again if that has left a doubt.
         is_unknown = not stays[0].was_offered and stays[0].may_be_slow(outlet)
+        is_unknown |= stays[0].may_lack_phases and not self._has_spare_power
         is_on_trial = is_unknown and outlet.has_pilot and name in self._inputs.readings
         return Claim(outlet, row, needs, is_on_trial, self._bystanders(name, needs))
 

@@ -7,8 +7,8 @@ A car that draws clearly less than its grant is *slow*, and is from then on plan
 that it drew. Once it has kept up for a few steps it is offered more again, so that it can speed up.
 But a car may also draw a fixed part of any offer, as one with a single phase does at a station with
 three. That shows when it falls short of two different offers by the same part, or draws just what
-fewer phases would. It is then planned so. The limits still count its whole offer, unless its driver
-or a meter names its phases.
+fewer phases would of the lowest offer. It is then planned so. The limits still count its whole
+offer, unless its driver or a meter names its phases.
 
 Each step turns a `Stay` into a `Need`, which says what the car can take at each step ahead. Of the
 energy that it wants, the *hopeless* part is what it could not get even with the site to itself. The
@@ -105,6 +105,8 @@ class Stay(Struct, frozen=True, kw_only=True):
     slow_kw: float | None = None  # What it drew when it last fell short.
     slow_offer_kw: float = 0.0  # What it was offered then.
     part_of_offer: float = 1.0  # That it draws of any.
+    # It is slow by just what fewer phases would be, and only a lower offer can tell which it is.
+    may_lack_phases: bool = False
     steps_kept_up: int = 0
     was_offered: bool = False
     lines_seen: str = ""  # All on which a meter has shown it to draw.
@@ -140,7 +142,9 @@ class Stay(Struct, frozen=True, kw_only=True):
         stay = replace(self, stated_phases=stated, lines_seen=lines_seen)
         if stay.phases.count == self.phases.count:
             return stay
-        return replace(stay, slow_kw=None, part_of_offer=1.0, hopeless_kwh=None)
+        return replace(
+            stay, slow_kw=None, part_of_offer=1.0, may_lack_phases=False, hopeless_kwh=None
+        )
 
     def may_be_slow(self, outlet: Outlet) -> bool:
         """Whether its driver has left open how much of an offer it draws."""
@@ -221,7 +225,7 @@ class Stay(Struct, frozen=True, kw_only=True):
         return self.with_phases(self.stated_phases, joined_lines(self.lines_seen, lines))
 
     def _fell_short(self, grant: Grant, hours: float, measured_kwh: float) -> bool:
-        offered_kwh = grant.kw * self.part_drawn * hours
+        offered_kwh = min(grant.kw * self.part_drawn, self.max_kw or math.inf) * hours
         if not self.is_kwh_a_guess:
             offered_kwh = min(offered_kwh, self.kwh + grant.kwh)
         return offered_kwh >= _LEAST_TELLING_KWH and measured_kwh < _KEEPS_UP * offered_kwh
@@ -235,16 +239,16 @@ class Stay(Struct, frozen=True, kw_only=True):
             is_other_offer = not math.isclose(offer_kw, self.slow_offer_kw, rel_tol=_ALIKE)
             is_same_part = math.isclose(part, self.slow_kw / self.slow_offer_kw, rel_tol=_ALIKE)
             if is_other_offer and is_same_part:
-                return replace(self, slow_kw=None, part_of_offer=part)
-        # A second offer takes a step, and there is none if this one cannot be lowered. A car with
-        # three phases seldom drops to a third at once, but it may well draw two thirds.
-        is_lowest = outlet.rounded_up(drawn_kw) >= (1 - _ALIKE) * offer_kw
-        counts = (1, 2) if is_lowest else (1,) if self.slow_kw is None else ()
-        is_phases = any(math.isclose(part, each / len(LINES), rel_tol=_ALIKE) for each in counts)
-        if is_phases and outlet.lines == LINES:
+                return replace(self, slow_kw=None, part_of_offer=part, may_lack_phases=False)
+        is_thirds = any(math.isclose(part, count / len(LINES), rel_tol=_ALIKE) for count in (1, 2))
+        is_like_phases = is_thirds and outlet.lines == LINES
+        if is_like_phases and outlet.rounded_up(drawn_kw) >= (1 - _ALIKE) * offer_kw:
+            # The offer cannot be lowered to what it drew, so no second one would settle this.
             slow_kw = None if self.slow_kw is None else max(self.slow_kw, drawn_kw)
-            return replace(self, slow_kw=slow_kw, part_of_offer=part)
-        return replace(self, slow_kw=drawn_kw, slow_offer_kw=offer_kw, steps_kept_up=0)
+            return replace(self, slow_kw=slow_kw, part_of_offer=part, may_lack_phases=False)
+        in_doubt = is_like_phases and (self.slow_kw is None or self.may_lack_phases)
+        slow = replace(self, slow_kw=drawn_kw, slow_offer_kw=offer_kw, steps_kept_up=0)
+        return replace(slow, may_lack_phases=in_doubt)
 
     def _kept_up(self, grant: Grant, drawn_kw: float) -> Self:
         is_telling = grant.kwh >= _LEAST_TELLING_KWH
@@ -252,7 +256,8 @@ class Stay(Struct, frozen=True, kw_only=True):
         if self.slow_kw is None:
             return replace(self, part_of_offer=part)
         slow_kw, steps = max(self.slow_kw, drawn_kw), self.steps_kept_up + 1
-        return replace(self, part_of_offer=part, slow_kw=slow_kw, steps_kept_up=steps)
+        stay = replace(self, part_of_offer=part, slow_kw=slow_kw, steps_kept_up=steps)
+        return replace(stay, may_lack_phases=self.may_lack_phases and not is_telling)
 
 
 # --- What a car asks of one step's plan
@@ -326,6 +331,7 @@ def need_of(
     """`room_kw` is what the limits would leave this station alone, for each step ahead.
 
     While the site `has_spare_power`, a slow car keeps its full pilot, so it can speed up at once.
+    One that may lack phases is planned to keep it, as it might draw less of a lower one.
     """
     steps = np.arange(len(room_kw), dtype=float)
     comes, goes = ahead.span_of(stay)
@@ -335,7 +341,7 @@ def need_of(
     room_kw = room_kw / np.where(counted > 0, counted, 1.0)
     offers = of_car / stay.part_drawn  # At which it would draw its most.
     if has_spare_power and outlet.has_pilot and stay.slow_kw is not None:
-        offers[0] = outlet.most
+        offers[: len(offers) if stay.may_lack_phases else 1] = outlet.most
     cases, case_of_step = np.unique([offers, room_kw], axis=1, return_inverse=True)
     powers = [outlet.rounded_down(min(outlet.rounded_up(car), room)) for car, room in cases.T]
     most_kw = np.array(powers)[case_of_step.ravel()] * (present > 0)

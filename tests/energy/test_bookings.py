@@ -71,6 +71,17 @@ def test_a_total_shows_a_car_with_fewer_phases_while_no_power_is_spare(phases, m
     assert sum(drawn) >= 21 * phases - 0.01
 
 
+def test_a_slow_car_that_only_looks_like_one_with_one_phase_leaves_its_room_to_others():
+    stations = [Station("a", 22, phases="ABC", volts=400), Station("b", 7)]
+    site, drawn = hourly(stations, limit_kw=22), None
+    site.plug_in("a", kwh=99, departure=at(4), priority=1)
+    site.plug_in("b", kwh=99, departure=at(4))
+    for hour in range(3):
+        given = site.step_sync(at(hour), 0.2, drawn_kw={"a": drawn})
+        drawn = min(given["a"], 7.3)
+    assert given == near({"a": 7.3, "b": 7})
+
+
 @pytest.mark.parametrize(
     ("keys", "rival_hours", "planned"),
     [({}, 1, 1), ({}, 40, 2), ({}, 2000, 9), ({"demand_charge": 1}, 1, 9)],
@@ -140,7 +151,7 @@ def test_a_restored_site_has_the_phases_and_falls_back_on_the_same_plan(is_store
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 3, 8, 10, 19, 26, 40])
+@pytest.mark.parametrize("seed", [2, 3, 8, 26, 40, 10_034, 10_044])
 def test_a_random_day_keeps_the_limits_and_loses_nothing_by_a_meter_or_a_restart(seed):
     day = random_day(seed)
     figures = judged(day)

@@ -200,9 +200,10 @@ def _step(site, day, start, readings):
         load = np.maximum(load, np.vstack([load[1:], load[-1:]]))
     keys = {"load_amps": {"panel": dict(zip("ABC", load.T, strict=True))}, **readings}
     if start in day.late:
+        before = site.result  # It stays if there is no car to plan for.
         try:
             site.step_sync(at(start), day.prices[step:], deadline=0, **keys)
-            return site.result is not None and site.result.status == "fallback"
+            return site.result is not before and site.result.status == "fallback"
         except DeadlineError:
             pass
     site.step_sync(at(start), day.prices[step:], **keys)
