@@ -17,6 +17,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.ocp import Dynamics, Plan
+from asyncmpc.local.switching import as_made
 from asyncmpc.model.arrays import Array, read_only, rows_from
 from asyncmpc.model.shared import shared_signal
 from asyncmpc.model.subsystem import at_rest, first_input, remembered_inputs
@@ -135,7 +136,8 @@ class Memory:
         """
         subsystem, kalman = model.subsystem, model.kalman
         if (past := self._before(time)) is None:
-            move = self.reported.get(time - 1, first_input(subsystem))
+            told = first_input(subsystem)
+            move = as_made(model.switches, self.reported.get(time - 1, told), told)
             x0 = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
             state = at_rest(subsystem, x0, move)
             if kalman is None:
@@ -144,7 +146,8 @@ class Memory:
         state, disturbance, covariance, previous, dwell_left = past.estimate
         move = past.move
         for stage, at in enumerate(range(max(past.time, time - _LONGEST_GAP), time)):
-            move = self.reported.get(at, move)
+            if at in self.reported:
+                move = as_made(model.switches, self.reported[at], told=move)
             dwell_left = model.switches.dwell_after(move, previous, dwell_left)
             previous = move
             state = past.dynamics.next_state(stage, state, move)

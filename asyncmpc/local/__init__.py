@@ -7,6 +7,7 @@ then see `local_model.py` put one together.
       ocp.py            `OCP`: dynamics, costs and bounds over one horizon. Solvers see only this.
       formulation.py    What each key of a `Subsystem` means in it
       switching.py      Inputs with levels or dwell times, as a union of boxes
+      commitment.py     What the relaxation of their later stages hides, by a small MILP
       relaxation.py     What gives way when the problem is infeasible
       tolerances.py     The one test for "within a limit", and its tolerances
 

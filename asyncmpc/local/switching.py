@@ -19,7 +19,7 @@ A choice may also break a dwell time. Those are listed too, for when the constra
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntFlag
-from itertools import product
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,9 @@ from asyncmpc.local.ocp import OCP, Bound, Quantity
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.switches import Pair, Span, Switches
+
+# Of an input's largest level or least value: what the barrier may leave between it and a plan.
+_ALL_BUT = 1e-3
 
 
 class Breaks(IntFlag):
@@ -90,6 +93,19 @@ class Choices:
         """The choice that these inputs lie in, and of several the one that breaks least."""
         around = [at for at, choice in enumerate(self.listed) if choice.box.contains(inputs)]
         return min(around, key=lambda at: self.listed[at].breaks, default=None)
+
+    def can_follow(self, inputs: Array) -> bool:
+        """Whether every stage is all but a move that can be made, and keeps the dwell times."""
+        switches = self.switches
+        for entry in np.flatnonzero(switches.switched).tolist():
+            lows, highs = np.transpose(switches.spans(entry))
+            values = inputs[:, [entry]]
+            misses = np.abs(values - values.clip(lows, highs)).min(axis=1)
+            if misses.max() > _ALL_BUT * np.abs(lows).max():
+                return False
+        runs = [(on, len(list(run))) for on, run in groupby(map(switches.is_on, inputs))]
+        # A choice sees to the first run, and the horizon cuts the last one short.
+        return all(size >= (switches.min_on if on else switches.min_off) for on, size in runs[1:-1])
 
     def moved_into(self, at: int, inputs: Array) -> Array:
         """The inputs, changed just enough to lie in one choice.
@@ -182,6 +198,27 @@ def _narrowed(box: Box, steps: int, entries: list[int], span: Span) -> Iterator[
     upper[later] = np.minimum(upper[later], span.high)
     if is_within(lower - upper, np.abs(lower), RoundOff.RECOMPUTED).all():
         yield Box(lower, np.maximum(lower, upper))
+
+
+# --- A move as a meter shows it
+
+# A reading may be off by this part of an input's largest level, or of its least value.
+_METER_ERROR = 0.1
+
+
+def as_made(switches: Switches, reading: Array, told: Array) -> Array:
+    """A reading near a level is that level, or else a rate bound could lock the device there.
+
+    Just above a least value the device can really be. So there it counts only if it was `told` so.
+    """
+    made = reading.copy()
+    for entry in np.flatnonzero(switches.switched).tolist():
+        spans = switches.spans(entry)
+        level, top = min(spans, key=lambda span: abs(span.low - reading[entry]))
+        is_near = abs(level - reading[entry]) <= _METER_ERROR * max(abs(low) for low, _ in spans)
+        if is_near and (told[entry] == level or not level < reading[entry] <= top):
+            made[entry] = level
+    return made
 
 
 # --- A valid inequality for two opposed inputs, such as import and export

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from asyncmpc import Fault, Forecast, InfeasibleError, ModelError, Network, Shared
+from asyncmpc import Fault, Forecast, InfeasibleError, ModelError, Network, Shared, Subsystem
 from tests.helpers.agents import Ring, step
 from tests.helpers.examples import following, pump, street, van, virtual
 from tests.helpers.random_switches import judge_moves
@@ -36,6 +36,32 @@ def test_pumps_take_turns_and_keep_their_holds():
     assert {result.status for result in results} <= {"certified", "rounded"}
     assert moves(results).any(axis=0).all()
     assert not moves(results).all(axis=0).any()
+
+
+@pytest.mark.parametrize(
+    ("keys", "reading", "move"),
+    [
+        ({"u_levels": [0, 2, 4], "u_price": 1}, 4.02, 2),
+        ({"u_levels": [0, 2, 4], "u_price": 1}, 2.05, 0),
+        ({"u_levels": [0, 2, 4], "u_price": -1}, 1.97, 4),
+        ({"u_levels": [0, 2, 4], "u_price": -1}, -0.03, 2),
+        ({"u_levels": [0, 2, 4], "u_price": 1}, 3, 2),  # It is near no level, and stays as it is.
+        ({"u_least": 2, "u_max": 4, "u_price": 1, "u0": 4}, 2.02, 0),  # It was told 2.
+        ({"u_least": 2, "u_max": 4, "u_price": -1}, 0.02, 2),
+    ],
+)
+def test_a_reading_near_a_level_is_that_level(keys, reading, move):
+    device = Subsystem(A=0, B=0, D=1, x0=0, du_min=-2, du_max=2, **keys)
+    controller = virtual(street([device], Shared(max=9)))
+    controller.step_sync([0])
+    assert controller.step_sync([0], previous_inputs=[reading]).inputs[0] == move
+
+
+def test_so_is_one_from_before_the_first_step():
+    device = Subsystem(A=0, B=0, D=1, u_levels=[0, 2, 4], du_min=-2, du_max=2, u_price=1)
+    problem = street([device], Shared(max=9))
+    assert virtual(problem).step_sync([0], previous_inputs=[4.02]).inputs[0] == 2
+    assert virtual(street([device.replace(u0=4.02)], Shared(max=9))).step_sync([0]).inputs[0] == 2
 
 
 def test_before_time_0_no_hold_binds():

@@ -175,13 +175,31 @@ def store(rng, N, tariff):
     return keys | {"schedule": {"u_price": np.outer(tariff, [1, -1])}}
 
 
-def random_problem(rng):
+def couple(rng, fleet):
+    """Pumps and boilers leak heat to each other, and some are warmed by a neighbour's heater."""
+    heated = [at for at, keys in enumerate(fleet) if "E" in keys]
+    for one, other in itertools.pairwise(heated):
+        for reader, read in ((one, other), (other, one))[: rng.integers(1, 3)]:
+            leak = rng.uniform(0.005, 0.04)
+            gains = {"B": 0.2 * np.atleast_2d(fleet[read]["B"])} if rng.random() < 0.4 else {}
+            fleet[reader].setdefault("neighbours", {})[f"s{read}"] = {"A": leak} | gains
+            fleet[reader]["A"] -= leak
+            if rng.random() < 0.15:  # A hard bound, which only the neighbours may put out of reach.
+                fleet[reader] |= {"x_floor": fleet[reader]["x_min"] - 3}
+
+
+def random_problem(rng, *, coupled=False):
     N, rows = int(rng.integers(4, 13)), rng.choice([1, 1, 2, 3])
     tariff = rng.choice([0.1, 0.2, 0.45], N) if rng.random() < 0.5 else rng.uniform(-0.1, 0.5, N)
     is_quadratic = rng.random() < 0.15
     count = 3 if is_quadratic else rng.integers(2, 13)
     makers = rng.choice([car, car, pump, pump, boiler, store], count)
-    fleet = [make(rng, N, tariff) for make in makers]
+    if coupled:
+        makers = [pump, pump, *rng.choice([pump, boiler, car], min(count, 6) - 2)]
+    fleet = [make(rng, N, tariff) | {"name": f"s{at}"} for at, make in enumerate(makers)]
+    if coupled:
+        couple(rng, fleet)
+        count = len(fleet)
     for index, keys in enumerate(fleet):
         feeds = (
             np.eye(rows)[index % rows] if rows == 3 else np.append(1, rng.random(rows - 1) < 0.5)
@@ -246,10 +264,10 @@ def judge_plans(problem, result, optimum, floor=None):
     return max(cost - optimum, 0)
 
 
-def random_run(seed):
+def random_run(seed, *, coupled=False):
     """Asserts what must hold at every step. Every third run has outages and deadlines."""
     rng = np.random.default_rng([seed, 9])
-    problem, goes_on = random_problem(rng), seed % 3 == 2
+    problem, goes_on = random_problem(rng, coupled=coupled), seed % 3 == 2
     count = len(problem.subsystems)
     faults = [Fault(agent=rng.integers(count), steps=[2, 3], start=rng.choice([0, 1]))] * goes_on
     network = Network(graph=rng.choice(GRAPHS), delay=0.01, jitter=0.005, faults=faults, seed=seed)
@@ -286,3 +304,55 @@ def random_run(seed):
         for before, move in zip(earlier, result.inputs, strict=True):
             before.append(move)
     return judged
+
+
+# --- Whole runs, in which every stage is exact
+
+
+def job(rng, tariff, *, has_dwell_time):
+    """A load that needs some energy before it leaves, and pays 1 for each unit that it misses."""
+    power, time = rng.choice([1.0, 2, 3]), np.arange(len(tariff) + 1)
+    leaves = rng.integers(7, len(tariff) + 1)
+    keys, need = {"u_least": power * rng.uniform(0.2, 0.6)}, power * rng.uniform(0.5, 4)
+    if has_dwell_time:
+        keys = {"u_levels": [0, power], "min_on": (steps := rng.integers(2, 5))}
+        need = power * rng.integers(steps, 6)
+    schedule = {"u_max": power * (time < leaves), "x_min": need * (time == leaves)}
+    schedule["x_min"] = np.append(schedule["x_min"], 0)
+    keys |= {"A": 1, "B": 1, "D": 1, "x0": 0, "u_min": 0, "soft_price": 1}
+    return Subsystem(**keys, schedule=schedule | {"u_price": tariff})
+
+
+def cost_of_jobs(jobs, tariff, inputs):
+    """`inputs` is by job and step, and may be a cvxpy variable."""
+    needs = np.array([each.schedule.x_min.max() for each in jobs])
+    return cp.sum(inputs @ tariff) + cp.sum(cp.pos(needs - cp.sum(inputs, axis=1)))
+
+
+def best_run(jobs, tariff, limit):
+    inputs = cp.Variable((len(jobs), len(tariff)))
+    rules = [cp.sum(inputs, axis=0) <= limit]
+    for each, u in zip(jobs, inputs, strict=True):
+        most, steps = each.schedule.u_max[:, 0], each.min_on or 1
+        on = cp.hstack([0, cp.Variable(len(tariff), boolean=True), np.zeros(steps)])
+        now = on[1 : len(tariff) + 1]
+        rules += [u <= cp.multiply(most[:-1], now), u >= (least_of(each, 0) or most[0]) * now]
+        rules += [on[k : len(tariff) + k] >= now - on[: len(tariff)] for k in range(2, steps + 1)]
+    return cp.Problem(cp.Minimize(cost_of_jobs(jobs, tariff, inputs)), rules).solve(cp.HIGHS)
+
+
+def excess_of_a_run(seed, *, has_dwell_times, is_limited):
+    """How much more a closed loop of 12 steps costs than the best, as a part of that."""
+    rng = np.random.default_rng([seed, 10])
+    tariff = rng.choice([0.05, 0.1, 0.2, 0.3], 12) if seed % 2 else rng.uniform(0.05, 0.4, 12)
+    jobs = [job(rng, tariff, has_dwell_time=has_dwell_times) for _ in range(rng.integers(2, 6))]
+    limit = sum(each.schedule.u_max.max() for each in jobs)
+    limit = max(3, limit * rng.uniform(0.55, 0.8)) if is_limited else limit
+    problem = Problem(subsystems=jobs, horizon=12, shared=Shared(max=limit), terminal="none")
+    controller = Controller(problem, settings=Settings(clock="virtual"))
+    states, inputs = np.zeros((len(jobs), 1)), []
+    for _ in tariff:
+        inputs.append(np.ravel(list(controller.step_sync(states).inputs)))
+        states = states + inputs[-1][:, None]
+    cost = cost_of_jobs(jobs, tariff, cp.Constant(np.transpose(inputs))).value
+    return cost / best_run(jobs, tariff, limit) - 1

@@ -19,6 +19,7 @@ from tests.helpers.random_switches import (
     STEPS,
     can_be_made,
     exact_optimum,
+    excess_of_a_run,
     judge_plans,
     random_run,
 )
@@ -171,6 +172,52 @@ def test_a_search_that_merely_fails_proves_nothing(monkeypatch):
     assert all(map(can_be_made, problem.subsystems, result.inputs))
     assert np.sum(result.inputs) <= 3
     assert result.status != "certified"
+
+
+def bill_of_a_load(prices, needed, **keys):
+    """Of a closed loop in which one load of 1 must have so much by the end."""
+    time = np.arange(len(prices) + 1)
+    schedule = {"u_max": 1.0 * (time < len(prices)), "x_min": needed * (time == len(prices))}
+    schedule["u_price"] = prices
+    load = Subsystem(A=1, B=1, D=1, x0=0, u_min=0, schedule=schedule, **keys)
+    problem = Problem(subsystems=[load], horizon=len(prices), shared=Shared(max=9), terminal="none")
+    controller, moves = virtual(problem), []
+    for _ in prices:
+        moves.append(controller.step_sync([sum(moves)]).inputs[0][0])
+    assert sum(moves) >= needed - 1e-9
+    return np.dot(moves, prices)
+
+
+@pytest.mark.parametrize(
+    ("prices", "keys", "least"),
+    [
+        ([0.1, 0.1, 0.1, 0.1, 0.3, 0.05, 0.3, 0.05], {"u_levels": [0, 1], "min_on": 4}, 0.4),
+        # Here the relaxed plan begins with a move that can be made.
+        ([0.11, 0.1, 0.1, 0.1, 0.3, 0.05, 0.3, 0.05], {"u_levels": [0, 1], "min_on": 4}, 0.41),
+        ([0.11, 0.1, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_least": 0.5, "min_on": 4}, 0.41),
+        ([0.12, 0.11, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_levels": [0, 1], "min_off": 3}, 0.36),
+    ],
+)
+def test_a_load_does_not_wait_for_cheap_steps_that_it_cannot_use(prices, keys, least):
+    assert bill_of_a_load(prices, 4, **keys) == pytest.approx(least, abs=1e-6)
+
+
+def test_a_remainder_is_not_left_for_a_step_in_which_the_least_value_is_dear():
+    assert bill_of_a_load([0.1, 0.3], 0.1, u_least=0.5) == pytest.approx(0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_loads_with_up_times_and_room_for_all_have_the_least_bill(seed):
+    assert abs(excess_of_a_run(seed, has_dwell_times=True, is_limited=False)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3, 5, 15])
+def test_a_slice_of_the_campaign_of_coupled_switched_plants(seed):
+    run = random_run(seed, coupled=True)
+    assert run.ending in ("done", "refuted")
+    assert 0 <= sum(run.excesses) <= 0.005 * sum(run.optima) > 0
 
 
 @pytest.mark.slow

@@ -17,7 +17,6 @@ import numpy as np
 
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
 from asyncmpc.local.ipm.building import subproblem_of
-from asyncmpc.local.ipm.scaling import INFINITE_BOUND
 from asyncmpc.local.ipm.subproblem import Subproblem, applicable_plan
 from asyncmpc.local.lp import NoAnswer, Optimum, lp_options, solve
 from asyncmpc.local.ocp import OCP, Bound, Plan, Rank
@@ -82,12 +81,9 @@ def _on_its_own(ocp: OCP, state: Array) -> Subproblem:
 
 def _minimised(subproblem: Subproblem, objective: Array, tolerance: float) -> Optimum | NoAnswer:
     """The least of `objective·x` over the subproblem's plans."""
-    lower = np.where(subproblem.lower < -INFINITE_BOUND, -np.inf, subproblem.lower)
-    upper = np.where(subproblem.upper > INFINITE_BOUND, np.inf, subproblem.upper)
-    lower[subproblem.is_equation] = upper[subproblem.is_equation] = 0  # Multipliers take no part.
     b = -subproblem.objective.linear * subproblem.is_equation
-    options = lp_options(tolerance, _FINE)
-    return solve(objective, subproblem.equation_matrix(), (b, b), (lower, upper), options)
+    box, options = subproblem.box_of_variables(), lp_options(tolerance, _FINE)
+    return solve(objective, subproblem.equation_matrix(), (b, b), box, options)
 
 
 # --- The errors for a subsystem that could not be solved

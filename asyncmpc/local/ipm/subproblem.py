@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from asyncmpc.local.ipm.scaling import INFINITE_BOUND
 from asyncmpc.local.ocp import OCP, Plan
 from asyncmpc.model.arrays import Array, Indices, Mask
 
@@ -134,6 +135,13 @@ class Subproblem:
         """A, as a square matrix over all unknowns."""
         rows, columns, entries = self.equations
         return sparse.csr_array((entries, (rows, columns)), shape=(self.size, self.size))
+
+    def box_of_variables(self) -> tuple[Array, Array]:
+        """For an LP over all unknowns, in which the multipliers take no part and are held at 0."""
+        lower = np.where(self.lower < -INFINITE_BOUND, -np.inf, self.lower)
+        upper = np.where(self.upper > INFINITE_BOUND, np.inf, self.upper)
+        lower[self.is_equation] = upper[self.is_equation] = 0
+        return lower, upper
 
     def cost_at(self, unknowns: Array) -> float:
         constant, linear, hessian, offset = self.objective

@@ -229,7 +229,8 @@ class AgentWorker(Worker):
         if choices is not None:
             made = choices.made_by(plan.inputs)
             breaks_written |= made is not None and choices.listed[made].breaks is not Breaks.NONE
-            needs_rounding = made not in choices.allowed() and not self._is_rounding
+            is_open = made not in choices.allowed() or self._looks_ahead(choices, plan)
+            needs_rounding = is_open and not self._is_rounding
             if self._follows_choices and made is not None and not self._is_rounding:
                 # The relaxation may have reached a level by a model that is wrong there.
                 needs_rounding |= _has_own_model(choices.listed[made].box, ocp, plan)
@@ -247,6 +248,16 @@ class AgentWorker(Worker):
             copies=copies,
             largest_miss=self._largest_miss(plan) if breaks_written else None,
         )
+
+    def _looks_ahead(self, choices: Choices, plan: Plan) -> bool:
+        """Whether its plan counts on what it cannot do, so that integrality gaps matter.
+
+        Without dwell times, only a remainder is at stake. That shows in the first move in time.
+        """
+        if self._built_for.goal is not Goal.COST or self._is_rounding:
+            return False
+        inputs = plan.inputs if choices.switches.longest_dwell > 1 else plan.inputs[:1]
+        return len(self._allowed(choices)) > 1 and not choices.can_follow(inputs)
 
     def _largest_miss(self, plan: Plan) -> Miss | None:
         breach = largest_miss(self._data.ocp, plan)
@@ -297,7 +308,8 @@ class AgentWorker(Worker):
         alone = coupling.on_its_own(self.iterate.subproblem, self.best, plan)
         pricer = _NonlinearPricer if self._follows_choices else ChoicePricer
         self._pricer = pricer(data.choices, among, ocp, alone, plan, self._built_for.row_sizes)
-        columns = self._pricer.columns(self.best.price, self.warm, request)
+        looks_ahead = self._looks_ahead(data.choices, plan)
+        columns = self._pricer.columns(self.best.price, self.warm, request, looks_ahead=looks_ahead)
         if not columns and request.raise_if_infeasible:
             raise no_move_fits(self._name)
         nothing = np.zeros_like(data.shared.base[: request.stages])

@@ -23,13 +23,15 @@ The continuous relaxation gives the first optimality cut. We depart from the tex
 - The master problem also holds the totals of the first stages, and their limits. So most
   assignments that cannot fit are never tried.
 - Each assignment that has been tried is excluded by a no-good cut.
+- A choice is also charged its integrality gap, from `local/commitment.py`. So a device does not
+  wait for cheap steps that only its relaxation could use.
 
 The invariant is that the search decides nothing about safety. Its plans pass the same check as any
 others. Their gap is taken to the bound of the continuous relaxation, and not to the master's. So a
 poor assignment costs money or time, and the certificate says at most how much money.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -37,6 +39,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
+from asyncmpc.local.commitment import integrality_gap
 from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.diagnosis import least_use
 from asyncmpc.local.ipm.iterate import WarmPoint, cost_at_price
@@ -46,7 +49,7 @@ from asyncmpc.local.limits import as_plan
 from asyncmpc.local.lp import Milp, NoAnswer, Sums
 from asyncmpc.local.ocp import OCP, Peak, Plan, Square
 from asyncmpc.local.switching import Box, Breaks, Choices
-from asyncmpc.model.arrays import Array, Indices, range_over_box
+from asyncmpc.model.arrays import Array, Indices, Mask, range_over_box
 from asyncmpc.protocol.certificate import (
     Certificate,
     Conclusion,
@@ -85,6 +88,11 @@ _LEAST_NEGLIGIBLE = 1e-7
 _INCUMBENT: Assignment = {}
 
 
+class _Found(NamedTuple):
+    plans: Passed
+    cost: float  # With the integrality gaps of its choices.
+
+
 class Benders:
     """One search, which begins as soon as the `continuous` relaxation is solved."""
 
@@ -108,24 +116,33 @@ class Benders:
         self._negligible = max(allowed, _LEAST_NEGLIGIBLE * root.cost_scale)
         self._has_stalled = False  # Then an assignment was excluded with no proof.
 
-    def run(self, *, counts_breaks: bool, has_incumbent: bool) -> Sweeps[Conclusion]:
-        """With `has_incumbent`, the plans of an earlier check have choices that are known to fit.
+    def run(
+        self, nearest: Passed | None, *, counts_breaks: bool, has_incumbent: bool
+    ) -> Sweeps[Conclusion]:
+        """`nearest` has the plans of each agent's nearest choice, if those have passed a check.
+
+        With `has_incumbent`, the plans of an earlier check have choices that are known to fit.
 
         With `counts_breaks`, as few minimum up and down times are broken as can be, at any cost.
         """
         cut = yield from self._optimality_cut(self._continuous)
         if not all(columns for _, columns in cut.columns):
-            return self._integer_infeasible()
+            return self._certificate(nearest) if nearest else self._integer_infeasible()
         self._master = _Master(cut, self._continuous, self._negligible, counts_breaks=counts_breaks)
 
+        if nearest is not None:
+            assignment = {agent: columns[0].choice for agent, columns in cut.columns}
+            self._master.add_no_good_cut(assignment)
+            best = self._found(nearest, assignment)
+            return self._certificate((yield from self._improved(best, None)))
         first = yield from self._first_plans(has_incumbent)
-        if isinstance(first, Passed):
-            return self._certificate((yield from self._improved(first)))
+        if isinstance(first, _Found):
+            return self._certificate((yield from self._improved(first, first)))
         if first is NoAnswer.INFEASIBLE and not self._has_stalled:
             return self._integer_infeasible()
         return Stall(in_rounding=True)
 
-    def _first_plans(self, has_incumbent: bool) -> Sweeps[Passed | NoAnswer]:
+    def _first_plans(self, has_incumbent: bool) -> Sweeps[_Found | NoAnswer]:
         """Deviations count as dear here, which leads to an assignment that is likely to fit."""
         failure = NoAnswer.UNKNOWN
         for _ in range(1 if has_incumbent else _MOST_TRIES):
@@ -133,30 +150,32 @@ class Benders:
             if isinstance(proposal, NoAnswer):
                 failure = proposal
                 break
-            if passed := (yield from self._tried(proposal.assignment)):
-                return passed
+            if found := (yield from self._tried(proposal.assignment)):
+                return found
         if not has_incumbent:
             return failure
         ending = yield from self._solve(_INCUMBENT)
-        return ending if isinstance(ending, Passed) else NoAnswer.UNKNOWN
+        return self._found(ending, _INCUMBENT) if isinstance(ending, Passed) else NoAnswer.UNKNOWN
 
-    def _improved(self, first: Passed) -> Sweeps[Passed]:
-        """Deviations count as free here, so that nothing is passed over which might be cheaper."""
-        best = first
-        last: Passed | None = first  # The last solve, until it has given its optimality cut.
+    def _improved(self, best: _Found, last: _Found | None) -> Sweeps[Passed]:
+        """Deviations count as free here, so that nothing is passed over which might be cheaper.
+
+        `last` is the last solve, until it has given its optimality cut.
+        """
         for _ in range(_MOST_IMPROVEMENTS):
             assignment = self._promising(best)
             if assignment is not None and last is not None:
-                self._master.add_optimality_cut((yield from self._optimality_cut(last)), last)
+                cut = yield from self._optimality_cut(last.plans)
+                self._master.add_optimality_cut(cut, last.plans)
                 assignment = self._promising(best)
             if assignment is None:
                 break
             last = yield from self._tried(assignment)
             if last is not None and last.cost < best.cost:
                 best = last
-        return best
+        return best.plans
 
-    def _promising(self, best: Passed) -> Assignment | None:
+    def _promising(self, best: _Found) -> Assignment | None:
         worth_a_solve = best.cost - _WORTHWHILE_SAVING * self._negligible
         if self._continuous.cost >= worth_a_solve:
             return None
@@ -165,17 +184,20 @@ class Benders:
             return None
         return proposal.assignment
 
-    def _tried(self, assignment: Assignment) -> Sweeps[Passed | None]:
+    def _tried(self, assignment: Assignment) -> Sweeps[_Found | None]:
         ending = yield from self._solve(assignment)
         self._master.add_no_good_cut(assignment)
         if isinstance(ending, Passed):
-            return ending
+            return self._found(ending, assignment)
         if isinstance(ending, Stall):
             self._has_stalled = True
         elif not ending.by_nearest_plans:  # That kind of proof is about this one assignment.
             cut = yield from broadcast(FindFeasibilityCut(ending.direction.ravel()))
             self._master.add_feasibility_cut(cut, ending.room)
         return None
+
+    def _found(self, plans: Passed, assignment: Assignment) -> _Found:
+        return _Found(plans, plans.cost + self._master.integrality_gap(assignment))
 
     def _optimality_cut(self, last: Passed) -> Sweeps[OptimalityCut]:
         check, accuracy = last.certificate.check, self._negligible / self._agents
@@ -243,6 +265,8 @@ class _Master:
         self._taken = self._milp.add_one_of_each([len(own) for _, own in cut.columns])
         distances = np.array([each.distance for each in self._columns])
         self._ties = _TIE_WEIGHT * distances / (distances.mean() * len(cut.columns) or 1.0)
+        gaps = np.array([each.integrality_gap for each in self._columns])
+        self._gaps = np.minimum(gaps / negligible, _DEAREST)
 
         # To switch too soon now is worse than any number of plans to do so later.
         weight_now = len(cut.columns) + 1
@@ -274,7 +298,8 @@ class _Master:
             milp.add_row([(self._taken, self._breaks)], upper=count + 0.5)
 
         price = self._price_of_dear_deviation if deviations_are_dear else _PRICE_OF_FREE_DEVIATION
-        costs: Sums = [(self._theta, 1.0), (self._deviations, price), (self._taken, self._ties)]
+        of_choices = self._ties + self._gaps
+        costs: Sums = [(self._theta, 1.0), (self._deviations, price), (self._taken, of_choices)]
         # Many levels make the programme slow, so at first it does without the far ones.
         found: Array | NoAnswer = NoAnswer.UNKNOWN
         guesses = self._taken[[each.is_guess for each in self._columns]]
@@ -288,7 +313,10 @@ class _Master:
             return found
         assignment = dict(self._keys[at] for at in np.flatnonzero(found[self._taken].round()))
         cost = self._continuous.cost + self._negligible * found[self._theta].item()
-        return _Proposal(assignment, cost)
+        return _Proposal(assignment, cost + self.integrality_gap(assignment))
+
+    def integrality_gap(self, assignment: Assignment) -> float:
+        return self._negligible * float(self._gaps[self._chosen_by(assignment)].sum())
 
     def add_optimality_cut(self, cut: OptimalityCut, solution: Passed) -> None:
         """θ is at least the cost of `solution`, plus the reduced costs at its price."""
@@ -317,8 +345,11 @@ class _Master:
             self._milp.add_row([(self._taken, amounts / size)], upper=spare / size)
 
     def add_no_good_cut(self, assignment: Assignment) -> None:
-        is_assigned = np.array([assignment[agent] == choice for agent, choice in self._keys])
-        self._milp.add_row([(self._taken[is_assigned], 1.0)], upper=len(assignment) - 1)
+        taken = self._taken[self._chosen_by(assignment)]
+        self._milp.add_row([(taken, 1.0)], upper=len(assignment) - 1)
+
+    def _chosen_by(self, assignment: Assignment) -> Mask:
+        return np.array([assignment.get(agent) == choice for agent, choice in self._keys])
 
     def _add_totals(self, of_others: Use) -> Indices:
         """By stage and row: how far a total is from that of the continuous relaxation."""
@@ -473,17 +504,20 @@ class ChoicePricer:
         self._distances = choices.distances(plan.inputs, among)
 
     def columns(
-        self, price: Array, near: WarmPoint, request: FindOptimalityCut
+        self, price: Array, near: WarmPoint, request: FindOptimalityCut, *, looks_ahead: bool
     ) -> tuple[Column, ...]:
         """One for each choice, but for those that are proved to leave the agent no plan."""
         columns = []
-        for at, cost in self._reduced_costs(price, near, request.accuracy).items():
+        costs = self._reduced_costs(price, near, request.accuracy)
+        gaps = self._integrality_gaps(costs, price, near, request.accuracy) if looks_ahead else {}
+        for at, cost in costs.items():
             box, breaks = self._choices.listed[at]
             likely = self._plan._replace(inputs=self._choices.moved_into(at, self._plan.inputs))
             column = Column(
                 choice=at,
                 reduced_cost=cost.amount,
                 is_guess=cost.is_guess,
+                integrality_gap=gaps.get(at, 0.0),
                 distance=self._distances[at],
                 breaks_now=Breaks.NOW in breaks,
                 breaks_later=Breaks.LATER in breaks,
@@ -523,6 +557,26 @@ class ChoicePricer:
             elif self._least_use(at, np.zeros_like(price)) < HUGE:  # It may have a plan after all.
                 costs[at] = _ReducedCost(0.0, is_guess=True)
         return costs
+
+    def _integrality_gaps(
+        self, costs: Mapping[int, _ReducedCost], price: Array, near: WarmPoint, accuracy: float
+    ) -> dict[int, float]:
+        """Each is counted from the least of them.
+
+        A choice that is only guessed at, or too dear to beat the nearest whatever its own gap is,
+        gets no solve. It takes the gap of the nearest.
+        """
+        gaps: dict[int, float] = {}
+        to_beat = np.inf
+        for at, cost in costs.items():
+            if not cost.is_guess and cost.amount < to_beat:
+                subproblem, switches = self._subproblem(at, self._alone), self._choices.switches
+                tangent_at = near.unknowns_of(subproblem)
+                gap = integrality_gap(subproblem, switches, price, tangent_at, accuracy)
+                gaps[at] = finite(gap)
+                to_beat = min(to_beat, cost.amount + gap)
+        nearest, least = next(iter(gaps.values()), 0.0), min(gaps.values(), default=0.0)
+        return {at: gaps.get(at, nearest) - least for at in costs}
 
     def _was_open(self, at: int) -> bool:
         """Whether the last solve could have taken any plan of this choice."""

@@ -306,7 +306,7 @@ class Checked(Reply, frozen=True):
     dual_bound: Added[float]  # Added to the fleet's own, it is at most the optimal cost.
     breaks_a_bound: OfAny  # Of those that this solve must keep.
     breaks_a_written_bound: OfAny  # Or a dwell time: as the user wrote it, before any relaxing.
-    needs_rounding: OfAny  # Its move cannot be made, or breaks a dwell time that might be kept.
+    needs_rounding: OfAny  # Its move cannot be made, or breaks or overlooks a dwell time.
     idle_price: LeastOfEach  # How much of the price could go with no plan changing.
     originals: Joined[Original] = ()
     copies: Joined[Copy] = ()
@@ -371,6 +371,7 @@ class Column(Payload, frozen=True):
     choice: Natural
     reduced_cost: float  # How much it would raise the agent's `cost + price·use`.
     is_guess: bool  # No solve stands behind that number.
+    integrality_gap: float  # What it would cost on top, once the later stages are made exact.
     distance: float  # From the agent's last plan.
     breaks_now: bool  # Its move breaks a minimum up or down time.
     breaks_later: bool  # Its later stages may.

@@ -234,7 +234,8 @@ class Solver:
         # Often a move is off only by what the barrier has left, and putting that right will do.
         root = self._root
         request = Check(False, max(root.cost_scale, abs(continuous.cost)), to_nearest_choice=True)
-        if nearest := (yield from self._checker.check(root, request)):
+        nearest = yield from self._checker.check(root, request)
+        if nearest and not nearest.needs_rounding:
             return nearest.certificate
 
         self._continuous = root.warm_point()
@@ -250,7 +251,8 @@ class Solver:
         # Dwell times come second only to the limits, so they count for nothing while those yield.
         counts_breaks = variant.goal is not Goal.EXCESS
         has_incumbent = variant.earlier_check > 0
-        return (yield from benders.run(counts_breaks=counts_breaks, has_incumbent=has_incumbent))
+        search = benders.run(nearest, counts_breaks=counts_breaks, has_incumbent=has_incumbent)
+        return (yield from search)
 
     def solve_convex(
         self, variant: _Variant, assignment: Assignment | None
