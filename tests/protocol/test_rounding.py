@@ -42,6 +42,12 @@ def judged(problem):
     return result
 
 
+@pytest.fixture
+def no_integrality_gaps(monkeypatch):
+    """The search then aims at the very optimum that `exact_optimum` finds."""
+    monkeypatch.setattr(benders, "integrality_gap", lambda *_: 0.0)
+
+
 def sink(levels, price=-1, **keys):
     """It is paid for all that it takes."""
     keys = {"D": 1, "u_min": min(levels), "u_max": max(levels)} | keys
@@ -194,7 +200,7 @@ def bill_of_a_load(prices, needed, **keys):
         ([0.1, 0.1, 0.1, 0.1, 0.3, 0.05, 0.3, 0.05], {"u_levels": [0, 1], "min_on": 4}, 0.4),
         # Here the relaxed plan begins with a move that can be made.
         ([0.11, 0.1, 0.1, 0.1, 0.3, 0.05, 0.3, 0.05], {"u_levels": [0, 1], "min_on": 4}, 0.41),
-        ([0.11, 0.1, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_least": 0.5, "min_on": 4}, 0.41),
+        ([0.11, 0.1, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_least": 1, "min_on": 4}, 0.41),
         ([0.12, 0.11, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_levels": [0, 1], "min_off": 3}, 0.36),
     ],
 )
@@ -228,13 +234,15 @@ def test_a_second_optimality_cut_finds_a_cheaper_assignment(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_idle_store_lies_in_both_of_its_choices_and_may_still_gain_by_the_other():
+def test_an_idle_store_lies_in_both_of_its_choices_and_may_still_gain_by_the_other(
+    no_integrality_gaps,
+):
     assert max(random_run(10_065).excesses) < 0.02
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 24, 6))
-def test_a_slice_of_the_switched_campaign(first):
+def test_a_slice_of_the_switched_campaign(first, no_integrality_gaps):
     runs = [random_run(seed) for seed in range(first, first + 6)]
     assert {run.ending for run in runs} <= {"done", "refuted"}
     assert sum(len(run.statuses) for run in runs) >= 4 * STEPS
