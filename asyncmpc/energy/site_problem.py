@@ -251,6 +251,9 @@ def _agent(
     for car, need in enumerate(needs):
         part_drawn = need.part_drawn(shared_pilot_kw if outlet.has_pilot else need.most_kw)
         hours = tariff.step_hours * outlet.part_flowing(need.present) * part_drawn
+        if need.due_kwh < hours[0] * need.most_kw[0]:
+            # A full car stops by itself, so a pilot that is rounded up costs only what is due.
+            hours[0] = need.due_kwh / outlet.rounded_up(need.due_kwh / hours[0])
         per_kwh = tariff.prices + _HEDGE * costs[need].price * need.risk
         if claim.is_on_trial:
             per_kwh[0] = tariff.on_trial

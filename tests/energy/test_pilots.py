@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from asyncmpc import ModelError
-from asyncmpc.energy import Circuit, Station
+from asyncmpc import ModelError, Settings
+from asyncmpc.energy import ChargingSite, Circuit, Station
 from tests.energy.test_site import at, hourly, line_amps, near
 
 PANEL = Circuit("panel", max_amps=32, volts=400)
@@ -104,3 +104,31 @@ def test_a_schedule_delivers_a_small_request_in_the_cheap_hours_across_a_change_
     assert (periods[1].start.hour, periods[1].amps) == (4, 6)
     hours = np.diff([each.start.timestamp() for each in periods]) / 3600
     assert hours @ [each.kw for each in periods[:-1]] == near(3)
+
+
+def bill_of_a_car(kwh, prices, minutes=60, **keys):
+    """For a stay of one hour for each of the prices."""
+    site = ChargingSite(
+        [Station("a", 7.36, volts=230, **keys)],
+        step_minutes=minutes,
+        settings=Settings(clock="virtual"),
+    )
+    site.plug_in("a", kwh=kwh, departure=at(len(prices)))
+    prices, hours = np.repeat(prices, 60 // minutes), minutes / 60
+    drawn = [site.step_sync(at(k * hours), prices[k:])["a"] * hours for k in range(len(prices))]
+    assert sum(drawn) == pytest.approx(kwh, abs=1e-3)
+    return prices @ drawn
+
+
+@pytest.mark.parametrize(
+    ("kwh", "keys"),
+    [
+        (8, {"min_amps": 6}),
+        (7.4, {"min_amps": 6}),
+        (0.1, {"min_amps": 6}),
+        (9.1, {"allowed_amps": [8, 32]}),
+        pytest.param(5.6, {"min_amps": 6, "minutes": 15}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_remainder_below_a_pilot_costs_only_what_the_car_takes(kwh, keys):
+    assert bill_of_a_car(kwh, [0.3, 0.1, 0.1, 0.1, 0.5, 0.5], **keys) == pytest.approx(0.1 * kwh)

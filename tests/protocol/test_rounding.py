@@ -234,7 +234,7 @@ def test_a_second_optimality_cut_finds_a_cheaper_assignment(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_idle_store_lies_in_both_of_its_choices_and_may_still_gain_by_the_other(
+def test_an_idle_store_lies_in_both_choices_and_may_still_gain_by_the_other(
     no_integrality_gaps,
 ):
     assert max(random_run(10_065).excesses) < 0.02
