@@ -8,6 +8,7 @@ caller may never use it. A doubt that the user can settle for the whole file, su
 or months come first, is an error at once: skipping those rows would hide a misread.
 """
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
