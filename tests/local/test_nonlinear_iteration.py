@@ -161,6 +161,7 @@ def test_an_input_under_a_root_starts_in_time_after_a_rest():
 
     store = Subsystem.from_function(f, states=1, inputs=1, u_min=0, u_max=3, u_price=1, x_min=1)
     controller, x = virtual(Problem(subsystems=[store], horizon=4)), np.array([4.0])
-    for _ in range(7):
+    for _ in range(9):
         x = f(x, controller.step_sync([x]).inputs[0])
-    assert x == pytest.approx(1, abs=2e-3)
+        assert x > 1 - 1e-4
+    assert x == pytest.approx(1, abs=1e-4)
