@@ -7,7 +7,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -249,11 +249,30 @@ def tanks_at_their_floor(seed: int) -> tuple[Problem, np.ndarray]:
     return Problem(subsystems=[tank] * 2, horizon=6, shared=shared), levels
 
 
-def refused_steps(count: int = 100) -> str:
+def tanks_that_wait(seed: int, **keys: object) -> tuple[Problem, np.ndarray]:
+    """They run dry while the limit is 0, and must then be filled."""
+    rng = np.random.default_rng(seed)
+    schedule = {"x_min": [0] * 6 + [rng.uniform(0.1, 0.5)]}
+    tank = CASES["nearly empty tanks"].subsystem(schedule=schedule, **keys)
+    shared = Shared(schedule={"max": [0] * 4 + [3]})
+    return Problem(subsystems=[tank] * 2, horizon=6, shared=shared), 10 ** rng.uniform(-3, -0.5, 2)
+
+
+def heaters_with_no_room(seed: int) -> tuple[Problem, np.ndarray]:
+    """Their first guess is high, where the tangent says that they cannot be turned down."""
+    rng = np.random.default_rng(seed)
+    heater = CASES["nearly empty tanks"].subsystem(
+        f=lambda x, u: 0.8 * x + u**2, sample_time=None, u_ref=rng.uniform(0.8, 1.5), Cy=1, y_max=9
+    )
+    shared = Shared(max=rng.uniform(0, 0.3))
+    return Problem(subsystems=[heater] * 2, horizon=6, shared=shared), rng.uniform(0, 0.5, 2)
+
+
+def refused_steps(make: Callable = tanks_at_their_floor, count: int = 100, passes: int = 3) -> str:
     refused = 0
-    for problem, levels in map(tanks_at_their_floor, seeds(count)):
+    for problem, levels in map(make, seeds(count)):
         try:
-            virtual(problem).step_sync(levels)
+            virtual(problem, passes=passes).step_sync(levels)
         except AsyncMPCError:
             refused += 1
     return f"{refused} of {count} refused"
@@ -323,8 +342,18 @@ def trials() -> list[tuple[str, Callable[[], str], dict[str, AbstractContextMana
         }),
         ("Feasible steps of tanks at their floor", refused_steps, {
             "Restoration": returning(iteration, "_restore_feasibility", None),
+        }),
+        ("Tanks that run dry and must then be filled, 1 pass", partial(
+            refused_steps, tanks_that_wait, 10, 1
+        ), {
             "Invariant bounds": returning(invariance._EdgeSearch, "is_invariant", value=False),
+        }),
+        ("The same with a bounded output, 3 passes", partial(
+            refused_steps, partial(tanks_that_wait, Cy=1, y_max=5), 10
+        ), {
             "The idle rollout": returning(iteration, "_idle_rollout", None),
+        }),
+        ("Heaters under a low limit, 1 pass", partial(refused_steps, heaters_with_no_room, 10, 1), {
             "A last QP along idle plans": returning(iteration.AgentSqp, "go_idle", value=False),
         }),
     ]  # fmt: skip
