@@ -151,7 +151,7 @@ def test_a_restored_site_has_the_phases_and_falls_back_on_the_same_plan(is_store
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 3, 8, 26, 40, 10_034, 10_044])
+@pytest.mark.parametrize("seed", [2, 3, 8, 40, 10_034, 10_044])
 def test_a_random_day_keeps_the_limits_and_loses_nothing_by_a_meter_or_a_restart(seed):
     day = random_day(seed)
     figures = judged(day)

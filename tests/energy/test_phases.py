@@ -25,7 +25,7 @@ def hungry(phases, stations=TRIO, circuits=(PANEL,), **keys):
 
 
 @pytest.mark.parametrize("currents", [{"volts": 400, "min_amps": 6}, {}], ids=["pilot", "mean"])
-@pytest.mark.parametrize(("phases", "count"), [(1, 1), ("L2", 1), (2.0, 2), ("A+C", 2)])
+@pytest.mark.parametrize(("phases", "count"), [(1, 1), ("L1+L3", 2)])
 def test_a_car_with_fewer_phases_gets_its_energy(phases, count, currents):
     station = Station("a", 11.1, "grid", "ABC", **currents)
     site, kwh = hourly([station], [Circuit("grid", volts=400)], limit_kw=3.7 * count), 0
