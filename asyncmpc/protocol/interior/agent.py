@@ -7,7 +7,7 @@ the LPs of Farkas certificates and Benders cuts, and raises the errors that name
 `Worker` answers the requests of the iteration itself.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from msgspec.structs import replace
@@ -26,7 +26,7 @@ from asyncmpc.local.switching import Box, Breaks, Choices
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Miss
 from asyncmpc.protocol.interior import coupling, messages
-from asyncmpc.protocol.interior.benders import ChoicePricer, use_within
+from asyncmpc.protocol.interior.benders import ChoicePricer, has_own_model, run_instead, use_within
 from asyncmpc.protocol.interior.messages import FACTORING, HUGE, Goal, R, Reply, Request, finite
 from asyncmpc.protocol.interior.schur import Worker
 from asyncmpc.text import counted
@@ -34,10 +34,6 @@ from asyncmpc.text import counted
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
 _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
-# Of a state's size: two linear models whose plans differ by less count as the same.
-_SAME_MODEL = 1e-6
-# With more choices than this, levels lie so close that the passes can go from one to the next.
-_MOST_PRICED_SINGLY = 12
 # These are heavy at any size.
 _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindFeasibilityCut)
 
@@ -221,7 +217,7 @@ class AgentWorker(Worker):
             inputs = choices.nearest(plan.inputs)
             made = choices.made_by(inputs)
             assert made is not None
-            plan = _run(choices.listed[made].box.applied_to(ocp), plan, inputs)
+            plan = run_instead(choices.listed[made].box.applied_to(ocp), plan, inputs)
         self._plans.append(plan)
         is_broken = ocp.breach(plan) is not None
         breaks_written = is_broken if ocp is as_written else as_written.breach(plan) is not None
@@ -233,7 +229,7 @@ class AgentWorker(Worker):
             needs_rounding = is_open and not self._is_rounding
             if self._follows_choices and made is not None and not self._is_rounding:
                 # The relaxation may have reached a level by a model that is wrong there.
-                needs_rounding |= _has_own_model(choices.listed[made].box, ocp, plan)
+                needs_rounding |= has_own_model(choices.listed[made].box, ocp, plan)
         originals, copies = coupling.for_a_check(lagrangian, self.best, plan, request.cost_size)
         return messages.Checked(
             use=ocp.use.of(plan).ravel(),
@@ -306,8 +302,8 @@ class AgentWorker(Worker):
             return messages.OptimalityCut((), use_within(ocp, Box.of(ocp), plan, request.stages))
 
         alone = coupling.on_its_own(self.iterate.subproblem, self.best, plan)
-        pricer = _NonlinearPricer if self._follows_choices else ChoicePricer
-        self._pricer = pricer(data.choices, among, ocp, alone, plan, self._built_for.row_sizes)
+        sizes, is_nonlinear = self._built_for.row_sizes, self._follows_choices
+        self._pricer = ChoicePricer(data.choices, among, ocp, alone, plan, sizes, is_nonlinear)
         looks_ahead = self._looks_ahead(data.choices, plan)
         columns = self._pricer.columns(self.best.price, self.warm, request, looks_ahead=looks_ahead)
         if not columns and request.raise_if_infeasible:
@@ -322,27 +318,3 @@ class AgentWorker(Worker):
             return messages.FeasibilityCut(((self._data.agent, by_choice),), 0.0)
         amount = least_use(self.iterate.subproblem, direction)
         return messages.FeasibilityCut((), finite(amount))
-
-
-# --- The choices of a nonlinear plant, each of which has a linear model of its own
-
-
-class _NonlinearPricer(ChoicePricer):
-    def _orthant(self, at: int) -> Hashable:
-        """A near level says nothing of a far one whose effect is out of line with it."""
-        box, are_few = self._choices.listed[at].box, len(self._distances) <= _MOST_PRICED_SINGLY
-        if are_few and _has_own_model(box, self._alone, self._plan):
-            return at
-        return super()._orthant(at)
-
-
-def _has_own_model(box: Box, ocp: OCP, plan: Plan) -> bool:
-    """Whether the model of `ocp` is wrong about the box's nearest inputs to the plan."""
-    inputs = plan.inputs.clip(*box)
-    usual, own = (_run(each, plan, inputs).states for each in (ocp, box.applied_to(ocp)))
-    return bool((np.abs(own - usual) > _SAME_MODEL * np.abs(usual).max(axis=0)).any())
-
-
-def _run(ocp: OCP, plan: Plan, inputs: Array) -> Plan:
-    """With these inputs in place of the plan's."""
-    return ocp.dynamics.given(plan.copies).run(plan.states[0], inputs)

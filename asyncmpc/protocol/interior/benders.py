@@ -473,6 +473,8 @@ def _secants(solution: Passed, cell: tuple[int, int], scale: float) -> list[_Lin
 _LEAST_TELLING_DISTANCE = 1e-3
 # Several inputs have very many orthants. Once so many have a slope, the rest count as free.
 _MOST_ORTHANTS = 12
+# Of a state's size: two linear models whose plans differ by less count as the same.
+_SAME_MODEL = 1e-6
 
 
 class _ReducedCost(NamedTuple):
@@ -491,6 +493,7 @@ class ChoicePricer:
         alone: OCP,
         plan: Plan,
         row_sizes: Array,
+        is_nonlinear: bool,
     ) -> None:
         """Reduced costs come from the problem `alone`, in which neighbours keep to their plans.
 
@@ -502,6 +505,9 @@ class ChoicePricer:
         self._plan = plan
         self._row_sizes = row_sizes
         self._distances = choices.distances(plan.inputs, among)
+        # A nonlinear plant's near level says nothing of a far one. But many levels lie so close
+        # that the SQP iterations can go from one to the next.
+        self._may_differ = is_nonlinear and len(among) <= _MOST_ORTHANTS
 
     def columns(
         self, price: Array, near: WarmPoint, request: FindOptimalityCut, *, looks_ahead: bool
@@ -586,6 +592,8 @@ class ChoicePricer:
     def _orthant(self, at: int) -> Hashable:
         """Choices have the same if they move each input the same way, and bind the same stages."""
         box, breaks = self._choices.listed[at]
+        if self._may_differ and has_own_model(box, self._alone, self._plan):
+            return at
         move = self._plan.inputs[0]
         signs = np.sign(move.clip(box.lower[0], box.upper[0]) - move)
         return *signs.tolist(), breaks, box.lower[1:].tobytes(), box.upper[1:].tobytes()
@@ -596,6 +604,18 @@ class ChoicePricer:
     def _subproblem(self, at: int, ocp: OCP) -> Subproblem:
         ocp = self._choices.listed[at].box.applied_to(ocp)
         return subproblem_of(ocp, self._plan.states[0], self._row_sizes)
+
+
+def has_own_model(box: Box, ocp: OCP, plan: Plan) -> bool:
+    """Whether the linearisation in `ocp` is wrong about the box's nearest inputs to the plan."""
+    inputs = plan.inputs.clip(*box)
+    usual, own = (run_instead(each, plan, inputs).states for each in (ocp, box.applied_to(ocp)))
+    return bool((np.abs(own - usual) > _SAME_MODEL * np.abs(usual).max(axis=0)).any())
+
+
+def run_instead(ocp: OCP, plan: Plan, inputs: Array) -> Plan:
+    """With these inputs in place of the plan's."""
+    return ocp.dynamics.given(plan.copies).run(plan.states[0], inputs)
 
 
 def use_within(ocp: OCP, box: Box, likely: Plan, stages: int) -> Use:
