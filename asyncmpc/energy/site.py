@@ -28,7 +28,7 @@ from asyncmpc.energy.stations import LINES, Circuit, Outlet, Station
 from asyncmpc.energy.stays import Fairness, Reading, Stay, Steps
 from asyncmpc.energy.values import above_zero, after, from_start, in_range, seconds
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.model.arrays import Array, equally_long
+from asyncmpc.model.arrays import Array, equally_long, na_as_nan
 from asyncmpc.model.base import PandasLike, RealLike, VectorLike, WholeLike
 from asyncmpc.model.network import Network
 from asyncmpc.model.settings import Settings
@@ -657,6 +657,7 @@ def _by_station(ledger: Ledger, given: Any, field: str) -> dict[str, Any]:
 
 
 def _is_missing(value: object) -> bool:
+    value = na_as_nan(value)
     return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
 
 

@@ -6,7 +6,7 @@ alone, every agent works out the same shared constraints at each step, as `limit
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Self, TypedDict, Unpack
 
 import numpy as np
 from pydantic import Field
@@ -28,6 +28,7 @@ from asyncmpc.model.base import (
     Upper,
     Whole,
     WholeLike,
+    at_most,
     require_kind,
 )
 from asyncmpc.model.forecast import outlook, usage_range
@@ -136,7 +137,7 @@ class Fleet(Model):
     """
 
     name: Name = "fleet"
-    names: tuple[Name, ...]
+    names: Annotated[tuple[Name, ...], at_most(sizes.MOST_AGENTS, "agents")]
     horizon: Count
     shared: Shared = Shared()
     terminal: Terminal = "set"
@@ -250,7 +251,6 @@ class Fleet(Model):
         if not self.names:
             raise ModelError("is empty; name at least one agent", "names")
         require_distinct(self.names, "names")
-        sizes.require_at_most(self.size, sizes.MOST_AGENTS, "agents", "names")
         sizes.require_at_most(self.horizon, sizes.MOST_HORIZON, "stages", "horizon")
         named = self._given().get("terminal")
         terminal = terminal_for(named, coupled=bool(self.reads), nonlinear=self.nonlinear)

@@ -4,6 +4,7 @@ from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from asyncmpc import ModelError, Settings
@@ -132,3 +133,13 @@ def bill_of_a_car(kwh, prices, minutes=60, **keys):
 )
 def test_a_remainder_below_a_pilot_costs_only_what_the_car_takes(kwh, keys):
     assert bill_of_a_car(kwh, [0.3, 0.1, 0.1, 0.1, 0.5, 0.5], **keys) == pytest.approx(0.1 * kwh)
+
+
+def test_a_gap_in_pyarrow_readings_is_no_reading():
+    site = hourly([Station(name, 7.36, volts=230) for name in "ab"])
+    for name in "ab":
+        site.plug_in(name, kwh=20, departure=at(2))
+    site.step_sync(at(0), 0.2)
+    site.step_sync(at(1), 0.2, drawn_kw=pd.Series({"a": None, "b": 0}, dtype="double[pyarrow]"))
+    assert site.remaining_kwh["a"] == pytest.approx(20 - 2 * 7.36)
+    assert site.remaining_kwh["b"] > 20 - 7.36
