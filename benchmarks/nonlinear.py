@@ -337,7 +337,6 @@ def trials() -> list[tuple[str, Callable[[], str], dict[str, AbstractContextMana
             "The second shift": altered(Rollouts, "cheapest", lambda _, __, plan, *rest: plan),
         }),
         ("16 such fleets in discrete time", cost_above_ipopt([*map(discrete_tanks, seeds(16))]), {
-            "A rollout after each QP": returning(Rollouts, "if_better_than", None),
             "The chord of a root": returning(plant.Caller, "_chord_of_a_root", None),
         }),
         ("Feasible steps of tanks at their floor", refused_steps, {

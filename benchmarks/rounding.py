@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_switches import Judged, excess_of_a_run, random_run
 
-RUNS = {"apart": 300, "coupled": 100}
-WHOLE_RUNS = 40
+RUNS = {"apart": 150, "coupled": 60}
+WHOLE_RUNS = 30
 ENDINGS = ["done", "refuted", "no verdict", "fault"]
 FIGURES = ["Mean excess", "Median", "99th percentile", "Worst"]
 

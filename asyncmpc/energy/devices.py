@@ -55,8 +55,7 @@ def charger(
     min_kw
         The least power that it can draw unless it is off, in kW. By default 0. With it the car is
         offered up to one shortest run more than `kwh`, since a full car stops by itself. A part of
-        a step whose mean power would be below it goes unused. With the key `min_on` too, the car
-        aims to be full before it is too late to start a run.
+        a step whose mean power would be below it goes unused.
     kwh
         The energy that it needs, in kWh. Required.
     departure
@@ -131,15 +130,9 @@ def charger(
     still_possible = np.append(np.cumsum(most_gained[::-1])[::-1], 0)
     schedule["x_min"] = np.maximum(needed - still_possible, 0)
     switches = switches_of(draft)
-    if needed and switches.min_on > 1:
-        if switches.min_on > np.count_nonzero(most_gained):
-            raise ModelError(
-                "is longer than the car's stay, so it could never start; shorten it", "min_on"
-            )
-        # No run can start in the last steps of the stay. So be done that much sooner, if possible.
-        sooner = rows_from(schedule["x_min"], switches.min_on - 1, steps + 1)
-        at_full_power = still_possible[0] - still_possible
-        schedule["x_min"] = np.maximum(schedule["x_min"], np.minimum(sooner, at_full_power))
+    if needed and switches.min_on > 1 and switches.min_on > np.count_nonzero(most_gained):
+        reason = "is longer than the car's stay, so it could never start; shorten it"
+        raise ModelError(reason, "min_on")
     # Without this room, a car that lacks less than its shortest run could never be filled.
     shortest_run = switches.min_on * switches.least_size(0, sign=1) * draft.B[0, 0]
     if needed and switches.switched[0] and math.isfinite(shortest_run):

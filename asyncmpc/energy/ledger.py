@@ -3,6 +3,7 @@
 Users store this data, so every later release must read format 1.
 """
 
+import difflib
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ class Post(msgspec.Struct):
         del self.stays[0]
 
 
-class Order(NamedTuple):
+class Setpoint(NamedTuple):
     """What a station is to offer from a step on."""
 
     step: int
@@ -68,20 +69,20 @@ class Order(NamedTuple):
     car_kw: float  # Of that, what the phases of its car can carry.
 
 
-class Outlook(msgspec.Struct, frozen=True):
+class Dispatch(msgspec.Struct, frozen=True):
     """All of a plan that outlives its step: for schedules, and for a step to fall back on."""
 
     start: float  # In seconds, as for a `Stay`.
     steps: int
-    orders: dict[str, list[Order]]  # By station, from step 0 on. Idle ones are left out.
+    setpoints: dict[str, list[Setpoint]]  # By station, from step 0 on. Idle ones are left out.
 
     def step_at(self, ahead: Steps) -> int:
         """Which of its steps those ahead begin in."""
         return int(-ahead.steps_until(self.start))
 
-    def orders_of(self, station: str) -> list[Order]:
+    def setpoints_of(self, station: str) -> list[Setpoint]:
         """The last is for the time after the plan."""
-        return [*self.orders.get(station, []), Order(self.steps, 0.0, 0.0)]
+        return [*self.setpoints.get(station, []), Setpoint(self.steps, 0.0, 0.0)]
 
 
 class Ledger(msgspec.Struct):
@@ -97,7 +98,14 @@ class Ledger(msgspec.Struct):
     peak_before_kw: float = 0.0
     last_load_kw: float = 0.0
     # It takes some work to make from a plan, so the site puts it in only when it is needed.
-    outlook: Outlook | None = None
+    dispatch: Dispatch | None = None
+
+    def post_of(self, station: str) -> Post:
+        if station not in self.posts:
+            near = difflib.get_close_matches(str(station), self.posts, n=1)
+            hint = f"did you mean {near[0]!r}?" if near else "add it to the stations"
+            raise ModelError(f"no station is named {station!r}; {hint}", "station")
+        return self.posts[station]
 
 
 def hardware_digests(

@@ -6,9 +6,7 @@ step.
 """
 
 import asyncio
-import difflib
 import math
-import reprlib
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,14 +19,14 @@ from msgspec.structs import replace
 from asyncmpc.control.driver import require_no_event_loop
 from asyncmpc.control.preparation import read_deadline
 from asyncmpc.energy import ledger
-from asyncmpc.energy.ledger import Ledger, Order, Outlook, Post
-from asyncmpc.energy.site_problem import SitePlan, fallback_result
+from asyncmpc.energy.ledger import Dispatch, Ledger, Post, Setpoint
+from asyncmpc.energy.readings import amps_by_circuit, readings_of
+from asyncmpc.energy.site_plan import SitePlan, fallback_result
 from asyncmpc.energy.site_step import Setup, SiteStep, StepInputs
-from asyncmpc.energy.stations import LINES, Circuit, Outlet, Station
-from asyncmpc.energy.stays import Fairness, Reading, Stay, Steps
+from asyncmpc.energy.stations import Circuit, Outlet, Station
+from asyncmpc.energy.stays import Fairness, Stay, Steps
 from asyncmpc.energy.values import above_zero, after, from_start, in_range, seconds
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.model.arrays import Array, equally_long, na_as_nan
 from asyncmpc.model.base import PandasLike, RealLike, VectorLike, WholeLike
 from asyncmpc.model.network import Network
 from asyncmpc.model.settings import Settings
@@ -205,23 +203,31 @@ class ChargingSite:
             In order of time, and empty before the first step. The last period holds on, and is 0
             unless the station is offline. After a fallback, only the last step itself is known.
         """
-        post, start = _post_of(self._ledger, station), self._ledger.last_start
+        post, start = self._ledger.post_of(station), self._ledger.last_start
         if start is None:
             return []
-        kw, outlook = post.told_kw or 0.0, self._outlook()
+        kw, dispatch = post.told_kw or 0.0, self._dispatch()
         if post.is_offline:
-            orders = [Order(0, kw, kw)]
+            setpoints = [Setpoint(0, kw, kw)]
         else:
-            orders = [Order(0, kw, kw * post.told_part), Order(1, 0.0, 0.0)]
-            if outlook is not None and outlook.start == seconds(start):
-                planned = outlook.orders_of(station)
-                second = max((each for each in planned if each.step <= 1), default=orders[1])
-                orders[1:] = [second._replace(step=1), *(each for each in planned if each.step > 1)]
+            setpoints = [Setpoint(0, kw, kw * post.told_part), Setpoint(1, 0.0, 0.0)]
+            if dispatch is not None and dispatch.start == seconds(start):
+                planned = dispatch.setpoints_of(station)
+                second = max((each for each in planned if each.step <= 1), default=setpoints[1])
+                setpoints[1:] = [
+                    second._replace(step=1),
+                    *(each for each in planned if each.step > 1),
+                ]
         outlet = self._setup.outlets[station]
         return [
-            Period(after(start, order.step * self._setup.step), order.car_kw, outlet.amps(order.kw))
-            for place, order in enumerate(orders)
-            if place == 0 or not np.allclose(order[1:], orders[place - 1][1:], _SAME_POWER, atol=0)
+            Period(
+                after(start, setpoint.step * self._setup.step),
+                setpoint.car_kw,
+                outlet.amps(setpoint.kw),
+            )
+            for place, setpoint in enumerate(setpoints)
+            if place == 0
+            or not np.allclose(setpoint[1:], setpoints[place - 1][1:], _SAME_POWER, atol=0)
         ]
 
     def plug_in(
@@ -267,7 +273,7 @@ class ChargingSite:
             If the station is unknown, or has another car at that time, or if the departure is
             before the arrival.
         """
-        stays = _post_of(self._ledger, station).stays
+        stays = self._ledger.post_of(station).stays
         times = {"departure": departure, "expected_departure": expected_departure}
         has_zones = _zones_with(self._ledger, arrival=arrival, **times)
         blank = Stay(
@@ -315,7 +321,7 @@ class ChargingSite:
         ModelError
             If the station has no car, or its stay would run into the next one there.
         """
-        stays = _post_of(self._ledger, station).stays
+        stays = self._ledger.post_of(station).stays
         if not stays:
             raise ModelError(f"{station!r} has no car; call plug_in first", "station")
         has_zones = _zones_with(
@@ -348,7 +354,7 @@ class ChargingSite:
         ModelError
             If the station is unknown.
         """
-        post, last_start = _post_of(self._ledger, station), self._ledger.last_start
+        post, last_start = self._ledger.post_of(station), self._ledger.last_start
         _zones_with(self._ledger, at=at)
         if at is not None:
             post.end_stay_at(seconds(at))
@@ -372,7 +378,7 @@ class ChargingSite:
             What to reserve instead, in one unit or the other. That is a charger's failsafe current,
             or the last pilot that it really accepted.
         """
-        post, outlet = _post_of(self._ledger, station), self._setup.outlets[station]
+        post, outlet = self._ledger.post_of(station), self._setup.outlets[station]
         if amps is not None and kw is not None:
             raise ModelError("says the same as amps; give only one of the two", "kw")
         if amps is not None:
@@ -393,7 +399,7 @@ class ChargingSite:
         station
             The name of the station.
         """
-        _post_of(self._ledger, station).is_offline = False
+        self._ledger.post_of(station).is_offline = False
 
     def reset_peak(self) -> None:
         """Begin a new billing period, in which no peak is paid for yet."""
@@ -470,15 +476,15 @@ class ChargingSite:
                 prices=from_start(prices, "prices", hours, start),
                 limit_kw=limit,
                 load_kw=from_start(load_kw, "load_kw", hours, start, worst=np.maximum),
-                load_amps=_load_amps(load_amps, hours, start),
-                readings=_readings_of(self._setup, self._ledger, remaining_kwh, drawn_kw),
+                load_amps=amps_by_circuit(load_amps, hours, start),
+                readings=readings_of(self._setup, self._ledger, remaining_kwh, drawn_kw),
                 deadline=None if deadline is None else read_deadline(deadline),
             )
             step = SiteStep(self._setup, self._ledger, inputs)
-            plan = await step.planned(self._outlook)
+            plan = await step.planned(self._dispatch)
             while step.lacks_a_reserve(self._ledger):  # A station went offline in the meantime.
                 step = SiteStep(self._setup, self._ledger, inputs)
-                plan = await step.planned(self._outlook)
+                plan = await step.planned(self._dispatch)
             time = self._ledger.plans_so_far
             self._ledger.has_zones = has_zones
             powers = step.entered(self._ledger)
@@ -490,7 +496,7 @@ class ChargingSite:
                 self._result = fallback_result(step.fell_back_on, ahead, powers, least, time)
             elif self._last_plans_start() == seconds(start):
                 # It has been planned again, and came to nothing.
-                self._plan = self._result = self._ledger.outlook = None
+                self._plan = self._result = self._ledger.dispatch = None
             return powers
 
     def step_sync(
@@ -531,7 +537,7 @@ class ChargingSite:
         That is the stays, the paid peak, the last plan, what each station was last told, and which
         are offline. While a step runs, it is the state without that step.
         """
-        return ledger.saved(replace(self._ledger, outlook=self._outlook()), self._setup.digests)
+        return ledger.saved(replace(self._ledger, dispatch=self._dispatch()), self._setup.digests)
 
     def restore(self, state: Mapping[str, object]) -> None:
         """Go on from a `state()`, and give the powers that the one who saved it would have given.
@@ -561,11 +567,11 @@ class ChargingSite:
         stations = len(self._setup.outlets)
         return f"ChargingSite({len(self.remaining_kwh)} of {stations} stations in use)"
 
-    def _outlook(self) -> Outlook | None:
-        return self._ledger.outlook if self._plan is None else self._plan.outlook
+    def _dispatch(self) -> Dispatch | None:
+        return self._ledger.dispatch if self._plan is None else self._plan.dispatch
 
     def _last_plans_start(self) -> float | None:
-        last = self._ledger.outlook if self._plan is None else self._plan.ahead
+        last = self._ledger.dispatch if self._plan is None else self._plan.ahead
         return None if last is None else last.start
 
     @contextmanager
@@ -579,19 +585,6 @@ class ChargingSite:
 
 
 # --- Checks on what a back end tells the site. Nothing here changes it.
-
-# A reading of so many times a station's most power, and 1 kW more, is no meter's error.
-_IMPLAUSIBLE = 5
-_LINE_NAMES = dict(zip(["A", "B", "C", "L1", "L2", "L3"], 2 * LINES, strict=True))
-
-
-def _post_of(ledger: Ledger, station: str) -> Post:
-    posts = ledger.posts
-    if station not in posts:
-        near = difflib.get_close_matches(str(station), posts, n=1)
-        hint = f"did you mean {near[0]!r}?" if near else "add it to the stations"
-        raise ModelError(f"no station is named {station!r}; {hint}", "station")
-    return posts[station]
 
 
 def _zones_with(ledger: Ledger, **times: datetime | None) -> bool | None:
@@ -621,84 +614,6 @@ def _why_in_the_way(ledger: Ledger, stay: Stay) -> str:
     if stay.is_departure_a_guess or stay.departure is None:
         return "has a car whose departure is unknown; unplug that one first"
     return f"has a car until {shown(stay.departure)}; unplug that one first"
-
-
-def _readings_of(
-    setup: Setup, ledger: Ledger, remaining_kwh: object, drawn_kw: object
-) -> dict[str, Reading]:
-    readings = {}
-    for name, given in _by_station(ledger, drawn_kw, "drawn_kw").items():
-        field, outlet = f"drawn_kw[{name!r}]", setup.outlets[name]
-        is_total = not hasattr(given, "items") and np.ndim(given) == 0
-        parts = [given] if is_total else _by_line(given, field)
-        if any(map(_is_missing, parts)):
-            continue
-        by_line = tuple(_metered(each, field) for each in parts)
-        if (kw := sum(by_line)) > _IMPLAUSIBLE * outlet.most + 1:
-            reason = f"{kw:g} is far more than the station can give; give kW, and not watts"
-            raise ModelError(reason, field)
-        shows_lines = not is_total and outlet.lines == LINES
-        readings[name] = Reading(drawn_kw=kw, by_line=by_line if shows_lines else ())
-    for name, given in _by_station(ledger, remaining_kwh, "remaining_kwh").items():
-        kwh = _metered(given, f"remaining_kwh[{name!r}]")
-        readings[name] = replace(readings.get(name, Reading()), remaining_kwh=kwh)
-    return readings
-
-
-def _by_station(ledger: Ledger, given: Any, field: str) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not hasattr(given, "items"):
-        reason = f"expected a number for each station's name, got {type(given).__name__}"
-        raise ModelError(reason, field)
-    for name, _ in given.items():
-        _post_of(ledger, name)
-    return {name: value for name, value in given.items() if not _is_missing(value)}
-
-
-def _is_missing(value: object) -> bool:
-    value = na_as_nan(value)
-    return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
-
-
-def _metered(value: object, field: str) -> float:
-    """A meter may read a little below 0."""
-    return max(in_range(value, field, least=-math.inf), 0.0)
-
-
-def _by_line(given: Any, field: str) -> list[Any]:
-    """A value for each line, from all three in order or from some by name. The others are 0."""
-    wanted = 'expected a value for each line, such as [16, 0, 0] or {"L1": 16}'
-    if not hasattr(given, "items"):
-        is_list = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
-        if not is_list or len(given) != len(LINES):
-            raise ModelError(f"{wanted}, got {reprlib.repr(given)}", field)
-        return list(given)
-    values = {}
-    for key, value in given.items():
-        line = _LINE_NAMES.get(str(key).upper())
-        if line is None or line in values:
-            raise ModelError(f"{wanted}, but {key!r} names no line of its own", field)
-        values[line] = value
-    return [values.get(line, 0.0) for line in LINES]
-
-
-def _load_amps(given: Any, step_hours: float, start: datetime) -> dict[str, Array]:
-    """By circuit: (steps, lines)."""
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        wanted = 'expected amps by circuit, such as {"panel": [10, 0, 0]}'
-        raise ModelError(f"{wanted}, got {type(given).__name__}", "load_amps")
-    tables = {}
-    for name, lines in given.items():
-        field = f"load_amps[{name!r}]"
-        values = _by_line(lines, field)
-        amps = [from_start(each, field, step_hours, start, worst=np.maximum) for each in values]
-        tables[name] = np.column_stack(equally_long(*amps))
-        if tables[name].min() < 0:
-            raise ModelError("is below 0; give what is exported as a negative load_kw", field)
-    return tables
 
 
 def _on_phases(stay: Stay, outlet: Outlet, phases: object) -> Stay:

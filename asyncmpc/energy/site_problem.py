@@ -1,4 +1,4 @@
-"""One step of a charging site as a `Problem`, and the agreed plan told back in steps and stations.
+"""One step of a charging site as a `Problem`.
 
 This is charging by economic MPC, as in Lee, Lee, Lee, Jin, Lee, Low, Chang, Ortega and Low,
 "Adaptive Charging Networks: A Framework for Smart Electric Vehicle Charging". Here it is not solved
@@ -13,18 +13,15 @@ due at a car's departure is a bound on that. Its inputs are in kW, and its `Outl
 stand for. Costs are in units of one missed kWh.
 """
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from asyncmpc.energy.ledger import Order, Outlook
 from asyncmpc.energy.stations import Inputs, Outlet, Phases, Ratings
-from asyncmpc.energy.stays import Fairness, MissCost, Need, Steps, miss_costs
+from asyncmpc.energy.stays import Fairness, MissCost, Need, miss_costs
 from asyncmpc.energy.values import Stages
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array, rows_from
@@ -32,7 +29,6 @@ from asyncmpc.model.problem import Problem
 from asyncmpc.model.shared import Shared
 from asyncmpc.model.sizes import MOST_CELLS
 from asyncmpc.model.subsystem import Subsystem
-from asyncmpc.results.step_result import PerAgent, StepResult
 
 MOST_STAGES = 96
 # A missing kWh costs this many times the most that it could cost to deliver.
@@ -44,9 +40,6 @@ _HASTE = 1e-3
 # Energy that is planned for when the car may have left costs this part of a miss, times the risk.
 # It is below 1, so that a late kWh is still better than none.
 _HEDGE = 0.5
-
-
-# --- The problem
 
 
 class Load(NamedTuple):
@@ -283,157 +276,3 @@ def _agent(
     return Subsystem(
         name=outlet.name, A=np.eye(cars), B=gain[0], D=D, u_min=0, schedule=schedule, **keys
     )
-
-
-# --- The plan
-
-# A planned power of no more than this is the solver's round-off, and counts as 0.
-_NEGLIGIBLE_KW = 1e-6
-_NOTICEABLE_KWH = 1e-3
-# A result has a column for each car of a station, and at least so many.
-_LEAST_COLUMNS = 2
-
-
-@dataclass(frozen=True, eq=False)
-class SitePlan:
-    """What the agents agreed on in one step."""
-
-    ahead: Steps
-    claims: Sequence[Claim]  # One for each agent.
-    supply: Supply
-    stages: Stages
-    agreed: StepResult  # By agent and stage.
-
-    def moves(self) -> list[Array]:
-        """For each claim, its inputs in this step."""
-        return list(map(_without_round_off, self.agreed.inputs))
-
-    @property
-    def is_short(self) -> bool:
-        """Whether it leaves some car without all that is due."""
-        return any(
-            need.due_kwh - kwh > _NOTICEABLE_KWH
-            for claim, path in zip(self.claims, self.agreed.predicted_states, strict=True)
-            for need, kwh in zip(claim.needs, path[-1], strict=False)
-        )
-
-    @cached_property
-    def outlook(self) -> Outlook:
-        """For each station and step, an offer that it can make. Together they keep the limits.
-
-        Later stages may lie between the levels. So they are rounded down, and a station that has
-        fallen behind its plan by that is raised wherever there is room.
-        """
-        supply, steps = self.supply, len(self.supply.room_kw)
-        planned, offers = {}, {}  # By claim: its inputs at each step.
-        for claim, plan in zip(self.claims, self.agreed.plans, strict=True):
-            if claim.needs:
-                kw = _without_round_off(plan)
-                planned[claim] = self.stages.by_step(kw.sum(axis=1))
-                offers[claim] = self.stages.by_step(np.vectorize(claim.outlet.rounded_down)(kw))
-                if claim.outlet.has_pilot:  # A stage that joins unlike steps may mix its inputs.
-                    offers[claim] *= claim.inputs.serving[0][:, None] == np.arange(kw.shape[1])
-
-        behind = {claim: 0.0 for claim in offers if claim.outlet.least}  # In kW × steps.
-        for step in range(1, steps if behind else 0):
-            for claim in behind:
-                behind[claim] += planned[claim][step] - offers[claim][step].sum()
-            late = [claim for claim in behind if behind[claim] > _NEGLIGIBLE_KW]
-            if not late:
-                continue
-            now = (zip(claim.loads, own[step], strict=True) for claim, own in offers.items())
-            taken = supply.taken(chain.from_iterable(now))
-            for claim in sorted(late, key=lambda each: -behind[each]):
-                most, entry = claim.most_at(step)
-                kw = offers[claim][step, entry]
-                raised = min(claim.outlet.rounded_up(kw + behind[claim]), most)
-                with_it = taken + (raised - kw) * supply.weights(claim.loads[entry])
-                if supply.fits(with_it, step):
-                    behind[claim] -= raised - kw
-                    offers[claim][step, entry], taken = raised, with_it
-        orders = {claim.outlet.name: _orders(claim, own) for claim, own in offers.items()}
-        return Outlook(self.ahead.start, steps, orders)
-
-    def result(self, names: Sequence[str], least_steps: int) -> StepResult:
-        """With a row for each step, and zeros for the stations that had nothing to plan."""
-        agreed, stages = self.agreed, self.stages
-        steps = max(int(stages.edges[-1]), least_steps)
-        place = {claim.outlet.name: at for at, claim in enumerate(self.claims)}
-
-        def padded(table: Array, rows: int) -> Array:
-            missing = rows - len(table), max(_LEAST_COLUMNS - table.shape[1], 0)
-            return np.pad(table, [(0, count) for count in missing])
-
-        def plan_of(name: str) -> Array:
-            if name not in place:
-                return np.zeros((steps, _LEAST_COLUMNS))
-            parts = self.claims[place[name]].parts
-            return padded(stages.by_step(agreed.plans[place[name]] * parts), steps)
-
-        def path_of(name: str) -> Array:
-            if name not in place:
-                return np.zeros((steps + 1, _LEAST_COLUMNS))
-            cars = agreed.predicted_states[place[name]].T
-            path = [np.interp(np.arange(steps + 1), stages.edges, each) for each in cars]
-            return padded(np.transpose(path), steps + 1)
-
-        def for_all(values: PerAgent[Any], idle: object) -> PerAgent[Any]:
-            return PerAgent((values[place[n]] if n in place else idle for n in names), names)
-
-        plans, paths = PerAgent(map(plan_of, names), names), PerAgent(map(path_of, names), names)
-        prices = stages.by_step(agreed.prices / stages.lengths[:, None])
-        return replace(
-            agreed,
-            prices=np.pad(prices, [(0, steps - len(prices)), (0, 0)]),
-            states=PerAgent((path[0].copy() for path in paths), names),
-            inputs=PerAgent((plan[0].copy() for plan in plans), names),
-            plans=plans,
-            predicted_states=paths,
-            iterations=for_all(agreed.iterations, 0),
-            qp_solves=for_all(agreed.qp_solves, 0),
-            shortfalls=for_all(agreed.shortfalls, 0.0),
-            groups=(tuple(names),) if len(agreed.groups) == 1 else agreed.groups,
-        )
-
-
-def _orders(claim: Claim, inputs: Array) -> list[Order]:
-    """One for each run of steps that are alike."""
-    table = np.column_stack([inputs.sum(axis=1), inputs @ claim.parts])
-    changes = 1 + np.flatnonzero((table[1:] != table[:-1]).any(axis=1))
-    return [Order(step, *table[step].tolist()) for step in [0, *changes.tolist()]]
-
-
-def fallback_result(
-    outlook: Outlook, ahead: Steps, now_kw: Mapping[str, float], least_steps: int, time: int
-) -> StepResult:
-    """For a step that gave each station `now_kw` by an earlier plan. It has no cost or prices."""
-    names, passed = list(now_kw), outlook.step_at(ahead)
-    steps = max(outlook.steps - passed, least_steps)
-    plans = np.zeros((len(names), steps, _LEAST_COLUMNS))
-    for plan, name in zip(plans, names, strict=True):
-        for order in outlook.orders_of(name):
-            plan[max(order.step - passed, 0) :, 0] = order.car_kw
-        plan[0, 0] = now_kw[name]
-    paths = np.pad(ahead.step_hours * plans.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
-    return StepResult(
-        status="fallback",
-        cost=math.inf,
-        gap_bound=math.inf,
-        prices=np.zeros((steps, 1)),
-        solve_time=0.0,
-        messages=0,
-        states=PerAgent(paths[:, 0].copy(), names),
-        inputs=PerAgent(plans[:, 0].copy(), names),
-        plans=PerAgent(plans, names),
-        predicted_states=PerAgent(paths, names),
-        iterations=PerAgent([0] * len(names), names),
-        qp_solves=PerAgent([0] * len(names), names),
-        method="interior",
-        groups=(tuple(names),),
-        shortfalls=PerAgent([0.0] * len(names), names),
-        time=time,
-    )
-
-
-def _without_round_off(kw: Array) -> Array:
-    return np.where(kw > _NEGLIGIBLE_KW, kw, 0.0)

@@ -20,13 +20,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from asyncmpc.control.controller import Controller
-from asyncmpc.energy.ledger import Ledger, Outlook, Post, hardware_digests
+from asyncmpc.energy.ledger import Dispatch, Ledger, Post, hardware_digests
+from asyncmpc.energy.site_plan import SitePlan
 from asyncmpc.energy.site_problem import (
     MOST_STAGES,
     Bill,
     Claim,
     Load,
-    SitePlan,
     Supply,
     site_problem,
 )
@@ -175,9 +175,9 @@ class SiteStep:
         self._has_spare_power = not setup.demand_charge and self._has_room_for_all()
         self._claims: dict[str, Claim] = {}
         self._moves: dict[str, Array] = {}  # By station: its agent's inputs in this step.
-        self.fell_back_on: Outlook | None = None
+        self.fell_back_on: Dispatch | None = None
 
-    async def planned(self, last: Callable[[], Outlook | None]) -> SitePlan | None:
+    async def planned(self, last: Callable[[], Dispatch | None]) -> SitePlan | None:
         """None if no car can take any energy, or if the step has fallen back on the `last` plan."""
         setup = self._setup
         self._claims = await anyio.to_thread.run_sync(self._all_claims)
@@ -189,9 +189,15 @@ class SiteStep:
         try:
             plan = await self._with_no_misses(claims)
             plan = plan or await self._solved(claims, allows_misses=True)
-        except DeadlineError:
-            if (outlook := last()) is None or not self._fall_back_on(outlook):
-                raise
+        except DeadlineError as missed:
+            if (dispatch := last()) is None or not self._fall_back_on(dispatch):
+                # Its controller is new at each step, and so cannot know of any earlier plan.
+                why = "the site has no earlier plan"
+                if dispatch is not None:
+                    why = "the last plan has ended, or no longer keeps the limits"
+                reason = f"the deadline passed, and there is no fallback: {why}"
+                message = f"{reason}. A longer deadline may help."
+                raise DeadlineError(message, unheard=missed.unheard) from None
             return None
         self._moves = dict(zip((claim.outlet.name for claim in claims), plan.moves(), strict=True))
         self._is_short = plan.is_short
@@ -352,19 +358,21 @@ class SiteStep:
         spare = self._has_spare_power
         return need_of(stay, setup.outlets[name], self._ahead, room_kw, has_spare_power=spare)
 
-    def _fall_back_on(self, last: Outlook) -> bool:
+    def _fall_back_on(self, last: Dispatch) -> bool:
         """Take this step's powers from an earlier plan, if it has them and they keep the limits."""
         step = last.step_at(self._ahead)
         if step >= last.steps:
             return False
         moves, powers = {}, []
         for name, claim in self._claims.items():
-            if claim.needs and name in last.orders:
+            if claim.needs and name in last.setpoints:
                 # The whole power goes to the car that can take the most of it.
                 most, entry = claim.most_at(0)
-                order = max(each for each in last.orders[name] if each.step <= step)
+                setpoint = max(each for each in last.setpoints[name] if each.step <= step)
                 moves[name] = np.zeros(len(claim.loads))
-                moves[name][entry] = kw = claim.outlet.rounded_down(min(order.kw, most))
+                # A car that has come since may draw more of the same pilot.
+                most = min(most, setpoint.kw, setpoint.car_kw / claim.parts[entry])
+                moves[name][entry] = kw = claim.outlet.rounded_down(most)
                 powers.append((claim.loads[entry], kw))
         if not self._supply.fits(self._supply.taken(powers), step=0):
             return False

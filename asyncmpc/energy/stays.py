@@ -47,6 +47,8 @@ _ALIKE = 0.1
 _LEAST_OFFER_KW = 1.4
 # A car that draws less than this has stopped, and most likely is full. It still gets that offer.
 _STOPPED_KW = 0.2
+# On one line: a little below the least that a car charges at, which is 6 A at about 200 V.
+_LEAST_CHARGING_KW = 1.1
 # A line is in use if it carries at least this part of what the busiest one does.
 _LINE_IN_USE = 0.1
 # Cars with fewer than three phases draw at most 32 A on one, or 16 A on two, at up to 240 V.
@@ -74,10 +76,10 @@ class Reading(Struct, frozen=True):
     drawn_kw: float | None = None  # Its station's mean since the last step began.
     by_line: tuple[float, ...] = ()  # The same for each line, at a station that has three.
 
-    @property
-    def lines_in_use(self) -> str:
+    def lines_in_use(self, part_present: float) -> str:
+        """None shows unless the car has really charged. One that waits may draw a little on one."""
         busiest = max(self.by_line, default=0.0)
-        if busiest < _STOPPED_KW:
+        if busiest < _LEAST_CHARGING_KW * part_present:
             return ""
         pairs = zip(LINES, self.by_line, strict=True)
         return "".join(line for line, kw in pairs if kw >= _LINE_IN_USE * busiest)
@@ -191,9 +193,11 @@ class Stay(Struct, frozen=True, kw_only=True):
         stay, measured = self, None
         if reading.drawn_kw is not None and hours:
             # The mean is over the whole time, even if the car was there for only a part of it.
-            station_kwh = reading.drawn_kw * (now - last_start) / SECONDS_PER_HOUR
+            elapsed_hours = (now - last_start) / SECONDS_PER_HOUR
+            station_kwh = reading.drawn_kw * elapsed_hours
             if grant.earlier_kwh is None:
-                stay, measured = self._with_lines_shown(reading, grant), station_kwh
+                measured = station_kwh
+                stay = self._with_lines_shown(reading, grant, hours / elapsed_hours)
             else:  # Nobody can tell which car fell short. This one must not lose by it.
                 counted = min(max(station_kwh - grant.earlier_kwh, 0.0), counted)
         elif reading.remaining_kwh is not None and self.is_count_exact and not self.is_kwh_a_guess:
@@ -216,12 +220,13 @@ class Stay(Struct, frozen=True, kw_only=True):
         is_exact = self.is_count_exact and (measured is not None or not counted)
         return replace(stay, kwh=kwh, is_count_exact=is_exact)
 
-    def _with_lines_shown(self, reading: Reading, grant: Grant) -> Self:
-        lines = reading.lines_in_use
+    def _with_lines_shown(self, reading: Reading, grant: Grant, part_present: float) -> Self:
+        """The car was there for that part of the time of which the reading is the mean."""
+        lines = reading.lines_in_use(part_present)
         if not reading.by_line and self.phases != ALL_PHASES and grant.kwh >= _LEAST_TELLING_KWH:
             # A total names no line. But it does show if half a phase more is in use than is known.
             too_much_kw = grant.kw * (self.phases.count + 0.5) / len(LINES)
-            lines = LINES if (reading.drawn_kw or 0.0) > too_much_kw else ""
+            lines = LINES if (reading.drawn_kw or 0.0) > too_much_kw * part_present else ""
         return self.with_phases(self.stated_phases, joined_lines(self.lines_seen, lines))
 
     def _fell_short(self, grant: Grant, hours: float, measured_kwh: float) -> bool:
@@ -234,6 +239,11 @@ class Stay(Struct, frozen=True, kw_only=True):
         return min(offer_kw * self.part_drawn, self.most_kw(is_now=True))
 
     def _slowed(self, offer_kw: float, drawn_kw: float, outlet: Outlet) -> Self:
+        """It has fallen short, either by a most power of its own or by a fixed part of any offer.
+
+        It is the second if two offers show the same part. A third or two thirds hints at missing
+        phases. That is settled at once if no lower offer can be tried, and is otherwise in doubt.
+        """
         part = drawn_kw / offer_kw
         if self.slow_kw is not None and drawn_kw >= _STOPPED_KW:
             is_other_offer = not math.isclose(offer_kw, self.slow_offer_kw, rel_tol=_ALIKE)

@@ -19,7 +19,7 @@ A choice may also break a dwell time. Those are listed too, for when the constra
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntFlag
-from itertools import groupby, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -103,9 +103,15 @@ class Choices:
             misses = np.abs(values - values.clip(lows, highs)).min(axis=1)
             if misses.max() > _ALL_BUT * np.abs(lows).max():
                 return False
-        runs = [(on, len(list(run))) for on, run in groupby(map(switches.is_on, inputs))]
-        # A choice sees to the first run, and the horizon cuts the last one short.
-        return all(size >= (switches.min_on if on else switches.min_off) for on, size in runs[1:-1])
+        is_on, left = self.dwell
+        for move in inputs:
+            if switches.is_on(move) != is_on:
+                if left > 0:
+                    return False
+                is_on = not is_on
+                left = switches.min_on if is_on else switches.min_off
+            left -= 1
+        return True
 
     def moved_into(self, at: int, inputs: Array) -> Array:
         """The inputs, changed just enough to lie in one choice.

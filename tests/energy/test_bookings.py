@@ -150,6 +150,29 @@ def test_a_restored_site_has_the_phases_and_falls_back_on_the_same_plan(is_store
             site.step_sync(at(4), 0.2, deadline=0)
 
 
+@pytest.mark.parametrize("trickle", [0.2, 1])
+def test_a_car_that_waits_shows_nothing_of_its_phases(trickle):
+    site = panel_site()
+    site.plug_in("a", kwh=99, departure=at(3))
+    site.step_sync(at(0), 0.2)
+    site.plug_in("b", kwh=99, departure=at(3), phases="B")
+    site.step_sync(at(1), 0.2, drawn_kw={"a": [trickle, 0, 0]})
+    assert sum(site.amps.values()) == near(16)
+
+
+def test_a_fallback_gives_a_new_car_no_more_power_than_the_plan_had():
+    site = panel_site()
+    for name, line in ("aA", "bB"):
+        site.plug_in(name, kwh=99, departure=at(3), phases=line)
+    with pytest.raises(DeadlineError, match="the site has no earlier plan"):
+        site.step_sync(at(0), 0.2, deadline=0)
+    site.step_sync(at(0), 0.2)
+    site.unplug("a")
+    site.plug_in("a", kwh=99, departure=at(3))
+    # A third of the pilot is below its least current.
+    assert site.step_sync(at(1), 0.2, deadline=0) == near({"a": 0, "b": 3.7})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 8, 40, 10_034, 10_044])
 def test_a_random_day_keeps_the_limits_and_loses_nothing_by_a_meter_or_a_restart(seed):

@@ -143,3 +143,18 @@ def test_a_gap_in_pyarrow_readings_is_no_reading():
     site.step_sync(at(1), 0.2, drawn_kw=pd.Series({"a": None, "b": 0}, dtype="double[pyarrow]"))
     assert site.remaining_kwh["a"] == pytest.approx(20 - 2 * 7.36)
     assert site.remaining_kwh["b"] > 20 - 7.36
+
+
+@pytest.mark.parametrize("comes", [0, 2 / 3])
+def test_a_total_shows_more_phases_than_were_stated_however_late_the_car_came(comes):
+    site = hourly([Station("a", 11.1, phases="ABC", volts=400, min_amps=6)], limit_kw=5)
+    site.plug_in("a", kwh=30, arrival=at(comes), departure=at(3), phases=1)
+    drawn = 3 * site.step_sync(at(0), 0.2)["a"]
+    site.step_sync(at(1), 0.2, drawn_kw={"a": drawn})
+    assert site.amps["a"] * 400 * 3**0.5 == pytest.approx(5000, rel=1e-3)
+
+
+def test_a_ragged_reading_is_refused_by_name():
+    site = hourly([Station("a", 11.1, phases="ABC", volts=400)])
+    with pytest.raises(ModelError, match=r"^drawn_kw\['a'\]: "):
+        site.step_sync(at(0), 0.2, drawn_kw={"a": [1, [2, 3], 0]})

@@ -35,6 +35,11 @@ async def test_a_car_starts_while_its_least_run_still_fits(min_on, kwh, keys):
     assert (await run([car], 4)).inputs[0].sum() >= kwh - 1e-4
 
 
+async def test_a_car_whose_least_run_just_fits_takes_the_last_hours_if_they_are_cheap():
+    car = charger(max_kw=1, min_kw=1, min_on=3, kwh=3, departure=5, price=[0.3, 0.3, 0.1])
+    assert (await run([car], 5)).inputs[0].ravel().tolist() == [0, 0, 1, 1, 1]
+
+
 @pytest.mark.parametrize(
     ("prices", "move"),
     [([0, 0, -0.05, 0], [5, 0, 6, 0]), ([0, 0, 0.1, -0.3], None), ([0, 0, 0.2, -0.2], None)],

@@ -13,7 +13,7 @@ from asyncmpc import (
     Subsystem,
 )
 from asyncmpc.local.lp import Milp, NoAnswer
-from asyncmpc.protocol.interior import benders
+from asyncmpc.protocol.interior import benders, pricing
 from tests.helpers.examples import pump, street, van, virtual
 from tests.helpers.random_switches import (
     STEPS,
@@ -45,7 +45,7 @@ def judged(problem):
 @pytest.fixture
 def no_integrality_gaps(monkeypatch):
     """The search then aims at the very optimum that `exact_optimum` finds."""
-    monkeypatch.setattr(benders, "integrality_gap", lambda *_: 0.0)
+    monkeypatch.setattr(pricing, "integrality_gap", lambda *_: 0.0)
 
 
 def sink(levels, price=-1, **keys):
@@ -202,6 +202,7 @@ def bill_of_a_load(prices, needed, **keys):
         ([0.11, 0.1, 0.1, 0.1, 0.3, 0.05, 0.3, 0.05], {"u_levels": [0, 1], "min_on": 4}, 0.41),
         ([0.11, 0.1, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_least": 1, "min_on": 4}, 0.41),
         ([0.12, 0.11, 0.1, 0.1, 0.9, 0.05, 0.9, 0.05], {"u_levels": [0, 1], "min_off": 3}, 0.36),
+        ([0.3, 0.05, 0.1, 0.2, 0.3, 0.05, 0.2, 0.05], {"u_levels": [0, 1], "min_on": 3}, 0.6),
     ],
 )
 def test_a_load_does_not_wait_for_cheap_steps_that_it_cannot_use(prices, keys, least):

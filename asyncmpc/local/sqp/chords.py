@@ -3,8 +3,9 @@
 A plan's later stages are a relaxation, in which an input may lie between two levels, or between 0
 and `u_least`. The device cannot do that, so its function says nothing of such an input. What it can
 do is to take each of the two values for a part of the time. So the relaxed plant is the mean of
-what it does at those. This is the outer convexification of mixed-integer optimal control, but
-only between neighbouring values, so that a plan needs no further variables.
+what it does at those. This is the outer convexification of Sager, "Numerical methods for
+mixed-integer optimal control problems". Ours is only between neighbouring values, so that a plan
+needs no further variables.
 
 A tangent would be exact at one value at most. The chord is exact at both, and so a plant that is
 linear at its levels gets the very QP of a linear one.

@@ -117,7 +117,7 @@ class AgentSqp:
         rollouts = self._rollouts(truth)
         idle = _idle_rollout(model, rollouts, plan) if exceeds else None
         rollout = rollouts.of(plan.inputs)
-        aim = idle or rollouts.if_better_than(plan, rollout) or plan
+        aim = idle or plan
         model.move_towards(aim)
 
         n = self._plant.subsystem.state_size
@@ -284,15 +284,6 @@ class _Rollouts(NamedTuple):
             for stage, entry in np.argwhere(misses).tolist():
                 broken.add((position, entry, bool(misses[stage, entry] > 0)))
         return broken
-
-    def if_better_than(self, plan: Plan, rollout: Plan | None) -> Plan | None:
-        """The rollout of the plan's own inputs, if it breaks fewer bounds, or the same for less."""
-        if rollout is None:
-            return None
-        by_rollout, by_plan = self.broken_by(rollout), self.broken_by(plan)
-        if by_rollout != by_plan:
-            return rollout if by_rollout.issubset(by_plan) else None
-        return rollout if self.ocp.cost(rollout) < self.ocp.cost(plan) else None
 
     @np.errstate(all="ignore")  # The rollout of an unstable plant may overflow, and then loses.
     def cheapest(self, plan: Plan, candidates: Iterable[Array], prices: Array) -> Plan:

@@ -23,7 +23,8 @@ eliminates, and for switched devices the cost and the use of each agent's choice
 - `schur` has the decomposition of the Newton system, and the workers that answer an iteration.
 - `certificates` proves plans safe and near optimal, or gives a Farkas certificate that none fit.
 - `solver` has the loops around a convex solve: SQP, and the relaxation of infeasible constraints.
-- `benders` finds moves that switched devices can make, by Benders decomposition.
+- `benders` finds moves that switched devices can make, by Benders decomposition. An agent's
+  side of that is in `pricing`.
 - `coupling` eliminates the variables that coupled plants have in common, as a multifrontal method.
 - `agent` answers the requests that come before, between and after the iterations.
 - `messages` lists the requests and replies, and `sweeps` gets them across unreliable links.

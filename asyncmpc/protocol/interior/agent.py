@@ -26,8 +26,8 @@ from asyncmpc.local.switching import Box, Breaks, Choices
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Miss
 from asyncmpc.protocol.interior import coupling, messages
-from asyncmpc.protocol.interior.benders import ChoicePricer, has_own_model, run_instead, use_within
 from asyncmpc.protocol.interior.messages import FACTORING, HUGE, Goal, R, Reply, Request, finite
+from asyncmpc.protocol.interior.pricing import ChoicePricer, has_own_model, run_instead, use_within
 from asyncmpc.protocol.interior.schur import Worker
 from asyncmpc.text import counted
 
