@@ -3,9 +3,11 @@
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
+from asyncmpc.protocol.interior.agent import AgentWorker
 from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_switches import Judged, excess_of_a_run, random_run
 
@@ -29,14 +31,21 @@ def figures(excess: np.ndarray) -> list[str]:
     return [f"{each:.2%}" for each in (np.mean(excess), *np.quantile(excess, [0.5, 0.99, 1]))]
 
 
+def without_looking_ahead(seed: int, **kind: bool) -> float:
+    with patch.object(AgentWorker, "_looks_ahead", lambda *_: False):
+        return excess_of_a_run(seed, **kind)
+
+
 def whole_runs() -> None:
     """The bill of a closed loop, beside the MILP in which every stage is exact."""
     lines = []
     for key, has_dwell_times in (("min_on", True), ("u_least", False)):
         for is_limited in (False, True):
-            one = partial(excess_of_a_run, has_dwell_times=has_dwell_times, is_limited=is_limited)
-            lines.append([key, "yes" if is_limited else "no", *figures(trials(one, WHOLE_RUNS))])
-    table(["Loads with", "Short of room", *FIGURES], lines)
+            kind = {"has_dwell_times": has_dwell_times, "is_limited": is_limited}
+            excess = trials(partial(excess_of_a_run, **kind), WHOLE_RUNS)
+            without = np.mean(trials(partial(without_looking_ahead, **kind), WHOLE_RUNS))
+            lines.append([key, "yes" if is_limited else "no", *figures(excess), f"{without:.2%}"])
+    table(["Loads with", "Short of room", *FIGURES, "Mean without looking ahead"], lines)
 
 
 def run(out: Path) -> None:
