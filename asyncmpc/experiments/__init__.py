@@ -5,14 +5,18 @@ who knows the optimum judges the agents' plans, so nothing here is certified.
 """
 
 from asyncmpc.errors import DeadlockError
-from asyncmpc.experiments.agent import Message, QuadraticProgram, Response, StudyAgent
+from asyncmpc.experiments.agent import StudyAgent
 from asyncmpc.experiments.comparison import compare, plot_comparison
+from asyncmpc.experiments.mailbox import Message
+from asyncmpc.experiments.responses import QuadraticProgram, Response
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.running import run
+from asyncmpc.local.prices import PriceLabel
 
 __all__ = [
     "DeadlockError",
     "Message",
+    "PriceLabel",
     "QuadraticProgram",
     "Response",
     "StudyAgent",

@@ -1,123 +1,36 @@
 """The one object that an algorithm is written against.
 
-A `StudyAgent` joins an agent's QP (`_OwnProblem`), its links (`_Mailbox`) and the clock. Each of
-its calls is reported to the `Watchdog`, so that it can tell when the run hangs. Each call that is
-awaited ends in `_resume`, which is where injected pauses take effect and agents take turns.
+A `StudyAgent` joins an agent's `OwnProblem`, its `Mailbox` and the clock. Each of its calls is
+reported to the `Watchdog`, so that it can tell when the run hangs. Each call that is awaited ends
+in `_resume`, which is where injected pauses take effect and agents take turns.
 """
 
-import copy
 import inspect
 import math
-from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, NamedTuple, NoReturn, TypeVar, TypeVarTuple
+from itertools import chain
+from typing import Literal, NoReturn, TypeVar, TypeVarTuple, get_args
 
 import numpy as np
 
-from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
+from asyncmpc.experiments.mailbox import Mailbox, Measured, Message, named, snapshot
+from asyncmpc.experiments.responses import Answer, OwnProblem, QuadraticProgram, Response, shown
 from asyncmpc.experiments.result import Ending
 from asyncmpc.experiments.study import Halted, Study, Watchdog
-from asyncmpc.local.ocp import Plan
-from asyncmpc.local.qp.response import ExactResponse, PenalisedResponder, Responder
-from asyncmpc.local.step_data import StepData
-from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.local.ipm.building import opening_of
+from asyncmpc.local.prices import PriceLabel
+from asyncmpc.model.arrays import Array, Indices, Mask, read_only
 from asyncmpc.model.base import NumbersLike, RealLike, as_positive, checked
 from asyncmpc.model.base import as_seconds as read_seconds
 from asyncmpc.model.wiring import Chance
-from asyncmpc.protocol import negotiation
-from asyncmpc.text import listing
-from asyncmpc.transport.channel import Channel, Inbox
-from asyncmpc.transport.clock import Clock
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 Algorithm = Callable[["StudyAgent"], Awaitable[object]]
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Message:
-    """What an agent receives from `StudyAgent.mail` and `StudyAgent.round`.
-
-    Attributes
-    ----------
-    sender
-        The name of the agent that sent it.
-    body
-        What was sent. It is the receiver's own copy, so changing it reaches nobody else.
-    """
-
-    sender: str
-    body: Any
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """An agent's best plan at a price, as `StudyAgent.respond` returns it.
-
-    Attributes
-    ----------
-    slack
-        For each shared constraint, the agent's equal part of the limit less its use. The limit is
-        tightened by its margins, and both are divided by the row's scale. So the plans keep the
-        limits when the agents' slacks sum to 0 or more, and a price should rise where that sum is
-        negative. The slack is also the gradient of the agent's dual function.
-    cost
-        The plan's own cost, with no price or penalty in it.
-    price
-        The price that the plan answers. Under a penalty that is `max(0, price − penalty * slack)`.
-    """
-
-    slack: Array
-    cost: float
-    price: Array
-    _planned: Callable[[], Plan] = field(repr=False)
-
-    @cached_property
-    def plan(self) -> Array:
-        """The planned inputs, (horizon, inputs)."""
-        return self._planned().inputs
-
-
-@dataclass(frozen=True, eq=False)
-class QuadraticProgram:
-    """An agent's QP, in variables v that are scaled to make its Hessian the identity.
-
-    `StudyAgent.qp` gives it. The problem is::
-
-        minimise    base_cost + ½‖v‖²    subject to    G v <= h
-        slack  =  base_slack − H v
-        plan   =  base_plan + plan_map v
-
-    So the response to a price is the v that minimises `½‖v‖² + priceᵀ H v`, and the curvature of
-    the agent's dual function is at most `H Hᵀ`. All arrays are read-only.
-
-    Attributes
-    ----------
-    base_cost
-        The cost at v = 0, which is the least that the agent could have with no bound and no price.
-    G
-        The left side of the inequalities that its own bounds make, (inequalities, variables).
-    h
-        Their right side, (inequalities,).
-    base_slack
-        The slack at v = 0, (price_size,).
-    H
-        How much each variable uses of each shared constraint, (price_size, variables).
-    base_plan
-        The inputs at v = 0, (horizon, inputs).
-    plan_map
-        How the inputs change with v, (horizon, inputs, variables).
-    """
-
-    base_cost: float
-    G: Array
-    h: Array
-    base_slack: Array
-    H: Array
-    base_plan: Array
-    plan_map: Array
+Mixing = Literal["metropolis", "column"]
 
 
 class StudyAgent:
@@ -145,10 +58,21 @@ class StudyAgent:
         The names of the agents that it hears from.
     receivers : tuple of str
         The names of the agents that it can send to.
+    time : int
+        The number of the step, from 0.
+    state : numpy.ndarray
+        Its measured or estimated state in this step.
+    memory : dict
+        Its own, for whatever it wants to keep from one step of a closed loop to the next.
     price_size : int
         How many entries a price or a slack has. There is one for each side of each shared limit at
         each stage: first the `max` sides, and then the `min` sides. Sides that the agents' own
-        bounds keep anyway are left out.
+        bounds keep anyway are left out, so the size may change from step to step. Any prices for
+        facets, costs on the total, and copies of neighbours come after those.
+    price_labels : tuple of PriceLabel
+        What each price is for, as its `row`, `side` and `stage`.
+    price_floor : numpy.ndarray
+        The least that each price can be: 0 for a side of a limit, and −inf for a balance.
     rng : numpy.random.Generator
         A generator of its own, which the network's `seed` fixes.
 
@@ -182,27 +106,96 @@ class StudyAgent:
         self._clock = study.clock
         self._log = study.logs[index]
         self._pace = study.pace_of(index)
-        self._problem = _OwnProblem(self._node, study.step_data[index], study.clock)
-        self._mailbox = _Mailbox(study.clock, index, *study.links.of(index))
+        self._data = study.step_data[index]
+        self._past = study.pasts[index]
+        self._problem = OwnProblem(self._node, self._data, study.priced, study.clock)
+        self._mailbox = Mailbox(study.clock, index, study.links.of(index))
+        self._has_proposed = False  # Since its last response.
+        self._held_back: Answer | None = None  # A response that a proposal may yet replace.
+        self._last_price: Array | None = None
         self.name = self._node.name
         self.fleet_size = len(study.nodes)
         self.senders = self._mailbox.senders
         self.receivers = self._mailbox.receivers
-        self.price_size = len(study.step_data[index].constraints)
+        self.time = study.time
+        self.state = read_only(self._data.state[: self._node.subsystem.state_size])
+        self.memory = self._past.memory
+        self.price_size = len(study.priced)
+        self.price_labels: tuple[PriceLabel, ...] = study.priced.labels
+        self.price_floor = study.priced.floor
         self.rng = np.random.default_rng(study.wiring.seed(Chance.ALGORITHM, study.time, index))
 
     @cached_property
     def qp(self) -> QuadraticProgram:
         """The matrices of the QP that `respond` solves, as a `QuadraticProgram`."""
-        return self._problem.program()
+        with self._named_in_errors():
+            return self._problem.program()
+
+    @cached_property
+    def warm_price(self) -> Array:
+        """The price of its last response in the step before, moved on by a stage. At first, 0.
+
+        The prices are matched by their labels. The last stage repeats, and a new side gets 0.
+        """
+        past = self._past
+        return self._study.priced.moved_on(past.prices, self.time - past.time)
+
+    @cached_property
+    def common_prices(self) -> dict[str, Indices]:
+        """By each neighbour that it reads or that reads it, the positions of their copies' prices.
+
+        Only those two feed such a balance. The slack is the original for its owner, and minus the
+        copy for its reader, in the user's units. For everyone else it is 0.
+        """
+        found: dict[str, list[int]] = {}
+        for variable, reader, prices in self._study.priced.copies:
+            if self._index in (variable.owner, reader):
+                other = reader if variable.owner == self._index else variable.owner
+                found.setdefault(self._study.nodes[other].name, []).extend(prices.tolist())
+        return {name: np.array(prices, dtype=np.intp) for name, prices in found.items()}
+
+    def mixing_weights(self, kind: Mixing = "metropolis") -> dict[str, float]:
+        """Give its row of a matrix that averages over the links.
+
+        Parameters
+        ----------
+        kind
+            `"metropolis"`, the default, is symmetric and doubly stochastic, and needs every link in
+            both directions. With `"column"`, each agent gives equal weights to itself and to its
+            receivers. That is column-stochastic on any graph, as push-sum needs.
+
+        Returns
+        -------
+        dict
+            By name, the weight for its own value and for that of each sender.
+
+        Raises
+        ------
+        ModelError
+            If `kind` is unknown, or `"metropolis"` meets a link that has none back.
+        """
+        wiring, index = self._study.wiring, self._index
+        names, degrees = wiring.names, list(map(len, wiring.receivers))
+        if kind == "column":
+            return {names[j]: 1 / (1 + degrees[j]) for j in (index, *wiring.senders[index])}
+        with self._named_in_errors():
+            if kind != "metropolis":
+                raise ModelError(f"expected one of {get_args(Mixing)}, got {kind!r}", "kind")
+            if one_way := set(self.senders) ^ set(self.receivers):
+                reason = f"Metropolis weights need links both ways, and that with {min(one_way)!r} "
+                fix = 'use graph="two_way_ring", "star" or "complete", or kind="column"'
+                raise ModelError(f"{reason}has none back; {fix}", "network")
+        senders = wiring.senders[index]
+        weights = {names[j]: 1 / (1 + max(degrees[index], degrees[j])) for j in senders}
+        return {self.name: 1 - sum(weights.values())} | weights
 
     def now(self) -> float:
         """Read the run's clock, in seconds since the run began."""
         self._watchdog.count(self.name, "now")
         return self._clock.now()
 
-    async def respond(self, price: NumbersLike, penalty: RealLike = 0) -> Response:
-        """Solve the agent's QP at a price. This takes the subsystem's `compute_time`.
+    async def respond(self, price: NumbersLike, penalty: NumbersLike = 0) -> Response:
+        """Solve the agent's own problem at a price. This takes the subsystem's `compute_time`.
 
         The last response is the agent's current plan, which is the one that the observer judges.
 
@@ -210,11 +203,11 @@ class StudyAgent:
         ----------
         price
             A vector of `price_size` entries, or one number for all. The plan minimises
-            `cost − price @ slack`.
+            `cost − price @ slack`. Where many plans do, as under a linear cost, it is any of them.
         penalty
             With a penalty ρ above the default of 0, the plan instead minimises
-            `cost + ‖max(0, price − ρ·slack)‖² / 2ρ`, as ADMM needs. The response's `price` is then
-            `max(0, price − ρ·slack)`.
+            `cost + ‖max(price − ρ·slack, price_floor)‖² / 2ρ`, as ADMM needs. The response's
+            `price` is then `max(price − ρ·slack, price_floor)`. ρ may also be a vector.
 
         Returns
         -------
@@ -224,31 +217,103 @@ class StudyAgent:
         Raises
         ------
         ModelError
-            If the price has another shape, or the penalty is negative.
+            If the price has another shape, or the penalty is negative. Also if the cost falls
+            without end at this price, as it may for an input or a copy that nothing bounds. A price
+            that is NaN or huge is no error, and ends the run as `"diverged"`.
         """
-        price = self._problem.read_price(price)
-        rho = 0.0 if _is_zero(penalty) else checked(as_positive, penalty, "penalty")
-        with self._watchdog.awaiting(self.name, "respond"):
-            if self._study.has_diverged(price):
-                self._end_run("diverged")
-            if self._log.updates >= self._node.fleet.settings.max_updates:
-                self._end_run("out of time")
-            started = self._clock.now()
-            response, solved = await self._problem.solve(price, rho)
-            await self._clock.sleep_until(started + self._pace.update_takes(started))
+        with self._named_in_errors():
+            price = self._per_price(price, "price")
+            rho: Array | float = 0.0
+            if np.ndim(np.array(penalty, dtype=object)):
+                rho = self._per_price(penalty, "penalty")
+                _require(np.isfinite(rho) & (rho > 0), rho, "a positive number", "penalty")
+            elif not _is_zero(penalty):
+                rho = checked(as_positive, penalty, "penalty")
+        if self._study.has_diverged(price):
+            self._end_run("diverged")
+        return await self._update("respond", partial(self._problem.respond, price, rho))
 
-            self._log.updates += 1
-            if solved:
-                self._log.solver_calls += 1
-            responder = self._problem.responder
-            prices = responder.constraints.in_user_units(response.price)
-            self._study.recorder.update(self.name, started, self._clock.now(), prices, solved)
-            self._study.report_response(self._index, responder, response)
+    async def respond_within(
+        self, least_slack: NumbersLike, max_price: NumbersLike = math.inf
+    ) -> Response:
+        """Find the agent's cheapest plan that leaves some slack, as primal decomposition needs.
+
+        Like `respond`, it takes the subsystem's `compute_time` and gives the current plan.
+
+        Parameters
+        ----------
+        least_slack
+            A vector of `price_size` entries, or one number for all. The plan's slack is at least
+            this, and for a balance exactly this.
+        max_price
+            What each unit costs by which the slack falls short, as one number or a vector. By
+            default it may not fall short.
+
+        Returns
+        -------
+        Response
+            Its `price` is the multiplier: what one more unit of `least_slack` would cost. Its
+            `cost` leaves out what falling short costs.
+
+        Raises
+        ------
+        InfeasibleError
+            If no plan has that slack, and there is no `max_price`.
+        ModelError
+            If an argument has another shape or is NaN, or `max_price` is not positive.
+        """
+        with self._named_in_errors():
+            least = self._per_price(least_slack, "least_slack")
+            _require(np.isfinite(least), least, "a finite number", "least_slack")
+            most = self._per_price(max_price, "max_price")
+            _require(most > 0, most, "a positive number", "max_price")
+        solve = partial(self._problem.respond_within, least, most)
+        return await self._update("respond_within", solve)
+
+    async def propose(self, plan: NumbersLike) -> Response:
+        """Make some inputs the agent's current plan, such as a running mean of its responses.
+
+        It takes no time, and is no update. The next response replaces a proposal only once the
+        agent responds again or returns. So a loop that proposes in every iteration is judged by
+        its proposals alone.
+
+        Parameters
+        ----------
+        plan
+            The inputs, (horizon, inputs). If they break the agent's own bounds, that counts as a
+            violation.
+
+        Returns
+        -------
+        Response
+            That of these inputs. Any copies of neighbours, and any parts of a cost on the total,
+            stay as they were in the last response.
+
+        Raises
+        ------
+        ModelError
+            If `plan` has another shape, or is not finite.
+        """
+        shape = self._data.ocp.input_box.lower.shape
+        with self._named_in_errors():
+            shapes = [shape, shape[:1]] if shape[1] == 1 else [shape]
+            inputs = _numbers(plan, shapes, f"(horizon, inputs) = {shape} numbers", "plan")
+            _require(np.isfinite(inputs), inputs, "a finite number", "plan")
+        with self._watchdog.awaiting(self.name, "propose"):
+            proposed = self._problem.proposed(inputs.reshape(shape))
+            self._has_proposed, self._held_back = True, None
+            self._study.report(self._index, proposed)
             await self._resume()
-        return self._problem.shown(response)
+        return shown(proposed)
 
-    async def compute(self, function: Callable[[*Arguments], T], /, *arguments: *Arguments) -> T:
-        """Run `function(*arguments)` in the executor. On the virtual clock that takes no time.
+    async def compute(
+        self,
+        function: Callable[[*Arguments], T],
+        /,
+        *arguments: *Arguments,
+        seconds: RealLike | None = None,
+    ) -> T:
+        """Run `function(*arguments)` in the executor.
 
         Parameters
         ----------
@@ -256,14 +321,20 @@ class StudyAgent:
             Heavy work, which would otherwise hold up the event loop.
         *arguments
             What to call it with.
+        seconds
+            What the work takes on the virtual clock. By default it takes no time there.
 
         Returns
         -------
         object
             Whatever the function returns.
         """
+        with self._named_in_errors():
+            takes = 0.0 if seconds is None else checked(read_seconds, seconds, "seconds")
         with self._watchdog.awaiting(self.name, "compute"):
             answer = await self._clock.offload(lambda: function(*arguments))
+            if takes and self._node.fleet.settings.clock == "virtual":
+                await self._clock.sleep_until(self._clock.now() + takes)
             await self._resume()
         return answer
 
@@ -283,7 +354,8 @@ class StudyAgent:
             If a name is not among `receivers`, or the body cannot be copied.
         """
         self._watchdog.count(self.name, "send")
-        self._log.messages += self._mailbox.send(body, to)
+        with self._named_in_errors():
+            self._log.messages += self._mailbox.send(body, to)
 
     def mail(self) -> list[Message]:
         """Take every message that has arrived, without waiting.
@@ -310,7 +382,8 @@ class StudyAgent:
         bool
             Whether there is mail.
         """
-        patience = math.inf if timeout is None else _as_wait(timeout, "timeout")
+        with self._named_in_errors():
+            patience = math.inf if timeout is None else _as_wait(timeout, "timeout")
         with self._watchdog.awaiting(self.name, "wait"):
             if self._mailbox.has_mail():
                 pass
@@ -321,23 +394,48 @@ class StudyAgent:
             await self._resume()
         return self._mailbox.has_mail()
 
-    async def round(self) -> list[Message]:
+    async def round(
+        self, senders: str | Iterable[str] | None = None, timeout: RealLike | None = None
+    ) -> list[Message]:
         """Wait for the next message from each sender, and take those.
 
         The next is the one that was sent after the last that this agent read. So rounds stay
-        aligned when messages overtake each other or come twice. Only a lost message upsets them,
-        since nothing replaces it.
+        aligned when messages overtake each other or come twice. A lost message holds up the round
+        for ever, unless there is a `timeout` or the network is `reliable`.
+
+        Parameters
+        ----------
+        senders
+            The name of one sender, or the names of several. By default it waits for all of them.
+            The mail of the others is kept.
+        timeout
+            The most seconds to wait. It then takes whatever has come. A message that was only late
+            comes in the next round, and one that was lost is passed over.
 
         Returns
         -------
         list of Message
-            One from each sender, in the order of `senders`.
+            One from each sender that was heard, in the order of `senders`.
+
+        Raises
+        ------
+        ModelError
+            If a name is not among the agent's `senders`.
         """
+        with self._named_in_errors():
+            awaited = tuple(dict.fromkeys(named(senders, self.senders, "senders")))
+            patience = math.inf if timeout is None else _as_wait(timeout, "timeout")
         with self._watchdog.awaiting(self.name, "round"):
-            while missing := self._mailbox.missing_from_round():
-                await self._wait_for(tuple(missing), needs_all=True)
+            end = self._clock.now() + patience
+            while (
+                missing := self._mailbox.missing_from_round(awaited)
+            ) and self._clock.now() < end:
+                if end < math.inf:
+                    await self._mailbox.inbox.wait(end)
+                else:
+                    await self._wait_for(tuple(missing), needs_all=True)
             await self._resume()
-        return self._mailbox.take_round()
+        return self._mailbox.take_round(awaited)
 
     async def sleep(self, seconds: RealLike) -> None:
         """Let time pass on the run's clock. Mail that arrives meanwhile is kept.
@@ -349,7 +447,8 @@ class StudyAgent:
         seconds
             How long to sleep. It may be infinite, and a negative number counts as 0.
         """
-        duration = _as_wait(seconds, "seconds")
+        with self._named_in_errors():
+            duration = _as_wait(seconds, "seconds")
         with self._watchdog.awaiting(self.name, "sleep"):
             await self._clock.sleep_until(self._clock.now() + duration)
             await self._resume()
@@ -372,7 +471,7 @@ class StudyAgent:
         for taken in ("agent", "time"):
             if taken in values:
                 raise ModelError("every record has that column already; use another name", taken)
-        copies = {name: _snapshot(value, name) for name, value in values.items()}
+        copies = {name: snapshot(value, name) for name, value in values.items()}
         self._study.recorder.record(self.name, self._clock.now(), copies)
 
     def __repr__(self) -> str:
@@ -382,17 +481,84 @@ class StudyAgent:
         """The agent's task: run its copy of the algorithm."""
         try:
             await self._resume()
+            if self._node.fleet.reads:
+                await self._exchange_measured_states()
             self._watchdog.enter(self.name)
             running = algorithm(self)
             if not inspect.isawaitable(running):
                 raise ModelError("must be a coroutine; write it with `async def`", "algorithm")
             await running
+            self._report_held_back()
         except Halted:
             return
         except Exception as error:
             error.add_note(f"Raised by the agent {self.name!r}, at {self._clock.now():.3g} s.")
             raise
         self._watchdog.leave(self.name, "has returned")
+
+    async def _exchange_measured_states(self) -> None:
+        """Each plant's readers hear where it is, along the shortest paths, and despite any loss."""
+        data, mailbox = self._data, self._mailbox
+        routes = dict(self._study.routes[self._index])  # By owner: whom to tell.
+        if self._index in routes:
+            opening = opening_of(data.ocp, data.state, self._node.fleet.scales)
+            own = {each.number: opening(each) for each in data.ocp.coupling.readers}
+            mailbox.pass_on(Measured(self._index, own), routes.pop(self._index))
+        while routes:
+            for owner in sorted(routes.keys() & mailbox.measured().keys()):
+                mailbox.pass_on(mailbox.measured()[owner], routes.pop(owner))
+            if routes and not routes.keys() & mailbox.measured().keys():
+                owners = tuple(self._study.nodes[owner].name for owner in routes)
+                await self._wait_for(owners, needs_all=True)
+                await self._resume()
+        heard = (each.openings.items() for each in mailbox.measured().values())
+        self._problem.open(dict(chain.from_iterable(heard)))
+
+    async def _update(self, method: str, solve: Callable[[], Awaitable[bool]]) -> Response:
+        study, problem = self._study, self._problem
+        with self._watchdog.awaiting(self.name, method):
+            self._report_held_back()
+            if self._log.updates >= self._node.fleet.settings.max_updates:
+                self._end_run("out of time")
+            started = self._clock.now()
+            solved = await solve()
+            answer = problem.last
+            assert answer is not None
+            await self._clock.sleep_until(started + self._pace.update_takes(started))
+
+            self._log.updates += 1
+            self._log.solver_calls += solved
+            self._last_price = problem.price
+            prices = study.priced.in_user_units(problem.price)
+            study.recorder.update(self.name, started, self._clock.now(), prices, solved)
+            self._held_back = answer
+            if not self._has_proposed:
+                self._report_held_back()
+            self._has_proposed = False
+            await self._resume()
+        return shown(answer)
+
+    def _report_held_back(self) -> None:
+        if self._held_back is not None:
+            self._study.report(self._index, self._held_back)
+            self._held_back = None
+
+    def _remember(self) -> None:
+        """At the end of the step. With no response in it, the earlier price stays."""
+        if self._last_price is not None:
+            prices = dict(zip(self.price_labels, self._last_price.tolist(), strict=True))
+            self._study.pasts[self._index] = self._past._replace(time=self.time, prices=prices)
+
+    def _per_price(self, value: object, field: str) -> Array:
+        expected = f"a number or a vector of agent.price_size = {self.price_size} numbers"
+        return np.full(self.price_size, _numbers(value, [(), (self.price_size,)], expected, field))
+
+    @contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            raise ModelError(f"{error.reason} (in the agent {self.name!r})", error.field) from None
 
     async def _wait_for(self, senders: tuple[str, ...], *, needs_all: bool) -> None:
         inbox = self._mailbox.inbox
@@ -413,6 +579,23 @@ class StudyAgent:
         raise Halted
 
 
+def _numbers(value: object, shapes: list[tuple[int, ...]], expected: str, field: str) -> Array:
+    """A private copy, in one of the `shapes`."""
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "fiu" or array.shape not in shapes:
+        got = f"shape {array.shape}" if array.dtype.kind in "fiu" else type(value).__name__
+        raise ModelError(f"expected {expected}, got {got}", field)
+    return array.astype(np.float64, copy=False)
+
+
+def _require(is_good: Mask, values: Array, expected: str, field: str) -> None:
+    if not is_good.all():
+        raise ModelError(f"expected {expected} in every entry, got {values[~is_good][0]}", field)
+
+
 def _is_zero(penalty: object) -> bool:
     return isinstance(penalty, int | float | np.number) and penalty == 0
 
@@ -430,164 +613,5 @@ async def run_copies(study: Study, algorithm: Algorithm) -> None:
     agents = [StudyAgent(study, watchdog, index) for index in range(len(study.nodes))]
     with watchdog.watching():
         await study.tasks.run(partial(agent._live, algorithm) for agent in agents)
-
-
-# --- The agent's QP
-
-
-class _OwnProblem:
-    """Solves as `apdg` does: by the last active set while it holds, and otherwise in a thread."""
-
-    def __init__(self, node: Node, data: StepData, clock: Clock) -> None:
-        quota = data.constraints.bound / node.fleet.size
-        self.responder = Responder(node.model, node.name, data, quota)
-        self.last: ExactResponse | None = None
-        self._clock = clock
-        self._penalised: PenalisedResponder | None = None
-
-    async def solve(self, price: Array, penalty: float) -> tuple[ExactResponse, bool]:
-        """The response, and whether it took the QP solver."""
-        responder = self._under(penalty) if penalty else self.responder
-        response = responder.cached(price)
-        needs_solver = response is None
-        if response is None:
-            work = partial(responder.solve, price)
-            response = work() if responder.projector.is_instant else await self._clock.offload(work)
-        self.last = response
-        return response, needs_solver
-
-    def shown(self, response: ExactResponse) -> Response:
-        """The response as the algorithm gets it, with arrays that it may change."""
-        planned = partial(self.responder.plan, response.point)
-        return Response(response.slack.copy(), response.cost, response.price.copy(), planned)
-
-    def read_price(self, price: object) -> Array:
-        """A private copy. NaN and infinity pass, as they show that an algorithm has diverged."""
-        size = len(self.responder.constraints)
-        try:
-            array = np.array(price)
-        except ValueError:
-            array = np.array(None)
-        if array.dtype.kind not in "fiu" or array.shape not in ((), (size,)):
-            got = f"shape {array.shape}" if array.dtype.kind in "fiu" else type(price).__name__
-            reason = f"expected a number or a vector of agent.price_size = {size} numbers"
-            raise ModelError(f"{reason}, got {got}", "price")
-        return np.full(size, array, np.float64)
-
-    def program(self) -> QuadraticProgram:
-        responder = self.responder
-        polytope = responder.projector.polytope
-        size = responder.H.shape[1]
-        base_plan = responder.rough_plan(np.zeros(size)).inputs
-        plan_map = np.zeros((*base_plan.shape, size))
-        for variable, unit in enumerate(np.eye(size)):
-            plan_map[..., variable] = responder.rough_plan(unit).inputs - base_plan
-        return QuadraticProgram(
-            base_cost=responder.base_cost,
-            G=read_only(polytope.G),
-            h=read_only(polytope.h),
-            base_slack=read_only(responder.base_slack),
-            H=read_only(responder.H),
-            base_plan=read_only(base_plan),
-            plan_map=read_only(plan_map),
-        )
-
-    def _under(self, penalty: float) -> PenalisedResponder:
-        if self._penalised is None or self._penalised.penalty != penalty:
-            self._penalised = PenalisedResponder(self.responder, penalty)
-        return self._penalised
-
-
-# --- The agent's links
-
-
-class _Letter(NamedTuple):
-    sender: str
-    number: int  # On its link, from 1.
-    body: Any
-
-
-class _Mailbox:
-    """One agent's ends of its links, for bodies of any kind.
-
-    A body is copied as it is sent, and again as it is read. So nothing that a sender or a receiver
-    does to its arrays can reach anyone else. Messages have sequence numbers on each link, which
-    lets a synchronous round take them in the order of sending, whatever their delays.
-    """
-
-    def __init__(
-        self, clock: Clock, index: int, inbound: list[Channel], outbound: list[Channel]
-    ) -> None:
-        self.inbox = Inbox(clock, inbound)
-        self.senders = tuple(channel.conditions.ends[0] for channel in inbound)
-        self.receivers = tuple(channel.conditions.ends[1] for channel in outbound)
-        self._index = index
-        self._outbound = dict(zip(self.receivers, outbound, strict=True))
-        self._sent = dict.fromkeys(self.receivers, 0)  # The last number, per receiver.
-        self._read = dict.fromkeys(self.senders, 0)  # The highest number, per sender.
-        self._unread: list[_Letter] = []
-
-    def send(self, body: object, to: str | Iterable[str] | None) -> int:
-        """Send one letter to each receiver that is meant, and say how many those were."""
-        receivers = self.receivers if to is None else self._named(to)
-        body = _snapshot(body, "body")
-        for receiver in receivers:
-            channel = self._outbound[receiver]
-            self._sent[receiver] += 1
-            letter = _Letter(channel.conditions.ends[0], self._sent[receiver], body)
-            channel.send(negotiation.Message(self._index, letter))
-        return len(receivers)
-
-    def has_mail(self) -> bool:
-        self._collect()
-        return bool(self._unread)
-
-    def take_all(self) -> list[Message]:
-        self._collect()
-        letters = self._unread
-        self._unread = []
-        return [self._opened(letter) for letter in letters]
-
-    def missing_from_round(self) -> list[str]:
-        """The senders whose next message has not arrived."""
-        arrived = self._next_letters()
-        return [sender for sender in self.senders if sender not in arrived]
-
-    def take_round(self) -> list[Message]:
-        """Each sender's next message. Copies of it, and of earlier ones, are dropped."""
-        letters = self._next_letters()
-        messages = [self._opened(letters[sender]) for sender in self.senders]
-        self._unread = [each for each in self._unread if each.number > self._read[each.sender]]
-        return messages
-
-    def _next_letters(self) -> dict[str, _Letter]:
-        self._collect()
-        return {
-            letter.sender: letter
-            for letter in self._unread
-            if letter.number == self._read[letter.sender] + 1
-        }
-
-    def _collect(self) -> None:
-        self._unread += [message.body for message in self.inbox.mail()]
-
-    def _opened(self, letter: _Letter) -> Message:
-        self._read[letter.sender] = max(self._read[letter.sender], letter.number)
-        return Message(letter.sender, copy.deepcopy(letter.body))
-
-    def _named(self, to: str | Iterable[str]) -> tuple[str, ...]:
-        names = tuple(to) if isinstance(to, Iterable) and not isinstance(to, str) else (to,)
-        for name in names:
-            if name not in self.receivers:
-                reason = f"this agent has no link to {name!r}; name one of its receivers"
-                raise ModelError(f"{reason}: {listing(map(repr, self.receivers))}", "to")
-        return names
-
-
-def _snapshot(value: Any, field: str) -> Any:
-    """A copy that later changes to `value` cannot reach."""
-    try:
-        return copy.deepcopy(value)
-    except TypeError as error:
-        reason = f"cannot be copied ({error}); give plain data, such as numbers, arrays and tuples"
-        raise ModelError(reason, field) from None
+    for agent in agents:
+        agent._remember()

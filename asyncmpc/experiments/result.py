@@ -1,24 +1,43 @@
 """What an experiment returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.step_result import PerAgent
 from asyncmpc.results.trace import Trace
 from asyncmpc.text import card
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 Ending = Literal["accurate", "stopped", "diverged", "out of time"]
+
+
+class Row(NamedTuple):
+    """Of `StudyResult.history`."""
+
+    time: float
+    updates: int
+    messages: int
+    bytes: int
+    gap: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyResult:
     """The agents' last plans, judged against the central optimum. `run` returns it.
 
-    The plans are *accurate* when they would deserve a certificate: they keep the limits, and their
-    cost is within the scenario's gap of the optimum. An agent that never responded is given its
-    plan at a price of 0. The fields that are per agent are tuples that a name can index too.
+    The plans are *accurate* when they keep all hard limits and bounds, and cost at most
+    `absolute_gap + relative_gap * |cost|` more than the optimum. A balance, a limit that has no
+    margin, and a bound of a coupled plant may be missed by `relative_gap` times its size. Coupled
+    plans are judged on a run of the merged plant. An agent that never responded is given its plan
+    at a price of 0, or if it has no `qp` the inputs nearest 0. The fields that are per agent are
+    tuples that a name can index too.
 
     Attributes
     ----------
@@ -37,8 +56,8 @@ class StudyResult:
     cost
         The plans' total cost.
     violation
-        How far the plans exceed a shared limit at worst, in the user's units. It is 0 if they keep
-        every limit.
+        How far the plans miss a hard limit or one of their own hard bounds at worst, in the
+        user's units. It is 0 if they keep them all.
     gap
         Their cost minus the optimum. Plans that break a limit can cost less than the optimum.
     time_to_accuracy
@@ -57,6 +76,11 @@ class StudyResult:
         Always `"uncertified"`, since the agents themselves have proved nothing.
     messages
         How many messages were sent.
+    history
+        A DataFrame of how the run went, which `plot_convergence` draws. Its columns are `time`,
+        the `updates`, `messages` and `bytes` of all agents so far, and the `gap` and `violation` of
+        their current plans. The rows begin once every agent has a plan, and the last is the result.
+        There is one for each round of updates, but a long run is thinned to at most 2,000.
     """
 
     method: str
@@ -72,6 +96,13 @@ class StudyResult:
     trace: Trace
     status: Literal["uncertified"] = "uncertified"
     messages: int = field(default=0, kw_only=True)
+    _rows: Sequence[Row] = field(default=(), kw_only=True)
+
+    @cached_property
+    def history(self) -> "DataFrame":
+        from pandas import DataFrame
+
+        return DataFrame(self._rows, columns=Row._fields)
 
     def __repr__(self) -> str:
         reached = self.time_to_accuracy

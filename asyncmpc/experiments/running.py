@@ -7,9 +7,9 @@ accuracy, so that their times compare the iterations alone, and not their stoppi
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -25,19 +25,22 @@ from asyncmpc.control.preparation import (
 from asyncmpc.control.step import Step
 from asyncmpc.errors import ConvergenceError, ModelError
 from asyncmpc.experiments.agent import Algorithm, run_copies
+from asyncmpc.experiments.observer import Assessment, Observer
+from asyncmpc.experiments.responses import QpResponse
 from asyncmpc.experiments.result import StudyResult
-from asyncmpc.experiments.study import Assessment, Observer, Rules, Study
+from asyncmpc.experiments.study import Past, Rules, Study
 from asyncmpc.local.ocp import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.base import RealLike, as_positive, checked, require_kind
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.scenario import Scenario
-from asyncmpc.model.settings import Method, Settings, iterate_obstacles, margins, problem_obstacles
+from asyncmpc.model.settings import Method, Settings, margins, nonconvex_keys, problem_obstacles
 from asyncmpc.protocol.certificate import Certificate, Verdict
 from asyncmpc.protocol.dual import DualNegotiation
 from asyncmpc.protocol.interior.sweeps import Interior
 from asyncmpc.protocol.negotiation import GaveUp, Negotiation
 from asyncmpc.results.step_result import Outcome, PerAgent, StepResult
+from asyncmpc.results.trace import Trace
 from asyncmpc.text import suggestion
 from asyncmpc.transport.clock import new_clock
 
@@ -46,7 +49,11 @@ _TIME_LIMIT = 300.0
 
 
 async def run(
-    algorithm: Algorithm | Method, scenario: Scenario, time_limit: RealLike = 300
+    algorithm: Algorithm | Method,
+    scenario: Scenario,
+    time_limit: RealLike = 300,
+    *,
+    observer_stops: bool = True,
 ) -> StudyResult:
     """Run the first step of a scenario, with each agent running a copy of `algorithm`.
 
@@ -62,9 +69,13 @@ async def run(
         it has converged, so its run ends at its certificate.
     scenario
         The problem and the network. Its settings give the clock, the QP solver and the accuracy.
-        The settings `handover` and `on_failure` have no effect.
+        The settings `method`, `handover` and `on_failure` have no effect.
     time_limit
         Seconds on the scenario's clock after which the run ends anyway, by default 300.
+    observer_stops
+        Whether the run ends once the plans have stayed accurate, as it does by default. With False
+        the algorithm ends by itself, as after a fixed number of iterations. One of the library's
+        methods then ends at its certificate.
 
     Returns
     -------
@@ -77,8 +88,8 @@ async def run(
         If all agents wait for mail, none is on its way, and the plans are not accurate. It says
         who waits for whom.
     ModelError
-        If the problem has a cost that only `"interior"` takes, such as a linear one or a peak
-        charge. Also if the limits can be met only within their margins, so that no price is right.
+        If a plant is nonlinear, or is switched and the algorithm is not `"interior"`. Also if the
+        limits can be met only within their margins, so that no price is right.
     AsyncMPCError
         If an agent makes one call about 10,000 times while no time passes. Also if, on the virtual
         clock, it awaits something else, such as `asyncio.sleep`, for several seconds.
@@ -96,19 +107,24 @@ async def run(
     >>> result.ending, round(result.violation, 3)
     ('stopped', 0.482)
     """
-    async with StudyController(algorithm, scenario) as controller:
+    async with StudyController(algorithm, scenario, observer_stops=observer_stops) as controller:
         return await controller.first_step(time_limit)
 
 
 class StudyController(Driver):
     """Takes steps as `Controller` does, but an observer ends each in place of a certificate."""
 
-    def __init__(self, algorithm: Algorithm | Method, scenario: Scenario) -> None:
+    def __init__(
+        self, algorithm: Algorithm | Method, scenario: Scenario, *, observer_stops: bool = True
+    ) -> None:
+        require_kind(observer_stops, bool, "observer_stops")
+        self._rules = Rules(_TIME_LIMIT, observer_stops, ends_by_itself=not observer_stops)
         self._algorithm = algorithm
         self._scenario = scenario
         settings = study_settings(algorithm, scenario)
         super().__init__(*build_nodes(scenario.problem, scenario.network, settings))
         self._name = _name_of(algorithm)
+        self._pasts = [Past({}, 0, {}) for _ in self._nodes]
 
     async def __aenter__(self) -> Self:
         return self
@@ -121,11 +137,60 @@ class StudyController(Driver):
     ) -> StudyResult:
         seconds = checked(as_positive, time_limit, "time_limit")
         step_data = prepare(self._nodes, self._scenario.initial_states)
-        study, found = await self._study(step_data, Rules(seconds, ends_when_accurate))
+        stops = ends_when_accurate and self._rules.ends_when_accurate
+        rules = self._rules._replace(time_limit=seconds, ends_when_accurate=stops)
+        return self._result(*await self._study(step_data, rules))
+
+    async def step(
+        self,
+        *,
+        measurements: Any,
+        forecast: Forecast | None,
+        deadline: RealLike | None,
+        time_limit: float = _TIME_LIMIT,
+        on_result: Callable[[StudyResult], object] | None = None,
+    ) -> StepResult:
+        """The plans are those that the agents hold at the end, however the step ends.
+
+        `on_result` is told how good they are, in place of a warning if they are poor.
+        """
+        seconds = time_limit if deadline is None else read_deadline(deadline)
+        readings = read_all(self._scenario.problem, None, measurements, None)
+        rules = self._rules._replace(time_limit=seconds, has_deadline=deadline is not None)
+        notes: list[str] = []
+
+        async def solve(step_data: list[StepData]) -> Solved:
+            study, found = await self._study(step_data, rules)
+            judged = self._result(study, found)
+            notes.extend(self._troubles(study))
+            if on_result is not None:
+                on_result(judged)
+            outcomes = self._outcomes(study, found.plans, judged.trace)
+            fleet_cost = found.cost - sum(outcome.cost for outcome in outcomes)
+            # A whole trace for every step would fill the memory.
+            records = replace(judged.trace, updates=(), messages=(), checks=())
+            return Solved(outcomes, found.totals, fleet_cost, judged.solve_time, records)
+
+        result = await self._take_step(readings, self._timeline.next_time, forecast, solve)
+        for note in notes if on_result is None else ():
+            warnings.warn(note, stacklevel=3)
+        return replace(result, notes=(*result.notes, *notes))
+
+    def _troubles(self, study: Study) -> Iterator[str]:
+        step = f"step {study.time} of {self._name}"
+        if study.deadlock is not None:
+            yield f"{step} waited for its deadline in a {study.deadlock}"
+        is_late = study.ending == "out of time" and not study.rules.has_deadline
+        if (is_late and not study.is_accurate) or study.ending == "diverged":
+            yield f"{step} ended as {study.ending!r}, and its inaccurate plans were applied"
+
+    def _result(self, study: Study, found: Assessment) -> StudyResult:
         names = self._fleet.names
         trace = study.links.trace()
         assert trace is not None
         updates = Counter(update.agent for update in trace.updates)
+        last = study.row(study.tasks.finished_at or 0.0, found.gap, found.violation)
+        study.history.add(last)
         return StudyResult(
             method=self._name,
             ending=study.ending,
@@ -133,56 +198,37 @@ class StudyController(Driver):
             violation=found.violation,
             gap=found.gap,
             time_to_accuracy=study.accurate_since,
-            solve_time=study.tasks.finished_at or 0.0,
+            solve_time=last.time,
             inputs=PerAgent((plan.inputs[0].copy() for plan in found.plans), names),
             plans=PerAgent((plan.inputs for plan in found.plans), names),
             iterations=PerAgent((updates[name] for name in names), names),
             trace=trace,
-            messages=sum(log.messages for log in study.logs),
+            messages=last.messages,
+            _rows=study.history.rows,
         )
-
-    async def step(
-        self, *, measurements: Any, forecast: Forecast | None, deadline: RealLike | None
-    ) -> StepResult:
-        """The plans are those that the agents hold at the end, however the step ends."""
-        time_limit = _TIME_LIMIT if deadline is None else read_deadline(deadline)
-        readings = read_all(self._scenario.problem, None, measurements, None)
-        solve = partial(self._solve, rules=Rules(time_limit, has_deadline=deadline is not None))
-        return await self._take_step(readings, self._timeline.next_time, forecast, solve)
-
-    async def _solve(self, step_data: list[StepData], rules: Rules) -> Solved:
-        study, found = await self._study(step_data, rules)
-        ran_out = study.ending == "out of time" and not rules.has_deadline and not study.is_accurate
-        if ran_out or study.ending == "diverged":
-            reason = f"step {study.time} of {self._name} ended as {study.ending!r}"
-            warnings.warn(f"{reason}, and its inaccurate plans were applied", stacklevel=5)
-
-        outcomes = self._outcomes(study, found.plans)
-        fleet_cost = found.cost - sum(outcome.cost for outcome in outcomes)
-        return Solved(outcomes, found.totals, fleet_cost, study.tasks.finished_at or 0.0)
 
     async def _study(self, step_data: Sequence[StepData], rules: Rules) -> tuple[Study, Assessment]:
         """The finished study, and what its plans are worth."""
-        fleet = self._fleet
+        is_exact = self._algorithm == "interior"
+        if not is_exact:  # Only `interior` keeps opposed inputs apart.
+            step_data = [replace(data, choices=None) for data in step_data]
         optimum = await self._threads.run(partial(solve_centrally, self._nodes, step_data))
         assert optimum.totals is not None
         least_cost = optimum.fleet_cost + sum(outcome.cost for outcome in optimum.outcomes)
-        observer = Observer(self._nodes, step_data, least_cost, optimum.totals)
-        if fleet.settings.method != "interior" and not observer.margins_fit:
+        observer = Observer(self._nodes, step_data, least_cost, optimum.totals, is_exact=is_exact)
+        if self._fleet.settings.method != "interior" and not observer.margins_fit:
             reason = "the shared limits can be met only within their margins, so no price is right"
             raise ModelError(f'{reason}; lower it, or run "interior"', "margin")
-        clock = new_clock(fleet.settings.clock, self._threads)
-        study = Study(self._wiring, self._nodes, step_data, clock, observer, rules)
+        clock = new_clock(self._fleet.settings.clock, self._threads)
+        study = Study(self._wiring, self._nodes, step_data, clock, observer, rules, self._pasts)
         if isinstance(self._algorithm, str):
             await _run_method(study)
         else:
             await run_copies(study, self._algorithm)
         return study, await self._threads.run(observer.assess)
 
-    def _outcomes(self, study: Study, plans: Sequence[Plan]) -> list[Outcome]:
+    def _outcomes(self, study: Study, plans: Sequence[Plan], trace: Trace) -> list[Outcome]:
         names = self._fleet.names
-        trace = study.links.trace()
-        assert trace is not None
         last_prices = {update.agent: update.prices for update in trace.updates}
         return [
             Outcome(
@@ -212,19 +258,19 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
         reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
         raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
     for index, subsystem in enumerate(problem.subsystems):
-        for field, what in iterate_obstacles(subsystem, f"subsystems[{index}]."):
-            reason = f"an experiment ends on an iterate, whose moves would ignore {what}"
-            raise ModelError(f"{reason}; leave that key out, or name no algorithm", field)
-    if algorithm != "interior":
-        no_margin = [("margin", "a margin of 0")] if scenario.settings.margin == 0 else []
-        for field, what in chain(no_margin, problem_obstacles(problem.subsystems, problem.shared)):
-            reason = f'a response to a price cannot take {what}; change that, or run "interior"'
-            raise ModelError(reason, field)
-    settings = scenario.settings.replace(
-        method=algorithm if isinstance(algorithm, str) else "apdg",
-        handover=False,
-        on_failure="stop",
-    )
+        for field, what in nonconvex_keys(subsystem, f"subsystems[{index}]."):
+            if algorithm != "interior" or field.endswith("function"):
+                reason = f"an experiment ends on an iterate, whose moves would ignore {what}"
+                raise ModelError(f"{reason}; leave that key out, or name no algorithm", field)
+    no_margin = [("margin", "a margin of 0")] if scenario.settings.margin == 0 else []
+    obstacles = [*no_margin, *problem_obstacles(problem.subsystems, problem.shared)]
+    # An algorithm's agents are built as for `apdg` where they can be, since those respond sooner.
+    method: Method = "interior" if obstacles else "apdg"
+    if isinstance(algorithm, str):
+        method = algorithm
+        for field, what in obstacles if method != "interior" else ():
+            raise ModelError(f'{method} cannot take {what}; change that, or run "interior"', field)
+    settings = scenario.settings.replace(method=method, handover=False, on_failure="stop")
     # The central solve may drop a default margin that is large beside its limit. It keeps one that
     # is named, so naming it makes the observer solve the agents' very problem.
     margin, _ = margins(settings, problem.horizon, problem.terminal)
@@ -251,14 +297,16 @@ class _ObservedStep(Step):
         super().__init__(node, data, study.clock, channels, math.inf, pace, study.recorder)
         self.log = study.logs[index]
         self._study, self._index = study, index
+        self._shown: object = None  # Most updates of `interior` only pass messages on.
 
     async def _update(self, negotiation: Negotiation, started: float) -> None:
         await super()._update(negotiation, started)
         if isinstance(negotiation, Interior):
-            if (plan := negotiation.worker.current_plan()) is not None:
-                self._study.report_plan(self._index, plan)
+            if (point := negotiation.worker.current_point) is not self._shown and point:
+                self._shown = point
+                self._study.report(self._index, negotiation.worker.plan_at(point))
         elif isinstance(negotiation, DualNegotiation) and (response := negotiation.latest):
-            self._study.report_response(self._index, negotiation.responder, response)
+            self._study.report(self._index, QpResponse(negotiation.responder, response))
             if self._study.has_diverged(response.price):
                 self._study.end("diverged")
 
@@ -266,7 +314,7 @@ class _ObservedStep(Step):
 async def _run_method(study: Study) -> None:
     """Run the method that the settings name, until the study ends."""
     # `interior` cannot run on once it has converged, so it alone ends at its certificate.
-    if study.nodes[0].fleet.settings.method != "interior":
+    if study.nodes[0].fleet.settings.method != "interior" and not study.rules.ends_by_itself:
         for node in study.nodes:
             node.peer = node.peer.never_satisfied()
     steps = [_ObservedStep(study, index) for index in range(len(study.nodes))]
@@ -275,9 +323,10 @@ async def _run_method(study: Study) -> None:
     def conclude(index: int, verdict: Verdict) -> None:
         negotiation = steps[index].negotiation
         if isinstance(verdict, Certificate) and negotiation is not None:
-            study.report_plan(index, negotiation.solution().plan)
+            study.report(index, negotiation.solution().plan)
         undecided.discard(index)
         if not undecided:
+            study.judge()
             study.end("accurate" if study.is_accurate else "stopped")
 
     jobs = (partial(step.run, partial(conclude, index)) for index, step in enumerate(steps))

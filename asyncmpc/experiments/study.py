@@ -2,9 +2,7 @@
 
 An algorithm under study need not know when to stop, so three things decide that for it:
 
-- The `Observer` sees every plan and knows the optimum. Plans are *accurate* when they would deserve
-  a certificate: they keep their own bounds, they keep the tightened shared limits to within one
-  margin, and they cost no more than the optimum plus the allowed gap.
+- The `Observer` sees every plan and knows the optimum. It says whether the plans are accurate.
 - The `Study` has the clock and the links. It ends the step once the plans have stayed accurate,
   a price has diverged, or time has run out.
 - The `Watchdog` ends a step that hangs, and says why.
@@ -14,136 +12,30 @@ Agents only report to these. They read nothing back.
 
 import asyncio
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, NoReturn
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from asyncmpc.control.node import Node
 from asyncmpc.control.step import longest_first_update
 from asyncmpc.errors import AsyncMPCError, DeadlockError
-from asyncmpc.experiments.result import Ending
-from asyncmpc.local.limits import as_plan, fleet_ocp, shared_breach, tightened
+from asyncmpc.experiments.observer import History, Observer
+from asyncmpc.experiments.responses import Answer
+from asyncmpc.experiments.result import Ending, Row
 from asyncmpc.local.ocp import Plan
-from asyncmpc.local.qp.response import ExactResponse, Responder
-from asyncmpc.local.relaxation import idlest_plan
-from asyncmpc.local.step_data import StepData, totals_of
+from asyncmpc.local.prices import Priced, PriceLabel
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import InjectedTimes, Wiring
-from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.negotiation import Log
 from asyncmpc.results.trace import Recorder
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import UNLIMITED, Channels, Inbox
 from asyncmpc.transport.clock import Clock, StepTasks
-
-# --- The observer
-
-
-class Assessment(NamedTuple):
-    """The plans at the end of a run, and how good they truly are."""
-
-    plans: list[Plan]
-    totals: Array  # By stage and row, base included.
-    cost: float
-    gap: float
-    violation: float
-
-
-class Observer:
-    """Judges the fleet anew at each report: of a response, or under `interior` of a whole plan."""
-
-    def __init__(
-        self,
-        nodes: Sequence[Node],
-        step_data: Sequence[StepData],
-        optimal_cost: float,
-        optimal_totals: Array,
-    ) -> None:
-        self.optimal_cost = optimal_cost
-        self._nodes = nodes
-        self._step_data = step_data
-        fleet = nodes[0].fleet
-        shared = step_data[0].shared
-        constraints = step_data[0].constraints
-        self._tolerance = Tolerance.of(fleet)
-        self._responses: dict[int, tuple[Responder, ExactResponse]] = {}
-        self._plans: dict[int, Plan] = {}  # The last of each agent that kept its own bounds.
-        # Each agent's part of the sums. The cost is infinite until its plan keeps its own bounds.
-        self._costs = np.full(fleet.size, np.inf)
-        self._slacks = np.zeros((fleet.size, len(constraints)))
-        self._uses = np.zeros((fleet.size, *shared.base.shape))
-
-        # Stage k of a limit is tightened by k + 1 margins, of which a plan may use one.
-        self._written = fleet_ocp(fleet, shared)  # The limits as the user wrote them.
-        with_margins = tightened(self._written, constraints.backoff)
-        self.margins_fit = not shared_breach(with_margins, optimal_totals, np.abs(optimal_totals))
-        if self.margins_fit:
-            backoff = np.maximum(constraints.backoff - fleet.margin * constraints.scales, 0)
-        else:  # Not even the optimum keeps the margins, so ask only for the written limits.
-            backoff = np.zeros(np.broadcast(constraints.backoff, constraints.scales).shape)
-        self._limits_to_keep = tightened(self._written, backoff)
-
-    def see_response(self, agent: int, responder: Responder, response: ExactResponse) -> bool:
-        """Note an agent's new response, and say whether the fleet's plans are now accurate.
-
-        A response keeps its own bounds, and its slack says all that matters of the limits.
-        """
-        self._responses[agent] = responder, response
-        self._costs[agent] = response.cost
-        self._slacks[agent] = response.slack
-        least_slack = self._slacks.sum(axis=0).min(initial=0.0)
-        return least_slack >= -self._tolerance.margin and self._is_cheap(self._costs.sum())
-
-    def see_plan(self, agent: int, plan: Plan) -> bool:
-        """Note an agent's new plan, and say whether the fleet's plans are now accurate.
-
-        Unlike a response, a plan may break its own bounds, and the limits may be of any kind.
-        """
-        ocp = self._step_data[agent].ocp
-        if ocp.breach(plan):
-            self._costs[agent] = np.inf
-            return False
-        self._plans[agent] = plan
-        self._uses[agent] = ocp.use.of(plan)
-        self._costs[agent] = ocp.cost(plan)
-        base = self._step_data[0].shared.base
-        totals = base + self._uses.sum(axis=0)
-        if not self._is_cheap(self._costs.sum() + self._written.cost(as_plan(totals))):
-            return False
-        magnitudes = np.abs(base) + np.abs(self._uses).sum(axis=0)
-        return shared_breach(self._limits_to_keep, totals, magnitudes) is None
-
-    def assess(self) -> Assessment:
-        """Judge the last plans against the limits as the user wrote them, with no margin."""
-        plans = [self._last_plan(agent) for agent in range(len(self._nodes))]
-        totals, _ = totals_of(self._step_data, plans)
-        own_costs = (data.ocp.cost(plan) for data, plan in zip(self._step_data, plans, strict=True))
-        cost = sum(own_costs) + self._written.cost(as_plan(totals))
-        misses = (bound.misses(as_plan(totals)) * ~bound.soft for bound in self._written.bounds)
-        violation = max(float(np.abs(each).max()) for each in misses)
-        return Assessment(plans, totals, cost, cost - self.optimal_cost, violation)
-
-    def _is_cheap(self, cost: float) -> bool:
-        return bool(
-            cost < np.inf and cost - self.optimal_cost <= self._tolerance.allowed(abs(cost))
-        )
-
-    def _last_plan(self, agent: int) -> Plan:
-        """An agent that never made one ignores the shared limits, or under `interior` idles."""
-        node = self._nodes[agent]
-        data = self._step_data[agent]
-        if node.fleet.settings.method == "interior":
-            return self._plans.get(agent) or idlest_plan(data.ocp, data.state)
-        if agent in self._responses:
-            responder, response = self._responses[agent]
-        else:
-            responder, no_price = node.responder_and_price(data)
-            response = responder.respond(no_price)
-        return responder.plan(response.point)
-
 
 # --- The study
 
@@ -161,6 +53,15 @@ class Rules(NamedTuple):
     time_limit: float
     ends_when_accurate: bool = True
     has_deadline: bool = False  # Whether the limit is one. Then even a deadlock waits for it.
+    ends_by_itself: bool = False  # Whether one of the library's methods stops at its certificate.
+
+
+class Past(NamedTuple):
+    """What one agent keeps from step to step."""
+
+    memory: dict[Any, Any]
+    time: int  # Of the last step in which it responded.
+    prices: Mapping[PriceLabel, float]
 
 
 class Study:
@@ -174,7 +75,9 @@ class Study:
         clock: Clock,
         observer: Observer,
         rules: Rules,
+        pasts: list[Past],
     ) -> None:
+        self.pasts = pasts
         self.wiring = wiring
         self.nodes = nodes
         self.step_data = step_data
@@ -189,13 +92,43 @@ class Study:
         self.ending: Ending = "out of time"
         self.accurate_since = math.inf
         self.rules = rules
+        self.history = History(len(nodes))
+        self.deadlock: DeadlockError | None = None  # One that waits for the deadline.
         self._hop = wiring.longest_first_delay + longest_first_update(wiring, nodes)
         self._spells = 0  # How often the plans have become accurate.
         self._reports = 0  # How many plans the observer has been shown.
+        self._judged = 0  # How many of them it has judged.
         # Where the clock never moves, the count of reports at which the plans have held for long.
         self._held_by_report = math.inf
         late: Ending = "out of time"
         clock.call_at(rules.time_limit, self.end, late)
+
+    @cached_property
+    def priced(self) -> Priced:
+        fleet = self.nodes[0].fleet
+        return Priced(fleet, self.step_data[0], with_margins=self.observer.margins_fit)
+
+    @cached_property
+    def routes(self) -> list[dict[int, list[str]]]:
+        """By agent, the owners whose measured states come to it, and to whom it sends them on."""
+        routes: list[dict[int, list[str]]] = [{} for _ in self.nodes]
+        for owner, data in enumerate(self.step_data):
+            readers = {reader for each in data.ocp.coupling.readers.values() for reader in each}
+            told_by, front = {owner: owner}, deque([owner])
+            while not readers <= told_by.keys():  # A breadth-first search.
+                sender = front.popleft()
+                new = [each for each in self.wiring.receivers[sender] if each not in told_by]
+                told_by |= dict.fromkeys(new, sender)
+                front += new
+            on_the_way: set[int] = set()
+            for agent in readers:
+                while agent != owner and agent not in on_the_way:
+                    on_the_way.add(agent)
+                    agent = told_by[agent]
+            for agent in sorted(on_the_way):
+                routes[agent].setdefault(owner, [])
+                routes[told_by[agent]].setdefault(owner, []).append(self.nodes[agent].name)
+        return routes
 
     def pace_of(self, agent: int) -> InjectedTimes:
         return self.wiring.injected_times(
@@ -207,14 +140,25 @@ class Study:
         most = _DIVERGED * (1 + abs(self.observer.optimal_cost))
         return not np.abs(price).max(initial=0.0) < most
 
-    def report_response(self, agent: int, responder: Responder, response: ExactResponse) -> None:
-        self._note(self.observer.see_response(agent, responder, response))
-
-    def report_plan(self, agent: int, plan: Plan) -> None:
-        self._note(self.observer.see_plan(agent, plan))
-
-    def _note(self, is_accurate: bool) -> None:
+    def report(self, agent: int, shown: Answer | Plan) -> None:
+        """A run of the merged plant takes long, so coupled plans are judged once a round."""
+        self.observer.see(agent, shown)
         self._reports += 1
+        if not self.observer.is_coupled or self._reports % len(self.nodes) == 0:
+            self.judge()
+        is_row_due = self._reports % self.history.plans_per_row == 0
+        if is_row_due and (found := self.observer.gap_and_violation()):
+            self.history.add(self.row(self.clock.now(), *found))
+
+    def row(self, time: float, gap: float, violation: float) -> Row:
+        recorder = self.recorder
+        return Row(time, recorder.updates, recorder.sent, recorder.bytes, gap, violation)
+
+    def judge(self) -> None:
+        if self._judged == self._reports:
+            return
+        self._judged = self._reports
+        is_accurate = self.observer.finds_accurate()
         if not is_accurate:
             self.accurate_since = self._held_by_report = math.inf
         elif not self.is_accurate:
@@ -239,6 +183,7 @@ class Study:
 
     def end(self, ending: Ending) -> None:
         """End the study. If it is called again, the first ending stands."""
+        self.judge()
         if self.tasks.finished_at is None:
             self.ending = ending
             if ending == "diverged":
@@ -246,6 +191,7 @@ class Study:
             self.tasks.finish()
 
     def _end_if_unbroken(self, spell: int) -> None:
+        self.judge()
         if self.is_accurate and spell == self._spells:
             self.end("accurate")
 
@@ -257,6 +203,7 @@ class Study:
 _MOST_CALLS = 10_000
 _SPIN_FIXES = {
     "respond": "give the subsystems a compute_time, or await agent.sleep(seconds) in its loop",
+    "respond_within": "give the subsystems a compute_time, or await agent.sleep(seconds)",
     "round": "give the network a delay",
     "sleep": "sleep for more than 0 seconds",
     "wait": "take the mail with agent.mail(), and wait for more than 0 seconds",
@@ -331,7 +278,7 @@ class Watchdog:
             self._clock.loop.call_soon(self._note_loop)
         self._calls[name, method] += 1
         most = _MOST_CALLS + len(self._study.nodes)
-        if method == "respond":  # Or the run would end as "out of time", with none having passed.
+        if method.startswith("respond"):  # Or it would run "out of time", with none having passed.
             most = min(most, self._study.nodes[0].fleet.settings.max_updates)
         if self._calls[name, method] > most:
             fix = _SPIN_FIXES.get(method, "await agent.wait() or agent.sleep(seconds) in its loop")
@@ -381,9 +328,12 @@ class Watchdog:
             return
         if any(wait.inbox.unread for wait in self._waits.values()):
             return  # That agent is about to wake.
-        if study.is_accurate:  # The plans can no longer change, so they have held for good.
-            study.end("accurate")
-        elif not study.rules.has_deadline:
+        study.judge()
+        if study.is_accurate and study.rules.ends_when_accurate:
+            study.end("accurate")  # The plans can no longer change, so they have held for good.
+        elif study.rules.has_deadline:
+            study.deadlock = self._deadlock()
+        else:
             study.tasks.finish(self._deadlock())
 
     def _deadlock(self) -> DeadlockError:
@@ -400,10 +350,10 @@ class Watchdog:
         waiting = [name for name in self._study.wiring.names if name in self._waits]
         advice = "Send before waiting, or give wait() a timeout"
         if self._left:
-            advice = "To go on without a sender, use wait() with a timeout"
+            advice = "To go on without a sender, give round() or wait() a timeout"
         if lost := self._study.recorder.lost:
             advice = f"The network lost {lost:,} of the messages, and round() needs every one. "
-            advice += "Use wait() with a timeout, and send again"
+            advice += "Make it reliable=True, or give round() or wait() a timeout"
         return DeadlockError(
             f"deadlock at {self._clock.now():.3g} s, with no message on its way: "
             f"{listing(waiting, _MOST_WAITERS_NAMED, sentence)}. {advice}.",

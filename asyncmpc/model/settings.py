@@ -228,13 +228,11 @@ def require_none(obstacles: Iterable[Obstacle], method: str) -> None:
         raise ModelError(f'{method} cannot take {what}; use method="interior"', field)
 
 
-def iterate_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
-    """The keys that only a finished step honours, and no iterate on the way to it.
+def nonconvex_keys(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
+    """Only a finished step honours them, and no iterate on the way to it.
 
     `min_on` and `min_off` are not listed, since they need `u_least` or `u_levels`.
     """
-    if subsystem.neighbours:
-        yield f"{prefix}neighbours", "neighbours"
     if subsystem.function is not None:
         yield f"{prefix}function", "a nonlinear plant"
     switches = switches_of(subsystem)
@@ -245,7 +243,9 @@ def iterate_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstac
 
 
 def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle]:
-    yield from iterate_obstacles(subsystem, prefix)
+    if subsystem.neighbours:
+        yield f"{prefix}neighbours", "neighbours"
+    yield from nonconvex_keys(subsystem, prefix)
     if not is_definite(input_weight(subsystem)):
         yield f"{prefix}R", "an R that is not positive definite"
     for key in _LOCAL_KEYS:

@@ -16,6 +16,7 @@ from asyncmpc import algorithms
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments import StudyAgent, StudyResult, run
 from asyncmpc.experiments.agent import Algorithm
+from asyncmpc.experiments.responses import QpResponse
 from asyncmpc.experiments.running import StudyController, study_settings
 from asyncmpc.model.base import RealLike, as_positive, checked, require_kind
 from asyncmpc.model.scenario import Scenario
@@ -64,12 +65,13 @@ async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResul
 async def apdg_in_lockstep(agent: StudyAgent) -> None:
     """It drives the library's own `Apdg`, and so reaches behind the agent's public side."""
     node, problem = agent._node, agent._problem
+    assert problem.responder is not None
     no_price, step_size = np.zeros(agent.price_size), node.fleet.settings.step_size
     apdg = Apdg(node.peer.never_satisfied(), Log(), problem.responder, no_price, step_size)
     while True:
         await agent.respond(apdg.price())
-        assert problem.last is not None
-        apdg.finish_update(problem.last)
+        assert isinstance(problem.last, QpResponse)
+        apdg.finish_update(problem.last.found)
         agent.record(**apdg.variables())
         for receiver, message in zip(agent.receivers, apdg.outgoing(), strict=True):
             agent.send(message, to=receiver)

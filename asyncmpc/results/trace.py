@@ -255,6 +255,11 @@ class Recorder:
         self.last_arrival = 0.0  # When the last message so far is due.
         self.sent = 0  # How many messages so far, lost ones included.
         self.lost = 0
+        self.bytes = 0
+
+    @property
+    def updates(self) -> int:
+        return len(self._updates)
 
     def update(self, agent: str, start: float, end: float, prices: Array, solved: bool) -> None:
         self._updates.append(Update(agent, start, end, prices, solved))

@@ -309,7 +309,7 @@ class WarmPoint:
 # --- A subproblem solved by itself, at a fixed price
 #
 # This is Mehrotra's method with Δλ = 0, so there is no Schur complement and no message. Its answer
-# only gives the coefficients of a Benders cut, and no verdict rests on it.
+# gives the coefficients of a Benders cut, or a response to a price. No verdict rests on either.
 
 # About six are usual. A subproblem that needs more than this most likely has no plan.
 _MOST_ITERATIONS = 20
@@ -344,6 +344,43 @@ def cost_at_price(
                 break
         barrier = _take_step(iterate)
     return found if found is not None and np.isfinite(found) else None
+
+
+# Of the cost scale: how near a response is to come to its optimum, and how near will still do.
+_EXACT, _NEARLY_EXACT = 1e-11, 1e-7
+# For a start from the last solution, and then for one from nothing: the first barrier, as a part
+# of the cost scale, and the most iterations.
+_STARTS = ((1e-6, 15), (1.0, 100))
+# Once scaled, a point of this size is running away.
+_RUNAWAY_SIZE = 1e9
+
+
+def minimiser(subproblem: Subproblem, kkt: Kkt, last: Array | None) -> Array | None:
+    """The unknowns that minimise a subproblem with no use, or None if none were found."""
+    iterate = Iterate(subproblem, kkt)
+    cost_scale = float(iterate.lagrangian.cost_scales().max(initial=0.0)) or 1.0
+    best, least_error = None, _NEARLY_EXACT
+    for start, (part, iterations) in zip((last, None), _STARTS, strict=True):
+        barrier = part * cost_scale
+        if start is not None:
+            iterate.warm_start(Point(start, np.zeros(0)), barrier, cost_scale, cost_scale)
+        elif part == 1:
+            iterate.cold_start(barrier, 1.0, cost_scale)
+        else:
+            continue
+        for _ in range(iterations):
+            iterate.factor(barrier)
+            primal, dual = iterate.residuals()
+            size = max(cost_scale, iterate.multiplier_size)
+            error = max(primal, dual / size, iterate.complementarity / cost_scale)
+            if error < least_error:
+                best, least_error = iterate.point.unknowns, error
+            if error < _EXACT or not np.abs(iterate.point.unknowns).max() < _RUNAWAY_SIZE * size:
+                break
+            barrier = _take_step(iterate)
+        if least_error < _EXACT:
+            break
+    return best
 
 
 def _take_step(iterate: Iterate) -> float:

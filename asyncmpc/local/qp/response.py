@@ -87,7 +87,7 @@ class Responder:
         # The agent's own bounds, as a polytope.
         self._model = local.condensed_for(data.ocp)
         self._unpinned_ocp = data.ocp
-        self._ocp = _with_pins(data.ocp, self.constraints.pinned)
+        self._ocp = with_pins(data.ocp, self.constraints.pinned)
         self._nominal = self._model.unconstrained(data.state, data.ocp)
         self._own_constraints = local.constraints_for(self._model, self._ocp)
         reduced = self._own_constraints.reduced(self._nominal)
@@ -256,7 +256,7 @@ def _per_point(use_per_z: Array, basis: Array | None) -> Array:
 # worth. Each agent works that out from the multipliers of the bounds that it has fixed.
 
 
-def _with_pins(ocp: OCP, pinned: Mask) -> OCP:
+def with_pins(ocp: OCP, pinned: Mask) -> OCP:
     """With equal bounds on all that feeds a pinned limit. `pinned` is by side, stage and row."""
     if not pinned.any():
         return ocp

@@ -17,6 +17,7 @@ from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.diagnosis import diagnose, least_use, no_move_fits
 from asyncmpc.local.ipm.iterate import CoupledIterate, Iterate, WarmPoint
 from asyncmpc.local.ipm.kkt import BandedKkt
+from asyncmpc.local.ipm.lagrangian import Point
 from asyncmpc.local.ipm.subproblem import applicable_plan
 from asyncmpc.local.ocp import OCP, Opening, Plan
 from asyncmpc.local.relaxation import largest_miss, least_misses, widened, without
@@ -83,11 +84,13 @@ class AgentWorker(Worker):
         shape = self._data.shared.base.shape
         return self.iterate.point.price.reshape(shape) if self._has_point else np.zeros(shape)
 
-    def current_plan(self) -> Plan | None:
-        """That of the latest point, which may break bounds. None until there is a point."""
-        if not self._has_point:
-            return None
-        return applicable_plan(self.iterate.subproblem, self.iterate.point.unknowns)
+    @property
+    def current_point(self) -> Point | None:
+        return self.iterate.point if self._has_point else None
+
+    def plan_at(self, point: Point) -> Plan:
+        """On the way to a solution, it may break bounds."""
+        return applicable_plan(self.iterate.subproblem, point.unknowns)
 
     def is_heavy(self, request: Request[R]) -> bool:
         if isinstance(request, FACTORING):

@@ -1,0 +1,195 @@
+"""An agent's own problem, as an algorithm may ask about it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from asyncmpc.control.node import Node
+from asyncmpc.errors import ModelError
+from asyncmpc.local.ipm.response import ConvexResponder, PricedPlan
+from asyncmpc.local.ocp import Opening, Plan
+from asyncmpc.local.prices import Priced
+from asyncmpc.local.qp.response import ExactResponse, PenalisedResponder, Responder, with_pins
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.protocol.interior.coupling import opened
+from asyncmpc.transport.clock import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One of an agent's plans, as `StudyAgent.respond`, `respond_within` and `propose` return it.
+
+    Attributes
+    ----------
+    slack
+        For each shared constraint, the agent's equal part of the limit less its use. The limit is
+        tightened by its margins, and both are divided by the row's scale. So the plans keep the
+        limits when the agents' slacks sum to 0 or more, and a price should rise where that sum is
+        negative. For a balance the sum must be 0. At a price, the slack is also the gradient of
+        the agent's dual function.
+    cost
+        The plan's own cost, with no price or penalty in it. It includes the agent's part of any
+        peak charge, soft limit or `weight` on the total.
+    price
+        The price that the plan answers. Under a penalty that is
+        `max(price − penalty * slack, price_floor)`. Within a least slack it is the multiplier, and
+        for a proposed plan it is the agent's last price.
+    """
+
+    slack: Array
+    cost: float
+    price: Array
+    _planned: Callable[[], Plan] = field(repr=False)
+
+    @cached_property
+    def plan(self) -> Array:
+        """The planned inputs, (horizon, inputs)."""
+        return self._planned().inputs
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticProgram:
+    """An agent's QP, in variables v that are scaled to make its Hessian the identity.
+
+    `StudyAgent.qp` gives it. The problem is::
+
+        minimise    base_cost + ½‖v‖²    subject to    G v <= h
+        slack  =  base_slack − H v
+        plan   =  base_plan + plan_map v
+
+    So the response to a price is the v that minimises `½‖v‖² + priceᵀ H v`, and the curvature of
+    the agent's dual function is at most `H Hᵀ`. All arrays are read-only.
+
+    Attributes
+    ----------
+    base_cost
+        The cost at v = 0, which is the least that the agent could have with no bound and no price.
+    G
+        The left side of the inequalities that its own bounds make, (inequalities, variables).
+    h
+        Their right side, (inequalities,).
+    base_slack
+        The slack at v = 0, (price_size,).
+    H
+        How much each variable uses of each shared constraint, (price_size, variables).
+    base_plan
+        The inputs at v = 0, (horizon, inputs).
+    plan_map
+        How the inputs change with v, (horizon, inputs, variables).
+    """
+
+    base_cost: float
+    G: Array
+    h: Array
+    base_slack: Array
+    H: Array
+    base_plan: Array
+    plan_map: Array
+
+
+class QpResponse(NamedTuple):
+    """It becomes a plan only for whoever needs one, since that takes longer than finding it."""
+
+    responder: Responder
+    found: ExactResponse
+
+
+Answer = QpResponse | PricedPlan
+
+
+def shown(answer: Answer) -> Response:
+    """As the algorithm gets it, with arrays that it may change."""
+    if isinstance(answer, PricedPlan):
+        plan = answer.plan._replace(inputs=answer.plan.inputs.copy())
+        return Response(answer.slack.copy(), answer.cost, answer.price.copy(), lambda: plan)
+    found = answer.found
+    planned = partial(answer.responder.plan, found.point)
+    return Response(found.slack.copy(), found.cost, found.price.copy(), planned)
+
+
+class OwnProblem:
+    """Where `apdg` could take the fleet, a price is answered as it does, and so in microseconds.
+
+    That is by the last active set while it holds, and otherwise by the QP solver in a thread.
+    """
+
+    def __init__(self, node: Node, data: StepData, priced: Priced, clock: Clock) -> None:
+        self.responder: Responder | None = None
+        if node.fleet.settings.method != "interior":
+            quota = data.constraints.bound / node.fleet.size
+            self.responder = Responder(node.model, node.name, data, quota)
+        self.last: Answer | None = None  # To a price or a least slack.
+        self.price = np.zeros(len(priced))  # That of the last answer.
+        self._name = node.name
+        self._data = data
+        self._priced = priced
+        self._clock = clock
+        self._penalised: PenalisedResponder | None = None
+
+    def open(self, openings: Mapping[int, Opening]) -> None:
+        """The neighbours' measured states have arrived, so its copies can become variables."""
+        ocp = opened(self._data.ocp, openings)
+        self._data = self._data.with_ocp(replace(ocp, coupling=replace(ocp.coupling, readers={})))
+
+    async def respond(self, price: Array, penalty: Array | float) -> bool:
+        """Returns whether that took a solver."""
+        if self.responder is None or isinstance(penalty, np.ndarray):
+            penalties = np.broadcast_to(penalty, price.shape)
+            if penalties.any():
+                return await self._solve(lambda: self._convex.under_penalty(price, penalties))
+            return await self._solve(lambda: self._convex.at_price(price))
+        responder = self._under(self.responder, penalty) if penalty else self.responder
+        found = responder.cached(price)
+        needs_solver = found is None
+        if found is None:
+            work = partial(responder.solve, price)
+            found = work() if responder.projector.is_instant else await self._clock.offload(work)
+        self.last, self.price = QpResponse(self.responder, found), found.price
+        return needs_solver
+
+    async def respond_within(self, least_slack: Array, max_price: Array) -> bool:
+        return await self._solve(lambda: self._convex.within(least_slack, max_price))
+
+    def proposed(self, inputs: Array) -> PricedPlan:
+        last = self.last if isinstance(self.last, PricedPlan) else None
+        return self._convex.proposed(inputs, last, self.price)
+
+    def program(self) -> QuadraticProgram:
+        if (responder := self.responder) is None:
+            reason = "exists only for a fleet that apdg could take, with no linear or shared cost, "
+            raise ModelError(f"{reason}no balance and no neighbours; use respond instead", "qp")
+        polytope = responder.projector.polytope
+        size = responder.H.shape[1]
+        base_plan = responder.rough_plan(np.zeros(size)).inputs
+        plan_map = np.zeros((*base_plan.shape, size))
+        for variable, unit in enumerate(np.eye(size)):
+            plan_map[..., variable] = responder.rough_plan(unit).inputs - base_plan
+        return QuadraticProgram(
+            base_cost=responder.base_cost,
+            G=read_only(polytope.G),
+            h=read_only(polytope.h),
+            base_slack=read_only(responder.base_slack),
+            H=read_only(responder.H),
+            base_plan=read_only(base_plan),
+            plan_map=read_only(plan_map),
+        )
+
+    @cached_property
+    def _convex(self) -> ConvexResponder:
+        data = self._data
+        ocp = with_pins(data.ocp, data.constraints.pinned)
+        return ConvexResponder(self._name, data.agent, ocp, data.state, self._priced)
+
+    async def _solve(self, work: Callable[[], PricedPlan]) -> bool:
+        self.last = await self._clock.offload(work)
+        self.price = self.last.price
+        return True
+
+    def _under(self, responder: Responder, penalty: float) -> PenalisedResponder:
+        if self._penalised is None or self._penalised.penalty != penalty:
+            self._penalised = PenalisedResponder(responder, penalty)
+        return self._penalised

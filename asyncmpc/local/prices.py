@@ -1,0 +1,272 @@
+"""Any convex fleet in the form that dual methods take: a separable cost, and slacks that add up.
+
+    minimise  Σᵢ costᵢ    subject to  Σᵢ slackᵢ >= 0,  or = 0 for a *balance*.
+
+Each such constraint has one price. An agent's slack is its *quota*, which is an equal part of the
+limit, less its use. `SharedConstraints` has this form already for the sides of hard limits. The
+rest is brought into it here.
+
+- A limit whose sides meet is one balance, and a facet of the shared polytope is one more side.
+- A cost on the totals ties the agents together. So each gets a variable of its own, its *part* of
+  the excess over a soft limit, of the peak, or of the distance from `ref`. The part adds to its
+  slack, and it pays for it.
+- A reader's copy of a neighbour's state or input must equal the original. That is a balance which
+  only those two feed.
+
+`Priced` follows from the fleet configuration, so every agent finds the same one.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from asyncmpc.local.fleet import Fleet, coupling_variables_of
+from asyncmpc.local.limits import SharedConstraints, fleet_ocp
+from asyncmpc.local.ocp import OCP, CouplingVariable, Plan
+from asyncmpc.local.step_data import StepData
+from asyncmpc.model.arrays import Array, Indices, Mask, range_over_box, read_only
+from asyncmpc.model.forecast import SharedOutlook
+
+Side = Literal["max", "min", "balance", "peak", "ref"]
+
+# In scales of its row: the most that a part can be, if the agent's inputs do not bound its use.
+_LARGEST_PART = 1e3
+
+
+class PriceLabel(NamedTuple):
+    """What one price is for, as `StudyAgent.price_labels` lists them.
+
+    Attributes
+    ----------
+    row
+        The position of a shared row. A facet of the shared polytope is `"facet 0"`, and a copy is
+        named as in `"car1.x[0] at car2"`, by its owner, its entry and its reader.
+    side
+        `"max"` or `"min"` for a side of a limit, whether it is hard or soft. `"balance"` for a
+        limit whose sides meet, and for a copy. `"peak"` for a peak charge, and `"ref"` for a
+        `weight` on the total.
+    stage
+        Counted from this step. The copy of a state begins at stage 1, since stage 0 is measured.
+    """
+
+    row: int | str
+    side: Side
+    stage: int
+
+
+class _Limit(NamedTuple):
+    """`weights · use[stage] <= bound + the agents' parts`, in the scale of its row."""
+
+    label: PriceLabel
+    weights: Array
+    bound: float
+    part_price: float = 0.0
+    part_weight: float = 0.0
+
+
+class Copy(NamedTuple):
+    variable: CouplingVariable
+    reader: int
+    prices: Indices  # One for each stage that a plan decides.
+
+
+class Priced:
+    """The priced constraints of one step: first those on the totals, and then the copies."""
+
+    def __init__(self, fleet: Fleet, data: StepData, *, with_margins: bool) -> None:
+        self.fleet = fleet
+        self._shape = data.shared.base.shape
+        self.limits = [
+            *_hard_limits(data.constraints, with_margins),
+            *_facets(fleet, data.shared),
+            *_costs_on_totals(fleet, data.shared),
+        ]
+        labels = [limit.label for limit in self.limits]
+        self.copies: list[Copy] = []
+        for reader, name in enumerate(fleet.names if fleet.reads else ()):
+            for variable in coupling_variables_of(fleet, reader).copied:
+                entry = f"{'u' if variable.is_input else 'x'}[{variable.entry}]"
+                row = f"{fleet.names[variable.owner]}.{entry} at {name}"
+                stages = range(fleet.horizon + 1)[variable.stages]
+                self.copies.append(Copy(variable, reader, len(labels) + np.arange(len(stages))))
+                labels += [PriceLabel(row, "balance", stage) for stage in stages]
+        self.labels = tuple(labels)
+        self.is_balance: Mask = np.isin([each.side for each in labels], ["balance", "ref"])
+        self.floor = read_only(np.where(self.is_balance, -np.inf, 0.0))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def on_cells(self) -> sparse.csr_array:
+        """By price, how much it counts of the use at each stage and shared row."""
+        weights = np.zeros((len(self), *self._shape))
+        for at, limit in enumerate(self.limits):
+            weights[at, limit.label.stage] = limit.weights
+        return sparse.csr_array(weights.reshape(len(self), np.prod(self._shape)))
+
+    def in_user_units(self, price: Array) -> Array:
+        """What a unit of use costs, by stage and shared row."""
+        return np.asarray(self._to_cells @ price).reshape(self._shape)
+
+    @cached_property
+    def _to_cells(self) -> sparse.csr_array:
+        return self.on_cells.T.tocsr()
+
+    def moved_on(self, earlier: Mapping[PriceLabel, float], steps: int) -> Array:
+        """Prices from so many steps ago. New stages repeat the last, and new sides get 0."""
+        last = self.fleet.horizon - 1
+        of_states = {self.labels[c.prices[0]].row for c in self.copies if not c.variable.is_input}
+        then = (
+            PriceLabel(row, side, min(stage + steps, last + (row in of_states)))
+            for row, side, stage in self.labels
+        )
+        return np.array([earlier.get(label, 0.0) for label in then])
+
+
+def _hard_limits(constraints: SharedConstraints, with_margins: bool) -> Iterator[_Limit]:
+    rows = len(constraints.scales)
+    bounds = constraints.bound if with_margins else constraints.bound + constraints.tightening
+    cells = constraints.cell.tolist()
+    meet = constraints.limits.sum(axis=0).ravel() == 0
+    for cell, sign, bound in zip(cells, constraints.sign.tolist(), bounds.tolist(), strict=True):
+        stage, row = divmod(cell, rows)
+        if sign > 0 or not meet[cell]:
+            side: Side = "balance" if meet[cell] else "max" if sign > 0 else "min"
+            weights = sign * np.eye(1, rows, row)[0] / constraints.scales
+            yield _Limit(PriceLabel(row, side, stage), weights, bound)
+
+
+def _facets(fleet: Fleet, shared: SharedOutlook) -> Iterator[_Limit]:
+    for bound in fleet_ocp(fleet, shared).limits_and_facets[1:]:
+        G = bound.quantity.on_inputs
+        room = bound.upper - shared.base @ G.T
+        scales = (np.abs(G) * fleet.scales).max(axis=1)
+        for stage, entry in np.argwhere(np.isfinite(room) & (scales > 0)).tolist():
+            label = PriceLabel(f"facet {entry}", "max", stage)
+            yield _Limit(label, G[entry] / scales[entry], room[stage, entry] / scales[entry])
+
+
+def _costs_on_totals(fleet: Fleet, shared: SharedOutlook) -> Iterator[_Limit]:
+    """Equal parts d of a distance M·d cost `weight·(M·d)²` in all, if each pays M times as much."""
+    nothing = np.zeros_like(shared.base)
+    kinds: list[tuple[Side, int, Array, Array, Array]] = [
+        ("max", 1, shared.max, shared.soft_price, nothing),
+        ("min", -1, shared.min, shared.soft_price, nothing),
+        ("peak", 1, shared.peak_floor[0] + nothing, shared.peak_price[0] + nothing, nothing),
+        ("ref", 1, shared.ref, nothing, fleet.size * shared.weight),
+    ]
+    for side, sign, level, price, weight in kinds:
+        for stage, row in np.argwhere(np.isfinite(level) & (price + weight > 0)).tolist():
+            at, scale = (stage, row), fleet.scales[row]
+            yield _Limit(
+                PriceLabel(row, side, stage),
+                weights=sign * np.eye(1, len(fleet.scales), row)[0] / scale,
+                bound=sign * (level[at] - shared.base[at]) / scale,
+                part_price=price[at] * scale,
+                part_weight=weight[at] * scale**2,
+            )
+
+
+# --- One agent's side of those constraints
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Parts:
+    """An agent's variables beside its plan. Each adds to one slack, and has a bound and a cost."""
+
+    prices: Indices  # The position of that slack.
+    lower: Array
+    upper: Array
+    price: Array
+    weight: Array
+    # A peak is one variable. To keep the stages apart, it is held as one for each, all equal.
+    equal_pairs: Indices
+
+    def cost(self, values: Array) -> float:
+        return float((self.price + self.weight * values) @ values)
+
+
+class Slack:
+    """One agent's, as `quota + on_plan · (the plan as one vector) + its parts`."""
+
+    def __init__(self, priced: Priced, agent: int, ocp: OCP) -> None:
+        self.priced = priced
+        self.quota = np.zeros(len(priced))
+        self.quota[: len(priced.limits)] = [
+            each.bound / priced.fleet.size for each in priced.limits
+        ]
+        self.parts = _parts(priced, self.quota, ocp)
+
+        # Where each entry of a plan stands in that vector.
+        horizon, n, m = ocp.dynamics.B.shape
+        shapes = (horizon + 1, n), (horizon, m), (horizon + 1, len(ocp.coupling.copied))
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        pieces = zip(np.split(np.arange(ends[-1]), ends[:-1]), shapes, strict=True)
+        states, inputs, copies = (ids.reshape(shape) for ids, shape in pieces)
+
+        C = np.zeros((len(ocp.use.on_inputs), n)) if ocp.use.C is None else ocp.use.C
+        use = [
+            sparse.kron(sparse.eye_array(horizon, horizon + 1), C),
+            sparse.kron(sparse.eye_array(horizon), ocp.use.on_inputs),
+            sparse.csr_array((horizon * len(C), copies.size)),
+        ]
+        on_plan = sparse.lil_array(-priced.on_cells @ sparse.hstack(use))
+        for variable, reader, prices in priced.copies:
+            if variable.owner == agent:
+                originals = inputs if variable.is_input else states[1:]
+                on_plan[prices, originals[:, variable.entry]] = 1
+            elif reader == agent:
+                on_plan[prices, copies[variable.stages, ocp.coupling.copied.index(variable)]] = -1
+        self.on_plan: sparse.csr_array = on_plan.tocsr()
+        self.on_plan.eliminate_zeros()
+
+    def of(self, plan: Plan, parts: Array) -> Array:
+        slack: Array = self.quota + self.on_plan @ flat(plan)
+        slack[self.parts.prices] += parts
+        return slack
+
+
+def flat(plan: Plan) -> Array:
+    return np.concatenate([values.ravel() for values in plan])
+
+
+def _parts(priced: Priced, quota: Array, ocp: OCP) -> Parts:
+    """A part needs to be no more than the agent's own use can exceed its quota.
+
+    That bound changes no optimum, and gives the agent a best plan at any price.
+    """
+    at = [at for at, each in enumerate(priced.limits) if each.part_price or each.part_weight]
+    limits = [priced.limits[each] for each in at]
+    most = np.array([_most_use(limit, ocp) for limit in limits]) - quota[at]
+    upper = np.where(most < np.inf, np.maximum(most, 0), _LARGEST_PART)
+    price = np.array([limit.part_price for limit in limits])
+    weight = np.array([limit.part_weight for limit in limits])
+
+    pairs: list[tuple[int, int]] = []
+    for row in {limit.label.row for limit in limits if limit.label.side == "peak"}:
+        of_peak = [k for k, each in enumerate(limits) if each.label[:2] == (row, "peak")]
+        upper[of_peak], price[of_peak] = upper[of_peak].max(), price[of_peak] / len(of_peak)
+        pairs += pairwise(of_peak)
+    return Parts(
+        prices=np.array(at, dtype=np.intp),
+        lower=np.where(weight > 0, -np.inf, 0.0),
+        upper=np.where(weight > 0, np.inf, upper),
+        price=price,
+        weight=weight,
+        equal_pairs=np.array(pairs, dtype=np.intp).reshape(-1, 2),
+    )
+
+
+def _most_use(limit: _Limit, ocp: OCP) -> float:
+    if ocp.use.C is not None and (limit.weights @ ocp.use.C).any():
+        return np.inf
+    box, stage = ocp.input_box, [limit.label.stage]
+    factors = limit.weights[None] @ ocp.use.on_inputs
+    _, most = range_over_box(factors, box.lower[stage], box.upper[stage])
+    return float(most.item())
