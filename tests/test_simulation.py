@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from asyncmpc import Forecast, ModelError, Scenario, Settings, simulate
+from asyncmpc import Forecast, ModelError, Problem, Scenario, Settings, Shared, Subsystem, simulate
 from asyncmpc.writing import write_whole
 from tests.helpers.examples import STATES, chargers, controller_of, scenario, tank
 
@@ -74,6 +74,51 @@ async def test_forecasts_reach_the_controller_and_the_record():
     assert run.shared_max.ravel().tolist() == [8, 7, 6]
     np.testing.assert_allclose(run.shared_use, run.shared_max, atol=0.03)
     assert (await simulate(night, forecast=forecast, coordination="none")).shared_use.min() > 15
+
+
+def store(shared=None, **changes):
+    subsystem = Subsystem(**{"A": 1, "B": 1, "Q": 1, "R": 1, "D": 1, "x0": 0} | changes)
+    problem = Problem(
+        subsystems=[subsystem], horizon=2, shared=shared or Shared(max=9), terminal="none"
+    )
+    return Scenario(problem=problem, steps=2, settings=Settings(clock="virtual"))
+
+
+@pytest.mark.parametrize(
+    ("chosen", "violation"),
+    [
+        (store(), 0),
+        (store(Shared(max=1.5)), 0.5),
+        (store(Shared(max=1.5, soft_price=1)), 0),
+        (store(Shared(max=9, polytope={"G": [[2]], "h": [3]})), 1),
+        (store(Shared(max=0.25), C=1, D=0), 0.75),
+        (store(u_max=1.75), 0.25),
+        (store(du_max=0.75), 0.25),
+        (store(x_max=2.5), 0.5),
+        (store(x_max=2.5, soft_price=1), 0),
+        (store(x_min=0.5), 0),
+        (store(Cy=2, y_max=5), 1),
+    ],
+)
+async def test_the_violation_is_the_worst_miss_of_anything_hard(chosen, violation):
+    async def scripted(agent):
+        await agent.propose([1 + agent.time, 0])
+
+    run = await simulate(chosen, algorithm=scripted)
+    assert run.states[0].ravel().tolist() == [0, 1, 3]
+    assert run.violation == pytest.approx(violation)
+    assert run.cost == pytest.approx(
+        1 + 1 + 4 + run.bill.get("soft limits", 0) + run.bill.get("soft bounds", 0)
+    )
+
+
+async def test_the_violation_is_of_the_true_states_and_of_what_was_forecast():
+    pushed = await simulate(store(x_max=1), steps=1, plant=lambda *_: [3], coordination="central")
+    assert pushed.violation == 2
+    lowered = await simulate(
+        store(x0=-4), forecast=lambda _: Forecast(shared={"max": 0.5}), coordination="none"
+    )
+    assert lowered.violation == pytest.approx(0.6 * 4 - 0.5, abs=1e-3)  # Alone, u = -0.6 x.
 
 
 async def test_the_central_closed_loop_agrees_with_the_distributed_one():

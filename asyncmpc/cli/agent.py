@@ -18,6 +18,7 @@ from typer import Option
 
 from asyncmpc.cli import options, terminal
 from asyncmpc.control.agent import Agent
+from asyncmpc.control.closed_loop import ModelPlant
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.model.endpoints import Endpoints, Tls
@@ -25,7 +26,6 @@ from asyncmpc.model.names import naming_subsystem, position_of, positions_by_nam
 from asyncmpc.model.problem import who_reads
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.simulation import ModelPlant
 from asyncmpc.text import listing
 
 Addresses = list[str] | None

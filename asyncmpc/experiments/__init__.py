@@ -6,8 +6,9 @@ who knows the optimum judges the agents' plans, so nothing here is certified.
 
 from asyncmpc.errors import DeadlockError
 from asyncmpc.experiments.agent import StudyAgent
-from asyncmpc.experiments.comparison import compare, plot_comparison
+from asyncmpc.experiments.comparison import compare
 from asyncmpc.experiments.mailbox import Message
+from asyncmpc.experiments.plots import plot_comparison, plot_convergence
 from asyncmpc.experiments.responses import QuadraticProgram, Response
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.running import run
@@ -23,5 +24,6 @@ __all__ = [
     "StudyResult",
     "compare",
     "plot_comparison",
+    "plot_convergence",
     "run",
 ]

@@ -1,30 +1,28 @@
-"""Run several algorithms over seeds and variations of a scenario, and tabulate or plot that."""
+"""Run several algorithms over seeds and variations of a scenario, and tabulate the runs."""
 
 import asyncio
+import inspect
 import io
 import itertools
 import math
 import pickle
 import sys
-import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
 from numbers import Real
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
-import numpy as np
-
-from asyncmpc.errors import DeadlockError, ModelError
+from asyncmpc.control.closed_loop import closed_loop
+from asyncmpc.errors import DeadlockError, InfeasibleError, ModelError
 from asyncmpc.experiments.agent import Algorithm
-from asyncmpc.experiments.running import run, study_settings
-from asyncmpc.model.arrays import Array
+from asyncmpc.experiments.result import StudyResult
+from asyncmpc.experiments.running import StudyController, study_settings
 from asyncmpc.model.base import (
     Model,
     RealLike,
@@ -41,7 +39,6 @@ from asyncmpc.model.settings import Method
 from asyncmpc.text import listing, suggestion
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 T = TypeVar("T")
@@ -50,10 +47,13 @@ T = TypeVar("T")
 _PERIOD_IN_PLACE = 0.2
 # Seconds between two lines where they pile up, which keeps a log short.
 _PERIOD_IN_LOGS = 5.0
+_BEST_TO_WORST = ("accurate", "stopped", "out of time", "diverged")
+# A varied key that begins so is a keyword of the algorithms, and not a path into the scenario.
+_OF_ALGORITHM = "algorithm."
 
 
 class Scores(NamedTuple):
-    """The columns that a run fills in. A deadlock leaves the numbers unknown."""
+    """The columns that a run fills in. One that cannot finish leaves the numbers unknown."""
 
     ending: str
     time_to_accuracy: float = math.inf
@@ -61,9 +61,21 @@ class Scores(NamedTuple):
     updates: float = math.nan
     gap: float = math.nan
     violation: float = math.nan
+    cost: float = math.nan  # Only of a closed loop.
+
+    @classmethod
+    def of(cls, result: StudyResult) -> Self:
+        return cls(
+            ending=result.ending,
+            time_to_accuracy=result.time_to_accuracy,
+            messages=result.messages,
+            updates=sum(result.iterations),
+            gap=result.gap,
+            violation=result.violation,
+        )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """One run of a comparison, in a form that can be sent to another process."""
 
@@ -71,20 +83,44 @@ class Trial:
     algorithm: Algorithm | Method
     scenario: Scenario
     time_limit: float
+    is_loop: bool = False  # Whether it takes all of the scenario's steps, or only the first.
+    observer_stops: bool = True
 
     async def scores(self) -> Scores:
+        with self.named_in_errors():
+            async with StudyController(
+                self.algorithm, self.scenario, observer_stops=self.observer_stops
+            ) as controller:
+                try:
+                    if self.is_loop:
+                        return await self._scores_of_loop(controller)
+                    return Scores.of(await controller.first_step(self.time_limit))
+                except DeadlockError:  # It is a finding, as when a synchronous method meets loss.
+                    return Scores("deadlock")
+
+    async def _scores_of_loop(self, controller: StudyController) -> Scores:
+        steps: list[Scores] = []
+
+        def keep(result: StudyResult) -> None:
+            steps.append(Scores.of(result))
+
+        step = partial(controller.step, deadline=None, time_limit=self.time_limit, on_result=keep)
         try:
-            with self.named_in_errors():
-                result = await run(self.algorithm, self.scenario, self.time_limit)
-        except DeadlockError:  # It is a finding, as when a synchronous method meets loss.
-            return Scores("deadlock")
+            loop = await closed_loop(self.scenario, step)
+        except (InfeasibleError, ModelError) as error:
+            # The margins are blamed where there are plans, but none that keeps them.
+            has_no_plan = isinstance(error, InfeasibleError) or error.field == "margin"
+            if steps and has_no_plan:  # In the first step, the scenario itself is at fault.
+                return Scores("infeasible")
+            raise
         return Scores(
-            ending=result.ending,
-            time_to_accuracy=result.time_to_accuracy,
-            messages=result.messages,
-            updates=sum(result.iterations),
-            gap=result.gap,
-            violation=result.violation,
+            ending=max((each.ending for each in steps), key=_BEST_TO_WORST.index),
+            time_to_accuracy=max(each.time_to_accuracy for each in steps),
+            messages=sum(each.messages for each in steps),
+            updates=sum(each.updates for each in steps),
+            gap=max((each.gap for each in steps), key=abs),
+            violation=loop.violation,
+            cost=loop.cost,
         )
 
     def scores_sync(self) -> Scores:
@@ -112,6 +148,8 @@ async def compare(
     *,
     time_limit: RealLike = 300,
     progress: bool = True,
+    steps: WholeLike | None = None,
+    observer_stops: bool = True,
 ) -> "DataFrame":
     """`run` every algorithm with every seed, on every variation of the scenario.
 
@@ -129,14 +167,24 @@ async def compare(
         path into the scenario, such as `"network.loss"`, `"settings.rest"`, `"problem.horizon"`
         or `"problem.subsystems.tank4.compute_time"`. A `*` in place of the name means every
         subsystem. The values are a list, or a mapping from labels to values.
+
+        A key such as `"algorithm.step"` varies that keyword of each algorithm that takes it, by
+        name or in `**kwargs`. It overrides a value given with `functools.partial`. Every other
+        algorithm is run once, and its row is repeated for each value.
     executor
         Any `concurrent.futures` executor, to which whole runs are sent. A process pool needs
         functions that it can import, so define them with `def` at the top of a module. By default
         the runs take turns in this event loop.
     time_limit
-        Seconds on the scenario's clock after which each run ends, by default 300.
+        Seconds on the scenario's clock after which each run ends, or each step of a closed loop.
+        By default, 300.
     progress
         Whether to count the runs on standard error, as it does by default.
+    steps
+        With a number, each run is a closed loop of so many steps, as in `simulate`, with the model
+        as its plant. By default a run is the first step alone.
+    observer_stops
+        As for `run`. With False each algorithm ends by itself.
 
     Returns
     -------
@@ -150,11 +198,22 @@ async def compare(
         - `messages` and `updates`: those of all agents, over the whole run. A run that ends as
           `"accurate"` lasts about twice its `time_to_accuracy`.
 
+        With `steps`, they describe the whole loop:
+
+        - `cost` and `violation`: as in `Trajectory`, of the applied inputs and the true states.
+        - `ending`: the worst of any step, in the order `"accurate"`, `"stopped"`, `"out of time"`
+          and `"diverged"`. The loop goes on after each of those. It ends at a `"deadlock"`, or as
+          `"infeasible"` if it has come to states from which no plan keeps the bounds, the limits
+          and their margins. The numbers are then as after a deadlock.
+        - `time_to_accuracy`: the longest of any step, and so infinite unless all became accurate.
+        - `gap`: that of the step whose plans were farthest from its optimum, with its sign.
+        - `messages` and `updates`: the sums over all steps.
+
     Raises
     ------
     ModelError
-        If an argument is bad. Any error of a run but a deadlock is raised as it is, with a note
-        that says which run it was.
+        If an argument is bad, or no algorithm takes a varied keyword. Any error of a run that is
+        not an `ending` is raised as it is, with a note that says which run it was.
 
     Examples
     --------
@@ -171,7 +230,8 @@ async def compare(
     0    Newton           0.01  accurate
     1    Newton           0.10  accurate
     """
-    trials = _plan_trials(algorithms, scenario, seeds, vary or {}, time_limit)
+    rows = _plan_rows(algorithms, scenario, seeds, vary or {}, time_limit, steps, observer_stops)
+    trials = list(dict.fromkeys(row.trial for row in rows))
     with RunCounter(len(trials), shown=progress) as counter:
         if executor is None:
             scores = []
@@ -188,16 +248,25 @@ async def compare(
         else:
             jobs = [trial.scores_sync for trial in trials]
             scores = await run_jobs(jobs, executor, counter)
-    return tabulate(trials, scores)
+    found = dict(zip(trials, scores, strict=True))
+    as_shown = [replace(row.trial, labels=row.labels) for row in rows]
+    return tabulate(as_shown, [found[row.trial] for row in rows])
 
 
-def _plan_trials(
+class _Row(NamedTuple):
+    labels: dict[str, object]
+    trial: Trial  # Rows share one if they differ only in keywords that its algorithm lacks.
+
+
+def _plan_rows(
     algorithms: Mapping[str, Any],
     scenario: Scenario,
     seeds: Iterable[WholeLike],
     vary: Mapping[str, Iterable[object]],
     time_limit: RealLike,
-) -> list[Trial]:
+    steps: WholeLike | None,
+    observer_stops: bool,
+) -> list[_Row]:
     """All that can be checked without a run is checked here, before the first."""
     if not isinstance(algorithms, Mapping) or not algorithms:
         reason = 'expected a mapping from labels to algorithms, such as {"APDG": "apdg"}'
@@ -208,18 +277,30 @@ def _plan_trials(
     if not whole_seeds or min(whole_seeds) < 0:
         raise ModelError("expected one or more whole numbers from 0, such as range(10)", "seeds")
     seconds = checked(as_positive, time_limit, "time_limit")
-    cases = _variations(scenario, vary)
-    trials = []
+    require_kind(observer_stops, bool, "observer_stops")
+    is_loop = steps is not None
+    cases = _variations(scenario if steps is None else scenario.replace(steps=steps), vary)
+    lacking = _keys_lacking(algorithms, cases[0].keywords)
+    rows = []
+    trials: dict[tuple[int, str, str], Trial] = {}
     # Seed by seed, so that an algorithm that refuses some case does so early.
-    for seed, (labels, varied) in itertools.product(whole_seeds, cases):
-        seeded = varied.replace(network=varied.network.replace(seed=seed))
+    for (turn, seed), case in itertools.product(enumerate(whole_seeds), cases):
+        seeded = case.scenario.replace(network=case.scenario.network.replace(seed=seed))
         for label, algorithm in algorithms.items():
-            columns = {"algorithm": label, "seed": seed, **labels}
-            trial = Trial(columns, algorithm, seeded, seconds)
-            trials.append(trial)
-            with trial.named_in_errors():
-                study_settings(algorithm, seeded)
-    return trials
+            columns = {"algorithm": label, "seed": seed, **case.labels}
+            own = {key: value for key, value in columns.items() if key not in lacking[label]}
+            if (which := (turn, label, repr(own))) not in trials:
+                keywords = {
+                    key.removeprefix(_OF_ALGORITHM): value
+                    for key, value in case.keywords.items()
+                    if key in own
+                }
+                tuned = partial(algorithm, **keywords) if keywords else algorithm
+                trials[which] = Trial(own, tuned, seeded, seconds, is_loop, observer_stops)
+                with trials[which].named_in_errors():
+                    study_settings(tuned, seeded)
+            rows.append(_Row(columns, trials[which]))
+    return rows
 
 
 class RunCounter:
@@ -277,7 +358,8 @@ def tabulate(trials: Sequence[Trial], scores: Sequence[Scores]) -> "DataFrame":
     from pandas import DataFrame
 
     pairs = zip(trials, scores, strict=True)
-    return DataFrame([trial.labels | found._asdict() for trial, found in pairs])
+    table = DataFrame([trial.labels | found._asdict() for trial, found in pairs])
+    return table if any(trial.is_loop for trial in trials) else table.drop(columns="cost")
 
 
 # --- Runs in a pool of processes
@@ -340,7 +422,7 @@ async def _run_in_processes(
         raise ModelError(f"{reason}; {fix}", "executor") from error
 
 
-# --- Variations of a scenario
+# --- Variations of a scenario, and of the algorithms
 
 
 # A scenario file has these tables at its top, so their names there work as keys too.
@@ -355,6 +437,7 @@ _RIVAL_KEYS = {"graph": "edges", "edges": "graph"}
 class _Variation(NamedTuple):
     labels: dict[str, object]  # What the table shows for each varied key.
     scenario: Scenario
+    keywords: dict[str, object]  # The value of each varied key that is for the algorithms.
 
 
 def _variations(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[_Variation]:
@@ -367,16 +450,19 @@ def _variations(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[_
     choices = [_choices(key, values) for key, values in vary.items()]
     found = []
     for combination in itertools.product(*choices):
-        labels = {}
+        labels, keywords = {}, {}
         changed = scenario
         for key, (label, value) in zip(vary, combination, strict=True):
+            labels[key] = label
+            if key.startswith(_OF_ALGORITHM):
+                keywords[key] = value
+                continue
             first, *rest = key.split(".")
             try:
                 changed = _replaced(changed, [*_FILE_KEYS.get(first, [first]), *rest], value)
             except ModelError as error:
                 raise ModelError(str(error), f"vary[{key!r}]") from None
-            labels[key] = label
-        found.append(_Variation(labels, changed))
+        found.append(_Variation(labels, changed, keywords))
     return found
 
 
@@ -385,6 +471,9 @@ def _choices(key: object, values: Iterable[Any]) -> list[tuple[object, Any]]:
     field = f"vary[{key!r}]"
     if not isinstance(key, str):
         raise ModelError('expected a dotted key, such as "network.delay"', field)
+    first, _, keyword = key.partition(".")
+    if first == "algorithm" and not keyword.isidentifier():
+        raise ModelError('expected one keyword of an algorithm, as in "algorithm.step"', field)
     if key == "network.seed":
         raise ModelError("the seed is varied already; give these values as seeds", field)
     if key in ("settings.method", "solver.method"):
@@ -441,99 +530,33 @@ def _subsystems_replaced(problem: Problem, path: Sequence[str], value: object) -
     ]
 
 
-# --- The plot
+def _keys_lacking(algorithms: Mapping[str, Any], keys: Iterable[str]) -> dict[str, set[str]]:
+    """By the label of each algorithm, those of the varied keywords that it does not take."""
+    lacking: dict[str, set[str]] = {label: set() for label in algorithms}
+    for key in keys:
+        keyword = key.removeprefix(_OF_ALGORITHM)
+        without = [label for label, each in algorithms.items() if not _takes(each, keyword)]
+        if len(without) == len(algorithms):
+            functions = filter(callable, algorithms.values())
+            names = (
+                name for each in functions for name in [*inspect.signature(each).parameters][1:]
+            )
+            hint = 'add it to one, or for a method such as "apdg" vary a key of "settings"'
+            if known := sorted(set(names)):
+                hint = suggestion(keyword, known)
+            raise ModelError(f"no algorithm takes {keyword!r}; {hint}", f"vary[{key!r}]")
+        for label in without:
+            lacking[label].add(key)
+    return lacking
 
 
-_MARKERS = "osD^vP<>"
-# Of the distance between two cases, the part over which their algorithms are spread.
-_CASE_WIDTH = 0.7
-# Values that span more than this factor get a logarithmic axis.
-_WIDE_SPAN = 30
-_TICK_LETTERS = 12  # In one line of a case's name.
-
-
-def plot_comparison(
-    table: "DataFrame", column: str = "time_to_accuracy", ax: "Axes | None" = None
-) -> "Axes":
-    """Draw one column of what `compare` returned, for each algorithm in each varied case.
-
-    A marker is the median over the seeds, and its line runs from the least value to the greatest.
-    Runs with no finite value are counted at the top. If they are half or more, there is no marker.
-
-    Parameters
-    ----------
-    table
-        The DataFrame that `compare` returned, or some of its rows.
-    column
-        What to draw: `"time_to_accuracy"` (the default), `"messages"`, `"updates"`, `"gap"` or
-        `"violation"`.
-    ax
-        The axes to draw on. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-
-    Raises
-    ------
-    ModelError
-        If `column` is none of these, or `table` is empty or not from `compare`.
-    """
-    from asyncmpc.results.plotting import axes_or_new, finish, plain
-
-    known = tuple(name for name in Scores._fields if name != "ending")
-    if column not in known:
-        raise ModelError(f"got {column!r}; {suggestion(column, known)}", "column")
-    if not {"algorithm", column} <= set(getattr(table, "columns", ())) or not len(table):
-        raise ModelError("expected rows of the DataFrame that compare returns", "table")
-    # The varied keys stand before the scores. Columns that the user has added come after them.
-    leading = takewhile(lambda key: key not in Scores._fields, table.columns)
-    keys = [key for key in leading if key not in ("algorithm", "seed")]
-    case_of_row = np.array([", ".join(map(_text, row)) for row in table[keys].to_numpy(object)])
-    cases = list(dict.fromkeys(case_of_row))
-    algorithms = list(dict.fromkeys(table["algorithm"]))
-    values = table[column].to_numpy(np.float64)
-
-    ax = axes_or_new(ax, height=4)
-    for rank, algorithm in enumerate(algorithms):
-        colour = f"C{rank}"
-        marker = _MARKERS[rank % len(_MARKERS)]
-        ax.plot([], [], marker, color=colour, label=plain(str(algorithm)))
-        offset = _CASE_WIDTH * ((rank + 0.5) / len(algorithms) - 0.5)
-        is_its_row = (table["algorithm"] == algorithm).to_numpy()
-        for place, case in enumerate(cases):
-            over_seeds = values[is_its_row & (case_of_row == case)]
-            _draw_spread(ax, place + offset, over_seeds, colour, marker)
-
-    finite = values[np.isfinite(values)]
-    if len(finite) and 0 < _WIDE_SPAN * finite.min() < finite.max():
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("")
-    else:
-        ax.update_datalim([(0, 0)])  # So that heights can be compared.
-    ax.margins(y=0.15 if len(finite) < len(values) else 0.05)  # Room for the crosses.
-    ax.set_xticks(range(len(cases)), [plain(textwrap.fill(case, _TICK_LETTERS)) for case in cases])
-    ax.set_xlim(-0.5, len(cases) - 0.5)
-    label = "time to accuracy (s)" if column == "time_to_accuracy" else column
-    finish(ax, ", ".join(keys), label)
-    ax.grid(False, axis="x")
-    for border in np.arange(1, len(cases)) - 0.5:
-        ax.axvline(border, color="0.85", linewidth=0.8)
-    return ax
-
-
-def _draw_spread(ax: "Axes", across: float, values: Array, colour: str, marker: str) -> None:
-    finite = values[np.isfinite(values)]
-    if len(finite):
-        ax.vlines(across, finite.min(), finite.max(), color=colour)
-        if (median := np.median(np.where(np.isfinite(values), values, np.inf))) < np.inf:
-            ax.plot(across, median, marker, color=colour)
-    if missing := len(values) - len(finite):
-        top = ax.get_xaxis_transform()
-        ax.text(across, 0.99, f"×{missing}", color=colour, transform=top, ha="center", va="top")
-
-
-def _text(label: object) -> str:
-    return f"{label:g}" if isinstance(label, float) else str(label)
+def _takes(algorithm: Any, keyword: str) -> bool:
+    """Whether `algorithm(agent, keyword=...)` is a valid call. A method's name takes none."""
+    try:
+        signature = inspect.signature(algorithm, follow_wrapped=False)
+        signature.bind_partial(None, **{keyword: None})
+        if keyword not in signature.parameters:  # A decorator passes it on to what it wraps.
+            inspect.signature(algorithm).bind_partial(None, **{keyword: None})
+    except TypeError:
+        return False
+    return True

@@ -21,13 +21,14 @@ from threadpoolctl import threadpool_limits
 
 from asyncmpc import algorithms
 from asyncmpc.experiments.agent import Algorithm
-from asyncmpc.experiments.comparison import RunCounter, Trial, plot_comparison, run_jobs, tabulate
+from asyncmpc.experiments.comparison import RunCounter, Trial, run_jobs, tabulate
+from asyncmpc.experiments.plots import plot_comparison
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.settings import Method
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.paper.baselines import apdg_in_lockstep, asynchronous, psdg
 from asyncmpc.paper.findings import FINDINGS, ONE_SLOW_AGENT, PSDG_GAIN, certified_step, tanks
-from asyncmpc.results.plotting import finish, new_figure, save_png
+from asyncmpc.results.plotting import finish, legend_beside, new_figure, save_png
 from asyncmpc.results.trajectory import Trajectory, stacked
 from asyncmpc.simulation import simulate
 from asyncmpc.writing import write_csv
@@ -168,6 +169,7 @@ def _write_race(table: "DataFrame", path: Path) -> Path:
     figure = new_figure(10, 4.6, shown=False)
     ax = plot_comparison(table, ax=figure.add_subplot())
     ax.set_xlabel("delays")
+    legend_beside(ax)
     figure.suptitle(f"Limit 1.0: median and range over {table['seed'].nunique()} seeds")
     return save_png(figure, path)
 
@@ -203,6 +205,7 @@ async def _activation(scenario: Scenario) -> Figure:
     assert result.trace is not None
     figure = new_figure(9, 3.4, shown=False)
     ax = result.trace.plot_timeline(figure.add_subplot())
+    legend_beside(ax)
     for bar in ax.patches:  # So that updates that follow at once can be counted.
         bar.set_edgecolor("white")
     ax.set_xlim(-0.01, min(result.solve_time, _SHOWN_SECONDS) + 0.01)

@@ -8,8 +8,12 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
+from weakref import WeakSet
+
+import numpy as np
 
 from asyncmpc.writing import write_whole
 
@@ -23,6 +27,11 @@ _MOST_NAMED = 10
 # For each line of a larger fleet. It is translucent, so that it darkens where many coincide.
 _CROWD_COLOUR = "#1f77b466"
 _DOTS_PER_INCH = 120
+# The most of the axes' width or height that a legend within them takes. The rest allows for a
+# layout that shrinks the axes later.
+_LEGEND_SHARE = 0.8
+# The axes that callers have given. The room beside those is not ours to put a legend in.
+_GIVEN: WeakSet[Axes] = WeakSet()
 
 
 def plain(text: str) -> str:
@@ -43,7 +52,10 @@ def new_figure(width: float, height: float, *, shown: bool) -> Figure:
 
 
 def axes_or_new(ax: Axes | None, width: float = 8, height: float = 3.5) -> Axes:
-    return new_figure(width, height, shown=True).add_subplot() if ax is None else ax
+    if ax is None:
+        return new_figure(width, height, shown=True).add_subplot()
+    _GIVEN.add(ax)
+    return ax
 
 
 def agent_style(names: Sequence[str], index: int) -> tuple[str, str | None]:
@@ -61,8 +73,22 @@ def finish(ax: Axes, across: str, up: str) -> Axes:
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        (_legend_within if ax in _GIVEN else legend_beside)(ax)
     return ax
+
+
+def legend_beside(ax: Axes) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def _legend_within(ax: Axes) -> None:
+    """Where it hides least, and in smaller letters if it would not fit."""
+    place = partial(ax.legend, loc="best", edgecolor="none")
+    legend = place(fontsize="small")
+    ax.apply_aspect()
+    fit = _LEGEND_SHARE * min(np.divide(ax.bbox.size, legend.get_window_extent().size))
+    if fit < 1:
+        place(fontsize=fit * legend.prop.get_size_in_points())
 
 
 def _drawable(label: Text) -> str:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,12 +14,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from asyncmpc.local.fleet import Fleet
-from asyncmpc.local.formulation import subsystem_ocp
+from asyncmpc.local.formulation import identity, subsystem_ocp
 from asyncmpc.local.limits import as_plan, fleet_ocp
-from asyncmpc.local.ocp import Plan, Quantity
+from asyncmpc.local.ocp import OCP, Bound, Plan, Quantity
 from asyncmpc.model.arrays import Array, rows_from
-from asyncmpc.model.forecast import Forecast, by_recipient, outlook, shared_outlook
+from asyncmpc.model.forecast import (
+    Forecast,
+    Outlook,
+    Overrides,
+    SharedOutlook,
+    by_recipient,
+    outlook,
+    shared_outlook,
+)
 from asyncmpc.model.names import positions_by_name
+from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.subsystem import (
     coupling_of,
@@ -145,6 +154,35 @@ class Trajectory:
         - `"change in stored value"`: from `terminal_price`, between the first state and the last.
         """
         return _bill_of(self.scenario, self._paths, self.shared_use, self._forecasts)
+
+    @property
+    def cost(self) -> float:
+        """The closed-loop cost, which is the sum of the `bill`."""
+        return float(sum(self.bill.values()))
+
+    @cached_property
+    def violation(self) -> float:
+        """The most by which the applied inputs and the true states missed a hard limit or bound.
+
+        It is in the user's units, and is 0 if all were kept. A soft limit or bound is on the `bill`
+        instead. The initial states are not judged, since no controller chose them.
+        """
+        return max(float(np.nanmax(np.abs(each), initial=0.0)) for each in _misses_of(self))
+
+    @cached_property
+    def records(self) -> DataFrame:
+        """What an algorithm stored with `agent.record` in all steps, as one DataFrame.
+
+        It is indexed by step. The columns are `agent`, `time` in seconds since that step began, and
+        one for each name that was recorded.
+        """
+        from pandas import DataFrame, concat
+
+        traces = enumerate(result.trace for result in self.results)
+        tables = {step: trace.to_dataframe() for step, trace in traces if trace and trace.records}
+        if not tables:
+            return DataFrame(columns=["agent", "time"]).rename_axis("step")
+        return concat(tables, names=["step", None]).droplevel(1)
 
     @cached_property
     def outputs(self) -> PerAgent[Array]:
@@ -366,10 +404,10 @@ def _by_agent(
     return PerAgent(tables, names)
 
 
-# --- The bill: what the run really cost, part by part
+# --- The bill and the violation: what the run really cost, and what it broke
 #
-# Each step is priced as a plan of one stage, by the same `OCP` that the controller minimises. So
-# the bill cannot disagree with the controller about what a key means.
+# Each step is judged as a plan of one stage, by the same `OCP` that the controller minimises. So
+# neither can disagree with the controller about what a key means.
 
 # The name on the bill of each kind of cost, in the order in which they are shown.
 _PARTS = {
@@ -391,20 +429,14 @@ def _bill_of(
 ) -> dict[str, float]:
     """`paths` are what each subsystem and its neighbours really did."""
     problem = scenario.problem
-    shared_rows = totals.shape[1]
     costs = Counter[str]()
     fleet = Fleet.from_problem(problem, scenario.settings)
     # Each step pays only for raising the peak, so this floor rises with every new peak.
     floor = shared_outlook(problem.shared, 0, 1).peak_floor
     for time, forecast in enumerate(forecasts):
         own, common = by_recipient(forecast, problem.names)
-        for subsystem, path, overrides in zip(problem.subsystems, paths, own, strict=True):
-            ahead = outlook(subsystem, time, 1, overrides)
-            both = slice(time, time + 2)
-            step = Plan(path.states[both], path.inputs[time : time + 1], path.copies[both])
-            if np.isnan(step.states).any():  # The agent was not there.
-                continue
-            own_costs = subsystem_ocp(subsystem, ahead, shared_rows).costs_by_key(step)
+        for ahead, ocp, step in _steps_at(time, problem, paths, own):
+            own_costs = ocp.costs_by_key(step)
             # An output that a neighbour enters is unknown while that one is not there.
             costs.update({key: np.nan_to_num(cost) for key, cost in own_costs.items()})
             # The step's OCP values the state that it ends in. Bill only the change in value.
@@ -424,6 +456,38 @@ def _bill_of(
     # Every cost that has no line of its own is a weight on some deviation.
     costs["tracking"] = sum(cost for key, cost in costs.items() if key not in _PARTS)
     return {part: float(costs[key]) for key, part in _PARTS.items() if costs[key]}
+
+
+def _misses_of(run: Trajectory) -> Iterator[Array]:
+    """Those of each hard bound and limit. They are NaN where an agent was not there."""
+    problem = run.scenario.problem
+    for time, forecast in enumerate(run._forecasts):
+        own, _ = by_recipient(forecast, problem.names)
+        for _, ocp, step in _steps_at(time, problem, run._paths, own):
+            yield from (bound.breaches(step) for bound in ocp.bounds)
+    for index, (subsystem, moves) in enumerate(zip(problem.subsystems, run.inputs, strict=True)):
+        changes = np.diff(moves, axis=0, prepend=first_input(subsystem)[None])
+        each = Quantity(slice(0, len(run)), D=identity(subsystem.input_size), plain=True)
+        rates = Bound("du", each, run._local(index, "du_min"), run._local(index, "du_max"), "firm")
+        yield rates.breaches(as_plan(changes))
+    # The totals are judged as one long plan, or a limit on states would never apply.
+    held = {key.name: run._shared(key.name) for key in fields(SharedOutlook)}
+    shared = SharedOutlook(**held | {"min": run.shared_min, "max": run.shared_max})
+    fleet = Fleet.from_problem(problem, run.scenario.settings)
+    for limit in fleet_ocp(fleet, shared).limits_and_facets:
+        yield limit.breaches(as_plan(run.shared_use))
+
+
+def _steps_at(
+    time: int, problem: Problem, paths: Sequence[Plan], forecasts: Sequence[Overrides]
+) -> Iterator[tuple[Outlook, OCP, Plan]]:
+    """For each agent that was there: the keys that held, its problem, and what it did."""
+    both = slice(time, time + 2)
+    for subsystem, path, overrides in zip(problem.subsystems, paths, forecasts, strict=True):
+        step = Plan(path.states[both], path.inputs[time : time + 1], path.copies[both])
+        if not np.isnan(step.states).any():
+            ahead = outlook(subsystem, time, 1, overrides)
+            yield ahead, subsystem_ocp(subsystem, ahead, problem.shared.rows), step
 
 
 # --- The plots. Each kind of panel has a function, and `stacked` makes a figure of them.

@@ -5,7 +5,7 @@ import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -55,6 +55,55 @@ async def test_any_key_of_the_scenario_can_be_varied(capsys):
     assert seen[2:] == [("tank3", 0.5, 18, 3), ("tank4", 2, 18, 3)]
     assert table["violation"][0] == 0
     assert capsys.readouterr().err == ""
+
+
+async def test_a_keyword_is_varied_for_the_algorithms_that_take_it(capsys):
+    calls = []
+
+    async def plain(agent, label="plain", step=None):
+        if agent.name == "tank1":
+            calls.append((label, step))
+
+    class Instance:
+        async def __call__(self, agent, *, step):
+            await plain(agent, "instance", step)
+
+    async def open_ended(agent, **options):
+        await plain(agent, "open", **options)
+
+    async def lacking(agent):
+        await plain(agent, "lacking")
+
+    @wraps(lacking)
+    async def decorated(*arguments, **options):
+        await lacking(*arguments, **options)
+
+    algorithms = {
+        "plain": plain,
+        "partial": partial(plain, label="partial", step=9),
+        "instance": Instance(),
+        "open": open_ended,
+        "lacking": decorated,
+    }
+    table = await compare(algorithms, scenario(), [0], {"algorithm.step": {"low": 1, "high": 2}})
+    takers = list(algorithms)[:4]
+    assert calls == [*((a, 1) for a in takers), ("lacking", None), *((a, 2) for a in takers)]
+    assert table["algorithm"].tolist() == [*algorithms] * 2
+    assert table["algorithm.step"].tolist() == ["low"] * 5 + ["high"] * 5
+    assert "9 of 9 runs" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+async def test_one_that_lacks_a_keyword_is_still_run_for_each_seed_and_scenario(capsys):
+    async def idle(agent, step):
+        pass
+
+    vary = {"algorithm.step": [1, 2], "network.jitter": [0.01, 0.03]}
+    table = await compare({"Newton": "newton", "idle": idle}, scenario(), [0, 1], vary)
+    times = table[table["algorithm"] == "Newton"].groupby("algorithm.step")["time_to_accuracy"]
+    first, second = (each.tolist() for _, each in times)
+    assert (first, len(set(first))) == (second, 4)
+    assert "12 of 12 runs" in capsys.readouterr().err
 
 
 class Inline(Executor):
@@ -150,6 +199,13 @@ async def test_a_deadlock_is_a_row_and_any_other_error_names_its_run():
         ({"vary": {"network.seed": [1]}}, "give these values as seeds"),
         ({"vary": {"subsystems.tank9.R": [1]}}, "no subsystem is named 'tank9'"),
         ({"executor": SimpleNamespace(submit=id, get_executor=id)}, "^executor: .*get_executor"),
+        ({"vary": {"algorithm.step": [1]}}, r"^vary\['algorithm.step'\]: no algorithm takes"),
+        ({"vary": {"algorithm.agent": [1]}}, "no algorithm takes 'agent'"),
+        ({"algorithms": {"A": admm}, "vary": {"algorithm.wieght": [1]}}, "did you mean 'weight'"),
+        ({"algorithms": {"A": "apdg"}, "vary": {"algorithm.step": [1]}}, 'key of "settings"'),
+        ({"vary": {"algorithm": [admm]}}, 'as in "algorithm.step"'),
+        ({"steps": 0}, "^steps"),
+        ({"observer_stops": "no"}, "^observer_stops"),
         ({"executor": 2}, "^executor: expected a concurrent.futures executor"),
         ({"executor": ProcessPoolExecutor(1)}, "^executor: .*'A' cannot be sent to a process"),
     ],
