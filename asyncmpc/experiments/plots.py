@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar, get_args, o
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.experiments.comparison import Scores
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.model.arrays import Array
 from asyncmpc.results.plotting import axes_or_new, finish, new_figure, plain
@@ -199,10 +198,13 @@ def _draw_curve(ax: "Axes", across: Array, values: Array, pen: _Pen) -> set[str]
 
 def _set_log_height(ax: "Axes") -> None:
     """A curve that falls to 0 leaves through the foot, of which all other values stay clear."""
-    if ax.dataLim.minposy == math.inf:  # All is 0, and an axis needs some range.
+    least, most = ax.dataLim.minposy, ax.dataLim.y1
+    if least == math.inf:  # All is 0, and an axis needs some range.
         ax.update_datalim([(0, _ROUND_OFF), (0, 1)], updatex=False)
+    elif most < 10 * least:  # A whole decade has a tick with a number.
+        ax.update_datalim([(0, most / 10)], updatex=False)
     ax.set_yscale("log", nonpositive="clip")
-    ax.margins(y=1.5 * _FOOT)
+    ax.margins(y=2 * _FOOT)
 
 
 def _mark_foot(ax: "Axes") -> None:
@@ -219,6 +221,7 @@ def _mark_foot(ax: "Axes") -> None:
 
 # --- A comparison
 
+_NUMBERS = ("time_to_accuracy", "messages", "updates", "gap", "violation", "cost")
 _MARKERS = "osD^vP<>"
 # Of the distance between two cases, the part over which their algorithms are spread.
 _CASE_WIDTH = 0.7
@@ -256,16 +259,15 @@ def plot_comparison(
     ModelError
         If `column` is none of these, or `table` is empty or not from `compare`.
     """
-    known = tuple(name for name in Scores._fields if name != "ending")
-    if column not in known:
-        raise ModelError(f"got {column!r}; {suggestion(column, known)}", "column")
+    if column not in _NUMBERS:
+        raise ModelError(f"got {column!r}; {suggestion(column, _NUMBERS)}", "column")
     columns = set(getattr(table, "columns", ()))
     if column == "cost" and "algorithm" in columns and "cost" not in columns:
         raise ModelError("only closed loops have a cost; give compare some steps", "column")
     if not {"algorithm", column} <= columns or not len(table):
         raise ModelError("expected rows of the DataFrame that compare returns", "table")
     # The varied keys stand before the scores. Columns that the user has added come after them.
-    leading = takewhile(lambda key: key not in Scores._fields, table.columns)
+    leading = takewhile(lambda key: key not in ("ending", *_NUMBERS), table.columns)
     keys = [key for key in leading if key not in ("algorithm", "seed")]
     case_of_row = np.array([", ".join(map(_text, row)) for row in table[keys].to_numpy(object)])
     cases = list(dict.fromkeys(case_of_row))

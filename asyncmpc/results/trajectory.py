@@ -165,7 +165,8 @@ class Trajectory:
         """The most by which the applied inputs and the true states missed a hard limit or bound.
 
         It is in the user's units, and is 0 if all were kept. A soft limit or bound is on the `bill`
-        instead. The initial states are not judged, since no controller chose them.
+        instead. The initial states are not judged, since no controller chose them. The shared
+        limits are judged on `shared_use`.
         """
         return max(float(np.nanmax(np.abs(each), initial=0.0)) for each in _misses_of(self))
 
