@@ -151,8 +151,9 @@ async def test_a_row_sums_up_its_loop():
     assert alone["cost"] == pytest.approx(2 * (9 + 1.8**2 + 1.2**2 + 0.72**2))
     assert alone["violation"] == pytest.approx(2 * 1.8 - 1)
     assert alone["gap"] == (await run(selfish, pair())).gap < -10  # The first step is the worst.
+    central = await simulate(pair(), steps=2, coordination="central")
     for row in (agreed, newton):
-        assert row["cost"] == pytest.approx(2 * (9 + 0.5**2 + 2.5**2 + 0.5**2), abs=0.01)
+        assert row["cost"] == pytest.approx(central.cost, rel=1e-4)
         assert (row["violation"], row["time_to_accuracy"] < 1) == (0, True)
     assert (agreed["updates"], agreed["messages"], newton["ending"]) == (160, 160, "accurate")
 
