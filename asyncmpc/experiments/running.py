@@ -173,7 +173,7 @@ class StudyController(Driver):
 
         result = await self._take_step(readings, self._timeline.next_time, forecast, solve)
         for note in notes if on_result is None else ():
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, stacklevel=4)
         return replace(result, notes=(*result.notes, *notes))
 
     def _troubles(self, study: Study) -> Iterator[str]:

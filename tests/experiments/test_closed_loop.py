@@ -32,7 +32,7 @@ def pair(shared=None, **changes):
     problem = Problem(
         subsystems=subsystems, horizon=2, shared=shared or Shared(max=1), terminal="none"
     )
-    settings = Settings(clock="virtual")
+    settings = Settings(clock="virtual", margin=0.01)
     return Scenario(problem=problem, network=Network(delay=0.01), settings=settings, steps=3)
 
 
@@ -134,7 +134,7 @@ async def test_without_the_observer_an_algorithm_uses_its_whole_budget():
 async def test_a_deadlock_is_reported_with_a_deadline_and_without():
     with pytest.warns(UserWarning, match="step 1 .* deadlock .* 'a' waits for 'b'") as warned:
         loop = await simulate(pair(), algorithm=stuck_in_step_1, deadline=2)
-    assert len(warned) == 1
+    assert [each.filename for each in warned] == [__file__]
     assert ["deadlock" in " ".join(result.notes) for result in loop.results] == [False, True, False]
     assert loop.solve_times[1] == 2
     with pytest.raises(DeadlockError, match="This was step 1"):
@@ -151,9 +151,9 @@ async def test_a_row_sums_up_its_loop():
     assert alone["cost"] == pytest.approx(2 * (9 + 1.8**2 + 1.2**2 + 0.72**2))
     assert alone["violation"] == pytest.approx(2 * 1.8 - 1)
     assert alone["gap"] == (await run(selfish, pair())).gap < -10  # The first step is the worst.
-    central = await simulate(pair(), steps=2, coordination="central")
+    u = (1 - 0.01) / 2  # Together, they share the limit less its margin.
     for row in (agreed, newton):
-        assert row["cost"] == pytest.approx(central.cost, rel=1e-4)
+        assert row["cost"] == pytest.approx(2 * (9 + u**2 + (3 - u) ** 2 + u**2), rel=1e-4)
         assert (row["violation"], row["time_to_accuracy"] < 1) == (0, True)
     assert (agreed["updates"], agreed["messages"], newton["ending"]) == (160, 160, "accurate")
 
@@ -191,7 +191,7 @@ async def test_a_loop_that_cannot_go_on_is_a_row_and_the_sweep_goes_on():
 
 
 async def test_states_that_leave_no_room_for_the_margins_are_infeasible_too():
-    edge = pair(x_min=-3.502).replace(settings=Settings(clock="virtual", margin=0.01))
+    edge = pair(x_min=-3.502)
     assert (await compare({"A": reckless}, edge, [0], steps=2))["ending"][0] == "infeasible"
 
 
