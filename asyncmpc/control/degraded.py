@@ -167,7 +167,8 @@ class KeepGoing(Policy):
         elif settings.clock == "real":
             hop += _WAIT_IN_ONE_PROCESS + _WAIT_PER_AGENT * len(self.nodes)
         hop = max(hop or _LEAST_HOP, (settings.patience or 0) / _HOPS_PER_PATIENCE)
-        loss = min(max(network.loss, _LEAST_LOSS), _MOST_LOSS)
+        declared = _MOST_LOSS if callable(network.loss) else network.loss  # It may rise any time.
+        loss = min(max(declared, _LEAST_LOSS), _MOST_LOSS)
         return Timeouts(
             hop, sends_per_delivery=math.ceil(math.log(_CHANCE_OF_MISTAKE) / math.log(loss))
         )

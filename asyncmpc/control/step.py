@@ -6,6 +6,10 @@ socket. The `Step` supplies those three, in a loop: read mail, update, send, and
 
 A message may be lost, so an agent that has sent nothing for a while retransmits. The protocols
 count such timeouts in *hops*, which are link delays, and `Pacing` turns them into seconds.
+
+On links with a bandwidth, an agent begins no turn until all that it has sent has left. That is
+back-pressure, as on a blocking socket: however quick its updates or short its timeouts, no queue
+grows, and its next message is made from the newest mail.
 """
 
 import math
@@ -13,6 +17,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from asyncmpc.control.node import Node
+from asyncmpc.local.fleet import Fleet, coupling_variables_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.certificate import Judgement, Verdict
@@ -53,7 +58,7 @@ class Step:
         self.solution: Solution | None = None  # Once its plan has been made.
         self._channels = channels
         self._inbox = Inbox(clock, channels.inbound)
-        self._pacing = Pacing(clock, channels.outbound, node.fleet.settings.rest, patience)
+        self._pacing = Pacing(clock, channels.outbound, node.fleet, patience)
         self._injected = injected
         self._tracer = None if recorder is None else Tracer(recorder, node.name, clock)
 
@@ -160,10 +165,19 @@ class Step:
         return self._pacing.retransmit_at(timeout_hops)
 
     async def _next_turn(self) -> float:
+        if self._pacing.links_free_at:
+            await self._wait_for_links()
         if self._injected.pauses:
             await self._sit_out_pauses()
         await self.clock.wait_for_processor()
         return self.clock.now()
+
+    async def _wait_for_links(self) -> None:
+        wait = self._pacing.links_free_at - self.clock.now()
+        if wait > self._pacing.hop:
+            self._before_long_work()
+        if wait > 0:
+            await self.clock.sleep_until(self._pacing.links_free_at)
 
     async def _sit_out_pauses(self) -> None:
         now = self.clock.now()
@@ -206,22 +220,35 @@ _PART_OF_STANDSTILL = 1 / 8
 _UNHEARD_TIMEOUTS = 2
 _UNHEARD_UPDATES = 3
 _UNHEARD_PART_OF_STANDSTILL = 0.5
+# On links with a bandwidth, the default patience grows by the time of so many large messages.
+_PATIENCE_IN_MESSAGES = 200
+# What a message may hold on each agent of the fleet, beside matrices.
+_BYTES_PER_AGENT = 64
+# The time that messages take to leave is a moving average, with this weight on the newest.
+_NEWEST_SENDING_WEIGHT = 0.2
 
 
 class Pacing:
     """One agent's, for one step. All its numbers are seconds on the step's clock."""
 
     def __init__(
-        self, clock: Clock, outbound: Sequence[Channel], rest: float | None, patience: float
+        self, clock: Clock, outbound: Sequence[Channel], fleet: Fleet, patience: float
     ) -> None:
-        """`rest` is the user's, in link delays. `patience` is the longest standstill to bear."""
+        """`patience` is the longest standstill to bear."""
+        bandwidth = outbound[0].conditions.bandwidth if outbound else None
+        # How long a live link may be busy with one message, of which nothing has yet arrived.
+        self._busy = 0.0 if bandwidth is None else _large_message_bytes(fleet) / bandwidth
         self.patience = patience
+        if fleet.settings.patience is None:
+            self.patience += _PATIENCE_IN_MESSAGES * self._busy
+        self.links_free_at = 0.0  # When its last messages will have left, if that takes time.
         self._clock = clock
         self._outbound = outbound
-        if rest is None:
+        if (rest := fleet.settings.rest) is None:
             rest = min(max(_REST_PER_LINK * len(outbound), _LEAST_REST), _MOST_REST)
         self._rest_in_delays = rest
         self._least_hop: float | None = None
+        self._sending = 0.0  # How long its messages typically take to leave.
         self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
         self._measure_delay()
         self._sent_at = 0.0
@@ -237,10 +264,12 @@ class Pacing:
         if self._least_hop is not None:
             self.hop = max(delay, self._least_hop)
         else:
+            delay += self._sending
             self.hop = max(delay, _LEAST_HOP) if delay else _UNKNOWN_HOP
 
     def count_a_hop_as_at_least(self, seconds: float) -> None:
-        self._least_hop = seconds
+        """So that no live link is taken for dead. A large message's time is added to it."""
+        self._least_hop = seconds + self._busy
         self._measure_delay()
 
     @property
@@ -250,8 +279,17 @@ class Pacing:
 
     def note_sent(self) -> None:
         self._sent_at = self._clock.now()
-        if self._delay_varies:
+        if self._busy:
+            self._note_queues()
+        if self._busy or self._delay_varies:
             self._measure_delay()
+
+    def _note_queues(self) -> None:
+        """A timeout counts from when the messages have left, and an answer is about as slow."""
+        self.links_free_at = max(channel.conditions.free_at for channel in self._outbound)
+        if (takes := self.links_free_at - self._sent_at) > 0:
+            self._sending += (takes - self._sending) * _NEWEST_SENDING_WEIGHT
+            self._sent_at = self.links_free_at
 
     def note_progress(self, progress: int) -> None:
         if progress != self._progress:
@@ -273,6 +311,21 @@ class Pacing:
             _UNHEARD_UPDATES * per_update,
             _UNHEARD_PART_OF_STANDSTILL * self.standstill,
         )
+
+
+def _large_message_bytes(fleet: Fleet) -> int:
+    """About the most that any agent sends at once, by the fleet configuration alone.
+
+    That is a dense matrix over the stages of the shared rows, or of an agent's coupling variables.
+    `newton` floods one such matrix for each agent, and a message may list all agents.
+    """
+    agents = range(fleet.size) if fleet.reads else ()
+    coupled = (coupling_variables_of(fleet, agent) for agent in agents)
+    variables = max((len(each.copied) + len(each.readers) for each in coupled), default=0)
+    method = fleet.settings.method
+    rows = fleet.shared.rows * (1 if method == "interior" else 2)  # Or a price for each side.
+    matrix = 8 * fleet.horizon**2 * (rows**2 + variables**2)
+    return matrix * (fleet.size if method == "newton" else 1) + _BYTES_PER_AGENT * fleet.size
 
 
 def longest_first_update(wiring: Wiring, nodes: Sequence[Node]) -> float:

@@ -9,6 +9,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.ocp import Opening
 from asyncmpc.protocol import negotiation
 from asyncmpc.text import listing
+from asyncmpc.transport.bodies import size_of_body
 from asyncmpc.transport.channel import AgentChannels, Inbox
 from asyncmpc.transport.clock import Clock
 
@@ -66,16 +67,23 @@ class Mailbox:
         """Send one letter to each receiver that is meant, and say how many those were."""
         receivers = named(to, self.receivers, "to")
         body = snapshot(body, "body")
+        size = size_of_body(body)
         for receiver in receivers:
             channel = self._outbound[receiver]
             self._sent[receiver] += 1
             letter = _Letter(channel.conditions.ends[0], self._sent[receiver], body)
-            channel.send(negotiation.Message(self._index, letter))
+            channel.transmit(negotiation.Message(self._index, letter), size)
         return len(receivers)
 
     def pass_on(self, measured: Measured, receivers: Sequence[str]) -> None:
+        """No algorithm can begin without these, so a lost one is sent again on any network."""
+        rows = [[number, *opening] for number, opening in measured.openings.items()]
+        message, size = (
+            negotiation.Message(self._index, measured),
+            size_of_body([measured.owner, rows]),
+        )
         for receiver in receivers:
-            self._outbound[receiver].send(negotiation.Message(self._index, measured))
+            self._outbound[receiver].transmit(message, size, must_arrive=True)
 
     def measured(self) -> Mapping[int, Measured]:
         """By owner, what has arrived so far."""

@@ -5,8 +5,9 @@ and `Fault`s to inject into its links. It knows no fleet, and may mean an agent 
 position. `wiring.py` lays it over one.
 """
 
+import math
 import random
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import (
     TYPE_CHECKING,
     Annotated,
@@ -29,9 +30,9 @@ from asyncmpc.model.base import (
     AS_IT_IS,
     AgentLike,
     DenseLike,
-    Keyword,
     Model,
     NonNegative,
+    Positive,
     Probability,
     RealLike,
     Timing,
@@ -48,11 +49,16 @@ from asyncmpc.model.base import (
 from asyncmpc.model.sizes import MOST_AGENTS, MOST_LINKS, MOST_STEPS, require_at_most
 from asyncmpc.text import counted, listing
 
-GraphName = Literal["ring", "complete", "star", "exponential", "random"]
+GraphName = Literal["ring", "two_way_ring", "complete", "star", "exponential", "random"]
 Link = tuple[int, int]
+Loss = float | Callable[..., float]
 
 
-# --- Edges and delays as users give them
+# --- Edges, delays and losses as users give them
+
+
+# What a function that gives a delay or a loss is called with.
+_OF_A_MESSAGE = ("sender", "receiver", "time")
 
 
 def _node(value: object) -> str | int:
@@ -73,7 +79,7 @@ def _at_least_one(value: object) -> int:
 
 
 def _link_delay(value: object) -> Timing:
-    return as_timing(value, ("sender", "receiver", "time"))
+    return as_timing(value, _OF_A_MESSAGE)
 
 
 def _delay(value: object) -> object:
@@ -86,6 +92,27 @@ def _delay(value: object) -> object:
     if not isinstance(value, Mapping):
         return _link_delay(value)
     return {_edge(edge): checked(_link_delay, each, f"[{edge!r}]") for edge, each in value.items()}
+
+
+def as_chance(value: object) -> float:
+    chance = as_number(value)
+    if not 0 <= chance <= 1:
+        bound = "less than or equal to 1" if chance > 1 else "greater than or equal to 0"
+        raise ModelError(f"should be {bound}, got {value!r}")
+    return chance
+
+
+def _loss(value: object) -> Loss:
+    return as_timing(value, _OF_A_MESSAGE) if callable(value) else as_chance(value)
+
+
+def _bandwidth(value: object) -> object:
+    """Infinity stands for no limit, as None does, but JSON cannot hold it."""
+    return None if value is None or as_number(value) == math.inf else value
+
+
+def _graph_name(value: object) -> object:
+    return "_".join(value.lower().replace("-", " ").split()) if isinstance(value, str) else value
 
 
 NodeId = Annotated[str | int, PlainValidator(_node), AS_IT_IS]
@@ -184,7 +211,9 @@ class LinkKeys(TypedDict, total=False):
 
     delay: TimingLike | DelaysByLink | Sequence[Sequence[object]]
     jitter: RealLike
-    loss: RealLike
+    bandwidth: RealLike | None
+    loss: RealLike | Callable[..., RealLike | np.bool_]
+    reliable: bool
     duplication: RealLike
     reordering: RealLike
     faults: FaultLike | Iterable[FaultLike]
@@ -210,8 +239,9 @@ class Network(Model):
     edges : list of pairs
         Pairs (sender, receiver) of names, or of positions from 0. There may be up to 500,000.
     graph : str
-        In place of `edges`, a named graph over all subsystems: `"ring"`, `"star"`, `"complete"`,
-        `"exponential"` or `"random"`. The methods of the same names describe them.
+        In place of `edges`, a named graph over all subsystems: `"ring"`, `"two_way_ring"`,
+        `"star"`, `"complete"`, `"exponential"` or `"random"`. The methods of the same names
+        describe them.
     delay : float or callable or dict
         How many seconds a message takes, by default 0. It may also be one of these:
 
@@ -222,9 +252,18 @@ class Network(Model):
     jitter : float
         Each message's delay moves by up to this many seconds, uniformly and either way. By
         default 0.
-    loss, duplication, reordering : float
-        The chance that a message is dropped, that it is delivered twice, and that it is held back
-        to be overtaken. Each is from 0, the default, to 1.
+    bandwidth : float
+        The bytes per second that each link carries, by default with no limit. A message waits for
+        those before it on its link, takes its size over the bandwidth to leave, and then its delay.
+    loss : float or callable
+        The chance that a message is dropped, from 0, the default, to 1. It may be a function that
+        is called as one for `delay` is, and returns that chance, or True to drop the message.
+    reliable : bool
+        Whether a link sends a lost message again until it arrives, each time after a round trip.
+        Every attempt counts as a message, with its bytes. By default False.
+    duplication, reordering : float
+        The chance that a message is delivered twice, and that it is held back to be overtaken.
+        Each is from 0, the default, to 1.
     faults : Fault or list of Fault
         Links that go down and agents that pause: a `Fault` or a dict of its keys, or several. By
         default none.
@@ -237,15 +276,19 @@ class Network(Model):
     >>> from asyncmpc import Network
     >>> Network(edges=[("van", "taxi"), ("taxi", "van")], delay=0.01, loss=0.1)
     Network(2 links, delay=0.01, loss=0.1)
+    >>> Network(graph="two_way_ring", bandwidth=12_500, loss=0.1, reliable=True)
+    Network(two_way_ring, bandwidth=12500, loss=0.1, reliable)
     >>> Network.ring(3).edges
     ((0, 1), (1, 2), (2, 0))
     """
 
     edges: Annotated[tuple[Edge, ...], at_most(MOST_LINKS, "links")] | None = None
-    graph: Annotated[GraphName, Keyword] | None = None
+    graph: Annotated[GraphName, BeforeValidator(_graph_name)] | None = None
     delay: Annotated[Timing | dict[Edge, Timing], PlainValidator(_delay)] = 0.0
     jitter: NonNegative = 0.0
-    loss: Probability = 0.0
+    bandwidth: Annotated[Positive | None, BeforeValidator(_bandwidth)] = None
+    loss: Annotated[Loss, PlainValidator(_loss)] = 0.0
+    reliable: bool = False
     duplication: Probability = 0.0
     reordering: Probability = 0.0
     faults: Annotated[tuple[Fault, ...], BeforeValidator(_one_or_many)] = ()
@@ -277,6 +320,12 @@ class Network(Model):
         # A key in JSON is text, which cannot hold a pair or tell a name from a position.
         return [[*edge, for_json(each, "delay")] for edge, each in self.delay.items()]
 
+    @field_serializer("loss")
+    def _dump_loss(self, value: object, info: SerializationInfo) -> object:
+        if info.mode_is_json() and callable(value):
+            raise ModelError("a function cannot be written as JSON; give a number", "loss")
+        return value
+
     @classmethod
     def ring(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
         """A one-way ring, which has the fewest links and is the slowest to agree.
@@ -284,6 +333,14 @@ class Network(Model):
         It has `count` agents. `**fields` are the keys of `Network` other than `edges` and `graph`.
         """
         return cls._named("ring", count, fields)
+
+    @classmethod
+    def two_way_ring(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
+        """A ring with links both ways, so that each agent hears those to whom it sends.
+
+        It has `count` agents. `**fields` are the keys of `Network` other than `edges` and `graph`.
+        """
+        return cls._named("two_way_ring", count, fields)
 
     @classmethod
     def complete(cls, count: WholeLike, **fields: Unpack[LinkKeys]) -> Self:
@@ -368,10 +425,14 @@ class Network(Model):
         parts = [shape if self.edges is None else counted(len(self.edges), "link")]
         if not isinstance(self.delay, float):
             parts.append("delay set per link" if isinstance(self.delay, dict) else "delay computed")
-        for key in ("delay", "jitter", "loss", "duplication", "reordering"):
+        for key in ("delay", "jitter", "bandwidth", "loss", "duplication", "reordering"):
             value = getattr(self, key)
             if isinstance(value, float) and value:
                 parts.append(f"{key}={value:g}")
+        if callable(self.loss):
+            parts.append("loss computed")
+        if self.reliable:
+            parts.append("reliable")
         if self.faults:
             parts.append(counted(len(self.faults), "fault"))
         return f"Network({', '.join(parts)})"
@@ -394,6 +455,7 @@ def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> 
     # In the other graphs each node sends to those that are these many places further round.
     hops = {
         "ring": range(1, min(2, count)),
+        "two_way_ring": [1, count - 1][: count - 1],
         "complete": range(1, count),
         "exponential": [2**power for power in range((count - 1).bit_length())],
     }[name]

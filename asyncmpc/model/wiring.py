@@ -1,7 +1,7 @@
 """A network laid over a particular fleet, with every name turned into a position.
 
-A delay or a compute time may be a function. One that has a parameter named `rng` is handed a NumPy
-generator that the network's seed fixes. So random durations repeat from run to run, in any
+A delay, a loss or a compute time may be a function. One that has a parameter named `rng` is handed
+a NumPy generator that the network's seed fixes. So its draws repeat from run to run, in any
 process, and differ from seed to seed.
 """
 
@@ -21,6 +21,7 @@ from asyncmpc.model.network import (
     Edge,
     Fault,
     Link,
+    Loss,
     Network,
     NetworkKeys,
     graph_along,
@@ -30,6 +31,9 @@ from asyncmpc.model.network import (
 
 Interval = tuple[float, float]
 
+# Where a link's delay is needed before any message is known, it is that of one of this size.
+_USUAL_BYTES = 500
+
 
 class Chance(IntEnum):
     """What a seeded NumPy generator is for."""
@@ -37,6 +41,7 @@ class Chance(IntEnum):
     DELAY = 1
     COMPUTE_TIME = 2
     ALGORITHM = 3
+    LOSS = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,9 +93,9 @@ class Wiring:
 
     @property
     def longest_fixed_delay(self) -> float:
-        """The longest of the delays that are plain numbers, with the jitter."""
+        """The longest of the delays that are plain numbers, with the jitter and the bandwidth."""
         fixed = (delay for delay in self.delays.values() if isinstance(delay, float))
-        return max(fixed, default=0.0) + self.network.jitter
+        return max(fixed, default=0.0) + self._beyond_delay
 
     @property
     def longest_first_delay(self) -> float:
@@ -101,13 +106,22 @@ class Wiring:
             if callable(delay):
                 answer = delay(self.names[sender], self.names[receiver], 0.0)
                 longest = max(longest, checked(as_seconds, answer, "network.delay"))
-        return max(longest + self.network.jitter, self.longest_fixed_delay)
+        return max(longest + self._beyond_delay, self.longest_fixed_delay)
+
+    @property
+    def _beyond_delay(self) -> float:
+        return self.network.jitter + _USUAL_BYTES / (self.network.bandwidth or math.inf)
 
     def delay(self, link: Link, time: int) -> Timing:
         """A link's delay in the step at `time`. The link of an `Agent` may be outside the graph."""
         usual = self.network.delay
         delay = self.delays.get(link, 0.0 if isinstance(usual, dict) else usual)
         return _seeded(delay, self.seed(Chance.DELAY, time, *link))
+
+    def loss(self, link: Link, time: int) -> Loss:
+        """A link's loss in the step at `time`."""
+        loss = self.network.loss
+        return _seeded(loss, self.seed(Chance.LOSS, time, *link)) if callable(loss) else loss
 
     def injected_times(self, agent: int, compute_time: Timing, time: int) -> InjectedTimes:
         """An agent's compute time and pauses in the step at `time`."""

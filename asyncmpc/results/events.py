@@ -37,6 +37,8 @@ class Update:
 class Transmission:
     """One copy of a message, as listed in `Trace.messages`. A duplicated message has two.
 
+    A reliable link has one for each attempt.
+
     Attributes
     ----------
     sender
@@ -44,15 +46,18 @@ class Transmission:
     receiver
         The name of the agent that it was sent to.
     sent
-        When it was sent, in seconds into the step.
+        When it was sent, in seconds into the step. On a busy link it then waits for its turn.
     arrival
         When it was due, in seconds into the step, or None if it was lost.
+    bytes
+        Its size on the wire, with the header.
     """
 
     sender: str
     receiver: str
     sent: float
     arrival: float | None
+    bytes: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@
 The agents and their links write to a `Recorder`, which makes the `Trace` when the step ends.
 """
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -48,8 +49,8 @@ class Trace:
     updates
         An `Update` for each update, with `agent`, `start`, `end`, `prices` and `solved`.
     messages
-        A `Transmission` for each copy of a message, with `sender`, `receiver`, `sent` and
-        `arrival`.
+        A `Transmission` for each copy of a message, with `sender`, `receiver`, `sent`,
+        `arrival` and `bytes`.
     checks
         A `Check` for each check that an agent evaluated, with `agent`, `time`, `number`,
         `passed`, `violation` and `gap_bound`.
@@ -67,7 +68,7 @@ class Trace:
     >>> trace.checks[-1].passed
     True
     >>> list(trace.to_dataframe("messages").columns)
-    ['sender', 'receiver', 'sent', 'arrival']
+    ['sender', 'receiver', 'sent', 'arrival', 'bytes']
     """
 
     names: tuple[str, ...]
@@ -252,10 +253,10 @@ class Recorder:
         self._messages: list[Transmission] = []
         self._checks: list[Check] = []
         self._records: list[RecordedValues] = []
-        self.last_arrival = 0.0  # When the last message so far is due.
-        self.sent = 0  # How many messages so far, lost ones included.
-        self.lost = 0
-        self.bytes = 0
+        self.last_arrival = 0.0  # When the last message so far is due to arrive or be sent again.
+        self.sent = 0  # How many messages so far, with lost ones and every further attempt.
+        self.bytes = 0  # Of all those.
+        self.lost = 0  # How many will never arrive.
 
     @property
     def updates(self) -> int:
@@ -264,16 +265,21 @@ class Recorder:
     def update(self, agent: str, start: float, end: float, prices: Array, solved: bool) -> None:
         self._updates.append(Update(agent, start, end, prices, solved))
 
-    def message(self, ends: tuple[str, str], sent: float, delays: list[float]) -> None:
-        """`delays` has an entry for each copy that will arrive, and so none if it is lost."""
+    def message(
+        self, ends: tuple[str, str], sent: float, size: int, arrivals: list[float], again_at: float
+    ) -> None:
+        """`arrivals` has one for each copy. With none, the message is sent again at `again_at`."""
         sender, receiver = ends
         self.sent += 1
-        if not delays:
-            self.lost += 1
-            self._messages.append(Transmission(sender, receiver, sent, arrival=None))
-        for delay in delays:
-            arrival = sent + delay
-            self._messages.append(Transmission(sender, receiver, sent, arrival))
+        self.bytes += size
+        if not arrivals:
+            self._messages.append(Transmission(sender, receiver, sent, None, size))
+            if again_at == math.inf:
+                self.lost += 1
+            else:
+                self.last_arrival = max(self.last_arrival, again_at)
+        for arrival in arrivals:
+            self._messages.append(Transmission(sender, receiver, sent, arrival, size))
             self.last_arrival = max(self.last_arrival, arrival)
 
     def check(self, agent: str, at: float, judgement: Judgement) -> None:

@@ -41,6 +41,7 @@ VERSION = 7
 MOST_BYTES = 64 * 2**20
 # The magic, the version, and eight words: the fleet, the sender, the time, and five digests.
 _HEADER = struct.Struct("<4sH8Q")
+HEADER_BYTES = _HEADER.size
 # An array is a MessagePack extension, whose code is the position of its type here.
 _ARRAY_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<u8"))
 _ARRAY_CODES = {dtype.kind: code for code, dtype in enumerate(_ARRAY_TYPES)}
@@ -141,6 +142,22 @@ def _unpacked(kind: type, value: object) -> object:
 _ENCODER = msgpack.Encoder(enc_hook=_packed)
 _SKIMMER = msgpack.Decoder(msgspec.Raw)
 _DECODER = msgpack.Decoder(Parcel, dec_hook=_unpacked, ext_hook=_unpacked_array)
+
+
+class Sizes:
+    """How many bytes the messages of a fleet in one process would have between processes."""
+
+    def __init__(self, agents: int) -> None:
+        blank = Message(0)
+        parcel = Parcel(None, np.zeros((agents, 2), np.uint64), blank)
+        self._around = HEADER_BYTES + len(_ENCODER.encode(parcel)) - len(_ENCODER.encode(blank))
+        self._last: Message | None = None  # One message often goes to several receivers in turn.
+        self._size = 0
+
+    def of(self, message: Message) -> int:
+        if message is not self._last:
+            self._last, self._size = message, self._around + len(_ENCODER.encode(message))
+        return self._size
 
 
 # --- Whether a message fits the receiver's own fleet

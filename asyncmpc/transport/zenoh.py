@@ -327,6 +327,8 @@ class ZenohChannel(Channel):
         self._transport = transport
         self._encode = encode
         self._refusal: AsyncMPCError | None = None
+        if conditions.bandwidth is not None:
+            self.size_of = lambda message: len(encode(message))
 
     def send(self, message: Message) -> None:
         """Raises if this message or an earlier one could not be carried."""

@@ -177,7 +177,7 @@ def test_errors_survive_pickle():
     assert (str(error), error.rows, error.stages) == ("no", (1,), (2, 3))
 
 
-@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("graph", [*GRAPHS, "two_way_ring"])
 @pytest.mark.parametrize("count", [1, 2, 3, 9, 64])
 def test_ready_made_graphs_are_strongly_connected(graph, count):
     edges = getattr(Network, graph)(count).edges
@@ -188,6 +188,33 @@ def test_ready_made_graphs_are_strongly_connected(graph, count):
     assert len(set(edges)) == len(edges)
     names = [f"agent {index}" for index in range(count)]
     assert tuple(Wiring(Network(graph=graph), names).delays) == edges
+
+
+@pytest.mark.parametrize("name", ["two_way_ring", "two-way-ring", " Two-way ring"])
+def test_a_two_way_ring_is_a_cycle(name):
+    links = Wiring(Network(graph=name), NAMES).delays
+    assert set(links) == set(networkx.cycle_graph(4).to_directed().edges)
+
+
+def test_the_keys_of_links_survive_json():
+    network = Network(graph="two_way_ring", bandwidth="1e4", loss=0.1, reliable=True)
+    assert Network.model_validate_json(network.model_dump_json()) == network
+    assert Network(bandwidth=float("inf")) == Network()
+    with pytest.raises(Exception, match="loss: a function cannot be written as JSON"):
+        Network(loss=lambda *_: 0).model_dump_json()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *({"bandwidth": each} for each in (0, -1, float("nan"), "fast", True)),
+        *({"loss": each} for each in (-0.1, 2, float("nan"), True, lambda time: 0)),
+        {"reliable": "very"},
+    ],
+)
+def test_a_bad_key_of_links_is_named(keys):
+    with pytest.raises(ModelError, match=f"^{next(iter(keys))}: "):
+        Network(**keys)
 
 
 def test_a_networkx_graph_brings_its_links_and_delays():

@@ -17,6 +17,7 @@ from asyncmpc.transport.channel import CAPACITY, Channel, Conditions, Inbox
 from asyncmpc.transport.clock import RealClock
 from asyncmpc.transport.gateway import Gateway
 from asyncmpc.transport.load import SolverThreads
+from asyncmpc.transport.wire import Sizes
 from asyncmpc.transport.zenoh import ZenohChannel, ZenohTransport
 from tests.helpers.examples import NAMES, STATES, tanks
 
@@ -60,6 +61,7 @@ async def link(request):
         conditions = Conditions.of(wiring, (0, 1), 0, random.Random(0))
         receiver = Channel(clock, conditions)
         if request.param == "queue":
+            receiver.size_of = Sizes(4).of
             return Link(clock, receiver, receiver)
         fleet, address = Fleet.from_problem(tanks()), f"tcp/127.0.0.1:{free_ports(1)[0]}"
         near, far = (Gateway(fleet, Peer(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
@@ -101,6 +103,20 @@ async def test_loss_drops_its_share(link):
     each = await link(loss=0.5)
     each.send(*range(30))
     assert 8 <= len(await each.flush()) <= 22
+
+
+async def test_a_reliable_link_delivers_each_message_once_despite_loss(link):
+    each = await link(loss=lambda sender, receiver, time: 0.5, reliable=True)
+    each.send(*range(20))
+    assert sorted(await each.receive(20) + await each.flush()) == list(range(20))
+
+
+async def test_nothing_arrives_before_all_its_bytes_have_left(link):
+    each = await link(bandwidth=20_000)
+    sent = each.clock.now()
+    each.send(1, 2, 3)
+    assert await each.receive(3) == [1, 2, 3]
+    assert each.receiver.last_arrival >= sent + 3 * 180 / 20_000
 
 
 async def test_an_outage_drops_everything(link):
