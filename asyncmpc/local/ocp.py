@@ -400,12 +400,13 @@ def run_together(ocps: Sequence[OCP], plans: Sequence[Plan]) -> list[Plan]:
     horizon = len(plans[0].inputs)
     inputs = [rows_from(plan.inputs, 0, horizon + 1) for plan in plans]
     runs = [Plan(plan.states.copy(), plan.inputs, np.zeros_like(plan.copies)) for plan in plans]
+    # Each sees its run's copies, which are filled in as the stages pass.
+    plants = [own.dynamics.given(run.copies) for own, run in zip(ocps, runs, strict=True)]
     for k in range(horizon + 1):
-        for own, run in zip(ocps, runs, strict=True):
+        for own, plant, run in zip(ocps, plants, runs, strict=True):
             for column, variable in enumerate(own.coupling.copied):
                 path = inputs[variable.owner] if variable.is_input else runs[variable.owner].states
                 run.copies[k, column] = path[k, variable.entry]
             if k < horizon:
-                dynamics = own.dynamics.given(run.copies)
-                run.states[k + 1] = dynamics.next_state(k, run.states[k], run.inputs[k])
+                run.states[k + 1] = plant.next_state(k, run.states[k], run.inputs[k])
     return runs

@@ -269,3 +269,53 @@ async def test_a_fleet_of_one_has_empty_rounds():
     assert await seen_by_each(look, scenario().replace(problem=one, network=Network())) == {
         "tank1": ([], False)
     }
+
+
+async def test_work_takes_the_seconds_that_it_is_given():
+    async def look(agent):
+        return await agent.compute(pow, 2, 3, seconds=1.5), agent.now()
+
+    assert set((await seen_by_each(look)).values()) == {(8, 1.5)}
+
+
+async def test_a_round_of_some_senders_keeps_the_mail_of_the_others():
+    async def look(agent):
+        agent.send(1)
+        agent.send(2)
+        some = await agent.round(agent.senders[-1])
+        return [(each.sender, each.body) for each in (*some, *await agent.round())]
+
+    assert (await seen_by_each(look))["tank2"] == [("tank3", 1), ("tank1", 1), ("tank3", 2)]
+
+
+async def test_a_round_that_times_out_passes_over_what_was_lost_and_not_what_was_late():
+    cut = Fault(link=("tank1", "tank2"), duration=0.5)
+    late = Fault(agent="tank3", duration=1.5)
+
+    async def look(agent):
+        rounds = []
+        for number in range(3):
+            agent.send(number)
+            rounds.append([(each.sender, each.body) for each in await agent.round(timeout=1)])
+            await agent.sleep(number + 1 - agent.now())
+        return rounds
+
+    rounds = (await seen_by_each(look, on_network(faults=[cut, late])))["tank2"]
+    assert rounds == [[], [("tank1", 1), ("tank3", 0)], [("tank1", 2), ("tank3", 1)]]
+
+
+@pytest.mark.parametrize(("kind", "graph"), [("metropolis", "star"), ("column", "random")])
+async def test_the_agents_mixing_weights_make_a_stochastic_matrix(kind, graph):
+    async def look(agent):
+        return agent.mixing_weights(kind)
+
+    rows = await seen_by_each(look, scenario().replace(network=Network(graph=graph)))
+    matrix = np.array([[rows[own].get(other, 0) for other in rows] for own in rows])
+    assert matrix.sum(axis=0) == pytest.approx(np.ones(4))
+    assert matrix.diagonal().min() > 0
+    assert kind == "column" or np.array_equal(matrix, matrix.T)
+
+
+async def test_metropolis_weights_need_links_both_ways():
+    with pytest.raises(ModelError, match="^network: .*both ways.*'tank1'"):
+        await run(lambda agent: agent.mixing_weights(), scenario())

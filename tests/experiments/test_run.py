@@ -232,7 +232,7 @@ async def test_a_run_can_be_cancelled(clock):
     assert asyncio.all_tasks() == before
 
 
-async def test_a_bill_is_for_interior_alone_and_is_judged_with_its_peak_charge():
+async def test_a_bill_is_judged_with_its_peak_charge():
     problem = depot(Shared(max=10, peak_price=0.1))
     bill = Scenario(
         problem=problem,
@@ -244,7 +244,7 @@ async def test_a_bill_is_for_interior_alone_and_is_judged_with_its_peak_charge()
     assert result.ending == "accurate"
     assert result.cost == pytest.approx(Reference(problem).optimum(EMPTY).cost)
     with pytest.raises(ModelError, match='^shared.peak_price: .*run "interior"'):
-        await run(selfish, bill)
+        await run("apdg", bill)
 
 
 @pytest.mark.parametrize(

@@ -351,10 +351,11 @@ _EXACT, _NEARLY_EXACT = 1e-11, 1e-7
 # For a start from the last solution, and then for one from nothing: the first barrier, as a part
 # of the cost scale, and the most iterations.
 _STARTS = ((1e-6, 15), (1.0, 100))
-# Once scaled, a point of this size is running away.
-_RUNAWAY_SIZE = 1e9
+# A point is running away if a scaled variable is this large, or a multiplier in cost scales.
+_RUNAWAY_SIZE = 1e12
 
 
+@np.errstate(all="ignore")  # A subproblem with no minimum may overflow on its way out.
 def minimiser(subproblem: Subproblem, kkt: Kkt, last: Array | None) -> Array | None:
     """The unknowns that minimise a subproblem with no use, or None if none were found."""
     iterate = Iterate(subproblem, kkt)
@@ -375,7 +376,8 @@ def minimiser(subproblem: Subproblem, kkt: Kkt, last: Array | None) -> Array | N
             error = max(primal, dual / size, iterate.complementarity / cost_scale)
             if error < least_error:
                 best, least_error = iterate.point.unknowns, error
-            if error < _EXACT or not np.abs(iterate.point.unknowns).max() < _RUNAWAY_SIZE * size:
+            is_near = np.abs(iterate.point.unknowns).max() < _RUNAWAY_SIZE * max(cost_scale, 1)
+            if error < _EXACT or not is_near:
                 break
             barrier = _take_step(iterate)
         if least_error < _EXACT:
