@@ -17,6 +17,7 @@ QUICK = [
     "transport",
     "replay",
     "reading",
+    "observer",
 ]
 LONG = [
     "central",

@@ -76,11 +76,6 @@ class StudyResult:
         Always `"uncertified"`, since the agents themselves have proved nothing.
     messages
         How many messages were sent.
-    history
-        A DataFrame of how the run went, which `plot_convergence` draws. Its columns are `time`,
-        the `updates`, `messages` and `bytes` of all agents so far, and the `gap` and `violation` of
-        their current plans. The rows begin once every agent has a plan, and the last is the result.
-        There is one for each round of updates, but a long run is thinned to at most 2,000.
     """
 
     method: str
@@ -100,6 +95,13 @@ class StudyResult:
 
     @cached_property
     def history(self) -> "DataFrame":
+        """How the run went, as a DataFrame that `plot_convergence` draws.
+
+        Its columns are `time`, the `updates`, `messages` and `bytes` of all agents so far, and the
+        `gap` and `violation` of their current plans. The rows begin once every agent has a plan,
+        and the last is the result. There is one for each round of updates, but a long run is
+        thinned to at most 2,000.
+        """
         from pandas import DataFrame
 
         return DataFrame(self._rows, columns=Row._fields)

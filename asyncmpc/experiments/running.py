@@ -301,6 +301,9 @@ class _ObservedStep(Step):
 
     async def _update(self, negotiation: Negotiation, started: float) -> None:
         await super()._update(negotiation, started)
+        self._show(negotiation)
+
+    def _show(self, negotiation: Negotiation) -> None:
         if isinstance(negotiation, Interior):
             if (point := negotiation.worker.current_point) is not self._shown and point:
                 self._shown = point

@@ -21,6 +21,7 @@ then see `local_model.py` put one together.
     What all agents hold in common
       fleet.py          `Fleet`: the configuration
       limits.py         The shared limits of one step, as an `OCP` and as constraints with prices
+      prices.py         Any convex fleet as slacks that add up, for an algorithm of one's own
       step_data.py      `StepData`: one agent's own `OCP` and state, together with those limits
 
     Solvers

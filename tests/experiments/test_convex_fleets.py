@@ -155,11 +155,13 @@ async def test_measured_states_reach_their_readers_by_messages(keys):
         await run(lambda agent: agent.respond(0), direct.replace(network=dead))
 
 
-@pytest.mark.parametrize("chosen", [scenario(), on_full_graph(FLEETS["weight"])], ids=["tanks", "bill"])
+@pytest.mark.parametrize(
+    "chosen", [scenario(), on_full_graph(FLEETS["weight"])], ids=["tanks", "bill"]
+)
 async def test_the_price_of_a_least_slack_is_what_more_of_it_would_cost(chosen):
     async def look(agent):
-        price = np.eye(agent.price_size)[[0, agent.price_size // 2]].sum(axis=0)
-        least = (await agent.respond(0.3 * price)).slack
+        price = np.eye(agent.price_size)[0]
+        least = (await agent.respond(0.3 * price)).slack - (1 - price) * (agent.price_floor == 0)
         response = await agent.respond_within(least)
         more = await agent.respond_within(least + 1e-5 * price)
         assert (response.slack >= least - 1e-8).all()

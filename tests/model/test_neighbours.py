@@ -69,9 +69,9 @@ def test_what_cannot_be_made_sound_is_refused_by_name():
         assert caught.value.field == field
 
 
-async def test_an_experiment_refuses_them():
-    with pytest.raises(ModelError, match="would ignore neighbours"):
-        await experiments.run("interior", Scenario(problem=rooms()))
+async def test_an_experiment_with_apdg_refuses_them():
+    with pytest.raises(ModelError, match="apdg cannot take neighbours"):
+        await experiments.run("apdg", Scenario(problem=rooms()))
 
 
 def test_the_defaults_follow_the_coupling():
