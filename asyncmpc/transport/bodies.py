@@ -46,6 +46,7 @@ _CODES = {each: code for code, own in enumerate(_DTYPES) for each in (own, own.n
 _SCALAR = 32
 _TUPLE, _NAMED_TUPLE, _DICT, _COMPLEX, _LONG_INTEGER = range(64, 69)
 
+_NUMPY = (np.ndarray, np.generic)
 _NATIVE = frozenset({type(None), bool, float, str, bytes})
 _NATIVE_INTEGERS = range(-(2**63), 2**64)
 
@@ -74,8 +75,7 @@ def _packed(value: Any) -> object:
     """The same in MessagePack's own types."""
     if type(value) in _NATIVE:
         return value
-    if isinstance(value, np.ndarray | np.generic) and value.dtype in _CODES:
-        code = _CODES[value.dtype]
+    if isinstance(value, _NUMPY) and (code := _CODES.get(value.dtype)) is not None:
         entries = np.asarray(value, _DTYPES[code]).tobytes()
         if isinstance(value, np.generic):
             return msgpack.Ext(_SCALAR + code, entries)
@@ -173,7 +173,7 @@ def _plain_parts(body: object) -> list[object]:
             parts.append(value)
         elif isinstance(value, str):
             parts.append(value.encode(errors="replace"))
-        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        elif isinstance(value, _NUMPY) and not value.dtype.hasobject:
             parts.append(value if value.dtype in _CODES else value.tobytes())
         elif id(value) not in seen and not isinstance(value, _CODE):
             seen[id(value)] = value

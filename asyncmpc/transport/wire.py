@@ -14,6 +14,7 @@ of one agent.
 import secrets
 import struct
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -156,8 +157,23 @@ class Sizes:
 
     def of(self, message: Message) -> int:
         if message is not self._last:
-            self._last, self._size = message, self._around + len(_ENCODER.encode(message))
+            self._last, self._size = message, self._around + len(_SIZER.encode(message))
         return self._size
+
+
+def _stand_in(value: object) -> object:
+    """As large as `_packed` makes it. Arrays take most of the time, and only their shapes count."""
+    if type(value) is np.ndarray and value.dtype.kind in _ARRAY_CODES:
+        return _packed_zeros(value.shape)
+    return _packed(value)
+
+
+@lru_cache(maxsize=32)
+def _packed_zeros(shape: tuple[int, ...]) -> object:
+    return _packed(np.zeros(shape))
+
+
+_SIZER = msgpack.Encoder(enc_hook=_stand_in)
 
 
 # --- Whether a message fits the receiver's own fleet
