@@ -281,5 +281,5 @@ def _inline(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_inline, value))}]"
     if callable(value):
-        raise ModelError("a function cannot be saved; give seconds")
+        raise ModelError("a function cannot be saved; give a number")
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)

@@ -54,7 +54,7 @@ async def lockstep(scenario: Scenario, *, time_limit: float = 300) -> StudyResul
     Parameters
     ----------
     scenario
-        Its first step is run. Its network may have no `loss` and no `faults`.
+        Its first step is run. Its network may have no `faults`, and `loss` only if `reliable`.
     time_limit
         Seconds on the scenario's clock, after which a run ends as `"out of time"`.
     """
@@ -88,7 +88,7 @@ async def psdg(
     Parameters
     ----------
     scenario
-        Its first step is run. Its network may have no `loss` and no `faults`.
+        Its first step is run. Its network may have no `faults`, and `loss` only if `reliable`.
     gain
         The step size of the first round.
     decay
@@ -108,7 +108,7 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
     Parameters
     ----------
     scenario
-        Its first step is run. Its network may have no `loss` and no `faults`.
+        Its first step is run. Its network may have no `faults`, and `loss` only if `reliable`.
     time_limit
         Seconds on the scenario's clock, after which a run ends as `"out of time"`.
     """
@@ -130,7 +130,7 @@ async def tuned_psdg(scenario: Scenario, *, time_limit: float = 300) -> StudyRes
 
 def _require_reliable_links(scenario: Scenario) -> None:
     require_kind(scenario, Scenario, "scenario")
-    for field in ("loss", "faults"):
+    for field in ("faults",) if scenario.network.reliable else ("loss", "faults"):
         if getattr(scenario.network, field):
             reason = "a synchronous method needs every message; leave it out"
             raise ModelError(reason, f"network.{field}")

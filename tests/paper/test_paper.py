@@ -114,6 +114,12 @@ async def test_every_method_is_stopped_at_the_same_true_accuracy(run):
     assert max(local, np.abs(use).max() - 1) <= 1e-9
 
 
+async def test_lockstep_takes_loss_on_reliable_links():
+    chosen = tanks(1.0)
+    chosen = chosen.replace(network=chosen.network.replace(loss=0.1, reliable=True))
+    assert (await paper.lockstep(chosen)).ending == "accurate"
+
+
 async def test_lockstep_waits_for_the_slowest():
     result = await paper.lockstep(tanks(1.0, findings.ONE_SLOW_AGENT))
     assert max(result.iterations) - min(result.iterations) <= 2
