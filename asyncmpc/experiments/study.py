@@ -242,6 +242,7 @@ class Watchdog:
         self._in_own_code: set[str] = set()
         self._calls = Counter[tuple[str, str]]()  # At this instant, by agent and method.
         self._instant: float | None = None  # The clock's reading when `_calls` was last cleared.
+        self._sent_when_suspected = 0  # The count of messages at the last sign of a deadlock.
         self._loop_has_run = True
         self._timer: asyncio.TimerHandle | None = None
 
@@ -320,11 +321,14 @@ class Watchdog:
     def _suspect_deadlock(self) -> None:
         if self._nobody_can_act():  # Look again once all that is on its way has arrived.
             recorder = self._study.recorder
+            self._sent_when_suspected = recorder.sent
             self._clock.call_at(recorder.last_arrival, self._confirm_deadlock, recorder.sent)
 
     def _confirm_deadlock(self, sent_before: int) -> None:
         study = self._study
         if not self._nobody_can_act() or study.recorder.sent > sent_before:
+            if study.recorder.sent > self._sent_when_suspected:
+                self._suspect_deadlock()  # A reliable link may have sent again, and woken nobody.
             return
         if any(wait.inbox.unread for wait in self._waits.values()):
             return  # That agent is about to wake.
@@ -353,7 +357,10 @@ class Watchdog:
             advice = "To go on without a sender, give round() or wait() a timeout"
         if lost := self._study.recorder.lost:
             advice = f"The network lost {lost:,} of the messages, and round() needs every one. "
-            advice += "Make it reliable=True, or give round() or wait() a timeout"
+            fix = "Make it reliable=True"
+            if self._study.wiring.network.reliable:
+                fix = "End each link's fault with a duration and keep the loss below 1"
+            advice += f"{fix}, or give round() or wait() a timeout"
         return DeadlockError(
             f"deadlock at {self._clock.now():.3g} s, with no message on its way: "
             f"{listing(waiting, _MOST_WAITERS_NAMED, sentence)}. {advice}.",

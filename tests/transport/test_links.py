@@ -162,3 +162,19 @@ async def test_a_sweep_varies_the_links():
     table = await compare({"Newton": "newton"}, on_network(), [0], vary, progress=False)
     assert set(table["ending"]) == {"accurate"}
     assert table["time_to_accuracy"][0] > table["time_to_accuracy"][1]
+
+
+async def test_a_deadlock_is_found_though_the_last_attempt_wakes_nobody():
+    async def deserted(agent):
+        if agent.name == "tank1":
+            agent.send(0)
+        if agent.name != "tank2":
+            await agent.round()
+
+    with pytest.raises(DeadlockError, match="'tank3' waits for 'tank2'"):
+        await run(deserted, ring(reliable=True, loss=lambda sender, receiver, time: time < 1))
+
+
+async def test_a_deadlock_on_reliable_links_blames_the_link_that_is_down():
+    with pytest.raises(DeadlockError, match="End each link's fault"):
+        await run(rounds, ring(reliable=True, faults=Fault(link=(0, 1))))
