@@ -16,6 +16,7 @@ from asyncmpc import (
     load_scenario,
     simulate,
 )
+from asyncmpc.algorithms import psdg
 
 PLANT = {"A": 0.9, "B": 1, "Q": 1, "R": 1, "D": 1, "x0": 0}
 TWO_INPUTS = PLANT | {"B": [1, 1], "D": [1, 1]}
@@ -93,7 +94,7 @@ def test_only_interior_takes_them(keys, dual_method):
 
 async def test_an_experiment_refuses_them():
     with pytest.raises(ModelError, match=r"^subsystems\[0\].u_least: an experiment"):
-        await simulate(Scenario(problem=problem_of(u_least=1)), algorithm="interior")
+        await simulate(Scenario(problem=problem_of(u_least=1)), algorithm=psdg)
 
 
 @pytest.mark.filterwarnings("error")
