@@ -162,7 +162,7 @@ async def test_the_price_of_a_least_slack_is_what_more_of_it_would_cost(chosen):
     async def look(agent):
         price = np.eye(agent.price_size)[0]
         least = (await agent.respond(0.3 * price)).slack - (1 - price) * (agent.price_floor == 0)
-        least[0] += 0.02  # On a bound, the multiplier would not be unique.
+        least[0] -= 0.02  # On a bound, the multiplier would not be unique.
         response = await agent.respond_within(least)
         more = await agent.respond_within(least + 1e-5 * price)
         assert (response.slack >= least - 1e-8).all()
