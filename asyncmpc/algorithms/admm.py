@@ -18,7 +18,12 @@ The multipliers must sum to 0 over the fleet, and that is why every link must go
 
 import numpy as np
 
-from asyncmpc.algorithms.common import curvature_of, require_positive, require_two_way_links
+from asyncmpc.algorithms.common import (
+    curvature_of,
+    require_positive,
+    require_quadratic_fleet,
+    require_two_way_links,
+)
 from asyncmpc.experiments import StudyAgent
 
 
@@ -37,7 +42,7 @@ async def admm(agent: StudyAgent, *, weight: float = 0.5) -> None:
     Raises
     ------
     ModelError
-        If a link has none back, or `weight` is not positive.
+        If `apdg` could not take the fleet, a link has none back, or `weight` is not positive.
 
     Examples
     --------
@@ -53,6 +58,7 @@ async def admm(agent: StudyAgent, *, weight: float = 0.5) -> None:
     'accurate'
     """
     require_positive(weight=weight)
+    require_quadratic_fleet(agent, "admm")
     require_two_way_links(agent, "admm")
 
     # Both ends of a link propose a weight for it, and they take the mean.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from asyncmpc.algorithms.common import require_positive
+from asyncmpc.algorithms.common import require_positive, require_quadratic_fleet
 from asyncmpc.experiments import Response, StudyAgent
 
 # The weight y can underflow to 0 when nearly all of it is in flight.
@@ -74,7 +74,7 @@ async def as_printed(
     Raises
     ------
     ModelError
-        If `beta`, `epsilon` or `epsilon_b` is not positive.
+        If `apdg` could not take the fleet, or `beta`, `epsilon` or `epsilon_b` is not positive.
 
     Examples
     --------
@@ -93,6 +93,7 @@ async def as_printed(
     ('stopped', 2.6)
     """
     require_positive(beta=beta, epsilon=epsilon, epsilon_b=epsilon_b)
+    require_quadratic_fleet(agent, "as_printed")
 
     def may_stop(before: Response, after: Response) -> bool:
         """The two conditions of Proposition 1. The paper's J + f(λ) is λᵀ slack."""

@@ -17,10 +17,15 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csgraph
 
 from asyncmpc import ModelError
-from asyncmpc.algorithms.common import curvature_of, require_positive, require_two_way_links
+from asyncmpc.algorithms.common import (
+    curvature_of,
+    require_positive,
+    require_quadratic_fleet,
+    require_two_way_links,
+)
+from asyncmpc.algorithms.graph import Graph
 from asyncmpc.experiments import StudyAgent
 
 
@@ -38,8 +43,8 @@ async def fast_dual_gradient(agent: StudyAgent, *, step: float = 1) -> None:
     Raises
     ------
     ModelError
-        If a link has none back, or `step` is not positive. Also if the graph is so large and
-        irregular that round-off spoils the consensus.
+        If `apdg` could not take the fleet, a link has none back, or `step` is not positive. Also if
+        the graph is so large and irregular that round-off spoils the consensus.
 
     Examples
     --------
@@ -55,6 +60,7 @@ async def fast_dual_gradient(agent: StudyAgent, *, step: float = 1) -> None:
     'accurate'
     """
     require_positive(step=step)
+    require_quadratic_fleet(agent, "fast_dual_gradient")
     require_two_way_links(agent, "fast_dual_gradient")
     average = await ExactAverage.learned_by(agent)
     L = await average.of(np.array(curvature_of(agent)))
@@ -95,7 +101,7 @@ class ExactAverage:
     @classmethod
     async def learned_by(cls, agent: StudyAgent) -> Self:
         """All agents must call this in the same round, and they finish it together."""
-        adjacency = await _learn_graph(agent)
+        adjacency = (await Graph.learned_by(agent)).adjacency
         laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
         divisors = _in_stable_order(np.linalg.eigvalsh(laplacian))
         # Try the rounds on every unit vector, to see how much round-off they leave.
@@ -113,27 +119,6 @@ class ExactAverage:
             self.agent.send(value)
             value = value - sum(value - each.body for each in await self.agent.round()) / divisor
         return value
-
-
-async def _learn_graph(agent: StudyAgent) -> NDArray[np.float64]:
-    """The adjacency matrix, by flooding for as many rounds as the graph's diameter."""
-    neighbours = {agent.name: agent.receivers}
-
-    async def flood() -> None:
-        agent.send(neighbours)
-        for message in await agent.round():
-            neighbours.update(message.body)
-
-    rounds = 0
-    while len(neighbours) < agent.fleet_size:
-        await flood()
-        rounds += 1
-    names = sorted(neighbours)
-    adjacency = np.array([[other in neighbours[name] for other in names] for name in names], float)
-    diameter = int(csgraph.shortest_path(adjacency).max())
-    for _ in range(rounds, diameter):  # Those at the graph's edge are still learning.
-        await flood()
-    return adjacency
 
 
 def _in_stable_order(eigenvalues: NDArray[np.float64]) -> list[float]:

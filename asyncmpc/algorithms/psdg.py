@@ -17,7 +17,7 @@ import itertools
 
 import numpy as np
 
-from asyncmpc.algorithms.common import require_positive
+from asyncmpc.algorithms.common import require_positive, require_quadratic_fleet
 from asyncmpc.experiments import StudyAgent
 
 
@@ -38,7 +38,7 @@ async def psdg(agent: StudyAgent, *, gain: float = 8, decay: float = 1) -> None:
     Raises
     ------
     ModelError
-        If `gain` or `decay` is not positive.
+        If `apdg` could not take the fleet, or `gain` or `decay` is not positive.
 
     Examples
     --------
@@ -54,6 +54,7 @@ async def psdg(agent: StudyAgent, *, gain: float = 8, decay: float = 1) -> None:
     'accurate'
     """
     require_positive(gain=gain, decay=decay)
+    require_quadratic_fleet(agent, "psdg")
     a = 1 / (len(agent.receivers) + 1)
     z = np.zeros(agent.price_size)
     y = 1.0
