@@ -1,50 +1,54 @@
-"""What the observer, its history and the count of bytes add to the CPU of an experiment"""
+"""What the observer and its history add to the CPU of an experiment"""
 
 import asyncio
 import time
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from unittest.mock import patch
 
-from asyncmpc import Scenario, load_scenario
+from asyncmpc import load_scenario
 from asyncmpc.algorithms import consensus_admm, psdg, tracking_admm
-from asyncmpc.experiments import observer, running
+from asyncmpc.experiments import running
 from asyncmpc.experiments.study import Study
 from benchmarks.common import table
 
-REPEATS = 5
 CASES = [
-    ("`psdg`", psdg, "tanks_tight", 60),
-    ("`apdg`", "apdg", "tanks_tight", 60),
-    ("`interior`", "interior", "depot", 60),
-    ("`tracking_admm`", partial(tracking_admm, iterations=40), "ev_overnight", 60),
-    ("`consensus_admm`", partial(consensus_admm, iterations=40), "platoon", 60),
+    (psdg, "tanks_tight"),
+    (tracking_admm, "ev_overnight"),
+    (consensus_admm, "platoon"),
+    ("apdg", "tanks_tight"),
+    ("interior", "depot"),
+    ("interior", "platoon"),
 ]
 
 
-def cpu_of(algorithm: object, scenario: Scenario, seconds: float, *, is_observed: bool) -> float:
-    """Of the run itself. The central solve comes before it, whatever its length."""
+def timed(function: Callable, seconds: list[float]) -> Callable:
+    def wrapper(*arguments: object) -> None:
+        started = time.thread_time()
+        function(*arguments)
+        seconds.append(time.thread_time() - started)
+
+    return wrapper
+
+
+def line(algorithm: Callable | str, scenario: str) -> list[str]:
+    """Of one run, from the end of the central solve, whose time does not grow with the run."""
+    observing: list[float] = []
     started = []
 
-    def begin(*arguments: object, **keys: object) -> observer.Observer:
+    def begin(*arguments: object) -> Study:
         started.append(time.process_time())
-        return observer.Observer(*arguments, **keys)
+        return Study(*arguments)
 
-    with ExitStack() as patches:
-        patches.enter_context(patch.object(running, "Observer", begin))
-        if not is_observed:
-            patches.enter_context(patch.object(Study, "report", lambda *_: None))
-            patches.enter_context(patch.object(running._ObservedStep, "_show", lambda *_: None))
-        asyncio.run(running.run(algorithm, scenario, seconds, observer_stops=False))
-    return time.process_time() - started[0]
-
-
-def line(name: str, algorithm: object, scenario: str, seconds: float) -> list[str]:
-    one = partial(cpu_of, algorithm, load_scenario(scenario), seconds)
-    pairs = [(one(is_observed=False), one(is_observed=True)) for _ in range(REPEATS)]
-    alone, observed = map(min, zip(*pairs, strict=True))
-    return [name, f"`{scenario}`", f"{alone:.2f}", f"{observed / alone - 1:.0%}"]
+    is_method = isinstance(algorithm, str)
+    owner, name = (running._ObservedStep, "_show") if is_method else (Study, "report")
+    with (
+        patch.object(running, "Study", begin),
+        patch.object(owner, name, timed(getattr(owner, name), observing)),
+    ):
+        result = asyncio.run(running.run(algorithm, load_scenario(scenario), time_limit=60))
+    alone = time.process_time() - started[0] - sum(observing)
+    return [f"`{result.method}`", f"`{scenario}`", f"{alone:.2f}", f"{sum(observing) / alone:.0%}"]
 
 
 def run(out: Path) -> None:
