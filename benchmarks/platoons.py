@@ -1,9 +1,8 @@
-"""A cold step of a platoon against its length, beside Clarabel and `admm`"""
+"""A cold step of a platoon against its length, beside Clarabel and `consensus_admm`"""
 
 import asyncio
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,19 +16,18 @@ from asyncmpc import (
     Problem,
     Scenario,
     Settings,
-    Shared,
     StepResult,
     Subsystem,
     experiments,
     load_scenario,
 )
-from asyncmpc.algorithms import admm
+from asyncmpc.algorithms import consensus_admm
 from benchmarks.common import memory_use, table
 
 HORIZON, GAP, DEMAND = 20, 0.5, 6
 # The leader is to slow down at once. The others would rather not, so the gaps bind.
 LEADER, FOLLOWER = {"Q": [0, 20, 0], "x_ref": [0, -6, 0]}, {"Q": [0, 0.1, 0], "x_ref": [0, 0, 0]}
-ADMM_WEIGHTS, MOST_DELAYS = (3e-4, 1e-3, 3e-3), 10_000
+MOST_DELAYS = 10_000
 VIRTUAL = Settings(clock="virtual", warm_start=False)
 
 
@@ -58,14 +56,6 @@ def with_neighbours(fleet: list[Subsystem]) -> Problem:
         for ahead, car in pairwise(fleet)
     ]
     return Problem(subsystems=[fleet[0], *followers], horizon=HORIZON)
-
-
-def with_shared_rows(fleet: list[Subsystem]) -> Problem:
-    """Each gap as a shared row, which is the only way in which `admm` can take it."""
-    gaps = -np.diff(np.eye(len(fleet)), axis=0)
-    subsystems = [car.replace(C=np.outer(gaps[:, at], [1, 0, 0])) for at, car in enumerate(fleet)]
-    shared = Shared(min=-GAP, max=np.full(len(gaps), GAP))
-    return Problem(subsystems=subsystems, horizon=HORIZON, shared=shared, terminal="none")
 
 
 def clarabel_seconds(fleet: list[Subsystem], result: StepResult) -> float:
@@ -124,23 +114,22 @@ def measured(count: int) -> dict[str, float]:
     return {"cpu": cpu, "central": central, "memory": memory["added"], **effort}
 
 
-def delays(count: int) -> list[object]:
-    """On the same chain of links. An observer stops `admm`, which proves nothing."""
-    fleet, pairs = cars(count), [(at, at + 1) for at in range(count - 1)]
-    network = Network(edges=[*pairs, *((b, a) for a, b in pairs)], delay=1.0)
-    controller = Controller(with_neighbours(fleet), network, VIRTUAL)
-    ours = controller.step_sync([car.x0 for car in fleet]).solve_time
-    quick = VIRTUAL.replace(qp_solver="daqp")
-    scenario = Scenario(problem=with_shared_rows(fleet), network=network, settings=quick)
-    times = []
-    for weight in ADMM_WEIGHTS:
-        study = experiments.run(partial(admm, weight=weight), scenario, time_limit=MOST_DELAYS)
-        times.append(asyncio.run(study).time_to_accuracy or np.inf)
-    return [
-        count,
-        round(ours),
-        round(min(times)) if min(times) < np.inf else f"over {MOST_DELAYS:,}",
-    ]
+def race(count: int) -> list[list[object]]:
+    """On the default chain of links. An observer times `consensus_admm`, which proves nothing."""
+    problem, network = with_neighbours(cars(count)), Network(delay=1.0)
+    scenario = Scenario(problem=problem, network=network, settings=VIRTUAL)
+    rows: list[list[object]] = []
+    for algorithm in ("interior", consensus_admm):
+        started = time.process_time()
+        result = asyncio.run(experiments.run(algorithm, scenario, time_limit=MOST_DELAYS))
+        cpu = time.process_time() - started
+        assert result.ending == "accurate"
+        # `interior` is charged up to its certificate, and ADMM only until it became accurate.
+        delays = result.solve_time if algorithm == "interior" else result.time_to_accuracy
+        sent = result.history.query(f"time <= {delays}")["bytes"].iloc[-1]
+        figures = f"{delays:,.0f}", f"{sent / 1e6:.2f}", f"{cpu * delays / result.solve_time:.1f}"
+        rows.append([count, f"`{result.method}`", *figures])
+    return rows
 
 
 def run(out: Path) -> None:
@@ -157,4 +146,5 @@ def run(out: Path) -> None:
     )
     cpu, memory = (found[200][key] / found[20][key] for key in ("cpu", "memory"))
     print(f"\nFrom 20 to 200 cars: CPU × {cpu:.1f}, memory added × {memory:.1f}.\n")
-    table(["Cars", "`interior`", "`admm`"], map(delays, (2, 4, 6)))
+    columns = ["Cars", "Method", "Link delays", "Sent (MB)", "CPU (s)"]
+    table(columns, (row for count in (2, 6, 12) for row in race(count)))
