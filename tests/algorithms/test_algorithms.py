@@ -9,7 +9,7 @@ import pytest
 
 import asyncmpc
 from asyncmpc import ModelError, Network, Scenario, Settings, Shared, experiments
-from asyncmpc.algorithms import admm, as_printed, fast_dual_gradient, psdg
+from asyncmpc.algorithms import admm, as_printed, fast_dual_gradient, psdg, tracking_admm
 from asyncmpc.algorithms.fast_dual_gradient import ExactAverage
 from asyncmpc.experiments import run
 from tests.helpers.examples import EMPTY, STATES, chargers, on_network, scenario, tank, tanks
@@ -61,7 +61,7 @@ async def test_the_two_way_rivals_need_no_tuning_for_another_problem(algorithm, 
     verify(chosen, await run(algorithm, chosen))
 
 
-@pytest.mark.parametrize("algorithm", [psdg, admm, fast_dual_gradient, as_printed])
+@pytest.mark.parametrize("algorithm", [psdg, admm, fast_dual_gradient, as_printed, tracking_admm])
 async def test_with_no_limit_within_reach_there_is_no_price_and_nothing_to_do(algorithm):
     chosen = on_network(graph="complete").replace(
         problem=scenario().problem.replace(shared=Shared(max=5))
