@@ -19,7 +19,8 @@ from asyncmpc.errors import ModelError
 from asyncmpc.experiments.mailbox import Mailbox, Measured, Message, named, snapshot
 from asyncmpc.experiments.responses import Answer, OwnProblem, QuadraticProgram, Response, shown
 from asyncmpc.experiments.result import Ending
-from asyncmpc.experiments.study import Halted, Study, Watchdog
+from asyncmpc.experiments.study import Study
+from asyncmpc.experiments.watchdog import Halted, Watchdog
 from asyncmpc.local.ipm.building import opening_of
 from asyncmpc.local.prices import PriceLabel
 from asyncmpc.model.arrays import Array, Indices, Mask, read_only
@@ -110,8 +111,10 @@ class StudyAgent:
         self._past = study.pasts[index]
         self._problem = OwnProblem(self._node, self._data, study.priced, study.clock)
         self._mailbox = Mailbox(study.clock, index, study.links.of(index))
+        # After a proposal, the observer is not shown the next response at once. It would spoil the
+        # accuracy of a running mean for the moment until the next proposal replaces it.
         self._has_proposed = False  # Since its last response.
-        self._held_back: Answer | None = None  # A response that a proposal may yet replace.
+        self._held_back: Answer | None = None
         self._last_price: Array | None = None
         self.name = self._node.name
         self.fleet_size = len(study.nodes)
@@ -274,8 +277,8 @@ class StudyAgent:
         """Make some inputs the agent's current plan, such as a running mean of its responses.
 
         It takes no time, and is no update. The next response replaces a proposal only once the
-        agent responds again or returns. So a loop that proposes in every iteration is judged by
-        its proposals alone.
+        agent responds again or returns. So from then on, a loop that proposes in every iteration is
+        judged by its proposals alone.
 
         Parameters
         ----------
@@ -409,8 +412,8 @@ class StudyAgent:
             The name of one sender, or the names of several. By default it waits for all of them.
             The mail of the others is kept.
         timeout
-            The most seconds to wait. It then takes whatever has come. A message that was only late
-            comes in the next round, and one that was lost is passed over.
+            The most seconds to wait. It then takes whatever has come. The next round catches up: it
+            takes a message that was late, unless a newer one has come too.
 
         Returns
         -------

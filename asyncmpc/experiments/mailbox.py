@@ -59,7 +59,7 @@ class Mailbox:
         self._outbound = dict(zip(self.receivers, channels.outbound, strict=True))
         self._sent = dict.fromkeys(self.receivers, 0)  # The last number, per receiver.
         self._read = dict.fromkeys(self.senders, 0)  # The highest number, per sender.
-        self._missed: set[str] = set()  # The senders that a round has given up on.
+        self._owed = dict.fromkeys(self.senders, 0)  # Messages that rounds have gone on without.
         self._unread: list[_Letter] = []
         self._measured: dict[int, Measured] = {}
 
@@ -101,20 +101,17 @@ class Mailbox:
         return [self._opened(letter) for letter in letters]
 
     def missing_from_round(self, senders: Sequence[str]) -> list[str]:
-        """Those whose next message has not arrived. After a timeout, any later one will do."""
-        earliest = self._earliest()
-        return [
-            sender
-            for sender in senders
-            if sender not in earliest
-            or (earliest[sender].number > self._read[sender] + 1 and sender not in self._missed)
-        ]
+        due = self._due()
+        return [sender for sender in senders if sender not in due]
 
     def take_round(self, senders: Sequence[str]) -> list[Message]:
-        """The earliest new message of each. Copies of it, and of earlier ones, are dropped."""
-        earliest = self._earliest()
-        messages = [self._opened(earliest[sender]) for sender in senders if sender in earliest]
-        self._missed = self._missed.union(senders).difference(each.sender for each in messages)
+        """Copies of the messages that it takes, and any earlier ones, are dropped."""
+        due, messages = self._due(), []
+        for sender in senders:
+            self._owed[sender] += 1
+            if sender in due:
+                self._owed[sender] -= due[sender].number - self._read[sender]
+                messages.append(self._opened(due[sender]))
         self._unread = [
             letter
             for letter in self._unread
@@ -122,10 +119,14 @@ class Mailbox:
         ]
         return messages
 
-    def _earliest(self) -> dict[str, _Letter]:
+    def _due(self) -> dict[str, _Letter]:
+        """Each sender's next message. Where rounds have timed out, they catch up on the newest."""
         self._collect()
-        new = (letter for letter in self._unread if letter.number > self._read[letter.sender])
-        return {each.sender: each for each in sorted(new, key=lambda letter: -letter.number)}
+        return {
+            letter.sender: letter
+            for letter in sorted(self._unread, key=lambda letter: letter.number)
+            if 0 < letter.number - self._read[letter.sender] <= 1 + self._owed[letter.sender]
+        }
 
     def _collect(self) -> None:
         for message in self.inbox.mail():

@@ -61,7 +61,7 @@ class Observer:
         self.is_coupled = bool(fleet.reads)
         self._tolerance = Tolerance.of(fleet)
         self._current: dict[int, QpResponse | Plan] = {}
-        self._sound: dict[int, Plan] = {}  # Of an exact method: the last that it could apply.
+        self._feasible: dict[int, Plan] = {}  # Of an exact method: the last that it could apply.
         self._is_exact = is_exact
 
         # Each agent's part of the sums. While all plans are QP responses, the slacks tell enough.
@@ -71,7 +71,7 @@ class Observer:
         self._unseen: set[int] = set()  # The agents whose entries below are out of date.
         self._uses = np.zeros((fleet.size, *shared.base.shape))
         self._misses = np.zeros(fleet.size)  # Of their own bounds, at worst.
-        self._are_sound = np.zeros(fleet.size, dtype=bool)
+        self._are_feasible = np.zeros(fleet.size, dtype=bool)
         self._tightening = constraints.tightening
         self._slack_scales = constraints.scales[constraints.cell % max(fleet.shared.rows, 1)]
 
@@ -104,7 +104,7 @@ class Observer:
             least_slack = self._slacks.sum(axis=0).min(initial=0.0)
             return least_slack >= -self._tolerance.margin and self._is_cheap(self._costs.sum())
         self._look()
-        if not self._are_sound.all():
+        if not self._are_feasible.all():
             return False
         totals = self._totals()
         if not self._is_cheap(self._costs.sum() + self._written.cost(as_plan(totals))):
@@ -151,20 +151,22 @@ class Observer:
         for agent, ocp, plan in zip(agents, ocps, plans, strict=True):
             self._costs[agent], self._uses[agent] = ocp.cost(plan), ocp.use.of(plan)
             self._misses[agent] = miss = _own_miss(ocp, plan)
-            is_sound = not miss or (self.is_coupled and self._nearly_keeps(ocp, plan))
+            is_feasible = not miss or (self.is_coupled and self._nearly_keeps(ocp, plan))
             if (choices := self._step_data[agent].choices) is not None:
-                is_sound &= choices.made_by(plan.inputs) in choices.allowed()
-            self._are_sound[agent] = is_sound
-            if is_sound:
-                self._sound[agent] = plan
+                is_feasible &= choices.made_by(plan.inputs) in choices.allowed()
+            self._are_feasible[agent] = is_feasible
+            if is_feasible:
+                self._feasible[agent] = plan
         self._unseen = set()
 
     def _nearly_keeps(self, ocp: OCP, plan: Plan) -> bool:
-        leeway = self._tolerance.relative_gap
-        return all(
-            (np.abs(bound.breaches(plan)) <= leeway * least_sizes(bound.lower, bound.upper)).all()
-            for bound in ocp.bounds
-        )
+        for bound in ocp.bounds:
+            misses = bound.breaches(plan)
+            missed_side = np.abs(np.where(misses > 0, bound.upper, bound.lower))
+            size = np.maximum(missed_side, least_sizes(bound.lower, bound.upper))
+            if (np.abs(misses) > self._tolerance.relative_gap * size).any():
+                return False
+        return True
 
     def _totals(self) -> Array:
         return np.asarray(self._step_data[0].shared.base + self._uses.sum(axis=0))
@@ -177,7 +179,7 @@ class Observer:
     def _last_plan(self, agent: int) -> Plan:
         """An agent that never made one ignores the shared limits if it has a QP, or else idles."""
         node, data = self._nodes[agent], self._step_data[agent]
-        last = (self._sound if self._is_exact else self._current).get(agent)
+        last = (self._feasible if self._is_exact else self._current).get(agent)
         if isinstance(last, QpResponse):
             return last.responder.plan(last.found.point)
         if last is not None:

@@ -33,11 +33,11 @@ class StudyResult:
     """The agents' last plans, judged against the central optimum. `run` returns it.
 
     The plans are *accurate* when they keep all hard limits and bounds, and cost at most
-    `absolute_gap + relative_gap * |cost|` more than the optimum. A balance, a limit that has no
-    margin, and a bound of a coupled plant may be missed by `relative_gap` times its size. Coupled
-    plans are judged on a run of the merged plant. An agent that never responded is given its plan
-    at a price of 0, or if it has no `qp` the inputs nearest 0. The fields that are per agent are
-    tuples that a name can index too.
+    `absolute_gap + relative_gap * |cost|` more than the optimum. A balance, a facet, a limit that
+    has no margin, and a bound of a coupled plant may be missed by `relative_gap` times its size.
+    Coupled plans are judged on a run of the merged plant. An agent that never responded is given
+    its plan at a price of 0, or if it has no `qp` the inputs nearest 0. The fields that are per
+    agent are tuples that a name can index too.
 
     Attributes
     ----------

@@ -1,15 +1,15 @@
 """Any convex fleet in the form that dual methods take: a separable cost, and slacks that add up.
 
-    minimise  Σᵢ costᵢ    subject to  Σᵢ slackᵢ >= 0,  or = 0 for a *balance*.
+    minimise  Σᵢ costᵢ    subject to  Σᵢ slackᵢ >= 0,  or = 0 for an equality, which is a *balance*.
 
 Each such constraint has one price. An agent's slack is its *quota*, which is an equal part of the
 limit, less its use. `SharedConstraints` has this form already for the sides of hard limits. The
 rest is brought into it here.
 
 - A limit whose sides meet is one balance, and a facet of the shared polytope is one more side.
-- A cost on the totals ties the agents together. So each gets a variable of its own, its *part* of
-  the excess over a soft limit, of the peak, or of the distance from `ref`. The part adds to its
-  slack, and it pays for it.
+- A cost on the totals ties the agents together. So each gets an auxiliary variable, which is its
+  *part* of the excess over a soft limit, of the peak, or of the distance from `ref`. The part adds
+  to its slack, and it pays for it.
 - A reader's copy of a neighbour's state or input must equal the original. That is a balance which
   only those two feed.
 
@@ -33,9 +33,6 @@ from asyncmpc.model.arrays import Array, Indices, Mask, range_over_box, read_onl
 from asyncmpc.model.forecast import SharedOutlook
 
 Side = Literal["max", "min", "balance", "peak", "ref"]
-
-# In scales of its row: the most that a part can be, if the agent's inputs do not bound its use.
-_LARGEST_PART = 1e3
 
 
 class PriceLabel(NamedTuple):
@@ -239,12 +236,12 @@ def flat(plan: Plan) -> Array:
 def _parts(priced: Priced, quota: Array, ocp: OCP) -> Parts:
     """A part needs to be no more than the agent's own use can exceed its quota.
 
-    That bound changes no optimum, and gives the agent a best plan at any price.
+    That bound changes no optimum. Where it is finite, the part has a best value at any price.
     """
     at = [at for at, each in enumerate(priced.limits) if each.part_price or each.part_weight]
     limits = [priced.limits[each] for each in at]
     most = np.array([_most_use(limit, ocp) for limit in limits]) - quota[at]
-    upper = np.where(most < np.inf, np.maximum(most, 0), _LARGEST_PART)
+    upper = np.maximum(most, 0)
     price = np.array([limit.part_price for limit in limits])
     weight = np.array([limit.part_weight for limit in limits])
 

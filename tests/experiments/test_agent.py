@@ -301,7 +301,20 @@ async def test_a_round_that_times_out_passes_over_what_was_lost_and_not_what_was
         return rounds
 
     rounds = (await seen_by_each(look, on_network(faults=[cut, late])))["tank2"]
-    assert rounds == [[], [("tank1", 1), ("tank3", 0)], [("tank1", 2), ("tank3", 1)]]
+    assert rounds == [[], [("tank1", 1), ("tank3", 0)], [("tank1", 2), ("tank3", 2)]]
+
+
+async def test_rounds_catch_up_after_a_late_message():
+    async def look(agent):
+        rounds = []
+        for number in range(4):
+            agent.send(number)
+            await agent.sleep(0.5)
+            rounds.append([each.body for each in await agent.round(agent.senders[0], timeout=0)])
+        return rounds
+
+    late_at_first = on_network(delay=lambda sender, receiver, time: 0.1 if time else 0.7)
+    assert (await seen_by_each(look, late_at_first))["tank2"] == [[], [1], [2], [3]]
 
 
 @pytest.mark.parametrize(("kind", "graph"), [("metropolis", "star"), ("column", "random")])

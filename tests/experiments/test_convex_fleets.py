@@ -10,6 +10,7 @@ from asyncmpc import (
     InfeasibleError,
     ModelError,
     Network,
+    Problem,
     Scenario,
     Settings,
     Shared,
@@ -251,11 +252,21 @@ async def test_a_bad_call_names_the_agent_and_the_argument(call, field):
         await run(call, on_full_graph(FLEETS["linear"]))
 
 
+async def test_a_peak_may_be_any_number_of_the_users_units():
+    store = Subsystem(A=1, B=1, Q=1e-8, R=1e-8, D=1, x0=-3e4)
+    problem = Problem(
+        subsystems=[store] * 3, horizon=2, shared=Shared(peak_price=1e-4), terminal="none"
+    )
+    result = await run(lambda agent: exchange(agent, 60, rho=1e-8), on_full_graph(problem))
+    assert result.cost == pytest.approx(Reference(problem).optimum([-3e4] * 3).cost, rel=1e-3)
+    assert result.inputs[0] > 1e4
+
+
 async def test_a_cost_that_falls_without_end_is_named():
     problem = depot(
         Shared(min=0, max=0), [van(x0=0), GENERATOR.replace(R=0, u_max=None, u_price=1)]
     )
-    with pytest.raises(ModelError, match="^price: 'subsystem1' has no best plan"):
+    with pytest.raises(ModelError, match="^price: no best plan of 'subsystem1'"):
         await run(lambda agent: agent.respond(50), on_full_graph(problem))
 
 

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from asyncmpc.errors import InfeasibleError, ModelError
+from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.ipm.building import subproblem_of
-from asyncmpc.local.ipm.diagnosis import diagnose, has_no_plan, numerical_failure
+from asyncmpc.local.ipm.diagnosis import diagnose, has_no_plan, least_use
 from asyncmpc.local.ipm.iterate import minimiser
 from asyncmpc.local.ipm.kkt import BandedKkt
 from asyncmpc.local.ipm.subproblem import (
@@ -38,6 +38,9 @@ from asyncmpc.local.prices import Priced, Slack, flat
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _NONE = np.zeros(0, dtype=np.intp)
+# At a plain price, a part that nothing bounds would run away once the price is above its own. So
+# there it stops at this many times what the agent's slack typically moves.
+_LARGEST_PART = 1e3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -96,9 +99,9 @@ class ConvexResponder:
         """A balance is to be met exactly, and may fall short on either side."""
         is_balance, may_miss = self._priced.is_balance, self._is_fed & (max_price < np.inf)
         variables = [
-            _Variables(self._is_fed & ~is_balance, 1, 0.0),
-            _Variables(may_miss, -1, 0.0),
-            _Variables(may_miss & is_balance, 1, 0.0),
+            _Variables(self._is_fed & ~is_balance, 1, 0.0),  # What it leaves beyond the least.
+            _Variables(may_miss, -1, 0.0),  # By how much it falls short.
+            _Variables(may_miss & is_balance, 1, 0.0),  # By how much it overshoots a balance.
         ]
         program = self._program(may_miss.tobytes(), variables)
         nothing = np.zeros_like(least)
@@ -134,17 +137,20 @@ class ConvexResponder:
             return plan, program.parts_at(unknowns), program.prices_at(unknowns)
         if has_no_plan(self._ocp, self._state):
             raise diagnose(self._ocp, self._state, self._name)
-        if program is self._programs.get("penalty"):
-            raise numerical_failure(self._name)
-        if program is not self._programs.get("price"):
+        if program.is_infeasible(objective):
             raise self._out_of_reach()
-        reason = f"{self._name!r} has no best plan at this price, as its cost falls without end"
-        raise ModelError(f"{reason}; respond with a penalty, or bound its inputs", "price")
+        if program is self._programs.get("price"):
+            reason = f"no best plan of {self._name!r} was found, so its cost may fall without end"
+            raise ModelError(f"{reason}; respond with a penalty, or bound its inputs", "price")
+        raise ConvergenceError(
+            f"the problem of {self._name!r} could not be solved accurately, though it was not "
+            "found infeasible; bring the prices and the penalty nearer to the size of its costs"
+        )
 
     def _out_of_reach(self) -> InfeasibleError:
         return InfeasibleError(
-            f"least_slack: no plan of {self._name!r} was found with that much slack; give a "
-            "max_price, at which it may fall short",
+            f"least_slack: no plan of {self._name!r} leaves that much slack; give a max_price, "
+            "at which it may fall short",
             subsystem=self._name,
         )
 
@@ -174,7 +180,8 @@ class _Program:
         self.has_equation: Mask = (self._sizes > 0) & bool(variables)
         self._chosen = [each.chosen & self.has_equation for each in variables]
 
-        # Each block of rows gets a block of unknowns, which are its multipliers.
+        # The new equations: one for each slack, and one for each two stages of a peak. Each has a
+        # multiplier among the unknowns, and so its row is numbered after all the variables.
         every = sparse.eye_array(len(stages), format="csr")[self.has_equation]
         per_size = sparse.diags_array(1 / self._sizes[self.has_equation])
         of_slacks = [per_size @ every @ self._slopes]
@@ -197,13 +204,17 @@ class _Program:
         self._order: Indices = np.argsort(np.concatenate(by_stage), kind="stable")
         self._place = place = np.argsort(self._order)
         lowers = (np.full(at.sum(), v.lower) for v, at in zip(variables, self._chosen, strict=True))
+        upper = parts.upper
+        if not variables:
+            has_no_end = np.isinf(upper) & (parts.weight == 0)
+            upper = np.where(has_no_end, _LARGEST_PART * self._sizes.max(initial=1.0), upper)
         is_equation = self._joined(0, own.is_equation)
         is_equation[place[first:]] = 1
         self._subproblem = replace(
             own,
             is_equation=is_equation.astype(bool),
             lower=self._joined(-np.inf, own.lower, parts.lower[moves], *lowers),
-            upper=self._joined(np.inf, own.upper, parts.upper[moves]),
+            upper=self._joined(np.inf, own.upper, upper[moves]),
             equations=Sparse(
                 place[np.concatenate(rows)], place[np.concatenate(columns)], np.concatenate(entries)
             ),
@@ -233,6 +244,10 @@ class _Program:
             return None
         self._last = found
         return found[self._place]
+
+    def is_infeasible(self, objective: Objective) -> bool:
+        """Whether an LP proves it so. The objective has the equations' constants."""
+        return least_use(replace(self._subproblem, objective=objective), np.zeros(0)) == np.inf
 
     def parts_at(self, unknowns: Array) -> Array:
         values, first = np.zeros(len(self._moves)), self._own.size
