@@ -35,7 +35,7 @@ def require_two_way_links(agent: StudyAgent, algorithm: str) -> None:
         if other not in agent.senders:
             raise ModelError(
                 f"{algorithm} needs every link in both directions, but {other!r} has none back to "
-                f'{agent.name!r}; add it, or use graph="complete" or "star"',
+                f'{agent.name!r}; add it, or use graph="two_way_ring" or "complete"',
                 "network",
             )
 

@@ -93,11 +93,16 @@ class Tracker:
         if penalty is not None:
             require_positive(penalty=penalty)
         self = cls(agent, at, await Graph.learned_by(agent), penalty or 1.0)
+        self.is_adaptive = penalty is None
         cost = squares = 0.0
-        if penalty is None:  # A trial shows how large costs and slacks are.
-            self.is_adaptive = True
+        if self.is_adaptive and "tracking_admm.rho" in agent.memory:
+            self.rho = agent.memory["tracking_admm.rho"]
+        elif self.is_adaptive:  # A trial shows how large costs and slacks are.
             next(budget)
-            trial = await agent.respond(0, self.rho)
+            try:
+                trial = await agent.respond(0)
+            except ModelError:  # Without a penalty, its cost falls without end.
+                trial = await agent.respond(0, self.rho)
             cost, squares = abs(trial.cost), float(trial.slack[at] @ trial.slack[at])
         shares = agent.memory.pop("tracking_admm", None)
         own = np.array([cost, squares, shares is None])
@@ -128,16 +133,17 @@ class Tracker:
             self.rho, self.before = adapted(self.rho, norms), now
 
     def remember(self) -> None:
-        """Keep r − d, the agent's share of the slack, once the last iteration is done.
+        """Keep ρ, and r − d, the agent's share of the slack, once the last iteration is done.
 
         The shares sum to 0 only if all are of one iteration. So a step that was cut short hands on
         nothing but its prices.
         """
         self.agent.memory["tracking_admm"] = by_label(self.agent, self.at, self.r - self.d)
+        self.agent.memory["tracking_admm.rho"] = self.rho
 
 
-# On a quadratic cost, the iteration is stable if mixing leaves less than 1/√2 of any disagreement.
-# With symmetric weights it needs no such bound.
+# Weights that are not symmetric can make the iteration unstable. So we mix until no more than this
+# is left of any disagreement.
 _MOST_LEFT = 0.7
 _ROUND_OFF = 1e-13
 

@@ -154,6 +154,13 @@ async def test_twenty_iterations_a_step_control_well(algorithm, name):
     assert loop.violation < 1e-3
 
 
+async def test_one_iteration_a_step_carries_the_price_from_step_to_step():
+    once = partial(tracking_admm, iterations=1)
+    chosen = load_scenario("tanks_tight")
+    loop = await simulate(chosen, steps=3, algorithm=once, observer_stops=False)
+    assert np.abs(loop.results[2].prices[0]).max() > 1
+
+
 @pytest.mark.slow
 async def test_a_step_that_the_observer_cut_short_does_not_mislead_the_next():
     chosen = fleet(rooms(3), jitter=0.009)
