@@ -7,11 +7,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.central import CentralController
 from asyncmpc.control.closed_loop import PlantFunction, StepFunction, closed_loop
 from asyncmpc.control.controller import Controller
 from asyncmpc.errors import ModelError
-from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.running import StudyController
 from asyncmpc.model.base import (
     NoiseLike,
@@ -43,6 +43,7 @@ async def simulate(
     on_step: Callable[[StepResult], object] | None = None,
     algorithm: Algorithm | Method | None = None,
     observer_stops: bool = True,
+    certify: bool = False,
 ) -> Trajectory:
     """Run a scenario in closed loop, from its initial states.
 
@@ -85,6 +86,9 @@ async def simulate(
         Whether a step of `algorithm` ends once its plans have stayed accurate, as it does by
         default. With False the algorithm ends by itself, as after a fixed number of iterations.
         Without an `algorithm` there is no observer.
+    certify
+        With True, `algorithm` runs in a `Controller`, with no observer. Its plans are then applied
+        only with a certificate, and a step that it cannot finish is handed over. By default False.
 
     Returns
     -------
@@ -116,9 +120,15 @@ async def simulate(
         if hook is not None and not callable(hook):
             raise ModelError(f"expected a function, got {type(hook).__name__}", field)
     require_kind(observer_stops, bool, "observer_stops")
+    require_kind(certify, bool, "certify")
+    if certify and isinstance(algorithm, str):
+        scenario = scenario.replace(settings=scenario.settings.replace(method=algorithm))
+        algorithm = None
     if steps is not None:
         scenario = scenario.replace(steps=steps)
-    async with _stepper(scenario, coordination, deadline, algorithm, observer_stops) as step:
+    async with _stepper(
+        scenario, coordination, deadline, algorithm, observer_stops, certify
+    ) as step:
         return await closed_loop(
             scenario,
             step,
@@ -138,20 +148,22 @@ async def _stepper(
     deadline: RealLike | None,
     algorithm: Algorithm | Method | None,
     observer_stops: bool,
+    certify: bool,
 ) -> AsyncIterator[StepFunction]:
     """Open the chosen kind of controller, and give the function that takes one step with it."""
     problem = scenario.problem
     if coordination not in (known := get_args(Coordination)):
         raise ModelError(f"expected one of {known}, got {coordination!r}", "coordination")
-    if algorithm is not None:
-        if coordination != "distributed":
-            reason = f"coordination={coordination!r} runs no algorithm; leave out one of the two"
-            raise ModelError(reason, "algorithm")
+    if algorithm is not None and coordination != "distributed":
+        reason = f"coordination={coordination!r} runs no algorithm; leave out one of the two"
+        raise ModelError(reason, "algorithm")
+    if isinstance(algorithm, str) or (algorithm is not None and not certify):
         async with StudyController(algorithm, scenario, observer_stops=observer_stops) as observed:
             yield partial(observed.step, deadline=deadline)
         return
     if coordination == "distributed":
-        async with Controller(problem, scenario.network, scenario.settings) as controller:
+        network, settings = scenario.network, scenario.settings
+        async with Controller(problem, network, settings, algorithm=algorithm) as controller:
             yield partial(controller.step, deadline=deadline)
         return
     if coordination == "none":

@@ -60,6 +60,7 @@ def agent(
     ] = False,
     steps: options.StepsOption = None,
     method: options.MethodOption = None,
+    algorithm: options.AlgorithmOption = None,
     qp_solver: options.QpSolverOption = None,
     deadline: options.DeadlineOption = None,
     on_failure: options.OnFailureOption = None,
@@ -101,6 +102,7 @@ def agent(
             sends_to=[names[each] for each in wiring.receivers[index]],
             endpoints=endpoints,
             network=chosen.network,
+            algorithm=options.imported_algorithm(algorithm),
         )
     asyncio.run(_control(running, chosen, index, deadline, period, noise, as_json, go))
 
@@ -140,12 +142,15 @@ async def _control(
                 result = await running.step(
                     measurements=plant.measured(state), time=time, deadline=deadline
                 )
-            except AsyncMPCError as error:
-                missed = error
-                kind = type(error).__name__
-                report(f"step {time}: missed: {error}", time=time, error=kind, message=str(error))
+            except Exception as error:
+                kind, message = type(error).__name__, str(error)
+                notes = getattr(error, "__notes__", ())
+                if notes or not isinstance(error, AsyncMPCError):  # As from the user's algorithm.
+                    kind, message = "AsyncMPCError", " ".join([f"{kind}: {message}.", *notes])
+                report(f"step {time}: missed: {message}", time=time, error=kind, message=message)
                 if not isinstance(error, DeadlineError | ConvergenceError):
                     raise
+                missed = error
             else:
                 plant.apply(result.inputs[0])
                 # The neighbours' plants are in other processes, so their part is as it was planned.
@@ -160,6 +165,7 @@ async def _control(
                 line = f"step {time}: {result.status} in {result.solve_time:.3g} s, input {move}"
                 if result.status == "degraded":
                     line += f", with {listing(result.groups[0])}"
+                line = "; ".join([line, *result.notes])
                 report(line, **result.to_dict(), bytes_sent=running.bytes_sent)
             await asyncio.sleep(next_step_at - asyncio.get_running_loop().time())
     if missed is not None:

@@ -1,11 +1,15 @@
 """Arguments that several commands take, and the scenario that they describe together."""
 
+import os
+import pkgutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.errors import ModelError
 from asyncmpc.files.scenario import locate, read_scenario
 from asyncmpc.files.table import in_file
@@ -23,6 +27,14 @@ MethodOption = Annotated[
     Option(
         metavar="apdg|newton|interior",
         help="How the agents agree, in place of the scenario's method.",
+    ),
+]
+AlgorithmOption = Annotated[
+    str | None,
+    Option(
+        metavar="MODULE:NAME",
+        help="Your own algorithm, such as mine:tracking for that function in ./mine.py. The agents "
+        "run it in place of the method, and certify its plans.",
     ),
 ]
 QpSolverOption = Annotated[
@@ -61,6 +73,28 @@ def configured(name: str, steps: int | None = None, **settings: Any) -> Scenario
         if error.field not in flags and error.field != "steps":
             raise in_file(error, locate(name)) from None
         raise ModelError(error.reason, f"--{error.field.replace('_', '-')}") from None
+
+
+def imported_algorithm(reference: str | None) -> Algorithm | None:
+    """The module is looked for in the working directory too, after all that is installed."""
+    if reference is None:
+        return None
+    module, _, name = reference.rpartition(":")
+    if (
+        not all(part.isidentifier() for part in f"{module}.{name}".split("."))
+        or ".py:" in reference
+    ):
+        fix = "write mine:tracking for the function tracking in ./mine.py"
+        raise ModelError(f"expected MODULE:NAME, got {reference!r}; {fix}", "--algorithm")
+    sys.path.append(os.getcwd())
+    try:
+        algorithm: Algorithm = pkgutil.resolve_name(reference)
+    except (ImportError, AttributeError) as error:
+        fix = "check the names, and run the command in the folder of that module"
+        raise ModelError(f"{error}; {fix}", "--algorithm") from None
+    if not callable(algorithm):
+        raise ModelError(f"{reference} is no function; name an `async def`", "--algorithm")
+    return algorithm
 
 
 @contextmanager

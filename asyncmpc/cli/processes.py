@@ -19,6 +19,7 @@ from typing import IO, Any
 import numpy as np
 
 from asyncmpc import errors
+from asyncmpc.cli.options import imported_algorithm
 from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.files.scenario import locate
 from asyncmpc.model.scenario import Scenario
@@ -34,7 +35,13 @@ _START_UP_SECONDS_EACH = 5.0
 # A child's line holds whole plans, which can be far longer than the 64 KiB that asyncio allows.
 _LONGEST_LINE_BYTES = 2**28
 # The kinds of error that a child may report, from the likeliest cause to the likeliest consequence.
-_CAUSES_FIRST = ["ModelError", "InfeasibleError", "ConvergenceError", "DeadlineError"]
+_CAUSES_FIRST = [
+    "AsyncMPCError",
+    "ModelError",
+    "InfeasibleError",
+    "ConvergenceError",
+    "DeadlineError",
+]
 
 
 async def run_in_processes(
@@ -43,6 +50,7 @@ async def run_in_processes(
     deadline: float | None,
     noise: float,
     on_step: Callable[[StepResult], object],
+    algorithm: str | None = None,
 ) -> Trajectory:
     """This process only starts the agents and reads their output; no message passes through it."""
     names = scenario.problem.names
@@ -51,12 +59,15 @@ async def run_in_processes(
     require_at_most(len(names), MOST_PROCESSES, "processes", "--transport", "use queue")
     read_deadline(deadline)
     # Bad input fails here, once, and not in every child.
-    wiring, _ = build_nodes(scenario.problem, scenario.network, settings)
+    wiring, _ = build_nodes(
+        scenario.problem, scenario.network, settings, algorithm=imported_algorithm(algorithm)
+    )
     addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
     common += [f"--on-failure={settings.on_failure}", f"--noise={noise}"]
     common += [] if deadline is None else [f"--deadline={deadline}"]
+    common += [] if algorithm is None else [f"--algorithm={algorithm}"]
 
     children: list[_Child] = []
     results = []

@@ -32,6 +32,7 @@ def run(
     scenario: options.ScenarioName,
     steps: options.StepsOption = None,
     method: options.MethodOption = None,
+    algorithm: options.AlgorithmOption = None,
     qp_solver: options.QpSolverOption = None,
     clock: Annotated[
         str | None,
@@ -82,6 +83,7 @@ def run(
     chosen = options.configured(
         scenario, steps, method=method, qp_solver=qp_solver, clock=clock, on_failure=on_failure
     )
+    function = options.imported_algorithm(algorithm)
     if out is not None:
         writable_folder(out)
 
@@ -100,11 +102,18 @@ def run(
                 from asyncmpc.cli.processes import run_in_processes
 
                 trajectory = asyncio.run(
-                    run_in_processes(scenario, chosen, deadline, noise, on_step)
+                    run_in_processes(scenario, chosen, deadline, noise, on_step, algorithm)
                 )
             else:
                 trajectory = asyncio.run(
-                    simulate(chosen, noise=noise or None, deadline=deadline, on_step=on_step)
+                    simulate(
+                        chosen,
+                        noise=noise or None,
+                        deadline=deadline,
+                        on_step=on_step,
+                        algorithm=function,
+                        certify=True,
+                    )
                 )
     except (AsyncMPCError, KeyboardInterrupt):
         if results:

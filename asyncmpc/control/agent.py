@@ -16,6 +16,12 @@ from typing import Self
 import anyio
 import numpy as np
 
+from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import (
+    identity_of,
+    require_certifiable,
+    require_certifiable_fleet,
+)
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.diagnostics import cause_of
 from asyncmpc.control.driver import DistributedDriver, Solved
@@ -74,6 +80,8 @@ class Agent(DistributedDriver):
         For experiments: delay, loss and faults to inject into what this agent does and sends.
     executor
         The application's own thread pool for the QPs, in place of a private one.
+    algorithm
+        As for `Controller`. All agents must be given the same function and parameters.
 
     Examples
     --------
@@ -101,6 +109,7 @@ class Agent(DistributedDriver):
         endpoints: Endpoints,
         network: Network | None = None,
         executor: Executor | None = None,
+        algorithm: Algorithm | None = None,
     ) -> None:
         require_kind(subsystem, Subsystem, "subsystem")
         require_kind(fleet, Fleet, "fleet")
@@ -116,6 +125,9 @@ class Agent(DistributedDriver):
         index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
         senders = _neighbours(hears_from, fleet, index, "hears_from")
         receivers = _neighbours(sends_to, fleet, index, "sends_to")
+        if algorithm is not None:
+            require_certifiable(algorithm, subsystem, "subsystem.")
+            require_certifiable_fleet(fleet)
         if subsystem.function is not None and not fleet.nonlinear:
             reason = f"{subsystem.name!r} is nonlinear, which all agents must know; set it to True"
             raise ModelError(reason, "fleet.nonlinear")
@@ -124,14 +136,16 @@ class Agent(DistributedDriver):
         require_none(local_obstacles(subsystem), fleet.settings.method)
         is_condensed = fleet.settings.method != "interior"
         matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
-        self._node = Node(subsystem, fleet, index, senders, receivers, has_remote_peers=True)
+        self._node = Node(
+            subsystem, fleet, index, senders, receivers, has_remote_peers=True, algorithm=algorithm
+        )
         policy_for(self._node).require_fit(self._node.model)
         _require_declared_rows(self._node)
 
         network = Network() if network is None else network
         require_kind(network, Network, "network")
         super().__init__(Wiring(network, fleet.names, fleet.reads), [self._node], executor)
-        self._gateway = Gateway(fleet, self._node.peer)
+        self._gateway = Gateway(fleet, self._node.peer, identity_of(algorithm))
         names = [fleet.names[each] for each in receivers]
         self._transport = ZenohTransport(subsystem.name, names, endpoints)
         self._running: StepTasks | None = None

@@ -7,6 +7,8 @@ from functools import partial
 from itertools import count
 from typing import Self
 
+from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import name_of
 from asyncmpc.control.driver import DistributedDriver, Solved, require_no_event_loop
 from asyncmpc.control.preparation import (
     Reading,
@@ -62,6 +64,11 @@ class Controller(DistributedDriver):
         The application's own `ThreadPoolExecutor` for the QPs, which is never shut down from here.
         Any other executor must run its jobs in this process's threads, which a trial job tests.
         By default the controller has a private pool of four threads.
+    algorithm
+        An `async def algorithm(agent)` of your own, as `asyncmpc.experiments.run` takes it. Each
+        agent runs a copy, while they check their plans among themselves. A step ends once a check
+        certifies them, and is handed over to `"interior"` if none does. The plants may not be
+        coupled, switched or nonlinear.
 
     Raises
     ------
@@ -85,8 +92,9 @@ class Controller(DistributedDriver):
         settings: Settings | None = None,
         *,
         executor: Executor | None = None,
+        algorithm: Algorithm | None = None,
     ) -> None:
-        super().__init__(*build_nodes(problem, network, settings), executor)
+        super().__init__(*build_nodes(problem, network, settings, algorithm=algorithm), executor)
         self._problem = problem
         self._given_settings = settings
 
@@ -155,6 +163,8 @@ class Controller(DistributedDriver):
         ModelError, InfeasibleError, ConvergenceError, DeadlineError
             After any of them, and after cancellation, the controller is ready for the next step.
             A `ModelError` changes nothing. After the others, the step's time counts as past.
+        Exception
+            Whatever `algorithm` raises, with a note that names the agent. It changes nothing.
         """
         with self._one_at_a_time():
             time = read_time(time, self._timeline.next_time)
@@ -284,7 +294,8 @@ class Controller(DistributedDriver):
             problem = self._problem.replace(subsystems=subsystems, terminal=self._problem.terminal)
             models = {node.name: node.model for node in self._nodes}
             memories = {node.name: node.memory for node in self._nodes}
-            self._wiring, self._nodes = build_nodes(problem, network, self._given_settings, models)
+            settings, algorithm = self._given_settings, self._nodes[0].algorithm
+            self._wiring, self._nodes = build_nodes(problem, network, settings, models, algorithm)
             for node in self._nodes:
                 node.memory = memories.get(node.name, node.memory)
             self._problem = problem
@@ -300,7 +311,5 @@ class Controller(DistributedDriver):
         await self.aclose()
 
     def __repr__(self) -> str:
-        settings = self.settings
-        return (
-            f"Controller({self.problem}, {self.network}, {settings.method}, {settings.clock} clock)"
-        )
+        method = name_of(self._nodes[0].algorithm or self.settings.method)
+        return f"Controller({self.problem}, {self.network}, {method}, {self.settings.clock} clock)"

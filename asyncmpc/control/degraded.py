@@ -206,7 +206,7 @@ class GroupStep(Step):
         self._busy_with: int | None = None  # The number of an update that is taking long.
 
     def _new_negotiation(self) -> Grouping:
-        return self.node.grouping(self.data, self.log, self._sends_per_delivery)
+        return self.node.grouping(self.data, self.log, self._sends_per_delivery, self._new_copy)
 
     async def _negotiate(
         self, negotiation: Negotiation, started: float, on_verdict: OnVerdict

@@ -114,6 +114,8 @@ def error_of(verdict: FarkasCertificate | Stall | Withdrawal, fleet: Fleet) -> E
         return infeasible(verdict, fleet)
     if isinstance(verdict, Stall) and verdict.in_rounding:
         return ConvergenceError(f"no certificate: {NO_MOVES_FOUND}")
+    if isinstance(verdict, Stall) and verdict.reason:
+        return GaveUp(verdict.reason)
     if isinstance(verdict, Stall):
         margins = "the limits can be met only within their margins, if at all, and handover is off"
         return GaveUp(margins if verdict.blames_margins else "the iteration stalled")
@@ -166,7 +168,9 @@ def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> Con
         )
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
-    elif settings.method == "interior":
+    elif steps[0].node.algorithm and not settings.handover:
+        advice = "Mend the algorithm, allow a wider gap, or leave handover on."
+    elif settings.method == "interior" or steps[0].node.algorithm:
         advice = "Check the measured states, allow a wider gap, or bring extreme weights closer."
     elif settings.method == "newton":
         advice = 'Try method="interior", or raise max_updates or margin.'
@@ -175,7 +179,7 @@ def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> Con
         advice = f'Try method="newton" or "interior", {other_step}or raise max_updates.'
     return ConvergenceError(
         f"no certificate: {reason}. {reached} {advice}",
-        updates=max(step.log.updates for step in steps),
+        updates=max(step.log.all_updates for step in steps),
         violation=last.violation if last else np.inf,
         gap_bound=max(last.gap_bound, 0.0) if last else np.inf,
         unheard=silent,
@@ -427,7 +431,7 @@ def _log(steps: Sequence[Step], stage: str) -> None:
         steps[0].data.time,
         stage,
         steps[0].clock.now(),
-        sum(step.log.updates for step in steps),
+        sum(step.log.all_updates for step in steps),
         sum(step.log.messages for step in steps),
         checked,
     )

@@ -29,6 +29,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from asyncmpc.control.algorithm.runner import AlgorithmFailed
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.diagnostics import (
     LOGGER,
@@ -210,6 +211,19 @@ class DistributedDriver(Driver):
         with self._one_at_a_time(), self._undone_if_refused():
             restore_state(state, self._timeline, self._nodes)
 
+    async def _take_step(
+        self, readings: Sequence[Reading], time: int, forecast: object, solve: Solve
+    ) -> StepResult:
+        """An exception in the user's algorithm is raised as it is, and its memory is put back."""
+        before = {node: node.memory.algorithm.copied() for node in self._nodes if node.algorithm}
+        try:
+            return await super()._take_step(readings, time, forecast, solve)
+        except AlgorithmFailed as failure:
+            error = failure.error
+        for node, past in before.items():
+            node.memory.algorithm = past
+        raise error
+
     def _begin(
         self,
         tasks: StepTasks,
@@ -252,7 +266,7 @@ class DistributedDriver(Driver):
 
         step_data = [step.data for step in steps]
         with explaining_infeasibility(self._nodes, step_data), logging_progress(steps):
-            await tasks.run(partial(step.run, collect) for step in steps)
+            await tasks.run(job for step in steps for job in step.jobs(collect))
 
     def _totals(
         self, steps: Sequence[Step], outcomes: Sequence[Outcome]

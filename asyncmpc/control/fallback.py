@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asyncmpc.control.algorithm.function import name_of
 from asyncmpc.control.diagnostics import cause_of, unfinished
 from asyncmpc.control.node import Certified, Node
 from asyncmpc.control.step import Step, longest_first_update
@@ -116,6 +117,7 @@ def certified(step: Step) -> Outcome:
     certificate = solution.certificate
     status: Status = "rounded" if certificate.is_rounded else "certified"
     outcome = outcome_of(step, status, solution.plan, certificate.prices, solution.method)
+    outcome = replace(outcome, notes=solution.notes)
     if certificate.is_relaxed:  # Where a failure stops the fleet, only a dwell time can have.
         return replace(outcome, status="degraded")
     if step.node.fleet.nonlinear:  # The gap says nothing of the true plants' optimum.
@@ -196,7 +198,7 @@ class _Fallback(NamedTuple):
 async def fall_back(failure: Exception, steps: Sequence[Step], deadline: float) -> list[Outcome]:
     """Only a step that was given a deadline may fall back. Any other raises what ended it."""
     if cause_of(failure) == Cause.MISCONFIGURED:
-        reason = f"{failure}; give all agents the same release and fleet"
+        reason = f"{failure}; give all agents the same release, fleet and algorithm"
         raise ModelError(reason, "fleet") from None
     for step in steps:
         step.node.missed(only_late=isinstance(failure, OutOfTime))
@@ -258,7 +260,8 @@ def _tested(step: Step, fallback: _Fallback) -> Outcome:
     plan = fallback.plan
     if broken := step.data.ocp.breach(plan, fallback.stages):
         raise NoFallback(f"the last plan of {step.node.name!r} would now break {broken}")
-    return outcome_of(step, "fallback", plan, fallback.prices, step.node.fleet.settings.method)
+    method = name_of(step.node.algorithm or step.node.fleet.settings.method)
+    return outcome_of(step, "fallback", plan, fallback.prices, method)
 
 
 def _shifted(step: Step, last: Certified, shift: int) -> Plan:

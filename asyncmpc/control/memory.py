@@ -7,8 +7,11 @@ process share one `Timeline`, with the next step's number and the peak that is p
 The attributes of both are replaced and never changed in place, so that a call can be undone.
 """
 
+import copy
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from msgspec import Struct
@@ -17,6 +20,7 @@ from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.ocp import Dynamics, Plan
+from asyncmpc.local.prices import PriceLabel
 from asyncmpc.local.switching import as_made
 from asyncmpc.model.arrays import Array, read_only, rows_from
 from asyncmpc.model.shared import shared_signal
@@ -50,6 +54,31 @@ class PastStep:
     prices: Array | None = None  # Those at which that plan was made.
 
 
+class AlgorithmPast(NamedTuple):
+    """What a copy of the user's algorithm keeps. Only its `memory` is changed in place."""
+
+    memory: dict[Any, Any]
+    # By time, the price of the last response, for the last two steps that had one.
+    prices: Mapping[int, Mapping[PriceLabel, float]] = {}
+
+    def prices_before(self, time: int) -> tuple[Mapping[PriceLabel, float], int]:
+        """The newest, with their age in steps."""
+        then = max((each for each in self.prices if each < time), default=None)
+        return ({}, 0) if then is None else (self.prices[then], time - then)
+
+    def with_prices(self, time: int, prices: Mapping[PriceLabel, float]) -> Self:
+        earlier, age = self.prices_before(time)
+        return self._replace(prices={time - age: earlier, time: prices})
+
+    def copied(self) -> Self:
+        """For undoing a step. A value that cannot be copied, such as a lock, stays as it is."""
+        memory = dict(self.memory)
+        for key, value in memory.items():
+            with suppress(Exception):
+                memory[key] = copy.deepcopy(value)
+        return self._replace(memory=memory)
+
+
 class Memory:
     """A step that is planned again replaces the earlier attempt, and time 0 starts afresh."""
 
@@ -58,10 +87,12 @@ class Memory:
         self.last: PastStep | None = None
         self.reported: dict[int, Array] = {}  # By time: inputs that differed from those returned.
         self.first_time: int | None = None  # Before it the plant was as `u0` and `x0` say.
+        self.algorithm = AlgorithmPast({})
 
     def start_afresh(self) -> None:
         self.earlier = self.last = self.first_time = None
         self.reported = {}
+        self.algorithm = AlgorithmPast({})
 
     def require_past(self, model: LocalModel, name: str, time: int) -> None:
         """Only two steps are kept, so one that goes back further cannot know what came before."""

@@ -4,6 +4,7 @@ It holds the agent's matrices, its memory and its last certified plan. From thos
 step's `Negotiation`, so this is the one place that chooses a method and gives it a warm start.
 """
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.allowances import Allocation, shares_of
 from asyncmpc.protocol.apdg import Apdg
+from asyncmpc.protocol.assurance import Assured, Copy
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual import DualNegotiation, DualStart
 from asyncmpc.protocol.groups import Grouping, GroupMemory, View
@@ -34,6 +36,9 @@ from asyncmpc.protocol.trees import Trees
 
 # After so many missed deadlines in a row, the last solution is too old to start from.
 _WARM_TRIES = 3
+
+# It makes a new copy of the user's algorithm, for one negotiation.
+NewCopy = Callable[[StepData], Copy]
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,12 +73,14 @@ class Node:
         *,
         has_remote_peers: bool = False,
         model: LocalModel | None = None,
+        algorithm: Callable[[Any], Awaitable[object]] | None = None,
     ) -> None:
         """If some of the fleet is in other processes, a node knows only its own links."""
         backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
         self.subsystem = subsystem
         self.fleet = fleet
         self.has_remote_peers = has_remote_peers
+        self.algorithm = algorithm  # The user's own, in place of the settings' method.
         # Whether it gets an input whatever fails. Its state may then be missing, a fault on it cuts
         # its links so that it can still plan alone, and constraints are relaxed if no plan exists.
         self.continues = fleet.settings.on_failure == "continue"
@@ -107,21 +114,35 @@ class Node:
         """Until the trees are known, the most that there can be."""
         return 2 * self.fleet.size if self.trees is None else self.trees.hops
 
-    def negotiation(self, data: StepData, log: Log) -> Negotiation:
+    def negotiation(self, data: StepData, log: Log, new_copy: NewCopy | None = None) -> Negotiation:
         """With the whole fleet."""
-        return self._negotiation_among(self.peer, data, self.trees, log=log, may_relax=False)
+        return self._negotiation_among(
+            self.peer, data, self.trees, log=log, may_relax=False, new_copy=new_copy
+        )
 
-    def grouping(self, data: StepData, log: Log, sends_per_delivery: int) -> Grouping:
+    def grouping(
+        self, data: StepData, log: Log, sends_per_delivery: int, new_copy: NewCopy | None = None
+    ) -> Grouping:
         """With whoever can be reached. Of so many messages sent, one is assumed to arrive."""
-        method = partial(self._negotiation_among, log=log, may_relax=True)
+        method = partial(self._negotiation_among, log=log, may_relax=True, new_copy=new_copy)
         split = Allocation(self.fleet, data)
         return Grouping(
             self.peer, log, split, self.shares, self.group_memory, method, sends_per_delivery
         )
 
     def _negotiation_among(
-        self, peer: Peer, data: StepData, trees: Trees | None, *, log: Log, may_relax: bool
+        self,
+        peer: Peer,
+        data: StepData,
+        trees: Trees | None,
+        *,
+        log: Log,
+        may_relax: bool,
+        new_copy: NewCopy | None,
     ) -> Negotiation:
+        if new_copy is not None:
+            start, copy = self._interior_start(data), new_copy(data)
+            return Assured(peer, log, self.fleet, data, trees, start, copy, may_relax=may_relax)
         settings, margin_conflict = self.fleet.settings, data.constraints.margin_conflict
         hands_over = settings.handover or may_relax  # Only `interior` can relax bounds.
 

@@ -15,6 +15,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import require_certifiable
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.memory import Estimate, Timeline
 from asyncmpc.control.node import Node
@@ -140,6 +142,7 @@ def build_nodes(
     network: Network | None,
     settings: Settings | None,
     models: Mapping[str, LocalModel] | None = None,
+    algorithm: Algorithm | None = None,
 ) -> tuple[Wiring, list[Node]]:
     """Build every node of a fleet that runs in this process.
 
@@ -149,6 +152,8 @@ def build_nodes(
     network = Network() if network is None else network
     require_kind(network, Network, "network")
     wiring = Wiring(network, fleet.names, fleet.reads)
+    for index, subsystem in enumerate(problem.subsystems if algorithm is not None else ()):
+        require_certifiable(algorithm, subsystem, f"subsystems[{index}].")
     _warn_of_unused_rows(fleet)
     reusable = {} if models is None or fleet.terminal == "set" else models
     nodes = []
@@ -158,7 +163,9 @@ def build_nodes(
             model.fleet = fleet
         with naming_subsystem(index, name):
             senders, receivers = wiring.senders[index], wiring.receivers[index]
-            node = Node(subsystem, fleet, index, senders, receivers, model=model)
+            node = Node(
+                subsystem, fleet, index, senders, receivers, model=model, algorithm=algorithm
+            )
             policy_for(node).require_fit(node.model)
         nodes.append(node)
     if fleet.use_spread.any() and fleet.shared.schedule is None:

@@ -11,6 +11,7 @@ release may ignore any part of it that its solvers cannot use.
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -19,11 +20,13 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field, structs
 
-from asyncmpc.control.memory import Estimate, PastStep, PeakChange, Timeline
+from asyncmpc.control.algorithm.function import name_of
+from asyncmpc.control.memory import AlgorithmPast, Estimate, PastStep, PeakChange, Timeline
 from asyncmpc.control.node import Certified, Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ipm.iterate import WarmPoint
 from asyncmpc.local.ocp import Dynamics, Plan
+from asyncmpc.local.prices import PriceLabel
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import Model
 from asyncmpc.model.shared import Shared
@@ -32,6 +35,7 @@ from asyncmpc.protocol.dual import DualStart
 from asyncmpc.protocol.groups import Declaration, GroupMemory, View
 from asyncmpc.protocol.interior.sweeps import InteriorStart
 from asyncmpc.text import listing
+from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body
 
 FORMAT = 1
 # Enough to tell mistakes apart, and short enough to keep a saved state small.
@@ -160,7 +164,15 @@ class _Declaration(Struct):
     hears: tuple[int, ...]
 
 
-class _Node(Struct):
+class _Algorithm(Struct):
+    """Both are bodies of `transport/bodies.py`."""
+
+    name: str
+    prices: bytes
+    memory: list[bytes]  # Those of its items that are plain data.
+
+
+class _Node(Struct, omit_defaults=True):
     first_time: int | None
     earlier_step: _PastStep | None
     last_step: _PastStep | None
@@ -170,6 +182,7 @@ class _Node(Struct):
     view: int | None  # Its place in `views`.
     has_news: bool
     unanswered: dict[int, int] = field(name="silences")
+    algorithm: _Algorithm | None = None
 
 
 class _Controller(Struct):
@@ -222,7 +235,17 @@ def _saved_node(node: Node, view: int | None) -> _Node:
         view=view,
         has_news=node.group_memory.has_news,
         unanswered=dict(node.group_memory.unanswered),
+        algorithm=None if node.algorithm is None else _saved_algorithm(node),
     )
+
+
+def _saved_algorithm(node: Node) -> _Algorithm:
+    past, items = node.memory.algorithm, []
+    for item in past.memory.items():
+        with suppress(NotPlain):
+            items.append(encode_body(item))
+    prices = [(time, [*map(tuple, own)], [*own.values()]) for time, own in past.prices.items()]
+    return _Algorithm(name_of(node.algorithm), encode_body(prices), items)
 
 
 def _saved_step(past: PastStep | None) -> _PastStep | None:
@@ -306,11 +329,26 @@ def _restore_node(node: Node, own: _Node, next_time: int) -> None:
     memory.earlier = _past_step(own.earlier_step)
     memory.last = _past_step(own.last_step)
     memory.reported = own.reported_inputs
+    memory.algorithm = AlgorithmPast({})
+    if (
+        own.algorithm is not None
+        and node.algorithm
+        and own.algorithm.name == name_of(node.algorithm)
+    ):
+        memory.algorithm = _algorithm_past(own.algorithm)
     node.warm_tries = own.warm_tries if node.fleet.settings.warm_start else 0
     node.certified = _certified(own.certified)
     if node.has_remote_peers and node.certified is not None and node.certified.only_at is None:
         # A fallback is safe only if all agents use the same step's plans.
         node.certified = replace(node.certified, only_at=next_time)
+
+
+def _algorithm_past(own: _Algorithm) -> AlgorithmPast:
+    prices = {
+        time: dict(zip(map(PriceLabel._make, labels), values, strict=True))
+        for time, labels, values in decode_body(own.prices)
+    }
+    return AlgorithmPast(dict(map(decode_body, own.memory)), prices)
 
 
 def _past_step(own: _PastStep | None) -> PastStep | None:

@@ -13,10 +13,12 @@ grows, and its next message is made from the newest mail.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
-from asyncmpc.control.node import Node
+from asyncmpc.control.algorithm.runner import Links, Runner
+from asyncmpc.control.node import NewCopy, Node
 from asyncmpc.local.fleet import Fleet, coupling_variables_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.wiring import InjectedTimes, Wiring
@@ -61,6 +63,15 @@ class Step:
         self._pacing = Pacing(clock, channels.outbound, node.fleet, patience)
         self._injected = injected
         self._tracer = None if recorder is None else Tracer(recorder, node.name, clock)
+        self._runner: Runner | None = None
+        if node.algorithm is not None:
+            links = Links(lambda: self._pacing.hop, self._inbox.notify, self._send_letters)
+            self._runner = Runner(node, clock, self.log, injected, recorder, links)
+
+    def jobs(self, on_verdict: OnVerdict) -> list[Callable[[], Awaitable[None]]]:
+        """Its tasks. An algorithm of the user's own has one to itself."""
+        own = partial(self.run, on_verdict)
+        return [own] if self._runner is None else [own, self._runner.work]
 
     async def run(self, on_verdict: OnVerdict) -> None:
         """Negotiate until there is a verdict, and then retransmit that until cancelled."""
@@ -82,6 +93,8 @@ class Step:
                     await self.clock.sleep_until(started + self._pacing.rest)
             elif (verdict := negotiation.verdict) is not None and verdict is not self.verdict:
                 self.verdict = verdict
+                if self._runner is not None:
+                    self._runner.halt()
                 await self._send(negotiation)
                 on_verdict(verdict)
             else:
@@ -90,10 +103,18 @@ class Step:
             self._read_mail(negotiation)
 
     def _new_negotiation(self) -> Negotiation:
-        return self.node.negotiation(self.data, self.log)
+        return self.node.negotiation(self.data, self.log, self._new_copy)
+
+    @property
+    def _new_copy(self) -> NewCopy | None:
+        return None if self._runner is None else self._runner.new_run
 
     async def _update(self, negotiation: Negotiation, started: float) -> None:
         """Light work is done here on the event loop, and each heavy job in a thread."""
+        if not negotiation.is_iterating:
+            job = self._resumed(negotiation.update().send, None)
+            assert job is None
+            return self._note_progress()
         if self.log.updates >= (budget := self.node.fleet.settings.max_updates):
             raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
         self.log.updates += 1
@@ -136,7 +157,18 @@ class Step:
             if message is not None:
                 channel.send(message)
                 self.log.messages += 1
+        if self._runner is not None:
+            self._send_letters(retransmit=retransmit)
         self._pacing.note_sent()
+
+    def _send_letters(self, *, retransmit: bool = False) -> float:
+        """The algorithm's messages, and when they will have left. They put off no timeout."""
+        assert self.negotiation is not None
+        outbound, receivers = self._channels.outbound, self.node.peer.receivers
+        for receiver, message in self.negotiation.letters(retransmit=retransmit):
+            outbound[receivers.index(receiver)].send(message)
+            self.log.messages += 1
+        return max((channel.conditions.free_at for channel in outbound), default=0.0)
 
     def _read_mail(self, negotiation: Negotiation) -> None:
         for message in self._inbox.mail():

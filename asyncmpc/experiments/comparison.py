@@ -18,9 +18,9 @@ from numbers import Real
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
+from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.closed_loop import closed_loop
 from asyncmpc.errors import DeadlockError, InfeasibleError, ModelError
-from asyncmpc.experiments.agent import Algorithm
 from asyncmpc.experiments.plots import plot_comparison as plot_comparison  # A released path.
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.running import StudyController, study_settings

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asyncmpc.control.algorithm.responses import Answer, QpResponse
 from asyncmpc.control.node import Node
-from asyncmpc.experiments.responses import Answer, QpResponse
 from asyncmpc.experiments.result import Row
 from asyncmpc.local.ipm.response import PricedPlan
-from asyncmpc.local.limits import as_plan, fleet_ocp, shared_breach, tightened
+from asyncmpc.local.limits import as_plan, fleet_ocp, limits_to_keep, shared_breach, tightened
 from asyncmpc.local.ocp import OCP, Bound, Plan, run_together
 from asyncmpc.local.relaxation import idlest_plan
 from asyncmpc.local.step_data import StepData, totals_of
@@ -64,7 +64,7 @@ class Observer:
         self._feasible: dict[int, Plan] = {}  # Of an exact method: the last that it could apply.
         self._is_exact = is_exact
 
-        # Each agent's part of the sums. While all plans are QP responses, the slacks tell enough.
+        # Each agent's part of the sums. For QP responses within margins, the slacks tell enough.
         self._costs = np.full(fleet.size, np.inf)
         self._slacks = np.zeros((fleet.size, len(constraints)))
         self._has_plans = False
@@ -75,18 +75,16 @@ class Observer:
         self._tightening = constraints.tightening
         self._slack_scales = constraints.scales[constraints.cell % max(fleet.shared.rows, 1)]
 
-        # Stage k of a limit is tightened by k + 1 margins, of which a plan may use one.
         self._written = fleet_ocp(fleet, shared)  # The limits as the user wrote them.
         with_margins = tightened(self._written, constraints.backoff)
         self.margins_fit = not shared_breach(with_margins, optimal_totals, np.abs(optimal_totals))
-        backoff = np.maximum(constraints.backoff - fleet.margin * constraints.scales, 0)
         # If not even the optimum keeps the margins, only the written limits are asked for.
-        self._limits_to_keep = tightened(self._written, backoff * self.margins_fit)
+        self._limits_to_keep = limits_to_keep(fleet, self._written, constraints, self.margins_fit)
+        self._has_margins = fleet.margin > 0 and self.margins_fit
         if not is_exact:
             box, limits, *facets = self._limits_to_keep.bounds
             leeway = self._tolerance.relative_gap * fleet.scales
-            has_margin = fleet.margin > 0 and self.margins_fit
-            bounds = [limits if has_margin else _widened(limits, leeway)]
+            bounds = [limits if self._has_margins else _widened(limits, leeway)]
             bounds += [_widened(f, (np.abs(f.quantity.on_inputs) * leeway).max(1)) for f in facets]
             self._limits_to_keep = replace(self._written, bounds=(box, *bounds))
 
@@ -94,7 +92,7 @@ class Observer:
         """This is the agent's current plan from now on."""
         self._unseen.add(agent)
         self._current[agent] = shown.plan if isinstance(shown, PricedPlan) else shown
-        if isinstance(shown, QpResponse):
+        if isinstance(shown, QpResponse) and self._has_margins:
             self._costs[agent], self._slacks[agent] = shown.found.cost, shown.found.slack
         else:
             self._has_plans = True

@@ -14,6 +14,9 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
+from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import name_of, require_function
+from asyncmpc.control.algorithm.responses import QpResponse
 from asyncmpc.control.central import solve_centrally
 from asyncmpc.control.driver import Driver, Solved
 from asyncmpc.control.preparation import (
@@ -24,11 +27,10 @@ from asyncmpc.control.preparation import (
 )
 from asyncmpc.control.step import Step
 from asyncmpc.errors import ConvergenceError, ModelError
-from asyncmpc.experiments.agent import Algorithm, run_copies
+from asyncmpc.experiments.copies import run_copies
 from asyncmpc.experiments.observer import Assessment, Observer
-from asyncmpc.experiments.responses import QpResponse
 from asyncmpc.experiments.result import StudyResult
-from asyncmpc.experiments.study import Past, Rules, Study
+from asyncmpc.experiments.study import Rules, Study
 from asyncmpc.local.ocp import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.base import RealLike, as_positive, checked, require_kind
@@ -68,8 +70,8 @@ async def run(
         library's own methods: `"apdg"`, `"newton"` or `"interior"`. The last cannot run on once
         it has converged, so its run ends at its certificate.
     scenario
-        The problem and the network. Its settings give the clock, the QP solver and the accuracy.
-        The settings `method`, `handover` and `on_failure` have no effect.
+        The problem and the network. Its settings give the clock, the QP solver, the accuracy and
+        the margins. The settings `handover` and `on_failure` have no effect.
     time_limit
         Seconds on the scenario's clock after which the run ends anyway, by default 300.
     observer_stops
@@ -88,8 +90,8 @@ async def run(
         If all agents wait for mail, none is on its way, and the plans are not accurate. It says
         who waits for whom.
     ModelError
-        If a plant is nonlinear, or is switched and the algorithm is not `"interior"`. Also if the
-        limits can be met only within their margins, so that no price is right.
+        If a plant is nonlinear, or is switched and the algorithm is not `"interior"`. Also if
+        `"apdg"` or `"newton"` cannot take the fleet, or cannot keep its margins.
     AsyncMPCError
         If an agent makes one call about 10,000 times while no time passes. Also if, on the virtual
         clock, it awaits something else, such as `asyncio.sleep`, for several seconds.
@@ -123,8 +125,7 @@ class StudyController(Driver):
         self._scenario = scenario
         settings = study_settings(algorithm, scenario)
         super().__init__(*build_nodes(scenario.problem, scenario.network, settings))
-        self._name = _name_of(algorithm)
-        self._pasts = [Past({}, 0, {}) for _ in self._nodes]
+        self._name = name_of(algorithm)
 
     async def __aenter__(self) -> Self:
         return self
@@ -216,15 +217,17 @@ class StudyController(Driver):
         assert optimum.totals is not None
         least_cost = optimum.fleet_cost + sum(outcome.cost for outcome in optimum.outcomes)
         observer = Observer(self._nodes, step_data, least_cost, optimum.totals, is_exact=is_exact)
-        if self._fleet.settings.method != "interior" and not observer.margins_fit:
+        if self._algorithm in ("apdg", "newton") and not observer.margins_fit:
             reason = "the shared limits can be met only within their margins, so no price is right"
             raise ModelError(f'{reason}; lower it, or run "interior"', "margin")
         clock = new_clock(self._fleet.settings.clock, self._threads)
-        study = Study(self._wiring, self._nodes, step_data, clock, observer, rules, self._pasts)
+        study = Study(self._wiring, self._nodes, step_data, clock, observer, rules)
         if isinstance(self._algorithm, str):
             await _run_method(study)
         else:
             await run_copies(study, self._algorithm)
+        for node in self._nodes if study.ending == "diverged" else ():
+            node.memory.algorithm = node.memory.algorithm._replace(prices={})
         return study, await self._threads.run(observer.assess)
 
     def _outcomes(self, study: Study, plans: Sequence[Plan], trace: Trace) -> list[Outcome]:
@@ -254,35 +257,29 @@ def study_settings(algorithm: Algorithm | Method, scenario: Scenario) -> Setting
         if algorithm not in methods:
             hint = suggestion(algorithm, methods)
             raise ModelError(f"no method is named {algorithm!r}; {hint}", "algorithm")
-    elif not callable(algorithm):
-        reason = "expected an `async def algorithm(agent)`, not yet called, or a method's name"
-        raise ModelError(f"{reason}; got {type(algorithm).__name__}", "algorithm")
+    else:
+        require_function(algorithm, "a method's name")
     for index, subsystem in enumerate(problem.subsystems):
         for field, what in nonconvex_keys(subsystem, f"subsystems[{index}]."):
             if algorithm != "interior" or field.endswith("function"):
                 reason = f"an experiment ends on an iterate, whose moves would ignore {what}"
-                raise ModelError(f"{reason}; leave that key out, or name no algorithm", field)
+                other = "use a Controller" if field.endswith("function") else 'run "interior"'
+                raise ModelError(f"{reason}; leave that key out, or {other}", field)
     no_margin = [("margin", "a margin of 0")] if scenario.settings.margin == 0 else []
     obstacles = [*no_margin, *problem_obstacles(problem.subsystems, problem.shared)]
-    # An algorithm's agents are built as for `apdg` where they can be, since those respond sooner.
-    method: Method = "interior" if obstacles else "apdg"
-    if isinstance(algorithm, str):
+    # All who race get the margins of `apdg`, unless the scenario asks for `interior` or needs it.
+    given = scenario.settings
+    names_interior = "method" in given.model_fields_set and given.method == "interior"
+    method: Method = "interior" if obstacles or names_interior else "apdg"
+    if algorithm in ("apdg", "newton"):
         method = algorithm
-        for field, what in obstacles if method != "interior" else ():
+        for field, what in obstacles:
             raise ModelError(f'{method} cannot take {what}; change that, or run "interior"', field)
-    settings = scenario.settings.replace(method=method, handover=False, on_failure="stop")
     # The central solve may drop a default margin that is large beside its limit. It keeps one that
     # is named, so naming it makes the observer solve the agents' very problem.
-    margin, _ = margins(settings, problem.horizon, problem.terminal)
-    return settings.replace(margin=margin)
-
-
-def _name_of(algorithm: object) -> str:
-    while isinstance(algorithm, partial):
-        algorithm = algorithm.func
-    if isinstance(algorithm, str):
-        return algorithm
-    return getattr(algorithm, "__name__", type(algorithm).__name__)
+    margin, _ = margins(given.replace(method=method), problem.horizon, problem.terminal)
+    method = "interior" if algorithm == "interior" else method
+    return given.replace(method=method, margin=margin, handover=False, on_failure="stop")
 
 
 # --- The library's own methods under the observer

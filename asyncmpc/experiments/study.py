@@ -5,27 +5,27 @@ An algorithm under study need not know when to stop, so three things decide that
 - The `Observer` sees every plan and knows the optimum. It says whether the plans are accurate.
 - The `Study` has the clock and the links. It ends the step once the plans have stayed accurate,
   a price has diverged, or time has run out.
-- The `Watchdog` ends a step that hangs, and says why.
+- The `StudyWatchdog` ends a step that hangs, and says why.
 
 Agents only report to these. They read nothing back.
 """
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from asyncmpc.control.algorithm.agent import Place
+from asyncmpc.control.algorithm.responses import Answer, OwnProblem
 from asyncmpc.control.node import Node
 from asyncmpc.control.step import longest_first_update
 from asyncmpc.errors import DeadlockError
+from asyncmpc.experiments.mailbox import ChannelMailbox
 from asyncmpc.experiments.observer import History, Observer
-from asyncmpc.experiments.responses import Answer
 from asyncmpc.experiments.result import Ending, Row
 from asyncmpc.local.ocp import Plan
-from asyncmpc.local.prices import Priced, PriceLabel
+from asyncmpc.local.prices import Priced, has_run_away
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import InjectedTimes, Wiring
@@ -34,8 +34,6 @@ from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import UNLIMITED, Channels
 from asyncmpc.transport.clock import Clock, StepTasks
 
-# Prices this many times the optimal cost have left the problem behind.
-_DIVERGED = 1e6
 # Being accurate for a moment by luck does not count. Plans must stay so for as long again as
 # they took to get there, and for this many hops (a link delay and an update each) on top.
 _HOPS_TO_HOLD = 10
@@ -50,14 +48,6 @@ class Rules(NamedTuple):
     ends_by_itself: bool = False  # Whether one of the library's methods stops at its certificate.
 
 
-class Past(NamedTuple):
-    """What one agent keeps from step to step."""
-
-    memory: dict[Any, Any]
-    time: int  # Of the last step in which it responded.
-    prices: Mapping[PriceLabel, float]
-
-
 class Study:
     """What the agents of one experiment share with the observer, though not with each other."""
 
@@ -69,11 +59,10 @@ class Study:
         clock: Clock,
         observer: Observer,
         rules: Rules,
-        pasts: list[Past],
     ) -> None:
-        self.pasts = pasts
         self.wiring = wiring
         self.nodes = nodes
+        self.names = wiring.names
         self.step_data = step_data
         self.clock = clock
         self.observer = observer
@@ -103,6 +92,11 @@ class Study:
         return Priced(fleet, self.step_data[0], with_margins=self.observer.margins_fit)
 
     @cached_property
+    def mailboxes(self) -> list[ChannelMailbox]:
+        logs = enumerate(self.logs)
+        return [ChannelMailbox(self.clock, at, self.links.of(at), log) for at, log in logs]
+
+    @cached_property
     def routes(self) -> list[dict[int, list[str]]]:
         """By agent, the owners whose measured states come to it, and to whom it sends them on."""
         routes: list[dict[int, list[str]]] = [{} for _ in self.nodes]
@@ -129,10 +123,16 @@ class Study:
             agent, self.nodes[agent].subsystem.compute_time, self.time
         )
 
+    def place_of(self, agent: int) -> Place:
+        node, data, log = self.nodes[agent], self.step_data[agent], self.logs[agent]
+        problem = OwnProblem(node, data, self.priced, self.clock)
+        return Place(node, data, log, self.pace_of(agent), self.mailboxes[agent], problem)
+
+    def receiver_counts(self) -> dict[str, int]:
+        return dict(zip(self.names, map(len, self.wiring.receivers), strict=True))
+
     def has_diverged(self, price: Array) -> bool:
-        """Whether a price has run away. The test is a negation so that NaN counts as diverged."""
-        most = _DIVERGED * (1 + abs(self.observer.optimal_cost))
-        return not np.abs(price).max(initial=0.0) < most
+        return has_run_away(price, self.observer.optimal_cost)
 
     def report(self, agent: int, shown: Answer | Plan) -> None:
         """A run of the merged plant takes long, so coupled plans are judged once a round."""

@@ -1,34 +1,18 @@
 """What ends an experiment that hangs, and says why."""
 
-import asyncio
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import NamedTuple, NoReturn
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from asyncmpc.control.algorithm.watchdog import Trouble, Watchdog
 from asyncmpc.errors import AsyncMPCError, DeadlockError
 from asyncmpc.experiments.study import Study
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import Inbox
 
-# So many calls of one method at one instant, beyond one for each agent of the fleet, are a spin.
-_MOST_CALLS = 10_000
-_SPIN_FIXES = {
-    "respond": "give the subsystems a compute_time, or await agent.sleep(seconds) in its loop",
-    "respond_within": "give the subsystems a compute_time, or await agent.sleep(seconds)",
-    "round": "give the network a delay",
-    "sleep": "sleep for more than 0 seconds",
-    "wait": "take the mail with agent.mail(), and wait for more than 0 seconds",
-}
-# Seconds of wall time for which a stray wait may hold up the virtual clock.
-_STRAY_SECONDS = 3.0
 # To stay readable, a deadlock's message names this many agents, and this many senders for each.
 _MOST_WAITERS_NAMED = 8
 _MOST_SENDERS_NAMED = 4
-
-
-class Halted(BaseException):
-    """Unwinds an algorithm whose run is over, past any `except Exception` of its own."""
 
 
 class _Wait(NamedTuple):
@@ -37,95 +21,41 @@ class _Wait(NamedTuple):
     inbox: Inbox
 
 
-class Watchdog:
-    """There are three ways to hang:
-
-    - A *deadlock*: every agent waits for mail or has left, and no message is on its way.
-    - A *spin*: an agent calls its methods for ever, and never lets time pass.
-    - A *stray wait*: on the virtual clock, an agent awaits something that the clock cannot see,
-      such as `asyncio.sleep`. It keeps its turn meanwhile, so nobody else can run.
-    """
+class StudyWatchdog(Watchdog):
+    """It sees all agents. So it knows of a deadlock: each waits or has left, and no mail comes."""
 
     def __init__(self, study: Study) -> None:
+        super().__init__(study.clock, study.nodes[0].fleet)
         self._study = study
-        self._clock = study.clock
+        self._inboxes = dict(zip(study.names, (m.inbox for m in study.mailboxes), strict=True))
         self._waits: dict[str, _Wait] = {}  # Those that have no timeout.
-        self._left: dict[str, str] = {}  # By name, why the agent will never act again.
-        self._in_own_code: set[str] = set()
-        self._calls = Counter[tuple[str, str]]()  # At this instant, by agent and method.
-        self._instant: float | None = None  # The clock's reading when `_calls` was last cleared.
         self._sent_when_suspected = 0  # The count of messages at the last sign of a deadlock.
-        self._loop_has_run = True
-        self._timer: asyncio.TimerHandle | None = None
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        if self._study.nodes[0].fleet.settings.clock == "virtual":
-            self._look_for_stray_waits(None)
-        try:
-            yield
-        finally:
-            if self._timer is not None:
-                self._timer.cancel()
-
-    def enter(self, name: str) -> None:
-        """The agent's algorithm begins."""
-        self._in_own_code.add(name)
+    def end(self, trouble: Trouble, reason: str) -> None:
+        if trouble is Trouble.DIVERGED:
+            self._study.end("diverged")
+        elif trouble is Trouble.OUT_OF_UPDATES:
+            self._study.end("out of time")
+        else:
+            self._study.tasks.finish(AsyncMPCError(reason))
 
     def leave(self, name: str, why: str) -> None:
-        self._in_own_code.discard(name)
-        self._left[name] = why
+        super().leave(name, why)
         if len(self._left) == len(self._study.nodes):
             self._study.end("stopped")
         self._suspect_deadlock()
 
-    def count(self, name: str, method: str) -> None:
-        """Note one call, and end a spin."""
-        # A new instant begins once the time has changed and the event loop has had a turn. The
-        # first alone would miss a spin on the real clock, whose time changes by itself.
-        now = self._clock.now()
-        if now != self._instant and self._loop_has_run:
-            self._calls.clear()
-            self._instant = now
-            self._loop_has_run = False
-            self._clock.loop.call_soon(self._note_loop)
-        self._calls[name, method] += 1
-        most = _MOST_CALLS + len(self._study.nodes)
-        if method.startswith("respond"):  # Or it would run "out of time", with none having passed.
-            most = min(most, self._study.nodes[0].fleet.settings.max_updates)
-        if self._calls[name, method] > most:
-            fix = _SPIN_FIXES.get(method, "await agent.wait() or agent.sleep(seconds) in its loop")
-            self._fail(
-                f"{name!r} called {method}() over {most:,} times at {now:.3g} s, and let no time "
-                f"pass; {fix}"
-            )
-
-    @contextmanager
-    def awaiting(self, name: str, method: str) -> Iterator[None]:
-        """Around each of the agent's methods that is awaited."""
-        self.count(name, method)
-        if name not in self._in_own_code:
-            self._fail(
-                f"{name!r} called {method}() while another of its calls was running, or after it "
-                "had returned; an agent does one thing at a time, so await each call in turn"
-            )
-        self._in_own_code.remove(name)
-        try:
-            yield
-        finally:
-            if name not in self._left:
-                self._in_own_code.add(name)
-
     async def wait_for_mail(
-        self, name: str, inbox: Inbox, senders: Sequence[str], *, needs_all: bool
+        self, name: str, until: float, senders: Sequence[str], *, needs_all: bool
     ) -> None:
-        """Wait with no timeout, which may complete a deadlock."""
-        self._waits[name] = _Wait(senders, needs_all, inbox)
-        self._suspect_deadlock()
+        inbox = self._inboxes[name]
+        if until == math.inf:
+            self._waits[name] = _Wait(senders, needs_all, inbox)
+            self._suspect_deadlock()
         try:
-            await inbox.wait(float("inf"))
+            await inbox.wait(until)
         finally:
-            del self._waits[name]
+            self._waits.pop(name, None)
 
     def _nobody_can_act(self) -> bool:
         return len(self._waits) + len(self._left) == len(self._study.nodes)
@@ -178,23 +108,3 @@ class Watchdog:
             f"{listing(waiting, _MOST_WAITERS_NAMED, sentence)}. {advice}.",
             waits={name: self._waits[name].senders for name in waiting},
         )
-
-    def _look_for_stray_waits(self, seen_before: float | None) -> None:
-        """This runs between tasks, so an agent that is in its own code is awaiting something."""
-        now = self._clock.now()
-        if self._in_own_code and now == seen_before:
-            reason = (
-                f"{min(self._in_own_code)!r} awaits something that the virtual clock cannot see, "
-                f"so time stands still at {now:.3g} s; use agent.sleep in place of asyncio.sleep, "
-                "and agent.compute in place of a thread"
-            )
-            self._study.tasks.finish(AsyncMPCError(reason))
-        seen = now if self._in_own_code else None
-        self._timer = self._clock.loop.call_later(_STRAY_SECONDS, self._look_for_stray_waits, seen)
-
-    def _note_loop(self) -> None:
-        self._loop_has_run = True
-
-    def _fail(self, reason: str) -> NoReturn:
-        self._study.tasks.finish(AsyncMPCError(reason))
-        raise Halted

@@ -149,6 +149,11 @@ class SharedConstraints:
         return np.where(self.sign > 0, 0, 1)
 
     @property
+    def margins_harm(self) -> bool:
+        """Whether they leave a limit no room, or waste much of it. Then a step is to have none."""
+        return bool(self.margin_conflict or self.has_large_margin.any())
+
+    @property
     def tightening(self) -> Array:
         """How much of each `bound` is margin."""
         return self.limits.reshape(2, -1)[self._side, self.cell] - self.bound
@@ -268,3 +273,11 @@ def tightened(ocp: OCP, backoff: Array) -> OCP:
     of_max, of_min = backoff
     limits = replace(limits, lower=limits.lower + of_min, upper=limits.upper - of_max)
     return replace(ocp, bounds=(box, limits, *facets))
+
+
+def limits_to_keep(
+    fleet: Fleet, written: OCP, constraints: SharedConstraints, with_margins: bool
+) -> OCP:
+    """For plans that come from outside: of the k + 1 margins at stage k, they may use one."""
+    backoff = np.maximum(constraints.backoff - fleet.margin * constraints.scales, 0)
+    return tightened(written, backoff * with_margins)

@@ -75,14 +75,17 @@ class Copy(NamedTuple):
 class Priced:
     """The priced constraints of one step: first those on the totals, and then the copies."""
 
-    def __init__(self, fleet: Fleet, data: StepData, *, with_margins: bool) -> None:
+    def __init__(
+        self, fleet: Fleet, data: StepData, *, with_margins: bool, agents: int | None = None
+    ) -> None:
+        """Among so many `agents`, by default all of the fleet."""
         self.fleet = fleet
+        self.agents = agents or fleet.size
+        self.with_margins = with_margins
         self._shape = data.shared.base.shape
-        self.limits = [
-            *_hard_limits(data.constraints, with_margins),
-            *_facets(fleet, data.shared),
-            *_costs_on_totals(fleet, data.shared),
-        ]
+        rows = list(_hard_limits(data.constraints, with_margins))
+        hard = [*rows, *_facets(fleet, data.shared)]
+        self.limits = [*hard, *_costs_on_totals(fleet, data.shared, self.agents)]
         labels = [limit.label for limit in self.limits]
         self.copies: list[Copy] = []
         for reader, name in enumerate(fleet.names if fleet.reads else ()):
@@ -95,6 +98,16 @@ class Priced:
         self.labels = tuple(labels)
         self.is_balance: Mask = np.isin([each.side for each in labels], ["balance", "ref"])
         self.floor = read_only(np.where(self.is_balance, -np.inf, 0.0))
+        self.quota = np.zeros(len(labels))
+        self.quota[: len(self.limits)] = [each.bound / self.agents for each in self.limits]
+        self.is_hard: Mask = np.arange(len(labels)) < len(hard)  # A limit that plans must keep.
+        # By how much the slacks may sum to less than 0, with the limits as written still kept.
+        self.margin = np.where(np.arange(len(labels)) < len(rows), fleet.margin * with_margins, 0.0)
+        self.lacks_margin: Mask = self.is_hard & ~self.is_balance & (self.margin == 0)
+        # Whether the prices are just those of `SharedConstraints`.
+        self.has_only_sides = fleet.shared.rows > 0 and (
+            len(labels) == len(rows) == len(data.constraints)
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -115,6 +128,35 @@ class Priced:
     def _to_cells(self) -> sparse.csr_array:
         return self.on_cells.T.tocsr()
 
+    def with_outlook(self, data: StepData) -> "Priced":
+        return Priced(self.fleet, data, with_margins=self.with_margins, agents=self.agents)
+
+    def dual_feasible(self, price: Array) -> Array:
+        """Nearby prices at which `dual_value` is finite: none above what its part would cost."""
+        price = np.maximum(price, self.floor)
+        peaks: dict[int | str, list[int]] = {}
+        for at, limit in enumerate(self.limits):
+            if limit.label.side == "peak":
+                peaks.setdefault(limit.label.row, []).append(at)
+            elif limit.part_price:
+                price[at] = min(price[at], limit.part_price)
+        for stages in peaks.values():
+            most = self.limits[stages[0]].part_price
+            price[stages] *= most / max(price[stages].sum(), most)
+        return np.asarray(price)
+
+    def dual_value(self, price: Array) -> float:
+        """The least of the Lagrangian over all parts, at prices that are `dual_feasible`.
+
+        With each agent's least `cost + price·use` added, it is a lower bound on the optimum.
+        """
+        value = 0.0
+        for each, limit in zip(price.tolist(), self.limits, strict=True):
+            value -= each * limit.bound
+            if limit.part_weight:
+                value -= self.agents * each**2 / (4 * limit.part_weight)
+        return value
+
     def moved_on(self, earlier: Mapping[PriceLabel, float], steps: int) -> Array:
         """Prices from so many steps ago. New stages repeat the last, and new sides get 0."""
         last = self.fleet.horizon - 1
@@ -124,6 +166,15 @@ class Priced:
             for row, side, stage in self.labels
         )
         return np.array([earlier.get(label, 0.0) for label in then])
+
+
+# Prices this many times the cost have left the problem behind.
+_RUNAWAY = 1e6
+
+
+def has_run_away(price: Array, cost: float) -> bool:
+    """The test is a negation so that NaN counts as such a price."""
+    return not np.abs(price).max(initial=0.0) < _RUNAWAY * (1 + abs(cost))
 
 
 def _hard_limits(constraints: SharedConstraints, with_margins: bool) -> Iterator[_Limit]:
@@ -149,14 +200,14 @@ def _facets(fleet: Fleet, shared: SharedOutlook) -> Iterator[_Limit]:
             yield _Limit(label, G[entry] / scales[entry], room[stage, entry] / scales[entry])
 
 
-def _costs_on_totals(fleet: Fleet, shared: SharedOutlook) -> Iterator[_Limit]:
+def _costs_on_totals(fleet: Fleet, shared: SharedOutlook, agents: int) -> Iterator[_Limit]:
     """Equal parts d of a distance M·d cost `weight·(M·d)²` in all, if each pays M times as much."""
     nothing = np.zeros_like(shared.base)
     kinds: list[tuple[Side, int, Array, Array, Array]] = [
         ("max", 1, shared.max, shared.soft_price, nothing),
         ("min", -1, shared.min, shared.soft_price, nothing),
         ("peak", 1, shared.peak_floor[0] + nothing, shared.peak_price[0] + nothing, nothing),
-        ("ref", 1, shared.ref, nothing, fleet.size * shared.weight),
+        ("ref", 1, shared.ref, nothing, agents * shared.weight),
     ]
     for side, sign, level, price, weight in kinds:
         for stage, row in np.argwhere(np.isfinite(level) & (price + weight > 0)).tolist():
@@ -194,11 +245,7 @@ class Slack:
 
     def __init__(self, priced: Priced, agent: int, ocp: OCP) -> None:
         self.priced = priced
-        self.quota = np.zeros(len(priced))
-        self.quota[: len(priced.limits)] = [
-            each.bound / priced.fleet.size for each in priced.limits
-        ]
-        self.parts = _parts(priced, self.quota, ocp)
+        self.parts = _parts(priced, ocp)
 
         # Where each entry of a plan stands in that vector.
         horizon, n, m = ocp.dynamics.B.shape
@@ -224,7 +271,7 @@ class Slack:
         self.on_plan.eliminate_zeros()
 
     def of(self, plan: Plan, parts: Array) -> Array:
-        slack: Array = self.quota + self.on_plan @ flat(plan)
+        slack: Array = self.priced.quota + self.on_plan @ flat(plan)
         slack[self.parts.prices] += parts
         return slack
 
@@ -233,14 +280,14 @@ def flat(plan: Plan) -> Array:
     return np.concatenate([values.ravel() for values in plan])
 
 
-def _parts(priced: Priced, quota: Array, ocp: OCP) -> Parts:
+def _parts(priced: Priced, ocp: OCP) -> Parts:
     """A part needs to be no more than the agent's own use can exceed its quota.
 
     That bound changes no optimum. Where it is finite, the part has a best value at any price.
     """
     at = [at for at, each in enumerate(priced.limits) if each.part_price or each.part_weight]
     limits = [priced.limits[each] for each in at]
-    most = np.array([_most_use(limit, ocp) for limit in limits]) - quota[at]
+    most = np.array([_most_use(limit, ocp) for limit in limits]) - priced.quota[at]
     upper = np.maximum(most, 0)
     price = np.array([limit.part_price for limit in limits])
     weight = np.array([limit.part_weight for limit in limits])

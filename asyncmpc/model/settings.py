@@ -24,6 +24,7 @@ from asyncmpc.model.base import (
     WholeLike,
     require_kind,
 )
+from asyncmpc.model.forecast import Outlook
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal, switches_of
@@ -251,6 +252,11 @@ def local_obstacles(subsystem: Subsystem, prefix: str = "") -> Iterator[Obstacle
     for key in _LOCAL_KEYS:
         if signal(subsystem, key).any():
             yield f"{prefix}{key}", key
+
+
+def has_local_obstacles(subsystem: Subsystem, ahead: Outlook) -> bool:
+    """In one step, whose forecast may have added some."""
+    return any(local_obstacles(subsystem)) or any(getattr(ahead, key).any() for key in _LOCAL_KEYS)
 
 
 def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:

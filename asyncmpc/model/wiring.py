@@ -51,6 +51,7 @@ class InjectedTimes:
     name: str
     compute_time: Timing
     pauses: Sequence[Interval]
+    seed: Sequence[int] = (0,)  # For the random numbers of an algorithm of the user's own.
 
     def resumes_at(self, now: float) -> float:
         """When the agent may next act: `now` unless it is paused, and infinity if it is dead."""
@@ -126,7 +127,8 @@ class Wiring:
     def injected_times(self, agent: int, compute_time: Timing, time: int) -> InjectedTimes:
         """An agent's compute time and pauses in the step at `time`."""
         compute_time = _seeded(compute_time, self.seed(Chance.COMPUTE_TIME, time, agent))
-        return InjectedTimes(self.names[agent], compute_time, self.downtime(agent, time))
+        seed = self.seed(Chance.ALGORITHM, time, agent)
+        return InjectedTimes(self.names[agent], compute_time, self.downtime(agent, time), seed)
 
     def seed(self, purpose: Chance, time: int, *agents: int) -> list[int]:
         """Each purpose, step and agent or link draws from a stream of its own."""

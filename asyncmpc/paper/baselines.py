@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 
 from asyncmpc import algorithms
+from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.responses import QpResponse
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments import StudyAgent, StudyResult, run
-from asyncmpc.experiments.agent import Algorithm
-from asyncmpc.experiments.responses import QpResponse
 from asyncmpc.experiments.running import StudyController, study_settings
 from asyncmpc.model.base import RealLike, as_positive, checked, require_kind
 from asyncmpc.model.scenario import Scenario

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from asyncmpc import algorithms
-from asyncmpc.experiments.agent import Algorithm
+from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.experiments.comparison import RunCounter, Trial, run_jobs, tabulate
 from asyncmpc.experiments.plots import plot_comparison
 from asyncmpc.model.scenario import Scenario

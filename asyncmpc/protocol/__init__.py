@@ -10,6 +10,8 @@ Messages go in. Messages, heavy jobs and at last a verdict come out. Read the fi
     newton.py         A damped Newton method on the dual, with flooded quadratic models
     interior/         The interior-point method, as broadcasts and reductions over spanning trees
     handover.py       The switch from `apdg` or `newton` to `interior` within a step
+    assurance.py      Checks of the user's own algorithm, with `interior` standing by
+    delivery.py       Reliable delivery of that algorithm's messages
     allowances.py     Each agent's own part of the limits, which is safe to use when it is cut off
     groups.py         Failure detection, and any method run among the agents that remain
 

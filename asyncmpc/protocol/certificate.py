@@ -23,7 +23,7 @@ This file only defines the verdicts, and each method keeps the invariant in its 
 decides, and sends out one certificate.
 
 `dual.py` has the bound on the duality gap that `apdg` and `newton` use, and
-`interior/certificates.py` has the one for `interior`.
+`interior/certificates.py` has the one for `interior`. `assurance.py` has that for any plans at all.
 """
 
 from dataclasses import dataclass
@@ -112,6 +112,7 @@ class Stall(Payload, eq=True, frozen=True):
 
     blames_margins: bool = False  # The margins are in the way, so another method should drop them.
     in_rounding: bool = False  # Relaxed plans fit, but none were found whose moves can be made.
+    reason: str = ""  # Why an algorithm of the user's own was given up.
 
 
 class Cause(IntEnum):

@@ -394,6 +394,14 @@ class Grouping(Wrapper):
         self._owes_heartbeat = self._owes_releasers = False
         return messages
 
+    def letters(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+        if self._verdict is not None:
+            return []
+        return [
+            (self.group.members[to], self._enveloped(content, with_view=False, retransmit=False))
+            for to, content in self.inner.letters(retransmit=retransmit)
+        ]
+
     def sign_of_life(self) -> Message:
         """To send during a long update, which would otherwise pass for death."""
         return self._enveloped(None, with_view=False, retransmit=False)

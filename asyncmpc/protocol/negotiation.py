@@ -19,7 +19,6 @@ from typing_extensions import TypeVar
 
 from asyncmpc.local.ocp import Plan
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.settings import Method
 from asyncmpc.protocol.certificate import Cause, Certificate, Judgement, Stall, Tolerance, Verdict
 from asyncmpc.protocol.payload import Natural
 from asyncmpc.protocol.trees import Trees
@@ -76,9 +75,10 @@ class Solution:
 
     plan: Plan
     certificate: Certificate
-    method: Method
+    method: str
     warm_start: object = None
     trees: Trees | None = None  # Those that `interior` used, to save learning them again.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(slots=True)
@@ -86,11 +86,16 @@ class Log:
     """What an agent has done in a step, over all the negotiations that it took part in."""
 
     updates: int = 0
+    algorithm_updates: int = 0  # Those of the user's own algorithm, which has its own budget.
     messages: int = 0
     solver_calls: int = 0
     progress: int = 0  # Rises whenever the step comes nearer its end.
     elapsed_hops: float = 0.0  # Since the step began. It is kept up only for groups.
     judgement: Judgement | None = None  # Of the last check that this agent saw end.
+
+    @property
+    def all_updates(self) -> int:
+        return self.updates + self.algorithm_updates
 
 
 class Negotiation(ABC):
@@ -116,6 +121,11 @@ class Negotiation(ABC):
     @abstractmethod
     def timeout_hops(self) -> float:
         """After how many hops with nothing to send it should retransmit."""
+
+    @property
+    def is_iterating(self) -> bool:
+        """If not, the next update only adds up a few numbers, and neither counts nor takes time."""
+        return True
 
     @property
     def rests(self) -> bool:
@@ -150,6 +160,10 @@ class Negotiation(ABC):
     @abstractmethod
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
         """A message, or none, for each receiver. With `retransmit`, all that may have been lost."""
+
+    def letters(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+        """The same for the messages of the user's own algorithm, each with its receiver."""
+        return []
 
 
 class MethodNegotiation(Negotiation):
@@ -216,6 +230,10 @@ class Wrapper(Negotiation):
     @property
     def timeout_hops(self) -> float:
         return self.inner.timeout_hops
+
+    @property
+    def is_iterating(self) -> bool:
+        return self.inner.is_iterating
 
     @property
     def rests(self) -> bool:

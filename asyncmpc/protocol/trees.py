@@ -23,6 +23,7 @@ _MOST_SEARCH = 20_000
 @dataclass(frozen=True, slots=True, eq=False)
 class Trees:
     senders: Senders
+    receivers: Mapping[int, Sequence[int]]
     root: int
     hops: int  # Of one sweep, down and up.
     parent: Mapping[int, int]  # On the way to the root, which is its own parent.
@@ -53,7 +54,8 @@ def trees_of(senders: Senders) -> Trees:
     def rooted_at(root: int) -> Trees:
         up, down = _breadth_first(root, senders), _breadth_first(root, receivers)
         hops, is_one_tree = up.depth + down.depth, up.parents == down.parents
-        return Trees(senders, root, hops, up.parents, up.children, down.children, is_one_tree)
+        tables = up.parents, up.children, down.children
+        return Trees(senders, receivers, root, hops, *tables, is_one_tree)
 
     link_count = sum(map(len, senders.values()))
     affordable = _MOST_SEARCH // (link_count + 1) + 1

@@ -130,7 +130,7 @@ class StepResult:
     trace
         The `Trace` of the step if it was asked for one, and otherwise None.
     method
-        The method that finished the step, or `"central"`.
+        The method that finished the step, the name of your own algorithm, or `"central"`.
     groups
         For each group that planned together, the names of its members.
     shortfalls
@@ -142,7 +142,7 @@ class StepResult:
         The number of the step that was planned. Pass it as `time` to plan that step again.
     notes
         What else made the step `"degraded"`, in words, such as a minimum up or down time that was
-        broken.
+        broken. Also why your own algorithm was handed over.
     model_errors
         Per agent: the most by which its `predicted_states` differ from a rollout of its function
         with the same inputs, in the states' own units. It is 0 for a linear plant, and infinite if
@@ -285,14 +285,14 @@ def step_result(
         inputs=each(lambda outcome: outcome.plan.inputs[0].copy()),
         plans=each(lambda outcome: outcome.plan.inputs.copy()),
         predicted_states=each(lambda outcome: outcome.plan.states.copy()),
-        iterations=each(lambda outcome: outcome.log.updates, absent=0),
+        iterations=each(lambda outcome: outcome.log.all_updates, absent=0),
         qp_solves=each(lambda outcome: outcome.log.solver_calls, absent=0),
         method=leading.method,
         groups=members,
         shortfalls=each(lambda outcome: outcome.shortfall, absent=0.0),
         over_allowance=tuple(outcome.name for outcome in outcomes if outcome.over_allowance),
         model_errors=each(lambda outcome: outcome.model_error, absent=0.0),
-        notes=tuple(note for outcome in outcomes for note in outcome.notes),
+        notes=tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes)),
     )
 
 

@@ -5,8 +5,10 @@ and lists, tuples and dicts of them. It is written as MessagePack, with an exten
 that this lacks. Nothing in it is ever run, and it names no class to import. So a named tuple comes
 back as a new type with the same name and fields, and any other subclass as its plain base.
 
-Within one process a body is only copied, and may be any object. It then counts as the plain data
+In an experiment a body is only copied, and may be any object. It then counts as the plain data
 that it holds.
+
+A saved state holds an algorithm's memory in this form, so no code below may change its meaning.
 """
 
 import gc
@@ -19,8 +21,6 @@ from typing import Any
 import msgspec
 import numpy as np
 from msgspec import msgpack
-
-from asyncmpc.transport.wire import HEADER_BYTES, Refused
 
 # An array's extension code is the position of its type here. A scalar's is `_SCALAR` more.
 _DTYPES = [
@@ -68,7 +68,7 @@ def decode_body(data: bytes) -> Any:
     try:
         return _decoded(data)
     except (msgspec.DecodeError, struct.error, ValueError, TypeError, IndexError, RecursionError):
-        raise Refused("malformed") from None
+        raise NotPlain("these bytes are no body") from None
 
 
 def _packed(value: Any) -> object:
@@ -155,11 +155,11 @@ _SINGLE_VALUES = (type(None), int, float, complex, bytes, bytearray)
 
 
 def size_of_body(body: object) -> int:
-    """The bytes of a message with this body, which need not be plain data."""
+    """The bytes of a body, which need not be plain data."""
     try:
-        return HEADER_BYTES + len(encode_body(body))
+        return len(encode_body(body))
     except NotPlain:
-        return HEADER_BYTES + len(encode_body(_plain_parts(body)))
+        return len(encode_body(_plain_parts(body)))
 
 
 def _plain_parts(body: object) -> list[object]:

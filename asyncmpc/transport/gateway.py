@@ -11,7 +11,7 @@ processes neither is certain, so the gateway admits a message only if its sender
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +30,14 @@ _DIGEST_BYTES = 8  # One word of a message's header.
 _DIGEST_VALUES: int = 256**_DIGEST_BYTES
 TOPIC_OF_THE_STEP = "shared forecast"
 # Each has a digest in every message's header. All but the last are the same at every step.
-TOPICS = ("names or reads", "horizon", "shared limits", "settings", TOPIC_OF_THE_STEP)
+TOPICS = (
+    "names or reads",
+    "horizon",
+    "shared limits",
+    "settings",
+    "algorithm or its parameters",
+    TOPIC_OF_THE_STEP,
+)
 
 
 @dataclass(slots=True)
@@ -42,12 +49,13 @@ class _Listening:
 class Gateway:
     """It knows bytes and channels, and no transport. It outlives the steps."""
 
-    def __init__(self, fleet: Fleet, peer: Peer) -> None:
+    def __init__(self, fleet: Fleet, peer: Peer, algorithm: Sequence[object] = ()) -> None:
+        """`algorithm` is what tells the user's own from any other."""
         self.dropped: Counter[str] = Counter()
         self._fleet = fleet
         self._peer = peer
         self._senders = {digest(fleet.names[each]): each for each in peer.senders}
-        self._digests = fleet_digests(fleet)
+        self._digests = (*fleet_digests(fleet), digest(*algorithm))
         self._balance = link_balance(peer.index, peer.senders, peer.receivers)
         self._times_heard: dict[int, int] = {}  # By sender.
         self._earlier: wire.EarlierStep | None = None
@@ -60,7 +68,7 @@ class Gateway:
             fleet=digest(fleet.name),
             sender=digest(fleet.names[peer.index]),
             time=0,
-            digests=(*self._digests, 0),
+            digests=_shortened([*self._digests, 0]),
         )
         facets = 0 if fleet.shared.polytope is None else len(fleet.shared.polytope.h)
         self._shapes = Shapes(peer.size, fleet.horizon, fleet.shared.rows, facets)
@@ -77,7 +85,7 @@ class Gateway:
         interrupt: Callable[[Exception], object],
     ) -> None:
         """Begin a step. Its mail goes into `channels`, by sender, and `interrupt` can end it."""
-        digests = (*self._digests, step_digest(data))
+        digests = _shortened([*self._digests, step_digest(data)])
         self._header = replace(self._header, time=data.time, digests=digests)
         self._incarnations = Incarnations(self._peer.index, self._peer.size, self._balance)
         self._shapes = replace(self._shapes, constraints=len(data.constraints))
@@ -137,7 +145,7 @@ class Gateway:
         self._admit(Message(sender, verdict=earlier.verdict), earlier.incarnations)
 
     def _require_agreement(self, sender: int, header: wire.Header) -> None:
-        pairs = zip(TOPICS, header.digests, self._header.digests, strict=True)
+        pairs = zip(TOPICS, header.digests, self._header.digests, strict=False)
         differing = [topic for topic, theirs, mine in pairs if theirs != mine]
         is_same_step = self._listening is not None and header.time == self._header.time
         if differing and (is_same_step or differing[0] != TOPIC_OF_THE_STEP):
@@ -193,6 +201,11 @@ def digest(*parts: object) -> int:
         else:
             found.update(repr(part).encode())
     return int.from_bytes(found.digest(), "little")
+
+
+def _shortened(digests: Sequence[int]) -> tuple[int, ...]:
+    """As the header has them, with 0 in the places that no topic uses."""
+    return (*(each % 2**32 for each in digests), *[0] * (wire.DIGESTS - len(digests)))
 
 
 def fleet_digests(fleet: Fleet) -> tuple[int, ...]:

@@ -26,29 +26,40 @@ from numpy.typing import NDArray
 from asyncmpc.local.ipm.kkt import SchurBlock
 from asyncmpc.protocol.apdg import Push
 from asyncmpc.protocol.certificate import Certificate, FarkasCertificate, Miss, Verdict, Withdrawal
+from asyncmpc.protocol.delivery import Letters
 from asyncmpc.protocol.dual import MOST_DIRECTIONS, FarkasSearch, Gossip
 from asyncmpc.protocol.groups import Envelope, View
-from asyncmpc.protocol.interior.messages import Checked, FindOptimalityCut, OptimalityCut, Predicted
+from asyncmpc.protocol.interior.messages import (
+    Checked,
+    FindOptimalityCut,
+    OptimalityCut,
+    Poll,
+    Polled,
+    Predicted,
+    Verify,
+)
 from asyncmpc.protocol.interior.sweeps import Relay
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.newton import Posting, entry_shapes
 from asyncmpc.protocol.payload import MOST_NATURAL, AgentSet, Natural, Payload
 from asyncmpc.protocol.push_sum import FIRST_SLACK, WEIGHT
+from asyncmpc.transport.bodies import NotPlain, decode_body
 
 # --- Encoding and decoding
 
 MAGIC = b"AMPC"
-VERSION = 7
+VERSION = 8
 MOST_BYTES = 64 * 2**20
-# The magic, the version, and eight words: the fleet, the sender, the time, and five digests.
-_HEADER = struct.Struct("<4sH8Q")
+# The magic, the version, three words (the fleet, the sender and the time), and short digests.
+DIGESTS = 10
+_HEADER = struct.Struct(f"<4sH3Q{DIGESTS}I")
 HEADER_BYTES = _HEADER.size
 # An array is a MessagePack extension, whose code is the position of its type here.
 _ARRAY_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<u8"))
 _ARRAY_CODES = {dtype.kind: code for code, dtype in enumerate(_ARRAY_TYPES)}
 
 Words = NDArray[np.uint64]
-MethodBody = Gossip[Push | Posting] | Relay | None
+MethodBody = Gossip[Push | Posting] | Relay | Letters | None
 
 
 class Refused(Exception):
@@ -221,6 +232,9 @@ class Shapes:
                 self._envelope(body)
             case Relay():
                 self._relay(body)
+            case Letters():
+                for letter in body.letters:
+                    _plain(letter.body)
             case Gossip():
                 if body.farkas_search is not None:
                     self._inquiry(body.farkas_search)
@@ -290,9 +304,13 @@ class Shapes:
             self._checked(relay.reply)
         if isinstance(relay.request, FindOptimalityCut):
             _require(1 <= relay.request.stages <= self.horizon)
+        if isinstance(relay.request, Poll):
+            _finite(np.array(relay.request.backoff), ())
         for payload in filter(None, (relay.request, relay.reply)):
             for field, value in asdict(payload).items():
-                if isinstance(value, np.ndarray):
+                if isinstance(value, np.ndarray) and isinstance(payload, Polled | Verify):
+                    _array(value, (value.size,))  # The agent knows how many prices there are.
+                elif isinstance(value, np.ndarray):
                     _array(value, (self.rows if field in _BY_ROW else self.horizon * self.rows,))
                 elif field == "schur_blocks":
                     for block in value:
@@ -342,6 +360,13 @@ class Shapes:
 def _require(condition: bool) -> None:
     if not condition:
         raise Refused("malformed")
+
+
+def _plain(body: bytes) -> None:
+    try:
+        decode_body(body)
+    except NotPlain:
+        raise Refused("malformed") from None
 
 
 def _array(values: object, shape: tuple[int, ...], dtype: type = np.float64) -> None:

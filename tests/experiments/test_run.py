@@ -183,7 +183,7 @@ async def test_a_loop_in_which_no_time_passes_is_named(method, monkeypatch):
         while True:
             await SPINS[method](agent)
 
-    monkeypatch.setattr("asyncmpc.experiments.watchdog._MOST_CALLS", 50)
+    monkeypatch.setattr("asyncmpc.control.algorithm.watchdog._MOST_CALLS", 50)
     with pytest.raises(AsyncMPCError, match=rf"'tank1' called {method}\(\).*no time pass"):
         await run(spin, timeless())
 
@@ -206,7 +206,7 @@ async def test_an_algorithm_that_converges_needs_no_time_to_pass():
 
 
 async def test_a_wait_that_the_virtual_clock_cannot_see_is_named(monkeypatch):
-    monkeypatch.setattr("asyncmpc.experiments.watchdog._STRAY_SECONDS", 0.01)
+    monkeypatch.setattr("asyncmpc.control.algorithm.watchdog._STRAY_SECONDS", 0.01)
     with pytest.raises(AsyncMPCError, match="'tank1' awaits something.*use agent.sleep"):
         await run(lambda agent: asyncio.sleep(3600), scenario())
 

@@ -25,6 +25,7 @@ from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.diagnosis import diagnose, has_no_plan, least_use
 from asyncmpc.local.ipm.iterate import minimiser
 from asyncmpc.local.ipm.kkt import BandedKkt
+from asyncmpc.local.ipm.lagrangian import Lagrangian, Point
 from asyncmpc.local.ipm.subproblem import (
     ABSENT,
     Interface,
@@ -35,9 +36,12 @@ from asyncmpc.local.ipm.subproblem import (
 )
 from asyncmpc.local.ocp import OCP, Plan
 from asyncmpc.local.prices import Priced, Slack, flat
+from asyncmpc.local.qp.response import with_pins
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _NONE = np.zeros(0, dtype=np.intp)
+_NO_USE = Sparse(_NONE, _NONE, np.zeros(0))
 # At a plain price, a part that nothing bounds would run away once the price is above its own. So
 # there it stops at this many times what the agent's slack typically moves.
 _LARGEST_PART = 1e3
@@ -139,13 +143,20 @@ class ConvexResponder:
             raise diagnose(self._ocp, self._state, self._name)
         if program.is_infeasible(objective):
             raise self._out_of_reach()
-        if program is self._programs.get("price"):
+        if program is self._programs.get("price") and self._may_be_unbounded:
             reason = f"no best plan of {self._name!r} was found, so its cost may fall without end"
             raise ModelError(f"{reason}; respond with a penalty, or bound its inputs", "price")
         raise ConvergenceError(
             f"the problem of {self._name!r} could not be solved accurately, though it was not "
             "found infeasible; bring the prices and the penalty nearer to the size of its costs"
         )
+
+    @property
+    def _may_be_unbounded(self) -> bool:
+        """Whether some input or copy has no weight of its own."""
+        *_, of_inputs, of_copies = self._own.plan_map
+        decided = np.append(of_inputs, of_copies)
+        return not self._own.objective.hessian[decided[decided != ABSENT]].all()
 
     def _out_of_reach(self) -> InfeasibleError:
         return InfeasibleError(
@@ -218,7 +229,7 @@ class _Program:
             equations=Sparse(
                 place[np.concatenate(rows)], place[np.concatenate(columns)], np.concatenate(entries)
             ),
-            use=Sparse(_NONE, _NONE, np.zeros(0)),
+            use=_NO_USE,
             start_use=np.zeros((1, 0)),
             interface=Interface((), _NONE),
         )
@@ -273,3 +284,36 @@ class _Program:
         values, given = np.full(self._size, float(rest)), np.concatenate(first)
         values[: len(given)] = given
         return values[self._order]
+
+
+class DualFunction:
+    """A lower bound on one agent's least `cost + price·use`, for a certificate.
+
+    The solve only supplies multipliers. The bound follows from those by `Lagrangian.dual_bound`,
+    and so holds however inexact they are.
+    """
+
+    def __init__(self, data: StepData, scales: Array) -> None:
+        self._data = data
+        self._scales = scales
+        self._last: Array | None = None
+
+    def at(self, price: Array, cost_size: float) -> float:
+        """`price` is by cell. The bound is −∞ if there is no least value, or none was found."""
+        lagrangian, without_use, kkt = self._program
+        if without_use.is_infeasible:
+            return -np.inf
+        objective = without_use.objective
+        objective = objective._replace(linear=objective.linear + lagrangian.slope_of_price(price))
+        self._last = minimiser(replace(without_use, objective=objective), kkt, self._last)
+        if self._last is None:
+            return -np.inf
+        return lagrangian.dual_bound(Point(self._last, price), cost_size)
+
+    @cached_property
+    def _program(self) -> tuple[Lagrangian, Subproblem, BandedKkt]:
+        data = self._data
+        own = subproblem_of(with_pins(data.ocp, data.constraints.pinned), data.state, self._scales)
+        without_use = replace(own, use=_NO_USE, start_use=np.zeros((1, 0)))
+        kkt = BandedKkt(without_use)
+        return Lagrangian(own, kkt), without_use, kkt

@@ -403,6 +403,70 @@ class FindFeasibilityCut(Request[FeasibilityCut], frozen=True):
     direction: Array
 
 
+# --- Before any of that: the checks of `assurance.py`, on an algorithm of the user's own
+
+Words = Annotated[str, max]  # Those of any one agent that has some.
+
+
+class Polled(Reply, frozen=True):
+    """About the plans that were set aside, and the algorithm since the last poll.
+
+    The arrays have one entry per price.
+    """
+
+    slack: Added[Array]
+    slack_size: Added[float]  # The largest entry, which scales the round-off in that sum.
+    cost: Added[float]
+    price: Added[Array]
+    lacks_plan: Words  # An agent's name.
+    has_news: OfAny  # A plan is new.
+    has_recent_plan: OfAny  # One was made within the patience.
+    is_running: OfAny  # A copy has not returned.
+    is_active: OfAny  # One has done anything but wait for mail.
+    has_diverged: OfAny
+    trouble: Words  # Why one cannot go on.
+    # Letters sent less letters received: of the epochs that were asked about, and of all.
+    undelivered: Added[int]
+    in_flight: Added[int]
+
+
+class Poll(Request[Polled], frozen=True):
+    """Set your current plan aside. This begins a check, and a new epoch of letters."""
+
+    backoff: float  # For the algorithm to aim at from now on, in units of each limit's scale.
+    delivered: Natural  # All letters of the epochs before this one have arrived.
+    asked: Natural  # Count those of the epochs before this one.
+    is_overdue: bool  # The last poll found some of those missing, so send them again.
+
+
+class Verified(Reply, frozen=True):
+    """The fields are those of `Checked` and `Built`."""
+
+    use: Added[Array]
+    use_magnitude: Added[Array]
+    cost: Added[float]
+    dual_bound: Added[float]
+    peak_floor: MostOfEach
+    fault: Words  # Which of its own bounds a plan breaks.
+
+
+class Verify(Request[Verified], frozen=True):
+    """Judge the plan that you set aside, and bound your least cost at this price."""
+
+    price: Array  # With one entry per price.
+
+
+class HandedOver(Reply, frozen=True):
+    pass
+
+
+class HandOver(Request[HandedOver], frozen=True):
+    """Halt the algorithm."""
+
+    reason: str
+    has_diverged: bool
+
+
 # --- The kinds of message
 
 AnyRequest = (
@@ -421,6 +485,9 @@ AnyRequest = (
     | RaiseUnbounded
     | FindOptimalityCut
     | FindFeasibilityCut
+    | Poll
+    | Verify
+    | HandOver
 )
 AnyReply = (
     Linearised
@@ -435,6 +502,9 @@ AnyReply = (
     | NotAtFault
     | OptimalityCut
     | FeasibilityCut
+    | Polled
+    | Verified
+    | HandedOver
 )
 # The requests that carry a change in price, and those that take most of the work.
 Priced = Predict | Correct | Refine

@@ -201,9 +201,8 @@ class Solver:
         Anything but a certificate then says nothing of the limits as written, so those come next.
         """
         constraints = self._constraints
-        margins_harm = constraints.margin_conflict or constraints.has_large_margin.any()
         ending: Conclusion | None = None
-        if with_margins and constraints.backoff.any() and not margins_harm:
+        if with_margins and constraints.backoff.any() and not constraints.margins_harm:
             ending = yield from self._solve(_Variant(Goal.COST, self._within_margins))
             # Only now is it known whether the fleet is switched, and so has had no margins anyway.
             if not isinstance(ending, Certificate) and not self._agents.is_switched:

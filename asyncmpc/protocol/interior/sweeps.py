@@ -157,9 +157,12 @@ class Interior(MethodNegotiation):
             return False
         if self._to_eliminate is not None:
             return True
-        must_answer = self._request is not None and self._own is None and self._total is None
         must_decide = self._is_root and (self._total is not None or self._sweep == 0)
-        return must_answer or must_decide
+        return self._must_answer or must_decide
+
+    @property
+    def _must_answer(self) -> bool:
+        return self._request is not None and self._own is None and self._total is None
 
     @property
     def has_urgent_mail(self) -> bool:
@@ -209,11 +212,14 @@ class Interior(MethodNegotiation):
         try:
             if self._total is not None:
                 return self._eliminator.substituted(self._sweeps.send(self._total))
-            self._sweeps = self._solver.run(with_margins=not self._blames_margins)
+            self._sweeps = self._lead()
             return next(self._sweeps)
         except StopIteration as end:
             ending: Conclusion = end.value
             return ending
+
+    def _lead(self) -> Sweeps[Conclusion]:
+        return self._solver.run(with_margins=not self._blames_margins)
 
     def _note_check(self, judgement: Judgement) -> None:
         self.log.judgement = judgement

@@ -1,6 +1,7 @@
 """An agent's own problem, as an algorithm may ask about it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -8,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.control.node import Node
-from asyncmpc.errors import ModelError
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.ipm.response import ConvexResponder, PricedPlan
 from asyncmpc.local.ocp import Opening, Plan
 from asyncmpc.local.prices import Priced
 from asyncmpc.local.qp.response import ExactResponse, PenalisedResponder, Responder, with_pins
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, read_only
+from asyncmpc.model.problem import matrix_entries
+from asyncmpc.model.settings import has_local_obstacles
 from asyncmpc.protocol.interior.coupling import opened
 from asyncmpc.transport.clock import Clock
 
@@ -48,7 +51,7 @@ class Response:
     @cached_property
     def plan(self) -> Array:
         """The planned inputs, (horizon, inputs)."""
-        return self._planned().inputs
+        return self._planned().inputs.copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,34 +104,43 @@ class QpResponse(NamedTuple):
 Answer = QpResponse | PricedPlan
 
 
-def shown(answer: Answer) -> Response:
-    """As the algorithm gets it, with arrays that it may change."""
-    if isinstance(answer, PricedPlan):
-        plan = answer.plan._replace(inputs=answer.plan.inputs.copy())
-        return Response(answer.slack.copy(), answer.cost, answer.price.copy(), lambda: plan)
-    found = answer.found
-    planned = partial(answer.responder.plan, found.point)
-    return Response(found.slack.copy(), found.cost, found.price.copy(), planned)
+def numbers_of(answer: Answer) -> ExactResponse | PricedPlan:
+    """Either has a `slack`, a `cost` and a `price`."""
+    return answer.found if isinstance(answer, QpResponse) else answer
+
+
+def plan_of(answer: Answer) -> Plan:
+    if isinstance(answer, QpResponse):
+        return answer.responder.plan(answer.found.point)
+    return answer.plan
 
 
 class OwnProblem:
-    """Where `apdg` could take the fleet, a price is answered as it does, and so in microseconds.
+    """Where `apdg` could take the agent, a price is answered as it does, and so in microseconds.
 
     That is by the last active set while it holds, and otherwise by the QP solver in a thread.
     """
 
     def __init__(self, node: Node, data: StepData, priced: Priced, clock: Clock) -> None:
         self.responder: Responder | None = None
-        if node.fleet.settings.method != "interior":
-            quota = data.constraints.bound / node.fleet.size
-            self.responder = Responder(node.model, node.name, data, quota)
+        if _is_quadratic(node, data, priced):
+            self.responder = Responder(node.model, node.name, data, priced.quota)
         self.last: Answer | None = None  # To a price or a least slack.
         self.price = np.zeros(len(priced))  # That of the last answer.
+        self.failure: Exception | None = None  # Of the last solve that had no answer.
+        # By how much the algorithm's slack is below the true one, so that it aims inside a limit.
+        self.backoff: Array | float = 0.0
         self._name = node.name
         self._data = data
         self._priced = priced
         self._clock = clock
         self._penalised: PenalisedResponder | None = None
+
+    def shown(self, answer: Answer) -> Response:
+        """As the algorithm gets it, with arrays that it may change."""
+        found = numbers_of(answer)
+        planned = partial(plan_of, answer)
+        return Response(found.slack - self.backoff, found.cost, found.price.copy(), planned)
 
     def open(self, openings: Mapping[int, Opening]) -> None:
         """The neighbours' measured states have arrived, so its copies can become variables."""
@@ -137,6 +149,7 @@ class OwnProblem:
 
     async def respond(self, price: Array, penalty: Array | float) -> bool:
         """Returns whether that took a solver."""
+        price = price + penalty * self.backoff
         if self.responder is None or isinstance(penalty, np.ndarray):
             penalties = np.broadcast_to(penalty, price.shape)
             if penalties.any():
@@ -147,12 +160,15 @@ class OwnProblem:
         needs_solver = found is None
         if found is None:
             work = partial(responder.solve, price)
-            found = work() if responder.projector.is_instant else await self._clock.offload(work)
+            with self._noting_failure():
+                is_instant = responder.projector.is_instant
+                found = work() if is_instant else await self._clock.offload(work)
         self.last, self.price = QpResponse(self.responder, found), found.price
         return needs_solver
 
     async def respond_within(self, least_slack: Array, max_price: Array) -> bool:
-        return await self._solve(lambda: self._convex.within(least_slack, max_price))
+        least = least_slack + self.backoff
+        return await self._solve(lambda: self._convex.within(least, max_price))
 
     def proposed(self, inputs: Array) -> PricedPlan:
         last = self.last if isinstance(self.last, PricedPlan) else None
@@ -185,11 +201,36 @@ class OwnProblem:
         return ConvexResponder(self._name, data.agent, ocp, data.state, self._priced)
 
     async def _solve(self, work: Callable[[], PricedPlan]) -> bool:
-        self.last = await self._clock.offload(work)
+        with self._noting_failure():
+            self.last = await self._clock.offload(work)
         self.price = self.last.price
         return True
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """So that a controller can tell it from a mistake in the algorithm's own code."""
+        try:
+            yield
+        except AsyncMPCError as error:
+            self.failure = error
+            raise
 
     def _under(self, responder: Responder, penalty: float) -> PenalisedResponder:
         if self._penalised is None or self._penalised.penalty != penalty:
             self._penalised = PenalisedResponder(responder, penalty)
         return self._penalised
+
+
+def _is_quadratic(node: Node, data: StepData, priced: Priced) -> bool:
+    """Whether the condensed QP can state this agent's problem."""
+    fleet, model = node.fleet, node.model
+    if not priced.has_only_sides or model.has_choices:
+        return False
+    if has_local_obstacles(node.subsystem, data.ahead):
+        return False
+    try:
+        matrix_entries(node.subsystem, fleet.horizon, fleet.shared.rows, True)
+        _ = model.condensed
+    except ModelError:  # It is too large, or badly conditioned.
+        return False
+    return True

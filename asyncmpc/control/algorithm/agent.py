@@ -1,32 +1,34 @@
 """The one object that an algorithm is written against.
 
-A `StudyAgent` joins an agent's `OwnProblem`, its `Mailbox` and the clock. Each of its calls is
-reported to the `Watchdog`, so that it can tell when the run hangs. Each call that is awaited ends
-in `_resume`, which is where injected pauses take effect and agents take turns.
+A `StudyAgent` joins an agent's `OwnProblem`, its `Mailbox` and the clock. Its `Host` is an
+experiment or a controller's step, and is shown each of its plans. Each of its calls is reported to
+the `Watchdog`, so that it can tell when the run hangs. Each call that is awaited ends in `_resume`,
+which is where injected pauses take effect and agents take turns.
 """
 
 import inspect
 import math
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from itertools import chain
-from typing import Literal, NoReturn, TypeVar, TypeVarTuple, get_args
+from typing import Literal, NamedTuple, Protocol, TypeVar, TypeVarTuple, get_args
 
 import numpy as np
 
-from asyncmpc.errors import ModelError
-from asyncmpc.experiments.mailbox import Mailbox, Measured, Message, named, snapshot
-from asyncmpc.experiments.responses import Answer, OwnProblem, QuadraticProgram, Response, shown
-from asyncmpc.experiments.result import Ending
-from asyncmpc.experiments.study import Study
-from asyncmpc.experiments.watchdog import Halted, Watchdog
-from asyncmpc.local.ipm.building import opening_of
-from asyncmpc.local.prices import PriceLabel
+from asyncmpc.control.algorithm.mailbox import Mailbox, Message, named, snapshot
+from asyncmpc.control.algorithm.responses import Answer, OwnProblem, QuadraticProgram, Response
+from asyncmpc.control.algorithm.watchdog import Halted, Trouble, Watchdog
+from asyncmpc.control.node import Node
+from asyncmpc.errors import ConvergenceError, ModelError
+from asyncmpc.local.prices import Priced, PriceLabel
+from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices, Mask, read_only
 from asyncmpc.model.base import NumbersLike, RealLike, as_positive, checked
 from asyncmpc.model.base import as_seconds as read_seconds
-from asyncmpc.model.wiring import Chance
+from asyncmpc.model.wiring import InjectedTimes
+from asyncmpc.protocol.negotiation import Log
+from asyncmpc.results.trace import Recorder
+from asyncmpc.transport.clock import Clock
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -34,11 +36,41 @@ Algorithm = Callable[["StudyAgent"], Awaitable[object]]
 Mixing = Literal["metropolis", "column"]
 
 
-class StudyAgent:
-    """One subsystem with its links and its clock. `run` makes one for each copy of an algorithm.
+class Place(NamedTuple):
+    """All that is one agent's own in a step."""
 
-    Do not make one yourself. An agent does one thing at a time, so await each of its calls before
-    you make the next. Every injected fault applies, and a paused agent stops at its next `await`.
+    node: Node
+    data: StepData
+    log: Log
+    pace: InjectedTimes
+    mailbox: Mailbox
+    problem: OwnProblem
+
+
+class Host(Protocol):
+    """Where copies of an algorithm run. An agent is a position among those that plan together."""
+
+    @property
+    def clock(self) -> Clock: ...
+    @property
+    def recorder(self) -> Recorder | None: ...
+    @property
+    def names(self) -> Sequence[str]: ...
+    @property
+    def priced(self) -> Priced: ...
+    def place_of(self, agent: int) -> Place: ...
+    def receiver_counts(self) -> dict[str, int]: ...
+    def has_diverged(self, price: Array) -> bool: ...
+    def report(self, agent: int, shown: Answer) -> None:
+        """This is the agent's current plan from now on."""
+
+
+class StudyAgent:
+    """One subsystem with its links and its clock, as a copy of an algorithm gets it.
+
+    Do not make one yourself: `run`, `Controller` and `Agent` do. An agent does one thing at a time,
+    so await each of its calls before you make the next. Every injected fault applies, and a paused
+    agent stops at its next `await`.
 
     Parameters
     ----------
@@ -54,7 +86,7 @@ class StudyAgent:
     name : str
         Its subsystem's name.
     fleet_size : int
-        How many agents there are.
+        How many agents plan together. In an outage that may be only some of the fleet.
     senders : tuple of str
         The names of the agents that it hears from.
     receivers : tuple of str
@@ -99,34 +131,30 @@ class StudyAgent:
     'accurate'
     """
 
-    def __init__(self, study: Study, watchdog: Watchdog, index: int) -> None:
-        self._study = study
+    def __init__(self, study: Host, watchdog: Watchdog, index: int) -> None:
+        self._host = study
         self._watchdog = watchdog
         self._index = index
-        self._node = study.nodes[index]
         self._clock = study.clock
-        self._log = study.logs[index]
-        self._pace = study.pace_of(index)
-        self._data = study.step_data[index]
-        self._past = study.pasts[index]
-        self._problem = OwnProblem(self._node, self._data, study.priced, study.clock)
-        self._mailbox = Mailbox(study.clock, index, study.links.of(index))
-        # After a proposal, the observer is not shown the next response at once. It would spoil the
+        place = study.place_of(index)
+        self._node, self._data, self._log, self._pace, self._mailbox, self._problem = place
+        self._past = self._node.memory.algorithm
+        # After a proposal, the host is not shown the next response at once. It would spoil the
         # accuracy of a running mean for the moment until the next proposal replaces it.
         self._has_proposed = False  # Since its last response.
         self._held_back: Answer | None = None
         self._last_price: Array | None = None
         self.name = self._node.name
-        self.fleet_size = len(study.nodes)
+        self.fleet_size = len(study.names)
         self.senders = self._mailbox.senders
         self.receivers = self._mailbox.receivers
-        self.time = study.time
+        self.time = self._data.time
         self.state = read_only(self._data.state[: self._node.subsystem.state_size])
         self.memory = self._past.memory
         self.price_size = len(study.priced)
         self.price_labels: tuple[PriceLabel, ...] = study.priced.labels
         self.price_floor = study.priced.floor
-        self.rng = np.random.default_rng(study.wiring.seed(Chance.ALGORITHM, study.time, index))
+        self.rng = np.random.default_rng(self._pace.seed)
 
     @cached_property
     def qp(self) -> QuadraticProgram:
@@ -140,8 +168,7 @@ class StudyAgent:
 
         The prices are matched by their labels. The last stage repeats, and a new side gets 0.
         """
-        past = self._past
-        return self._study.priced.moved_on(past.prices, self.time - past.time)
+        return self._host.priced.moved_on(*self._past.prices_before(self.time))
 
     @cached_property
     def common_prices(self) -> dict[str, Indices]:
@@ -151,10 +178,10 @@ class StudyAgent:
         copy for its reader, in the user's units. For everyone else it is 0.
         """
         found: dict[str, list[int]] = {}
-        for variable, reader, prices in self._study.priced.copies:
+        for variable, reader, prices in self._host.priced.copies:
             if self._index in (variable.owner, reader):
                 other = reader if variable.owner == self._index else variable.owner
-                found.setdefault(self._study.nodes[other].name, []).extend(prices.tolist())
+                found.setdefault(self._host.names[other], []).extend(prices.tolist())
         return {name: np.array(prices, dtype=np.intp) for name, prices in found.items()}
 
     def mixing_weights(self, kind: Mixing = "metropolis") -> dict[str, float]:
@@ -177,10 +204,9 @@ class StudyAgent:
         ModelError
             If `kind` is unknown, or `"metropolis"` meets a link that has none back.
         """
-        wiring, index = self._study.wiring, self._index
-        names, degrees = wiring.names, list(map(len, wiring.receivers))
+        degrees = self._host.receiver_counts()
         if kind == "column":
-            return {names[j]: 1 / (1 + degrees[j]) for j in (index, *wiring.senders[index])}
+            return {name: 1 / (1 + degrees[name]) for name in (self.name, *self.senders)}
         with self._named_in_errors():
             if kind != "metropolis":
                 raise ModelError(f"expected one of {get_args(Mixing)}, got {kind!r}", "kind")
@@ -188,8 +214,7 @@ class StudyAgent:
                 reason = f"Metropolis weights need links both ways, and that with {min(one_way)!r} "
                 fix = 'use graph="two_way_ring", "star" or "complete", or kind="column"'
                 raise ModelError(f"{reason}has none back; {fix}", "network")
-        senders = wiring.senders[index]
-        weights = {names[j]: 1 / (1 + max(degrees[index], degrees[j])) for j in senders}
+        weights = {each: 1 / (1 + max(degrees[self.name], degrees[each])) for each in self.senders}
         return {self.name: 1 - sum(weights.values())} | weights
 
     def now(self) -> float:
@@ -200,7 +225,7 @@ class StudyAgent:
     async def respond(self, price: NumbersLike, penalty: NumbersLike = 0) -> Response:
         """Solve the agent's own problem at a price. This takes the subsystem's `compute_time`.
 
-        The last response is the agent's current plan, which is the one that the observer judges.
+        The last response is the agent's current plan, which is the one that is judged.
 
         Parameters
         ----------
@@ -222,7 +247,8 @@ class StudyAgent:
         ModelError
             If the price has another shape, or the penalty is negative. Also if the cost falls
             without end at this price, as it may for an input or a copy that nothing bounds. A price
-            that is NaN or huge is no error, and ends the run as `"diverged"`.
+            that is NaN or huge is no error. It ends an experiment as `"diverged"`, and in a
+            controller it hands the step over.
         """
         with self._named_in_errors():
             price = self._per_price(price, "price")
@@ -232,8 +258,8 @@ class StudyAgent:
                 _require(np.isfinite(rho) & (rho > 0), rho, "a positive number", "penalty")
             elif not _is_zero(penalty):
                 rho = checked(as_positive, penalty, "penalty")
-        if self._study.has_diverged(price):
-            self._end_run("diverged")
+        if self._host.has_diverged(price):
+            self._watchdog.fail(Trouble.DIVERGED, f"the price of {self.name!r} diverged")
         return await self._update("respond", partial(self._problem.respond, price, rho))
 
     async def respond_within(
@@ -305,9 +331,9 @@ class StudyAgent:
         with self._watchdog.awaiting(self.name, "propose"):
             proposed = self._problem.proposed(inputs.reshape(shape))
             self._has_proposed, self._held_back = True, None
-            self._study.report(self._index, proposed)
+            self._host.report(self._index, proposed)
             await self._resume()
-        return shown(proposed)
+        return self._problem.shown(proposed)
 
     async def compute(
         self,
@@ -337,7 +363,7 @@ class StudyAgent:
         with self._watchdog.awaiting(self.name, "compute"):
             answer = await self._clock.offload(lambda: function(*arguments))
             if takes and self._node.fleet.settings.clock == "virtual":
-                await self._clock.sleep_until(self._clock.now() + takes)
+                await self._watchdog.sleep_until(self._clock.now() + takes)
             await self._resume()
         return answer
 
@@ -347,18 +373,19 @@ class StudyAgent:
         Parameters
         ----------
         body
-            Anything that `copy.deepcopy` can copy, such as numbers, arrays and tuples.
+            Plain data: None, numbers, strings, bytes, NumPy arrays of numbers, and lists, tuples
+            and dicts of them. An experiment also takes whatever `copy.deepcopy` can copy.
         to
             The name of one receiver, or the names of several. By default it goes to all of them.
 
         Raises
         ------
         ModelError
-            If a name is not among `receivers`, or the body cannot be copied.
+            If a name is not among `receivers`, or the body cannot be sent.
         """
         self._watchdog.count(self.name, "send")
         with self._named_in_errors():
-            self._log.messages += self._mailbox.send(body, to)
+            self._mailbox.send(body, named(to, self.receivers, "to"))
 
     def mail(self) -> list[Message]:
         """Take every message that has arrived, without waiting.
@@ -366,8 +393,8 @@ class StudyAgent:
         Returns
         -------
         list of Message
-            Those of one sender come in the order of their arrival. So loss, duplicates and
-            reordering show as they are.
+            Those of one sender come in the order of their arrival. So in an experiment, loss,
+            duplicates and reordering show as they are. A controller hides all three.
         """
         self._watchdog.count(self.name, "mail")
         return self._mailbox.take_all()
@@ -388,12 +415,9 @@ class StudyAgent:
         with self._named_in_errors():
             patience = math.inf if timeout is None else _as_wait(timeout, "timeout")
         with self._watchdog.awaiting(self.name, "wait"):
-            if self._mailbox.has_mail():
-                pass
-            elif patience < math.inf:
-                await self._mailbox.inbox.wait(self._clock.now() + patience)
-            else:
-                await self._wait_for(self.senders, needs_all=False)
+            if not self._mailbox.has_mail():
+                end = self._clock.now() + patience
+                await self._watchdog.wait_for_mail(self.name, end, self.senders, needs_all=False)
             await self._resume()
         return self._mailbox.has_mail()
 
@@ -403,8 +427,8 @@ class StudyAgent:
         """Wait for the next message from each sender, and take those.
 
         The next is the one that was sent after the last that this agent read. So rounds stay
-        aligned when messages overtake each other or come twice. A lost message holds up the round
-        for ever, unless there is a `timeout` or the network is `reliable`.
+        aligned when messages overtake each other or come twice. In an experiment, a lost message
+        holds up the round for ever, unless there is a `timeout` or the network is `reliable`.
 
         Parameters
         ----------
@@ -433,10 +457,7 @@ class StudyAgent:
             while (
                 missing := self._mailbox.missing_from_round(awaited)
             ) and self._clock.now() < end:
-                if end < math.inf:
-                    await self._mailbox.inbox.wait(end)
-                else:
-                    await self._wait_for(tuple(missing), needs_all=True)
+                await self._watchdog.wait_for_mail(self.name, end, missing, needs_all=True)
             await self._resume()
         return self._mailbox.take_round(awaited)
 
@@ -453,7 +474,7 @@ class StudyAgent:
         with self._named_in_errors():
             duration = _as_wait(seconds, "seconds")
         with self._watchdog.awaiting(self.name, "sleep"):
-            await self._clock.sleep_until(self._clock.now() + duration)
+            await self._watchdog.sleep_until(self._clock.now() + duration)
             await self._resume()
 
     def record(self, /, **values: object) -> None:
@@ -475,17 +496,15 @@ class StudyAgent:
             if taken in values:
                 raise ModelError("every record has that column already; use another name", taken)
         copies = {name: snapshot(value, name) for name, value in values.items()}
-        self._study.recorder.record(self.name, self._clock.now(), copies)
+        if self._host.recorder is not None:
+            self._host.recorder.record(self.name, self._clock.now(), copies)
 
     def __repr__(self) -> str:
         return f"StudyAgent({self.name!r} of {self.fleet_size})"
 
     async def _live(self, algorithm: Algorithm) -> None:
-        """The agent's task: run its copy of the algorithm."""
+        """Run the agent's copy of the algorithm."""
         try:
-            await self._resume()
-            if self._node.fleet.reads:
-                await self._exchange_measured_states()
             self._watchdog.enter(self.name)
             running = algorithm(self)
             if not inspect.isawaitable(running):
@@ -495,62 +514,52 @@ class StudyAgent:
         except Halted:
             return
         except Exception as error:
+            if error is self._problem.failure and isinstance(error, ConvergenceError):
+                # The prices have outgrown what the solver can resolve.
+                return self._watchdog.end(Trouble.DIVERGED, f"the price of {self.name!r} diverged")
             error.add_note(f"Raised by the agent {self.name!r}, at {self._clock.now():.3g} s.")
             raise
+        finally:
+            self._remember()
         self._watchdog.leave(self.name, "has returned")
 
-    async def _exchange_measured_states(self) -> None:
-        """Each plant's readers hear where it is, along the shortest paths, and despite any loss."""
-        data, mailbox = self._data, self._mailbox
-        routes = dict(self._study.routes[self._index])  # By owner: whom to tell.
-        if self._index in routes:
-            opening = opening_of(data.ocp, data.state, self._node.fleet.scales)
-            own = {each.number: opening(each) for each in data.ocp.coupling.readers}
-            mailbox.pass_on(Measured(self._index, own), routes.pop(self._index))
-        while routes:
-            for owner in sorted(routes.keys() & mailbox.measured().keys()):
-                mailbox.pass_on(mailbox.measured()[owner], routes.pop(owner))
-            if routes and not routes.keys() & mailbox.measured().keys():
-                owners = tuple(self._study.nodes[owner].name for owner in routes)
-                await self._wait_for(owners, needs_all=True)
-                await self._resume()
-        heard = (each.openings.items() for each in mailbox.measured().values())
-        self._problem.open(dict(chain.from_iterable(heard)))
-
     async def _update(self, method: str, solve: Callable[[], Awaitable[bool]]) -> Response:
-        study, problem = self._study, self._problem
+        host, problem, log = self._host, self._problem, self._log
         with self._watchdog.awaiting(self.name, method):
             self._report_held_back()
-            if self._log.updates >= self._node.fleet.settings.max_updates:
-                self._end_run("out of time")
+            if log.algorithm_updates >= (budget := self._node.fleet.settings.max_updates):
+                reason = f"{self.name!r} used all of its {budget:,} updates"
+                self._watchdog.fail(Trouble.OUT_OF_UPDATES, reason)
             started = self._clock.now()
             solved = await solve()
             answer = problem.last
             assert answer is not None
-            await self._clock.sleep_until(started + self._pace.update_takes(started))
+            await self._watchdog.sleep_until(started + self._pace.update_takes(started))
 
-            self._log.updates += 1
-            self._log.solver_calls += solved
+            log.algorithm_updates += 1
+            log.solver_calls += solved
             self._last_price = problem.price
-            prices = study.priced.in_user_units(problem.price)
-            study.recorder.update(self.name, started, self._clock.now(), prices, solved)
+            if host.recorder is not None:
+                prices = host.priced.in_user_units(problem.price)
+                host.recorder.update(self.name, started, self._clock.now(), prices, solved)
             self._held_back = answer
             if not self._has_proposed:
                 self._report_held_back()
             self._has_proposed = False
             await self._resume()
-        return shown(answer)
+        return problem.shown(answer)
 
     def _report_held_back(self) -> None:
         if self._held_back is not None:
-            self._study.report(self._index, self._held_back)
+            self._host.report(self._index, self._held_back)
             self._held_back = None
 
     def _remember(self) -> None:
-        """At the end of the step. With no response in it, the earlier price stays."""
+        """With no response in this step, the earlier price stays."""
         if self._last_price is not None:
             prices = dict(zip(self.price_labels, self._last_price.tolist(), strict=True))
-            self._study.pasts[self._index] = self._past._replace(time=self.time, prices=prices)
+            memory = self._node.memory
+            memory.algorithm = memory.algorithm.with_prices(self.time, prices)
 
     def _per_price(self, value: object, field: str) -> Array:
         expected = f"a number or a vector of agent.price_size = {self.price_size} numbers"
@@ -563,10 +572,6 @@ class StudyAgent:
         except ModelError as error:
             raise ModelError(f"{error.reason} (in the agent {self.name!r})", error.field) from None
 
-    async def _wait_for(self, senders: tuple[str, ...], *, needs_all: bool) -> None:
-        inbox = self._mailbox.inbox
-        await self._watchdog.wait_for_mail(self.name, inbox, senders, needs_all=needs_all)
-
     async def _resume(self) -> None:
         """Before the algorithm's own code goes on, sit out any injected pause."""
         now = self._clock.now()
@@ -574,12 +579,8 @@ class StudyAgent:
         if end > now:
             if end == math.inf:
                 self._watchdog.leave(self.name, "is dead")
-            await self._clock.sleep_until(end)
-        await self._clock.wait_for_processor()
-
-    def _end_run(self, ending: Ending) -> NoReturn:
-        self._study.end(ending)
-        raise Halted
+            await self._watchdog.sleep_until(end)
+        await self._watchdog.admit()
 
 
 def _numbers(value: object, shapes: list[tuple[int, ...]], expected: str, field: str) -> Array:
@@ -608,13 +609,3 @@ def _as_wait(value: object, field: str) -> float:
     if isinstance(value, int | float | np.floating) and (value == math.inf or value < 0):
         return max(float(value), 0.0)
     return float(checked(read_seconds, value, field))
-
-
-async def run_copies(study: Study, algorithm: Algorithm) -> None:
-    """Run `algorithm` on every agent, until the study ends."""
-    watchdog = Watchdog(study)
-    agents = [StudyAgent(study, watchdog, index) for index in range(len(study.nodes))]
-    with watchdog.watching():
-        await study.tasks.run(partial(agent._live, algorithm) for agent in agents)
-    for agent in agents:
-        agent._remember()
