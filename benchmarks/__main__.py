@@ -18,6 +18,7 @@ QUICK = [
     "replay",
     "reading",
     "observer",
+    "checks",
 ]
 LONG = [
     "central",
@@ -26,6 +27,7 @@ LONG = [
     "platoons",
     "nonlinear",
     "campaign",
+    "algorithms",
     "bills",
     "rounding",
     "switched_plants",

@@ -109,13 +109,17 @@ NO_MOVES_FOUND = (
 )
 
 
+class _AlgorithmStalled(GaveUp):
+    """The user's own algorithm got no certificate, though all agents were there to say so."""
+
+
 def error_of(verdict: FarkasCertificate | Stall | Withdrawal, fleet: Fleet) -> Exception:
     if isinstance(verdict, FarkasCertificate):
         return infeasible(verdict, fleet)
     if isinstance(verdict, Stall) and verdict.in_rounding:
         return ConvergenceError(f"no certificate: {NO_MOVES_FOUND}")
     if isinstance(verdict, Stall) and verdict.reason:
-        return GaveUp(verdict.reason)
+        return _AlgorithmStalled(verdict.reason)
     if isinstance(verdict, Stall):
         margins = "the limits can be met only within their margins, if at all, and handover is off"
         return GaveUp(margins if verdict.blames_margins else "the iteration stalled")
@@ -154,6 +158,8 @@ def unfinished(ending: Exception, steps: Sequence[Step], why: Exception | None) 
         return DeadlineError(message, unheard=silent)
     if isinstance(ending, ConvergenceError):
         return ending
+    if isinstance(ending, _AlgorithmStalled):
+        silent = []
     return _not_converged(str(ending), steps, silent)
 
 

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.closed_loop import closed_loop
-from asyncmpc.errors import DeadlockError, InfeasibleError, ModelError
+from asyncmpc.errors import ConvergenceError, DeadlockError, InfeasibleError, ModelError
 from asyncmpc.experiments.plots import plot_comparison as plot_comparison  # A released path.
 from asyncmpc.experiments.result import StudyResult
 from asyncmpc.experiments.running import StudyController, study_settings
@@ -108,6 +108,10 @@ class Trial:
         step = partial(controller.step, deadline=None, time_limit=self.time_limit, on_result=keep)
         try:
             loop = await closed_loop(self.scenario, step)
+        except ConvergenceError:  # The states may have grown beyond what any solver resolves.
+            if any(each.ending == "diverged" for each in steps):
+                return Scores("diverged")
+            raise
         except (InfeasibleError, ModelError) as error:
             # The margins are blamed where there are plans, but none that keeps them.
             has_no_plan = isinstance(error, InfeasibleError) or error.field == "margin"
@@ -204,8 +208,9 @@ async def compare(
         - `cost` and `violation`: as in `Trajectory`, of the applied inputs and the true states.
         - `ending`: the worst of any step, in the order `"accurate"`, `"stopped"`, `"out of time"`
           and `"diverged"`. The loop goes on after each of those. It ends at a `"deadlock"`, or as
-          `"infeasible"` if it has come to states from which no plan keeps the bounds, the limits
-          and their margins. The numbers are then as after a deadlock.
+          `"infeasible"` if it has come to states from which no plan keeps the bounds and the limits,
+          or as `"diverged"` if its states have become absurd. The numbers are then as after a
+          deadlock. For `"apdg"` and `"newton"`, the limits include their margins.
         - `time_to_accuracy`: the longest of any step, and so infinite unless all became accurate.
         - `gap`: that of the step whose plans were farthest from its optimum, with its sign.
         - `messages` and `updates`: the sums over all steps.

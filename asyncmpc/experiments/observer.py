@@ -12,6 +12,7 @@ a little less than the optimum.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from asyncmpc.control.algorithm.responses import Answer, QpResponse
 from asyncmpc.control.node import Node
+from asyncmpc.errors import ConvergenceError
 from asyncmpc.experiments.result import Row
 from asyncmpc.local.ipm.response import PricedPlan
 from asyncmpc.local.limits import as_plan, fleet_ocp, limits_to_keep, shared_breach, tightened
@@ -179,12 +181,15 @@ class Observer:
         node, data = self._nodes[agent], self._step_data[agent]
         last = (self._feasible if self._is_exact else self._current).get(agent)
         if isinstance(last, QpResponse):
-            return last.responder.plan(last.found.point)
+            with suppress(ConvergenceError):  # Round-off swamps a plan once a run has diverged.
+                return last.responder.plan(last.found.point)
+            return last.responder.rough_plan(last.found.point)
         if last is not None:
             return last
         if node.fleet.settings.method != "interior":
-            responder, no_price = node.responder_and_price(data)
-            return responder.plan(responder.respond(no_price).point)
+            with suppress(ConvergenceError):
+                responder, no_price = node.responder_and_price(data)
+                return responder.plan(responder.respond(no_price).point)
         idle = idlest_plan(data.ocp, data.state)
         if data.choices is None:
             return idle

@@ -84,7 +84,8 @@ def plot_convergence(
         labels, each has the name of its algorithm.
     x
         What to draw them against: `"time"` (the default), `"updates"`, `"messages"` or `"bytes"`.
-        That axis is logarithmic too if one run is over 30 times as long as another.
+        That axis is logarithmic too if one run is over 30 times as long as another. If no
+        time passed, as on links with no delay, updates take the place of time.
     ax
         A pair of axes for the gap and the violation, or one for both, in which the violation is
         dashed. The legends stay within them. By default a new figure with a pair is made.
@@ -102,6 +103,8 @@ def plot_convergence(
     labelled = _labelled(results)
     if x not in (known := get_args(Effort)):
         raise ModelError(f"got {x!r}; {suggestion(str(x), known)}", "x")
+    if x == "time" and not any(result.history[x].any() for _, result in labelled):
+        x = "updates"
     of_gap, of_violation = _pair_of_axes(ax)
     is_one = of_gap is of_violation
     styles = {of_gap: set[str](), of_violation: {_VIOLATION} if is_one else set()}

@@ -24,6 +24,7 @@ The root alone decides, so a step's plans are all the algorithm's or all those o
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -33,6 +34,7 @@ from asyncmpc.local.ipm.response import DualFunction
 from asyncmpc.local.limits import as_plan, fleet_ocp, limits_to_keep, shared_breach
 from asyncmpc.local.ocp import Plan
 from asyncmpc.local.prices import Priced, has_run_away
+from asyncmpc.local.qp.response import with_pins
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.tolerances import RoundOff
 from asyncmpc.model.arrays import Array
@@ -262,7 +264,6 @@ class Assured(Interior):
         self._may_hand_over = fleet.settings.handover or may_relax
         has_margins = not data.constraints.margins_harm
         self._priced = Priced(fleet, data, with_margins=has_margins, agents=peer.size)
-        self._dual_function = DualFunction(data, fleet.scales)
         self._candidate: Candidate | None = None  # As set aside at the last poll.
         self._verified: dict[int, Plan] = {}  # The last, by its check.
         self._handover: HandOver | None = None
@@ -359,6 +360,12 @@ class Assured(Interior):
         least = self._dual_function.at(self._priced.in_user_units(price).ravel(), abs(cost))
         use, magnitude = ocp.use.of(plan).ravel(), ocp.use.magnitude(plan).ravel()
         return Verified(use, magnitude, cost, max(least, -HUGE), floor, fault)
+
+    @cached_property
+    def _dual_function(self) -> DualFunction:
+        data = self._data
+        ocp = with_pins(data.ocp, data.constraints.pinned)
+        return DualFunction(ocp, data.state, self._fleet.scales)
 
     # ----- The algorithm's own messages -----
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
@@ -200,3 +201,31 @@ def test_the_others_keep_charging_while_one_is_killed_and_restarted(
         until(index, 3, rejoined - 1)
     assert sum(seen[rejoined].values()) > 11.8
     assert max(sum(inputs.values()) for inputs in seen.values()) <= 12 + 1e-6
+
+
+MINE = """
+from tests.helpers.random_algorithms import tracking
+
+async def fails(agent):
+    if agent.name == "tank2":
+        raise KeyError("mine")
+    await tracking(agent)
+"""
+
+
+@pytest.mark.parametrize("transport", ["queue", "zenoh"])
+def test_the_users_algorithm_runs_from_the_working_directory(
+    start, quick, tmp_path, monkeypatch, transport
+):
+    (tmp_path / "mine.py").write_text(MINE, "utf-8")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    monkeypatch.chdir(tmp_path)
+    flags = quick, "--steps=1", f"--transport={transport}", "--json"
+    (found,) = json.loads(start("run", *flags, "--algorithm=mine:tracking").communicate()[0])[
+        "steps"
+    ]
+    assert (found["method"], found["notes"]) == ("tracking", [])
+    chosen = load_scenario(quick)
+    verify_binding(chosen.problem, SimpleNamespace(**found), chosen.settings)
+    _, error = start("run", *flags, "--algorithm=mine:fails").communicate()
+    assert re.search(r"KeyError: 'mine'.*agent\s+'tank2'", error, re.S)

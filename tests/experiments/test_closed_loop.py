@@ -190,9 +190,20 @@ async def test_a_loop_that_cannot_go_on_is_a_row_and_the_sweep_goes_on():
         await compare(algorithms, pair(x_min=-2), [0], steps=3)
 
 
-async def test_states_that_leave_no_room_for_the_margins_are_infeasible_too():
+async def test_an_algorithm_goes_without_margins_that_leave_no_room():
     edge = pair(x_min=-3.502)
-    assert (await compare({"A": reckless}, edge, [0], steps=2))["ending"][0] == "infeasible"
+    assert (await compare({"A": reckless}, edge, [0], steps=2))["ending"][0] == "stopped"
+
+
+@pytest.mark.parametrize("shared", [Shared(min=0.5, max=1), Shared(min=1, max=1)])
+async def test_a_loop_that_diverges_is_a_row_of_the_sweep(shared):
+    async def too_bold(agent):
+        price = agent.warm_price
+        while True:
+            slack = (await agent.respond(price)).slack
+            price = np.maximum(price - 100 * slack, agent.price_floor)
+
+    assert (await compare({"A": too_bold}, pair(shared), [0], steps=4))["ending"][0] == "diverged"
 
 
 @pytest.mark.slow

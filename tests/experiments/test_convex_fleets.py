@@ -17,9 +17,10 @@ from asyncmpc import (
     Subsystem,
     load_scenario,
 )
+from asyncmpc.algorithms import tracking_admm
 from asyncmpc.experiments import DeadlockError, PriceLabel, run
 from tests.experiments.test_agent import seen_by_each
-from tests.helpers.examples import depot, platoon, pump, rooms, scenario, street, van
+from tests.helpers.examples import chargers, depot, platoon, pump, rooms, scenario, street, van
 from tests.helpers.reference import Reference
 
 VANS = [van(x0=x0) for x0 in (0, 1, 3)]
@@ -306,3 +307,18 @@ async def test_interior_takes_every_shipped_scenario(name):
     result = await run("interior", load_scenario(name))
     assert result.ending == "accurate"
     assert len(result.history) > 5
+
+
+async def test_a_balance_at_one_stage_needs_no_change_of_margin():
+    shared = Shared(schedule={"min": [-9, 5, -9], "max": [10, 5, 10]})
+    problem = chargers(shared, x0=0)
+    result = await run(tracking_admm, on_full_graph(problem))
+    optimum = Reference(problem, Settings(margin=0)).optimum([0] * 3)
+    assert (result.ending, result.cost) == ("accurate", pytest.approx(optimum.cost, rel=1e-4))
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "interior"}])
+async def test_interior_and_an_algorithm_race_for_one_optimum(settings):
+    chosen = on_full_graph(chargers(x0=0).replace(terminal="none"), **settings)
+    ours, theirs = await run("interior", chosen), await run(tracking_admm, chosen)
+    assert ours.cost - ours.gap == pytest.approx(theirs.cost - theirs.gap, rel=1e-9)

@@ -37,7 +37,7 @@ async def test_a_row_is_what_a_run_that_stops_there_would_find(chosen):
     row = long.history.iloc[2]
     assert row.updates == sum(short.iterations)
     assert (row.gap, row.violation) == pytest.approx((short.gap, short.violation), rel=1e-6)
-    assert long.history.gap.nunique() == 6
+    assert long.history.gap[:-1].nunique() == 6
 
 
 async def test_a_long_history_is_thinned_evenly(monkeypatch):

@@ -160,3 +160,10 @@ async def test_every_plot_keeps_its_legend_within_given_axes_and_beside_its_own(
         assert ax.bbox.count_contains(ax.get_legend().get_window_extent().corners()) == 4
     own = loop.plot_shared()
     assert own.get_legend().get_window_extent().x0 >= own.bbox.x1
+
+
+def test_where_no_time_passed_the_updates_take_its_place():
+    instant = StudyResult(
+        "mine", "stopped", 0, 0, 0, 1, 0, (), (), (), None, _rows=[Row(0, 4, 0, 0, 1, 1)]
+    )
+    assert "pdates" in plot_convergence(instant, ax=one_axes()).get_xlabel()

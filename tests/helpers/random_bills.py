@@ -196,12 +196,12 @@ def random_case(seed):
     return Case(tidy, *units, spare, network)
 
 
-def outcome(case):
-    """ "certified", "refuted" or "no verdict". A false verdict fails an assertion."""
+def outcome(case, algorithm=None):
+    """How the step ended, in a word or two. A false verdict fails an assertion."""
     settings = Settings(clock="virtual", absolute_gap=1e-8 * case.cost_unit)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "no subsystem uses")
-        controller = Controller(case.wild, case.network, settings)
+        controller = Controller(case.wild, case.network, settings, algorithm=algorithm)
     try:
         result = controller.step_sync([s.x0 for s in case.wild.subsystems])
     except InfeasibleError as error:
@@ -225,7 +225,7 @@ def outcome(case):
     assert gap_bound <= 1e-8 + 1e-4 * abs(cost)
     if rival := best_rival(reference, states):
         assert cost - rival <= gap_bound + noise, f"the gap bound is false: {cost}, {rival}"
-    return "certified"
+    return "handed over" if result.notes else "certified"
 
 
 def best_rival(reference, states):

@@ -31,7 +31,7 @@ def random_faults(rng, network, count, length):
                     yield Fault(link=(a, b), **when)
 
 
-def random_run(seed):
+def random_run(seed, algorithm=None):
     """Asserts what must hold at every step, and returns the results."""
     rng = np.random.default_rng([seed, 4])
     method, count = list(LENGTH)[seed % 3], int(rng.integers(2, 6))
@@ -54,7 +54,7 @@ def random_run(seed):
     length = LENGTH[method] * DELAY
     network = network.replace(faults=list(random_faults(rng, network, count, length)))
     settings = Settings(clock="virtual", method=method, qp_solver="daqp", on_failure="continue")
-    controller, results = Controller(problem, network, settings), []
+    controller, results = Controller(problem, network, settings, algorithm=algorithm), []
 
     async def run():
         states = rng.uniform(0, 5, count)

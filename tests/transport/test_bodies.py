@@ -9,7 +9,6 @@ import pytest
 from scipy import sparse
 
 from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body, size_of_body
-from asyncmpc.transport.wire import HEADER_BYTES, Refused
 
 PLAIN = [
     *(None, True, -3, 2**64, -(2**80), 0.1, float("inf"), 1 + 2j, "é", b"\0"),
@@ -35,7 +34,7 @@ class Offer:
 def test_plain_data_comes_back_with_its_types(body):
     back = decode_body(encode_body(body))
     assert (type(back), repr(back)) == (type(body), repr(body))
-    assert size_of_body(body) == HEADER_BYTES + len(encode_body(body))
+    assert size_of_body(body) == len(encode_body(body))
 
 
 def test_a_named_tuple_keeps_its_fields_and_an_array_is_the_receivers_own():
@@ -64,7 +63,7 @@ def test_any_other_body_counts_as_what_it_holds(around):
     body = around(np.linspace(1, 2, 100))
     with pytest.raises(NotPlain, match="is not plain data"):
         encode_body(body)
-    assert 800 < size_of_body(body) - HEADER_BYTES < 920
+    assert 800 < size_of_body(body) < 920
 
 
 def test_a_sparse_matrix_counts_as_its_entries():
@@ -74,13 +73,13 @@ def test_a_sparse_matrix_counts_as_its_entries():
 def test_damaged_bytes_are_refused_or_read_as_other_data():
     data = encode_body({1: Bid(np.ones(2), np.float32(1)), "a": (1j, 2**70)})
     for length in range(len(data)):
-        with pytest.raises(Refused):
+        with pytest.raises(NotPlain):
             decode_body(data[:length])
     refused = 0
     for place in range(len(data)):
         for byte in (0, 0x41, 0x7F, 0xC7, 0xDD, 0xFF):
             try:
                 decode_body(data[:place] + bytes([byte]) + data[place + 1 :])
-            except Refused:
+            except NotPlain:
                 refused += 1
     assert refused > len(data)

@@ -1,15 +1,17 @@
 """The wire format, and what the gateway lets through. No sockets."""
 
 import dataclasses
+import pickle
 import random
 import struct
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from msgspec import msgpack, structs
 
-from asyncmpc import Fault, Network, Shared
+from asyncmpc import Controller, Fault, Network, Settings, Shared
 from asyncmpc.protocol.certificate import (
     Cause,
     Certificate,
@@ -18,6 +20,7 @@ from asyncmpc.protocol.certificate import (
     Stall,
     Withdrawal,
 )
+from asyncmpc.protocol.delivery import Letter, Letters
 from asyncmpc.protocol.dual import FarkasSearch
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.payload import AgentSet, Payload
@@ -26,6 +29,7 @@ from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
 from tests.helpers.adversary import Adversary
 from tests.helpers.examples import STATES, first_states, rooms, street, tanks, van, virtual
+from tests.helpers.random_algorithms import tracking
 
 
 class Desk:
@@ -54,7 +58,11 @@ def plain(value):
         return [type(value), *map(plain, structs.astuple(value))]
     if isinstance(value, dict):
         return {key: plain(each) for key, each in value.items()}
-    return [plain(each) for each in value] if np.iterable(value) else value
+    return (
+        [plain(each) for each in value]
+        if np.iterable(value) and not isinstance(value, str)
+        else value
+    )
 
 
 @pytest.fixture
@@ -127,11 +135,30 @@ def test_so_do_the_messages_about_coupling_variables():
     assert sum(desk.gateway.dropped["malformed"] for desk in desks) > 10
 
 
-def test_the_layout_of_version_7_is_fixed():
-    header = wire.Header(1, 2, 3, (4, 5, 6, 7, 8))
+async def test_so_do_the_messages_of_an_algorithm_unless_a_body_is_malformed(monkeypatch):
+    run, sent = Adversary("interior", 0), []
+    monkeypatch.setattr(Channel, "carry", lambda self, m: sent.append(m) or self.arrive(m))
+    algorithm = partial(tracking, step_size=3)
+    await Controller(tanks(), settings=Settings(clock="virtual"), algorithm=algorithm).step(STATES)
+    letters = [message for message in sent if isinstance(message.body, Letters)]
+    desks = [Desk(run, index) for index in range(4)]
+
+    def delivered(message):
+        desk = desks[run.nodes[message.sender].peer.receivers[0]]
+        desk.gateway.deliver(desks[message.sender].gateway.encode(message))
+        return desk.arrived.pop() if desk.arrived else desk.gateway.dropped
+
+    for message in sent[:30] + sent[-30:]:
+        assert plain(delivered(message)) == plain(message)
+    for body in (pickle.dumps([1]), letters[0].body.letters[0].body[:-1]):
+        assert delivered(Message(0, Letters((Letter(1, 0, body),), False)))["malformed"]
+
+
+def test_the_layout_of_version_8_is_fixed():
+    header = wire.Header(1, 2, 3, tuple(range(4, 14)))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
-    head = struct.pack("<4sH8Q", b"AMPC", 7, *range(1, 9))
+    head = struct.pack("<4sH3Q10I", b"AMPC", 8, *range(1, 14))
     incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
     verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]

@@ -1,7 +1,7 @@
 """An agent's own problem, as an algorithm may ask about it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asyncmpc.control.node import Node
-from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
 from asyncmpc.local.ipm.response import ConvexResponder, PricedPlan
 from asyncmpc.local.ocp import Opening, Plan
 from asyncmpc.local.prices import Priced
@@ -124,7 +124,8 @@ class OwnProblem:
     def __init__(self, node: Node, data: StepData, priced: Priced, clock: Clock) -> None:
         self.responder: Responder | None = None
         if _is_quadratic(node, data, priced):
-            self.responder = Responder(node.model, node.name, data, priced.quota)
+            with suppress(ConvergenceError):  # Its state is absurd, as after a run has diverged.
+                self.responder = Responder(node.model, node.name, data, priced.quota)
         self.last: Answer | None = None  # To a price or a least slack.
         self.price = np.zeros(len(priced))  # That of the last answer.
         self.failure: Exception | None = None  # Of the last solve that had no answer.

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import anyio
+import numpy as np
 
 from asyncmpc.control.algorithm.agent import Place, StudyAgent
 from asyncmpc.control.algorithm.function import name_of
@@ -129,6 +130,7 @@ class Run(Watchdog):
         self._is_blocked = False  # Whether only mail could make it go on.
         self._has_stirred = True  # Whether it has run, or got mail, since the last poll.
         self._ready_at = math.inf  # When a poll is answered even without news.
+        self._holds_a_poll = False  # Only then does the step need waking.
 
     async def live(self) -> None:
         self.is_waiting_to_begin = False
@@ -178,7 +180,9 @@ class Run(Watchdog):
     @property
     def is_ready(self) -> bool:
         has_ended = bool(self._left or self._trouble)
-        return self._has_news or has_ended or self.clock.now() >= self._ready_at
+        is_ready = self._has_news or has_ended or self.clock.now() >= self._ready_at
+        self._holds_a_poll = not is_ready
+        return is_ready
 
     def note_mail(self) -> None:
         self._has_stirred = True
@@ -213,7 +217,7 @@ class Run(Watchdog):
         self.clock.call_at(self._ready_at, self._release_poll, self._ready_at)
 
     def _release_poll(self, ready_at: float) -> None:
-        if ready_at == self._ready_at:
+        if ready_at == self._ready_at and self._holds_a_poll:
             self._runner.wake_step()
 
     @property
@@ -252,7 +256,8 @@ class Run(Watchdog):
 
     def report(self, agent: int, shown: Answer) -> None:
         self._answer, self._answered_at, self._has_news = shown, self.clock.now(), True
-        self._runner.wake_step()
+        if self._holds_a_poll:
+            self._runner.wake_step()
 
     def end(self, trouble: Trouble, reason: str) -> None:
         self._trouble = self._trouble or reason

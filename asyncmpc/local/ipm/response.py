@@ -36,8 +36,6 @@ from asyncmpc.local.ipm.subproblem import (
 )
 from asyncmpc.local.ocp import OCP, Plan
 from asyncmpc.local.prices import Priced, Slack, flat
-from asyncmpc.local.qp.response import with_pins
-from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices, Mask
 
 _NONE = np.zeros(0, dtype=np.intp)
@@ -293,8 +291,9 @@ class DualFunction:
     and so holds however inexact they are.
     """
 
-    def __init__(self, data: StepData, scales: Array) -> None:
-        self._data = data
+    def __init__(self, ocp: OCP, state: Array, scales: Array) -> None:
+        self._ocp = ocp
+        self._state = state
         self._scales = scales
         self._last: Array | None = None
 
@@ -312,8 +311,7 @@ class DualFunction:
 
     @cached_property
     def _program(self) -> tuple[Lagrangian, Subproblem, BandedKkt]:
-        data = self._data
-        own = subproblem_of(with_pins(data.ocp, data.constraints.pinned), data.state, self._scales)
+        own = subproblem_of(self._ocp, self._state, self._scales)
         without_use = replace(own, use=_NO_USE, start_use=np.zeros((1, 0)))
         kkt = BandedKkt(without_use)
         return Lagrangian(own, kkt), without_use, kkt
