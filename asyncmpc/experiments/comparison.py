@@ -208,8 +208,8 @@ async def compare(
         - `cost` and `violation`: as in `Trajectory`, of the applied inputs and the true states.
         - `ending`: the worst of any step, in the order `"accurate"`, `"stopped"`, `"out of time"`
           and `"diverged"`. The loop goes on after each of those. It ends at a `"deadlock"`, or as
-          `"infeasible"` if it has come to states from which no plan keeps the bounds and the limits,
-          or as `"diverged"` if its states have become absurd. The numbers are then as after a
+          `"infeasible"` if it has come to states from which no plan keeps the bounds and limits, or
+          as `"diverged"` if its states have become absurd. The numbers are then as after a
           deadlock. For `"apdg"` and `"newton"`, the limits include their margins.
         - `time_to_accuracy`: the longest of any step, and so infinite unless all became accurate.
         - `gap`: that of the step whose plans were farthest from its optimum, with its sign.
