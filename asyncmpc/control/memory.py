@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
     covariance: Array
     previous_input: Array
     dwell_left: int = 0  # For so many steps it must stay on, or off, as that input left it.
+    missed: int = 0  # The steps in a row, up to this one, whose reading did not come.
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +119,7 @@ class Memory:
     def estimate(self, model: LocalModel, time: int, values: Array, *, measured: bool) -> Estimate:
         if not model.has_memory:
             return Estimate(values, _NOTHING, _NOTHING, _NOTHING)
-        state, disturbance, covariance, move, dwell_left = self._predicted(model, time)
+        state, disturbance, covariance, move, dwell_left, _ = self._predicted(model, time)
         n = model.subsystem.state_size
         if measured and model.kalman is not None:
             extended = np.concatenate([state[:n], disturbance])
@@ -174,7 +175,7 @@ class Memory:
             if kalman is None:
                 return Estimate(state, _NOTHING, _NOTHING, move)
             return Estimate(state, np.zeros(kalman.entry.shape[1]), kalman.covariance, move)
-        state, disturbance, covariance, previous, dwell_left = past.estimate
+        state, disturbance, covariance, previous, dwell_left, _ = past.estimate
         move = past.move
         for stage, at in enumerate(range(max(past.time, time - _LONGEST_GAP), time)):
             if at in self.reported:

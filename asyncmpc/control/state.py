@@ -255,7 +255,7 @@ def _saved_step(past: PastStep | None) -> _PastStep | None:
     table = np.hstack([each.reshape(len(drift), -1) for each in (A, B, drift)])
     changes_at = 1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1))
     stages = changes_at.max(initial=0) + 1
-    state, disturbance, covariance, previous_input, dwell_left = past.estimate
+    state, disturbance, covariance, previous_input, dwell_left, _ = past.estimate
     return _PastStep(
         time=past.time,
         input=past.move,

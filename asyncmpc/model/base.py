@@ -20,7 +20,7 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import partial
 from inspect import Parameter, Signature
-from typing import Annotated, Any, Protocol, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -174,6 +174,13 @@ def one_or_many(texts: object) -> object:
     return (texts,) if isinstance(texts, str) else texts
 
 
+def in_sequence(values: object) -> object:
+    """For a key whose order matters. Pydantic would take a set in whatever order it comes."""
+    if isinstance(values, set | frozenset):
+        raise ModelError("a set has no order; give a list")
+    return values
+
+
 def at_most(most: int, what: str) -> BeforeValidator:
     """For a key that is a list, whose entries pydantic would all validate before it counts them."""
 
@@ -218,6 +225,9 @@ class Model(BaseModel):
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+    # Keys that a dump leaves out while they have their default. An earlier release would refuse
+    # them, and can so still read a description that makes no use of them.
+    _later_keys: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, **fields: object) -> None:
         require_known_keys(fields, list(type(self).model_fields))
@@ -250,6 +260,15 @@ class Model(BaseModel):
     def _dump(  # type: ignore[no-untyped-def]  # A return type would replace the JSON schema.
         self, handler: SerializerFunctionWrapHandler, info: SerializationInfo
     ):
+        dumped = self._dump_with_arrays(handler, info)
+        for key in self._later_keys:
+            if getattr(self, key) == type(self).model_fields[key].default:
+                dumped.pop(key, None)
+        return dumped
+
+    def _dump_with_arrays(
+        self, handler: SerializerFunctionWrapHandler, info: SerializationInfo
+    ) -> Any:
         """Keep arrays from pydantic under the two options that cannot take them.
 
         `exclude_defaults` compares by `==`, and `serialize_as_any` skips the fields' serialisers.

@@ -1,10 +1,12 @@
 """The limits on what all subsystems use together, and what that total costs."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING, Annotated, Self, TypedDict, Unpack
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
@@ -15,14 +17,20 @@ from asyncmpc.model.base import (
     Columns,
     Lower,
     Model,
+    Name,
     Numbers,
     NumbersLike,
     TableLike,
     Upper,
+    at_most,
+    in_sequence,
+    one_or_many,
 )
+from asyncmpc.model.names import require_distinct
 from asyncmpc.model.polytope import Polytope, PolytopeLike, PolytopeOn
 from asyncmpc.model.shapes import Signal, declared, fit_fields, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
+from asyncmpc.text import counted, listing
 
 
 class SharedSignals(Model):
@@ -49,6 +57,7 @@ SHARED_SIGNALS = signals_of(SharedSignals)
 class SharedKeys(TypedDict, total=False):
     """What each key of `Shared` accepts."""
 
+    names: str | Iterable[str] | None
     min: BoundsLike | None
     max: BoundsLike | None
     base: NumbersLike | None
@@ -61,6 +70,14 @@ class SharedKeys(TypedDict, total=False):
     schedule: TableLike | SharedSignals | None
 
 
+RowNames = Annotated[
+    tuple[Name, ...],
+    at_most(MOST_DIMENSION, "shared rows"),
+    BeforeValidator(one_or_many),
+    BeforeValidator(in_sequence),
+]
+
+
 class Shared(SharedSignals):
     """Limits and costs on what all subsystems use together.
 
@@ -70,6 +87,10 @@ class Shared(SharedSignals):
 
     Parameters
     ----------
+    names : list of str
+        A name for each row, by which errors, notes, prices, tables and plots then call it. The
+        names must differ, and they say how many rows there are. By default rows are numbered
+        from 0.
     min, max : array_like
         Limits on the total. By default there are none, and None or `inf` leaves a row without one.
         Equal limits make a balance, which needs the method `"interior"`. A limit that only the
@@ -102,10 +123,15 @@ class Shared(SharedSignals):
     Shared(max=[40.0, 16.0])
     >>> Shared(peak_price=0.5, schedule={"max": [40, 40, 25, 0, 40]})
     Shared(max scheduled over 5 steps, peak_price=[0.5])
+    >>> Shared(names=["north", "south"], max=40)
+    Shared(names=['north', 'south'], max=[40.0, 40.0])
     """
 
     polytope: Annotated[Polytope | None, PolytopeOn("shared row")] = None
     schedule: Annotated[SharedSignals | None, Columns] = None
+    names: RowNames | None = None
+
+    _later_keys = ("names",)
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -116,6 +142,9 @@ class Shared(SharedSignals):
     @cached_property
     def rows(self) -> int:
         """How many resources are shared."""
+        return len(self.names) if self.names else self._rows_of_values()
+
+    def _rows_of_values(self) -> int:
         scheduled = self.schedule.present().values() if self.schedule else ()
         sizes = [constant.size for constant in self.present().values()]
         sizes += [series.shape[1] if series.ndim == 2 else 1 for series in scheduled]
@@ -131,6 +160,8 @@ class Shared(SharedSignals):
         return int(np.max(sizes, initial=0))
 
     def model_post_init(self, context: object) -> None:
+        if self.names is not None:
+            self._require_sound_names(self.names)
         require_at_most(self.rows, MOST_DIMENSION, "shared rows", "max")
         fit_fields(self, lambda per, key: self.rows)
         if self.schedule is not None:
@@ -146,8 +177,17 @@ class Shared(SharedSignals):
             require_at_most(len(self.polytope.h), MOST_SHARED_FACETS, "facets", "polytope")
         arrays.require_ordered(shared_signal(self, "min"), shared_signal(self, "max"), "min", "max")
 
+    def _require_sound_names(self, names: tuple[str, ...]) -> None:
+        if not names:
+            raise ModelError("is empty; give a name for each shared row, or leave it out", "names")
+        require_distinct(names, "names")
+        # A scalar holds for every row, and so says nothing of how many there are.
+        if (rows := self._rows_of_values()) > 1 and rows != len(names):
+            reason = f"has {counted(len(names), 'name')}, and the other keys have {rows} rows"
+            raise ModelError(f"{reason}; give one name for each shared row", "names")
+
     def __repr__(self) -> str:
-        parts = []
+        parts = [f"names=[{listing(self.names, text=repr)}]"] if self.names else []
         for key, facts in SHARED_SIGNALS.items():
             values = shared_signal(self, key)
             if len(values) > 1:
