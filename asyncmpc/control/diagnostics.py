@@ -175,7 +175,7 @@ def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> Con
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
     elif steps[0].node.algorithm and not settings.handover:
-        advice = "Mend the algorithm, allow a wider gap, or leave handover on."
+        advice = "Mend the algorithm, or leave handover on, which also shows if no plans exist."
     elif settings.method == "interior" or steps[0].node.algorithm:
         advice = "Check the measured states, allow a wider gap, or bring extreme weights closer."
     elif settings.method == "newton":

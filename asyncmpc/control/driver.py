@@ -45,7 +45,13 @@ from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import Reading, preparing
 from asyncmpc.control.state import restore_state, saved_state
 from asyncmpc.control.step import Step
-from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError, InfeasibleError
+from asyncmpc.errors import (
+    AsyncMPCError,
+    ConvergenceError,
+    DeadlineError,
+    InfeasibleError,
+    ModelError,
+)
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.limits import as_plan, fleet_ocp
 from asyncmpc.local.step_data import StepData, totals_of
@@ -220,6 +226,8 @@ class DistributedDriver(Driver):
             return await super()._take_step(readings, time, forecast, solve)
         except AlgorithmFailed as failure:
             error = failure.error
+        except ModelError as refusal:
+            error = refusal
         for node, past in before.items():
             node.memory.algorithm = past
         raise error

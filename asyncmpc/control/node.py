@@ -24,7 +24,7 @@ from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.allowances import Allocation, shares_of
 from asyncmpc.protocol.apdg import Apdg
-from asyncmpc.protocol.assurance import Assured, Copy
+from asyncmpc.protocol.assurance import Assured, RunningCopy
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual import DualNegotiation, DualStart
 from asyncmpc.protocol.groups import Grouping, GroupMemory, View
@@ -38,7 +38,7 @@ from asyncmpc.protocol.trees import Trees
 _WARM_TRIES = 3
 
 # It makes a new copy of the user's algorithm, for one negotiation.
-NewCopy = Callable[[StepData], Copy]
+NewCopy = Callable[[StepData], RunningCopy]
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,6 +29,7 @@ from asyncmpc.protocol.negotiation import (
     Log,
     Negotiation,
     Solution,
+    Work,
 )
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels, Channel, Inbox
@@ -112,13 +113,21 @@ class Step:
     async def _update(self, negotiation: Negotiation, started: float) -> None:
         """Light work is done here on the event loop, and each heavy job in a thread."""
         if not negotiation.is_iterating:
-            job = self._resumed(negotiation.update().send, None)
-            assert job is None
+            await self._work_through(negotiation.update())
             return self._note_progress()
         if self.log.updates >= (budget := self.node.fleet.settings.max_updates):
             raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
         self.log.updates += 1
-        work = negotiation.update()
+        await self._work_through(negotiation.update())
+        if compute_time := self._injected.update_takes(started):
+            if compute_time > self._pacing.hop:
+                self._before_long_work()
+            await self.clock.sleep_until(started + compute_time)
+        if self._tracer is not None:
+            self._tracer.note_update(negotiation, started)
+        self._note_progress()
+
+    async def _work_through(self, work: Work) -> None:
         job = self._resumed(work.send, None)
         while job is not None:
             self._before_long_work()
@@ -128,13 +137,6 @@ class Step:
                 job = self._resumed(work.throw, failure)
             else:
                 job = self._resumed(work.send, result)
-        if compute_time := self._injected.update_takes(started):
-            if compute_time > self._pacing.hop:
-                self._before_long_work()
-            await self.clock.sleep_until(started + compute_time)
-        if self._tracer is not None:
-            self._tracer.note_update(negotiation, started)
-        self._note_progress()
 
     def _resumed(self, resume: Callable[[T], _Job], value: T) -> _Job | None:
         """Run an update as far as its next heavy job, if it has one."""

@@ -39,6 +39,17 @@ class StepData:
         coupling = replace(self.ocp.coupling, members=members)
         return self.with_ocp(replace(self.ocp, coupling=coupling))
 
+    def applicable(self, plan: Plan) -> Plan:
+        """The plan with its inputs within their bounds, and a first move that can be made."""
+        box = self.ocp.input_box
+        inputs = plan.inputs.clip(box.lower, box.upper)
+        if self.choices is not None:
+            inputs = self.choices.nearest(inputs)
+        # A run magnifies round-off in an unstable plant, so there is none without need.
+        if (inputs == plan.inputs).all() and not self.is_nonlinear:
+            return plan
+        return self.ocp.dynamics.run(self.state, inputs)
+
     def with_ocp(self, ocp: OCP) -> "StepData":
         return replace(self, ocp=ocp)
 

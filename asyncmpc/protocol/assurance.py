@@ -1,8 +1,9 @@
 """A certificate for the plans of an algorithm that nobody trusts, and a handover if none comes.
 
-This is run-time assurance, as in Sha, *Using simplicity to control complexity*: the algorithm runs
-freely, a monitor decides whether its plans may be applied, and a trusted method stands by. Here the
-monitor is the root of `interior`'s spanning trees, and a check is one or two of its sweeps.
+This is run-time assurance by the Simplex architecture, as in Sha, *Using simplicity to control
+complexity*: the algorithm runs freely, a monitor decides whether its plans may be applied, and a
+trusted method stands by. Here the monitor is the root of `interior`'s spanning trees, and a check
+is one or two of its sweeps.
 
 1. `Poll`: each agent sets its current plan aside, and the replies add up those plans' slacks, costs
    and prices. That is cheap, and proves nothing. It only shows whether to go on.
@@ -102,7 +103,8 @@ class Monitor:
         self._polls_in_vain = 0
 
     def run(self) -> Sweeps[Certificate | HandOver]:
-        # All letters of the epochs before the first are delivered. Polls ask about the second.
+        # The letters of the epochs before `delivered` have all arrived. Polls count those before
+        # `asked` until they have too, and then both move on.
         delivered = asked = 0
         is_overdue = False
         while True:
@@ -129,24 +131,24 @@ class Monitor:
         excess = np.where(priced.is_balance, np.abs(slack), -slack) * priced.is_hard
         leeway = priced.margin + _LENIENCY * RoundOff.TOTAL.value * (1 + polled.slack_size)
         violation = float((excess / leeway).max(initial=0.0))
-        unused = float(price @ (slack * priced.is_hard))
+        complementarity = float(price @ (slack * priced.is_hard))
         self._adapt_backoff(price, allowed)
 
         certificate, gap = None, math.inf
         if violation > 1:
             self._fault = "its plans broke a shared limit"
-        elif unused > allowed:
+        elif complementarity > allowed:
             self._fault = "its plans left a priced limit unused"
         else:
             certificate, gap = yield from self._verify(price)
-        self._note_errors(_Errors(violation, abs(unused) / allowed, gap / allowed))
+        self._note_errors(_Errors(violation, abs(complementarity) / allowed, gap / allowed))
         worst = float(excess.max(initial=0.0))
         self._on_check(Judgement(self._check, certificate is not None, worst, gap))
         return certificate
 
     def _verify(self, price: Array) -> Sweeps[tuple[Certificate | None, float]]:
         """The only place where a certificate is made. With it comes the gap, if they are safe."""
-        agents = yield from broadcast(Verify(price))
+        agents = yield from broadcast(Verify(self._check, price))
         shared = replace(self._data.shared, peak_floor=agents.peak_floor[None])
         priced = self._priced.with_outlook(replace(self._data, shared=shared))
         if (bound := agents.dual_bound + priced.dual_value(price)) > self._bound:
@@ -166,7 +168,7 @@ class Monitor:
         fleet_cost = written.cost(as_plan(totals))
         cost = agents.cost + fleet_cost
         gap = cost - self._bound
-        if not gap <= self._tolerance.allowed(abs(cost)):
+        if not (math.isfinite(cost) and gap <= self._tolerance.allowed(abs(cost))):
             self._fault = "its plans were safe, but its prices did not prove them near-optimal"
             return None, gap if gap < HUGE / 2 else math.inf
         prices = priced.in_user_units(self._price)
@@ -198,14 +200,17 @@ class Monitor:
             how = f"it came no nearer to a certificate in {_POLLS_TO_HALVE} checks"
         else:
             return ""
-        return f"{how}, and {self._fault or 'it had made no plan'}"
+        return f"{how}, and {self._fault}" if self._fault else f"{how}, before its first plan"
 
 
 # --- One agent's side
 
+# In typical uses of the agent.
+_MOST_MAGNITUDE = 100
+
 
 class Candidate(NamedTuple):
-    """An agent's current plan. The numbers are those that the algorithm was shown."""
+    """An agent's current plan. The slack is the true one, with no back-off."""
 
     slack: Array
     cost: float
@@ -225,7 +230,7 @@ class Activity(NamedTuple):
     trouble: str
 
 
-class Copy(Protocol):
+class RunningCopy(Protocol):
     """The agent's copy of the algorithm. It runs in a task of its own, and knows the clock."""
 
     @property
@@ -253,7 +258,7 @@ class Assured(Interior):
         data: StepData,
         trees: Trees | None,
         start: InteriorStart,
-        copy: Copy,
+        copy: RunningCopy,
         *,
         may_relax: bool,
     ) -> None:
@@ -265,7 +270,7 @@ class Assured(Interior):
         has_margins = not data.constraints.margins_harm
         self._priced = Priced(fleet, data, with_margins=has_margins, agents=peer.size)
         self._candidate: Candidate | None = None  # As set aside at the last poll.
-        self._verified: dict[int, Plan] = {}  # The last, by its check.
+        self._verified: tuple[int, Plan] | None = None  # The last, with its check.
         self._handover: HandOver | None = None
         super().__init__(peer, log, fleet, data, trees, start, may_relax=may_relax)
 
@@ -292,15 +297,7 @@ class Assured(Interior):
 
     @property
     def is_iterating(self) -> bool:
-        if self._handover is not None:
-            return True
-        return isinstance(self._request, Verify) and self._total is None
-
-    @property
-    def prices(self) -> Array:
-        request = self._request
-        is_verifying = isinstance(request, Verify)
-        return self._priced.in_user_units(request.price) if is_verifying else super().prices
+        return self._handover is not None
 
     def _answer(self) -> Work:
         match request := self._request:
@@ -308,7 +305,7 @@ class Assured(Interior):
                 self._own = self._polled(request)
             case Verify():
                 self.log.solver_calls += 1
-                self._own = yield lambda: self._verify(request.price)
+                self._own = yield lambda: self._verify(request)
             case HandOver():
                 self._handover, self._own = request, HandedOver()
                 self._copy.halt(forgets_price=request.has_diverged)
@@ -342,7 +339,7 @@ class Assured(Interior):
         )
 
     @np.errstate(all="ignore")  # An absurd plan may overflow, and then fails as NaN.
-    def _verify(self, price: Array) -> Verified:
+    def _verify(self, request: Verify) -> Verified:
         data, ocp = self._data, self._data.ocp
         name, floor = self._fleet.names[data.agent], data.shared.peak_floor[0]
         plan = self._candidate.plan() if self._candidate else None
@@ -351,15 +348,17 @@ class Assured(Interior):
             nothing = np.zeros(data.shared.base.size)
             fault = f"the plan of {name!r} broke {breach or 'its own bounds'}"
             return Verified(nothing, nothing, 0.0, -HUGE, floor, fault)
-        plan = _as_made(data, plan)
+        plan = data.applicable(plan)
         if breach := ocp.breach(plan):
             fault = f"the plan of {name!r} used opposed inputs at once, or broke {breach}"
         else:
-            fault, self._verified = "", {self._delivery.epoch: plan}
+            fault, self._verified = "", (request.check, plan)
         cost = ocp.cost(plan)
-        least = self._dual_function.at(self._priced.in_user_units(price).ravel(), abs(cost))
-        use, magnitude = ocp.use.of(plan).ravel(), ocp.use.magnitude(plan).ravel()
-        return Verified(use, magnitude, cost, max(least, -HUGE), floor, fault)
+        least = self._dual_function.at(self._priced.in_user_units(request.price).ravel(), abs(cost))
+        # Round-off is judged by the magnitude, so a wild plan must not get to choose that.
+        most = _MOST_MAGNITUDE * self._dual_function.typical_use
+        magnitude = np.minimum(ocp.use.magnitude(plan).ravel(), most)
+        return Verified(ocp.use.of(plan).ravel(), magnitude, cost, max(least, -HUGE), floor, fault)
 
     @cached_property
     def _dual_function(self) -> DualFunction:
@@ -407,21 +406,13 @@ class Assured(Interior):
     def _holds(self, certificate: Certificate) -> bool:
         if self._handover is not None:
             return super()._holds(certificate)
-        return certificate.check in self._verified
+        return self._verified is not None and certificate.check == self._verified[0]
 
     def solution(self) -> Solution:
         certificate, name = self.verdict, self._copy.name
         assert isinstance(certificate, Certificate)
         if self._handover is None:
-            return Solution(self._verified[certificate.check], certificate, name, None, self.trees)
+            assert self._verified is not None
+            return Solution(self._verified[1], certificate, name, None, self.trees)
         note = f"{name} was handed over to interior: {self._handover.reason}"
         return replace(super().solution(), notes=(note,))
-
-
-def _as_made(data: StepData, plan: Plan) -> Plan:
-    """With no round-off beyond the inputs' bounds, and no two opposed inputs used at once."""
-    box = data.ocp.input_box
-    inputs = plan.inputs.clip(box.lower, box.upper)
-    if data.choices is not None:
-        inputs = data.choices.nearest(inputs)
-    return plan if (inputs == plan.inputs).all() else data.ocp.dynamics.run(data.state, inputs)

@@ -3,7 +3,7 @@
 We call one such message a *letter*, to tell it from the messages of the protocols that carry it. A
 letter has a sequence number on its link. The receiver holds back those that come early, and drops
 those that come twice. The sender keeps each until it is acknowledged, and sends all of those again
-after a timeout, as in go-back-N.
+after a timeout.
 
 Links are one-way, so a receiver cannot acknowledge anything itself. The polls of `assurance.py` do
 that for the whole fleet, by counting as in Mattern, *Algorithms for distributed termination

@@ -124,7 +124,7 @@ class Negotiation(ABC):
 
     @property
     def is_iterating(self) -> bool:
-        """If not, the next update only adds up a few numbers, and neither counts nor takes time."""
+        """If not, the next update only checks plans. It neither counts nor takes compute time."""
         return True
 
     @property

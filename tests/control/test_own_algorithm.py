@@ -28,7 +28,7 @@ from asyncmpc import (
     Subsystem,
     simulate,
 )
-from asyncmpc.algorithms import psdg, tracking_admm
+from asyncmpc.algorithms import admm, psdg, tracking_admm
 from tests.helpers import random_algorithms
 from tests.helpers.agents import Ring, joined, step
 from tests.helpers.examples import (
@@ -216,9 +216,14 @@ async def asks_too_much(agent):
     await agent.respond_within(100)
 
 
+async def overflows(agent):
+    await agent.propose(np.full(8, np.inf))
+
+
 FAILURES = {
+    overflows: "plan: expected a finite number",
     returns: "it returned, and its plans broke a shared limit",
-    does_nothing: "it returned, and it had made no plan",
+    does_nothing: "it returned, before its first plan",
     waits: "it was stuck",
     sleeps: "no new plan for longer than the patience",
     spins: "let no time pass",
@@ -239,6 +244,25 @@ async def test_a_broken_algorithm_is_handed_over_with_the_reason(algorithm, why)
     assert "was handed over to interior" in note
     assert why in note
     verify_binding(TANKS.problem, result, TANKS.settings)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+@pytest.mark.parametrize("size", [1e12, 1e200])
+async def test_huge_plans_that_nearly_cancel_earn_no_tolerance(size, weight):
+    async def wild(agent):
+        await agent.propose([size * (1 if agent.name == "subsystem0" else 1e-9 - 1)] * 2)
+
+    free = Subsystem(A=0, B=0, R=weight, D=1)
+    problem = Problem(subsystems=[free] * 2, horizon=2, shared=Shared(max=1), terminal="none")
+    assert (await controller(problem, wild).step([0, 0])).method == "interior"
+
+
+async def test_links_that_an_outage_left_one_way_are_a_reason_to_hand_over():
+    network = Network(graph="complete", delay=0.01, faults=[Fault(link=("van", "bus"))])
+    settings = Settings(clock="virtual", on_failure="continue")
+    result = await Controller(chargers(), network, settings, algorithm=admm).step(EMPTY)
+    assert result.status == "certified"
+    assert "needs every link in both directions" in result.notes[0]
 
 
 async def test_without_handover_it_is_an_error():
@@ -409,7 +433,7 @@ async def test_a_cancelled_step_leaves_the_controller_ready():
     assert (await running.step(STATES)).method == "tracking"
 
 
-@pytest.mark.parametrize("algorithm", [tracking_admm, partial(gossip, step_size=0.5)])
+@pytest.mark.parametrize("algorithm", [admm, tracking_admm, gossip])
 async def test_in_an_outage_it_starts_again_with_those_who_are_left(algorithm):
     sizes = []
 

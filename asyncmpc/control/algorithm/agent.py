@@ -9,7 +9,7 @@ which is where injected pauses take effect and agents take turns.
 import inspect
 import math
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import Literal, NamedTuple, Protocol, TypeVar, TypeVarTuple, get_args
 
@@ -250,7 +250,7 @@ class StudyAgent:
             that is NaN or huge is no error. It ends an experiment as `"diverged"`, and in a
             controller it hands the step over.
         """
-        with self._named_in_errors():
+        with self._named_in_errors(penalty):
             price = self._per_price(price, "price")
             rho: Array | float = 0.0
             if np.ndim(np.array(penalty, dtype=object)):
@@ -291,7 +291,7 @@ class StudyAgent:
         ModelError
             If an argument has another shape or is NaN, or `max_price` is not positive.
         """
-        with self._named_in_errors():
+        with self._named_in_errors(least_slack):
             least = self._per_price(least_slack, "least_slack")
             _require(np.isfinite(least), least, "a finite number", "least_slack")
             most = self._per_price(max_price, "max_price")
@@ -324,7 +324,7 @@ class StudyAgent:
             If `plan` has another shape, or is not finite.
         """
         shape = self._data.ocp.input_box.lower.shape
-        with self._named_in_errors():
+        with self._named_in_errors(plan):
             shapes = [shape, shape[:1]] if shape[1] == 1 else [shape]
             inputs = _numbers(plan, shapes, f"(horizon, inputs) = {shape} numbers", "plan")
             _require(np.isfinite(inputs), inputs, "a finite number", "plan")
@@ -566,11 +566,16 @@ class StudyAgent:
         return np.full(self.price_size, _numbers(value, [(), (self.price_size,)], expected, field))
 
     @contextmanager
-    def _named_in_errors(self) -> Iterator[None]:
+    def _named_in_errors(self, iterate: object = 0.0) -> Iterator[None]:
+        """An `iterate` that is not finite has diverged, which a controller survives."""
         try:
             yield
         except ModelError as error:
-            raise ModelError(f"{error.reason} (in the agent {self.name!r})", error.field) from None
+            in_agent = ModelError(f"{error.reason} (in the agent {self.name!r})", error.field)
+            with suppress(TypeError, ValueError):
+                if not np.isfinite(np.asarray(iterate)).all():
+                    self._problem.failure = in_agent
+            raise in_agent from None
 
     async def _resume(self) -> None:
         """Before the algorithm's own code goes on, sit out any injected pause."""

@@ -33,7 +33,8 @@ class Response:
         tightened by its margins, and both are divided by the row's scale. So the plans keep the
         limits when the agents' slacks sum to 0 or more, and a price should rise where that sum is
         negative. For a balance the sum must be 0. At a price, the slack is also the gradient of
-        the agent's dual function.
+        the agent's dual function. In a controller, the slack of a limit with no margin is also less
+        a small back-off.
     cost
         The plan's own cost, with no price or penalty in it. It includes the agent's part of any
         peak charge, soft limit or `weight` on the total.
@@ -65,7 +66,8 @@ class QuadraticProgram:
         plan   =  base_plan + plan_map v
 
     So the response to a price is the v that minimises `½‖v‖² + priceᵀ H v`, and the curvature of
-    the agent's dual function is at most `H Hᵀ`. All arrays are read-only.
+    the agent's dual function is at most `H Hᵀ`. All arrays are read-only. This slack has none of a
+    controller's back-off.
 
     Attributes
     ----------

@@ -39,9 +39,10 @@ from asyncmpc.transport.clock import Clock, Wakeup
 # By default an algorithm may go without a new plan for so many seconds, plus so many hops.
 _LEAST_PATIENCE = 30
 _PATIENCE_IN_HOPS = 200
-# A poll waits for a new plan for at most this part of the patience, so that the step never runs out
-# of its own.
-_LONGEST_HOLD = 1 / 8
+# A poll waits for a new plan for at most so many seconds, or this part of the patience. So no step
+# runs out of its own patience meanwhile.
+_LONGEST_HOLD = 1.0
+_PART_OF_PATIENCE = 1 / 8
 # The monitor knows better which prices are huge. Beyond this one, a solve would overflow.
 _RUNAWAY_PRICE = 1e100
 
@@ -101,7 +102,7 @@ class Runner:
 
 
 class Run(Watchdog):
-    """One copy of the algorithm in one group: the agent's `Host`, and the negotiation's `Copy`."""
+    """One copy of the algorithm in one group: the agent's `Host`, and the `RunningCopy`."""
 
     def __init__(self, runner: Runner, data: StepData, on_start: Callable[[], None]) -> None:
         super().__init__(runner.clock, runner.node.fleet)
@@ -157,9 +158,15 @@ class Run(Watchdog):
         try:
             await agent._live(algorithm)
         except Exception as error:
-            if error is not agent._problem.failure:
+            if error is not agent._problem.failure and not self._is_for_an_outage(error):
                 raise AlgorithmFailed(error) from None
             self.end(Trouble.UNSOLVED, str(error))
+
+    def _is_for_an_outage(self, error: Exception) -> bool:
+        """Whether the algorithm refuses links that only an outage has left as they are."""
+        ours, whole = self._peer, self._runner.node.peer
+        has_lost_links = len(ours.senders + ours.receivers) < len(whole.senders + whole.receivers)
+        return has_lost_links and isinstance(error, ModelError) and error.field == "network"
 
     def _forget_price(self) -> None:
         memory = self._runner.node.memory
@@ -212,8 +219,8 @@ class Run(Watchdog):
     def _hold_polls(self) -> None:
         """For as long again as there has been no new plan, so that a long wait takes few polls."""
         now = self.clock.now()
-        hold = max(USUAL_TIMEOUT_HOPS * self._runner.hop(), now - self._answered_at)
-        self._ready_at = now + min(hold, _LONGEST_HOLD * self._patience)
+        hold = min(now - self._answered_at, _LONGEST_HOLD, _PART_OF_PATIENCE * self._patience)
+        self._ready_at = now + max(hold, USUAL_TIMEOUT_HOPS * self._runner.hop())
         self.clock.call_at(self._ready_at, self._release_poll, self._ready_at)
 
     def _release_poll(self, ready_at: float) -> None:

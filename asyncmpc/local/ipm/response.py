@@ -76,6 +76,7 @@ class ConvexResponder:
         self._is_fed[self._slack.parts.prices] = True
         self._programs: dict[object, _Program] = {}
 
+    @np.errstate(all="ignore")  # The cost of an absurd plan may overflow.
     def proposed(self, inputs: Array, last: PricedPlan | None, price: Array) -> PricedPlan:
         """The parts and the copies stay those of the `last` plan."""
         dynamics, parts = self._ocp.dynamics, np.zeros(len(self._slack.parts.prices))
@@ -308,6 +309,12 @@ class DualFunction:
         if self._last is None:
             return -np.inf
         return lagrangian.dual_bound(Point(self._last, price), cost_size)
+
+    @property
+    def typical_use(self) -> Array:
+        """By cell: the size of the use, when every variable moves by its scale."""
+        lagrangian, *_ = self._program
+        return np.asarray(np.abs(lagrangian.start_use) + lagrangian.reach())
 
     @cached_property
     def _program(self) -> tuple[Lagrangian, Subproblem, BandedKkt]:

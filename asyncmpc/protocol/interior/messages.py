@@ -453,6 +453,7 @@ class Verified(Reply, frozen=True):
 class Verify(Request[Verified], frozen=True):
     """Judge the plan that you set aside, and bound your least cost at this price."""
 
+    check: Natural
     price: Array  # With one entry per price.
 
 
