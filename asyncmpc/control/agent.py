@@ -10,6 +10,7 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Self
 
@@ -22,6 +23,7 @@ from asyncmpc.control.algorithm.function import (
     require_certifiable,
     require_certifiable_fleet,
 )
+from asyncmpc.control.changes import carried_network
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.diagnostics import cause_of
 from asyncmpc.control.driver import DistributedDriver, Solved
@@ -45,9 +47,11 @@ from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Verdict, Withdrawal
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.results.step_result import StepResult
+from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels, Channel, Conditions
 from asyncmpc.transport.clock import Clock, RealClock, StepTasks
 from asyncmpc.transport.gateway import Gateway
+from asyncmpc.transport.wire import Refused, header_of
 from asyncmpc.transport.zenoh import ZenohChannel, ZenohTransport, require_zenoh
 
 # A step's verdict is retransmitted until the next step, ever more rarely. These are in seconds.
@@ -111,43 +115,16 @@ class Agent(DistributedDriver):
         executor: Executor | None = None,
         algorithm: Algorithm | None = None,
     ) -> None:
-        require_kind(subsystem, Subsystem, "subsystem")
-        require_kind(fleet, Fleet, "fleet")
-        require_kind(endpoints, Endpoints, "endpoints")
-        require_zenoh()
-        if fleet.settings.clock == "virtual":
-            reason = 'separate processes share no virtual clock; use "real"'
-            raise ModelError(reason, "fleet.settings.clock")
-        if subsystem.name is None:
-            raise ModelError("an agent must know which one it is; name it", "subsystem.name")
-        if fleet.size > 1 and not (endpoints.listen or endpoints.connect):
-            raise ModelError("is empty; give an address to listen on or connect to", "endpoints")
-        index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
-        senders = _neighbours(hears_from, fleet, index, "hears_from")
-        receivers = _neighbours(sends_to, fleet, index, "sends_to")
-        if algorithm is not None:
-            require_certifiable(algorithm, subsystem, "subsystem.")
-            require_certifiable_fleet(fleet)
-        if subsystem.function is not None and not fleet.nonlinear:
-            reason = f"{subsystem.name!r} is nonlinear, which all agents must know; set it to True"
-            raise ModelError(reason, "fleet.nonlinear")
-        require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
-        require_declared_reads(subsystem.name, subsystem, fleet.reads)
-        require_none(local_obstacles(subsystem), fleet.settings.method)
-        is_condensed = fleet.settings.method != "interior"
-        matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
-        self._node = Node(
-            subsystem, fleet, index, senders, receivers, has_remote_peers=True, algorithm=algorithm
-        )
-        policy_for(self._node).require_fit(self._node.model)
-        _require_declared_rows(self._node)
-
+        self._node = _checked_node(subsystem, fleet, hears_from, sends_to, endpoints, algorithm)
         network = Network() if network is None else network
         require_kind(network, Network, "network")
         super().__init__(Wiring(network, fleet.names, fleet.reads), [self._node], executor)
         self._gateway = Gateway(fleet, self._node.peer, identity_of(algorithm))
-        names = [fleet.names[each] for each in receivers]
-        self._transport = ZenohTransport(subsystem.name, names, endpoints)
+        self._endpoints = endpoints
+        # Those whom the transport has a publisher for. `reconfigure` may leave some of them idle.
+        self._reachable = _names(self._node, self._node.peer.receivers)
+        self._transport = ZenohTransport(self._node.name, self._reachable, endpoints)
+        self._configured_at = 0  # The first step with this fleet and these links.
         self._running: StepTasks | None = None
         self._afterwards: Clock | None = None  # For the retransmissions between steps.
 
@@ -167,7 +144,7 @@ class Agent(DistributedDriver):
         return self._transport.bytes_sent
 
     async def __aenter__(self) -> Self:
-        await self._transport.open(self._gateway.deliver)
+        await self._transport.open(self._deliver)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -187,7 +164,8 @@ class Agent(DistributedDriver):
     async def connected(self) -> None:
         """Wait until every agent in `sends_to` is up, so that no deadline is spent on that."""
         self._require_open()
-        while self._transport.unreached():
+        receivers = set(_names(self._node, self._node.peer.receivers))
+        while receivers.intersection(self._transport.unreached()):
             await asyncio.sleep(_POLL)
 
     async def step(
@@ -233,6 +211,105 @@ class Agent(DistributedDriver):
             given, field = either("state", state, measurements)
             reading = read_one(node.subsystem, node.name, given, previous_inputs, field)
             return await self._take_step([reading], time, forecast, solve)
+
+    def reconfigure(
+        self,
+        subsystem: Subsystem | None = None,
+        fleet: Fleet | None = None,
+        *,
+        hears_from: Sequence[str] | None = None,
+        sends_to: Sequence[str] | None = None,
+        endpoints: Endpoints | None = None,
+        network: Network | None = None,
+    ) -> tuple[str, ...]:
+        """Go on with another model or fleet, between steps, and keep whatever still fits.
+
+        What is kept is as for `Controller.reconfigure`. All agents must take a new `fleet` before
+        the same step. An argument that is left out stays as it is.
+
+        Parameters
+        ----------
+        subsystem
+            Its own model from here on, under the same name.
+        fleet
+            The configuration that all agents share from here on.
+        hears_from, sends_to
+            Its neighbours from here on. By default they are those that are still in the fleet.
+        endpoints
+            Where it listens and connects. Other endpoints, and a new name in `sends_to`, need new
+            connections. So give those outside `async with`, and then enter it again.
+        network
+            As for `Agent`.
+
+        Returns
+        -------
+        tuple of str
+            A sentence on each thing that was dropped. It is empty if all was kept.
+
+        Raises
+        ------
+        ModelError
+            If no agent could be built of these. Nothing is changed then.
+        """
+        with self._one_at_a_time():
+            old = self._node
+            subsystem = old.subsystem if subsystem is None else subsystem
+            require_kind(subsystem, Subsystem, "subsystem")
+            if subsystem.name != old.subsystem.name:
+                reason = f"is {subsystem.name!r}, and this agent is {old.name!r}"
+                raise ModelError(f"{reason}; name it so, or build a new Agent", "subsystem.name")
+            fleet = old.fleet if fleet is None else fleet
+            require_kind(fleet, Fleet, "fleet")
+            if hears_from is None:
+                hears_from = [each for each in _names(old, old.peer.senders) if each in fleet.names]
+            if sends_to is None:
+                sends_to = [each for each in _names(old, old.peer.receivers) if each in fleet.names]
+            endpoints = self._endpoints if endpoints is None else endpoints
+            node = _checked_node(subsystem, fleet, hears_from, sends_to, endpoints, old.algorithm)
+            self._require_connections(node, endpoints)
+            if network is None:
+                network = carried_network(self._wiring.network, old.fleet.names, fleet.names)
+            require_kind(network, Network, "network")
+            wiring = Wiring(network, fleet.names, fleet.reads)
+            dropped = self._replace_nodes(wiring, [node])
+            self._node = node
+            if fleet != old.fleet or node.peer != old.peer:
+                self._replace_gateway()
+            if not self._transport.is_open:
+                self._replace_transport(endpoints)
+            return dropped
+
+    def _require_connections(self, node: Node, endpoints: Endpoints) -> None:
+        """A session's endpoints and publishers are fixed when it opens."""
+        if not self._transport.is_open:
+            return
+        fix = "leave `async with`, reconfigure, and enter it again"
+        if endpoints != self._endpoints:
+            raise ModelError(f"cannot change while the agent is open; {fix}", "endpoints")
+        if new := set(_names(node, node.peer.receivers)) - set(self._reachable):
+            reason = f"the open agent has no connection to {listing(sorted(new), text=repr)}"
+            raise ModelError(f"{reason}; {fix}", "sends_to")
+
+    def _replace_gateway(self) -> None:
+        self._stop_retransmitting()  # To the neighbours, the old verdict is now misconfigured.
+        node, dropped = self._node, self._gateway.dropped
+        self._gateway = Gateway(node.fleet, node.peer, identity_of(node.algorithm))
+        self._gateway.dropped = dropped
+        self._configured_at = self._timeline.next_time
+
+    def _replace_transport(self, endpoints: Endpoints) -> None:
+        node, bytes_sent = self._node, self._transport.bytes_sent
+        self._endpoints, self._reachable = endpoints, _names(node, node.peer.receivers)
+        self._transport = ZenohTransport(node.name, self._reachable, endpoints)
+        self._transport.bytes_sent = bytes_sent
+
+    def _deliver(self, received: bytes) -> None:
+        """A neighbour repeats its last verdict until it is reconfigured too, which is no fault."""
+        with suppress(Refused):  # The gateway counts those.
+            if self._configured_at and header_of(received).time < self._configured_at:
+                self._gateway.dropped["other step"] += 1
+                return
+        self._gateway.deliver(received)
 
     def _read_time(self, given: object) -> int:
         time, first_free = read_time(given, self.next_time), self._timeline.next_time
@@ -305,6 +382,52 @@ class Agent(DistributedDriver):
         if self._afterwards is not None:
             self._afterwards.stop()
             self._afterwards = None
+
+
+def _checked_node(
+    subsystem: Subsystem,
+    fleet: Fleet,
+    hears_from: Sequence[str],
+    sends_to: Sequence[str],
+    endpoints: Endpoints,
+    algorithm: Algorithm | None,
+) -> Node:
+    require_kind(subsystem, Subsystem, "subsystem")
+    require_kind(fleet, Fleet, "fleet")
+    require_kind(endpoints, Endpoints, "endpoints")
+    require_zenoh()
+    if fleet.settings.clock == "virtual":
+        reason = 'separate processes share no virtual clock; use "real"'
+        raise ModelError(reason, "fleet.settings.clock")
+    if subsystem.name is None:
+        raise ModelError("an agent must know which one it is; name it", "subsystem.name")
+    if fleet.size > 1 and not (endpoints.listen or endpoints.connect):
+        raise ModelError("is empty; give an address to listen on or connect to", "endpoints")
+    index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
+    senders = _neighbours(hears_from, fleet, index, "hears_from")
+    receivers = _neighbours(sends_to, fleet, index, "sends_to")
+    if algorithm is not None:
+        require_certifiable(algorithm, subsystem, "subsystem.")
+        require_certifiable_fleet(fleet)
+    if subsystem.function is not None and not fleet.nonlinear:
+        reason = f"{subsystem.name!r} is nonlinear, which all agents must know; set it to True"
+        raise ModelError(reason, "fleet.nonlinear")
+    require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
+    require_declared_reads(subsystem.name, subsystem, fleet.reads)
+    require_none(local_obstacles(subsystem), fleet.settings.method)
+    is_condensed = fleet.settings.method != "interior"
+    matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)  # Or too large.
+    node = Node(
+        subsystem, fleet, index, senders, receivers, has_remote_peers=True, algorithm=algorithm
+    )
+    policy_for(node).require_fit(node.model)
+    _require_declared_rows(node)
+
+    return node
+
+
+def _names(node: Node, positions: Sequence[int]) -> list[str]:
+    return [node.fleet.names[each] for each in positions]
 
 
 def _neighbours(names: Sequence[str], fleet: Fleet, own: int, field: str) -> list[int]:

@@ -9,6 +9,7 @@ from typing import Self
 
 from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.algorithm.function import name_of
+from asyncmpc.control.changes import carried_network
 from asyncmpc.control.driver import DistributedDriver, Solved, require_no_event_loop
 from asyncmpc.control.preparation import (
     Reading,
@@ -20,6 +21,7 @@ from asyncmpc.control.preparation import (
     start_as_one_group,
 )
 from asyncmpc.errors import ModelError
+from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.base import (
     AgentLike,
@@ -33,9 +35,8 @@ from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem
-from asyncmpc.model.settings import Settings
+from asyncmpc.model.settings import Settings, settings_for
 from asyncmpc.model.subsystem import Subsystem
-from asyncmpc.model.wiring import by_names
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trace import Recorder
 from asyncmpc.text import listing
@@ -54,8 +55,8 @@ class Controller(DistributedDriver):
     Parameters
     ----------
     problem
-        The subsystems, the horizon and the shared limits. Every agent's matrices are built once,
-        here.
+        The subsystems, the horizon and the shared limits. Every agent's matrices are built here,
+        and not at each step.
     network
         The links, with their delays and faults. By default `Network()`.
     settings
@@ -100,7 +101,7 @@ class Controller(DistributedDriver):
 
     @property
     def problem(self) -> Problem:
-        """The problem, with any subsystems that were added or removed since."""
+        """The problem, as `reconfigure`, `add` or `remove` last left it."""
         return self._problem
 
     @property
@@ -233,8 +234,57 @@ class Controller(DistributedDriver):
         )
         return asyncio.run(step)
 
-    def add(self, subsystem: Subsystem, network: Network | None = None) -> None:
-        """Take in one more subsystem, between steps. It comes last in every result.
+    def reconfigure(self, problem: Problem, network: Network | None = None) -> tuple[str, ...]:
+        """Go on with another problem, between steps, and keep whatever still fits.
+
+        That is the time, the paid peak, and by name each subsystem's past inputs, holds and
+        estimates. The last plans are kept only if the problem is the same. So after a change, the
+        first step has nothing to fall back on.
+
+        Parameters
+        ----------
+        problem
+            Its subsystems may be new, gone, changed or in another order, and its horizon and shared
+            rows may differ. Its schedules still count from time 0.
+        network
+            The links from here on. By default those of a subsystem go with it, and a named graph is
+            laid anew. So only explicit `edges` need this, for a subsystem that is new.
+
+        Returns
+        -------
+        tuple of str
+            A sentence on each thing that was dropped. It is empty if all was kept.
+
+        Raises
+        ------
+        ModelError
+            If no controller could be built for the problem. Nothing is changed then.
+
+        Examples
+        --------
+        >>> from asyncmpc import Controller, Problem, Shared, Subsystem
+        >>> valve = Subsystem(A=1, B=1, D=1, u_min=0, u_max=10, du_max=1, u_price=-1)
+        >>> problem = Problem(subsystems=[valve], horizon=3, shared=Shared(max=8), terminal="none")
+        >>> controller = Controller(problem)
+        >>> controller.step_sync([0]).inputs[0].round(2)
+        array([1.])
+        >>> controller.reconfigure(problem.replace(horizon=5))
+        ('The last plans were dropped, since the problem differs in horizon.',)
+        >>> controller.step_sync([0]).inputs[0].round(2)
+        array([2.])
+        """
+        require_kind(problem, Problem, "problem")
+        with self._one_at_a_time():
+            if network is None:
+                network = carried_network(self.network, self._problem.names, problem.names)
+            models, algorithm = self._models_for(problem), self._nodes[0].algorithm
+            built = build_nodes(problem, network, self._given_settings, models, algorithm)
+            dropped = self._replace_nodes(*built)
+            self._problem = problem
+            return dropped
+
+    def add(self, subsystem: Subsystem, network: Network | None = None) -> tuple[str, ...]:
+        """`reconfigure` with one more subsystem, which comes last in every result.
 
         Parameters
         ----------
@@ -244,12 +294,17 @@ class Controller(DistributedDriver):
             The links from here on. A named graph is laid anew over the fleet, so only explicit
             `edges` need this.
 
+        Returns
+        -------
+        tuple of str
+            What was dropped, as for `reconfigure`.
+
         Examples
         --------
         >>> from asyncmpc import Controller, Problem, Shared, Subsystem
         >>> room = Subsystem(A=0.9, B=1, Q=1, R=1, D=1)
         >>> controller = Controller(Problem(subsystems=[room], horizon=6, shared=Shared(max=1)))
-        >>> controller.add(room.replace(name="attic"))
+        >>> dropped = controller.add(room.replace(name="attic"))
         >>> controller.problem.names
         ('subsystem0', 'attic')
         """
@@ -257,14 +312,12 @@ class Controller(DistributedDriver):
         names = self._problem.names
         free = (f"subsystem{number}" for number in count(len(names)))
         name = subsystem.name or next(each for each in free if each not in names)
-        if network is None and self.network.edges is not None:
-            raise ModelError(f"has no link to {name!r}; pass a network that has", "network")
-        self._change(
-            [*self._named(), subsystem.replace(name=name)], network or by_names(self.network, names)
+        return self.reconfigure(
+            self._of([*_named(self._problem), subsystem.replace(name=name)]), network
         )
 
-    def remove(self, name: AgentLike, network: Network | None = None) -> None:
-        """Let a subsystem go, between steps.
+    def remove(self, name: AgentLike, network: Network | None = None) -> tuple[str, ...]:
+        """`reconfigure` without one subsystem.
 
         Parameters
         ----------
@@ -274,31 +327,36 @@ class Controller(DistributedDriver):
         network
             The links from here on. By default its own links go with it, and a named graph is laid
             anew over the rest.
+
+        Returns
+        -------
+        tuple of str
+            What was dropped, as for `reconfigure`.
         """
-        names, subsystems = self._problem.names, self._named()
+        names, subsystems = self._problem.names, _named(self._problem)
         gone = subsystems.pop(position_of(name, positions_by_name(names), "name"))
         if readers := [each.name for each in subsystems if gone.name in (each.neighbours or ())]:
             reason = f"{gone.name!r} is a neighbour of {listing(readers, text=repr)}"
-            fix = "remove those first, or build a new Controller in which they do without it"
+            fix = "remove those first, or reconfigure with a problem in which they do without it"
             raise ModelError(f"{reason}; {fix}", "name")
-        self._change(subsystems, network or by_names(self.network, names, without=gone.name))
+        return self.reconfigure(self._of(subsystems), network)
 
-    def _named(self) -> list[Subsystem]:
-        """So that no name changes with a position."""
-        pairs = zip(self._problem.subsystems, self._problem.names, strict=True)
-        return [each if each.name else each.replace(name=name) for each, name in pairs]
+    def _of(self, subsystems: Sequence[Subsystem]) -> Problem:
+        """The default `terminal` depends on the subsystems, and must not change with them."""
+        return self._problem.replace(subsystems=subsystems, terminal=self._problem.terminal)
 
-    def _change(self, subsystems: Sequence[Subsystem], network: Network) -> None:
-        with self._one_at_a_time():
-            # The default `terminal` depends on the subsystems, and must not change with them.
-            problem = self._problem.replace(subsystems=subsystems, terminal=self._problem.terminal)
-            models = {node.name: node.model for node in self._nodes}
-            memories = {node.name: node.memory for node in self._nodes}
-            settings, algorithm = self._given_settings, self._nodes[0].algorithm
-            self._wiring, self._nodes = build_nodes(problem, network, settings, models, algorithm)
-            for node in self._nodes:
-                node.memory = memories.get(node.name, node.memory)
-            self._problem = problem
+    def _models_for(self, problem: Problem) -> dict[str, LocalModel]:
+        """By name, those that need not be built again."""
+
+        def design(each: Problem) -> tuple[object, ...]:
+            method = settings_for(each, self._given_settings or Settings()).method
+            return each.horizon, each.terminal, each.shared.rows, method
+
+        if design(problem) != design(self._problem):
+            return {}
+        new = dict(zip(problem.names, _named(problem), strict=True))
+        pairs = zip(self._nodes, _named(self._problem), strict=True)
+        return {node.name: node.model for node, old in pairs if new.get(node.name) == old}
 
     async def aclose(self) -> None:
         """End the solver threads, unless they are lent. A later step would start them again."""
@@ -313,3 +371,9 @@ class Controller(DistributedDriver):
     def __repr__(self) -> str:
         method = name_of(self._nodes[0].algorithm or self.settings.method)
         return f"Controller({self.problem}, {self.network}, {method}, {self.settings.clock} clock)"
+
+
+def _named(problem: Problem) -> list[Subsystem]:
+    """Its subsystems, such that no name changes with a position."""
+    pairs = zip(problem.subsystems, problem.names, strict=True)
+    return [each if each.name else each.replace(name=name) for each, name in pairs]

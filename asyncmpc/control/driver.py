@@ -30,6 +30,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from asyncmpc.control.algorithm.runner import AlgorithmFailed
+from asyncmpc.control.changes import carry_over, past_of
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.diagnostics import (
     LOGGER,
@@ -201,21 +202,37 @@ class DistributedDriver(Driver):
         with self._one_at_a_time():
             return saved_state(self._timeline, self._nodes)
 
-    def restore(self, state: Mapping[str, object]) -> None:
+    def restore(self, state: Mapping[str, object], *, strict: bool = True) -> tuple[str, ...]:
         """Go on from a `state()`, and give the inputs that the one who saved it would have given.
 
         Parameters
         ----------
         state
-            What `state()` returned for the same problem, perhaps in another process.
+            What `state()` returned, perhaps in another process.
+        strict
+            Whether to refuse the state of another problem. If False, whatever still fits is kept,
+            as by `reconfigure`.
+
+        Returns
+        -------
+        tuple of str
+            A sentence on each thing that was dropped. It is empty if all was kept.
 
         Raises
         ------
         ModelError
-            If the state is damaged, or is from another problem. Nothing is changed then.
+            If the state is damaged, or is from another problem while `strict`. Nothing is changed
+            then.
         """
         with self._one_at_a_time(), self._undone_if_refused():
-            restore_state(state, self._timeline, self._nodes)
+            return restore_state(state, self._timeline, self._nodes, strict=strict)
+
+    def _replace_nodes(self, wiring: Wiring, nodes: Sequence[Node]) -> tuple[str, ...]:
+        """Restore the present state into new nodes, and return what was dropped."""
+        timeline, past = Timeline(nodes[0].fleet), past_of(self._timeline, self._nodes)
+        dropped = carry_over(past, timeline, nodes)
+        self._wiring, self._nodes, self._timeline = wiring, nodes, timeline
+        return dropped
 
     async def _take_step(
         self, readings: Sequence[Reading], time: int, forecast: object, solve: Solve

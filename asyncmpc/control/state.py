@@ -4,15 +4,15 @@ A state is a tree of msgspec records, which `saved` and `restored` turn into dat
 store that data, so every later release must read format 1: a field keeps its name, and a new one
 needs a default. The data has a checksum, and whatever passes that is read on trust.
 
+This file only reads and writes. What a restored controller keeps is decided in `changes.py`.
+
 A controller's `warm_start` only saves time, and settles ties between equally good plans. So a
 release may ignore any part of it that its solvers cannot use.
 """
 
-import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,25 +21,22 @@ import numpy as np
 from msgspec import Struct, field, structs
 
 from asyncmpc.control.algorithm.function import name_of
-from asyncmpc.control.memory import AlgorithmPast, Estimate, PastStep, PeakChange, Timeline
+from asyncmpc.control.changes import Past, PastNode, carry_over
+from asyncmpc.control.fingerprint import differing, digest, fingerprint, links_digest, others_digest
+from asyncmpc.control.memory import AlgorithmPast, Estimate, Memory, PastStep, PeakChange, Timeline
 from asyncmpc.control.node import Certified, Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ipm.iterate import WarmPoint
 from asyncmpc.local.ocp import Dynamics, Plan
 from asyncmpc.local.prices import PriceLabel
 from asyncmpc.model.arrays import Array
-from asyncmpc.model.base import Model
-from asyncmpc.model.shared import Shared
-from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.base import require_kind
 from asyncmpc.protocol.dual import DualStart
 from asyncmpc.protocol.groups import Declaration, GroupMemory, View
 from asyncmpc.protocol.interior.sweeps import InteriorStart
-from asyncmpc.text import listing
 from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body
 
 FORMAT = 1
-# Enough to tell mistakes apart, and short enough to keep a saved state small.
-_DIGEST_BYTES = 6
 
 Record = TypeVar("Record", bound=Struct)
 
@@ -72,15 +69,6 @@ def restored(state: object, kind: type[Record], if_other_kind: str) -> Record:
         raise ModelError(if_other_kind, "state")
     # Not strictly, as a store may have turned whole numbers into floats, or the other way round.
     return msgspec.convert(data, kind, strict=False, dec_hook=_decoded)
-
-
-def differing(theirs: Mapping[str, str], ours: Mapping[str, str]) -> str:
-    """In words, the parts whose digests differ between a saved state and its new owner."""
-    return listing([part for part in {**ours, **theirs} if theirs.get(part) != ours.get(part)], 3)
-
-
-def digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(), digest_size=_DIGEST_BYTES).hexdigest()
 
 
 def _checksum(data: Mapping[str, object]) -> str | None:
@@ -125,6 +113,7 @@ class _PastStep(Struct, omit_defaults=True):
     B: Array
     drift: Array
     hold_left: int = 0
+    missed: int = 0
     plan: _Plan | None = None
     prices: Array | None = None
 
@@ -185,7 +174,7 @@ class _Node(Struct, omit_defaults=True):
     algorithm: _Algorithm | None = None
 
 
-class _Controller(Struct):
+class _Controller(Struct, omit_defaults=True):
     problem: dict[str, str]  # Its fingerprint.
     next_time: int
     peak_changes: tuple[PeakChange, ...]
@@ -193,6 +182,8 @@ class _Controller(Struct):
     links: str  # A digest. The views hold only for the network that the agents had.
     views: list[list[_Declaration | None]]  # Most nodes hold the same one, which is stored once.
     agents: dict[str, _Node]
+    row_names: tuple[str, ...] | None = None
+    others: str | None = None  # As `others_digest` gives it.
 
 
 # --- Saving a controller
@@ -212,13 +203,15 @@ def saved_state(timeline: Timeline, nodes: Sequence[Node]) -> dict[str, Any]:
     agents = {node.name: _saved_node(node, places.get(node.group_memory.view)) for node in nodes}
     return saved(
         _Controller(
-            problem=_fingerprint(nodes),
+            problem=fingerprint(nodes),
             next_time=timeline.next_time,
             peak_changes=timeline.peak_changes,
             groups=timeline.groups,
-            links=_links(nodes),
+            links=links_digest(nodes),
             views=views,
             agents=agents,
+            row_names=nodes[0].fleet.shared.names,
+            others=others_digest(nodes),
         )
     )
 
@@ -255,7 +248,7 @@ def _saved_step(past: PastStep | None) -> _PastStep | None:
     table = np.hstack([each.reshape(len(drift), -1) for each in (A, B, drift)])
     changes_at = 1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1))
     stages = changes_at.max(initial=0) + 1
-    state, disturbance, covariance, previous_input, dwell_left, _ = past.estimate
+    state, disturbance, covariance, previous_input, dwell_left, missed = past.estimate
     return _PastStep(
         time=past.time,
         input=past.move,
@@ -267,6 +260,7 @@ def _saved_step(past: PastStep | None) -> _PastStep | None:
         B=B[:stages],
         drift=drift[:stages],
         hold_left=dwell_left,
+        missed=missed,
         plan=None if past.plan is None else _Plan(*past.plan),
         prices=past.prices,
     )
@@ -296,51 +290,55 @@ def _saved_point(point: WarmPoint | None) -> _Point | None:
 # --- Restoring a controller
 
 
-def restore_state(state: object, timeline: Timeline, nodes: Sequence[Node]) -> None:
+def restore_state(
+    state: object, timeline: Timeline, nodes: Sequence[Node], *, strict: bool
+) -> tuple[str, ...]:
+    """Returns what was dropped."""
+    require_kind(strict, bool, "strict")
     whole = restored(state, _Controller, "is a charging site's; give it to ChargingSite.restore")
-    if parts := differing(whole.problem, _fingerprint(nodes)):
-        fix = "build the same problem, and give what has changed since as a forecast"
+    parts = differing(whole.problem, fingerprint(nodes))
+    if parts and strict:
+        fix = "build the same problem, or pass strict=False to keep what still fits"
         raise ModelError(f"is from a problem that differs in {parts}; {fix}", "state")
     has_remote_peers = nodes[0].has_remote_peers
     if has_remote_peers and whole.next_time < timeline.next_time:
         reason = f"is from before step {timeline.next_time - 1}, which this agent has taken"
         raise ModelError(f"{reason}; restore it into a new Agent", "state")
 
-    timeline.next_time = whole.next_time
-    timeline.groups = whole.groups
-    timeline.peak_changes = whole.peak_changes
     views = []
-    if not has_remote_peers and whole.links == _links(nodes):
+    if not parts and not has_remote_peers:  # They need the shares, which only the nodes know.
         views = [View(tuple(map(_declaration, view, nodes))) for view in whole.views]
-    for node in nodes:
-        own = whole.agents[node.name]
-        _restore_node(node, own, whole.next_time)
-        if views and own.view is not None:
-            node.group_memory = GroupMemory(views[own.view], own.has_news, own.unanswered)
+    past = Past(
+        problem=whole.problem,
+        row_names=whole.row_names,
+        # An early state has no such digest. Then a strict caller vouches for the rest of the fleet.
+        others=whole.others or (others_digest(nodes) if strict else None),
+        links=whole.links,
+        next_time=whole.next_time,
+        peak_changes=whole.peak_changes,
+        groups=whole.groups,
+        nodes={name: _past_node(own, views) for name, own in whole.agents.items()},
+    )
+    return carry_over(past, timeline, nodes)
 
 
 def _declaration(own: _Declaration | None, node: Node) -> Declaration | None:
     return None if own is None else Declaration(own.stamp, own.hears, node.shares)
 
 
-def _restore_node(node: Node, own: _Node, next_time: int) -> None:
-    memory = node.memory
+def _past_node(own: _Node, views: Sequence[View]) -> PastNode:
+    memory = Memory()
     memory.first_time = own.first_time
     memory.earlier = _past_step(own.earlier_step)
     memory.last = _past_step(own.last_step)
     memory.reported = own.reported_inputs
-    memory.algorithm = AlgorithmPast({})
-    if (
-        own.algorithm is not None
-        and node.algorithm
-        and own.algorithm.name == name_of(node.algorithm)
-    ):
-        memory.algorithm = _algorithm_past(own.algorithm)
-    node.warm_tries = own.warm_tries if node.fleet.settings.warm_start else 0
-    node.certified = _certified(own.certified)
-    if node.has_remote_peers and node.certified is not None and node.certified.only_at is None:
-        # A fallback is safe only if all agents use the same step's plans.
-        node.certified = replace(node.certified, only_at=next_time)
+    algorithm = None
+    if own.algorithm is not None:
+        algorithm, memory.algorithm = own.algorithm.name, _algorithm_past(own.algorithm)
+    group_memory = None
+    if views and own.view is not None:
+        group_memory = GroupMemory(views[own.view], own.has_news, own.unanswered)
+    return PastNode(memory, _certified(own.certified), own.warm_tries, group_memory, algorithm)
 
 
 def _algorithm_past(own: _Algorithm) -> AlgorithmPast:
@@ -355,7 +353,7 @@ def _past_step(own: _PastStep | None) -> PastStep | None:
     if own is None:
         return None
     estimate = Estimate(
-        own.state, own.disturbance, own.covariance, own.previous_input, own.hold_left
+        own.state, own.disturbance, own.covariance, own.previous_input, own.hold_left, own.missed
     )
     plan = None if own.plan is None else Plan(own.plan.states, own.plan.inputs, own.plan.copies)
     dynamics = Dynamics(own.A, own.B, own.drift)
@@ -381,60 +379,3 @@ def _point(own: _Point | None) -> WarmPoint | None:
     if own is None:
         return None
     return WarmPoint(own.role, np.array(own.stage, np.intp), own.values, own.price)
-
-
-# --- Whether a state belongs to a problem
-
-# The digests are stored, so they must never change: a new key may join these lists only if it is
-# None by default. Left out is what only starts or paces a run, such as `x0`, `u0` and
-# `compute_time`, and so are the network and the settings. Format 1 has no digest of
-# `opposed_inputs` either.
-_SUBSYSTEM_KEYS = [
-    *("A", "B", "Q", "R", "P", "C", "D", "E", "Cy", "Dy", "d", "dead_time", "estimator", "w_max"),
-    *("x_min", "x_max", "x_floor", "x_ceiling", "laws", "x_polytope", "x_ref", "terminal_price"),
-    *("u_min", "u_max", "u_polytope", "u_ref", "u_price", "du_min", "du_max", "du_weight"),
-    *("y_min", "y_max", "y_ref", "y_weight", "y_soft_price", "y_soft_weight"),
-    *("soft_price", "soft_weight", "share"),
-    *("u_least", "u_levels", "min_on", "min_off", "neighbours", "function"),
-]
-_SHARED_KEYS = [
-    *("min", "max", "polytope", "base"),
-    *("soft_price", "peak_price", "peak_floor", "weight", "ref"),
-]
-
-
-def _fingerprint(nodes: Sequence[Node]) -> dict[str, str]:
-    """By the name of each part of the problem that is set."""
-    fleet = nodes[0].fleet
-    parts: dict[str, object] = {
-        "names": fleet.names,
-        "own names": [node.name for node in nodes],
-        "horizon": fleet.horizon,
-        "terminal": fleet.terminal,
-    }
-    tables: list[tuple[str, Shared | Subsystem, list[str]]] = [
-        ("shared", fleet.shared, _SHARED_KEYS)
-    ]
-    tables += [(f"subsystems[{node.name!r}]", node.subsystem, _SUBSYSTEM_KEYS) for node in nodes]
-    for name, table, keys in tables:
-        for key in keys:
-            for prefix, holder in ((name, table), (f"{name}.schedule", table.schedule)):
-                if (value := getattr(holder, key, None)) is not None:
-                    parts[f"{prefix}.{key}"] = tuple(sorted(value)) if key == "laws" else value
-    return {name: digest(_text(value)) for name, value in parts.items()}
-
-
-def _text(value: object) -> str:
-    if isinstance(value, Model):
-        given = sorted(key for key in value.model_fields_set if getattr(value, key) is not None)
-        return repr([(key, _text(getattr(value, key))) for key in given])
-    if isinstance(value, dict):
-        return repr([(key, _text(value[key])) for key in sorted(value)])
-    if isinstance(value, np.ndarray):
-        # Nine digits, as two machines may disagree in the last bits of a discretised model.
-        return repr((value.shape, [f"{entry + 0:.9g}" for entry in value.ravel().tolist()]))
-    return repr(value)
-
-
-def _links(nodes: Sequence[Node]) -> str:
-    return digest(repr([sorted(node.peer.senders) for node in nodes]))

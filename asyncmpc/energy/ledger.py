@@ -1,6 +1,7 @@
 """All that a charging site carries from step to step, and its form as plain JSON data.
 
-Users store this data, so every later release must read format 1.
+Users store this data, so every later release must read format 1. `carried_over` says what is kept
+of it when the hardware changes, whether in a running site or across a restart.
 """
 
 import difflib
@@ -9,11 +10,15 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from asyncmpc.control import state as serialiser
-from asyncmpc.energy.stations import Circuit, Station
+from asyncmpc.control.fingerprint import differing, digest
+from asyncmpc.energy.stations import LINES, Circuit, Outlet, Station
 from asyncmpc.energy.stays import Stay, Steps
 from asyncmpc.errors import ModelError
+from asyncmpc.model.base import require_kind
+from asyncmpc.text import counted
 
 
 class Post(msgspec.Struct):
@@ -115,11 +120,15 @@ def hardware_digests(
     parts: dict[str, object] = {"step_minutes": step / timedelta(minutes=1)}
     for each in stations:
         currents = each.volts, each.min_amps, each.allowed_amps
-        parts[f"station {each.name!r}"] = each.max_kw, each.circuit, each.phases, *currents
+        parts[_station_part(each.name)] = each.max_kw, each.circuit, each.phases, *currents
     for circuit in circuits:
         ratings = circuit.max_kw, circuit.max_amps, circuit.volts
         parts[f"circuit {circuit.name!r}"] = circuit.parent, *ratings
-    return {name: serialiser.digest(repr(value)) for name, value in parts.items()}
+    return {name: digest(repr(value)) for name, value in parts.items()}
+
+
+def _station_part(name: str) -> str:
+    return f"station {name!r}"
 
 
 class _SavedSite(msgspec.Struct):
@@ -131,10 +140,53 @@ def saved(ledger: Ledger, hardware: Mapping[str, str]) -> dict[str, Any]:
     return serialiser.saved(_SavedSite(dict(hardware), ledger))
 
 
-def restored(state: object, hardware: Mapping[str, str]) -> Ledger:
+def restored(
+    state: object, hardware: Mapping[str, str], *, strict: bool
+) -> tuple[Ledger, dict[str, str]]:
+    """With the digests of the hardware that it was kept for."""
+    require_kind(strict, bool, "strict")
     other_kind = "is a controller's; give what a ChargingSite's state() returned"
     whole = serialiser.restored(state, _SavedSite, other_kind)
-    if parts := serialiser.differing(whole.site, hardware):
-        fix = "build the same site, or start without it and plug its cars in again"
+    if strict and (parts := differing(whole.site, hardware)):
+        fix = "build the same site, or pass strict=False to keep what still fits"
         raise ModelError(f"is from a site that differs in {parts}; {fix}", "state")
-    return whole.ledger
+    return whole.ledger, whole.site
+
+
+def carried_over(
+    old: Ledger, before: Mapping[str, str], after: Mapping[str, str], outlets: Mapping[str, Outlet]
+) -> tuple[Ledger, tuple[str, ...]]:
+    """What fits these `outlets`, and what was dropped. `before` and `after` are the digests."""
+    parts, dropped = differing(before, after), []
+    for name, post in old.posts.items():
+        if name not in outlets and post.stays:
+            dropped.append(f"{name!r} is gone, and with it {counted(len(post.stays), 'stay')}.")
+        if name not in outlets and post.is_offline:
+            dropped.append(f"{name!r} is gone while offline, so no power is reserved for it now.")
+    posts = {name: old.posts.get(name, Post()) for name in outlets}
+    if not parts:
+        return replace(old, posts=posts), ()
+    for name, post in posts.items():
+        has_changed = before.get(_station_part(name)) != after[_station_part(name)]
+        posts[name], lost = _refitted(post, outlets[name], has_changed=has_changed)
+        dropped += lost
+    if old.dispatch is not None:  # Its schedules kept the old ratings, and may not keep the new.
+        dropped.append(f"The last plan was dropped, since the site differs in {parts}.")
+    return replace(old, posts=posts, dispatch=None), tuple(dropped)
+
+
+def _refitted(post: Post, outlet: Outlet, *, has_changed: bool) -> tuple[Post, list[str]]:
+    """At a site that has changed, as this very station may have."""
+    # What a car could get on its own depends on the circuits too, so it is worked out anew.
+    stays, dropped = [replace(stay, hopeless_kwh=None) for stay in post.stays], []
+    if outlet.lines != LINES and any(stay.stated_phases or stay.lines_seen for stay in stays):
+        stays = [stay.with_phases(None, "") for stay in stays]
+        reason = "as it no longer has three lines"
+        dropped.append(f"The phases of the cars at {outlet.name!r} were dropped, {reason}.")
+    told_kw = post.told_kw
+    if has_changed and post.is_offline and (told_kw or 0.0) < outlet.most:
+        # The pilot that it holds may now mean more power, and the digest does not say how much.
+        told_kw = outlet.most
+        reserve = "so its full power is reserved in place of what it was last told"
+        dropped.append(f"{outlet.name!r} has changed while offline, {reserve}.")
+    return replace(post, stays=stays, told_kw=told_kw), dropped

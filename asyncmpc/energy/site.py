@@ -10,7 +10,9 @@ import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -133,9 +135,9 @@ class ChargingSite:
         network: Network | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self._setup = Setup(
-            stations,
-            circuits,
+        self._new_setup = partial(
+            Setup,
+            circuits=copy(circuits),
             demand_charge=demand_charge,
             step_minutes=step_minutes,
             longest_stay_hours=longest_stay_hours,
@@ -144,6 +146,7 @@ class ChargingSite:
             network=network,
             settings=settings,
         )
+        self._setup = self._new_setup(stations)
         self._limit_kw = None if limit_kw is None else in_range(limit_kw, "limit_kw")
         self._default_kwh = above_zero(default_kwh, "default_kwh")
         self._ledger = Ledger({name: Post() for name in self._setup.outlets})
@@ -539,23 +542,78 @@ class ChargingSite:
         """
         return ledger.saved(replace(self._ledger, dispatch=self._dispatch()), self._setup.digests)
 
-    def restore(self, state: Mapping[str, object]) -> None:
+    def restore(self, state: Mapping[str, object], *, strict: bool = True) -> tuple[str, ...]:
         """Go on from a `state()`, and give the powers that the one who saved it would have given.
 
         Parameters
         ----------
         state
-            What `state()` returned for the same stations, circuits and `step_minutes`.
+            What `state()` returned, perhaps in another process.
+        strict
+            Whether to refuse the state of a site with other stations, circuits or `step_minutes`.
+            If False, whatever still fits is kept, as by `reconfigure`.
+
+        Returns
+        -------
+        tuple of str
+            A sentence on each thing that was dropped. It is empty if all was kept.
 
         Raises
         ------
         ModelError
-            If the state is damaged, or is from another site. Nothing is changed then.
+            If the state is damaged, or is from another site while `strict`. Nothing is changed
+            then.
         """
         with self._one_at_a_time():
-            restored = ledger.restored(state, self._setup.digests)
-            restored.posts = {name: restored.posts[name] for name in self._setup.outlets}
-            self._ledger, self._plan, self._result = restored, None, None
+            saved, hardware = ledger.restored(state, self._setup.digests, strict=strict)
+            return self._go_on_from(saved, hardware, self._setup)
+
+    def reconfigure(
+        self,
+        stations: Sequence[Station],
+        circuits: Sequence[Circuit] | None = None,
+        *,
+        network: Network | None = None,
+    ) -> tuple[str, ...]:
+        """Go on with other hardware, between steps, and keep whatever still fits.
+
+        That is the paid peak, and by the station's name its stays, its last pilot and whether it is
+        offline. The last plan is kept only if the hardware is the same, so take a step soon.
+
+        Parameters
+        ----------
+        stations
+            The chargers from here on. They may be new, gone, changed or in another order.
+        circuits, network
+            As for `ChargingSite`. By default they stay as they are.
+
+        Returns
+        -------
+        tuple of str
+            A sentence on each thing that was dropped. It is empty if all was kept.
+
+        Raises
+        ------
+        ModelError
+            If no site could be built of these. Nothing is changed then.
+        """
+        with self._one_at_a_time():
+            network = self._setup.network_among(stations) if network is None else network
+            new_setup = partial(self._new_setup, network=network)
+            if circuits is not None:
+                new_setup = partial(new_setup, circuits=copy(circuits))
+            present = replace(self._ledger, dispatch=self._dispatch())
+            dropped = self._go_on_from(present, self._setup.digests, new_setup(stations))
+            self._new_setup = new_setup
+            return dropped
+
+    def _go_on_from(
+        self, old: Ledger, hardware: Mapping[str, str], setup: Setup
+    ) -> tuple[str, ...]:
+        """`hardware` has the digests of what the `old` ledger was kept for."""
+        self._ledger, dropped = ledger.carried_over(old, hardware, setup.digests, setup.outlets)
+        self._setup, self._plan, self._result = setup, None, None
+        return dropped
 
     async def __aenter__(self) -> Self:
         return self

@@ -10,7 +10,7 @@ kept free for a station that is offline.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace as replace_fields
 from datetime import datetime, timedelta
 from typing import NamedTuple, get_args
@@ -19,6 +19,7 @@ import anyio.to_thread
 import numpy as np
 from msgspec.structs import replace
 
+from asyncmpc.control.changes import carried_network
 from asyncmpc.control.controller import Controller
 from asyncmpc.energy.ledger import Dispatch, Ledger, Post, hardware_digests
 from asyncmpc.energy.site_plan import SitePlan
@@ -105,6 +106,13 @@ class Setup:
         network = self._network
         return network.edges is not None or bool(network.faults) or isinstance(network.delay, dict)
 
+    def network_among(self, stations: Sequence[Station]) -> Network | None:
+        """The user's own network, if any, for a site that has these stations from now on."""
+        _require_hardware(stations, ())
+        if not self.has_own_network:
+            return None
+        return carried_network(self._network, list(self.outlets), [each.name for each in stations])
+
     def network_for(self, plans_so_far: int) -> Network:
         """Each plan has a controller of its own, to which it is step 0. Faults count the plans."""
         network = self._network
@@ -117,7 +125,7 @@ class Setup:
 
 def _require_hardware(stations: Sequence[Station], circuits: Sequence[Circuit]) -> None:
     for field, items, kind in (("stations", stations, Station), ("circuits", circuits, Circuit)):
-        if not all(isinstance(item, kind) for item in items):
+        if not isinstance(items, Iterable) or not all(isinstance(item, kind) for item in items):
             raise ModelError(f"expected a list of {kind.__name__}", field)
     if not stations:
         raise ModelError("is empty; add at least one station", "stations")

@@ -3,25 +3,31 @@
 A key that may change over time has up to three sources: a `Forecast` for this step, a schedule, and
 a constant. Each wins over those after it. Merged into one table per key, with a row per stage, they
 are the step's *outlook*: the time-varying parameters of its optimal control problem.
+
+A forecast may also be a whole `Subsystem`. It then stands in for the declared one with its time 0
+at this step, and may differ from it only in keys that can change over time.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Never, Self, TypedDict, Unpack
 
 import numpy as np
+from pydantic import BeforeValidator, SerializeAsAny, WrapValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model.arrays import (
     Array,
     always_meet,
+    as_series,
     as_vector,
     by_column,
     range_over_box,
     require_ordered,
     rows_from,
 )
-from asyncmpc.model.base import ByAgent, Columns, Model, PandasLike, TableLike, checked
+from asyncmpc.model.base import ByAgent, Model, PandasLike, TableLike, checked
 from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import NodeId
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, SharedSignals, shared_signal
@@ -39,13 +45,51 @@ from asyncmpc.model.subsystem import (
     switches_of,
     usage_matrices,
 )
+from asyncmpc.text import listing
+
+# What a user meant who tries to forecast one of these.
+_INSTEAD = {
+    "x0": "pass the state to step",
+    "u0": "pass previous_inputs to step",
+    "schedule": "give its keys directly, as series",
+}
+_RECONFIGURE = "change it in the problem, and pass that to reconfigure"
+
+
+def _require_signals(
+    table: object, description: type[Model] = Subsystem, signals: type[Model] = Signals
+) -> None:
+    """Refuse a key that is real but fixed. It is no typing error, as `D` is not for `d`."""
+    for key in table if isinstance(table, Mapping) else ():
+        if key in description.model_fields and key not in signals.model_fields:
+            raise ModelError(f"cannot be forecast; {_INSTEAD.get(key, _RECONFIGURE)}", key)
+
+
+def _as_own(given: object, as_signals: Callable[[object], Signals]) -> Signals | Subsystem:
+    if isinstance(given, Subsystem):
+        return given
+    table = by_column(given)
+    _require_signals(table)
+    return as_signals(table)
+
+
+def _as_shared(given: object) -> object:
+    table = by_column(given)
+    _require_signals(table, Shared, SharedSignals)
+    return table
+
+
+if TYPE_CHECKING:
+    _Own = Signals | Subsystem
+else:  # To pydantic it is no union, or each error would be told once for each member.
+    _Own = Annotated[SerializeAsAny[Signals], WrapValidator(_as_own)]
 
 
 class ForecastKeys(TypedDict, total=False):
     """What each key of `Forecast` accepts."""
 
-    subsystems: ByAgent[TableLike | Signals] | PandasLike | None
-    every: TableLike | Signals | None
+    subsystems: ByAgent[TableLike | Signals | Subsystem] | PandasLike | None
+    every: TableLike | Signals | Subsystem | None
     shared: TableLike | SharedSignals | None
 
 
@@ -59,14 +103,20 @@ class Forecast(Model):
     Each key stands alone, so a forecast of `max` leaves `min` as it was declared. None inside a
     series of bounds means no bound at that stage, and warns if that drops a declared one.
 
+    In place of a dict, a subsystem's forecast may be a `Subsystem`, such as a device that is built
+    anew from fresh data. Row 0 of its schedules is then this step, and their last rows hold on. It
+    replaces every key that can be forecast, even one that it leaves at its default. Its `x0`, `u0`
+    and `compute_time` are ignored, and it needs no name. If any other key differs from the declared
+    one, the step is refused.
+
     Parameters
     ----------
     subsystems : dict or DataFrame
         By a subsystem's name or position, a dict or DataFrame of any keys that it could schedule,
-        such as `u_max`, `u_price` or `d`, except `A` and `B`. It may also be one DataFrame whose
-        columns are pairs (name, key).
-    every : dict or DataFrame
-        The same keys, for every subsystem. An entry in `subsystems` wins over it.
+        such as `u_max`, `u_price` or `d`, except `A` and `B`, or else a `Subsystem`. It may also
+        be one DataFrame whose columns are pairs (name, key).
+    every : dict, DataFrame or Subsystem
+        The same, for every subsystem. An entry in `subsystems` wins over it.
     shared : dict or DataFrame
         Any keys that `Shared` could schedule. It may also hold `peak_floor`, which resets the floor
         for this step and all later ones.
@@ -83,22 +133,23 @@ class Forecast(Model):
     array([0.3, 0.3, 0.1, 0.1])
     """
 
-    subsystems: dict[NodeId, Annotated[Signals, Columns]]
-    every: Annotated[Signals, Columns]
-    shared: Annotated[SharedSignals, Columns]
+    subsystems: dict[NodeId, _Own]
+    every: _Own
+    shared: Annotated[SharedSignals, BeforeValidator(_as_shared)]
     _gaps: frozenset[str] = frozenset()  # The keys with a None inside a series.
 
     def __init__(
         self,
-        subsystems: ByAgent[TableLike | Signals] | PandasLike | None = None,
+        subsystems: ByAgent[TableLike | Signals | Subsystem] | PandasLike | None = None,
         *,
-        every: TableLike | Signals | None = None,
+        every: TableLike | Signals | Subsystem | None = None,
         shared: TableLike | SharedSignals | None = None,
         **unknown: Never,  # Taken only to be refused with a better message than Python's own.
     ) -> None:
         if misplaced := sorted(unknown.keys() & Signals.model_fields.keys()):
             reason = f"say whom it is for, as in Forecast(every={{{misplaced[0]!r}: ...}})"
             raise ModelError(reason, f"forecast.{misplaced[0]}")
+        checked(_require_signals, unknown, "forecast")
         by_agent = checked(by_column, subsystems, "forecast.subsystems")
         given = {"subsystems": by_agent, "every": every, "shared": shared}
         tables: dict[str, Any] = {
@@ -133,7 +184,23 @@ class Override(NamedTuple):
     field: str
 
 
+class _Scheduled(Override):
+    """A series from a description. Its last row holds on, so it may be of any length."""
+
+
 Overrides = Mapping[str, Override]
+
+
+class _StandIn(dict[str, Override]):
+    """The overrides that a whole subsystem makes. Only `outlook` can tell whether it fits."""
+
+    def __init__(self, subsystem: Subsystem, field: str) -> None:
+        series = {key: signal(subsystem, key) for key in SIGNALS}
+        super().__init__(
+            {key: _Scheduled(rows, f"{field}.{key}") for key, rows in series.items() if rows.size}
+        )
+        self.subsystem = subsystem
+        self.field = field
 
 
 def by_recipient(forecast: object, names: Sequence[str]) -> tuple[list[Overrides], Overrides]:
@@ -148,12 +215,65 @@ def by_recipient(forecast: object, names: Sequence[str]) -> tuple[list[Overrides
     positions = positions_by_name(names)
     for key, signals in forecast.subsystems.items():
         index = position_of(key, positions, "forecast.subsystems")
-        each[index] = {**each[index], **_blamed(signals, f"forecast.subsystems.{names[index]}")}
-    return each, _blamed(forecast.shared, "forecast.shared")
+        own = _blamed(signals, f"forecast.subsystems.{names[index]}")
+        if isinstance(own, _StandIn):
+            each[index] = own
+        else:
+            each[index] = copy(each[index])
+            each[index].update(own)
+    return [*each], _blamed(forecast.shared, "forecast.shared")
 
 
-def _blamed(table: Signals | SharedSignals, field: str) -> Overrides:
-    return {key: Override(values, f"{field}.{key}") for key, values in table.present().items()}
+def _blamed(table: Signals | Subsystem | SharedSignals, field: str) -> dict[str, Override]:
+    if isinstance(table, Subsystem):
+        return _StandIn(table, field)
+    overrides = {key: Override(values, f"{field}.{key}") for key, values in table.present().items()}
+    if isinstance(table, Shared) and table.schedule is not None:
+        for key, rows in table.schedule.present().items():
+            overrides[key] = _Scheduled(rows, f"{field}.schedule.{key}")
+    return overrides
+
+
+# A subsystem that stands in for another may differ in these. They only start or pace a run, or say
+# how its other keys are to be read.
+_IGNORED = ("x0", "u0", "compute_time", "may_stand_alone")
+# Two machines, or two ways of writing a number, may disagree by this part of it.
+_SAME = 1e-9
+
+
+def _require_same_plant(declared: Subsystem, given: _StandIn, time: int, horizon: int) -> None:
+    """Refuse a stand-in that differs in anything that it cannot override."""
+    other = given.subsystem
+    if other.name is not None and declared.name not in (None, other.name):
+        reason = f"is {other.name!r}, but it is given to {declared.name!r}; leave it out"
+        raise ModelError(reason, f"{given.field}.name")
+    ours, theirs = _fixed_keys(declared, time, horizon), _fixed_keys(other, 0, horizon)
+    if keys := [key for key in ours if not _are_alike(ours[key], theirs[key])]:
+        whose = "the declared one" if declared.name is None else f"that of {declared.name!r}"
+        more = f" (so too {listing(keys[1:])})" if keys[1:] else ""
+        reason = f"differs from {whose}, and cannot be forecast{more}"
+        fix = f"build it as it was declared, or {_RECONFIGURE}"
+        raise ModelError(f"{reason}; {fix}", f"{given.field}.{keys[0]}")
+
+
+def _fixed_keys(subsystem: Subsystem, time: int, horizon: int) -> dict[str, object]:
+    """Those that no forecast can change, as they are for a plan that begins at `time`."""
+    left_out = {"name", "schedule", "laws", *SIGNALS, *_IGNORED}
+    keys = {key: value for key, value in subsystem if key not in left_out}
+    keys |= {key: _matrices(subsystem, key, time, horizon) for key in ("A", "B")}
+    return keys | {"laws": law_entries(subsystem)}  # The same laws can be named in several ways.
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    if type(one) is not type(other):
+        return False
+    if isinstance(one, np.ndarray):
+        return one.shape == other.shape and bool(np.allclose(one, other, _SAME, atol=0))
+    if isinstance(one, Model):
+        return _are_alike(dict(one), dict(other))
+    if isinstance(one, dict):
+        return one.keys() == other.keys() and all(_are_alike(one[key], other[key]) for key in one)
+    return bool(one == other)
 
 
 # --- The outlook
@@ -200,6 +320,8 @@ def outlook(
 ) -> Outlook:
     """The outlook of a plan that begins at `time`."""
     forecast = forecast or {}
+    if isinstance(forecast, _StandIn):
+        _require_same_plant(subsystem, forecast, time, horizon)
     tables = {}
     for key, facts in SIGNALS.items():
         count = facts.rows_over(horizon)
@@ -211,18 +333,23 @@ def outlook(
     if forecast:
         _require_consistent(subsystem, tables, forecast)
     for key in ("A", "B"):
-        scheduled = getattr(subsystem.schedule, key, None)
-        if scheduled is None:
-            constant = getattr(subsystem, key)
-            tables[key] = np.broadcast_to(constant, (horizon, *constant.shape))
-        else:
-            tables[key] = rows_from(scheduled, time, horizon)
+        tables[key] = _matrices(subsystem, key, time, horizon)
     return Outlook(**tables)
+
+
+def _matrices(subsystem: Subsystem, key: str, time: int, horizon: int) -> Array:
+    """`A` or `B`, by stage."""
+    if (scheduled := getattr(subsystem.schedule, key, None)) is not None:
+        return rows_from(scheduled, time, horizon)
+    constant = getattr(subsystem, key)
+    return np.broadcast_to(constant, (horizon, *constant.shape))
 
 
 def _forecast_rows(override: Override, size: int, horizon: int) -> Array:
     """A forecast's values as a series. A constant becomes a series of one row."""
     values, field = override
+    if isinstance(override, _Scheduled):
+        return as_series(values, size, field)
     if values.ndim == 0 or values.shape in ((size,), (1, size)):
         return as_vector(values, size, field)[None]
     if (values.ndim == 1 and size > 1) or values.size != len(values) * size:
@@ -252,7 +379,7 @@ def _require_consistent(
     for key in forecast.keys() & RATES:
         field = forecast[key].field
         require_rest(key, tables[key], field)
-        if not remembered_inputs(subsystem):
+        if not remembered_inputs(subsystem) and np.isfinite(tables[key]).any():
             reason = f"the subsystem does not remember its last input; declare a {key} for it too"
             raise ModelError(reason, field)
 

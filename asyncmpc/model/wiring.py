@@ -6,7 +6,7 @@ process, and differ from seed to seed.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
@@ -205,8 +205,8 @@ def _seeded(given: Timing, seed: Sequence[int]) -> Timing:
     return partial(given, rng=np.random.default_rng(seed))
 
 
-def by_names(network: Network, names: Sequence[str], without: str | None = None) -> Network:
-    """The same network with names for positions, and nothing that involves `without`."""
+def by_names(network: Network, names: Sequence[str], without: Set[str] = frozenset()) -> Network:
+    """The same network with names for positions, and nothing that involves those `without`."""
     positions = positions_by_name(names)
 
     def named(*nodes: object) -> tuple[str, ...]:
@@ -215,15 +215,17 @@ def by_names(network: Network, names: Sequence[str], without: str | None = None)
     faults = []
     for fault in network.faults:
         ends = named(*fault.link) if fault.link else named(fault.agent)
-        if without not in ends:
+        if without.isdisjoint(ends):
             faults.append(fault.replace(link=ends) if fault.link else fault.replace(agent=ends[0]))
     changes: NetworkKeys = {"faults": faults}
     if network.edges is not None:
         edges = [named(*edge) for edge in network.edges]
-        changes["edges"] = [ends for ends in edges if without not in ends]
+        changes["edges"] = [ends for ends in edges if without.isdisjoint(ends)]
     if isinstance(network.delay, dict):
         delays = {named(*edge): delay for edge, delay in network.delay.items()}
-        changes["delay"] = {ends: delay for ends, delay in delays.items() if without not in ends}
+        changes["delay"] = {
+            ends: delay for ends, delay in delays.items() if without.isdisjoint(ends)
+        }
     try:
         return network.replace(**changes)
     except ModelError as error:
