@@ -5,6 +5,7 @@ not what they were, unless a key can take so few values that each can be tried.
 """
 
 import hashlib
+import weakref
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -49,16 +50,32 @@ def fingerprint(nodes: Sequence[Node]) -> dict[str, str]:
         "horizon": fleet.horizon,
         "terminal": fleet.terminal,
     }
-    tables: list[tuple[str, Shared | Subsystem, list[str]]] = [
-        ("shared", fleet.shared, _SHARED_KEYS)
-    ]
-    tables += [(_part(node.name), node.subsystem, _SUBSYSTEM_KEYS) for node in nodes]
-    for name, table, keys in tables:
-        for key in keys:
-            for prefix, holder in ((name, table), (f"{name}.schedule", table.schedule)):
-                if (value := getattr(holder, key, None)) is not None:
-                    parts[f"{prefix}.{key}"] = tuple(sorted(value)) if key == "laws" else value
-    return {name: digest(_text(value)) for name, value in parts.items()}
+    digests = {name: digest(_text(value)) for name, value in parts.items()}
+    tables: dict[str, Shared | Subsystem] = {"shared": fleet.shared}
+    tables |= {_part(node.name): node.subsystem for node in nodes}
+    for name, table in tables.items():
+        digests |= {f"{name}.{key}": each for key, each in _digests_of(table).items()}
+    return digests
+
+
+# By the `id` of a description, for as long as it lives. Long schedules take seconds to digest, and
+# a service saves its state at every step. Descriptions never change, but are slow to compare.
+_KNOWN: dict[int, dict[str, str]] = {}
+
+
+def _digests_of(table: Shared | Subsystem) -> dict[str, str]:
+    """By key, as in `u_max` or `schedule.u_max`."""
+    if id(table) in _KNOWN:
+        return _KNOWN[id(table)]
+    digests = {}
+    for key in _SHARED_KEYS if isinstance(table, Shared) else _SUBSYSTEM_KEYS:
+        for prefix, holder in (("", table), ("schedule.", table.schedule)):
+            if (value := getattr(holder, key, None)) is not None:
+                in_order = tuple(sorted(value)) if key == "laws" else value
+                digests[prefix + key] = digest(_text(in_order))
+    _KNOWN[id(table)] = digests
+    weakref.finalize(table, _KNOWN.pop, id(table), None)
+    return digests
 
 
 def _text(value: object) -> str:
