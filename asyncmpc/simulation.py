@@ -9,7 +9,7 @@ import numpy as np
 
 from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.central import CentralController
-from asyncmpc.control.closed_loop import PlantFunction, StepFunction, closed_loop
+from asyncmpc.control.closed_loop import PlantFunction, SensorFunction, StepFunction, closed_loop
 from asyncmpc.control.controller import Controller
 from asyncmpc.errors import ModelError
 from asyncmpc.experiments.running import StudyController
@@ -36,6 +36,7 @@ async def simulate(
     plant: PlantFunction | None = None,
     noise: NoiseLike | None = None,
     measurement_noise: NoiseLike | None = None,
+    sensors: SensorFunction | None = None,
     seed: WholeLike = 0,
     forecast: Callable[[int], Forecast | None] | None = None,
     deadline: RealLike | None = None,
@@ -63,6 +64,10 @@ async def simulate(
         vector for all subsystems, or a mapping by name. By default there is none.
     measurement_noise
         The same for what each `estimator` measures. A subsystem without one measures its state.
+    sensors
+        A function `sensors(measurements, time)`. It gets a per-agent tuple of what was measured,
+        noise included, and returns the `measurements` that reach the controller, with NaN for an
+        entry that is late. By default all of them arrive.
     seed
         Fixes both kinds of noise. It is 0 by default.
     forecast
@@ -116,7 +121,8 @@ async def simulate(
     [[1.0], [1.0]]
     """
     require_kind(scenario, Scenario, "scenario")
-    for field, hook in (("plant", plant), ("forecast", forecast), ("on_step", on_step)):
+    hooks = {"plant": plant, "sensors": sensors, "forecast": forecast, "on_step": on_step}
+    for field, hook in hooks.items():
         if hook is not None and not callable(hook):
             raise ModelError(f"expected a function, got {type(hook).__name__}", field)
     require_kind(observer_stops, bool, "observer_stops")
@@ -135,6 +141,7 @@ async def simulate(
             plant=plant,
             noise=noise,
             measurement_noise=measurement_noise,
+            sensors=sensors,
             seed=seed,
             forecast=forecast,
             on_step=on_step,
@@ -175,7 +182,8 @@ async def _stepper(
 def _uncoordinated(scenario: Scenario) -> StepFunction:
     problem, settings = scenario.problem, scenario.settings
     if problem.shared.rows:
-        problem = problem.replace(shared=Shared(max=np.full(problem.shared.rows, np.inf)))
+        unlimited = Shared(names=problem.shared.names, max=np.full(problem.shared.rows, np.inf))
+        problem = problem.replace(shared=unlimited)
     if any(each.neighbours for each in problem.subsystems):
         alone = [each.replace(neighbours=None) for each in problem.subsystems]
         problem = problem.replace(subsystems=alone, terminal=problem.terminal)

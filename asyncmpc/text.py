@@ -6,6 +6,7 @@ from html import escape
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 T = TypeVar("T")
 
@@ -56,6 +57,14 @@ def card(
     return f"<div><p><b>{escape(title)}</b><br>{line}</p>{table}</div>"
 
 
+def named_entries(names: Sequence[str], values: NDArray[np.float64]) -> object:
+    """A vector for one place of a card, with each entry after its name if there are names."""
+    if not names:
+        return values
+    pairs = zip(names, values, strict=True)
+    return listing((f"{name}: {value + 0:.4g}" for name, value in pairs), _MOST_ENTRIES)
+
+
 def _row(tag: str, cells: Sequence[object]) -> str:
     return f"<tr>{''.join(f'<{tag}>{_cell(cell)}</{tag}>' for cell in cells)}</tr>"
 
@@ -66,6 +75,8 @@ def _cell(value: object) -> str:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, np.ndarray) and not value.size:
+        return "–"
     if isinstance(value, np.ndarray):
         # Adding 0 turns −0 into 0.
         shown = ", ".join(f"{entry + 0:.4g}" for entry in value.flat[:_MOST_ENTRIES])

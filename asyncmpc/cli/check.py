@@ -7,7 +7,7 @@ from asyncmpc.errors import InfeasibleError
 from asyncmpc.files.scenario import locate, read_scenario
 from asyncmpc.local.ipm.diagnosis import diagnose
 from asyncmpc.local.lqr import spectral_radius
-from asyncmpc.model.shared import shared_signal
+from asyncmpc.model.shared import row_label, shared_signal
 from asyncmpc.text import counted
 
 
@@ -44,7 +44,7 @@ def check(scenario: options.ScenarioName) -> None:
                 node.name,
                 node.subsystem.state_size,
                 node.subsystem.input_size,
-                f"{spectral_radius(node.subsystem.A):.4g}",
+                f"{spectral_radius(node.subsystem.A):.4g}" if node.subsystem.state_size else "-",
                 len(node.model.terminal.h) if problem.terminal == "set" else "-",
                 len(node.peer.receivers),
             ]
@@ -57,7 +57,7 @@ def check(scenario: options.ScenarioName) -> None:
             values = shared_signal(problem.shared, key)[:, row]
             low, high = values.min(), values.max()
             sides.append(f"{key} {low:g}" + (f" to {high:g} by schedule" if low < high else ""))
-        terminal.say(f"Shared row {row}: {', '.join(sides)}.")
+        terminal.say(f"Shared row {row_label(problem.shared, row)}: {', '.join(sides)}.")
     terminal.say(f"{chosen.network}: strongly connected, {counted(len(wiring.delays), 'link')}.")
     solver: str = settings.method
     if settings.method != "interior":  # That one calls no QP solver.

@@ -193,6 +193,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         model_errors=per_agent("model_errors", float),
         time=time,
         notes=tuple(dict.fromkeys(note for record in records for note in record["notes"])),
+        row_names=tuple(records[0].get("row_names", ())),
     )
 
 

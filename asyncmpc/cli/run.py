@@ -16,6 +16,7 @@ from asyncmpc.cli.terminal import SUMMARY_ROUND_OFF, print_table, say, short, sh
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.shared import row_label
 from asyncmpc.results.step_result import AGREED, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation import simulate
@@ -150,7 +151,10 @@ _LEAST_DIFFERENCE = 0.01
 
 
 def _print_summary(run: Trajectory) -> None:
-    of_shared = ["use", "price"] if run.scenario.problem.shared.rows else []
+    shared = run.scenario.problem.shared
+    of_shared = ["use", "price"] if shared.rows else []
+    if shared.names:
+        say(f"Use and price are by shared row: {listing(shared.names, _MOST_NAMED)}.")
     largest_use = np.abs(run.shared_use).max(axis=0)
     print_table(
         ["step", "status", "cost", "gap ≤", *of_shared, "time (s)", "messages"],
@@ -190,7 +194,8 @@ def _print_summary(run: Trajectory) -> None:
         least_room = _room(run, row).min()
         if np.isfinite(least_room):
             span = f"from {short(use.min())} to {short(use.max())}"
-            say(f"Shared row {row}: use {span}; limits {_how_kept(least_room, np.abs(use).max())}.")
+            kept = _how_kept(least_room, np.abs(use).max())
+            say(f"Shared row {row_label(shared, row)}: use {span}; limits {kept}.")
 
 
 def _how_kept(least_room: float, largest_use: float) -> str:
@@ -218,8 +223,9 @@ def _print_bill(run: Trajectory, uncoordinated: Trajectory | None) -> None:
     lines = [[part, *(f"{each.bill.get(part, 0):,.2f}" for each in runs)] for part in parts]
     lines.append(["total", *(f"{_total(each):,.2f}" for each in runs)])
     for row in range(len(run.shared_use.T)):
+        label = row_label(run.scenario.problem.shared, row)
         lines.append(
-            [f"largest total of row {row}", *(short(r.shared_use[:, row].max()) for r in runs)]
+            [f"largest total of row {label}", *(short(r.shared_use[:, row].max()) for r in runs)]
         )
         if np.isfinite([run.shared_min[:, row], run.shared_max[:, row]]).any():
             counts = (str(_steps_outside(each, row)) for each in runs)

@@ -42,6 +42,7 @@ from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import Network
 from asyncmpc.model.problem import matrix_entries, require_fit
 from asyncmpc.model.settings import local_obstacles, require_none
+from asyncmpc.model.shared import row_label
 from asyncmpc.model.subsystem import Subsystem, usage_matrices
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Verdict, Withdrawal
@@ -446,11 +447,15 @@ def _require_declared_rows(node: Node) -> None:
     matrices = usage_matrices(node.subsystem, fleet.shared.rows)
     by_state, by_input = (np.flatnonzero(matrix.any(axis=1)) for matrix in matrices)
     if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
-        reason = f"{node.name!r} uses row {min(missing)} through D; list it"
+        reason = (
+            f"{node.name!r} uses row {row_label(fleet.shared, min(missing))} through D; list it"
+        )
         raise ModelError(reason, "fleet.input_rows")
     bounded = np.flatnonzero(np.isfinite([*fleet.least_use, *fleet.most_use]).any(axis=0))
     if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
-        reason = f"{node.name!r} uses row {min(missing)} through C; list it"
+        reason = (
+            f"{node.name!r} uses row {row_label(fleet.shared, min(missing))} through C; list it"
+        )
         raise ModelError(reason, "fleet.state_rows")
     if node.subsystem.share != 1 and fleet.total_shares is None:
         reason = f"{node.name!r} has a share other than 1; give the sum of the shares in each row"

@@ -28,7 +28,15 @@ from asyncmpc.control.fingerprint import (
     others_digest,
     whole_number,
 )
-from asyncmpc.control.memory import AlgorithmPast, Estimate, Memory, PastStep, PeakChange, Timeline
+from asyncmpc.control.memory import (
+    NEVER_READ,
+    AlgorithmPast,
+    Estimate,
+    Memory,
+    PastStep,
+    PeakChange,
+    Timeline,
+)
 from asyncmpc.control.node import Certified, Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ocp import Dynamics, Plan
@@ -282,9 +290,6 @@ class _Refit:
         if any(len(move) not in (0, self._subsystem.input_size) for move in moves):
             self.losses.append(_INPUTS)
             return Memory()
-        if not self._node.model.has_memory:
-            self.losses += self._losses_in(last) if last else []
-            return Memory()
         memory = copy(old)
         memory.algorithm = AlgorithmPast({})
         if last is not None:
@@ -337,7 +342,7 @@ class _Refit:
         state, dynamics = old.state[:n], step.dynamics
         if n != subsystem.state_size:  # It starts from `x0` again, as a new subsystem does.
             state = np.zeros(subsystem.state_size) if subsystem.x0 is None else subsystem.x0
-        if n != subsystem.state_size or self._has_changed("function"):
+        if n != subsystem.state_size or not n or self._has_changed("function"):
             dynamics = _augmented(subsystem, _as_declared(subsystem, step.time))
         elif (self._dead_time, self._remembered) != (
             subsystem.dead_time,
@@ -351,7 +356,8 @@ class _Refit:
             state=np.concatenate([state, waiting.ravel()]), dwell_left=self._dwell_left(old)
         )
         if kalman is None:
-            estimate = estimate._replace(disturbance=_NOTHING, covariance=_NOTHING)
+            missed = old.missed if n == subsystem.state_size else NEVER_READ
+            estimate = estimate._replace(disturbance=_NOTHING, covariance=_NOTHING, missed=missed)
         elif not self._fits_filter(step):
             unknown = np.zeros(kalman.entry.shape[1])
             estimate = estimate._replace(disturbance=unknown, covariance=kalman.covariance)

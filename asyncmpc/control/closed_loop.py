@@ -18,6 +18,7 @@ from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.sqp.plant import Plant, Point
 from asyncmpc.model.arrays import Array, as_numbers, as_vector
 from asyncmpc.model.base import (
+    MeasurementsLike,
     NoiseLike,
     StatesLike,
     WholeLike,
@@ -37,6 +38,7 @@ StepFunction = Callable[..., Awaitable[StepResult]]
 PlantFunction = Callable[
     [PerAgent[Array], PerAgent[Array], int], StatesLike | Awaitable[StatesLike]
 ]
+SensorFunction = Callable[[PerAgent[Array], int], MeasurementsLike]
 
 
 async def closed_loop(
@@ -46,6 +48,7 @@ async def closed_loop(
     plant: PlantFunction | None = None,
     noise: NoiseLike | None = None,
     measurement_noise: NoiseLike | None = None,
+    sensors: SensorFunction | None = None,
     seed: WholeLike = 0,
     forecast: Callable[[int], Forecast | None] | None = None,
     on_step: Callable[[StepResult], object] | None = None,
@@ -75,8 +78,10 @@ async def closed_loop(
         forecasts.append(expected)
         visited.append(states)
         seen = [None if x is None else m.measured(x) for m, x in zip(models, states, strict=True)]
+        readings: PerAgent[Any] = PerAgent(blur.added_to(seen), problem.names)
+        arrived = readings if sensors is None else sensors(readings, time)
         try:
-            result = await step(measurements=blur.added_to(seen), forecast=expected)
+            result = await step(measurements=arrived, forecast=expected)
         except AsyncMPCError as error:
             error.add_note(f"This was step {time}; simulate's on_step keeps the results before it.")
             raise
@@ -84,9 +89,10 @@ async def closed_loop(
         if on_step is not None:
             on_step(result)
         for model, move in zip(models, result.inputs, strict=True):
-            model.apply(move)
+            # An agent that is absent uses nothing, and the model is to agree with that record.
+            model.apply(np.zeros_like(model.last_move) if move is None and not plant else move)
         if plant is None:
-            # Only a plant of the user's can say that an agent is not there.
+            # Only a plant of the user's can leave a subsystem without a true state.
             move_on = partial(fleet.next_states, cast(list[Array], states), time, own)
             next_states: StatesLike = (
                 await anyio.to_thread.run_sync(move_on) if is_nonlinear else move_on()
@@ -172,7 +178,7 @@ class _GaussianNoise:
         self, problem: Problem, noise: Any, sizes: Sequence[int], seed: Any, field: str
     ) -> None:
         self._chance = None if noise is None else np.random.default_rng(seed)
-        given = {} if noise is None else dict.fromkeys(range(len(sizes)), noise)
+        given = {index: noise for index, size in enumerate(sizes) if size and noise is not None}
         if isinstance(noise, Mapping):
             given = by_position(noise, problem.names, field)
         self._spreads = [

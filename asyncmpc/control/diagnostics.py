@@ -25,6 +25,7 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.local.switching import Breaks, Choices
 from asyncmpc.local.terminal import OTHER_TERMINALS
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.shared import row_label
 from asyncmpc.protocol.certificate import (
     Cause,
     FarkasCertificate,
@@ -52,13 +53,14 @@ def infeasible(farkas: FarkasCertificate, fleet: Fleet) -> InfeasibleError:
     if farkas.miss is not None:
         return _missed(farkas.miss, fleet, np.unique(rows).tolist())
     if farkas.is_integer_infeasible:
-        return _no_moves_fit(np.unique(rows).tolist(), np.unique(stages).tolist())
+        return _no_moves_fit(fleet, np.unique(rows).tolist(), np.unique(stages).tolist())
     stages_by_side: dict[str, list[int]] = {}
     for stage, row in zip(stages, rows, strict=True):
         side = "max" if farkas.direction[stage, row] > 0 else "min"
         if fleet.shared.polytope is not None:  # The weight may come from a facet.
             side = "limits"
-        stages_by_side.setdefault(f"the {side} of row {row}", []).append(int(stage))
+        culprit = f"the {side} of row {row_label(fleet.shared, row)}"
+        stages_by_side.setdefault(culprit, []).append(int(stage))
     culprits = " together with ".join(
         f"{side} at {'stages' if len(when) > 1 else 'stage'} {listing(when, most=12)}"
         for side, when in stages_by_side.items()
@@ -81,7 +83,7 @@ def infeasible(farkas: FarkasCertificate, fleet: Fleet) -> InfeasibleError:
 
 def _missed(miss: Miss, fleet: Fleet, rows: list[int]) -> InfeasibleError:
     name = fleet.names[miss.agent]
-    limits = f", within the limits of shared row {listing(rows)}" if rows else ""
+    limits = f", within the limits of shared row {_listed_rows(fleet, rows)}" if rows else ""
     message = (
         f"the subsystems cannot all keep their bounds together with their neighbours{limits}. The "
         f"nearest plans miss {miss.constraint} of {name!r} by {miss.amount:.3g} at stage "
@@ -92,12 +94,16 @@ def _missed(miss: Miss, fleet: Fleet, rows: list[int]) -> InfeasibleError:
     )
 
 
-def _no_moves_fit(rows: list[int], stages: list[int]) -> InfeasibleError:
+def _listed_rows(fleet: Fleet, rows: list[int]) -> str:
+    return listing(row_label(fleet.shared, row) for row in rows)
+
+
+def _no_moves_fit(fleet: Fleet, rows: list[int], stages: list[int]) -> InfeasibleError:
     message = (
         "the shared limits cannot be met by moves that the devices can make: no choice among their "
         f"u_least, u_levels and opposed_inputs keeps {'rows' if len(rows) > 1 else 'row'} "
-        f"{listing(rows)} together with their own hard bounds; widen the limits or those bounds, "
-        "or make them soft with soft_price"
+        f"{_listed_rows(fleet, rows)} together with their own hard bounds; widen the limits or "
+        "those bounds, or make them soft with soft_price"
     )
     return InfeasibleError(message, rows=rows, stages=stages)
 
@@ -255,6 +261,7 @@ def with_notes(
     nodes: Sequence[Node], step_data: Sequence[StepData], result: StepResult
 ) -> StepResult:
     """Say where the plans fall short. Those that break a promise are not left as certified."""
+    result = replace(result, notes=(*step_data[0].notes, *result.notes))
     if tube_errors := [tube_error for _, tube_error in _tube_errors(nodes, step_data)]:
         result = _degraded(result, tube_errors)  # Without their whole tube they are not safe.
     elif result.status == "degraded" and (disturbed := _disturbed(nodes)):

@@ -43,7 +43,7 @@ from asyncmpc.control.diagnostics import (
 from asyncmpc.control.fallback import Policy
 from asyncmpc.control.memory import Timeline
 from asyncmpc.control.node import Node
-from asyncmpc.control.preparation import Reading, preparing
+from asyncmpc.control.preparation import Reading, needs_rollout, preparing, with_rollouts
 from asyncmpc.control.state import restore_state, saved_state
 from asyncmpc.control.step import Step
 from asyncmpc.errors import (
@@ -102,6 +102,8 @@ class Driver:
     async def _take_step(
         self, readings: Sequence[Reading], time: int, forecast: object, solve: Solve
     ) -> StepResult:
+        if any(map(needs_rollout, self._nodes, readings)):
+            readings = await self._threads.run(partial(with_rollouts, self._nodes, readings, time))
         with ExitStack() as undo:
             undo.enter_context(self._undone_if_refused())
             step_data = await self._prepare(readings, time, forecast)
@@ -125,13 +127,14 @@ class Driver:
         names = [node.name for node in self._nodes]
         result = step_result(names, outcomes, solved.fleet_cost, solved.solve_time)
         result = replace(result, time=step_data[0].time, trace=solved.trace)
+        result = replace(result, row_names=self._fleet.shared.names or ())
         result = with_notes(self._nodes, step_data, result)
 
         by_name = {outcome.name: outcome for outcome in outcomes}
         for node in self._nodes:
-            if node.model.has_memory and node.name in by_name:
+            if node.name in by_name:
                 own = by_name[node.name]
-                node.memory.conclude(node.model, own.plan, own.prices)
+                node.memory.conclude(node.model, result.time, own.plan, own.prices)
         if solved.totals is not None:
             self._timeline.note(result.time, step_data[0].shared.peak_floor[0], solved.totals[0])
         self._log_groups(result)

@@ -33,6 +33,7 @@ from asyncmpc.local.step_data import StepData, totals_of
 from asyncmpc.local.switching import Choices
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.shared import row_label
 from asyncmpc.model.subsystem import at_rest, neighbours_may_move_use
 from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.allowances import Allocation
@@ -354,4 +355,5 @@ def _require_certified_use(node: Node, data: StepData, plan: Plan, stages: int) 
         )
     if not is_safe[:, :stages].all():
         _, stage, row = np.argwhere(~is_safe[:, :stages])[0]
-        raise NoFallback(f"its use of shared row {row} at stage {stage} is no longer certified")
+        label = row_label(fleet.shared, row)
+        raise NoFallback(f"its use of shared row {label} at stage {stage} is no longer certified")

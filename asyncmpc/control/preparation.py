@@ -29,7 +29,7 @@ from asyncmpc.local.ocp import OCP
 from asyncmpc.local.sqp.plant import Plant, TrueDynamics
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.switching import Choices, Dwell, choices_of
-from asyncmpc.model.arrays import Array, as_number, as_numbers, as_vector
+from asyncmpc.model.arrays import Array, Mask, as_number, as_numbers, as_readings, as_vector
 from asyncmpc.model.base import as_whole_number, checked, require_kind
 from asyncmpc.model.forecast import (
     Outlook,
@@ -41,13 +41,14 @@ from asyncmpc.model.forecast import (
 )
 from asyncmpc.model.names import by_position, in_order, naming_subsystem
 from asyncmpc.model.network import Network
-from asyncmpc.model.problem import Problem, read_state
-from asyncmpc.model.settings import Settings, forecast_obstacles, require_none
-from asyncmpc.model.shared import shared_signal
+from asyncmpc.model.problem import Problem, read_state, states_in_order
+from asyncmpc.model.settings import Settings, forecast_obstacles, most_missed_readings, require_none
+from asyncmpc.model.shared import row_label, shared_signal
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices, padded
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.groups import Declaration, GroupMemory, View
 from asyncmpc.protocol.payload import MOST_NATURAL
+from asyncmpc.text import counted, listing
 
 # --- The arguments of a step
 
@@ -61,6 +62,12 @@ class Reading(NamedTuple):
     values: Array | None  # None if it is not there.
     is_measurement: bool = False
     previous_input: Array | None = None
+    may_be_absent: bool = False  # If it is too late to be used. Otherwise it is then refused.
+    rollout: Array | None = None  # If it is late, the state that a nonlinear plant predicts.
+
+    @property
+    def is_late(self) -> bool:
+        return self.values is not None and bool(np.isnan(self.values).any())
 
 
 def read_one(
@@ -79,16 +86,33 @@ def read_one(
         previous = as_vector(previous, subsystem.input_size, previous_field, spread=False)
     if values is None and may_be_absent:
         return Reading(None, False, previous)
-    if subsystem.estimator is None or argument != "measurements":
+    has_estimator = subsystem.estimator is not None
+    if argument != "measurements" or (values is None and not has_estimator):
         if subsystem.estimator is not None and subsystem.estimator.offset_free:
             reason = f"{name!r} was given a state, which bypasses its estimator"
             warnings.warn(f"{reason}; pass measurements= to remove offsets", stacklevel=4)
-        return Reading(read_state(subsystem, values, field), False, previous)
-    entries = np.array(values, dtype=object)
-    missing = np.array([each is None or each != each for each in entries.flat], dtype=bool)
-    known = checked(as_numbers, np.where(missing, 0, entries.ravel()).tolist(), field)
-    known = as_vector(known, len(measurement_matrices(subsystem)[0]), field, spread=False)
-    return Reading(np.where(missing, np.nan, known), True, previous)
+        return Reading(_read_whole_state(subsystem, values, field, argument), False, previous)
+    return Reading(_read_measurement(subsystem, values, field), True, previous, may_be_absent)
+
+
+def _read_whole_state(subsystem: Subsystem, values: Any, field: str, argument: Argument) -> Array:
+    try:
+        return read_state(subsystem, values, field)
+    except ModelError as error:
+        if "NaN" not in error.reason:
+            raise
+        hint = "if a reading did not come, pass measurements= in place of"
+        raise ModelError(f"{error.reason}, or {hint} {argument}", error.field) from None
+
+
+def _read_measurement(subsystem: Subsystem, values: Any, field: str) -> Array:
+    """A lone NaN stands for the whole reading."""
+    entries = checked(as_readings, values, field)
+    is_lone_gap = entries.ndim == 0 and values is not None and bool(np.isnan(entries))
+    if not (subsystem.state_size or is_lone_gap):
+        return read_state(subsystem, values, field)
+    size = len(measurement_matrices(subsystem)[0])
+    return as_vector(entries, size, field, spread=is_lone_gap)
 
 
 def either(field: Argument, states: Any, measurements: Any) -> tuple[Any, Argument]:
@@ -113,7 +137,7 @@ def read_all(
         previous = by_position(previous_inputs, names, "previous_inputs")
     elif previous_inputs is not None:
         previous = dict(enumerate(in_order(names, previous_inputs, "previous_inputs")))
-    rows = enumerate(zip(subsystems, names, in_order(names, given, field), strict=True))
+    rows = enumerate(zip(subsystems, names, states_in_order(problem, given, field), strict=True))
     return [
         read_one(subsystem, name, values, previous.get(index), field, may_be_absent=may_be_absent)
         for index, (subsystem, name, values) in rows
@@ -180,7 +204,8 @@ def _warn_of_unused_rows(fleet: Fleet) -> None:
     sides = [row for key in ("min", "max") for row in shared_signal(fleet.shared, key)]
     limited = set(np.flatnonzero(np.isfinite(sides).any(axis=0)).tolist())
     if unused := limited - {*(fleet.input_rows or ()), *fleet.state_rows}:
-        reason = f"no subsystem uses shared row {min(unused)}, so no plan can affect its limit"
+        row = row_label(fleet.shared, min(unused))
+        reason = f"no subsystem uses shared row {row}, so no plan can affect its limit"
         warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=4)
 
 
@@ -223,17 +248,24 @@ def preparing(
     moves_bounds = any(key in overrides for overrides in own for key in BOUND_KEYS)
 
     estimates, statements, use_ranges = [], [], []
+    notes: list[str] = []
     for node, reading, overrides in zip(nodes, readings, own, strict=True):
         if overrides:
             declared = partial(outlook, node.subsystem, time, fleet.horizon)
             _check_forecast(forecast, overrides, declared, fleet)
-        estimate = _estimate(node, time, reading)
+        estimate, note = _estimate(node, time, reading)
+        if note is not None:
+            notes.append(note)
         statement = node.model.at(time, overrides, estimate and estimate.disturbance)
         estimates.append(estimate)
         statements.append(statement)
         if moves_bounds and not has_remote_peers:
             use_ranges.append(usage_range(node.subsystem, statement.ahead, fleet.shared.rows))
         yield None
+
+    if notes and not any(estimates):
+        raise ModelError(f"there is nobody to plan for, as {notes[0]}", "measurements")
+    late = tuple(notes)
 
     declared_limits = partial(shared_outlook, fleet.shared, time, fleet.horizon)
     _check_forecast(forecast, common, declared_limits, fleet)
@@ -251,11 +283,13 @@ def preparing(
     ):
         if estimate is None:
             continue
-        if node.model.has_memory:
-            node.memory.begin(time, estimate, ocp.dynamics)
+        state = _within_laws(node, estimate.state, ahead)
+        if node.model.kalman is None:  # A filter keeps its own belief, which its covariance is of.
+            estimate = estimate._replace(state=state)
+        d = ahead.d if node.subsystem.function is not None and ahead.d.size else None
+        node.memory.begin(time, estimate, ocp.dynamics, d)
         if fleet.reads:
             ocp = _with_coupling(node, time, ocp)
-        state = _within_laws(node, estimate.state, ahead)
         if node.subsystem.function is not None:
             plant = Plant(node.subsystem, node.name, ahead, state)
             last_plan, last_prices = node.memory.expected(time), node.memory.expected_prices(time)
@@ -263,7 +297,7 @@ def preparing(
             ocp = replace(ocp, dynamics=truth)
         choices = _choices(node.model, ocp, estimate)
         data = StepData(
-            node.peer.index, time, state, ahead, ocp, shared, constraints, tube_error, choices
+            node.peer.index, time, state, ahead, ocp, shared, constraints, tube_error, choices, late
         )
         if has_remote_peers:
             _require_declared_range(node, data, overrides)
@@ -316,8 +350,9 @@ def _require_declared_range(node: Node, data: StepData, own: Overrides) -> None:
     if (faults := goes_further | cannot_retreat).any():
         _, stage, row = np.argwhere(faults)[0]
         raise ModelError(
-            f"the fleet counts on this agent's declared bounds to keep shared row {row} at stage "
-            f"{stage}; declare bounds that cover every forecast",
+            "the fleet counts on this agent's declared bounds to keep shared row "
+            f"{row_label(node.fleet.shared, row)} at stage {stage}; declare bounds that cover "
+            "every forecast",
             fields[0],
         )
 
@@ -332,13 +367,73 @@ def _within_laws(node: Node, state: Array, ahead: Outlook) -> Array:
     )
 
 
-def _estimate(node: Node, time: int, reading: Reading) -> Estimate | None:
-    values, measured, previous = reading
-    if time == 0:
-        node.memory.start_afresh()
-    if previous is not None and node.model.has_memory:
-        node.memory.report(time - 1, previous)
-    if values is None:
+# --- Readings that are late
+#
+# NaN in a measurement means that the entry did not come. The agent then plans from its own
+# prediction, for as many steps as its settings allow.
+
+
+def needs_rollout(node: Node, reading: Reading) -> bool:
+    return node.subsystem.function is not None and reading.is_late
+
+
+def with_rollouts(nodes: Sequence[Node], readings: Sequence[Reading], time: int) -> list[Reading]:
+    """Add the predictions that call the user's function. It changes nothing, and needs a thread."""
+
+    def completed(node: Node, reading: Reading) -> Reading:
+        if not needs_rollout(node, reading) or _why_unusable(node, time, reading):
+            return reading
+        memory = copy(node.memory)
+        if reading.previous_input is not None:
+            memory.report(time - 1, reading.previous_input)
+        return reading._replace(rollout=memory.rolled_out(node.model, node.name, time))
+
+    return list(map(completed, nodes, readings))
+
+
+def _why_unusable(node: Node, time: int, reading: Reading) -> ModelError | None:
+    """The error for a late reading that no prediction may replace."""
+    if reading.values is None or not reading.is_late:
         return None
-    node.memory.require_past(node.model, node.name, time)
-    return node.memory.estimate(node.model, time, values, measured=measured)
+    field = f"measurements[{node.name!r}]"
+    if not node.memory.can_predict(node.model, time):
+        reason = "contains NaN, and there is no earlier step to predict from"
+        return ModelError(f"{reason}; give a number in every entry", field)
+    missed = node.memory.missed(node.model, time, reading.values)
+    if missed > (most := most_missed_readings(node.fleet.settings, node.subsystem)):
+        reason = f"contains NaN, which makes {counted(missed, 'step')} in a row without a reading"
+        fix = "give a reading, or raise that setting"
+        return ModelError(f"{reason}, and max_missed_readings is {most}; {fix}", field)
+    return None
+
+
+def _estimate(node: Node, time: int, reading: Reading) -> tuple[Estimate | None, str | None]:
+    """None if the agent is not there. With it comes a note, if its reading is late."""
+    values, memory = reading.values, node.memory
+    if time == 0:
+        memory.start_afresh()
+    if reading.previous_input is not None:
+        memory.report(time - 1, reading.previous_input)
+    if values is None:
+        return None, None
+    if (refusal := _why_unusable(node, time, reading)) is not None:
+        if not reading.may_be_absent:
+            raise refusal
+        return None, f"{node.name!r} counts as absent: its reading {refusal.reason}"
+    memory.require_past(node.model, node.name, time)
+    missed, is_missing = memory.missed(node.model, time, values), np.isnan(values)
+    if reading.rollout is not None:
+        values = np.where(is_missing, reading.rollout, values)
+    estimate = memory.estimate(node.model, time, values, measured=reading.is_measurement)
+    note = _late_note(node, is_missing, missed) if reading.is_late else None
+    return estimate._replace(missed=missed), note
+
+
+def _late_note(node: Node, is_missing: Mask, missed: int) -> str:
+    what = "the reading"
+    if not is_missing.all():
+        entries = np.flatnonzero(is_missing).tolist()
+        what = f"{'entries' if len(entries) > 1 else 'entry'} {listing(entries)} of the reading"
+    how = "its own prediction" if node.model.kalman is None else "its estimate"
+    run = f" ({missed} steps in a row)" if missed > 1 else ""
+    return f"{what} of {node.name!r} did not come{run}, so it plans from {how}"

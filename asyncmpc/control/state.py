@@ -116,6 +116,7 @@ class _PastStep(Struct, omit_defaults=True):
     missed: int = 0
     plan: _Plan | None = None
     prices: Array | None = None
+    d: Array | None = None
 
 
 class _DualStart(Struct):
@@ -263,6 +264,7 @@ def _saved_step(past: PastStep | None) -> _PastStep | None:
         missed=missed,
         plan=None if past.plan is None else _Plan(*past.plan),
         prices=past.prices,
+        d=past.d,
     )
 
 
@@ -357,7 +359,7 @@ def _past_step(own: _PastStep | None) -> PastStep | None:
     )
     plan = None if own.plan is None else Plan(own.plan.states, own.plan.inputs, own.plan.copies)
     dynamics = Dynamics(own.A, own.B, own.drift)
-    return PastStep(own.time, estimate, dynamics, own.input, plan, own.prices)
+    return PastStep(own.time, estimate, dynamics, own.input, plan, own.prices, own.d)
 
 
 def _certified(own: _Certified | None) -> Certified | None:

@@ -44,7 +44,7 @@ from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import FORMAT, Scenario
 from asyncmpc.model.settings import Settings
 from asyncmpc.model.sizes import MOST_AGENTS, MOST_FILE_BYTES, MOST_STEPS, require_at_most
-from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.subsystem import STATE_KEYS, Subsystem
 from asyncmpc.text import suggestion
 
 _PROBLEM_KEYS = ["subsystems", "horizon", "shared", "terminal"]
@@ -372,6 +372,8 @@ def _completed(subsystems: list[Any], defaults: object, sources: _Sources) -> li
 
 def _with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Whatever a subsystem says about a key, as a constant or a schedule, beats the defaults."""
+    if own.get("A") == []:  # It says that it has no state.
+        defaults = _without_state_keys(defaults)
     merged = {**defaults, **own}
     usual = defaults.get("schedule")
     special = own.get("schedule", {})
@@ -379,6 +381,13 @@ def _with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[
         kept = {key: rows for key, rows in usual.items() if key not in own}
         merged["schedule"] = kept | {**special}
     return merged
+
+
+def _without_state_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in table.items() if key not in STATE_KEYS}
+    if isinstance(kept.get("schedule"), Mapping):
+        kept["schedule"] = _without_state_keys(kept["schedule"])
+    return kept
 
 
 def _built(keys: dict[str, Any], sources: _Sources) -> Any:

@@ -27,6 +27,7 @@ from asyncmpc.local.robust import box_too_large, narrowed
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array, Indices, Mask, rows_from
 from asyncmpc.model.forecast import SharedOutlook
+from asyncmpc.model.shared import Shared, row_label
 
 # The least size of a total, so that a limit of 0 that nobody uses still has some tolerance.
 _LEAST_SIZE = 1e-3
@@ -57,6 +58,7 @@ def fleet_ocp(fleet: Fleet, ahead: SharedOutlook) -> OCP:
         ahead.max.copy(),
         "firm",
         soft_price=ahead.soft_price,
+        entry_names=fleet.shared.names,
     )
     bounds = [limits]
     if (polytope := fleet.shared.polytope) is not None:
@@ -223,6 +225,7 @@ def shared_constraints(
     if fleet.settings.margin:  # Whoever names a margin means it, however large.
         has_large_margin[:] = False
 
+    conflict = _describe_conflict(fleet.shared, no_band, no_room, time) if fleet.margin else None
     side, stage, row = np.nonzero(kept)
     return SharedConstraints(
         cell=stage * fleet.shared.rows + row,
@@ -234,18 +237,19 @@ def shared_constraints(
         pinned=pinned,
         backoff=tightening * scales,
         scales=scales,
-        margin_conflict=_describe_conflict(no_band, no_room, time) if fleet.margin else None,
+        margin_conflict=conflict,
     )
 
 
-def _describe_conflict(no_band: Mask, no_room: Mask, time: int) -> str | None:
+def _describe_conflict(shared: Shared, no_band: Mask, no_room: Mask, time: int) -> str | None:
     for where, trouble in (
         (no_band, "leaves no band once both sides are tightened"),
         (no_room, "leaves no room once it is tightened"),
     ):
         if where.any():
             side, stage, row = np.argwhere(where)[0]
-            return f"the {_SIDE_NAMES[side]} of row {row} at time {time + stage} {trouble}"
+            limit = f"the {_SIDE_NAMES[side]} of row {row_label(shared, row)}"
+            return f"{limit} at time {time + stage} {trouble}"
     return None
 
 

@@ -55,6 +55,7 @@ class LocalModel:
         self.needs_past = bool(self.kalman or remembered_inputs(subsystem) or self.has_dwell_times)
         # The last plan is only a help: to linearise along, or to guess at a silent neighbour.
         self.keeps_plan = bool(subsystem.neighbours or subsystem.function)
+        # Any other step looks at the last one only if a reading is missing.
         self.has_memory = self.needs_past or self.keeps_plan
         self._impulses: Array | None = None
         if subsystem.w_max is not None:

@@ -54,6 +54,8 @@ def regulator(subsystem: Subsystem, terminal: str) -> Regulator:
     if terminal == "none":
         P = subsystem.Q if subsystem.P is None else subsystem.P
         return Regulator(padded_weight(subsystem, P), _prestabilising_gain(A, B))
+    if not len(A):  # With no state, nothing follows from where a plan ends.
+        return Regulator(np.zeros((0, 0)), np.zeros(B.shape[::-1]))
 
     # One matrix holds the whole stage cost, as a weight on (x, u).
     n, m = B.shape
@@ -137,7 +139,7 @@ def hidden_mode(A: Array, B: Array) -> float | None:
 
 
 def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
 def is_unstable(A: Array) -> bool:

@@ -153,6 +153,7 @@ class Bound:
     is_rate: bool = False  # Whether it bounds an input's change from one stage to the next.
     # For any name that `key` gets wrong: the one by which the user set that side.
     renamed: Mapping[str, str] | None = None
+    entry_names: tuple[str, ...] | None = None  # If the user has named them, as shared rows may be.
 
     @cached_property
     def soft(self) -> Mask:
@@ -162,7 +163,8 @@ class Bound:
 
     def name(self, entry: int, *, upper: bool) -> str:
         users_entry = entry if self.entries is None else self.entries[entry]
-        name = self.key.format(side="max" if upper else "min", entry=users_entry)
+        shown = repr(self.entry_names[users_entry]) if self.entry_names else users_entry
+        name = self.key.format(side="max" if upper else "min", entry=shown)
         return self.renamed.get(name, name) if self.renamed else name
 
     def misses(self, plan: Plan) -> Array:
@@ -334,6 +336,11 @@ class OCP:
     use: Quantity  # Of the shared rows.
     tube_error: ModelError | None = None  # Where the tightening for `w_max` leaves a bound no room.
     coupling: CouplingVariables = NO_COUPLING
+
+    @property
+    def is_of_totals(self) -> bool:
+        """Whether it is the fleet's own. A subsystem's use has a `C`, even one with no columns."""
+        return self.use.C is None and not self.dynamics.A.size
 
     @property
     def input_box(self) -> Bound:

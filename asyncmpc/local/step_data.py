@@ -28,6 +28,7 @@ class StepData:
     constraints: SharedConstraints
     shared_tube_error: ModelError | None = None  # As `OCP.tube_error`, for the shared limits.
     choices: Choices | None = None  # None if its inputs can take every value.
+    notes: tuple[str, ...] = ()  # For the result: whose readings were late, of all in this process.
 
     @property
     def is_nonlinear(self) -> bool:

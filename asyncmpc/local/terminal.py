@@ -31,6 +31,7 @@ from asyncmpc.model.forecast import Outlook, Overrides, advance, outlook, shared
 from asyncmpc.model.names import naming_subsystem
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings, margins
+from asyncmpc.model.shared import row_label
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, at_rest, signal
 
 _SETPOINT_KEYS = ("x_ref", "u_ref", "d", "u_price", "terminal_price", "y_ref")
@@ -158,6 +159,8 @@ def _terminal_set(subsystem: Subsystem, fleet: Fleet, K: Array) -> tuple[Array, 
     normals, rooms = zip(*_local_room(at_first, K, rest), *_shared_room(use, fleet), strict=True)
     G, room = np.concatenate(normals), np.concatenate(rooms)
     G, room = G[np.isfinite(room)], room[np.isfinite(room)]
+    if not G.shape[1]:  # With no state, the law is the setpoint itself, which has been checked.
+        return np.zeros((0, 0)), np.zeros(0)
     E = np.zeros((G.shape[1], 1))
     if subsystem.w_max is not None:
         impulses = impulse_response(subsystem, K, fleet.horizon + _STEPS_TO_DECAY)
@@ -184,7 +187,9 @@ def _setpoint(subsystem: Subsystem, ahead: Outlook, ocp: OCP) -> Plan:
     def rests_with(move: Array) -> bool:
         sizes = np.abs(subsystem.A) @ np.abs(x_ref) + np.abs(subsystem.B) @ np.abs(move)
         drift = np.abs(advance(subsystem, ahead, x_ref, move) - x_ref)
-        return bool((drift <= _TYPED_DIGITS * sizes + _BESIDE_THE_LARGEST * sizes.max()).all())
+        return bool(
+            (drift <= _TYPED_DIGITS * sizes + _BESIDE_THE_LARGEST * sizes.max(initial=0)).all()
+        )
 
     if not rests_with(u_ref):
         needed = x_ref - advance(subsystem, ahead, x_ref, np.zeros_like(u_ref))
@@ -249,8 +254,9 @@ def _shared_room(use: Array, fleet: Fleet) -> Iterator[tuple[Array, Array]]:
         if (headroom <= 0).any():
             row = int(np.argmin(headroom))
             raise ModelError(
-                f"at rest the fleet uses {resting[row]:g} of shared row {row}, which "
-                f"is not inside its {key} of {sign * side[row]:g}"
+                f"at rest the fleet uses {resting[row]:g} of shared row "
+                f"{row_label(fleet.shared, row)}, which is not inside its {key} of "
+                f"{sign * side[row]:g}"
             )
         yield sign * use, headroom / fleet.size
     if (polytope := fleet.shared.polytope) is not None:

@@ -11,7 +11,7 @@ import math
 import re
 import reprlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any
@@ -91,6 +91,19 @@ def as_numbers(value: Any, missing: float | None = None) -> Array:
     return read_only(np.where(np.abs(array) < _UNBOUNDED, array, missing))
 
 
+def as_readings(value: Any) -> Array:
+    """As `as_numbers`, with NaN for each entry that is missing, however that was marked."""
+    if is_pandas(value):
+        value = in_time_order(value).to_numpy()
+    if np.ma.is_masked(value):
+        value = value.tolist()  # It writes None for a masked entry.
+    if isinstance(value, range) or hasattr(value, "toarray"):
+        return as_numbers(value)
+    array = _entry_by_entry(value, missing=math.nan)
+    is_missing = np.isnan(array)
+    return read_only(np.where(is_missing, np.nan, as_numbers(np.where(is_missing, 0.0, array))))
+
+
 def as_matrices(value: Any) -> Array:
     """As `as_numbers`, or a list of matrices."""
     if isinstance(value, list | tuple | np.ndarray) and np.array(value, dtype=object).ndim == 3:
@@ -122,7 +135,8 @@ def _entry_by_entry(value: Any, missing: float | None) -> Array:
     if any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in flat):
         raise uneven
     floats = [
-        missing if entry is None and missing is not None else as_number(entry) for entry in flat
+        missing if entry is None and missing is not None else as_number(entry)
+        for entry in map(na_as_nan, flat)
     ]
     return np.array(floats, dtype=np.float64).reshape(entries.shape)
 
@@ -259,12 +273,16 @@ def always_meet(lower: Array, upper: Array) -> Mask:
     return meet
 
 
-def require_ordered(lower: Array, upper: Array, low_key: str, high_key: str) -> None:
-    """Refuse two series of bounds that cross."""
+def require_ordered(
+    lower: Array, upper: Array, low_key: str, high_key: str, entries: Sequence[str] = ()
+) -> None:
+    """Refuse two series of bounds that cross. `entries` names them, if they are not numbered."""
     lower, upper = equally_long(lower, upper)
     if (lower > upper).any():
         row, entry = np.argwhere(lower > upper)[0]
         where = f"entry {entry}" + (f" of row {row}" if len(lower) > 1 else "")
+        if entries:
+            where = entries[entry] + (f" at step {row}" if len(lower) > 1 else "")
         values = f"{lower[row, entry]:g} is above {high_key} = {upper[row, entry]:g}"
         raise ModelError(f"{values} in {where}; swap or widen them", low_key)
 
@@ -382,15 +400,21 @@ def by_column(value: Any) -> Any:
     return {str(key): value[key] for key in value.columns.get_level_values(0).unique()}
 
 
-def by_subsystem(states: Any, names: Sequence[str]) -> Any:
+def by_subsystem(states: Any, names: Sequence[str], optional: Collection[int] = ()) -> Any:
     """A pandas object as a dict by name or position. Anything else stays as it is.
 
     It has a row per subsystem, or else a column per subsystem if its columns bear their names.
+    Those at the `optional` positions may be left out.
     """
     if not is_pandas(states):
         return states
-    named = set(map(str, states.index)) == set(names)
-    if not named and states.ndim == 2 and set(map(str, states.columns)) == set(names):
+    required = {name for index, name in enumerate(names) if index not in optional}
+
+    def are_names(labels: Iterable[object]) -> bool:
+        return required <= set(map(str, labels)) <= set(names)
+
+    named = are_names(states.index)
+    if not named and states.ndim == 2 and are_names(states.columns):
         states = states.T
         named = True
     if not states.index.is_unique:

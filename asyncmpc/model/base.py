@@ -120,11 +120,12 @@ StatesLike = Sequence[object] | ByAgent[object] | DenseLike
 """One vector per subsystem, such as its state or its last input.
 
 It is a sequence in order, a mapping by name or position, or an array or DataFrame with a row for
-each. None stands for a subsystem that is absent, or of which nothing is said.
+each. None stands for a subsystem that is absent, or of which nothing is said. A subsystem with
+no state may be left out of the states, or be given `[]`.
 """
 
 MeasurementsLike = StatesLike
-"""As `StatesLike`, but single entries may be None too, where a measurement is missing."""
+"""As `StatesLike`, but single entries may be NaN or None, where a measurement is missing."""
 
 NoiseLike = NumbersLike | ByAgent[object]
 """Standard deviations: a number or a vector for all subsystems, or a mapping to either."""

@@ -73,7 +73,7 @@ def require_declared_reads(name: str, subsystem: Subsystem, reads: WhoReads) -> 
             raise ModelError(reason, f"fleet.reads.{name}.{other}")
     for reader in _readers_of(name, reads):
         for kind, size in _sizes(subsystem).items():
-            if (last := max(getattr(reads[reader][name], kind), default=0)) >= size:
+            if (last := max(getattr(reads[reader][name], kind), default=-1)) >= size:
                 reason = f"{reader!r} reads entry {last}, and those of {name!r} end at {size - 1}"
                 field = f"fleet.reads.{reader}.{name}.{kind}"
                 raise ModelError(f"{reason}; correct its matrices", field)

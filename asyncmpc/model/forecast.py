@@ -30,7 +30,13 @@ from asyncmpc.model.arrays import (
 from asyncmpc.model.base import ByAgent, Model, PandasLike, TableLike, checked
 from asyncmpc.model.names import position_of, positions_by_name
 from asyncmpc.model.network import NodeId
-from asyncmpc.model.shared import SHARED_SIGNALS, Shared, SharedSignals, shared_signal
+from asyncmpc.model.shared import (
+    SHARED_SIGNALS,
+    Shared,
+    SharedSignals,
+    require_ordered_limits,
+    shared_signal,
+)
 from asyncmpc.model.subsystem import (
     BOUND_PAIRS,
     RATES,
@@ -423,7 +429,7 @@ def shared_outlook(
         else:
             tables[key] = rows_from(shared_signal(shared, key), time, horizon)
     if forecast:
-        require_ordered(tables["min"], tables["max"], "forecast.shared.min", "max")
+        require_ordered_limits(shared, tables["min"], tables["max"], "forecast.shared.min")
     h = np.zeros(0) if shared.polytope is None else shared.polytope.h
     return SharedOutlook(**tables, facets=np.tile(h, (horizon, 1)))
 

@@ -1,7 +1,7 @@
 """Tell a fleet's subsystems apart. A user may mean one by its name, or by its position."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,19 +47,31 @@ def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> d
     return {position_of(key, positions, field): value for key, value in given.items()}
 
 
-def in_order(names: Sequence[str], states: Any, field: str) -> Sequence[Any]:
-    """One value per subsystem, in the order of `names`, from a sequence, a mapping or pandas."""
-    states = checked(lambda given: by_subsystem(given, names), states, field)
+def in_order(
+    names: Sequence[str], states: Any, field: str, optional: Collection[int] = ()
+) -> Sequence[Any]:
+    """One value per subsystem, in the order of `names`, from a sequence, a mapping or pandas.
+
+    The `optional` positions may be left out, and then get an empty value. A sequence has either
+    all of them or none.
+    """
+    required = [index for index in range(len(names)) if index not in optional]
+    if states is None and not required:
+        states = ()
+    states = checked(lambda given: by_subsystem(given, names, optional), states, field)
     if isinstance(states, Mapping):
         given = by_position(states, names, field)
-        if absent := [name for index, name in enumerate(names) if index not in given]:
+        if absent := [names[index] for index in required if index not in given]:
             raise ModelError(f"no state for {listing(absent)}; give one per subsystem", field)
         if len(given) != len(states):
             raise ModelError("a subsystem appears twice; give one state for each", field)
-        states = [given[index] for index in range(len(names))]
+        states = [given.get(index, ()) for index in range(len(names))]
     ordered = isinstance(states, Sequence) and not isinstance(states, str | bytes)
     if not ordered and not (isinstance(states, np.ndarray) and states.ndim):
         raise ModelError("expected a list of states, or a mapping from names to states", field)
+    if optional and len(states) == len(required):
+        given = dict(zip(required, states, strict=True))
+        return [given.get(index, ()) for index in range(len(names))]
     if len(states) != len(names):
         expected = f"expected one state for each of {listing(names)}"
         raise ModelError(f"{expected}: {len(names)} in all, got {len(states)}", field)

@@ -37,3 +37,9 @@ class PolytopeOn(Shape):
     def fitted(self, value: Polytope, size: int, field: str) -> Polytope:
         G = arrays.with_columns(value.G, size, f"{field}.G", self.per)
         return Polytope(G=G, h=arrays.as_vector(value.h, len(G), f"{field}.h"))
+
+    def size_shown(self, value: Polytope) -> int:
+        if value.G.ndim == 2:
+            return int(value.G.shape[1])
+        # A flat G is either one facet over all entries, or several facets over one entry.
+        return value.G.size if value.h.size == 1 else 1

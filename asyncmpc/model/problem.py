@@ -5,7 +5,7 @@ the terminal condition and its neighbours, and that all fit in memory. An `Agent
 and so calls the same functions for its one subsystem.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Literal, Self, TypedDict, Unpack
 
@@ -171,9 +171,8 @@ def require_fit(subsystem: Subsystem, horizon: int, shared_rows: int, terminal: 
     if terminal == "set" and subsystem.estimator and subsystem.estimator.offset_free:
         reason = 'moves the setpoint, which a terminal set cannot follow; use terminal="cost"'
         raise ModelError(reason, "estimator.offset_free")
-    required = ("Q", "R") if subsystem.du_weight is None else ("Q",)
-    for key in required:
-        if key not in subsystem.model_fields_set:
+    for key, is_needed in (("Q", subsystem.state_size > 0), ("R", subsystem.du_weight is None)):
+        if is_needed and key not in subsystem.model_fields_set:
             raise ModelError(f"is required for the Riccati cost; add it, {other_fix}", key)
     if not is_definite(input_weight(subsystem)):
         reason = "must be positive definite for the Riccati cost; give every input some cost"
@@ -226,12 +225,25 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
 
 
 def read_state(subsystem: Subsystem, state: object, field: str) -> Array:
-    return as_vector(checked(as_numbers, state, field), subsystem.state_size, field, spread=False)
+    if state is None and not subsystem.state_size:
+        state = ()
+    values: Array = checked(as_numbers, state, field)
+    if subsystem.state_size:
+        return as_vector(values, subsystem.state_size, field, spread=False)
+    if values.size:
+        raise ModelError("this subsystem has no state; leave it out, or give []", field)
+    return values.reshape(0)
+
+
+def states_in_order(problem: Problem, states: object, field: str) -> Sequence[object]:
+    """One for each subsystem, still unread. Those that have no state may have been left out."""
+    stateless = {index for index, each in enumerate(problem.subsystems) if not each.state_size}
+    return in_order(problem.names, states, field, optional=stateless)
 
 
 def read_states(problem: Problem, states: object, field: str = "states") -> tuple[Array, ...]:
     """Private copies of the states, from a sequence in order or a mapping by name."""
-    ordered = in_order(problem.names, states, field)
+    ordered = states_in_order(problem, states, field)
     return tuple(
         read_state(subsystem, state, f"{field}[{name!r}]")
         for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)
@@ -242,7 +254,7 @@ def read_present_states(
     problem: Problem, states: object, field: str = "states"
 ) -> tuple[Array | None, ...]:
     """The same, where `None` means that an agent is not there."""
-    ordered = in_order(problem.names, states, field)
+    ordered = states_in_order(problem, states, field)
     return tuple(
         None if state is None else read_state(subsystem, state, f"{field}[{name!r}]")
         for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)

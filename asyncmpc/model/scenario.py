@@ -48,7 +48,8 @@ class Labels(Model):
     sample_time : float
         The length of a step in the unit of that axis, by default 1.
     states, inputs, outputs, shared : list of str
-        One axis label for each state, input, output and shared row. By default they are numbered.
+        One axis label for each state, input, output and shared row. By default they are numbered,
+        and shared rows that have `names` go by those.
     """
 
     time: Name = "time (steps)"
@@ -176,7 +177,9 @@ class Scenario(Model):
             "steps": self.steps,
         }
         pairs = zip(problem.subsystems, self.initial_states, strict=True)
-        if any(each.x0 is None or (each.x0 != state).any() for each, state in pairs):
+        if any(
+            len(state) and (each.x0 is None or (each.x0 != state).any()) for each, state in pairs
+        ):
             keys["initial_states"] = self.initial_states
         keys |= {
             "shared": problem.shared,
@@ -218,9 +221,9 @@ class Scenario(Model):
 
 def _declared_states(problem: Problem) -> tuple[Array, ...]:
     for index, subsystem in enumerate(problem.subsystems):
-        if subsystem.x0 is None:
+        if subsystem.x0 is None and subsystem.state_size:
             raise ModelError("a run needs a starting state; add it", f"subsystems[{index}].x0")
-    return tuple(read_only(subsystem.x0) for subsystem in problem.subsystems)
+    return tuple(read_only([] if each.x0 is None else each.x0) for each in problem.subsystems)
 
 
 # --- Writing TOML, with a line per row of a matrix and every number exact

@@ -21,12 +21,13 @@ from asyncmpc.model.base import (
     NonNegative,
     Positive,
     RealLike,
+    Whole,
     WholeLike,
     require_kind,
 )
 from asyncmpc.model.forecast import Outlook
 from asyncmpc.model.problem import Problem
-from asyncmpc.model.shared import SHARED_SIGNALS, Shared, shared_signal
+from asyncmpc.model.shared import SHARED_SIGNALS, Shared, row_label, shared_signal
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal, switches_of
 
 Method = Literal["apdg", "newton", "interior"]
@@ -37,6 +38,8 @@ OnFailure = Literal["stop", "continue"]
 # By default the margins of a whole horizon, and one more for the terminal set, take this fraction
 # of a limit's scale. It leaves an iteration room to finish in, and costs the plans little.
 _DEFAULT_TOTAL_MARGIN = 0.01
+# By default, a prediction that nothing corrects is trusted for so many steps.
+_DEFAULT_MISSED_READINGS = 10
 
 
 class SettingsKeys(TypedDict, total=False):
@@ -58,6 +61,7 @@ class SettingsKeys(TypedDict, total=False):
     handover: bool
     on_failure: OnFailure
     passes: WholeLike
+    max_missed_readings: WholeLike | None
 
 
 class Settings(Model):
@@ -121,6 +125,11 @@ class Settings(Model):
         The most SQP iterations in a step, by default 3. In each, every nonlinear plant is
         linearised and the fleet solves. A step ends sooner once its plans have settled to six
         digits.
+    max_missed_readings : int
+        For how many steps in a row an agent goes on from its own prediction, when its
+        `measurements` have NaN. After that it is refused or absent, as if it had no state. With an
+        `estimator`, a step counts only if no entry came. By default it is 10, and there is no limit
+        with an `estimator`.
 
     Examples
     --------
@@ -146,6 +155,9 @@ class Settings(Model):
     handover: bool = True
     on_failure: Annotated[OnFailure, Keyword] = "stop"
     passes: Count = 3
+    max_missed_readings: Whole | None = None
+
+    _later_keys = ("max_missed_readings",)
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
@@ -178,6 +190,16 @@ def margins(settings: Settings, horizon: int, terminal: str) -> tuple[float, flo
         reason = f"{horizon} stages of {margin:g} use up the whole limit; keep it far below"
         raise ModelError(f"{reason} {1 / horizon:.3g}", "margin")
     return margin, settings.terminal_margin or margin
+
+
+def most_missed_readings(settings: Settings, subsystem: Subsystem) -> float:
+    """`max_missed_readings` with its default filled in.
+
+    An estimator has none, since it is how one runs a plant that is measured only now and then.
+    """
+    if settings.max_missed_readings is not None:
+        return settings.max_missed_readings
+    return _DEFAULT_MISSED_READINGS if subsystem.estimator is None else np.inf
 
 
 def _require_terminal_margin(margin: float, terminal_margin: float | None) -> None:
@@ -269,7 +291,8 @@ def shared_obstacles(shared: Shared) -> Iterator[Obstacle]:
         yield "shared.polytope", "a shared polytope"
     is_balance = always_meet(shared_signal(shared, "min"), shared_signal(shared, "max"))
     if is_balance.any():
-        yield "shared.min", f"a balance (min equals max in row {np.argmax(is_balance)})"
+        row = row_label(shared, np.argmax(is_balance))
+        yield "shared.min", f"a balance (min equals max in row {row})"
 
 
 def problem_obstacles(subsystems: Sequence[Subsystem], shared: Shared) -> Iterator[Obstacle]:

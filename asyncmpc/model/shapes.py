@@ -9,11 +9,12 @@ A *signal* is a key whose values may change over time, by a schedule or by a for
 a `Signal`. Whatever else must know which keys these are, or how long their rows are, reads it here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 from pydantic import create_model
 
 from asyncmpc.errors import ModelError
@@ -35,15 +36,25 @@ class Shape:
         """The value as it is stored, given that there are `size` of those."""
         raise NotImplementedError
 
+    def size_shown(self, value: Any) -> int:
+        """How many of those a value shows that there are. It is 1 if it would fit any number."""
+        return 1
+
 
 class Vector(Shape):
     def fitted(self, value: Array, size: int, field: str) -> Array:
         return arrays.as_vector(value, size, field)
 
+    def size_shown(self, value: Array) -> int:
+        return value.size
+
 
 class Weight(Shape):
     def fitted(self, value: Array, size: int, field: str) -> Array:
         return arrays.as_weight(value, size, field)
+
+    def size_shown(self, value: Array) -> int:
+        return len(np.atleast_1d(value))
 
 
 class RowPer(Shape):
@@ -62,14 +73,19 @@ class ColumnPer(Shape):
             return None
         return arrays.with_columns(value, size, field, self.per)
 
+    def size_shown(self, value: Array) -> int:
+        return int(value.shape[1]) if value.ndim == 2 else 1  # A flat list may be one column.
 
-def fit_fields(description: Model, size_of: Callable[[Per, str], int]) -> None:
+
+def fit_fields(
+    description: Model, size_of: Callable[[Per, str], int], skip: Container[str] = ()
+) -> None:
     """Store each field that has a `Shape` in that shape. `size_of` is told the field too.
 
     It goes in the order of the fields, so a key may take its size from any key above it.
     """
     for key, shape in _shapes_of(type(description)).items():
-        if (value := getattr(description, key)) is not None:
+        if key not in skip and (value := getattr(description, key)) is not None:
             description._store(key, shape.fitted(value, size_of(shape.per, key), key))
 
 
@@ -117,9 +133,17 @@ class Signal(Shape):
             hint = f"; values over time go in schedule.{field}" if value.size > size else ""
             raise ModelError(error.reason + hint, field) from None
 
+    def size_shown(self, value: Array) -> int:
+        return value.size
+
     def rows_over(self, horizon: int) -> int:
         """How many rows a plan reads. It has one state more than it has inputs."""
         return horizon + 1 if self.per in ("state", "output") else horizon
+
+
+def keys_per(description: type[Model], per: Per) -> dict[str, Shape]:
+    """The keys of a description that have an entry, a row or a column `per` state or the like."""
+    return {key: shape for key, shape in _shapes_of(description).items() if shape.per == per}
 
 
 def signals_of(description: type[Model]) -> dict[str, Signal]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 from math import inf
-from typing import TYPE_CHECKING, Annotated, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Self, SupportsIndex, TypedDict, Unpack
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -23,14 +23,16 @@ from asyncmpc.model.base import (
     TableLike,
     Upper,
     at_most,
+    checked,
     in_sequence,
     one_or_many,
+    plain_name,
 )
 from asyncmpc.model.names import require_distinct
 from asyncmpc.model.polytope import Polytope, PolytopeLike, PolytopeOn
 from asyncmpc.model.shapes import Signal, declared, fit_fields, signals_of
 from asyncmpc.model.sizes import MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
-from asyncmpc.text import counted, listing
+from asyncmpc.text import counted, listing, suggestion
 
 
 class SharedSignals(Model):
@@ -149,11 +151,7 @@ class Shared(SharedSignals):
         sizes = [constant.size for constant in self.present().values()]
         sizes += [series.shape[1] if series.ndim == 2 else 1 for series in scheduled]
         if self.polytope is not None:
-            G, h = self.polytope.G, self.polytope.h
-            if G.ndim == 2:
-                sizes.append(G.shape[1])
-            else:  # A flat G is either one facet over all rows, or several facets over one row.
-                sizes.append(G.size if h.size == 1 else 1)
+            sizes.append(PolytopeOn("shared row").size_shown(self.polytope))
         if not all(sizes):
             reason = "give min or max, or a cost such as peak_price, with one entry per shared"
             raise ModelError(f"{reason} resource")
@@ -175,7 +173,7 @@ class Shared(SharedSignals):
             self._store("schedule", SharedSignals(**shaped))
         if self.polytope is not None:
             require_at_most(len(self.polytope.h), MOST_SHARED_FACETS, "facets", "polytope")
-        arrays.require_ordered(shared_signal(self, "min"), shared_signal(self, "max"), "min", "max")
+        require_ordered_limits(self, shared_signal(self, "min"), shared_signal(self, "max"), "min")
 
     def _require_sound_names(self, names: tuple[str, ...]) -> None:
         if not names:
@@ -199,6 +197,26 @@ class Shared(SharedSignals):
         return f"Shared({', '.join(parts) or ('unlimited' if self.rows else '')})"
 
     __str__ = __repr__
+
+
+def row_label(shared: Shared, row: SupportsIndex) -> str:
+    """What follows the word "row" in a message: its name in quotes, or else its number."""
+    return repr(shared.names[row]) if shared.names else str(row)
+
+
+def row_named(shared: Shared, name: str, field: str) -> int:
+    if not shared.names:
+        raise ModelError("the shared rows have no names; give a number, or set shared.names", field)
+    if (name := checked(plain_name, name, field)) not in shared.names:
+        hint = suggestion(name, shared.names)
+        raise ModelError(f"no shared row is named {name!r}; {hint}", field)
+    return shared.names.index(name)
+
+
+def require_ordered_limits(shared: Shared, lower: Array, upper: Array, field: str) -> None:
+    """Refuse series of `min` and `max` that cross."""
+    entries = [f"shared row {name!r}" for name in shared.names or ()]
+    arrays.require_ordered(lower, upper, field, "max", entries)
 
 
 def shared_signal(shared: Shared, key: str) -> Array:

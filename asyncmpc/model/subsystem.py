@@ -12,10 +12,10 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from math import inf
-from typing import TYPE_CHECKING, Annotated, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypedDict, Unpack
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from asyncmpc.errors import ModelError
 from asyncmpc.model import arrays
@@ -67,6 +67,7 @@ from asyncmpc.model.shapes import (
     Weight,
     declared,
     fit_fields,
+    keys_per,
     signal_table,
     signals_of,
 )
@@ -76,7 +77,7 @@ from asyncmpc.text import counted, suggestion
 
 
 class SubsystemOptions(TypedDict, total=False):
-    """What those keys of `Subsystem` accept that may be left out."""
+    """What the keys of `Subsystem` accept, apart from the plant's `A` and `B`."""
 
     name: str | None
     Q: NumbersLike
@@ -131,11 +132,14 @@ class SubsystemOptions(TypedDict, total=False):
 
 
 class SubsystemKeys(SubsystemOptions, total=False):
-    """All keys, as `replace` takes them."""
+    """All keys, as the constructor and `replace` take them."""
 
     A: NumbersLike
     B: NumbersLike
 
+
+# The default of `A` and `B`. It is no array, since pydantic compares values with their defaults.
+_NO_ROWS: Any = Field(default=(), validate_default=True)
 
 ComputeTime = Annotated[
     Timing,
@@ -158,14 +162,15 @@ class Subsystem(Model):
 
     The sum runs over the stages k = 0, …, N − 1, and `‖v‖²_Q` stands for `vᵀ Q v`.
 
-    For a nonlinear plant, use `from_function`.
+    For a nonlinear plant, use `from_function`. For a device with no state, such as a pump, leave
+    out `A`, `B` and every key about states. It has one input, unless another key shows more, as
+    `u_max=[3, 5]` or `D=[[1, -1]]` does. A step needs no state for it, and a run no `x0`.
 
-    Only `A` and `B` are always required. Values may be scalars, lists, NumPy arrays, sparse
-    matrices or pandas objects, and are stored as read-only arrays. A scalar in place of a vector
-    holds for every entry. A weight is a symmetric, positive semidefinite matrix, or its diagonal,
-    or a scalar that multiplies the identity. In a bound, None, `inf` and anything beyond ±1e19
-    mean that the entry has no bound. There may be up to 500 each of states, inputs, outputs and
-    disturbances.
+    Values may be scalars, lists, NumPy arrays, sparse matrices or pandas objects, and are stored as
+    read-only arrays. A scalar in place of a vector holds for every entry. A weight is a symmetric,
+    positive semidefinite matrix, or its diagonal, or a scalar that multiplies the identity. In a
+    bound, None, `inf` and anything beyond ±1e19 mean that the entry has no bound. There may be up
+    to 500 each of states, inputs, outputs and disturbances.
 
     Parameters
     ----------
@@ -312,11 +317,13 @@ class Subsystem(Model):
     array([[0.9]])
     >>> heater.replace(schedule={"u_max": [1, 1, 0]}).schedule.u_max.shape
     (3, 1)
+    >>> Subsystem(name="pump", u_levels=[0, 4], u_price=-1, D=1)
+    Subsystem('pump', 0 states, 1 input)
     """
 
     name: Name | None = None
-    A: Numbers
-    B: Annotated[Numbers, RowPer("state")]
+    A: Numbers = _NO_ROWS
+    B: Annotated[Numbers, RowPer("state")] = _NO_ROWS
     Q: Annotated[Numbers, Weight("state")] = arrays.read_only(0.0)
     R: Annotated[Numbers, Weight("input")] = arrays.read_only(0.0)
     P: Annotated[Numbers | None, Weight("state")] = None
@@ -377,9 +384,7 @@ class Subsystem(Model):
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 
-        def __init__(
-            self, *, A: NumbersLike, B: NumbersLike, **keys: Unpack[SubsystemOptions]
-        ) -> None: ...
+        def __init__(self, **keys: Unpack[SubsystemKeys]) -> None: ...
 
         def replace(self, **changes: Unpack[SubsystemKeys]) -> Self: ...  # type: ignore[override]
 
@@ -490,9 +495,14 @@ class Subsystem(Model):
         return next((len(matrix) for matrix in (self.Cy, self.Dy) if matrix is not None), 0)
 
     def model_post_init(self, context: object) -> None:
-        self._store("A", arrays.as_square(self.A, "A"))
-        require_at_most(self.state_size, MOST_DIMENSION, "states", "A")
-        fit_fields(self, partial(_required_size, self))
+        if self.A.size:
+            if not self.B.size:
+                raise ModelError("is required; add it", "B")
+            self._store("A", arrays.as_square(self.A, "A"))
+            require_at_most(self.state_size, MOST_DIMENSION, "states", "A")
+            fit_fields(self, partial(_required_size, self))
+        else:
+            _shape_without_states(self)
         _require_sound_sizes(self)
         n, outputs = self.state_size, self.output_size
         if self.schedule is not None:
@@ -518,6 +528,16 @@ BOUND_PAIRS = tuple((key, facts.below) for key, facts in SIGNALS.items() if fact
 RATES = tuple(key for key, facts in SIGNALS.items() if facts.is_rate)
 _SWITCH_KEYS = ("u_least", "u_levels", "min_on", "min_off", "opposed_inputs")
 _INPUT_KEYS = {"u_polytope", *(key for key, facts in SIGNALS.items() if facts.per == "input")}
+# The keys that have no meaning without a state.
+STATE_KEYS = (
+    *keys_per(Subsystem, "state"),
+    "A",
+    "d",
+    "soft_weight",
+    "dead_time",
+    "estimator",
+    "function",
+)
 
 if TYPE_CHECKING:  # A type checker cannot follow a base class that is computed.
     _SubsystemSignals = SignalTable
@@ -568,6 +588,62 @@ Subsystem.model_rebuild()
 shorten_signature(Subsystem)
 
 
+# --- A subsystem with no state
+#
+# It is the case n = 0 of any other: `A`, `B` and `Q` are arrays with no rows, so that the solvers
+# need no path of their own. Only the number of inputs must come from elsewhere than `B`.
+
+
+def _shape_without_states(subsystem: Subsystem) -> None:
+    for key in STATE_KEYS:
+        if _says_something(key, getattr(subsystem, key)):
+            raise _needs_states(key)
+        if getattr(subsystem.schedule, key, None) is not None:
+            raise _needs_states(f"schedule.{key}")
+    inputs = _inputs_shown(subsystem)
+    require_at_most(inputs, MOST_DIMENSION, "inputs", "")
+    empty = {"A": np.zeros((0, 0)), "B": np.zeros((0, inputs)), "Q": np.zeros((0, 0))}
+    for key in keys_per(Subsystem, "state").keys() | {"A"}:
+        subsystem._store(key, arrays.read_only(empty[key]) if key in empty else None)
+        # So that a copy with other keys, or a saved file, shows its inputs by those keys.
+        subsystem.model_fields_set.discard(key)
+    fit_fields(subsystem, partial(_required_size, subsystem), skip=empty)
+
+
+def _says_something(key: str, value: object) -> bool:
+    """An empty array does not, as a dump has it, and nor does the default."""
+    if isinstance(value, np.ndarray):
+        return bool(value.any() if key in ("Q", "C") else value.size)
+    return bool(value)
+
+
+def _needs_states(key: str) -> ModelError:
+    if key == "B":
+        return ModelError("is required with B; add it, or leave out both if there is no state", "A")
+    fix = f"add A and B, or leave out {key} if there is no state"
+    return ModelError(f"is required, since {key} is about states; {fix}", "A")
+
+
+def _inputs_shown(subsystem: Subsystem) -> int:
+    """The most inputs that any key shows. A key that shows fewer is refused when it is shaped."""
+    shapes = keys_per(Subsystem, "input")
+    given = {key: getattr(subsystem, key) for key in shapes if key in subsystem.model_fields_set}
+    sizes = [shapes[key].size_shown(value) for key, value in given.items() if value is not None]
+    scheduled = subsystem.schedule.present() if subsystem.schedule else {}
+    sizes += [
+        rows.shape[1] if rows.ndim == 2 else 1 for key, rows in scheduled.items() if key in shapes
+    ]
+    if subsystem.B.ndim == 2:
+        sizes.append(subsystem.B.shape[1])
+    if subsystem.u_levels:
+        sizes.append(len(subsystem.u_levels))
+    sizes += [max(pair) + 1 for pair in listed_pairs(subsystem.opposed_inputs)]
+    if not sizes:
+        fix = "add A and B, or if there is no state, describe the input with D, u_min or u_max"
+        raise ModelError(f"is required; {fix}", "A")
+    return max(1, *sizes)
+
+
 # --- Checks that involve several keys
 
 
@@ -584,6 +660,8 @@ def _size(subsystem: Subsystem, per: Per) -> int:
 def _required_size(subsystem: Subsystem, per: Per, field: str) -> int:
     if size := _size(subsystem, per):
         return size
+    if not subsystem.state_size and per in ("state", "disturbance"):
+        raise ModelError("is about states, and this subsystem has none; leave it out", field)
     if per == "disturbance" and subsystem.function is not None:
         raise ModelError("the function takes none; give disturbances, and f(x, u, d)", field)
     if per == "disturbance":
@@ -722,6 +800,8 @@ def usage_matrices(subsystem: Subsystem, rows: int) -> tuple[Array, Array]:
         if matrix is not None and len(matrix) != rows:
             expected = f"expected one row per shared limit, ({rows}, {matrix.shape[1]})"
             hint = "; limits over time go in shared.schedule" if rows > len(matrix) else ""
+            if not subsystem.state_size and rows == matrix.shape[1] == 1:
+                hint = f"; for several inputs in one shared row, write {matrix.T.tolist()}"
             raise ModelError(f"{expected}, got {matrix.shape}{hint}", key)
     return (
         np.zeros((rows, subsystem.state_size)) if subsystem.C is None else subsystem.C,

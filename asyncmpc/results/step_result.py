@@ -15,7 +15,7 @@ from asyncmpc.local.ocp import Plan
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.negotiation import Log
 from asyncmpc.results.trace import Trace
-from asyncmpc.text import card, counted, listing, suggestion
+from asyncmpc.text import card, counted, listing, named_entries, suggestion
 
 T = TypeVar("T")
 Status = Literal["certified", "rounded", "linearised", "fallback", "degraded", "uncertified"]
@@ -115,7 +115,7 @@ class StepResult:
     messages
         How many messages were sent.
     states
-        Per agent: the measured state that it planned from.
+        Per agent: the state that it planned from, whether measured, estimated or predicted.
     inputs
         Per agent: the move to apply, which is the first of its plan.
     plans
@@ -142,11 +142,13 @@ class StepResult:
         The number of the step that was planned. Pass it as `time` to plan that step again.
     notes
         What else made the step `"degraded"`, in words, such as a minimum up or down time that was
-        broken. Also why your own algorithm was handed over.
+        broken. Also whose reading did not come, and why your own algorithm was handed over.
     model_errors
         Per agent: the most by which its `predicted_states` differ from a rollout of its function
         with the same inputs, in the states' own units. It is 0 for a linear plant, and infinite if
         the rollout leads to where the function is undefined.
+    row_names
+        The `names` of the shared rows, which are the columns of `prices`. Empty if they have none.
 
     Examples
     --------
@@ -185,6 +187,12 @@ class StepResult:
     time: int = 0
     notes: tuple[str, ...] = ()
     model_errors: PerAgent[float] = field(default_factory=PerAgent)
+    row_names: tuple[str, ...] = ()
+
+    @property
+    def prices_by_name(self) -> dict[str, Array]:
+        """By the name of each shared row, its price at each stage. Empty if rows have no names."""
+        return {name: self.prices[:, row].copy() for row, name in enumerate(self.row_names)}
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain data, which `json.dumps` takes.
@@ -192,10 +200,12 @@ class StepResult:
         Returns
         -------
         dict
-            Every field but `trace`. Arrays and tuples become lists, and an infinite `gap_bound`
-            or model error becomes None.
+            Every field but `trace`, and `row_names` only if there are any. Arrays and tuples become
+            lists, and an infinite `gap_bound` or model error becomes None.
         """
-        return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name != "trace"}
+        left_out = ("trace",) if self.row_names else ("trace", "row_names")
+        keys = (each.name for each in fields(self) if each.name not in left_out)
+        return {key: _plain(getattr(self, key)) for key in keys}
 
     def __repr__(self) -> str:
         gap = f", gap ≤ {self.gap_bound:.2g}" if math.isfinite(self.gap_bound) else ""
@@ -214,7 +224,7 @@ class StepResult:
         if any(self.model_errors):
             facts["largest model error"] = f"{max(self.model_errors):.2g}"
         if self.prices.size:
-            facts["price now"] = self.prices[0]
+            facts["price now"] = named_entries(self.row_names, self.prices[0])
         facts["time"] = f"{self.solve_time:.3g} s"
         facts["messages"] = self.messages
         if len(self.groups) > 1:

@@ -30,6 +30,7 @@ from asyncmpc.model.forecast import (
 from asyncmpc.model.names import positions_by_name
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.scenario import Scenario
+from asyncmpc.model.shared import row_named
 from asyncmpc.model.subsystem import (
     coupling_of,
     first_input,
@@ -39,7 +40,7 @@ from asyncmpc.model.subsystem import (
 )
 from asyncmpc.results.plotting import agent_style, axes_or_new, finish, new_figure, plain, save_png
 from asyncmpc.results.step_result import AGREED, PerAgent, StepResult
-from asyncmpc.text import card, counted
+from asyncmpc.text import card, counted, named_entries
 from asyncmpc.writing import writable_folder, write_csv
 
 if TYPE_CHECKING:
@@ -215,7 +216,7 @@ class Trajectory:
         return stacked(self, _kinds_of(self), uncoordinated, shown=True)
 
     def plot_shared(
-        self, uncoordinated: Trajectory | None = None, *, row: int = 0, ax: Axes | None = None
+        self, uncoordinated: Trajectory | None = None, *, row: int | str = 0, ax: Axes | None = None
     ) -> Axes:
         """Draw the total use of one shared row against its limits.
 
@@ -224,7 +225,7 @@ class Trajectory:
         uncoordinated
             A run with `coordination="none"`, whose shared use is drawn for contrast.
         row
-            Which shared row to draw, by default 0.
+            Which shared row to draw, by position or by name. By default the first.
         ax
             The axes to draw on. By default a new figure is made.
 
@@ -233,6 +234,8 @@ class Trajectory:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
+        if isinstance(row, str):
+            row = row_named(self.scenario.problem.shared, row, "row")
         return _draw_shared(axes_or_new(ax), self, row, uncoordinated)
 
     def to_csv(self, path: str | os.PathLike[str]) -> Path:
@@ -242,8 +245,9 @@ class Trajectory:
 
         - `step`, and `time`, which is the step times the `sample_time` of the scenario's labels.
         - `status`, `cost`, `gap_bound`, `solve_time` and `messages`, as in `StepResult`.
-        - `use[r]`, `min[r]`, `max[r]` and `price[r]` for the shared row r. The use is the total,
-          with the base included. `base[r]` is there if any base is not 0.
+        - `use[r]`, `min[r]`, `max[r]` and `price[r]` for each shared row, where r is its name or
+          else its number. The use is the total, with the base included. `base[r]` is there if any
+          base is not 0.
         - `x[name][i]` and `u[name][i]`: each agent's state, and the input that was applied.
 
         No text in the file can become a spreadsheet's formula. Where `=`, `+`, `-` or `@` would
@@ -286,7 +290,8 @@ class Trajectory:
         They are `trajectory.csv`, as `to_csv` writes it, and the plots `states.png`, `inputs.png`,
         `shared.png` and `solve_time.png`. A plot shows up to 12 entries. If any inputs are
         switched, `running.png` shows who runs when. If a neighbour enters any output, there is
-        `outputs.png`. If nothing is shared, there is no `shared.png`.
+        `outputs.png`. If nothing is shared, there is no `shared.png`, and if no subsystem has a
+        state, there is no `states.png`.
 
         Parameters
         ----------
@@ -327,8 +332,16 @@ class Trajectory:
         sizes = f"{counted(len(self.states), 'subsystem')}, {counted(len(self), 'step')}"
         facts: dict[str, object] = dict(Counter(result.status for result in self.results))
         facts["longest solve"] = f"{self.solve_times.max():.3g} s"
+        by_row = partial(named_entries, self.scenario.problem.shared.names or ())
         rows = (
-            [step, result.status, result.cost, use, result.prices[0], f"{result.solve_time:.3g}"]
+            [
+                step,
+                result.status,
+                result.cost,
+                by_row(use),
+                by_row(result.prices[0]),
+                f"{result.solve_time:.3g}",
+            ]
             for step, (result, use) in enumerate(zip(self.results, self.shared_use, strict=True))
         )
         headings = ["step", "status", "cost", "use", "price", "time (s)"]
@@ -347,7 +360,11 @@ class Trajectory:
         if self.shared_base.any():
             tables["base"] = self.shared_base
         tables["price"] = np.array([result.prices[0] for result in results])
-        tables |= {f"x[{name}]": states[:-1] for name, states in self.states.items()}
+        shared = self.scenario.problem.shared
+        for key, table in tables.items():
+            pairs = zip(shared.names or range(shared.rows), table.T, strict=True)
+            columns |= {f"{key}[{row}]": values.tolist() for row, values in pairs}
+        tables = {f"x[{name}]": states[:-1] for name, states in self.states.items()}
         tables |= {f"u[{name}]": inputs for name, inputs in self.inputs.items()}
         for key, table in tables.items():
             columns |= {f"{key}[{entry}]": values.tolist() for entry, values in enumerate(table.T)}
@@ -486,7 +503,7 @@ def _steps_at(
     both = slice(time, time + 2)
     for subsystem, path, overrides in zip(problem.subsystems, paths, forecasts, strict=True):
         step = Plan(path.states[both], path.inputs[time : time + 1], path.copies[both])
-        if not np.isnan(step.states).any():
+        if not (np.isnan(step.states).any() or np.isnan(step.inputs).any()):
             ahead = outlook(subsystem, time, 1, overrides)
             yield ahead, subsystem_ocp(subsystem, ahead, problem.shared.rows), step
 
@@ -520,7 +537,8 @@ def _kinds_of(run: Trajectory) -> list[str]:
     running = ["running"] if _switched_inputs(run) else []
     shared = ["shared"] if run.scenario.problem.shared.rows else []
     outputs = ["outputs"] if _has_joint_outputs(run) else []
-    return ["states", *outputs, "inputs", *running, *shared, "solve_time"]
+    states = ["states"] if any(path.shape[1] for path in run.states) else []
+    return [*states, *outputs, "inputs", *running, *shared, "solve_time"]
 
 
 def stacked(
@@ -662,7 +680,10 @@ def _draw_shared(ax: Axes, run: Trajectory, entry: int, uncoordinated: Trajector
             side = np.where(np.isfinite(side), side, np.nan)
             ax.stairs(side, edges, baseline=None, color="k", linestyle="--", label=label)
             label = None
-    return _labelled(ax, run, run.scenario.labels.shared, entry, "shared row")
+    labels, names = run.scenario.labels.shared, run.scenario.problem.shared.names
+    if names and entry >= len(labels):
+        labels = names
+    return _labelled(ax, run, labels, entry, "shared row")
 
 
 def _draw_solve_time(ax: Axes, run: Trajectory) -> Axes:

@@ -59,7 +59,6 @@ Tls(authority="a", certificate="c", key="k").replace(password="p")  # type: igno
 print(car.umax)  # type: ignore[attr-defined]
 
 # Keys that are missing.
-Subsystem(B=1)  # type: ignore[call-arg]
 Problem(subsystems=[car])  # type: ignore[call-arg]
 Scenario(steps=3)  # type: ignore[call-arg]
 Fleet(horizon=8, shared=shared)  # type: ignore[call-arg]

@@ -17,7 +17,7 @@ from asyncmpc.model.problem import Problem, ProblemKeys
 from asyncmpc.model.scenario import Scenario, ScenarioKeys, ScenarioOptions
 from asyncmpc.model.settings import Settings, SettingsKeys
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, SharedKeys
-from asyncmpc.model.subsystem import Schedule, Subsystem, SubsystemKeys, SubsystemOptions
+from asyncmpc.model.subsystem import Schedule, Subsystem, SubsystemKeys
 
 HERE = Path(__file__).parent
 KEYS = {
@@ -33,7 +33,7 @@ KEYS = {
     Endpoints: EndpointsKeys,
     Tls: TlsKeys,
 }
-OPTIONS = {Subsystem: SubsystemOptions, Scenario: ScenarioOptions, Fleet: FleetOptions}
+OPTIONS = {Subsystem: SubsystemKeys, Scenario: ScenarioOptions, Fleet: FleetOptions}
 # Their constructors put a default in place of None before the fields see it.
 NONE_MEANS_DEFAULT = {Scenario: {"initial_states"}, Forecast: {"subsystems", "every", "shared"}}
 

@@ -36,7 +36,7 @@ class _Evidence(NamedTuple):
 @np.errstate(divide="ignore")
 def variable_scales(ocp: OCP, start: Plan, row_sizes: Array) -> Plan:
     """One stage of sizes. `row_sizes` are those of the shared rows, or 0 where unknown."""
-    if not ocp.dynamics.A.size:  # The fleet's own problem, whose inputs are the totals.
+    if ocp.is_of_totals:
         return Plan(np.zeros((1, 0)), row_sizes[None])
     gain = _gain(ocp)
     drift = _drift(ocp, start)
