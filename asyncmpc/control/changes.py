@@ -327,7 +327,7 @@ class _Refit:
         old, model = last.estimate, self._node.model
         has_same_states = self._state_size(last) == self._subsystem.state_size
         is_lost = {
-            _STATE: len(old.covariance) and not has_same_states,
+            _STATE: self._state_size(last) and not has_same_states,
             _DISTURBANCES: len(old.disturbance) and has_same_states and not self._fits_filter(last),
             # The last step has used up one step of the hold.
             _HOLD: old.dwell_left > 1 >= self._dwell_left(old),
@@ -362,7 +362,8 @@ class _Refit:
             unknown = np.zeros(kalman.entry.shape[1])
             estimate = estimate._replace(disturbance=unknown, covariance=kalman.covariance)
         plan, prices = self._guess(step)
-        return replace(step, estimate=estimate, dynamics=dynamics, plan=plan, prices=prices)
+        d = None if self._has_changed("E", "function") else step.d  # Else the declared one holds.
+        return replace(step, estimate=estimate, dynamics=dynamics, plan=plan, prices=prices, d=d)
 
     def _inputs_before(self, step: PastStep, earlier: PastStep | None = None) -> Array:
         """All that are known, with the newest first. The `earlier` step knows of one more."""

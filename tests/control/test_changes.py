@@ -270,6 +270,30 @@ def test_a_nonlinear_plant_goes_on_with_another_horizon_and_more_rows(change):
     assert moves(controller.step_sync([1.5])) == {"subsystem0": pytest.approx(1.5, abs=0.01)}
 
 
+@pytest.mark.slow
+def test_a_late_reading_is_predicted_with_the_disturbances_that_there_are_now(change):
+    def store(*d):
+        def level(x, u, d):
+            assert len(d) == size
+            return x + d.sum()
+
+        size = len(d)
+        return Subsystem.from_function(level, states=1, inputs=1, disturbances=size, d=d, R=1, D=1)
+
+    controller = virtual(fleet_of(store(1)))
+    controller.step_sync([0])
+    controller, _ = change(controller, fleet_of(store(2, 3)))
+    assert controller.step_sync(measurements=[np.nan]).states[0] == pytest.approx([5])
+
+
+def test_the_count_of_missed_readings_goes_on(change):
+    controller = virtual(fleet_of(RAMP), max_missed_readings=1)
+    controller.step_sync(measurements=[0])
+    controller.step_sync(measurements=[np.nan])
+    controller, _ = change(controller, fleet_of(RAMP.replace(u_max=9)))
+    assert controller.state()["agents"]["subsystem0"]["last_step"]["missed"] == 1
+
+
 # --- Agents in separate processes
 
 

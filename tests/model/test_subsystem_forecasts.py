@@ -52,6 +52,7 @@ def test_a_step_solves_the_problem_of_the_fresh_devices():
         (pump(), pump(outdoor_c=[1, 2], indoor_c=3, min_c=18, discomfort_price=1, max_kw=2)),
         (pump(cop=[2, 2.5, 3, 3.5]), pump(cop=[3, 3.5], outdoor_c=0)),
         (pump(du_max=1, u0=1, compute_time=1), pump()),
+        (Subsystem(u_max=4, D=1), Subsystem(u_price=2, D=1)),
     ],
 )
 @pytest.mark.parametrize(
