@@ -20,7 +20,6 @@ import numpy as np
 
 from asyncmpc.control.diagnostics import cause_of
 from asyncmpc.control.fallback import (
-    NoFallback,
     Policy,
     Stop,
     certified,
@@ -28,8 +27,9 @@ from asyncmpc.control.fallback import (
     outcome_of,
     verify,
 )
+from asyncmpc.control.last_plan import NoFallback
 from asyncmpc.control.node import Node
-from asyncmpc.control.step import OnVerdict, Step, longest_first_update
+from asyncmpc.control.step import Countdown, OnVerdict, Step
 from asyncmpc.errors import ConvergenceError, ModelError
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.ocp import Plan
@@ -48,18 +48,12 @@ from asyncmpc.protocol.negotiation import (
     GaveUp,
     Negotiation,
 )
-from asyncmpc.results.step_result import AGREED, Outcome
+from asyncmpc.results.step_result import Outcome
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels
 from asyncmpc.transport.clock import Clock
 from asyncmpc.transport.load import in_slices
 
-# On the real clock a hop also waits for the processor. These are the seconds to allow for that.
-_WAIT_BETWEEN_PROCESSES = 0.02
-_WAIT_IN_ONE_PROCESS = 0.002
-_WAIT_PER_AGENT = 3e-4
-# A message that is held back to be overtaken takes up to about this many delays.
-_HOPS_IF_REORDERED = 3
 # In seconds, for links and updates that take no time at all.
 _LEAST_HOP = 1e-3
 # A link is taken for dead after some dozens of hops. So a `patience` is divided into this many.
@@ -76,6 +70,7 @@ _MOST_LOSS = 0.8
 _SECONDS_ALONE = 0.04
 _SECONDS_PER_ENTRY = 4e-4
 _MOST_OF_DEADLINE = 0.5
+_MOST_FOR_A_SWEEP = 0.9
 
 
 class Timeouts(NamedTuple):
@@ -107,13 +102,29 @@ class KeepGoing(Policy):
             sizes = (data.ocp.dynamics.B.size for data in step_data)
             reserve = sum(_SECONDS_ALONE + _SECONDS_PER_ENTRY * size for size in sizes)
             reserve *= fleet.settings.passes if fleet.nonlinear else 1
-        self._end_at(self.deadline - min(reserve, _MOST_OF_DEADLINE * self.deadline))
+        end = self.deadline - min(reserve, _MOST_OF_DEADLINE * self.deadline)
+        if reserve and any(node.certified for node in self.nodes):
+            # One sweep can confirm the last plans, and then nobody need plan alone.
+            sweep = (self.nodes[0].hops_of_a_sweep + 2) * (
+                self._longest_hop + self._wait_for_processor
+            )
+            end = max(end, min(sweep, _MOST_FOR_A_SWEEP * self.deadline))
+        self._end_at(end)
 
     def step(
         self, node: Node, data: StepData, channels: AgentChannels, recorder: Recorder | None
     ) -> Step:
         injected = replace(self._injected(node, data.time), pauses=())
-        return GroupStep(node, data, self.tasks.clock, channels, self._timeouts, injected, recorder)
+        return GroupStep(
+            node,
+            data,
+            self.tasks.clock,
+            channels,
+            self._timeouts,
+            injected,
+            recorder,
+            self._countdown,
+        )
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
         agreed = await in_slices(map(_agreed, steps))
@@ -123,8 +134,8 @@ class KeepGoing(Policy):
         ]
         outcomes = self._verified(steps, outcomes)
         all_are_here = len(steps) == len(self.nodes)
-        is_whole = all_are_here and all(outcome.status in AGREED for outcome in outcomes)
-        for node in self.nodes:
+        is_whole = all_are_here and all(outcome.status != "degraded" for outcome in outcomes)
+        for node in {*self.nodes} - {step.node for step in steps if step.solution is not None}:
             node.certified = None
         for step in steps:
             if step.solution is not None:
@@ -159,13 +170,7 @@ class KeepGoing(Policy):
     @cached_property
     def _timeouts(self) -> Timeouts:
         settings, network = self.nodes[0].fleet.settings, self.wiring.network
-        hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_first_delay
-        if network.reordering:
-            hop *= _HOPS_IF_REORDERED
-        if self.nodes[0].has_remote_peers:
-            hop += _WAIT_BETWEEN_PROCESSES
-        elif settings.clock == "real":
-            hop += _WAIT_IN_ONE_PROCESS + _WAIT_PER_AGENT * len(self.nodes)
+        hop = self._longest_hop + self._wait_for_processor
         hop = max(hop or _LEAST_HOP, (settings.patience or 0) / _HOPS_PER_PATIENCE)
         declared = _MOST_LOSS if callable(network.loss) else network.loss  # It may rise any time.
         loss = min(max(declared, _LEAST_LOSS), _MOST_LOSS)
@@ -198,9 +203,10 @@ class GroupStep(Step):
         timeouts: Timeouts,
         injected: InjectedTimes,
         recorder: Recorder | None,
+        countdown: Countdown,
     ) -> None:
         patience = _LEAST_PATIENCE + (_PATIENCE_IN_HOPS + node.hops_of_a_sweep) * timeouts.hop
-        super().__init__(node, data, clock, channels, patience, injected, recorder)
+        super().__init__(node, data, clock, channels, patience, injected, recorder, countdown)
         self._pacing.count_a_hop_as_at_least(timeouts.hop)
         self._sends_per_delivery = timeouts.sends_per_delivery
         self._busy_with: int | None = None  # The number of an update that is taking long.

@@ -60,7 +60,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import Certificate, Released, Verdict
 from asyncmpc.protocol.negotiation import GaveUp
-from asyncmpc.results.step_result import AGREED, Outcome, PerAgent, StepResult, step_result
+from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, step_result
 from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels
@@ -305,9 +305,9 @@ class DistributedDriver(Driver):
             totals = totals_of([step.data for step in steps], plans).values
             return totals, fleet_ocp(self._fleet, steps[0].data.shared).cost(as_plan(totals))
         solution = steps[0].solution
-        if outcomes[0].status not in AGREED or solution is None:
+        if outcomes[0].status == "degraded" or solution is None:
             return None, 0.0
-        certificate = solution.certificate  # Only that of `interior` has the totals.
+        certificate = solution.certificate  # Those of `apdg` and `newton` have no totals.
         return certificate.totals, certificate.fleet_cost * len(steps) / self._fleet.size
 
 

@@ -3,12 +3,8 @@
 A `Policy` is all that `Settings.on_failure` changes about a step. The default is `Stop`, which
 wants one certificate for the whole fleet. The other is in `degraded.py`.
 
-If no certificate comes by the deadline, `Stop` falls back on the candidate from the usual proof of
-recursive feasibility: the last certified plan, shifted by a step and extended by the terminal law
-(Mayne, Rawlings, Rao and Scokaert, *Constrained model predictive control: Stability and
-optimality*). That proof assumes an exact model and constant limits, and we assume neither. So the
-candidate is simulated from the measured state, on the true plant if that is nonlinear, and applied
-only if it is seen to keep every constraint.
+If no certificate comes by the deadline, `Stop` takes the incumbent of `protocol/anytime.py`. If not
+all agents have one, it tests the last plans moved on, which takes no message.
 """
 
 import math
@@ -16,31 +12,33 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from asyncmpc.control.algorithm.function import name_of
 from asyncmpc.control.diagnostics import cause_of, unfinished
-from asyncmpc.control.node import Certified, Node
-from asyncmpc.control.step import Step, longest_first_update
+from asyncmpc.control.last_plan import Fallback, NoFallback, moved_on
+from asyncmpc.control.node import Node
+from asyncmpc.control.step import NO_DEADLINE, Countdown, Step, longest_first_update
 from asyncmpc.errors import ConvergenceError, ModelError
 from asyncmpc.local.fleet import resting_use
 from asyncmpc.local.limits import SIDES, fleet_ocp, shared_breach
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.ocp import Plan, run_together
 from asyncmpc.local.step_data import StepData, totals_of
-from asyncmpc.local.switching import Choices
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.shared import row_label
-from asyncmpc.model.subsystem import at_rest, neighbours_may_move_use
+from asyncmpc.model.arrays import Array
+from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.allowances import Allocation
+from asyncmpc.protocol.anytime import Anytime
 from asyncmpc.protocol.certificate import Cause
+from asyncmpc.protocol.interior.messages import HUGE
 from asyncmpc.protocol.negotiation import (
     GaveUp,
     OutOfTime,
+    Solution,
 )
 from asyncmpc.results.step_result import Outcome, Status
 from asyncmpc.results.trace import Recorder
@@ -48,9 +46,18 @@ from asyncmpc.transport.channel import AgentChannels
 from asyncmpc.transport.clock import StepTasks
 from asyncmpc.transport.load import in_slices
 
-
-class NoFallback(Exception):
-    """Why the last certified plan cannot be reused."""
+# On the real clock a hop also waits for the processor. These are the seconds to allow for that.
+_WAIT_BETWEEN_PROCESSES = 0.02
+_WAIT_IN_ONE_PROCESS = 0.002
+_WAIT_PER_AGENT = 3e-4
+# A message that is held back to be overtaken takes up to about this many delays.
+_HOPS_IF_REORDERED = 3
+# Before a deadline, a hop counts for more by this many times the chance that a message is lost.
+_HOPS_PER_LOSS = 6
+_UNKNOWN_LOSS = 0.2
+# The wait for the processor may add up to this part of a deadline to a sweep.
+_PART_OF_DEADLINE = 1 / 6
+_LEAST_HOP = 1e-6
 
 
 @dataclass
@@ -61,6 +68,7 @@ class Policy(ABC):
     nodes: Sequence[Node]  # Those in this process.
     tasks: StepTasks
     deadline: float  # Infinite if there is none.
+    _ends_at: float = math.inf  # When the agents are stopped, which may be sooner.
 
     @staticmethod
     @abstractmethod
@@ -91,8 +99,34 @@ class Policy(ABC):
         """Once there are outcomes: the seconds that the step counts as having taken."""
 
     def _end_at(self, at: float) -> None:
+        self._ends_at = at
         late = OutOfTime(f"the deadline of {self.deadline:g} s passed")
         self.tasks.clock.call_at(at, self.tasks.finish, late)
+
+    @cached_property
+    def _longest_hop(self) -> float:
+        """The seconds that the slowest link and update may take, as they were declared."""
+        hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_first_delay
+        return hop * _HOPS_IF_REORDERED if self.wiring.network.reordering else hop
+
+    @property
+    def _wait_for_processor(self) -> float:
+        if self.nodes[0].has_remote_peers:
+            return _WAIT_BETWEEN_PROCESSES
+        is_real = self.nodes[0].fleet.settings.clock == "real"
+        return is_real * (_WAIT_IN_ONE_PROCESS + _WAIT_PER_AGENT * len(self.nodes))
+
+    @cached_property
+    def _countdown(self) -> Countdown:
+        """A hop is taken to be as long as it may be, if that leaves the method most of its time."""
+        if self._ends_at == math.inf:
+            return NO_DEADLINE
+        loss = self.wiring.network.loss
+        hop = self._longest_hop * (1 + _HOPS_PER_LOSS * (_UNKNOWN_LOSS if callable(loss) else loss))
+        affordable = _PART_OF_DEADLINE * self._ends_at / (self.nodes[0].hops_of_a_sweep + 2)
+        return Countdown(
+            self._ends_at, max(hop, min(hop + self._wait_for_processor, affordable), _LEAST_HOP)
+        )
 
     def _injected(self, node: Node, time: int) -> InjectedTimes:
         return self.wiring.injected_times(node.peer.index, node.subsystem.compute_time, time)
@@ -114,11 +148,18 @@ def outcome_of(step: Step, status: Status, plan: Plan, prices: Array, method: st
 def certified(step: Step) -> Outcome:
     """Once the verdict is a certificate."""
     assert step.negotiation is not None
-    step.solution = solution = step.negotiation.solution()
-    certificate = solution.certificate
+    return _outcome_from(step, step.negotiation.solution())
+
+
+def _outcome_from(step: Step, solution: Solution) -> Outcome:
+    step.solution, certificate = solution, solution.certificate
     status: Status = "rounded" if certificate.is_rounded else "certified"
     outcome = outcome_of(step, status, solution.plan, certificate.prices, solution.method)
     outcome = replace(outcome, notes=solution.notes)
+    if solution.source is not None:
+        has_bound = certificate.gap_bound < HUGE and not step.node.fleet.nonlinear
+        gap_bound = certificate.gap_bound if has_bound else math.inf
+        return replace(outcome, status="fallback", gap_bound=gap_bound)
     if certificate.is_relaxed:  # Where a failure stops the fleet, only a dwell time can have.
         return replace(outcome, status="degraded")
     if step.node.fleet.nonlinear:  # The gap says nothing of the true plants' optimum.
@@ -155,7 +196,16 @@ class Stop(Policy):
         self, node: Node, data: StepData, channels: AgentChannels, recorder: Recorder | None
     ) -> Step:
         injected = self._injected(node, data.time)
-        return Step(node, data, self.tasks.clock, channels, self._patience, injected, recorder)
+        return Step(
+            node,
+            data,
+            self.tasks.clock,
+            channels,
+            self._patience,
+            injected,
+            recorder,
+            self._countdown,
+        )
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
         """Nothing is kept unless every plan is sound, so a later fallback is all of one step."""
@@ -170,6 +220,8 @@ class Stop(Policy):
         return outcomes
 
     async def after_failure(self, failure: Exception, steps: Sequence[Step]) -> list[Outcome]:
+        if cause_of(failure) == Cause.GAVE_UP and (outcomes := _incumbents(steps)):
+            return outcomes
         return await fall_back(failure, steps, self.deadline)
 
     @property
@@ -190,10 +242,21 @@ class Stop(Policy):
 # --- The fallback
 
 
-class _Fallback(NamedTuple):
-    plan: Plan
-    prices: Array
-    stages: int  # For which it must keep all bounds and limits.
+def _incumbents(steps: Sequence[Step]) -> list[Outcome] | None:
+    """If every agent here has heard of one."""
+    negotiations = [each.negotiation for each in steps if isinstance(each.negotiation, Anytime)]
+    incumbents = [each.incumbent for each in negotiations if each.incumbent is not None]
+    if len(incumbents) < len(steps):
+        return None
+    solutions = [each.cut_short() for each in negotiations]
+    outcomes = list(map(_outcome_from, steps, solutions))
+    try:
+        verify(steps, outcomes, incumbents[0].stages)
+    except NoFallback:
+        return None
+    for step, solution in zip(steps, solutions, strict=True):
+        step.node.keep(step.data, solution)
+    return outcomes
 
 
 async def fall_back(failure: Exception, steps: Sequence[Step], deadline: float) -> list[Outcome]:
@@ -211,38 +274,21 @@ async def fall_back(failure: Exception, steps: Sequence[Step], deadline: float) 
         else:
             fallbacks = _fallbacks(steps)
         outcomes = list(map(_tested, steps, fallbacks))
+        for step in steps:
+            step.solution = None
         verify(steps, outcomes, fallbacks[0].stages)
     except NoFallback as why:
         raise unfinished(failure, steps, why) from None
     return outcomes
 
 
-def _fallbacks(steps: Sequence[Step]) -> list[_Fallback]:
+def _fallbacks(steps: Sequence[Step]) -> list[Fallback]:
     try:
-        guessed = [_fallback_of(step) for step in steps]
+        guessed = [moved_on(step.node.certified, step.node.model, step.data) for step in steps]
         plans = _with_neighbours(steps, [each.plan for each in guessed])
     except ModelError as error:  # The last plans now lead to where a function is undefined.
         raise NoFallback(error.reason) from error
     return [each._replace(plan=plan) for each, plan in zip(guessed, plans, strict=True)]
-
-
-def _fallback_of(step: Step) -> _Fallback:
-    node, data = step.node, step.data
-    last, horizon = node.certified, node.fleet.horizon
-    if last is None or data.time < last.time:
-        raise NoFallback("no earlier step was certified")
-    if last.only_at not in (None, data.time):
-        raise NoFallback("the others may have agreed on newer plans since this state was saved")
-    shift = data.time - last.time
-    # From within a terminal set, a plan can be continued for ever.
-    stages = horizon if node.fleet.terminal == "set" else horizon - shift
-    if stages <= 0:
-        raise NoFallback("the last plans have run out")
-
-    plan = _shifted(step, last, shift)
-    if data.choices is not None:
-        plan = _made_exact(data, data.choices, plan, stages)
-    return _Fallback(plan, rows_from(last.prices, shift, horizon), stages)
 
 
 def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
@@ -257,50 +303,12 @@ def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
     return plans
 
 
-def _tested(step: Step, fallback: _Fallback) -> Outcome:
+def _tested(step: Step, fallback: Fallback) -> Outcome:
     plan = fallback.plan
     if broken := step.data.ocp.breach(plan, fallback.stages):
         raise NoFallback(f"the last plan of {step.node.name!r} would now break {broken}")
     method = name_of(step.node.algorithm or step.node.fleet.settings.method)
     return outcome_of(step, "fallback", plan, fallback.prices, method)
-
-
-def _shifted(step: Step, last: Certified, shift: int) -> Plan:
-    """What is left of the last plan, from the measured state, and then the terminal law."""
-    node, ahead, K = step.node, step.data.ahead, step.node.model.terminal.K
-    states, inputs = [step.data.state], list(last.plan.inputs[shift:])
-    for k in range(node.fleet.horizon):
-        if k == len(inputs):
-            rest = at_rest(node.subsystem, ahead.x_ref[k], ahead.u_ref[k])
-            move = ahead.u_ref[k] + K @ (states[k] - rest)
-            if node.fleet.terminal != "set":  # Then nothing keeps that law within the bounds.
-                move = np.clip(move, ahead.u_min[k], ahead.u_max[k])
-            inputs.append(move)
-        elif node.subsystem.w_max is not None:  # The tube has left room for this feedback.
-            inputs[k] = inputs[k] + K @ (states[k] - last.plan.states[shift + k])
-        states.append(step.data.ocp.dynamics.next_state(k, states[k], inputs[k]))
-    return Plan(np.array(states), np.array(inputs), step.data.ocp.dynamics.copies)
-
-
-def _made_exact(data: StepData, choices: Choices, shifted: Plan, stages: int) -> Plan:
-    """A later stage of the last plan is now its first, and must become a move that can be made.
-
-    The agent cannot ask the others for room. So of the choices that keep its own bounds it prefers
-    one that comes no nearer to any shared limit, and of those the nearest.
-    """
-    ocp, certified_use = data.ocp, data.ocp.use.of(shifted)
-    has_max, has_min = np.isfinite(data.constraints.limits) & ~data.constraints.implied
-
-    def faults(plan: Plan) -> tuple[bool, ...]:
-        rise, size = ocp.use.of(plan) - certified_use, np.abs(certified_use)
-        nears_a_max = has_max & ~is_within(rise, size, RoundOff.RECOMPUTED)
-        nears_a_min = has_min & ~is_within(-rise, size, RoundOff.RECOMPUTED)
-        breaks_a_bound = ocp.breach(plan, stages) is not None
-        return breaks_a_bound, bool(nears_a_max[:stages].any()), bool(nears_a_min[:stages].any())
-
-    nearest_first = choices.distances(shifted.inputs, choices.allowed())
-    inputs = (choices.moved_into(at, shifted.inputs) for at in nearest_first)
-    return min((ocp.dynamics.run(data.state, each) for each in inputs), key=faults)
 
 
 # --- The last test of the shared limits
@@ -315,7 +323,7 @@ def verify(steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> N
     node, data = steps[0].node, steps[0].data
     if node.has_remote_peers:
         for step, outcome in zip(steps, outcomes, strict=True):
-            if outcome.status == "fallback":
+            if outcome.status == "fallback" and step.solution is None:
                 _require_certified_use(step.node, step.data, outcome.plan, stages)
         return
     totals = totals_of([step.data for step in steps], [each.plan for each in outcomes])

@@ -4,25 +4,27 @@ It holds the agent's matrices, its memory and its last certified plan. From thos
 step's `Negotiation`, so this is the one place that chooses a method and gives it a warm start.
 """
 
+import math
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from asyncmpc.control.last_plan import Certified, NoFallback, moved_on
 from asyncmpc.control.memory import Memory
 from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.fleet import Fleet, resting_use
 from asyncmpc.local.ipm.diagnosis import naming_breakdowns
 from asyncmpc.local.local_model import LocalModel
-from asyncmpc.local.ocp import Plan
 from asyncmpc.local.qp.projection import backend_named
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.allowances import Allocation, shares_of
+from asyncmpc.protocol.anytime import LAST_PLANS, Anytime, Escrow
 from asyncmpc.protocol.apdg import Apdg
 from asyncmpc.protocol.assurance import Assured, RunningCopy
 from asyncmpc.protocol.certificate import Tolerance
@@ -30,7 +32,7 @@ from asyncmpc.protocol.dual import DualNegotiation, DualStart
 from asyncmpc.protocol.groups import Grouping, GroupMemory, View
 from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.sweeps import Interior, InteriorStart
-from asyncmpc.protocol.negotiation import Log, Negotiation, Peer, Solution
+from asyncmpc.protocol.negotiation import Candidate, Log, Negotiation, Peer, Solution
 from asyncmpc.protocol.newton import Newton
 from asyncmpc.protocol.trees import Trees
 
@@ -41,23 +43,12 @@ _WARM_TRIES = 3
 NewCopy = Callable[[StepData], RunningCopy]
 
 
-@dataclass(frozen=True, slots=True)
-class Certified:
-    """What is kept of the last certified step: for a fallback, and to start the next one from."""
-
-    time: int
-    plan: Plan
-    prices: Array
-    warm_start: object  # Whatever its method gave.
-    # With remote peers, a fallback needs these two to see that no limit has tightened since.
-    limits: Array  # As in `SharedConstraints`.
-    base: Array
-    only_at: int | None = None  # The one step at which it may be fallen back on, if not any.
-
-
 class _WarmStart(NamedTuple):
     certified: Certified
     age: int  # In steps.
+
+
+__all__ = ["Certified", "NewCopy", "Node"]
 
 
 class Node:
@@ -116,15 +107,13 @@ class Node:
 
     def negotiation(self, data: StepData, log: Log, new_copy: NewCopy | None = None) -> Negotiation:
         """With the whole fleet."""
-        return self._negotiation_among(
-            self.peer, data, self.trees, log=log, may_relax=False, new_copy=new_copy
-        )
+        return self._negotiation_among(self.peer, data, self.trees, None, log, new_copy)
 
     def grouping(
         self, data: StepData, log: Log, sends_per_delivery: int, new_copy: NewCopy | None = None
     ) -> Grouping:
         """With whoever can be reached. Of so many messages sent, one is assumed to arrive."""
-        method = partial(self._negotiation_among, log=log, may_relax=True, new_copy=new_copy)
+        method = partial(self._negotiation_among, log=log, new_copy=new_copy)
         split = Allocation(self.fleet, data)
         return Grouping(
             self.peer, log, split, self.shares, self.group_memory, method, sends_per_delivery
@@ -135,10 +124,35 @@ class Node:
         peer: Peer,
         data: StepData,
         trees: Trees | None,
-        *,
+        escrow: Escrow | None,
         log: Log,
-        may_relax: bool,
         new_copy: NewCopy | None,
+    ) -> Negotiation:
+        """Only a group has an `escrow`."""
+        method = self._method(peer, data, trees, log, new_copy, may_relax=escrow is not None)
+        # A group of one does better to plan alone. And no agent of a coupled fleet could test a
+        # plan by itself.
+        is_alone = escrow is not None and peer.size == 1
+        if log.hops_left == math.inf or is_alone or self.fleet.reads:
+            return method
+        return Anytime(method, self.fleet, data, trees, partial(self._last_plan, data), escrow)
+
+    def _last_plan(self, data: StepData) -> Candidate | None:
+        try:
+            plan, prices, stages = moved_on(self.certified, self.model, data)
+        except (NoFallback, ModelError):
+            return None
+        return Candidate(lambda: plan, prices, stages=stages)
+
+    def _method(
+        self,
+        peer: Peer,
+        data: StepData,
+        trees: Trees | None,
+        log: Log,
+        new_copy: NewCopy | None,
+        *,
+        may_relax: bool,
     ) -> Negotiation:
         if new_copy is not None:
             start, copy = self._interior_start(data), new_copy(data)
@@ -223,6 +237,8 @@ class Node:
         return None if offset is None else data.constraints.carried(offset, warm.age)
 
     def keep(self, data: StepData, solution: Solution) -> None:
+        if solution.source == LAST_PLANS:  # Their later stages are no newer than they were.
+            return self.missed(only_late=True)
         self.certified = Certified(
             time=data.time,
             plan=solution.plan,

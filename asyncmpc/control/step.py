@@ -15,7 +15,7 @@ grows, and its next message is made from the newest mail.
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from asyncmpc.control.algorithm.runner import Links, Runner
 from asyncmpc.control.node import NewCopy, Node
@@ -40,6 +40,22 @@ _Job = Callable[[], object]
 OnVerdict = Callable[[Verdict], object]
 
 
+class Countdown(NamedTuple):
+    """It turns the seconds to a deadline into the hops by which a protocol keeps time."""
+
+    ends_at: float
+    hop: float
+
+    def hops_left(self, now: float) -> float:
+        return (self.ends_at - now) / self.hop
+
+    def time_at(self, hops_left: float) -> float:
+        return self.ends_at - hops_left * self.hop
+
+
+NO_DEADLINE = Countdown(math.inf, 1.0)
+
+
 class Step:
     def __init__(
         self,
@@ -50,6 +66,7 @@ class Step:
         patience: float,
         injected: InjectedTimes,
         recorder: Recorder | None = None,
+        countdown: Countdown = NO_DEADLINE,
     ) -> None:
         """`injected` has the compute time and the pauses that an experiment gives this agent."""
         self.node = node
@@ -63,6 +80,7 @@ class Step:
         self._inbox = Inbox(clock, channels.inbound)
         self._pacing = Pacing(clock, channels.outbound, node.fleet, patience)
         self._injected = injected
+        self._countdown = countdown
         self._tracer = None if recorder is None else Tracer(recorder, node.name, clock)
         self._runner: Runner | None = None
         if node.algorithm is not None:
@@ -159,18 +177,19 @@ class Step:
             if message is not None:
                 channel.send(message)
                 self.log.messages += 1
-        if self._runner is not None:
-            self._send_letters(retransmit=retransmit)
+        self._send_side_messages(retransmit=retransmit)
         self._pacing.note_sent()
 
-    def _send_letters(self, *, retransmit: bool = False) -> float:
-        """The algorithm's messages, and when they will have left. They put off no timeout."""
+    def _send_side_messages(self, *, retransmit: bool = False) -> None:
         assert self.negotiation is not None
-        outbound, receivers = self._channels.outbound, self.node.peer.receivers
-        for receiver, message in self.negotiation.letters(retransmit=retransmit):
-            outbound[receivers.index(receiver)].send(message)
+        for receiver, message in self.negotiation.side_messages(retransmit=retransmit):
+            self._channels.outbound[self.node.peer.receivers.index(receiver)].send(message)
             self.log.messages += 1
-        return max((channel.conditions.free_at for channel in outbound), default=0.0)
+
+    def _send_letters(self) -> float:
+        """For the algorithm, which is told when they will have left."""
+        self._send_side_messages()
+        return max((each.conditions.free_at for each in self._channels.outbound), default=0.0)
 
     def _read_mail(self, negotiation: Negotiation) -> None:
         for message in self._inbox.mail():
@@ -187,7 +206,7 @@ class Step:
         if self.clock.now() >= retransmit_at:
             await self._send(negotiation, retransmit=True)
         elif not self._inbox.unread:
-            await self._inbox.wait(retransmit_at)
+            await self._inbox.wait(min(retransmit_at, self._countdown.time_at(negotiation.alarm)))
 
     def _retransmit_at(self, timeout_hops: float) -> float:
         # News that only waits for this processor is not lost, and more messages would swamp it.
@@ -204,7 +223,9 @@ class Step:
         if self._injected.pauses:
             await self._sit_out_pauses()
         await self.clock.wait_for_processor()
-        return self.clock.now()
+        now = self.clock.now()
+        self.log.hops_left = self._countdown.hops_left(now)
+        return now
 
     async def _wait_for_links(self) -> None:
         wait = self._pacing.links_free_at - self.clock.now()

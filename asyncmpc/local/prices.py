@@ -128,6 +128,19 @@ class Priced:
     def _to_cells(self) -> sparse.csr_array:
         return self.on_cells.T.tocsr()
 
+    def from_user_units(self, prices: Array) -> Array:
+        """Prices by stage and row, dealt out as `dual_feasible` ones that come to about the same.
+
+        A cost on the totals takes what it can, and a hard limit takes the rest.
+        """
+        price = np.zeros(len(self))
+        sizes = (self.on_cells**2).sum(axis=1)
+        kinds = np.array([_order_of_pricing(limit) for limit in self.limits])
+        for kind in np.unique(kinds[kinds >= 0]):
+            rest = self.on_cells @ (prices - self.in_user_units(price)).ravel() / sizes
+            price = self.dual_feasible(np.where(kinds == kind, rest, price))
+        return price
+
     def with_outlook(self, data: StepData) -> "Priced":
         return Priced(self.fleet, data, with_margins=self.with_margins, agents=self.agents)
 
@@ -175,6 +188,15 @@ _RUNAWAY = 1e6
 def has_run_away(price: Array, cost: float) -> bool:
     """The test is a negation so that NaN counts as such a price."""
     return not np.abs(price).max(initial=0.0) < _RUNAWAY * (1 + abs(cost))
+
+
+def _order_of_pricing(limit: _Limit) -> int:
+    """Peaks, soft limits, weights and then hard limits. A facet gets −1, and no price."""
+    if limit.part_price:
+        return 0 if limit.label.side == "peak" else 1
+    if limit.part_weight:
+        return 2
+    return 3 if isinstance(limit.label.row, int) else -1
 
 
 def _hard_limits(constraints: SharedConstraints, with_margins: bool) -> Iterator[_Limit]:

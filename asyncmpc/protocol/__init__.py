@@ -12,6 +12,7 @@ Messages go in. Messages, heavy jobs and at last a verdict come out. Read the fi
     handover.py       The switch from `apdg` or `newton` to `interior` within a step
     assurance.py      Checks of the user's own algorithm, with `interior` standing by
     delivery.py       Reliable delivery of that algorithm's messages
+    anytime.py        The cheapest safe plans of any of those, if the deadline comes first
     allowances.py     Each agent's own part of the limits, which is safe to use when it is cut off
     groups.py         Failure detection, and any method run among the agents that remain
 

@@ -78,6 +78,12 @@ class Allocation:
         """Whether a side asks for some use, as a min above 0 does, and nobody has a share in it."""
         return bool(((self.room < 0) & (self._fractions(self._total_shares) == 0)).any())
 
+    @property
+    def may_cross(self) -> bool:
+        """Whether a release on one side may stand against the allowance on another."""
+        has_room = np.isfinite(self.room)
+        return bool((has_room[self._maxima] & has_room[self._minima]).any() or len(self._G))
+
     def taken_by(self, use: Array) -> Array:
         """Per side, from a use by stage and row."""
         return np.asarray((self.sides * use[self._stages]).sum(axis=1))
@@ -171,9 +177,12 @@ class Allowance:
 
     def release(self, members: AgentSet, part: Array) -> None:
         """Give up what its `part` of the certified plans does not need. Tell others only after."""
-        self.amount = np.minimum(self.amount, part)
+        self.lower(part)
         self._members, self._part = members, part
         self.hear(AgentSet.of([self._agent]))
+
+    def lower(self, part: Array) -> None:
+        self.amount = np.minimum(self.amount, part)
 
     def hear(self, releasers: AgentSet) -> None:
         """Only from the group that this agent is in. Once all have released, acquire the part."""

@@ -246,7 +246,8 @@ class Apdg(DualNegotiation[Push]):
 
     def _freeze(self, check: int) -> None:
         """Set the latest plan aside for `check`, with the mass that accounts for it."""
-        self.check, self.frozen = check, self.latest
+        assert self.latest is not None
+        self._set_aside(check, self.latest)
         self._check_is_over = False
         self._snapshot = Snapshot(self.push_sum)
         self._min_max = None

@@ -23,13 +23,16 @@ The root alone decides, so a step's plans are all the algorithm's or all those o
 """
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.response import DualFunction
 from asyncmpc.local.limits import as_plan, fleet_ocp, limits_to_keep, shared_breach
@@ -53,7 +56,15 @@ from asyncmpc.protocol.interior.messages import (
     broadcast,
 )
 from asyncmpc.protocol.interior.sweeps import Interior, InteriorStart, Relay
-from asyncmpc.protocol.negotiation import Log, Message, Peer, Solution, Work
+from asyncmpc.protocol.negotiation import (
+    LATEST_PLANS,
+    Candidate,
+    Log,
+    Message,
+    Peer,
+    Solution,
+    Work,
+)
 from asyncmpc.protocol.trees import Trees
 
 # --- The monitor, which the root runs
@@ -88,12 +99,14 @@ class Monitor:
         priced: Priced,
         tolerance: Tolerance,
         on_check: Callable[[Judgement], object],
+        is_late: Callable[[], bool],
     ) -> None:
         self._fleet = fleet
         self._data = data
         self._priced = priced
         self._tolerance = tolerance
         self._on_check = on_check
+        self._is_late = is_late
         self._check = 0
         self._backoff = 0.0
         # The best lower bound on the optimum so far, and the price that gave it.
@@ -196,6 +209,8 @@ class Monitor:
             how = "it was stuck, with no message on its way"
         elif not polled.has_recent_plan:
             how = "it made no new plan for longer than the patience"
+        elif self._is_late():
+            how = "the deadline was near"
         elif self._polls_in_vain >= _POLLS_TO_HALVE:
             how = f"it came no nearer to a certificate in {_POLLS_TO_HALVE} checks"
         else:
@@ -205,23 +220,27 @@ class Monitor:
 
 # --- One agent's side
 
+# Before a deadline, `interior` gets the time of so many sweeps, but at most half of all. If that
+# comes to less than the second number, it would not finish either, and the algorithm keeps it.
+_AMPLE_SWEEPS = 120
+_FEWEST_SWEEPS = 40
 # In typical uses of the agent.
 _MOST_MAGNITUDE = 100
 
 
-class Candidate(NamedTuple):
+class Current(NamedTuple):
     """An agent's current plan. The slack is the true one, with no back-off."""
 
     slack: Array
     cost: float
     price: Array
-    plan: Callable[[], Plan | None]  # It may be heavy. None if no plan can be made of it.
+    plan: Callable[[], Plan]  # It may be heavy, and raises if round-off swamps the plan.
 
 
 class Activity(NamedTuple):
     """What a copy of the algorithm has done since the last poll. The fields are as in `Polled`."""
 
-    candidate: Candidate | None
+    candidate: Current | None
     has_news: bool
     has_recent_plan: bool
     is_running: bool
@@ -269,7 +288,8 @@ class Assured(Interior):
         self._may_hand_over = fleet.settings.handover or may_relax
         has_margins = not data.constraints.margins_harm
         self._priced = Priced(fleet, data, with_margins=has_margins, agents=peer.size)
-        self._candidate: Candidate | None = None  # As set aside at the last poll.
+        self._candidate: Current | None = None  # As set aside at the last poll.
+        self._polled_plans: deque[tuple[str, Candidate]] = deque(maxlen=LATEST_PLANS)
         self._verified: tuple[int, Plan] | None = None  # The last, with its check.
         self._handover: HandOver | None = None
         super().__init__(peer, log, fleet, data, trees, start, may_relax=may_relax)
@@ -281,7 +301,17 @@ class Assured(Interior):
 
     def _lead(self) -> Sweeps[Conclusion]:
         tolerance = self.peer.tolerance
-        monitor = Monitor(self._fleet, self._data, self._priced, tolerance, self._note_check)
+        assert self.trees is not None
+        sweep = max(self.trees.hops, 1)
+        reserve = min(self.log.hops_left / 2, _AMPLE_SWEEPS * sweep)
+        is_worth_it = self._may_hand_over and reserve >= _FEWEST_SWEEPS * sweep
+
+        def is_late() -> bool:
+            return is_worth_it and self.log.hops_left <= reserve
+
+        monitor = Monitor(
+            self._fleet, self._data, self._priced, tolerance, self._note_check, is_late
+        )
         ending = yield from monitor.run()
         if isinstance(ending, Certificate):
             return ending
@@ -320,6 +350,9 @@ class Assured(Interior):
         if request.is_overdue:
             delivery.send_again(request.asked)
         self._candidate = activity.candidate
+        if (current := activity.candidate) is not None:
+            candidate = Candidate(current.plan, self._priced.in_user_units(current.price))
+            self._polled_plans.append((f"{self._copy.name}'s check {delivery.epoch}", candidate))
         nothing = np.zeros(len(self._priced))
         slack, cost, price, *_ = activity.candidate or (nothing, 0.0, nothing)
         return Polled(
@@ -342,7 +375,9 @@ class Assured(Interior):
     def _verify(self, request: Verify) -> Verified:
         data, ocp = self._data, self._data.ocp
         name, floor = self._fleet.names[data.agent], data.shared.peak_floor[0]
-        plan = self._candidate.plan() if self._candidate else None
+        plan = None
+        with suppress(ConvergenceError):
+            plan = self._candidate.plan() if self._candidate else None
         breach = None if plan is None else ocp.breach(plan)
         if plan is None or breach or not np.isfinite(plan.states).all():
             nothing = np.zeros(data.shared.base.size)
@@ -376,7 +411,7 @@ class Assured(Interior):
     def _is_running(self) -> bool:
         return self._verdict is None and self._handover is None
 
-    def letters(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+    def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
         if not self._is_running:
             return []
         return self._delivery.outgoing(retransmit=retransmit, lossy=self._lossy)
@@ -414,5 +449,18 @@ class Assured(Interior):
         if self._handover is None:
             assert self._verified is not None
             return Solution(self._verified[1], certificate, name, None, self.trees)
-        note = f"{name} was handed over to interior: {self._handover.reason}"
-        return replace(super().solution(), notes=(note,))
+        return self._with_reason(super().solution())
+
+    def candidates(self) -> Mapping[str, Candidate]:
+        return {**dict(self._polled_plans), **super().candidates()}
+
+    def unfinished(self, plan: Plan, certificate: Certificate) -> Solution:
+        solution = super().unfinished(plan, certificate)
+        if self._handover is None:
+            return replace(solution, method=self._copy.name)
+        return self._with_reason(solution)
+
+    def _with_reason(self, solution: Solution) -> Solution:
+        assert self._handover is not None
+        note = f"{self._copy.name} was handed over to interior: {self._handover.reason}"
+        return replace(solution, notes=(note,))

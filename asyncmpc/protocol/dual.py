@@ -19,6 +19,7 @@ and moves it when it likes. That takes a subclass to say how the price moves, an
 
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -30,6 +31,7 @@ from scipy.optimize import nnls
 
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.ipm.diagnosis import naming_breakdowns
+from asyncmpc.local.ocp import Plan
 from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
@@ -41,7 +43,9 @@ from asyncmpc.protocol.certificate import (
     Tolerance,
 )
 from asyncmpc.protocol.negotiation import (
+    LATEST_PLANS,
     USUAL_TIMEOUT_HOPS,
+    Candidate,
     GaveUp,
     Log,
     Message,
@@ -292,6 +296,7 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
         self.latest: ExactResponse | None = None
         self.frozen: ExactResponse | None = None
         self.history: deque[CheckResult] = deque(maxlen=_CHECKS_REMEMBERED)
+        self._earlier_frozen: deque[tuple[int, ExactResponse]] = deque(maxlen=LATEST_PLANS)
         self._price: Array = price
         self._early: list[tuple[int, Gossip[Content]]] = []  # Mail from before the first update.
         self._search: FarkasSearch | None = None
@@ -370,6 +375,26 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
             prices = self.verdict.prices + responder.pinned_prices(frozen)
             plan = responder.plan(frozen.point)
         return Solution(plan, structs.replace(self.verdict, prices=prices), self.method, start)
+
+    def _set_aside(self, check: int, response: ExactResponse) -> None:
+        self.check, self.frozen = check, response
+        self._earlier_frozen.append((check, response))
+
+    def candidates(self) -> Mapping[str, Candidate]:
+        """The frozen plans. Those whose check has ended have its price."""
+        responder, found = self.responder, {}
+        results = {each.check: each for each in self.history}
+        for check, response in self._earlier_frozen:
+            price = results[check].price if check in results else response.price
+            found[f"{self.method}'s check {check}"] = Candidate(
+                plan=partial(responder.plan, response.point),
+                prices=responder.constraints.in_user_units(price),
+                least=responder.least_at if check in results else None,
+            )
+        return found
+
+    def unfinished(self, plan: Plan, certificate: Certificate) -> Solution:
+        return Solution(plan, certificate, self.method)
 
     def tracker_offset(self) -> Array | None:
         """What the next step's gradient tracker may start from. Only `apdg` has one."""

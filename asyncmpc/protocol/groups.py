@@ -22,11 +22,15 @@ The invariant: **the allowances never sum to more than the limit, and an agent a
 that is within its own.** It needs no agreement on who is alive. A wrong guess about that makes a
 group smaller than it could be, or keeps it from finishing, and that is all.
 
+If the deadline comes before a certificate, they commit in the same way to the incumbent of
+`anytime.py`. Releases for the one never count for the other.
+
 There is one exception. Hard constraints may leave no plan within the pool, as when a load cannot be
 turned down. The agents then come as close as they can, and `is_over_allowance` says so.
 """
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,9 +41,11 @@ from msgspec.structs import replace
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from asyncmpc.local.ocp import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.allowances import Allocation, Allowance
+from asyncmpc.protocol.anytime import Anytime, Escrow
 from asyncmpc.protocol.certificate import PLANS_ALONE, Certificate, Released, Verdict
 from asyncmpc.protocol.negotiation import (
     Body,
@@ -258,6 +264,7 @@ class Envelope(Payload, Generic[Body], frozen=True):
     constraint_count: Natural
     content: Message[Body] | None
     releasers: AgentSet  # The members that the sender knows to have released.
+    is_for_incumbent: bool  # They have done so for that, and not for a certificate.
     view: View | None  # The sender's, in a heartbeat or if it has news.
     is_retransmission: bool  # The sender has had nothing to do, and asks for a heartbeat back.
 
@@ -280,7 +287,7 @@ class Grouping(Wrapper):
         split: Allocation,
         shares: Array,
         memory: GroupMemory,
-        method: Callable[[Peer, StepData, Trees], Negotiation],
+        method: Callable[[Peer, StepData, Trees, Escrow], Negotiation],
         sends_per_delivery: int,
     ) -> None:
         """`shares` are this agent's own. `sends_per_delivery` is as in `_FailureDetector`."""
@@ -303,6 +310,8 @@ class Grouping(Wrapper):
         # `_join` sets these anew for each group.
         self.is_whole: bool
         self._owes_releasers: bool
+        self._is_for_incumbent: bool
+        self._has_released_early: bool
         self._view_acted_on: View
         self._join()
         # A healthy fleet needs no heartbeats. Otherwise they are how lost agents find each other.
@@ -321,6 +330,10 @@ class Grouping(Wrapper):
         return self._verdict is None and (
             self._owes_heartbeat or self._owes_releasers or self.inner.has_urgent_mail
         )
+
+    @property
+    def alarm(self) -> float:
+        return self.inner.alarm if self._verdict is None else -math.inf
 
     @property
     def timeout_hops(self) -> float:
@@ -349,8 +362,10 @@ class Grouping(Wrapper):
         sender = message.sender
         if isinstance(message.body, Envelope):
             self._open(sender, message.body)
-        elif message.verdict == Released(self.group.tag):
+        elif message.verdict == self._released_by_all:
             self.allowance.hear(self.group.everyone)
+        elif message.verdict == Released(self.group.tag + 1):
+            pass  # It has acquired the incumbent, which is yet to come here.
         elif sender in self.group.positions and not self.allowance.acquired:
             self._stop_hearing({sender})  # It has finished this step without this group.
 
@@ -370,6 +385,9 @@ class Grouping(Wrapper):
             return
         if envelope.content is not None and sender in self._own.hears:
             self.inner.receive(envelope.content)
+            self._turn_to_incumbent()
+        if envelope.is_for_incumbent != self._is_for_incumbent:
+            return
         if not envelope.releasers <= self.allowance.releasers:
             self.allowance.hear(envelope.releasers)
             self._note_releasers()
@@ -394,12 +412,12 @@ class Grouping(Wrapper):
         self._owes_heartbeat = self._owes_releasers = False
         return messages
 
-    def letters(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
-        if self._verdict is not None:
+    def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+        if self._verdict == PLANS_ALONE:
             return []
         return [
             (self.group.members[to], self._enveloped(content, with_view=False, retransmit=False))
-            for to, content in self.inner.letters(retransmit=retransmit)
+            for to, content in self.inner.side_messages(retransmit=retransmit)
         ]
 
     def sign_of_life(self) -> Message:
@@ -413,6 +431,7 @@ class Grouping(Wrapper):
             constraint_count=len(self.data.constraints),
             content=content,
             releasers=self.allowance.releasers,
+            is_for_incumbent=self._is_for_incumbent,
             view=self.view if with_view or self.view is not self._first_view else None,
             is_retransmission=retransmit,
         )
@@ -453,7 +472,8 @@ class Grouping(Wrapper):
         self._view_acted_on = self.view
         self._owes_heartbeat = True
         if self.view.group_of(self.peer.index).tag != self.group.tag:
-            if self.allowance.is_pending:  # The next group must not count on what it has released.
+            # The next group must not count on what it has released.
+            if self.allowance.is_pending or self._has_released_early:
                 self._declare(released=self.released)
             self.allowance.give_up()
             self._join()
@@ -468,13 +488,15 @@ class Grouping(Wrapper):
         self._tags_joined.add(group.tag)
         self._view_acted_on = self.view
         self._solution: Solution | None = None
+        self._is_for_incumbent = False
+        self._has_released_early = False
         self._owes_releasers = False
 
         self.is_whole = len(group.members) == self.peer.size
         self.data = self._split.data_for(None if self.is_whole else group.shares, group.released)
         if not self.is_whole:
             self.data = self.data.among(group.positions)
-        self.inner = self._method(self._place_in(group), self.data, group.trees)
+        self.inner = self._method(self._place_in(group), self.data, group.trees, self)
         self.log.progress += 1
 
     def _place_in(self, group: Group) -> Peer:
@@ -488,18 +510,48 @@ class Grouping(Wrapper):
 
     def _commit(self) -> None:
         """Once the method has a verdict, go as far towards the group's own as can be."""
-        if self._verdict is not None or self.inner.verdict is None:
+        if self._verdict is not None:
             return
-        if not isinstance(self.inner.verdict, Certificate):
-            self.give_up()
-            return
-        if self._solution is None and not self._expects_others():
-            self._solution = self.inner.solution()
-            self.allowance.release(self.group.everyone, self._own_part(self._solution))
-            self._note_releasers()
+        self._turn_to_incumbent()
+        if self._solution is None and self.inner.verdict is not None:
+            if not isinstance(self.inner.verdict, Certificate):
+                return self.give_up()
+            if not self._expects_others():
+                self._release(self.inner.solution())
         # The allowance acquires by itself, on hearing of the last member's release.
         if self.allowance.acquired:
-            self._verdict = Released(self.group.tag)
+            self._verdict = self._released_by_all
+
+    def _turn_to_incumbent(self) -> None:
+        """Once there is one, the root will never release for a certificate."""
+        inner = self.inner
+        if self._is_for_incumbent or not isinstance(inner, Anytime) or inner.incumbent is None:
+            return
+        self._is_for_incumbent = True
+        self.allowance.give_up()
+        self._release(inner.cut_short())
+        if inner.incumbent.is_committed:
+            self.allowance.hear(self.group.everyone)
+
+    def _release(self, solution: Solution) -> None:
+        self._solution = solution
+        self.allowance.release(self.group.everyone, self._own_part(solution))
+        self._note_releasers()
+
+    @property
+    def _released_by_all(self) -> Released:
+        return Released(self.group.tag + self._is_for_incumbent)
+
+    @property
+    def has_released(self) -> bool:
+        return self._solution is not None
+
+    def release_early(self, plan: Plan) -> bool:
+        if not self._split.may_cross:
+            self._has_released_early = True
+            part = self._split.taken_by(self.data.ocp.use.of(plan))
+            self.allowance.lower(np.where(np.isfinite(self._split.room), part, np.inf))
+        return self._has_released_early
 
     def _note_releasers(self) -> None:
         self._owes_releasers = True

@@ -11,9 +11,9 @@ acknowledged. An agent that has had nothing to send for `timeout_hops` simply re
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 from typing_extensions import TypeVar
 
@@ -27,6 +27,9 @@ Body = TypeVar("Body", default=Any)
 
 # An answer takes two hops, so after three a message has probably been lost.
 USUAL_TIMEOUT_HOPS = 3.0
+
+# So many of a method's latest plans are candidates. The agents are seldom further apart than that.
+LATEST_PLANS = 3
 
 # An update yields each heavy computation, to be run wherever suits the caller, and gets its result.
 # What the computation raises is thrown back into the update, as if it had been called there.
@@ -79,6 +82,17 @@ class Solution:
     warm_start: object = None
     trees: Trees | None = None  # Those that `interior` used, to save learning them again.
     notes: tuple[str, ...] = ()
+    source: str | None = None  # If the deadline came first: the key of its `Candidate`.
+
+
+class Candidate(NamedTuple):
+    """A plan that may do if the deadline comes first. Its functions may be heavy."""
+
+    plan: Callable[[], Plan]
+    prices: Array  # By stage and shared row, in the user's units.
+    # A lower bound on the agent's least `cost + prices·use`, for prices that are near those.
+    least: Callable[[Array], float] | None = None
+    stages: int | None = None  # For so many it must be safe, if not for all.
 
 
 @dataclass(slots=True)
@@ -91,6 +105,7 @@ class Log:
     solver_calls: int = 0
     progress: int = 0  # Rises whenever the step comes nearer its end.
     elapsed_hops: float = 0.0  # Since the step began. It is kept up only for groups.
+    hops_left: float = math.inf  # Until the deadline.
     judgement: Judgement | None = None  # Of the last check that this agent saw end.
 
     @property
@@ -161,9 +176,29 @@ class Negotiation(ABC):
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
         """A message, or none, for each receiver. With `retransmit`, all that may have been lost."""
 
-    def letters(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
-        """The same for the messages of the user's own algorithm, each with its receiver."""
+    def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+        """Messages beside the method's, each with its receiver. They put off no timeout."""
         return []
+
+    # The rest is for a step with a deadline.
+
+    @property
+    def alarm(self) -> float:
+        """At how many `Log.hops_left` it wants a turn, even if no mail comes."""
+        return -math.inf
+
+    @property
+    def trees(self) -> Trees | None:
+        """Any spanning trees that it has."""
+        return None
+
+    def candidates(self) -> Mapping[str, Candidate]:
+        """Its latest plans, by keys that mean the same to all agents."""
+        return {}
+
+    @abstractmethod
+    def unfinished(self, plan: Plan, certificate: Certificate) -> Solution:
+        """A solution with such a plan, from which the next step can go on."""
 
 
 class MethodNegotiation(Negotiation):
@@ -251,3 +286,20 @@ class Wrapper(Negotiation):
 
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
         return self.inner.outgoing(retransmit=retransmit)
+
+    def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
+        return self.inner.side_messages(retransmit=retransmit)
+
+    @property
+    def alarm(self) -> float:
+        return self.inner.alarm
+
+    @property
+    def trees(self) -> Trees | None:
+        return self.inner.trees
+
+    def candidates(self) -> Mapping[str, Candidate]:
+        return self.inner.candidates()
+
+    def unfinished(self, plan: Plan, certificate: Certificate) -> Solution:
+        return self.inner.unfinished(plan, certificate)

@@ -177,7 +177,7 @@ class Newton(DualNegotiation[Posting]):
         return [None if each is None else self._wrapped(each) for each in postings]
 
     def _freeze(self, response: ExactResponse) -> None:
-        self.check, self.frozen = self.check + 1, response
+        self._set_aside(self.check + 1, response)
         self._check_is_over = False
         entry = np.concatenate([[response.cost], response.slack, response.price])
         self._table.post(_FROZEN, self.check, entry)

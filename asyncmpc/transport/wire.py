@@ -24,6 +24,7 @@ from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from asyncmpc.local.ipm.kkt import SchurBlock
+from asyncmpc.protocol.anytime import Incumbent, Offers
 from asyncmpc.protocol.apdg import Push
 from asyncmpc.protocol.certificate import Certificate, FarkasCertificate, Miss, Verdict, Withdrawal
 from asyncmpc.protocol.delivery import Letters
@@ -59,7 +60,7 @@ _ARRAY_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<u8"))
 _ARRAY_CODES = {dtype.kind: code for code, dtype in enumerate(_ARRAY_TYPES)}
 
 Words = NDArray[np.uint64]
-MethodBody = Gossip[Push | Posting] | Relay | Letters | None
+MethodBody = Gossip[Push | Posting] | Relay | Letters | Offers | Incumbent | None
 
 
 class Refused(Exception):
@@ -232,6 +233,11 @@ class Shapes:
                 self._envelope(body)
             case Relay():
                 self._relay(body)
+            case Offers():
+                self._offers(body)
+            case Incumbent():
+                _require(body.certificate.totals is not None)
+                self.verdict(body.certificate)
             case Letters():
                 for letter in body.letters:
                     _plain(letter.body)
@@ -252,6 +258,13 @@ class Shapes:
         if envelope.content is not None:
             group = replace(self, agents=envelope.group_size, constraints=envelope.constraint_count)
             group.message(envelope.content)
+
+    def _offers(self, offers: Offers) -> None:
+        _array(offers.peak_floor, (self.rows,))
+        for offer in offers.by_key.values():
+            _finite(np.array([offer.cost, offer.least]), (2,))
+            for values in (offer.use, offer.use_magnitude, offer.prices):
+                _finite(values, (self.horizon, self.rows))
 
     def _view(self, view: View) -> None:
         _require(len(view.declarations) == self.agents)

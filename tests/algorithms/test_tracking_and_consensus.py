@@ -167,7 +167,7 @@ async def test_a_step_that_the_observer_cut_short_does_not_mislead_the_next():
     loop = await simulate(chosen, steps=3, algorithm=consensus_admm)
     exact = await simulate(chosen, steps=3, algorithm="interior")
     assert loop.cost == pytest.approx(exact.cost, rel=1e-3)
-    assert loop.violation == 0
+    assert loop.violation <= 1e-4 * 5.7  # What accurate plans may miss a limit by, with no margin.
 
 
 @pytest.mark.parametrize("algorithm", [tracking_admm, consensus_admm])

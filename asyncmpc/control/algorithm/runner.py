@@ -22,13 +22,12 @@ from asyncmpc.control.algorithm.mailbox import Mailbox, Numbered
 from asyncmpc.control.algorithm.responses import Answer, OwnProblem, numbers_of, plan_of
 from asyncmpc.control.algorithm.watchdog import Halted, Trouble, Watchdog
 from asyncmpc.control.node import Node
-from asyncmpc.errors import AsyncMPCError, ConvergenceError, ModelError
-from asyncmpc.local.ocp import Plan
+from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.prices import Priced
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import InjectedTimes
-from asyncmpc.protocol.assurance import Activity, Candidate
+from asyncmpc.protocol.assurance import Activity, Current
 from asyncmpc.protocol.delivery import MOST_BODY_BYTES, Delivery
 from asyncmpc.protocol.negotiation import USUAL_TIMEOUT_HOPS, Log, Peer
 from asyncmpc.protocol.trees import Trees
@@ -39,8 +38,8 @@ from asyncmpc.transport.clock import Clock, Wakeup
 # By default an algorithm may go without a new plan for so many seconds, plus so many hops.
 _LEAST_PATIENCE = 30
 _PATIENCE_IN_HOPS = 200
-# A poll waits for a new plan for at most so many seconds, or this part of the patience. So no step
-# runs out of its own patience meanwhile.
+# A poll waits for a new plan for at most so many seconds, or this part of the patience or of what
+# is left of the deadline. So the step runs out of neither meanwhile.
 _LONGEST_HOLD = 1.0
 _PART_OF_PATIENCE = 1 / 8
 # The monitor knows better which prices are huge. Beyond this one, a solve would overflow.
@@ -202,7 +201,7 @@ class Run(Watchdog):
         candidate = None
         if (answer := self._answer) is not None:
             found = numbers_of(answer)
-            candidate = Candidate(found.slack, found.cost, found.price, partial(_plan, answer))
+            candidate = Current(found.slack, found.cost, found.price, partial(plan_of, answer))
         activity = Activity(
             candidate=candidate,
             has_news=self._has_news,
@@ -220,6 +219,7 @@ class Run(Watchdog):
         """For as long again as there has been no new plan, so that a long wait takes few polls."""
         now = self.clock.now()
         hold = min(now - self._answered_at, _LONGEST_HOLD, _PART_OF_PATIENCE * self._patience)
+        hold = min(hold, _PART_OF_PATIENCE * self._runner.log.hops_left * self._runner.hop())
         self._ready_at = now + max(hold, USUAL_TIMEOUT_HOPS * self._runner.hop())
         self.clock.call_at(self._ready_at, self._release_poll, self._ready_at)
 
@@ -301,13 +301,6 @@ class Run(Watchdog):
             self._is_blocked, self._has_stirred = False, True
         if self._is_halted:
             raise Halted
-
-
-def _plan(answer: Answer) -> Plan | None:
-    try:
-        return plan_of(answer)
-    except ConvergenceError:
-        return None
 
 
 class _ReliableMailbox(Mailbox):

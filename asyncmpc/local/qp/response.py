@@ -154,6 +154,14 @@ class Responder:
         self._last = ExactResponse(price, self.slack_at(point), self.cost_at(point), point, face)
         return self._last
 
+    def least_at(self, prices: Array) -> float:
+        """The least `cost + prices·use`, for prices by stage and row. −∞ if it was not found."""
+        price = self.constraints.from_user_units(prices)
+        point = Projector(self.projector.polytope, self.make_backend, None).solve(-price @ self.H)
+        if point is None:
+            return -math.inf
+        return self.cost_at(point) + float(price @ (self._quota - self.slack_at(point)))
+
     def slack_at(self, point: Array) -> Array:
         return self.base_slack - self.H @ point
 

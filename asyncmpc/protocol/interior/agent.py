@@ -7,7 +7,9 @@ the LPs of Farkas certificates and Benders cuts, and raises the errors that name
 `Worker` answers the requests of the iteration itself.
 """
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -30,11 +32,14 @@ from asyncmpc.protocol.interior import coupling, messages
 from asyncmpc.protocol.interior.messages import FACTORING, HUGE, Goal, R, Reply, Request, finite
 from asyncmpc.protocol.interior.pricing import ChoicePricer, has_own_model, run_instead, use_within
 from asyncmpc.protocol.interior.schur import Worker
+from asyncmpc.protocol.negotiation import LATEST_PLANS, Candidate
 from asyncmpc.text import counted
 
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
 _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
+# A search among choices may have made its best plans so many checks ago.
+_LATEST_CHECKS = 8
 # These are heavy at any size.
 _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindFeasibilityCut)
 
@@ -46,6 +51,10 @@ class AgentWorker(Worker):
         self._data = data
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
+        self._iterations = 0  # Over all solves.
+        # For a deadline: the latest points, and those of the latest checks.
+        self._iterates: deque[tuple[str, Candidate]] = deque(maxlen=LATEST_PLANS)
+        self._checked_points: deque[tuple[str, Candidate]] = deque(maxlen=_LATEST_CHECKS)
         self._is_rounding = False
         self._earlier_checks = 0  # Those of earlier SQP iterations.
         self._checks_when_linearised = 0
@@ -130,9 +139,37 @@ class AgentWorker(Worker):
             case messages.ColdStart() | messages.WarmStart():
                 self._has_point = True
         reply = super()._answer(request)
+        if isinstance(request, FACTORING):
+            self._iterations += 1
+            point = self.iterate.point
+            plan = partial(applicable_plan, self.iterate.subproblem, point.unknowns)
+            self._iterates.append((f"iteration {self._iterations}", self._candidate(plan, point)))
         if isinstance(self.iterate, CoupledIterate):
             return coupling.with_interface(reply, self.iterate)
         return reply
+
+    # --- For a deadline
+
+    def candidates(self) -> dict[str, Candidate]:
+        return dict([*self._checked_points, *self._iterates])
+
+    @property
+    def is_solving_for_cost(self) -> bool:
+        return self._has_point and self._built_for.goal is Goal.COST
+
+    def _candidate(self, plan: Callable[[], Plan], point: Point) -> Candidate:
+        """Only the step's own problem, with no choice fixed, has bounds on the step's optimum."""
+        prices = point.price.reshape(self._data.shared.base.shape)
+        if not self.is_solving_for_cost:
+            return Candidate(plan, np.zeros_like(prices))
+        if self._is_rounding or self._sqp is not None:
+            return Candidate(plan, prices)
+        lagrangian = self.iterate.lagrangian
+
+        def least(near: Array) -> float:
+            return lagrangian.dual_bound(Point(point.unknowns, near.ravel()), cost_size=0.0)
+
+        return Candidate(plan, prices, least)
 
     # --- Before a solve
 
@@ -222,6 +259,9 @@ class AgentWorker(Worker):
             assert made is not None
             plan = run_instead(choices.listed[made].box.applied_to(ocp), plan, inputs)
         self._plans.append(plan)
+        self._checked_points.append(
+            (f"check {self.checks}", self._candidate(lambda: plan, self.best))
+        )
         is_broken = ocp.breach(plan) is not None
         breaks_written = is_broken if ocp is as_written else as_written.breach(plan) is not None
         needs_rounding = False

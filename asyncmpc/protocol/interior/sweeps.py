@@ -14,13 +14,14 @@ the next request acknowledges a reply, and anything with an older number can be 
 timeout an agent retransmits its latest request and reply.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.iterate import WarmPoint
+from asyncmpc.local.ocp import Plan
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.certificate import Certificate, Conclusion, Judgement
@@ -38,6 +39,7 @@ from asyncmpc.protocol.interior.messages import (
 from asyncmpc.protocol.interior.solver import Solver
 from asyncmpc.protocol.negotiation import (
     USUAL_TIMEOUT_HOPS,
+    Candidate,
     Log,
     Message,
     MethodNegotiation,
@@ -131,7 +133,7 @@ class Interior(MethodNegotiation):
         self._owes_announcement = announces
 
         # The agent's place in the trees. Followers and the parent are positions among receivers.
-        self.trees: Trees | None = None
+        self._trees: Trees | None = None
         self._senders: Senders | None = None if trees else {peer.index: peer.senders}
         self._is_root = False
         self._children: Sequence[int] = ()
@@ -143,13 +145,17 @@ class Interior(MethodNegotiation):
     def _take_place(self, trees: Trees) -> None:
         index = self.peer.index
         position = {receiver: at for at, receiver in enumerate(self.peer.receivers)}
-        self.trees = trees
+        self._trees = trees
         self._is_root = trees.root == index
         self._may_eliminate = self._is_root or trees.is_one_tree
         self._children = trees.children.get(index, ())
         self._followers = {position[f] for f in trees.followers.get(index, ()) if f in position}
         self._parent = position.get(trees.parent[index])
         self._owes_request = self._request is not None
+
+    @property
+    def trees(self) -> Trees | None:
+        return self._trees
 
     @property
     def due(self) -> bool:
@@ -325,4 +331,14 @@ class Interior(MethodNegotiation):
             common = self._solver.warm_point() if self._is_root else None
             start = InteriorStart(self.worker.warm_point(), common)
         plan = self.worker.plan_to_apply(certificate.check)
+        return Solution(plan, certificate, "interior", start, self.trees)
+
+    def candidates(self) -> Mapping[str, Candidate]:
+        return self.worker.candidates()
+
+    def unfinished(self, plan: Plan, certificate: Certificate) -> Solution:
+        start = None
+        if self._keeps_start and self.worker.is_solving_for_cost:
+            common = self._solver.warm_point() if self._is_root else None
+            start = InteriorStart(self.worker.warm_point(), common)
         return Solution(plan, certificate, "interior", start, self.trees)
