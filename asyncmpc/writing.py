@@ -24,8 +24,11 @@ _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"']*[-=+@－＝＋＠])""")
 _NUMBER = re.compile(r"[-+]?[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?")
 
 
-def write_whole(path: Path, content: bytes) -> Path:
-    """A file that exists keeps its mode and its owner, and a symbolic link keeps leading to it."""
+def write_whole(path: Path, content: bytes, *, durable: bool = False) -> Path:
+    """A file that exists keeps its mode and its owner, and a symbolic link keeps leading to it.
+
+    If it is `durable`, the content is on the disk before it replaces the old.
+    """
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
@@ -33,7 +36,11 @@ def write_whole(path: Path, content: bytes) -> Path:
             target.write_bytes(content)
             return path
         draft.touch(0o600 if target.is_file() else 0o666)  # Private, until it has the old mode.
-        draft.write_bytes(content)
+        with draft.open("wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         if target.is_file():
             _copy_permissions(target, draft)
         os.replace(draft, target)

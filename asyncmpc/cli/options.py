@@ -58,7 +58,7 @@ NoiseOption = Annotated[
 ]
 DeadlineOption = Annotated[
     float | None,
-    Option(min=0, metavar="SECONDS", help="Per step; after it, fall back on the last plans."),
+    Option(min=0, metavar="SECONDS", help="Per step; at it, take the cheapest safe plans."),
 ]
 
 

@@ -22,9 +22,10 @@ from asyncmpc import errors
 from asyncmpc.cli.options import imported_algorithm
 from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.files.scenario import locate
+from asyncmpc.model.arrays import Array
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
-from asyncmpc.results.step_result import AGREED, PerAgent, Status, StepResult
+from asyncmpc.results.step_result import Allowance, PerAgent, Status, StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.transport.zenoh import require_zenoh
 
@@ -173,10 +174,11 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         return PerAgent((convert(record[key][0]) for record in records), names)
 
     status = _joint_status({record["status"] for record in records})
+    bounds = [record["gap_bound"] for record in records]
     return StepResult(
         status=status,
         cost=sum(record["cost"] for record in records),
-        gap_bound=max(r["gap_bound"] for r in records) if status in AGREED else math.inf,
+        gap_bound=math.inf if None in bounds or status == "uncertified" else max(bounds),
         prices=np.array(records[0]["prices"]),
         solve_time=max(record["solve_time"] for record in records),
         messages=sum(record["messages"] for record in records),
@@ -191,10 +193,18 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         shortfalls=per_agent("shortfalls", float),
         over_allowance=tuple(name for record in records for name in record["over_allowance"]),
         model_errors=per_agent("model_errors", float),
+        allowances=PerAgent(map(_allowance, (a for r in records for a in r.get("allowances", ()))), names),
         time=time,
         notes=tuple(dict.fromkeys(note for record in records for note in record["notes"])),
         row_names=tuple(records[0].get("row_names", ())),
     )
+
+
+def _allowance(sides: dict[str, list[float | None]]) -> Allowance:
+    def side(key: str, none: float) -> Array:
+        return np.array([none if each is None else each for each in sides[key]])
+
+    return Allowance(side("min", -math.inf), side("max", math.inf))
 
 
 def _joint_status(statuses: set[Status]) -> Status:

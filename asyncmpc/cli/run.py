@@ -17,7 +17,7 @@ from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.shared import row_label
-from asyncmpc.results.step_result import AGREED, StepResult
+from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.simulation import simulate
 from asyncmpc.text import counted, listing
@@ -57,7 +57,7 @@ def run(
         Option(
             "--json",
             help='Print only JSON: under "steps", the fields of each StepResult. '
-            "A fallback's gap_bound is null.",
+            "An infinite gap_bound is null.",
         ),
     ] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a CSV and plots here.")] = None,
@@ -163,7 +163,7 @@ def _print_summary(run: Trajectory) -> None:
                 step,
                 result.status,
                 f"{result.cost:.6g}",
-                f"{result.gap_bound:.2g}" if result.status in AGREED else "-",
+                f"{result.gap_bound:.2g}" if np.isfinite(result.gap_bound) else "-",
                 *(
                     [short_vector(use, largest_use), short_vector(result.prices[0])]
                     if of_shared

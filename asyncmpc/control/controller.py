@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Self
@@ -37,6 +38,7 @@ from asyncmpc.model.network import Network
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.settings import Settings, settings_for
 from asyncmpc.model.subsystem import Subsystem
+from asyncmpc.model.wiring import Wiring
 from asyncmpc.results.step_result import StepResult
 from asyncmpc.results.trace import Recorder
 from asyncmpc.text import listing
@@ -199,10 +201,20 @@ class Controller(DistributedDriver):
     ) -> Solved:
         tasks = StepTasks(new_clock(self.settings.clock, self._threads))
         cuts = self._nodes[0].continues
-        channels = Channels(self._wiring, tasks.clock, step_data[0].time, recorder, cuts=cuts)
+        wiring = self._wiring.among([data.agent for data in step_data])
+        self._connect(wiring)
+        channels = Channels(wiring, tasks.clock, step_data[0].time, recorder, cuts=cuts)
         of_each = [channels.of(data.agent) for data in step_data]
         solved = await self._negotiate(*self._begin(tasks, step_data, of_each, deadline, recorder))
         return solved._replace(trace=channels.trace())
+
+    def _connect(self, wiring: Wiring) -> None:
+        """Tell the nodes of their links, if those have changed with who is there."""
+        ends = list(zip(map(tuple, wiring.senders), map(tuple, wiring.receivers), strict=True))
+        if ends != [(node.peer.senders, node.peer.receivers) for node in self._nodes]:
+            for node, (senders, receivers) in zip(self._nodes, ends, strict=True):
+                node.peer = replace(node.peer, senders=senders, receivers=receivers)
+            start_as_one_group(self._nodes)
 
     def step_sync(
         self,

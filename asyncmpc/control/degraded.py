@@ -132,7 +132,7 @@ class KeepGoing(Policy):
             outcome or await step.clock.offload(partial(_planned_alone, step))
             for step, outcome in zip(steps, agreed, strict=True)
         ]
-        outcomes = self._verified(steps, outcomes)
+        outcomes = list(map(_with_differences, steps, self._verified(steps, outcomes)))
         all_are_here = len(steps) == len(self.nodes)
         is_whole = all_are_here and all(outcome.status != "degraded" for outcome in outcomes)
         for node in {*self.nodes} - {step.node for step in steps if step.solution is not None}:
@@ -146,8 +146,7 @@ class KeepGoing(Policy):
     async def after_failure(self, failure: Exception, steps: Sequence[Step]) -> list[Outcome]:
         if cause_of(failure) == Cause.GAVE_UP:
             return await self.after_verdicts(steps)
-        # An agent that has restarted does not know what it released in its earlier life, and agents
-        # that are configured differently do not know their allowances at all.
+        # An agent that has restarted does not know what it released in its earlier life.
         return await fall_back(failure, steps, self.deadline)
 
     @property
@@ -277,6 +276,18 @@ def _agreed(step: Step) -> Outcome | None:
         return outcome
     names = tuple(step.node.fleet.names[member] for member in group.members)
     return _degraded(step, outcome, names, group.tag, over_allowance=is_over)
+
+
+def _with_differences(step: Step, outcome: Outcome) -> Outcome:
+    """Say who is configured differently, and what that leaves of the guarantee."""
+    if not isinstance(step.negotiation, Grouping):
+        return outcome
+    names, notes = step.node.fleet.names, []
+    for other, agent, topic in step.negotiation.differences:
+        pair = f"{names[other]!r} differs from {names[agent]!r} in its {topic}"
+        holds = "each keeps to its allowance of the limits as it has them"
+        notes.append(f"{pair}, so they planned apart, and {holds}")
+    return replace(outcome, notes=(*outcome.notes, *notes))
 
 
 def _degraded(

@@ -27,6 +27,7 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from asyncmpc.control.algorithm.runner import AlgorithmFailed
@@ -58,9 +59,10 @@ from asyncmpc.local.limits import as_plan, fleet_ocp
 from asyncmpc.local.step_data import StepData, totals_of
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.wiring import Wiring
+from asyncmpc.protocol.allowances import Allocation
 from asyncmpc.protocol.certificate import Certificate, Released, Verdict
 from asyncmpc.protocol.negotiation import GaveUp
-from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, step_result
+from asyncmpc.results.step_result import Allowance, Outcome, PerAgent, StepResult, step_result
 from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels
@@ -128,6 +130,10 @@ class Driver:
         result = step_result(names, outcomes, solved.fleet_cost, solved.solve_time)
         result = replace(result, time=step_data[0].time, trace=solved.trace)
         result = replace(result, row_names=self._fleet.shared.names or ())
+        if self._nodes[0].continues:
+            split = Allocation(self._fleet, step_data[0])
+            ranges = (split.as_range(split.allowance(node.shares)) for node in self._nodes)
+            result = replace(result, allowances=PerAgent(starmap(Allowance, ranges), names))
         result = with_notes(self._nodes, step_data, result)
 
         by_name = {outcome.name: outcome for outcome in outcomes}

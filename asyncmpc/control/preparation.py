@@ -216,7 +216,8 @@ def start_as_one_group(nodes: Sequence[Node]) -> None:
         for node in nodes
     )
     memory = GroupMemory(View(tuple(declarations)))
-    trees = memory.view.group_of(0).trees
+    linked = next((node.peer.index for node in nodes if node.peer.senders), 0)
+    trees = memory.view.group_of(linked).trees
     for node in nodes:
         node.group_memory, node.trees = memory, trees
 

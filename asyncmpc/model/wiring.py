@@ -7,6 +7,7 @@ process, and differ from seed to seed.
 
 import math
 from collections.abc import Sequence, Set
+from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
@@ -86,11 +87,26 @@ class Wiring:
             self._set_faults()
         except ModelError as error:
             raise error.within("network") from None
-        self.senders: list[list[int]] = [[] for _ in names]
-        self.receivers: list[list[int]] = [[] for _ in names]
+        self._list_ends()
+
+    def _list_ends(self) -> None:
+        self.senders: list[list[int]] = [[] for _ in self.names]
+        self.receivers: list[list[int]] = [[] for _ in self.names]
         for sender, receiver in self.delays:
             self.receivers[sender].append(receiver)
             self.senders[receiver].append(sender)
+
+    def among(self, present: Sequence[int]) -> "Wiring":
+        """With the default graph laid over these agents alone. Links that the user named stay."""
+        network = self.network
+        has_graph = network.edges is not None or network.graph is not None
+        names_links = has_graph or any(each.link for each in network.faults)
+        if names_links or isinstance(network.delay, dict) or len(present) == len(self.names):
+            return self
+        laid = copy(self)
+        laid.delays = dict.fromkeys(self._default_links(present), network.delay)
+        laid._list_ends()
+        return laid
 
     @property
     def longest_fixed_delay(self) -> float:
@@ -155,15 +171,23 @@ class Wiring:
 
     def _links(self) -> list[Link]:
         network, names = self.network, self.names
-        if network.edges is None and network.graph is None and self._reads:
-            at = self._positions
-            pairs = [(at[reader], at[other]) for reader, of in self._reads.items() for other in of]
-            return graph_along(pairs, len(names))
+        if network.edges is None and network.graph is None:
+            return self._default_links(range(len(names)))
         if network.edges is None:
-            return named_graph(network.graph or "exponential", len(names), network.seed)
+            assert network.graph is not None
+            return named_graph(network.graph, len(names), network.seed)
         links = [self._link(edge, f"edges[{index}]") for index, edge in enumerate(network.edges)]
         require_strongly_connected(names, [(names[a], names[b]) for a, b in links])
         return [(sender, receiver) for sender, receiver in links if sender != receiver]
+
+    def _default_links(self, agents: Sequence[int]) -> list[Link]:
+        if self._reads:
+            at = {self.names[agent]: place for place, agent in enumerate(agents)}
+            pairs = [(reader, other) for reader, of in self._reads.items() for other in of]
+            links = graph_along([(at[a], at[b]) for a, b in pairs if a in at and b in at], len(at))
+        else:
+            links = named_graph("exponential", len(agents))
+        return [(agents[sender], agents[receiver]) for sender, receiver in links]
 
     def _link(self, edge: Edge, field: str) -> Link:
         sender, receiver = (position_of(node, self._positions, field) for node in edge)

@@ -92,6 +92,10 @@ class Allocation:
         """Per side, what is dealt to those who hold `shares`."""
         return _scaled(self.room, self._fractions(shares))
 
+    def as_range(self, allowance: Array) -> tuple[Array, Array]:
+        """The least and the most use of each row that it admits, with no regard to facets."""
+        return 0.0 - allowance[self._minima], allowance[self._maxima]
+
     def fits(self, use: Array, allowance: Array) -> bool:
         by_row = np.abs(use[self._stages]) + _PART_OF_SCALE * self._fleet.scales
         size = (np.abs(self.sides) * by_row).sum(axis=1)

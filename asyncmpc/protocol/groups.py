@@ -139,6 +139,8 @@ class Declaration(Payload, frozen=True):
     stamp: tuple[Natural, Natural]  # The time, and a count. The greatest is the newest.
     hears: tuple[Natural, ...]  # The senders whose links it takes to be alive.
     shares: Array  # By shared row.
+    # The senders that it does not hear because they are configured differently, with the topic.
+    differing: tuple[tuple[Natural, str], ...] = ()
     # These two hold only within the step of the stamp.
     released: Array | None = None  # What it has given up for groups that then fell apart.
     attempt: Natural = 0  # Raised to give a new tag to a group that it has left before.
@@ -269,6 +271,12 @@ class Envelope(Payload, Generic[Body], frozen=True):
     is_retransmission: bool  # The sender has had nothing to do, and asks for a heartbeat back.
 
 
+class Difference(Payload, frozen=True):
+    """What a gateway hands on in place of a message from a sender that is configured otherwise."""
+
+    topic: str
+
+
 class GroupMemory(NamedTuple):
     """What an agent carries from step to step. Each step assumes the group of the last."""
 
@@ -362,6 +370,8 @@ class Grouping(Wrapper):
         sender = message.sender
         if isinstance(message.body, Envelope):
             self._open(sender, message.body)
+        elif isinstance(message.body, Difference):
+            self._note_difference(sender, message.body.topic)
         elif message.verdict == self._released_by_all:
             self.allowance.hear(self.group.everyone)
         elif message.verdict == Released(self.group.tag + 1):
@@ -371,6 +381,7 @@ class Grouping(Wrapper):
 
     def _open(self, sender: int, envelope: Envelope) -> None:
         self._detector.hear(sender)
+        self._note_difference(sender, None)
         if envelope.view is not None:
             self.view = self.view.merged(envelope.view, self.peer.index)
         # Once per step, so that a link that comes and goes cannot restart the group for ever.
@@ -449,6 +460,26 @@ class Grouping(Wrapper):
         _, count = self._own.stamp
         declaration = replace(self._own, stamp=(self._split.time, count + 1), **changes)
         self.view = self.view.with_declaration(self.peer.index, declaration)
+
+    def _note_difference(self, sender: int, topic: str | None) -> None:
+        """Such a sender counts as dead, and everyone learns why. None says that it agrees."""
+        known = dict(self._own.differing)
+        if known.get(sender) != topic:
+            differing = {**known, sender: topic}.items()
+            self._declare(differing=tuple((each, why) for each, why in differing if why))
+        if topic is not None and not self.allowance.acquired:
+            self._stop_hearing({sender})
+            self._regroup()
+
+    @property
+    def differences(self) -> list[tuple[int, int, str]]:
+        """Each agent outside the group that differs from one that heard it, and in what."""
+        return [
+            (other, agent, topic)
+            for agent, declaration in enumerate(self.view.declarations)
+            for other, topic in (declaration.differing if declaration else ())
+            if other not in self.group.positions
+        ]
 
     def _is_heard_by_all(self) -> bool:
         receivers = (self.view.declarations[each] for each in self.peer.receivers)

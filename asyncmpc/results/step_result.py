@@ -7,7 +7,7 @@ that the user sees.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, Self, SupportsIndex, TypeVar, overload
+from typing import Any, Literal, NamedTuple, Self, SupportsIndex, TypeVar, overload
 
 import numpy as np
 
@@ -76,6 +76,20 @@ class PerAgent(tuple[T, ...]):
         return f"({listing(self.items(), 12, lambda each: f'{each[0]}: {each[1]}')})"
 
 
+class Allowance(NamedTuple):
+    """What an agent may use by itself, whatever the others do, as in `StepResult.allowances`.
+
+    Attributes
+    ----------
+    min, max
+        By shared row, in the units of its use. A side with no hard limit is infinite, and so is
+        one that the agents' own bounds keep anyway.
+    """
+
+    min: Array
+    max: Array
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class StepResult:
     """The outcome of one control step. Apply its `inputs` to the plants.
@@ -94,16 +108,17 @@ class StepResult:
           some inputs cannot take every value, and `gap_bound` is wider than the settings ask.
         - `"linearised"`: some plant is nonlinear. The plans keep every bound and limit on inputs.
           All else is proved only of the linearised plants, which are off by `model_errors`.
-        - `"fallback"`: the deadline passed, and they continue earlier plans.
+        - `"fallback"`: the deadline came before a certificate. They are the cheapest that were
+          proved safe: the last plans moved on, or an iterate of this step, as `notes` then says.
         - `"degraded"`: everyone has an input, but the fleet was split or a bound gave way.
         - `"uncertified"`: no check was run, as in `CentralController` and the other baselines.
     cost
         The plans' exact total cost, with the fleet's own terms such as a peak charge.
     gap_bound
-        At most how far `cost` is above the optimum, which a dual bound proves. It is
-        infinite unless the step is certified or rounded. Where there are margins, the optimum is
-        the one within the tightened limits. The bound is 0 when the plans use some of the last
-        margin, and so cost less than that optimum.
+        At most how far `cost` is above the optimum, which a dual bound proves. It is infinite unless
+        the step is certified or rounded, or is a fallback whose prices gave a bound. Where there
+        are margins, the optimum is the one within the tightened limits. The bound is 0 when the
+        plans use some of the last margin, and so cost less than that optimum.
     prices
         The Lagrange multipliers of the limits, in cost per unit of resource for one step:
         (horizon, shared rows). A price is positive where a `max` binds, and negative where a `min`
@@ -149,6 +164,10 @@ class StepResult:
         the rollout leads to where the function is undefined.
     row_names
         The `names` of the shared rows, which are the columns of `prices`. Empty if they have none.
+    allowances
+        Per agent, under `on_failure="continue"`: the `Allowance` that it was dealt for this step,
+        with the arrays `min` and `max`. An agent that is not there has one too. Within a group,
+        an agent may use more if others use less. Under `"stop"` this is empty.
 
     Examples
     --------
@@ -188,6 +207,7 @@ class StepResult:
     notes: tuple[str, ...] = ()
     model_errors: PerAgent[float] = field(default_factory=PerAgent)
     row_names: tuple[str, ...] = ()
+    allowances: PerAgent[Allowance] = field(default_factory=PerAgent)
 
     @property
     def prices_by_name(self) -> dict[str, Array]:
@@ -200,10 +220,10 @@ class StepResult:
         Returns
         -------
         dict
-            Every field but `trace`, and `row_names` only if there are any. Arrays and tuples become
-            lists, and an infinite `gap_bound` or model error becomes None.
+            Every field but `trace`, with `row_names` and `allowances` only if there are any. Arrays
+            and tuples become lists, and an infinite bound, model error or allowance becomes None.
         """
-        left_out = ("trace",) if self.row_names else ("trace", "row_names")
+        left_out = ["trace", *(key for key in ("row_names", "allowances") if not getattr(self, key))]
         keys = (each.name for each in fields(self) if each.name not in left_out)
         return {key: _plain(getattr(self, key)) for key in keys}
 
@@ -307,8 +327,10 @@ def step_result(
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Allowance):
+        return {key: _plain(tuple(side.tolist())) for key, side in value._asdict().items()}
     if isinstance(value, tuple):
         return [_plain(each) for each in value]
     if isinstance(value, np.ndarray):
         return value.tolist()
-    return None if value == math.inf else value
+    return None if value in (math.inf, -math.inf) else value

@@ -21,6 +21,7 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
 from asyncmpc.protocol.certificate import Cause, Certificate, Released, Verdict, Withdrawal
+from asyncmpc.protocol.groups import Difference
 from asyncmpc.protocol.negotiation import Message, OutOfTime, Peer
 from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel
@@ -28,15 +29,18 @@ from asyncmpc.transport.wire import Incarnations, Refused, Shapes, Words
 
 _DIGEST_BYTES = 8  # One word of a message's header.
 _DIGEST_VALUES: int = 256**_DIGEST_BYTES
-TOPIC_OF_THE_STEP = "shared forecast"
-# Each has a digest in every message's header. All but the last are the same at every step.
+# Each has a digest in every message's header. The first that differs is the one to be named.
+_TOPICS_OF_THE_STEP = ("shared forecast of base", "shared forecast")
 TOPICS = (
     "names or reads",
     "horizon",
+    "shared base",
     "shared limits",
+    "shared costs",
+    "totals over the fleet, such as most_use",
     "settings",
     "algorithm or its parameters",
-    TOPIC_OF_THE_STEP,
+    *_TOPICS_OF_THE_STEP,
 )
 
 
@@ -54,6 +58,7 @@ class Gateway:
         self.dropped: Counter[str] = Counter()
         self._fleet = fleet
         self._peer = peer
+        self._continues = fleet.settings.on_failure == "continue"
         self._senders = {digest(fleet.names[each]): each for each in peer.senders}
         self._digests = (*fleet_digests(fleet), digest(*algorithm))
         self._balance = link_balance(peer.index, peer.senders, peer.receivers)
@@ -68,7 +73,7 @@ class Gateway:
             fleet=digest(fleet.name),
             sender=digest(fleet.names[peer.index]),
             time=0,
-            digests=_shortened([*self._digests, 0]),
+            digests=_shortened([*self._digests, 0, 0]),
         )
         facets = 0 if fleet.shared.polytope is None else len(fleet.shared.polytope.h)
         self._shapes = Shapes(peer.size, fleet.horizon, fleet.shared.rows, facets)
@@ -85,7 +90,7 @@ class Gateway:
         interrupt: Callable[[Exception], object],
     ) -> None:
         """Begin a step. Its mail goes into `channels`, by sender, and `interrupt` can end it."""
-        digests = _shortened([*self._digests, step_digest(data)])
+        digests = _shortened([*self._digests, *step_digests(data)])
         self._header = replace(self._header, time=data.time, digests=digests)
         self._incarnations = Incarnations(self._peer.index, self._peer.size, self._balance)
         self._shapes = replace(self._shapes, constraints=len(data.constraints))
@@ -131,7 +136,7 @@ class Gateway:
         if header.version != wire.VERSION:
             theirs, own = self._fleet.names[sender], self._fleet.names[self._peer.index]
             reason = f"{theirs!r} uses wire format {header.version}, and {own!r} {wire.VERSION}"
-            self._interrupt(Cause.MISCONFIGURED, reason)
+            self._note_difference(sender, "release of asyncmpc", reason)
             raise Refused("other version")
         return sender
 
@@ -145,14 +150,21 @@ class Gateway:
         self._admit(Message(sender, verdict=earlier.verdict), earlier.incarnations)
 
     def _require_agreement(self, sender: int, header: wire.Header) -> None:
-        pairs = zip(TOPICS, header.digests, self._header.digests, strict=False)
+        pairs = zip(TOPICS, header.digests, self._header.digests, strict=True)
         differing = [topic for topic, theirs, mine in pairs if theirs != mine]
         is_same_step = self._listening is not None and header.time == self._header.time
-        if differing and (is_same_step or differing[0] != TOPIC_OF_THE_STEP):
+        if differing and (is_same_step or differing[0] not in _TOPICS_OF_THE_STEP):
             names = self._fleet.names
             pair = f"{names[sender]!r} and {names[self._peer.index]!r}"
-            self._interrupt(Cause.MISCONFIGURED, f"{pair} differ in their {differing[0]}")
+            self._note_difference(sender, differing[0], f"{pair} differ in their {differing[0]}")
             raise Refused("other configuration")
+
+    def _note_difference(self, sender: int, topic: str, reason: str) -> None:
+        """A fleet that continues does so without the sender. Any other stops."""
+        if not self._continues:
+            self._interrupt(Cause.MISCONFIGURED, reason)
+        elif self._listening is not None:
+            self._listening.channels[sender].arrive(Message(sender, Difference(topic)))
 
     def _admit(self, message: Message, incarnations: Words) -> None:
         """Hand the message to the step, unless it would mix two incarnations of one agent."""
@@ -179,7 +191,8 @@ class Gateway:
             raise Refused("restarted agent")
         if isinstance(verdict, Certificate) and not self._incarnations.is_listed_in(incarnations):
             raise Refused("malformed")  # No check ends without this agent.
-        if self._incarnations.links_disagree:
+        # A group uses only the links that its members declare to be alive.
+        if self._incarnations.links_disagree and not self._continues:
             reason = "one agent's sends_to does not match another's hears_from"
             self._interrupt(Cause.MISCONFIGURED, reason)
             raise Refused("other configuration")
@@ -204,8 +217,8 @@ def digest(*parts: object) -> int:
 
 
 def _shortened(digests: Sequence[int]) -> tuple[int, ...]:
-    """As the header has them, with 0 in the places that no topic uses."""
-    return (*(each % 2**32 for each in digests), *[0] * (wire.DIGESTS - len(digests)))
+    """As the header has them."""
+    return tuple(each % 2**32 for each in digests)
 
 
 def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
@@ -218,9 +231,13 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     return (
         digest(fleet.names, *copied),
         digest(fleet.horizon),
+        digest(shared_signal(fleet.shared, "base")),
         digest(
-            *(shared_signal(fleet.shared, key) for key in SHARED_SIGNALS),
+            *(shared_signal(fleet.shared, key) for key in ("min", "max")),
             *(() if polytope is None else (polytope.G, polytope.h)),
+        ),
+        digest(*(shared_signal(fleet.shared, key) for key in SHARED_SIGNALS)),
+        digest(
             *(total.astype(np.float32) for total in totals),
             fleet.scales,
             None if shares is None else shares.astype(np.float32),
@@ -241,10 +258,12 @@ def fleet_digests(fleet: Fleet) -> tuple[int, ...]:
     )
 
 
-def step_digest(data: StepData) -> int:
+def step_digests(data: StepData) -> tuple[int, int]:
     """Without the peak's floor, which an agent that has restarted does not know."""
     shared = (getattr(data.shared, key) for key in SHARED_SIGNALS if key != "peak_floor")
-    return digest(*shared, data.constraints.implied, data.constraints.pinned)
+    return digest(data.shared.base), digest(
+        *shared, data.constraints.implied, data.constraints.pinned
+    )
 
 
 def link_balance(index: int, senders: Iterable[int], receivers: Iterable[int]) -> int:

@@ -269,7 +269,7 @@ class Shapes:
     def _view(self, view: View) -> None:
         _require(len(view.declarations) == self.agents)
         for declaration in filter(None, view.declarations):
-            self._positions(declaration.hears)
+            self._positions((*declaration.hears, *dict(declaration.differing)))
             _finite(declaration.shares, (self.rows,))
             if declaration.released is not None:
                 _finite(declaration.released, (2 * self.rows + self.facets,))
