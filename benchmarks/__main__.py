@@ -19,6 +19,7 @@ QUICK = [
     "reading",
     "observer",
     "checks",
+    "deadlines",
 ]
 LONG = [
     "central",

@@ -24,6 +24,7 @@ LAYERS = [
     "experiments",
     "algorithms",
     "simulation",
+    "service",
     "energy",
     "files",
     "paper",

@@ -25,7 +25,7 @@ from asyncmpc.files.scenario import locate
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
-from asyncmpc.results.step_result import Allowance, PerAgent, Status, StepResult
+from asyncmpc.results.step_result import PerAgent, Status, StepResult, UseRange
 from asyncmpc.results.trajectory import Trajectory
 from asyncmpc.transport.zenoh import require_zenoh
 
@@ -200,11 +200,11 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
     )
 
 
-def _allowance(sides: dict[str, list[float | None]]) -> Allowance:
+def _allowance(sides: dict[str, list[float | None]]) -> UseRange:
     def side(key: str, none: float) -> Array:
         return np.array([none if each is None else each for each in sides[key]])
 
-    return Allowance(side("min", -math.inf), side("max", math.inf))
+    return UseRange(side("min", -math.inf), side("max", math.inf))
 
 
 def _joint_status(statuses: set[Status]) -> Status:

@@ -37,7 +37,8 @@ from asyncmpc.control.memory import (
     PeakChange,
     Timeline,
 )
-from asyncmpc.control.node import Certified, Node
+from asyncmpc.control.last_plan import Certified
+from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ocp import Dynamics, Plan
 from asyncmpc.model.arrays import Array, read_only, rows_from

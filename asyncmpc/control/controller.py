@@ -150,9 +150,9 @@ class Controller(DistributedDriver):
         forecast
             Fresh values for this step, in place of constants and schedules.
         deadline
-            Seconds on the step's clock, after which the last certified plans are shifted,
-            verified and returned with `status="fallback"`. With `on_failure="continue"`, agents
-            that have no plan by then make one alone.
+            Seconds on the step's clock, after which the cheapest plans that were proved safe are
+            returned with `status="fallback"`. With `on_failure="continue"`, agents that have no
+            plan by then make one alone.
         trace
             Record every update, message and check in `StepResult.trace`.
 

@@ -62,7 +62,7 @@ from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.allowances import Allocation
 from asyncmpc.protocol.certificate import Certificate, Released, Verdict
 from asyncmpc.protocol.negotiation import GaveUp
-from asyncmpc.results.step_result import Allowance, Outcome, PerAgent, StepResult, step_result
+from asyncmpc.results.step_result import Outcome, PerAgent, StepResult, UseRange, step_result
 from asyncmpc.results.trace import Recorder, Trace
 from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels
@@ -133,7 +133,7 @@ class Driver:
         if self._nodes[0].continues:
             split = Allocation(self._fleet, step_data[0])
             ranges = (split.as_range(split.allowance(node.shares)) for node in self._nodes)
-            result = replace(result, allowances=PerAgent(starmap(Allowance, ranges), names))
+            result = replace(result, allowances=PerAgent(starmap(UseRange, ranges), names))
         result = with_notes(self._nodes, step_data, result)
 
         by_name = {outcome.name: outcome for outcome in outcomes}

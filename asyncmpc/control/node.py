@@ -48,9 +48,6 @@ class _WarmStart(NamedTuple):
     age: int  # In steps.
 
 
-__all__ = ["Certified", "NewCopy", "Node"]
-
-
 class Node:
     """It is changed only on the event loop."""
 

@@ -23,8 +23,9 @@ from msgspec import Struct, field, structs
 from asyncmpc.control.algorithm.function import name_of
 from asyncmpc.control.changes import Past, PastNode, carry_over
 from asyncmpc.control.fingerprint import differing, digest, fingerprint, links_digest, others_digest
+from asyncmpc.control.last_plan import Certified
 from asyncmpc.control.memory import AlgorithmPast, Estimate, Memory, PastStep, PeakChange, Timeline
-from asyncmpc.control.node import Certified, Node
+from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ipm.iterate import WarmPoint
 from asyncmpc.local.ocp import Dynamics, Plan

@@ -76,7 +76,7 @@ class PerAgent(tuple[T, ...]):
         return f"({listing(self.items(), 12, lambda each: f'{each[0]}: {each[1]}')})"
 
 
-class Allowance(NamedTuple):
+class UseRange(NamedTuple):
     """What an agent may use by itself, whatever the others do, as in `StepResult.allowances`.
 
     Attributes
@@ -115,10 +115,10 @@ class StepResult:
     cost
         The plans' exact total cost, with the fleet's own terms such as a peak charge.
     gap_bound
-        At most how far `cost` is above the optimum, which a dual bound proves. It is infinite unless
-        the step is certified or rounded, or is a fallback whose prices gave a bound. Where there
-        are margins, the optimum is the one within the tightened limits. The bound is 0 when the
-        plans use some of the last margin, and so cost less than that optimum.
+        At most how far `cost` is above the optimum, which a dual bound proves. It is infinite
+        unless the step is certified or rounded, or is a fallback whose prices gave a bound. Where
+        there are margins, the optimum is the one within the tightened limits. The bound is 0 when
+        the plans use some of the last margin, and so cost less than that optimum.
     prices
         The Lagrange multipliers of the limits, in cost per unit of resource for one step:
         (horizon, shared rows). A price is positive where a `max` binds, and negative where a `min`
@@ -165,7 +165,7 @@ class StepResult:
     row_names
         The `names` of the shared rows, which are the columns of `prices`. Empty if they have none.
     allowances
-        Per agent, under `on_failure="continue"`: the `Allowance` that it was dealt for this step,
+        Per agent, under `on_failure="continue"`: the `UseRange` that it was dealt for this step,
         with the arrays `min` and `max`. An agent that is not there has one too. Within a group,
         an agent may use more if others use less. Under `"stop"` this is empty.
 
@@ -207,7 +207,7 @@ class StepResult:
     notes: tuple[str, ...] = ()
     model_errors: PerAgent[float] = field(default_factory=PerAgent)
     row_names: tuple[str, ...] = ()
-    allowances: PerAgent[Allowance] = field(default_factory=PerAgent)
+    allowances: PerAgent[UseRange] = field(default_factory=PerAgent)
 
     @property
     def prices_by_name(self) -> dict[str, Array]:
@@ -327,7 +327,7 @@ def step_result(
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Allowance):
+    if isinstance(value, UseRange):
         return {key: _plain(tuple(side.tolist())) for key, side in value._asdict().items()}
     if isinstance(value, tuple):
         return [_plain(each) for each in value]

@@ -322,3 +322,58 @@ async def test_an_agent_that_finishes_long_before_another_group_does_not_cut_it_
     monkeypatch.setattr(degraded, "_PATIENCE_IN_HOPS", 16)
     assert len(first.groups) == 2
     assert (await controller.step(EMPTY)).groups == first.groups
+
+
+@pytest.mark.parametrize("states", [[0, 0, None, None], [None, 0, None, 0], [0, None, None, None]])
+async def test_the_default_graph_is_laid_over_those_who_are_there(states):
+    problem = chargers(Shared(max=12)).replace(subsystems=[charger(f"car{k}") for k in range(4)])
+    controller = virtual(problem, on_failure="continue")
+    present = tuple(f"car{k}" for k in range(4) if states[k] is not None)
+    result = await controller.step(states)
+    assert result.groups == (present,)
+    assert sum(result.inputs[name][0] for name in present) == pytest.approx(3 * len(present), 0.01)
+    assert (await controller.step([0] * 4)).status == "certified"
+
+
+async def test_a_graph_that_the_user_named_stays_as_it_is():
+    problem = chargers(Shared(max=12)).replace(subsystems=[charger(f"car{k}") for k in range(4)])
+    controller = virtual(problem, Network(graph="ring", delay=0.01), on_failure="continue")
+    assert len((await controller.step([0, 0, None, None])).groups) == 2
+
+
+async def test_each_allowance_can_be_read_from_the_result():
+    cars = [CAR.replace(share=share, u_min=-11) for share in (2, 1, 1)]
+    result = await going(lot(cars, Shared(min=-2, max=14, base=2))).step([0, 0, None])
+    assert [(own.min[0], own.max[0]) for own in result.allowances] == [(-2, 6), (-1, 3), (-1, 3)]
+    one_sided = (await going(chargers()).step(EMPTY)).to_dict()["allowances"][0]
+    assert one_sided == {"min": [None], "max": [pytest.approx(10 / 3)]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("change", "topic"),
+    [
+        ({"shared": Shared(max=13, base=3.01)}, "shared base"),
+        ({"names": ["van", "taxi", "bus", "bike"], "total_shares": 4}, "names"),
+    ],
+)
+async def test_one_agents_mistake_stays_its_own(change, topic):
+    ring, names = Ring(chargers(Shared(max=13, base=3)), on_failure="continue"), ALL[0]
+    changed = {}
+    for index, name in enumerate(names):
+        others = [each for each in names if each != name]
+        changed[index] = {"hears_from": others, "sends_to": others}
+    right, changed[2]["fleet"] = dict(changed[2]), ring.fleet.replace(**change)
+    async with ring.running(0, 1, changed=changed) as agents:
+        async with ring.running(2, changed=changed) as odd:
+            for time in range(2):
+                results = await step([*agents, *odd], EMPTY, time=time, deadline=5)
+                assert [result.status for result in results] == ["degraded"] * 3
+                assert [result.groups[0] for result in results] == [names[:2]] * 2 + [("bus",)]
+                assert f"'bus' differs from 'van' in its {topic}" in results[1].notes[0]
+                assert f"'van' differs from 'bus' in its {topic}" in results[2].notes[0]
+                assert 9 < sum(result.inputs[0][0] for result in results) <= 10
+        async with ring.running(2, changed={2: right}) as mended:
+            await asyncio.gather(*(agent.connected() for agent in (*agents, *mended)))
+            results = await step([*agents, *mended], EMPTY, time=2, deadline=5)
+    assert [(result.status, result.notes) for result in results] == [("certified", ())] * 3

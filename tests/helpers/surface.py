@@ -13,6 +13,7 @@ from asyncmpc.cli import app
 MODULES = [
     "asyncmpc",
     "asyncmpc.energy",
+    "asyncmpc.service",
     "asyncmpc.paper",
     "asyncmpc.experiments",
     "asyncmpc.algorithms",
