@@ -9,7 +9,13 @@ from asyncmpc import AsyncMPCError, StepResult
 from benchmarks.common import require_no_fault, table, trials
 from tests.helpers.random_outages import STEPS, random_run
 
-KINDS = ["certified", "degraded", "with someone over their allowance", "runs with a fault"]
+KINDS = [
+    "certified",
+    "fallback",
+    "degraded",
+    "with someone over their allowance",
+    "runs with a fault",
+]
 Run = Callable[[int], list[StepResult]]
 
 
@@ -18,14 +24,14 @@ def trial(closed_loop: Run, seed: int) -> Counter[str]:
         results = closed_loop(seed)
     except (AssertionError, TimeoutError, AsyncMPCError) as fault:
         print(f"seed {seed}: {fault!r}", flush=True)
-        return Counter([KINDS[3]])
-    return Counter([r.status for r in results] + [KINDS[2] for r in results if r.over_allowance])
+        return Counter([KINDS[-1]])
+    return Counter([r.status for r in results] + [KINDS[-2] for r in results if r.over_allowance])
 
 
 def campaign(closed_loop: Run, runs: int) -> None:
     counts = sum(trials(partial(trial, closed_loop), runs), Counter())
     table(KINDS, [[f"{counts[kind]:,}" for kind in KINDS]])
-    require_no_fault(counts[KINDS[3]])
+    require_no_fault(counts[KINDS[-1]])
 
 
 def run(out: Path) -> None:

@@ -193,7 +193,9 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         shortfalls=per_agent("shortfalls", float),
         over_allowance=tuple(name for record in records for name in record["over_allowance"]),
         model_errors=per_agent("model_errors", float),
-        allowances=PerAgent(map(_allowance, (a for r in records for a in r.get("allowances", ()))), names),
+        allowances=PerAgent(
+            map(_allowance, (a for r in records for a in r.get("allowances", ()))), names
+        ),
         time=time,
         notes=tuple(dict.fromkeys(note for record in records for note in record["notes"])),
         row_names=tuple(records[0].get("row_names", ())),

@@ -10,7 +10,6 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from functools import partial
 from typing import Self
 
@@ -52,7 +51,6 @@ from asyncmpc.text import listing
 from asyncmpc.transport.channel import AgentChannels, Channel, Conditions
 from asyncmpc.transport.clock import Clock, RealClock, StepTasks
 from asyncmpc.transport.gateway import Gateway
-from asyncmpc.transport.wire import Refused, header_of
 from asyncmpc.transport.zenoh import ZenohChannel, ZenohTransport, require_zenoh
 
 # A step's verdict is retransmitted until the next step, ever more rarely. These are in seconds.
@@ -125,7 +123,6 @@ class Agent(DistributedDriver):
         # Those whom the transport has a publisher for. `reconfigure` may leave some of them idle.
         self._reachable = _names(self._node, self._node.peer.receivers)
         self._transport = ZenohTransport(self._node.name, self._reachable, endpoints)
-        self._configured_at = 0  # The first step with this fleet and these links.
         self._running: StepTasks | None = None
         self._afterwards: Clock | None = None  # For the retransmissions between steps.
 
@@ -145,7 +142,8 @@ class Agent(DistributedDriver):
         return self._transport.bytes_sent
 
     async def __aenter__(self) -> Self:
-        await self._transport.open(self._deliver)
+        # `reconfigure` replaces the gateway.
+        await self._transport.open(lambda received: self._gateway.deliver(received))
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -296,21 +294,12 @@ class Agent(DistributedDriver):
         node, dropped = self._node, self._gateway.dropped
         self._gateway = Gateway(node.fleet, node.peer, identity_of(node.algorithm))
         self._gateway.dropped = dropped
-        self._configured_at = self._timeline.next_time
 
     def _replace_transport(self, endpoints: Endpoints) -> None:
         node, bytes_sent = self._node, self._transport.bytes_sent
         self._endpoints, self._reachable = endpoints, _names(node, node.peer.receivers)
         self._transport = ZenohTransport(node.name, self._reachable, endpoints)
         self._transport.bytes_sent = bytes_sent
-
-    def _deliver(self, received: bytes) -> None:
-        """A neighbour repeats its last verdict until it is reconfigured too, which is no fault."""
-        with suppress(Refused):  # The gateway counts those.
-            if self._configured_at and header_of(received).time < self._configured_at:
-                self._gateway.dropped["other step"] += 1
-                return
-        self._gateway.deliver(received)
 
     def _read_time(self, given: object) -> int:
         time, first_free = read_time(given, self.next_time), self._timeline.next_time

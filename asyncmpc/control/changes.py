@@ -28,6 +28,7 @@ from asyncmpc.control.fingerprint import (
     others_digest,
     whole_number,
 )
+from asyncmpc.control.last_plan import Certified
 from asyncmpc.control.memory import (
     NEVER_READ,
     AlgorithmPast,
@@ -37,7 +38,6 @@ from asyncmpc.control.memory import (
     PeakChange,
     Timeline,
 )
-from asyncmpc.control.last_plan import Certified
 from asyncmpc.control.node import Node
 from asyncmpc.errors import ModelError
 from asyncmpc.local.ocp import Dynamics, Plan

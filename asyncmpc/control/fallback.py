@@ -27,8 +27,8 @@ from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.ocp import Plan, run_together
 from asyncmpc.local.step_data import StepData, totals_of
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.shared import row_label
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.shared import row_label
 from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.model.wiring import InjectedTimes, Wiring
 from asyncmpc.protocol.allowances import Allocation

@@ -223,7 +223,10 @@ class StepResult:
             Every field but `trace`, with `row_names` and `allowances` only if there are any. Arrays
             and tuples become lists, and an infinite bound, model error or allowance becomes None.
         """
-        left_out = ["trace", *(key for key in ("row_names", "allowances") if not getattr(self, key))]
+        left_out = [
+            "trace",
+            *(key for key in ("row_names", "allowances") if not getattr(self, key)),
+        ]
         keys = (each.name for each in fields(self) if each.name not in left_out)
         return {key: _plain(getattr(self, key)) for key in keys}
 

@@ -117,8 +117,10 @@ class Gateway:
     def _deliver(self, received: bytes) -> None:
         header = wire.header_of(received)
         sender = self._sender_of(header)
-        self._require_agreement(sender, header)
         parcel = wire.parcel_of(received)
+        # A neighbour repeats its last verdict until it is reconfigured too, which is no fault.
+        if parcel.message.verdict is None or header.time >= self._header.time:
+            self._require_agreement(sender, header)
         self._times_heard[sender] = header.time
         if self._listening is None or header.time < self._header.time:
             raise Refused("other step")

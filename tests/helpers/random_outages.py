@@ -1,11 +1,16 @@
-"""Closed loops with deaths, partitions, one-way cuts, restarts and deadlines at random instants."""
+"""Closed loops with deaths, partitions, one-way cuts, restarts and deadlines at random instants.
+
+Every second one also has what a service meets: late readings, forecasts and a fleet that changes.
+"""
 
 import asyncio
+import json
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
-from asyncmpc import Controller, Fault, Network, Problem, Settings, Shared, Subsystem
+from asyncmpc import Controller, Fault, Forecast, Network, Problem, Settings, Shared, Subsystem
 from asyncmpc.protocol.groups import View
 from tests.helpers.random_fleets import GRAPHS
 
@@ -43,9 +48,15 @@ def random_run(seed, algorithm=None):
         )
         for index in range(count)
     ]  # fmt: skip
+    is_service, luck = seed % 2, np.random.default_rng([seed, 7])
+    if is_service:  # It has no state, and wants to run at full power.
+        units[0] = Subsystem(name="unit0", R=1, u_ref=8, D=1, u_min=0, u_max=8)
     limit = 2.0 * count
     problem = Problem(
-        subsystems=units, horizon=2, shared=Shared(min=-1, max=limit), terminal="cost"
+        subsystems=units,
+        horizon=2,
+        shared=Shared(min=-1 if seed % 4 < 2 else None, max=limit, names=["feeder"]),
+        terminal="cost",
     )
     loss = rng.choice([0, 0, 0.2])
     network = getattr(Network, rng.choice(GRAPHS))(
@@ -53,10 +64,26 @@ def random_run(seed, algorithm=None):
     )
     length = LENGTH[method] * DELAY
     network = network.replace(faults=list(random_faults(rng, network, count, length)))
+    if is_service and luck.random() < 0.5:
+        on_agents = [each for each in network.faults if each.link is None]
+        network = Network(delay=DELAY, jitter=0.005, loss=loss, seed=seed, faults=on_agents)
     settings = Settings(clock="virtual", method=method, qp_solver="daqp", on_failure="continue")
     controller, results = Controller(problem, network, settings, algorithm=algorithm), []
 
+    def change_the_fleet():
+        nonlocal limit
+        at, limit = luck.integers(1, count), luck.uniform(1, 3) * count
+        units[at] = units[at].replace(share=luck.choice([0, 1, 3]), u_max=luck.uniform(3, 9))
+        changed = problem.replace(subsystems=units, shared=problem.shared.replace(max=limit))
+        if luck.random() < 0.5:
+            controller.reconfigure(changed)
+            return controller
+        restarted = Controller(changed, network, settings, algorithm=algorithm)
+        restarted.restore(json.loads(json.dumps(controller.state())), strict=False)
+        return restarted
+
     async def run():
+        nonlocal controller
         states = rng.uniform(0, 5, count)
         for _ in range(STEPS):
             present = (rng.random(count) > 0.05) | (np.arange(count) == rng.integers(count))
@@ -67,10 +94,29 @@ def random_run(seed, algorithm=None):
                     each.certified = None
             deadline = rng.choice([None, rng.uniform(0, 1.5 * length), rng.uniform(0, 6 * length)])
             given = [x if here else None for x, here in zip(states, present, strict=True)]
-            result = await asyncio.wait_for(controller.step(given, deadline=deadline), 120)
-            assert [u is not None for u in result.inputs] == present.tolist(), "an input is missing"
+            forecast = None
+            if is_service:
+                controller = change_the_fleet() if luck.random() < 0.15 else controller
+                given = [x if x is None or luck.random() < 0.8 else np.nan for x in given]
+                given[0] = (
+                    [] if present[0] or not np.isfinite(np.array(given, float)).any() else None
+                )
+                forecast = Forecast({1: units[1].replace(x_ref=luck.uniform(0, 30))})
+            step = controller.step(measurements=given, forecast=forecast, deadline=deadline)
+            result = await asyncio.wait_for(step, 120)
+            for name, reading, move in zip(problem.names, given, result.inputs, strict=True):
+                is_unread = reading != reading and any(name in note for note in result.notes)
+                assert (move is None) == (reading is None) or is_unread, "an input is missing"
+            assert sum(each.max[0] for each in result.allowances) in (
+                np.inf,
+                pytest.approx(limit),
+                0,
+            )
             moves = np.array([0 if u is None else u[0] for u in result.inputs])
-            assert result.over_allowance or -1 - 1e-6 <= moves.sum() <= limit + 1e-6, "over a limit"
+            least = -np.inf if problem.shared.min is None else -1
+            assert result.over_allowance or least - 1e-6 <= moves.sum() <= limit + 1e-6, (
+                "over a limit"
+            )
             assert result.solve_time <= (30 if deadline is None else deadline), "late"
             states = 0.8 * states + moves
             results.append(result)
