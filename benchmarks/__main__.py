@@ -36,6 +36,7 @@ LONG = [
     "outages",
     "devices",
     "sites",
+    "breakers",
     "endurance",
 ]
 

@@ -8,6 +8,7 @@ arrival with no limits.
 import json
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -156,9 +157,12 @@ class ChargeReport:
             written.append(self._plot(folder / "circuits.png", parts[:_MOST_PANELS]))
         return written
 
+    @cached_property
+    def _ratings(self) -> Ratings:
+        return Ratings(self.stations, self.circuits, None)
+
     def _inside(self, circuit: Circuit) -> Array:
-        ratings = Ratings(self.stations, self.circuits, None)
-        return ratings.inside(circuit)[ratings.row_of]
+        return self._ratings.inside(circuit)[self._ratings.row_of]
 
     def _plot(self, path: Path, panels: list[_Panel]) -> Path:
         from matplotlib import dates

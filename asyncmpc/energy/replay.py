@@ -10,7 +10,6 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -187,18 +186,23 @@ def overloaded_steps(
         for step in timeline.steps_of(car):
             there[step, column].add(phases)
 
-    @cache
-    def per_kw(row: int, cars: frozenset[Phases]) -> Array:
-        return np.asarray(np.min([ratings.weights(row, car) / car.part for car in cars], axis=0))
-
-    taken: dict[int, Array] = defaultdict(lambda: np.zeros(len(ratings.h)))  # By step.
-    draws = power.tocoo()
-    for step, column, kw in zip(draws.row.tolist(), draws.col.tolist(), draws.data, strict=True):
+    # Each kind of draw is a row of `Ratings` with the cars that are there. Few facets feel any one.
+    kinds: dict[tuple[int, frozenset[Phases]], int] = {}
+    draws, kind_of_draw = power.tocoo(), []
+    for step, column in zip(draws.row.tolist(), draws.col.tolist(), strict=True):
         cars = frozenset(there.get((step, column), [ALL_PHASES]))
-        taken[step] += kw * per_kw(ratings.row_of[column], cars)
-    size = ratings.h + _LEAST_SIZE
-    kept = (is_within(each - ratings.h, size, RoundOff.REPORTED) for each in taken.values())
-    return sum(not each.all() for each in kept)
+        kind_of_draw.append(kinds.setdefault((ratings.row_of[column], cars), len(kinds)))
+    per_kw = sparse.lil_array((len(kinds), len(ratings.h)), dtype=np.float64)
+    for (row, cars), kind in kinds.items():
+        by_car = [ratings.weights(row, car).per_kw / car.part for car in cars]
+        per_kw[kind, ratings.weights(row, ALL_PHASES).facets] = np.min(by_car, axis=0)
+
+    places = draws.row, np.array(kind_of_draw, dtype=draws.row.dtype)
+    by_kind = sparse.csr_array((draws.data, places), shape=(timeline.count, len(kinds)))
+    taken = (by_kind @ per_kw.tocsr()).tocoo()  # By step and facet.
+    most = ratings.h[taken.col]
+    is_kept = is_within(taken.data - most, most + _LEAST_SIZE, RoundOff.REPORTED)
+    return len(np.unique(taken.row[~is_kept]))
 
 
 def _wanting(sessions: Sequence[Session]) -> list[Session]:

@@ -80,10 +80,11 @@ class SitePlan:
                 most, entry = claim.most_at(step)
                 kw = offers[claim][step, entry]
                 raised = min(claim.outlet.rounded_up(kw + behind[claim]), most)
-                with_it = taken + (raised - kw) * supply.weights(claim.loads[entry])
-                if supply.fits(with_it, step):
+                limits, per_kw = supply.weights(claim.loads[entry])
+                with_it = taken[limits] + (raised - kw) * per_kw
+                if supply.fits(with_it, step, limits):
                     behind[claim] -= raised - kw
-                    offers[claim][step, entry], taken = raised, with_it
+                    offers[claim][step, entry], taken[limits] = raised, with_it
         setpoints = {claim.outlet.name: _setpoints(claim, own) for claim, own in offers.items()}
         return Dispatch(self.ahead.start, steps, setpoints)
 

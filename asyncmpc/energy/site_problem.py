@@ -6,28 +6,31 @@ centrally: each station is an agent, and the circuits' ratings are linear facets
 
 The problem is built anew for each step. A *claim* is a station with the `Need`s of its cars, and
 only stations with a claim have an agent. The problem has only the stages, shared rows and facets
-that those need, so the rest of the site costs nothing.
+that those need, so the rest of the site costs nothing. As in the presolve of a linear program, a
+facet that only one claim loads becomes that agent's own bound, and one that cannot be reached is
+dropped. So a breaker for each station adds nothing that the agents must agree on.
 
 An agent's states are the energy that each of its cars gets from now on, and so begin at 0. What is
 due at a car's departure is a bound on that. Its inputs are in kW, and its `Outlet` says what they
 stand for. Costs are in units of one missed kWh.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from asyncmpc.energy.stations import Inputs, Outlet, Phases, Ratings
+from asyncmpc.energy.stations import Inputs, Outlet, Phases, Ratings, Weights
 from asyncmpc.energy.stays import Fairness, MissCost, Need, miss_costs
 from asyncmpc.energy.values import Stages
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.arrays import Array, Indices, rows_from
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.shared import Shared
-from asyncmpc.model.sizes import MOST_CELLS
+from asyncmpc.model.sizes import MOST_CELLS, MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
 from asyncmpc.model.subsystem import Subsystem
 
 MOST_STAGES = 96
@@ -43,7 +46,7 @@ _HEDGE = 0.5
 
 
 class Load(NamedTuple):
-    """A way to load the limits. All inputs that agree in it share a row of the problem."""
+    """A way to load the limits."""
 
     row: int  # Of `Ratings`.
     phases: Phases
@@ -57,29 +60,48 @@ class Supply:
     room_kw: Array  # What the site's limit leaves beside that. It is infinite if there is none.
     ratings: Ratings
     h: Array  # What those leave of each facet of the circuits, by step. The last row holds on.
-
-    def weights(self, load: Load) -> Array:
-        """What it takes of each facet, and then of the site's limit, for each of its kW."""
-        return np.append(self.ratings.weights(*load), load.phases.part)
-
-    def room_alone(self, load: Load) -> Array:
-        weights = self.ratings.weights(*load)
-        in_circuits = (self.h[:, weights > 0] / weights[weights > 0]).min(axis=1, initial=np.inf)
-        by_step = rows_from(in_circuits, 0, len(self.room_kw))
-        return np.asarray(np.minimum(self.room_kw / load.phases.part, by_step))
-
-    def taken(self, powers: Iterable[tuple[Load, float]]) -> Array:
-        """Of each limit, in the order of `weights`."""
-        totals = _totals(powers)
-        return sum((kw * self.weights(each) for each, kw in totals.items()), self._nothing)
-
-    def fits(self, taken: Array, step: int) -> bool:
-        limits = np.append(self.h[min(step, len(self.h) - 1)], self.room_kw[step])
-        return bool(is_within(taken - limits, taken, RoundOff.ALLOWANCE).all())
+    _weights: dict[Load, Weights] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def _nothing(self) -> Array:
-        return np.zeros(self.h.shape[1] + 1)
+    def site(self) -> int:
+        """The limits are numbered as the facets are, and this last one is the site's."""
+        return int(self.h.shape[1])
+
+    def weights(self, load: Load) -> Weights:
+        """The limits that it takes anything of, of which the site's is the last."""
+        if load not in self._weights:
+            facets, per_kw = self.ratings.weights(*load)
+            facets, per_kw = facets[per_kw > 0], per_kw[per_kw > 0]
+            with_site = np.append(facets, self.site), np.append(per_kw, load.phases.part)
+            self._weights[load] = Weights(*with_site)
+        return self._weights[load]
+
+    def in_circuits(self, load: Load) -> Weights:
+        facets, per_kw = self.weights(load)
+        return Weights(facets[:-1], per_kw[:-1])
+
+    def room_in(self, weights: Weights) -> Array:
+        """By step: the kW that these facets leave to a load that has them to itself."""
+        room = (self.h[:, weights.facets] / weights.per_kw).min(axis=1, initial=np.inf)
+        return rows_from(room, 0, len(self.room_kw))
+
+    def room_alone(self, load: Load) -> Array:
+        in_circuits = self.room_in(self.in_circuits(load))
+        return np.asarray(np.minimum(self.room_kw / load.phases.part, in_circuits))
+
+    def taken(self, powers: Iterable[tuple[Load, float]]) -> Array:
+        """Of each limit."""
+        taken = np.zeros(self.site + 1)
+        for load, kw in _totals(powers).items():
+            limits, per_kw = self.weights(load)
+            taken[limits] += kw * per_kw
+        return taken
+
+    def fits(self, taken: Array, step: int, limits: Indices | None = None) -> bool:
+        """`taken` is of all limits, or else of the `limits` that `weights` gave for some load."""
+        facets = slice(None) if limits is None else limits[:-1]
+        most = np.append(self.h[min(step, len(self.h) - 1), facets], self.room_kw[step])
+        return bool(is_within(taken - most, taken, RoundOff.ALLOWANCE).all())
 
 
 def _totals(powers: Iterable[tuple[Load, float]]) -> dict[Load, float]:
@@ -135,16 +157,19 @@ def site_problem(
 ) -> tuple[Problem, Stages]:
     """Unless it `allows_misses`, each car must get exactly what is due."""
     needs = [need for claim in claims for need in claim.needs]
-    rows = _Rows(claims, supply, has_demand_charge=bill.demand_charge > 0)
+    own = _own_limits(claims, supply)
+    rows = _Rows(own, supply, has_demand_charge=bill.demand_charge > 0)
     series = [bill.prices, supply.room_kw, supply.others_kw * (bill.demand_charge > 0)]
     series += rows.changing
+    series += [room for limits in own.values() for room in limits.room_kw if np.ptp(room)]
     series += [each for need in needs for each in (need.present, np.sign(need.risk))]
     stages = Stages.joining(series, min(MOST_STAGES, MOST_CELLS // rows.count))
 
     tariff = _Tariff.of(bill)
     costs = miss_costs(needs, fairness)
     agents = [
-        _agent(each, rows.fed_by(each), stages, tariff, costs, allows_misses) for each in claims
+        _agent(each, own[each], rows.fed_by(each), stages, tariff, costs, allows_misses)
+        for each in claims
     ]
     shared = rows.shared(stages, bill.demand_charge / tariff.unit, bill.paid_peak_kw)
     problem = Problem(subsystems=agents, horizon=len(stages), shared=shared, terminal="none")
@@ -171,38 +196,96 @@ class _Tariff(NamedTuple):
         return cls(prices / unit, spread / 2 / unit, unit, bill.step_hours)
 
 
-class _Rows:
-    """The shared rows: a total for each `Load` that some facet needs, then one for the whole site.
+class _OwnLimits:
+    """`all_facets` are those that only one claim loads. Its station could pass the `facets`."""
 
-    A polytope is the same at every stage. So if other load makes the facets move, then each of them
-    is a row instead, with a limit for each stage.
+    def __init__(self, claim: Claim, supply: Supply, loaded_by: Mapping[int, int]) -> None:
+        self._supply = supply
+        by_input = [dict(zip(*supply.in_circuits(load), strict=True)) for load in claim.loads]
+        own = sorted({facet for each in by_input for facet in each if loaded_by[facet] == 1})
+        G = np.array([[each.get(facet, 0.0) for each in by_input] for facet in own])
+        G = G.reshape(len(own), len(by_input))
+        most = claim.outlet.most
+        can_bind = most * G.max(axis=1, initial=0) > supply.h[:, own].min(axis=0)
+        self.all_facets = np.array(own, dtype=np.intp)
+        self.facets = self.all_facets[can_bind]
+        self.G = G[can_bind]  # By facet and input.
+        # By input and step: the most that it can be while the station's other inputs are 0.
+        self.room_kw = [
+            np.minimum(supply.room_in(Weights(self.facets[each > 0], each[each > 0])), most)
+            for each in self.G.T
+        ]
+
+    def h(self, stages: Stages) -> Array:
+        """By stage and facet."""
+        return stages.least(rows_from(self._supply.h[:, self.facets], 0, int(stages.edges[-1])))
+
+
+def _own_limits(claims: Sequence[Claim], supply: Supply) -> dict[Claim, _OwnLimits]:
+    loaded_by: Counter[int] = Counter()  # By facet: how many claims load it.
+    for claim in claims:
+        loaded_by.update({each for load in claim.loads for each in supply.in_circuits(load).facets})
+    return {claim: _OwnLimits(claim, supply, loaded_by) for claim in claims}
+
+
+class _Rows:
+    """The shared rows: a total for each way to load the shared facets, then one for the whole site.
+
+    A facet is shared if the stations can pass it even though each keeps its own limits. The shared
+    facets are a polytope on the totals, which is the same at every stage. So if other load makes
+    them move, then each of them is a row instead, with a limit for each stage. They also are if
+    that makes fewer rows.
     """
 
-    def __init__(self, claims: Sequence[Claim], supply: Supply, *, has_demand_charge: bool) -> None:
+    def __init__(
+        self, own: Mapping[Claim, _OwnLimits], supply: Supply, *, has_demand_charge: bool
+    ) -> None:
         self._supply = supply
-        full_power = [(load, claim.outlet.most) for claim in claims for load in set(claim.loads)]
+        full_power = [
+            pair
+            for claim, limits in own.items()
+            for pair in dict(zip(claim.loads, map(np.max, limits.room_kw), strict=True)).items()
+        ]
         most_taken = supply.taken(full_power)
-        facets = most_taken[:-1] > supply.h.min(axis=0)  # No other can be reached.
-        loads = sorted(_totals(full_power), key=lambda load: load.row)
-        weights = {load: supply.ratings.weights(*load)[facets] for load in loads}
-        rated = [load for load in loads if weights[load].any()]
+        is_shared = most_taken[:-1] > supply.h.min(axis=0)
+        for limits in own.values():
+            is_shared[limits.all_facets] = False
+        facets = np.flatnonzero(is_shared)
         self._h = supply.h[:, facets]
-        self._G = np.transpose([weights[load] for load in rated])
-        self.changing: list[Array] = []  # The facets' limits by step, if they are rows.
-        if np.ptp(self._h, axis=0).any():
-            self.changing = list(rows_from(self._h, 0, len(supply.room_kw)).T)
-            self._feeds = weights
-        else:
-            self._feeds = {load: np.array([load == each for each in rated]) for load in loads}
-        self._in_circuits = len(self.changing or rated)
+
+        # Loads that differ only in facets that are not shared add to one total.
+        self._kind_of: dict[Load, tuple[tuple[int, float], ...]] = {}
+        for load in sorted(_totals(full_power), key=lambda load: load.row):
+            loaded, per_kw = supply.in_circuits(load)
+            places = np.searchsorted(facets, loaded[is_shared[loaded]])
+            self._kind_of[load] = tuple(zip(places, per_kw[is_shared[loaded]], strict=True))
+        kinds = dict.fromkeys(filter(None, self._kind_of.values()))
+        self._total_of = {kind: total for total, kind in enumerate(kinds)}
+
+        is_changing = bool(np.ptp(self._h, axis=0).any())
+        self._are_facets_rows = is_changing or len(facets) < len(kinds)
+        self._in_circuits = len(facets) if self._are_facets_rows else len(kinds)
         is_limited = bool((supply.room_kw < most_taken[-1]).any())
-        self._has_site_row = is_limited or has_demand_charge or not rated
+        self._has_site_row = is_limited or has_demand_charge or not kinds
         self.count = self._in_circuits + self._has_site_row
+        fix = "split the site. Only circuits that several cars could overload together count"
+        require_at_most(self.count, MOST_DIMENSION, "shared rows", "circuits", fix)
+        require_at_most(len(facets), MOST_SHARED_FACETS, "shared facets", "circuits", fix)
+        # The facets' limits by step, if they move.
+        self.changing = list(rows_from(self._h, 0, len(supply.room_kw)).T) if is_changing else []
 
     def fed_by(self, claim: Claim) -> Array:
         """The agent's `D`."""
-        columns = [np.append(self._feeds[load], load.phases.part) for load in claim.loads]
-        return np.transpose(columns)[: self.count]
+        D = np.zeros((self._in_circuits + 1, len(claim.loads)))
+        for entry, load in enumerate(claim.loads):
+            kind = self._kind_of[load]
+            if self._are_facets_rows:
+                for facet, per_kw in kind:
+                    D[facet, entry] = per_kw
+            elif kind:
+                D[self._total_of[kind], entry] = 1
+            D[-1, entry] = load.phases.part
+        return D[: self.count]
 
     def shared(self, stages: Stages, peak_price: float, paid_peak_kw: float) -> Shared:
         supply = self._supply
@@ -212,10 +295,13 @@ class _Rows:
             base[:, is_site] = stages.most(supply.others_kw)[:, None]
         most[:, is_site] = base[:, is_site] + stages.least(supply.room_kw)[:, None]
         polytope = None
-        if self.changing:
-            most[:, ~is_site] = stages.least(np.transpose(self.changing))
+        if self._are_facets_rows:
+            most[:, ~is_site] = stages.least(rows_from(self._h, 0, len(supply.room_kw)))
         elif self._in_circuits:
-            G = np.pad(self._G, ((0, 0), (0, int(self._has_site_row))))
+            G = np.zeros((self._h.shape[1], self.count))
+            for kind, total in self._total_of.items():
+                for facet, per_kw in kind:
+                    G[facet, total] = per_kw
             polytope = {"G": G, "h": self._h[0]}
         return Shared(
             schedule={"max": most, "base": base},
@@ -227,6 +313,7 @@ class _Rows:
 
 def _agent(
     claim: Claim,
+    own: _OwnLimits,
     D: Array,
     stages: Stages,
     tariff: _Tariff,
@@ -258,6 +345,9 @@ def _agent(
             price[:, entry] += stages.sums(hours * serves * per_kwh)
         last_stage = np.flatnonzero(stages.sums(need.present))[-1]
         due[last_stage + 1, car] = need.due_kwh
+    if len(own.facets):
+        room = stages.least(np.transpose(own.room_kw))
+        most = np.minimum(most, np.vectorize(outlet.rounded_down)(room))
 
     schedule = {"B": gain, "u_max": most, "u_price": price}
     keys: dict[str, Any] = {}
@@ -268,6 +358,13 @@ def _agent(
         keys["y_soft_weight"] = [costs[need].weight for need in needs]
     else:
         schedule |= {"x_min": due, "x_max": np.where(np.isfinite(due), due, np.inf)}
+    # Under a pilot only one input is in use at any step, so their bounds keep the own facets. But
+    # mean powers add up where one car follows another within a stage.
+    if not outlet.has_pilot and inputs > 1:
+        h = own.h(stages)
+        can_bind = (((most > 0) @ (own.G > 0).T.astype(int) > 1) & (most @ own.G.T > h)).any(axis=0)
+        if can_bind.any():
+            _add_hard_outputs(keys, schedule, own.G[can_bind], h[:, can_bind], cars)
     # Only the first input can be in use now, and the choices of several would multiply.
     if outlet.levels:
         keys["u_levels"] = [outlet.levels, *[None] * (inputs - 1)]
@@ -276,3 +373,18 @@ def _agent(
     return Subsystem(
         name=outlet.name, A=np.eye(cars), B=gain[0], D=D, u_min=0, schedule=schedule, **keys
     )
+
+
+def _add_hard_outputs(
+    keys: dict[str, Any], schedule: dict[str, Array], G: Array, h: Array, states: int
+) -> None:
+    """Add `G · u <= h` to an agent's keys, after any soft outputs that it has. `h` is by stage."""
+    soft, hard = len(keys.get("Cy", ())), len(G)
+    keys["Cy"] = np.eye(soft + hard, states) * (np.arange(soft + hard) < soft)[:, None]
+    keys["Dy"] = np.pad(G, [(soft, 0), (0, 0)])
+    keys["laws"] = [f"y_max[{soft + each}]" for each in range(hard)]
+    schedule["y_max"] = np.pad(h, [(0, 0), (soft, 0)], constant_values=np.inf)
+    if soft:
+        schedule["y_min"] = np.pad(schedule["y_min"], [(0, 0), (0, hard)], constant_values=-np.inf)
+        for key in ("y_soft_price", "y_soft_weight"):
+            keys[key] = [*keys[key], *[0.0] * hard]

@@ -7,7 +7,8 @@ differs between the two in a plan, and `_outlet` decides which a station is.
 A car may use fewer `Phases` than its station has. What it is offered is still counted in the
 station's kW, which is what a car would draw that used them all.
 
-`Ratings` turns the circuits into shared rows, and into the facets that keep every rating.
+`Ratings` turns the circuits into the facets that keep every rating. `site_problem.py` decides at
+each step which of those the agents must share.
 """
 
 import math
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import Struct
+from scipy import sparse
 
 from asyncmpc.energy.values import Stages, above_zero, in_range
 from asyncmpc.errors import ModelError
@@ -367,8 +369,9 @@ def _kw_per_amp(station: Station, circuit_volts: float | None) -> float | None:
 
 # --- Circuits and their ratings
 #
-# Stations that load every circuit alike form one shared row, whose total is their power in kW. A
-# rating in kW is then one facet, `G · totals <= h`, over the rows inside that circuit.
+# Stations that load every circuit alike form one row, whose total is their power in kW. A rating in
+# kW is then one facet, `G · totals <= h`, over the rows inside that circuit. With a breaker for
+# each station there are as many rows as stations, but each loads few facets. So `G` is sparse.
 #
 # A rating in amps takes more, because the currents on a line differ in phase. Each row adds a
 # phasor, whose length grows with its power and whose angle is fixed by its wiring. The rating is a
@@ -395,12 +398,19 @@ class _Hookup(NamedTuple):
 
 
 class _Facet(NamedTuple):
-    """The condition `weights · totals <= most`."""
+    """The condition `weights · totals[rows] <= most`."""
 
+    rows: Indices
     weights: Array
     most: float
-    circuit: str | None = None
     line: str = ""  # Whose current it limits. It is empty for a limit in kW.
+
+
+class Weights(NamedTuple):
+    """What a car takes of some facets, for each kW of its station. It takes nothing of the rest."""
+
+    facets: Indices
+    per_kw: Array
 
 
 @dataclass(frozen=True)
@@ -465,8 +475,8 @@ Named = TypeVar("Named", Station, Circuit)
 class Ratings:
     """A site's ratings as `G · totals <= h`, with `limit` in kW on all stations together.
 
-    There are `rows` shared rows, and `row_of` says which of them each station adds to. `outlets`
-    says what each station can give.
+    There are `rows` totals, and `row_of` says which of them each station adds to. `outlets` says
+    what each station can give.
     """
 
     def __init__(
@@ -485,22 +495,35 @@ class Ratings:
                 self.outlets.append(_outlet(station, self._volts(path)))
             except ModelError as error:
                 raise error.within(f"stations[{index}]") from None
-        self._hookups = list(dict.fromkeys(hookups))  # One for each shared row.
+        self._hookups = list(dict.fromkeys(hookups))  # One for each row.
         self.rows = len(self._hookups)
-        self.row_of = [self._hookups.index(hookup) for hookup in hookups]
-        facets = [] if limit is None else [_Facet(np.ones(self.rows), limit)]
-        facets += [facet for circuit in circuits for facet in self._facets(circuit)]
-        self._all_facets = facets
-        self.G = np.array([facet.weights for facet in facets]).reshape(-1, self.rows)
-        self.h = np.array([facet.most for facet in facets])
+        row_of = {hookup: row for row, hookup in enumerate(self._hookups)}
+        self.row_of = [row_of[hookup] for hookup in hookups]
+        self._rows_in: dict[str, list[int]] = {name: [] for name in self._circuits}
+        for hookup, row in row_of.items():
+            for name in hookup.circuits:
+                self._rows_in[name].append(row)
 
-    def weights(self, row: int, phases: Phases) -> Array:
-        """By facet, what a car with these phases takes for each kW of its station in this row."""
-        if phases == ALL_PHASES:
-            return self.G[:, row]
-        lines = (facet.line for facet in self._all_facets)
+        facets = [] if limit is None else [_Facet(np.arange(self.rows), np.ones(self.rows), limit)]
+        self._facets_of: dict[str, range] = {}  # By circuit.
+        for circuit in circuits:
+            first = len(facets)
+            facets += self._facets(circuit)
+            self._facets_of[circuit.name] = range(first, len(facets))
+        self._all_facets = facets
+        self.h = np.array([facet.most for facet in facets])
+        weights = np.concatenate([np.zeros(0), *(facet.weights for facet in facets)])
+        rows = np.concatenate([np.zeros(0, dtype=np.intp), *(facet.rows for facet in facets)])
+        starts = np.cumsum([0, *(len(facet.rows) for facet in facets)])
+        self.G = sparse.csr_array((weights, rows, starts), shape=(len(facets), self.rows)).tocsc()
+
+    def weights(self, row: int, phases: Phases) -> Weights:
+        """Of a car with these phases. The facets are those of the row, so some weights may be 0."""
+        column = slice(*self.G.indptr[row : row + 2])
+        facets = self.G.indices[column].astype(np.intp)
+        lines = (self._all_facets[facet].line for facet in facets)
         parts = [line in phases.lines if line else phases.part for line in lines]
-        return self.G[:, row] * parts
+        return Weights(facets, self.G.data[column] * parts)
 
     def beside(self, load_amps: Mapping[str, Array], steps: int) -> tuple[Array, Array]:
         """What other load leaves of `h` at each step, and that load's own power in kW.
@@ -515,13 +538,13 @@ class Ratings:
                 raise ModelError(reason, "load_amps")
             kw = amps.sum(axis=1) * volts / math.sqrt(3) / _VOLTS_PER_KV
             all_kw += kw
-            for index, facet in enumerate(self._all_facets):
-                if facet.circuit not in path:
-                    continue
-                if not facet.line:
-                    h[:, index] -= kw
-                elif rating := self._circuits[facet.circuit].max_amps:
-                    h[:, index] -= facet.most * amps[:, LINES.index(facet.line)] / rating
+            for circuit in path:
+                for index in self._facets_of[circuit]:
+                    facet = self._all_facets[index]
+                    if not facet.line:
+                        h[:, index] -= kw
+                    elif rating := self._circuits[circuit].max_amps:
+                        h[:, index] -= facet.most * amps[:, LINES.index(facet.line)] / rating
         return h, all_kw
 
     def _path(self, name: str | None, field: str) -> tuple[str, ...]:
@@ -551,40 +574,41 @@ class Ratings:
         return _Hookup(path, station.phases, _line_volts(station, self._volts(path)))
 
     def inside(self, circuit: Circuit) -> Array:
-        """For each shared row, 1 if it loads the circuit and otherwise 0."""
-        return np.array([circuit.name in each.circuits for each in self._hookups], dtype=np.float64)
+        """For each row, 1 if it loads the circuit and otherwise 0."""
+        inside = np.zeros(self.rows)
+        inside[self._rows_in[circuit.name]] = 1
+        return inside
 
     def _facets(self, circuit: Circuit) -> Iterator[_Facet]:
+        rows = np.array(self._rows_in[circuit.name], dtype=np.intp)
         if circuit.max_kw is not None:
-            yield _Facet(self.inside(circuit), circuit.max_kw, circuit.name)
+            yield _Facet(rows, np.ones(len(rows)), circuit.max_kw)
         if circuit.max_amps is not None:
             for line in LINES:
-                yield from self._current_facets(circuit, line)
+                yield from self._current_facets(circuit, rows, line)
 
-    def _current_facets(self, circuit: Circuit, line: str) -> Iterator[_Facet]:
+    def _current_facets(self, circuit: Circuit, rows: Indices, line: str) -> Iterator[_Facet]:
         assert circuit.max_amps is not None
         assert circuit.volts is not None
-        currents = [
-            _CURRENTS.get(hookup.phases or "", {}).get(line, _NO_CURRENT)
-            for hookup in self._hookups
-        ]
+        hookups = [self._hookups[row] for row in rows]
+        currents = [_CURRENTS[hookup.phases or ""].get(line, _NO_CURRENT) for hookup in hookups]
         angles = np.array([current.degrees for current in currents], dtype=np.float64)
         amps = np.array([current.amps for current in currents], dtype=np.float64)
         # A pilot is a current. So where a station's own voltage differs a little, that one counts.
-        own = [hookup.volts or circuit.volts for hookup in self._hookups]
+        own = [hookup.volts or circuit.volts for hookup in hookups]
         volts = [each if _is_same_grid(each, circuit.volts) else circuit.volts for each in own]
-        amps = amps * self.inside(circuit) * _VOLTS_PER_KV / volts
+        amps = amps * _VOLTS_PER_KV / volts
         if not amps.any():
             return
         # The sum of the currents points between the outermost of them, so only that arc matters.
         first = angles[amps > 0].min()
         last = angles[amps > 0].max()
         if first == last:  # They are all in phase, and simply add up.
-            yield _Facet(amps, circuit.max_amps, circuit.name, line)
+            yield _Facet(rows, amps, circuit.max_amps, line)
         chord_distance = circuit.max_amps * math.cos(math.radians(_CHORD_DEGREES / 2))
         for normal in np.arange(first + _CHORD_DEGREES / 2, last, _CHORD_DEGREES):
             weights = amps * np.cos(np.radians(angles - normal))
-            yield _Facet(weights, chord_distance, circuit.name, line)
+            yield _Facet(rows, weights, chord_distance, line)
 
 
 def _by_name(items: Sequence[Named], field: str) -> dict[str, Named]:
