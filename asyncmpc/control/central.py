@@ -120,7 +120,7 @@ class CentralController(Driver):
 def solve_centrally(nodes: Sequence[Node], step_data: Sequence[StepData]) -> Solved:
     """`interior`, with direct calls in place of messages. It is heavy, and belongs in a thread."""
     started, fleet = wall.perf_counter(), nodes[0].fleet
-    parts = [AgentWorker(fleet.names[data.agent], data) for data in step_data]
+    parts = [AgentWorker(fleet, data) for data in step_data]
     with explaining_infeasibility(nodes, step_data):
         ending = solve_directly(fleet, step_data[0], parts, may_relax=nodes[0].continues)
         if isinstance(ending, FarkasCertificate):

@@ -71,6 +71,8 @@ _SECONDS_ALONE = 0.04
 _SECONDS_PER_ENTRY = 4e-4
 _MOST_OF_DEADLINE = 0.5
 _MOST_FOR_A_SWEEP = 0.9
+# If it takes up to this fraction, it is also done beforehand, to compare with the incumbent.
+_MOST_TO_COMPARE = 0.2
 
 
 class Timeouts(NamedTuple):
@@ -102,6 +104,7 @@ class KeepGoing(Policy):
             sizes = (data.ocp.dynamics.B.size for data in step_data)
             reserve = sum(_SECONDS_ALONE + _SECONDS_PER_ENTRY * size for size in sizes)
             reserve *= fleet.settings.passes if fleet.nonlinear else 1
+        self._seconds_alone = reserve if reserve <= _MOST_TO_COMPARE * self.deadline else None
         end = self.deadline - min(reserve, _MOST_OF_DEADLINE * self.deadline)
         if reserve and any(node.certified for node in self.nodes):
             # One sweep can confirm the last plans, and then nobody need plan alone.
@@ -350,7 +353,7 @@ def _with_states_heard(data: StepData, negotiation: Negotiation | None) -> StepD
 
 def _best(node: Node, data: StepData) -> _Priced | None:
     """None if the solver finds no plan, even with its state and output bounds relaxed."""
-    part = AgentWorker(node.name, data)
+    part = AgentWorker(node.fleet, data)
     ending = solve_directly(node.fleet, data, [part], may_relax=True)
     if not isinstance(ending, Certificate):
         return None

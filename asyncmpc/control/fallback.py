@@ -324,16 +324,17 @@ def verify(steps: Sequence[Step], outcomes: Sequence[Outcome], stages: int) -> N
     if node.has_remote_peers:
         for step, outcome in zip(steps, outcomes, strict=True):
             if outcome.status == "fallback" and step.solution is None:
-                _require_certified_use(step.node, step.data, outcome.plan, stages)
+                decided = Allocation(node.fleet, data).stages_decided
+                _require_certified_use(step.node, step.data, outcome.plan, max(stages, decided))
         return
     totals = totals_of([step.data for step in steps], [each.plan for each in outcomes])
     limits = fleet_ocp(node.fleet, data.shared)
     if broken := shared_breach(limits, totals.values, totals.magnitudes, stages):
         raise NoFallback(f"the plans together would break {broken}")
-    if node.continues:  # In a row that only states feed, the first inputs decide stage 1.
-        split = Allocation(node.fleet, data)
-        if not split.fits(totals.values - data.shared.base, split.room):
-            raise NoFallback("the first inputs together would break a shared limit")
+    split = Allocation(node.fleet, data)  # In a row that only states feed, they decide stage 1.
+    is_untested = node.continues or stages < split.stages_decided
+    if is_untested and not split.fits(totals.values - data.shared.base, split.room):
+        raise NoFallback("the first inputs together would break a shared limit")
 
 
 def _require_certified_use(node: Node, data: StepData, plan: Plan, stages: int) -> None:

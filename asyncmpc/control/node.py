@@ -24,7 +24,7 @@ from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, rows_from
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.allowances import Allocation, shares_of
-from asyncmpc.protocol.anytime import LAST_PLANS, Anytime, Escrow
+from asyncmpc.protocol.anytime import LAST_PLANS, Alone, Anytime, Escrow
 from asyncmpc.protocol.apdg import Apdg
 from asyncmpc.protocol.assurance import Assured, RunningCopy
 from asyncmpc.protocol.certificate import Tolerance
@@ -104,13 +104,18 @@ class Node:
 
     def negotiation(self, data: StepData, log: Log, new_copy: NewCopy | None = None) -> Negotiation:
         """With the whole fleet."""
-        return self._negotiation_among(self.peer, data, self.trees, None, log, new_copy)
+        return self._negotiation_among(self.peer, data, self.trees, None, log, new_copy, None)
 
     def grouping(
-        self, data: StepData, log: Log, sends_per_delivery: int, new_copy: NewCopy | None = None
+        self,
+        data: StepData,
+        log: Log,
+        sends_per_delivery: int,
+        new_copy: NewCopy | None = None,
+        alone: Alone | None = None,
     ) -> Grouping:
         """With whoever can be reached. Of so many messages sent, one is assumed to arrive."""
-        method = partial(self._negotiation_among, log=log, new_copy=new_copy)
+        method = partial(self._negotiation_among, log=log, new_copy=new_copy, alone=alone)
         split = Allocation(self.fleet, data)
         return Grouping(
             self.peer, log, split, self.shares, self.group_memory, method, sends_per_delivery
@@ -124,6 +129,7 @@ class Node:
         escrow: Escrow | None,
         log: Log,
         new_copy: NewCopy | None,
+        alone: Alone | None,
     ) -> Negotiation:
         """Only a group has an `escrow`."""
         method = self._method(peer, data, trees, log, new_copy, may_relax=escrow is not None)
@@ -132,14 +138,16 @@ class Node:
         is_alone = escrow is not None and peer.size == 1
         if log.hops_left == math.inf or is_alone or self.fleet.reads:
             return method
-        return Anytime(method, self.fleet, data, trees, partial(self._last_plan, data), escrow)
+        return Anytime(
+            method, self.fleet, data, trees, partial(self._last_plan, data), escrow, alone
+        )
 
     def _last_plan(self, data: StepData) -> Candidate | None:
         try:
             plan, prices, stages = moved_on(self.certified, self.model, data)
         except (NoFallback, ModelError):
             return None
-        return Candidate(lambda: plan, prices, stages=stages)
+        return Candidate(lambda: plan, lambda: prices, stages=stages)
 
     def _method(
         self,
@@ -222,9 +230,11 @@ class Node:
 
     def _interior_start(self, data: StepData) -> InteriorStart:
         warm = self._warm_start(data)
-        if warm and isinstance(start := warm.certified.warm_start, InteriorStart):
-            return start.aged(warm.age)
-        return InteriorStart()
+        if warm is None:
+            return InteriorStart()
+        start = warm.certified.warm_start
+        points = start.aged(warm.age) if isinstance(start, InteriorStart) else InteriorStart()
+        return replace(points, prices=warm.certified.prices)
 
     def _tracker_offset(self, data: StepData) -> Array | None:
         warm = self._warm_start(data)

@@ -39,6 +39,7 @@ from asyncmpc.model.problem import (
     SharedLike,
     Terminal,
     TerminalName,
+    prefers_interior,
     require_memory,
     terminal_for,
     who_reads,
@@ -180,7 +181,7 @@ class Fleet(Model):
         settings = settings_for(problem, Settings() if settings is None else settings)
         is_condensed = settings.method != "interior"
         # The problem has checked its own size, but only for the usual method of its `terminal`.
-        if is_condensed != (problem.terminal != "none"):
+        if is_condensed == prefers_interior(problem.terminal, problem.horizon, problem.shared.rows):
             require_memory(problem, condensed=is_condensed)
         subsystems = problem.subsystems
         rows = problem.shared.rows
@@ -261,9 +262,11 @@ class Fleet(Model):
             obstacles.insert(0, ("reads", "neighbours"))
         if self.nonlinear:
             obstacles.insert(0, ("nonlinear", "a nonlinear plant"))
-        chosen = with_method(self.settings, self.terminal, obstacles)
+        chosen = with_method(
+            self.settings, self.terminal, obstacles, self.horizon, self.shared.rows
+        )
         self._store("settings", chosen)
-        if chosen.method == "interior":
+        if chosen.method == "interior" and self.shared.rows <= sizes.FEW_ROWS:
             cells = self.horizon * self.shared.rows
             fix = "shorten the horizon"
             sizes.require_at_most(cells, sizes.MOST_CELLS, "stages × shared rows", "horizon", fix)

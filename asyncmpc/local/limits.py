@@ -18,19 +18,22 @@ All of this follows from the fleet configuration, so every agent finds the same 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
-from asyncmpc.local.formulation import facets, identity
+from asyncmpc.local.formulation import facets
 from asyncmpc.local.ocp import OCP, Bound, Breach, Cost, Dynamics, Peak, Plan, Quantity, Square
 from asyncmpc.local.robust import box_too_large, narrowed
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.arrays import Array, Indices, Mask, rows_from
+from asyncmpc.model.arrays import Array, Indices, Mask, read_only, rows_from
 from asyncmpc.model.forecast import SharedOutlook
 from asyncmpc.model.shared import Shared, row_label
+from asyncmpc.model.sizes import MOST_DIMENSION
 
 # The least size of a total, so that a limit of 0 that nobody uses still has some tolerance.
 _LEAST_SIZE = 1e-3
+_LIMIT_KEY = "the {side} of shared row {entry}"
 
 # --- The fleet's own problem
 
@@ -43,7 +46,7 @@ def fleet_ocp(fleet: Fleet, ahead: SharedOutlook) -> OCP:
     """
     horizon, rows = ahead.max.shape
     stages = slice(0, horizon)
-    totals = Quantity(stages, D=identity(rows), plain=True)
+    totals = Quantity(stages, D=_diagonal(rows, 1), plain=True)
     costs: list[Cost] = []
     if ahead.weight.any():
         costs.append(Square("weight", totals, ahead.weight, ahead.ref))
@@ -52,8 +55,8 @@ def fleet_ocp(fleet: Fleet, ahead: SharedOutlook) -> OCP:
 
     # The limits are not a plain box, so that each gets an equation, and with it a multiplier.
     limits = Bound(
-        "the {side} of shared row {entry}",
-        Quantity(stages, D=totals.D),
+        _LIMIT_KEY,
+        Quantity(stages, D=totals.D, is_identity=True),
         ahead.min.copy(),
         ahead.max.copy(),
         "firm",
@@ -74,7 +77,53 @@ def fleet_ocp(fleet: Fleet, ahead: SharedOutlook) -> OCP:
     no_dynamics = Dynamics(
         A=np.zeros((horizon, 0, 0)), B=np.zeros((horizon, 0, rows)), drift=np.zeros((horizon, 0))
     )
-    return OCP(no_dynamics, tuple(costs), (no_box, *bounds), Quantity(stages, D=-identity(rows)))
+    return OCP(
+        no_dynamics, tuple(costs), (no_box, *bounds), Quantity(stages, D=_diagonal(rows, -1))
+    )
+
+
+def _diagonal(size: int, value: float) -> Array:
+    """As a view of one vector, since there may be thousands of rows."""
+    line = np.zeros(2 * size + 1)
+    line[size] = value
+    matrix = sliding_window_view(line, size)[size:0:-1]
+    return matrix if size > MOST_DIMENSION else read_only(matrix)
+
+
+def on_rows(ocp: OCP, rows: Indices) -> OCP:
+    """The fleet's problem with these rows alone. No other may have a cost or be in a facet."""
+    box, limits, *facets = ocp.bounds
+    stages, horizon = box.quantity.stages, len(box.lower)
+    totals = Quantity(stages, D=_diagonal(len(rows), 1), plain=True)
+    costs: list[Cost] = []
+    for cost in ocp.costs:
+        if isinstance(cost, Square):
+            costs.append(Square(cost.key, totals, cost.weight[:, rows], cost.ref[:, rows]))
+        elif isinstance(cost, Peak):
+            costs.append(Peak(cost.key, totals, cost.price[rows], cost.floor[rows]))
+    limits = replace(
+        limits,
+        quantity=replace(totals, plain=False, is_identity=True),
+        lower=limits.lower[:, rows],
+        upper=limits.upper[:, rows],
+        soft_price=np.asarray(limits.soft_price)[:, rows],
+        entries=tuple(rows.tolist()),
+    )
+    box = replace(box, quantity=totals, lower=box.lower[:, rows], upper=box.upper[:, rows])
+    facets = [
+        replace(f, quantity=Quantity(stages, D=f.quantity.on_inputs[:, rows])) for f in facets
+    ]
+    dynamics = replace(ocp.dynamics, B=np.zeros((horizon, 0, len(rows))))
+    use = Quantity(stages, D=_diagonal(len(rows), -1))
+    return OCP(dynamics, tuple(costs), (box, limits, *facets), use)
+
+
+def limits_on_rows(
+    use: Quantity, lower: Array, upper: Array, rows: Indices, names: tuple[str, ...] | None
+) -> Bound:
+    """Shared limits as a bound on the use of the one agent that feeds those rows."""
+    entries = tuple(rows.tolist())
+    return Bound(_LIMIT_KEY, use, lower, upper, "firm", entries=entries, entry_names=names)
 
 
 def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
@@ -87,6 +136,8 @@ def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
 
 def measured_entries(bound: Bound, fleet: Fleet, ahead: SharedOutlook) -> Mask:
     """The entries of one of the fleet's bounds that weigh measured rows alone."""
+    if bound.quantity.is_identity:
+        return measured_rows(fleet, ahead)
     return np.asarray(~bound.quantity.on_inputs[:, ~measured_rows(fleet, ahead)].any(axis=1))
 
 
@@ -103,14 +154,19 @@ def shared_breach(
         misses = bound.misses(as_plan(totals))
         if not misses.any():
             continue
-        largest = np.maximum(magnitudes.max(axis=0), _LEAST_SIZE)
-        added_up = bound.quantity.magnitude(as_plan(np.broadcast_to(largest, totals.shape)))
-        limit = np.abs(np.where(misses > 0, bound.upper, bound.lower))
-        is_kept = is_within(np.abs(misses), limit + added_up, RoundOff.TOTAL) | bound.soft
+        is_kept = ~beyond_round_off(bound, misses, magnitudes) | bound.soft
         if not is_kept[:stages].all():
             stage, entry = np.argwhere(~is_kept)[0]
             return Breach(bound, int(stage), int(entry), float(misses[stage, entry]))
     return None
+
+
+def beyond_round_off(bound: Bound, misses: Array, magnitudes: Array) -> Mask:
+    """Which misses of one of the fleet's bounds count. NaN does."""
+    largest = np.maximum(magnitudes.max(axis=0), _LEAST_SIZE)
+    added_up = bound.quantity.magnitude(as_plan(np.broadcast_to(largest, magnitudes.shape)))
+    limit = np.abs(np.where(misses > 0, bound.upper, bound.lower))
+    return ~is_within(np.abs(misses), limit + added_up, RoundOff.TOTAL)
 
 
 # --- The constraints that get prices

@@ -58,12 +58,18 @@ class Quantity:
     D: Array | None = None
     plain: bool = False
     F: Array | None = None
+    is_identity: bool = False  # It is the input itself, though it is not to be treated as `plain`.
 
     @property
     def on_inputs(self) -> Array:
         """D, for a quantity that is known to have one."""
         assert self.D is not None
         return self.D
+
+    def on_rows(self, rows: Indices) -> "Quantity":
+        """Only these of its entries."""
+        C, D, F = (None if each is None else each[rows] for each in (self.C, self.D, self.F))
+        return Quantity(self.stages, C, D, F=F)
 
     def of(self, plan: Plan) -> Array:
         """Its values, (stages, entries). Any leading axes of the plan are kept."""
@@ -72,7 +78,7 @@ class Quantity:
 
     def magnitude(self, plan: Plan) -> Array:
         """Its values if nothing cancelled: the scale of their round-off."""
-        if self.plain:
+        if self.plain or self.is_identity:
             return np.abs(self.of(plan))
         C, D = (None if matrix is None else np.abs(matrix) for matrix in (self.C, self.D))
         sizes = self._of(Plan(np.abs(plan.states), np.abs(plan.inputs)), C, D)
@@ -81,7 +87,7 @@ class Quantity:
         return np.asarray(sizes + np.abs(plan.copies[self.stages]) @ np.abs(self.F).T)
 
     def _of(self, plan: Plan, C: Array | None, D: Array | None) -> Array:
-        if self.plain:
+        if self.plain or self.is_identity:
             return (plan.inputs if C is None else plan.states)[..., self.stages, :]
         if C is None:
             assert D is not None

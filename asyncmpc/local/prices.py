@@ -76,15 +76,21 @@ class Priced:
     """The priced constraints of one step: first those on the totals, and then the copies."""
 
     def __init__(
-        self, fleet: Fleet, data: StepData, *, with_margins: bool, agents: int | None = None
+        self,
+        fleet: Fleet,
+        data: StepData,
+        *,
+        with_margins: bool,
+        agents: int | None = None,
+        rows: Mask | None = None,
     ) -> None:
-        """Among so many `agents`, by default all of the fleet."""
+        """Among so many `agents`, by default all of the fleet. `rows` may leave some limits out."""
         self.fleet = fleet
         self.agents = agents or fleet.size
         self.with_margins = with_margins
         self._shape = data.shared.base.shape
-        rows = list(_hard_limits(data.constraints, with_margins))
-        hard = [*rows, *_facets(fleet, data.shared)]
+        sides = list(_hard_limits(data.constraints, with_margins, rows))
+        hard = [*sides, *_facets(fleet, data.shared)]
         self.limits = [*hard, *_costs_on_totals(fleet, data.shared, self.agents)]
         labels = [limit.label for limit in self.limits]
         self.copies: list[Copy] = []
@@ -102,11 +108,13 @@ class Priced:
         self.quota[: len(self.limits)] = [each.bound / self.agents for each in self.limits]
         self.is_hard: Mask = np.arange(len(labels)) < len(hard)  # A limit that plans must keep.
         # By how much the slacks may sum to less than 0, with the limits as written still kept.
-        self.margin = np.where(np.arange(len(labels)) < len(rows), fleet.margin * with_margins, 0.0)
+        self.margin = np.where(
+            np.arange(len(labels)) < len(sides), fleet.margin * with_margins, 0.0
+        )
         self.lacks_margin: Mask = self.is_hard & ~self.is_balance & (self.margin == 0)
         # Whether the prices are just those of `SharedConstraints`.
         self.has_only_sides = fleet.shared.rows > 0 and (
-            len(labels) == len(rows) == len(data.constraints)
+            len(labels) == len(sides) == len(data.constraints)
         )
 
     def __len__(self) -> int:
@@ -115,10 +123,13 @@ class Priced:
     @cached_property
     def on_cells(self) -> sparse.csr_array:
         """By price, how much it counts of the use at each stage and shared row."""
-        weights = np.zeros((len(self), *self._shape))
-        for at, limit in enumerate(self.limits):
-            weights[at, limit.label.stage] = limit.weights
-        return sparse.csr_array(weights.reshape(len(self), np.prod(self._shape)))
+        horizon, rows = self._shape
+        weights = sparse.coo_array(
+            np.reshape([each.weights for each in self.limits], (len(self.limits), rows))
+        )
+        stages = np.array([each.label.stage for each in self.limits], dtype=np.intp)
+        places = weights.row, stages[weights.row] * rows + weights.col
+        return sparse.csr_array((weights.data, places), shape=(len(self), horizon * rows))
 
     def in_user_units(self, price: Array) -> Array:
         """What a unit of use costs, by stage and shared row."""
@@ -199,12 +210,15 @@ def _order_of_pricing(limit: _Limit) -> int:
     return 3 if isinstance(limit.label.row, int) else -1
 
 
-def _hard_limits(constraints: SharedConstraints, with_margins: bool) -> Iterator[_Limit]:
+def _hard_limits(
+    constraints: SharedConstraints, with_margins: bool, wanted: Mask | None
+) -> Iterator[_Limit]:
     rows = len(constraints.scales)
     bounds = constraints.bound if with_margins else constraints.bound + constraints.tightening
-    cells = constraints.cell.tolist()
+    kept = slice(None) if wanted is None else wanted[constraints.cell % rows]
+    cells, signs, bounds = constraints.cell[kept], constraints.sign[kept], bounds[kept]
     meet = constraints.limits.sum(axis=0).ravel() == 0
-    for cell, sign, bound in zip(cells, constraints.sign.tolist(), bounds.tolist(), strict=True):
+    for cell, sign, bound in zip(cells.tolist(), signs.tolist(), bounds.tolist(), strict=True):
         stage, row = divmod(cell, rows)
         if sign > 0 or not meet[cell]:
             side: Side = "balance" if meet[cell] else "max" if sign > 0 else "min"

@@ -118,7 +118,8 @@ class Problem(Model):
         for index, subsystem in enumerate(self.subsystems):
             with naming_subsystem(index, self.names[index]):
                 require_fit(subsystem, self.horizon, self.shared.rows, self.terminal)
-        require_memory(self, condensed=self.terminal != "none")
+        is_banded = prefers_interior(self.terminal, self.horizon, self.shared.rows)
+        require_memory(self, condensed=not is_banded)
 
     def _require_sound_coupling(self) -> None:
         by_name, reads = dict(zip(self.names, self.subsystems, strict=True)), who_reads(self)
@@ -187,6 +188,15 @@ def require_fit(subsystem: Subsystem, horizon: int, shared_rows: int, terminal: 
 _BAND_BLOCKS = 6
 
 
+# With more stages times shared rows than this, a price for each is too much for `apdg`.
+_MANY_CELLS = 400
+
+
+def prefers_interior(terminal: str, horizon: int, rows: int) -> bool:
+    """Whether that is the default method, whatever the keys are."""
+    return terminal == "none" or (rows > sizes.FEW_ROWS and horizon * rows > _MANY_CELLS)
+
+
 def require_memory(problem: Problem, *, condensed: bool) -> None:
     """Refuse a fleet whose matrices would exhaust the memory of one process."""
     entries = 0
@@ -213,9 +223,10 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
         copies = len(coupling_of(subsystem).entries)
         width = 2 * n + m + 2 * facets + copies  # The unknowns of one stage.
         fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())
-        cells = horizon * (fed + copies)
+        # Of many rows, only those that bind are held, which each step sees to by itself.
+        cells = horizon * (min(fed, sizes.FEW_ROWS) + copies)
         band = _BAND_BLOCKS * horizon * width**2
-        entries = band + cells * horizon * width + cells**2
+        entries = band + cells * horizon * width + cells**2 + shared_rows * (n + m)
     fix = "shorten the horizon or reduce the model"
     sizes.require_at_most(entries, sizes.MOST_SUBSYSTEM_ENTRIES, "matrix entries", "", fix)
     return entries

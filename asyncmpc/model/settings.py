@@ -26,7 +26,7 @@ from asyncmpc.model.base import (
     require_kind,
 )
 from asyncmpc.model.forecast import Outlook
-from asyncmpc.model.problem import Problem
+from asyncmpc.model.problem import Problem, prefers_interior
 from asyncmpc.model.shared import SHARED_SIGNALS, Shared, row_label, shared_signal
 from asyncmpc.model.subsystem import SIGNALS, Subsystem, input_weight, signal, switches_of
 
@@ -77,10 +77,11 @@ class Settings(Model):
           delays. It takes up to 2,000 agents.
         - `"interior"` is a primal-dual interior-point method, led in each step by an agent that is
           elected as the root and sees no other's model. It takes every key of `Subsystem` and
-          `Shared`. The horizon times the number of shared rows may be up to 8,000.
+          `Shared`. Of many shared rows, it solves only with those that bind.
 
         By default it is `"apdg"`. It is `"interior"` under `terminal="none"`, with a `margin` of 0,
-        or if some key needs it. A method that you name is refused if it cannot take the problem.
+        if some key needs it, or with over 6 shared rows and over 400 of them in all stages. A
+        method that you name is refused if it cannot take the problem.
     qp_solver : str
         What solves an agent's own QP: `"cvxopt"`, the default, or `"daqp"` from the extra `fast`.
         The method `"interior"` uses neither.
@@ -227,10 +228,12 @@ def settings_for(problem: Problem, settings: Settings) -> Settings:
         # The other methods take opposed inputs if they are named, but cannot keep them apart.
         pairs = (each.opposed_inputs for each in problem.subsystems)
         obstacles = chain(obstacles, (("opposed_inputs", "them") for pair in pairs if pair))
-    return with_method(settings, problem.terminal, obstacles)
+    return with_method(settings, problem.terminal, obstacles, problem.horizon, problem.shared.rows)
 
 
-def with_method(settings: Settings, terminal: str, obstacles: Iterable[Obstacle]) -> Settings:
+def with_method(
+    settings: Settings, terminal: str, obstacles: Iterable[Obstacle], horizon: int, rows: int
+) -> Settings:
     """The settings with the method chosen, unless the user named one; that one must serve."""
     if settings.method == "interior":
         return settings
@@ -238,7 +241,7 @@ def with_method(settings: Settings, terminal: str, obstacles: Iterable[Obstacle]
         obstacles = chain(obstacles, [("margin", "a margin of 0")])
     if "method" in settings.model_fields_set:
         require_none(obstacles, settings.method)
-    elif terminal == "none" or any(obstacles):
+    elif prefers_interior(terminal, horizon, rows) or any(obstacles):
         return settings._by_default("interior")
     return settings
 

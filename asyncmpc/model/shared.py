@@ -31,7 +31,7 @@ from asyncmpc.model.base import (
 from asyncmpc.model.names import require_distinct
 from asyncmpc.model.polytope import Polytope, PolytopeLike, PolytopeOn
 from asyncmpc.model.shapes import Signal, declared, fit_fields, signals_of
-from asyncmpc.model.sizes import MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
+from asyncmpc.model.sizes import MOST_SHARED_FACETS, MOST_SHARED_ROWS, require_at_most
 from asyncmpc.text import counted, listing, suggestion
 
 
@@ -74,7 +74,7 @@ class SharedKeys(TypedDict, total=False):
 
 RowNames = Annotated[
     tuple[Name, ...],
-    at_most(MOST_DIMENSION, "shared rows"),
+    at_most(MOST_SHARED_ROWS, "shared rows"),
     BeforeValidator(one_or_many),
     BeforeValidator(in_sequence),
 ]
@@ -85,7 +85,7 @@ class Shared(SharedSignals):
 
     Each shared resource is a *shared row*. Its *total* at a stage is `base + Σ (C x + D u)`, summed
     over the subsystems. Every key has one entry per shared row, in your own units, or is a scalar
-    for all rows. There may be up to 500 rows. With no key at all there are none.
+    for all rows. There may be up to 20,000 rows. With no key at all there are none.
 
     Parameters
     ----------
@@ -160,7 +160,7 @@ class Shared(SharedSignals):
     def model_post_init(self, context: object) -> None:
         if self.names is not None:
             self._require_sound_names(self.names)
-        require_at_most(self.rows, MOST_DIMENSION, "shared rows", "max")
+        require_at_most(self.rows, MOST_SHARED_ROWS, "shared rows", "max")
         fit_fields(self, lambda per, key: self.rows)
         if self.schedule is not None:
             if self.schedule.peak_floor is not None:

@@ -13,10 +13,13 @@ MOST_NEWTON_AGENTS = 2_000  # Under `newton`, every agent keeps a model of every
 MOST_PROCESSES = 64  # That the command line starts on one machine.
 MOST_LINKS = 500_000
 MOST_HORIZON = 2_100
-MOST_DIMENSION = 500  # Of states, inputs, outputs, disturbances and shared rows, each.
+MOST_DIMENSION = 500  # Of states, inputs, outputs and disturbances, each.
+MOST_SHARED_ROWS = 20_000
+# Under `interior`, up to so many are all in every solve. Of more, only those that matter are.
+FEW_ROWS = 6
 MOST_LISTED = 10_000  # Of one subsystem's levels, opposed pairs and laws, each.
 MOST_SHARED_FACETS = 2_000
-MOST_CELLS = 8_000  # Under `interior`, whose root factorises a dense matrix with a row per cell.
+MOST_CELLS = 8_000  # Of one solve of `interior`, whose root factorises a matrix of that size.
 MOST_STEPS = 1_000_000  # Of one run.
 MOST_TABLE_BYTES = 500_000_000  # Of a table's file.
 MOST_TABLE_CELLS = 50_000_000  # The rows of a table, times its columns.

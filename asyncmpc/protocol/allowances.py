@@ -19,10 +19,10 @@ from dataclasses import replace
 import numpy as np
 
 from asyncmpc.local.fleet import Fleet, fed_rows
-from asyncmpc.local.limits import SIDES, fleet_ocp, measured_entries, shared_constraints
+from asyncmpc.local.limits import SIDES, measured_rows, shared_constraints
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Mask
 from asyncmpc.model.forecast import SharedOutlook
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.payload import NOBODY, AgentSet
@@ -40,7 +40,7 @@ def shares_of(subsystem: Subsystem, fleet: Fleet) -> Array:
 
 
 class Allocation:
-    """The hard limits that the first inputs decide, as `sides · use <= room`.
+    """The hard limits that the first inputs decide, as `taken_by(use) <= room`.
 
     The *sides* are each row's max, then each row's min, and then each facet of the polytope. A side
     is taken at stage 0, or at stage 1 if only states feed it. Later stages need no allowance, as
@@ -53,25 +53,33 @@ class Allocation:
         self._data = data
         rows, polytope = fleet.shared.rows, fleet.shared.polytope
         self._G = np.zeros((0, rows)) if polytope is None else polytope.G
-        self.sides: Array = np.vstack([np.eye(rows), -np.eye(rows), self._G])
         self._maxima = slice(0, rows)
         self._minima = slice(rows, 2 * rows)
         self._facets = slice(2 * rows, None)
         total_shares = fleet.total_shares
         self._total_shares = np.full(rows, fleet.size) if total_shares is None else total_shares
 
-        _, limits, *facets = fleet_ocp(fleet, data.shared).bounds
-        measured = [
-            measured_entries(each, fleet, data.shared) for each in (limits, limits, *facets)
-        ]
-        self._stages = np.where(np.concatenate(measured), min(1, fleet.horizon - 1), 0)
-        self._places = self._stages, np.arange(len(self.sides))  # In a table by stage and side.
+        shared, measured = data.shared, measured_rows(fleet, data.shared)
+        of_facets = ~self._G[:, ~measured].any(axis=1)
+        is_later = np.concatenate([measured, measured, of_facets])
+        self._stages = np.where(is_later, min(1, fleet.horizon - 1), 0)
+        self._places = self._stages, np.arange(len(self._stages))  # In a table by stage and side.
 
         # Input bounds never give way, so nobody can break what they imply. State bounds may.
-        self._implied = data.constraints.implied & ~np.isin(np.arange(rows), fleet.state_rows)
-        hard = np.where(limits.soft | self._implied, np.inf, [limits.upper, -limits.lower])
-        by_stage = np.hstack([*hard, *(each.upper for each in facets)])
-        self.room: Array = by_stage[self._places] - self.taken_by(data.shared.base)
+        self._is_on_states = np.isin(np.arange(rows), fleet.state_rows)
+        is_free = (shared.soft_price[:2] > 0) | self._implied(stages=2)
+        hard = np.where(is_free, np.inf, [shared.max[:2], -shared.min[:2]])
+        by_stage = np.hstack([*hard, shared.facets[:2]])
+        by_stage[0, is_later] = np.inf  # No plan can change what the measured states use.
+        self.room: Array = by_stage[self._places] - self.taken_by(shared.base)
+
+    def _implied(self, stages: int | None = None) -> Mask:
+        return np.asarray(self._data.constraints.implied[:, :stages] & ~self._is_on_states)
+
+    @property
+    def stages_decided(self) -> int:
+        """How many stages of the totals the first inputs decide."""
+        return int(self._stages.max(initial=0)) + 1
 
     @property
     def has_unshared_minimum(self) -> bool:
@@ -79,14 +87,17 @@ class Allocation:
         return bool(((self.room < 0) & (self._fractions(self._total_shares) == 0)).any())
 
     @property
-    def may_cross(self) -> bool:
-        """Whether a release on one side may stand against the allowance on another."""
-        has_room = np.isfinite(self.room)
-        return bool((has_room[self._maxima] & has_room[self._minima]).any() or len(self._G))
+    def has_one_side(self) -> bool:
+        return bool(np.isfinite(self.room).sum() <= 1)
 
     def taken_by(self, use: Array) -> Array:
         """Per side, from a use by stage and row."""
-        return np.asarray((self.sides * use[self._stages]).sum(axis=1))
+        first = use[:2]
+        return np.asarray(np.hstack([first, -first, first @ self._G.T])[self._places])
+
+    def _sizes(self, by_row: Array) -> Array:
+        """By side, along the last axis: what amounts by row come to if nothing cancels."""
+        return np.concatenate([by_row, by_row, by_row @ np.abs(self._G).T], axis=-1)
 
     def allowance(self, shares: Array) -> Array:
         """Per side, what is dealt to those who hold `shares`."""
@@ -97,8 +108,7 @@ class Allocation:
         return 0.0 - allowance[self._minima], allowance[self._maxima]
 
     def fits(self, use: Array, allowance: Array) -> bool:
-        by_row = np.abs(use[self._stages]) + _PART_OF_SCALE * self._fleet.scales
-        size = (np.abs(self.sides) * by_row).sum(axis=1)
+        size = self._sizes(np.abs(use[:2]) + _PART_OF_SCALE * self._fleet.scales)[self._places]
         return bool(is_within(self.taken_by(use) - allowance, size, RoundOff.ALLOWANCE).all())
 
     def is_crossed(self, allowance: Array, scales: Array) -> bool:
@@ -116,7 +126,7 @@ class Allocation:
             shared = self._less(shared, released)
         # What the bounds of the whole fleet imply needs no margin in a part of it either.
         limits = [shared.max - shared.base, shared.min - shared.base]
-        most, least = np.where(self._implied, limits, SIDES * np.inf)
+        most, least = np.where(self._implied(), limits, SIDES * np.inf)
         of_rows = fractions[self._maxima]
         of_scales = np.where(of_rows > 0, of_rows, 1.0)
         constraints = shared_constraints(self._fleet, self.time, shared, (least, most), of_scales)
@@ -124,8 +134,7 @@ class Allocation:
 
     def _fractions(self, shares: Array) -> Array:
         """Per side. Over the fleet they sum to 1, or to 0 where nobody has a share."""
-        own = np.abs(self.sides) @ shares
-        total = np.abs(self.sides) @ self._total_shares
+        own, total = self._sizes(shares), self._sizes(self._total_shares)
         return np.asarray(np.minimum(own / np.where(total > 0, total, np.inf), 1))
 
     def _scaled_outlook(self, fractions: Array) -> SharedOutlook:
@@ -150,7 +159,7 @@ class Allocation:
         upper = shared.max - by_stage[:, self._maxima]
         lower = shared.min + by_stage[:, self._minima]
         # An implied side has no allowance, so it must not stand against one that has.
-        max_is_needless, min_is_needless = self._implied & (lower > upper)
+        max_is_needless, min_is_needless = self._implied() & (lower > upper)
         upper[max_is_needless] = np.inf
         lower[min_is_needless] = -np.inf
         if (crossed := lower > upper).any():  # Come as close to both as can be.

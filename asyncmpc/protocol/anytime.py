@@ -25,6 +25,7 @@ offers, and then only its last plan is a candidate. The incumbent is then the co
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +37,7 @@ from asyncmpc.local.ocp import Plan
 from asyncmpc.local.prices import Priced
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
+from asyncmpc.protocol.allowances import Allocation
 from asyncmpc.protocol.certificate import Certificate
 from asyncmpc.protocol.interior.messages import HUGE, finite
 from asyncmpc.protocol.negotiation import Candidate, Message, Negotiation, Solution, Work, Wrapper
@@ -43,6 +45,11 @@ from asyncmpc.protocol.payload import Natural, Payload
 from asyncmpc.protocol.trees import Trees
 
 LAST_PLANS = "the last plans"
+_PLANS_ALONE = "the plans made alone"
+
+# The last plans were good a step ago. So even if their last stages are unsafe, they yield only to
+# plans whose gap is proved to be below this part of the cost.
+_GOOD_GAP = 0.1
 
 # In hops: what is kept in hand for each phase, and the wait before a message is sent again.
 _SLACK = 1.0
@@ -57,7 +64,8 @@ class Offer(Payload, frozen=True):
     use: Array
     use_magnitude: Array
     cost: float
-    stages: Natural  # For which the plans were tested.
+    stages: Natural  # For which the plans keep their own bounds.
+    least_stages: Natural  # For which they must keep the limits, to be taken at all.
     prices: Array  # They are the same at every agent.
     least: float  # Of `cost + prices·use`, for a lower bound on the optimum. −HUGE if unknown.
 
@@ -72,7 +80,7 @@ class Incumbent(Payload, frozen=True):
     key: str
     stages: Natural  # For which it was tested.
     certificate: Certificate  # Its `gap_bound` is `HUGE` if the prices gave none.
-    is_committed: bool  # All had released for it when they offered it.
+    have_released: bool  # All had done so for it when they offered it.
 
 
 class Escrow(Protocol):
@@ -86,12 +94,25 @@ class Escrow(Protocol):
         """Give up what this plan does not need, unless that could leave no plan at all."""
 
 
+class Alone(NamedTuple):
+    """What a member of a group would do with no incumbent. An early iterate is often dearer."""
+
+    plan: Callable[[], Plan]
+    hops: float  # That it takes to make.
+
+
 class _Timetable(NamedTuple):
     """The hops that are left of the deadline, when each thing is due."""
 
     offer: float
     decide: float
     releases_early: bool
+
+
+class _Safe(NamedTuple):
+    cost: float
+    key: str
+    stages: int  # For which the plans are safe.
 
 
 class Anytime(Wrapper):
@@ -103,6 +124,7 @@ class Anytime(Wrapper):
         trees: Trees | None,
         last_plan: Callable[[], Candidate | None],
         escrow: Escrow | None,
+        alone: Alone | None,
     ) -> None:
         super().__init__(inner.peer, inner.log)
         self.inner = inner
@@ -112,6 +134,7 @@ class Anytime(Wrapper):
         self._given_trees = trees
         self._last_plan = last_plan
         self._escrow = escrow
+        self._alone = alone
         self._hops_at_start = self.log.hops_left
         self._plans: dict[str, Plan] = {}  # Those that it has offered.
         self._own: Offers | None = None
@@ -135,7 +158,8 @@ class Anytime(Wrapper):
             return _Timetable(2 * one_way, math.inf, releases_early=False)
         if self._hops_at_start < 3 * one_way:
             return _Timetable(math.inf, one_way, releases_early=True)
-        return _Timetable(3 * one_way, 2 * one_way, releases_early=False)
+        alone = self._alone.hops if self._alone else 0.0
+        return _Timetable(3 * one_way + alone, 2 * one_way, releases_early=False)
 
     @property
     def alarm(self) -> float:
@@ -203,6 +227,9 @@ class Anytime(Wrapper):
 
     def _offer(self, releases_early: bool) -> Work:
         candidates = {} if releases_early else dict(self.inner.candidates())
+        if self._alone is not None and candidates:
+            no_prices = partial(np.zeros_like, self._data.shared.base)
+            candidates[_PLANS_ALONE] = Candidate(self._alone.plan, no_prices)
         by_key = yield lambda: self._tested(candidates)
         plan, escrow = self._plans.get(LAST_PLANS), self._escrow
         has_released = bool(releases_early and plan and escrow and escrow.release_early(plan))
@@ -211,25 +238,34 @@ class Anytime(Wrapper):
     @np.errstate(all="ignore")  # An iterate that has broken down fails as NaN.
     def _tested(self, candidates: dict[str, Candidate]) -> dict[str, Offer]:
         data, ocp, offers = self._data, self._data.ocp, {}
-        priced = Priced(self._fleet, data, with_margins=False, agents=self.peer.size)
         if (last := self._last_plan()) is not None:
             candidates[LAST_PLANS] = last
         for key, candidate in candidates.items():
-            stages = candidate.stages or self._fleet.horizon
+            stages = self._fleet.horizon
             try:
                 plan = data.applicable(candidate.plan())
             except AsyncMPCError:  # As when a nonlinear plant is undefined along it.
                 continue
+            if ocp.breach(plan):
+                stages = candidate.stages or stages
             if not math.isfinite(cost := ocp.cost(plan)) or ocp.breach(plan, stages):
                 continue
-            prices, least = candidate.prices, -HUGE
+            prices, least = candidate.prices(), -HUGE
             if candidate.least is not None:
+                priced = self._priced(data, prices)
                 least = candidate.least(priced.in_user_units(priced.from_user_units(prices)))
             self._plans[key] = plan
             use, magnitude = ocp.use.of(plan), ocp.use.magnitude(plan)
             least = finite(least) if least == least else -HUGE
-            offers[key] = Offer(use, magnitude, cost, stages, prices, least)
+            offers[key] = Offer(
+                use, magnitude, cost, stages, candidate.stages or stages, prices, least
+            )
         return offers
+
+    def _priced(self, data: StepData, prices: Array) -> Priced:
+        """Rows with no price add nothing to a lower bound, and there may be very many."""
+        rows = np.asarray(prices.any(axis=0))
+        return Priced(self._fleet, data, with_margins=False, agents=self.peer.size, rows=rows)
 
     def _total(self) -> Offers | None:
         """Of its subtree, once it has the offers of all its children."""
@@ -248,22 +284,36 @@ class Anytime(Wrapper):
         shared = replace(self._data.shared, peak_floor=total.peak_floor[None])
         data = replace(self._data, shared=shared)
         limits = fleet_ocp(self._fleet, shared)
-        priced = Priced(self._fleet, data, with_margins=False, agents=self.peer.size)
         bound = -math.inf
-        safe: list[tuple[float, str, Array]] = []
+        decided = Allocation(self._fleet, data).stages_decided
+        safe: dict[str, _Safe] = {}
         for key, offer in total.by_key.items():
             if offer.least > -HUGE / 2:
+                priced = self._priced(data, offer.prices)
                 price = priced.from_user_units(offer.prices)
                 bound = max(bound, offer.least + priced.dual_value(price))
             totals, magnitudes = shared.base + offer.use, np.abs(shared.base) + offer.use_magnitude
-            if not shared_breach(limits, totals, magnitudes, offer.stages):
-                safe.append((offer.cost + limits.cost(as_plan(totals)), key, totals))
-        if not safe:
+            for stages in (max(offer.least_stages, decided), offer.stages):
+                if not shared_breach(limits, totals, magnitudes, max(stages, decided)):
+                    safe[key] = _Safe(offer.cost + limits.cost(as_plan(totals)), key, stages)
+
+        # Plans whose last stages are unsafe may only seem cheap, so their cost says nothing.
+        horizon, last = self._fleet.horizon, safe.get(LAST_PLANS)
+        best = min((each for each in safe.values() if each.stages >= horizon), default=last)
+        if (
+            best
+            and last
+            and last.stages < horizon
+            and best.cost - bound > _GOOD_GAP * abs(best.cost)
+        ):
+            best = last
+        if best is None or best.key == _PLANS_ALONE:
             return None
-        cost, key, totals = min(safe, key=lambda each: each[:2])
-        offer, gap = total.by_key[key], finite(max(cost - bound, 0.0))
-        certificate = Certificate(1, gap, offer.prices, totals, cost - offer.cost)
-        return Incumbent(key, offer.stages, certificate, total.have_released)
+        offer = total.by_key[best.key]
+        gap = finite(max(best.cost - bound, 0.0)) if best.stages >= horizon else HUGE
+        fleet_cost = best.cost - offer.cost
+        certificate = Certificate(1, gap, offer.prices, shared.base + offer.use, fleet_cost)
+        return Incumbent(best.key, best.stages, certificate, total.have_released)
 
     def _adopt(self, incumbent: Incumbent | None) -> None:
         if self.incumbent is None and incumbent is not None and incumbent.key in self._plans:
@@ -318,6 +368,7 @@ def _added(parts: list[Offers]) -> Offers:
                 use_magnitude=np.sum([each.use_magnitude for each in offers], axis=0),
                 cost=sum(each.cost for each in offers),
                 stages=min(each.stages for each in offers),
+                least_stages=min(each.least_stages for each in offers),
                 prices=first.prices,
                 least=finite(sum(each.least for each in offers)) if is_one_price else -HUGE,
             )

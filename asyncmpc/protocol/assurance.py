@@ -27,7 +27,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -351,7 +351,7 @@ class Assured(Interior):
             delivery.send_again(request.asked)
         self._candidate = activity.candidate
         if (current := activity.candidate) is not None:
-            candidate = Candidate(current.plan, self._priced.in_user_units(current.price))
+            candidate = Candidate(current.plan, partial(self._priced.in_user_units, current.price))
             self._polled_plans.append((f"{self._copy.name}'s check {delivery.epoch}", candidate))
         nothing = np.zeros(len(self._priced))
         slack, cost, price, *_ = activity.candidate or (nothing, 0.0, nothing)

@@ -388,7 +388,7 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
             price = results[check].price if check in results else response.price
             found[f"{self.method}'s check {check}"] = Candidate(
                 plan=partial(responder.plan, response.point),
-                prices=responder.constraints.in_user_units(price),
+                prices=partial(responder.constraints.in_user_units, price),
                 least=responder.least_at if check in results else None,
             )
         return found

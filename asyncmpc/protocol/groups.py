@@ -561,7 +561,7 @@ class Grouping(Wrapper):
         self._is_for_incumbent = True
         self.allowance.give_up()
         self._release(inner.cut_short())
-        if inner.incumbent.is_committed:
+        if inner.incumbent.have_released:
             self.allowance.hear(self.group.everyone)
 
     def _release(self, solution: Solution) -> None:
@@ -578,10 +578,11 @@ class Grouping(Wrapper):
         return self._solution is not None
 
     def release_early(self, plan: Plan) -> bool:
-        if not self._split.may_cross:
+        """With several sides, only a plan that fits is sure to be left if no answer comes."""
+        split, use = self._split, self.data.ocp.use.of(plan)
+        if split.has_one_side or split.fits(use, self.allowance.amount):
             self._has_released_early = True
-            part = self._split.taken_by(self.data.ocp.use.of(plan))
-            self.allowance.lower(np.where(np.isfinite(self._split.room), part, np.inf))
+            self.allowance.lower(np.where(np.isfinite(split.room), split.taken_by(use), np.inf))
         return self._has_released_early
 
     def _note_releasers(self) -> None:

@@ -89,7 +89,7 @@ class Candidate(NamedTuple):
     """A plan that may do if the deadline comes first. Its functions may be heavy."""
 
     plan: Callable[[], Plan]
-    prices: Array  # By stage and shared row, in the user's units.
+    prices: Callable[[], Array]  # By stage and shared row, in the user's units.
     # A lower bound on the agent's least `cost + prices·use`, for prices that are near those.
     least: Callable[[Array], float] | None = None
     stages: int | None = None  # For so many it must be safe, if not for all.

@@ -305,7 +305,7 @@ def step_result(
     if len(names) == 1:  # An `Agent` has no outcome of the others, but knows their names.
         members = (leading.group,)
     # Agents differ on a limit with no room, whose first unit would go to whoever values it most.
-    bids = np.array([outcome.prices for outcome in outcomes])
+    bids = np.array([*{id(outcome.prices): outcome.prices for outcome in outcomes}.values()])
     highest_bidder = np.abs(bids).argmax(axis=0)
     return StepResult(
         status=leading.status if is_whole else "degraded",

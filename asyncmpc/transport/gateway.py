@@ -118,8 +118,10 @@ class Gateway:
         header = wire.header_of(received)
         sender = self._sender_of(header)
         parcel = wire.parcel_of(received)
-        # A neighbour repeats its last verdict until it is reconfigured too, which is no fault.
-        if parcel.message.verdict is None or header.time >= self._header.time:
+        # Agents are reconfigured between two steps, and not all at the same instant. So a verdict
+        # of an earlier step, or news from the very next one, may differ through no fault.
+        is_past = parcel.message.verdict is not None and header.time < self._header.time
+        if not is_past and header.time != self._header.time + 1:
             self._require_agreement(sender, header)
         self._times_heard[sender] = header.time
         if self._listening is None or header.time < self._header.time:

@@ -24,6 +24,7 @@ from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from asyncmpc.local.ipm.kkt import SchurBlock
+from asyncmpc.model.arrays import Indices
 from asyncmpc.protocol.anytime import Incumbent, Offers
 from asyncmpc.protocol.apdg import Push
 from asyncmpc.protocol.certificate import Certificate, FarkasCertificate, Miss, Verdict, Withdrawal
@@ -31,6 +32,9 @@ from asyncmpc.protocol.delivery import Letters
 from asyncmpc.protocol.dual import MOST_DIRECTIONS, FarkasSearch, Gossip
 from asyncmpc.protocol.groups import Envelope, View
 from asyncmpc.protocol.interior.messages import (
+    AddedUp,
+    Build,
+    ByRow,
     Checked,
     FindOptimalityCut,
     OptimalityCut,
@@ -39,6 +43,7 @@ from asyncmpc.protocol.interior.messages import (
     Predicted,
     Verify,
 )
+from asyncmpc.protocol.interior.rows import SKETCH_SIZE
 from asyncmpc.protocol.interior.sweeps import Relay
 from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.newton import Posting, entry_shapes
@@ -232,7 +237,9 @@ class Shapes:
             case Envelope():
                 self._envelope(body)
             case Relay():
-                self._relay(body)
+                _require(body.rows <= self.rows)
+                self._of_all_rows(body)
+                replace(self, rows=body.rows)._relay(body)
             case Offers():
                 self._offers(body)
             case Incumbent():
@@ -337,6 +344,22 @@ class Shapes:
                         _array(trajectory, (self.horizon, *columns))
         for agent, senders in (relay.senders or {}).items():
             self._positions((agent, *senders))
+
+    def _of_all_rows(self, relay: Relay) -> None:
+        """The other arrays of a relay are by the rows of the present solve."""
+        if isinstance(relay.request, Build) and (choice := relay.request.rows) is not None:
+            self._some_rows(choice.shared)
+            self._some_rows(choice.own)
+            _require(len(choice.shared) == relay.rows)
+        for value in asdict(relay.reply).values() if relay.reply else ():
+            if isinstance(value, ByRow):
+                self._some_rows(value.rows)
+                width = self.horizon if isinstance(relay.reply, AddedUp) else 1 + SKETCH_SIZE
+                _array(value.values, (len(value.rows), width))
+
+    def _some_rows(self, rows: Indices) -> None:
+        _array(rows, (rows.size,), np.int64)
+        _require(bool((np.diff(rows, prepend=-1, append=self.rows) > 0).all()))
 
     def _checked(self, checked: Checked) -> None:
         self._miss(checked.largest_miss)

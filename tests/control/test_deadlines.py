@@ -121,6 +121,33 @@ async def test_a_finished_pass_is_a_candidate():
     assert max(result.model_errors) < 1e-9
 
 
+@POLICIES
+async def test_the_last_stage_of_a_plan_is_not_taken_on_trust_in_a_row_of_states(policy):
+    store = Subsystem(A=1, B=1, C=1, u_min=0, u_max=3, u_price=-1)
+    problem = Problem(subsystems=[store] * 2, horizon=2, shared=Shared(max=10), terminal="none")
+    controller = virtual(problem, LINKS, on_failure=policy)
+    states = following(await controller.step([0, 0]))
+    try:
+        result = await controller.step(states, deadline=0.04)
+    except DeadlineError:
+        assert policy == "stop"
+    else:
+        assert (sum(following(result))[0] <= 10 + 1e-6, result.over_allowance) == (True, ())
+
+
+@pytest.mark.parametrize("deadline", [0, 0.05, 0.3])
+async def test_a_load_on_two_feeders_keeps_a_plan_and_gets_no_bound_for_dropping_it(deadline):
+    keys = {"u_min": 0, "u_max": 10, "D": np.eye(2), "Dy": [1, 1], "y_min": 8, "y_max": 8}
+    loads = [Subsystem(**keys, u_price=prices) for prices in ([2, 1], [1, 2])]
+    problem = Problem(subsystems=loads, horizon=2, shared=Shared(max=[10, 10]), terminal="none")
+    controller = virtual(problem, LINKS, on_failure="continue")
+    first = await controller.step([[], []])
+    result = await controller.step([[], []], deadline=deadline)
+    assert [move.sum() for move in result.inputs] == pytest.approx([8, 8])
+    assert not result.over_allowance
+    assert result.gap_bound == np.inf or result.cost >= first.cost - 1e-6
+
+
 async def test_a_dead_agent_leaves_the_others_within_their_allowances():
     network = LINKS.replace(faults=[Fault(agent="car5", steps=[1])])
     controller = virtual(CARS, network, method="newton", qp_solver="daqp", on_failure="continue")

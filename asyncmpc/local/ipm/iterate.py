@@ -275,6 +275,7 @@ class WarmPoint:
     price: Array
     costates: Array | None = None  # By stage, for the next SQP iteration. They are not saved.
     age: int = 0
+    rows: Indices | None = None  # The shared rows of the fleet's own point, if not all. Not saved.
 
     @classmethod
     def of(cls, subproblem: Subproblem, point: Point) -> Self:
@@ -285,6 +286,19 @@ class WarmPoint:
 
     def aged(self, steps: int) -> Self:
         return replace(self, age=steps)
+
+    def from_rows(self, rows: Indices, of: int) -> Self:
+        """The fleet's own point from a solve with these rows alone, with a price for all."""
+        price = np.zeros((len(self.price), of))
+        price[:, rows] = self.price
+        return replace(self, price=price, rows=rows)
+
+    def on_rows(self, rows: Indices) -> Self:
+        """The reverse. Roles follow from positions, so with other rows only the price is kept."""
+        point = replace(self, price=self.price[:, rows])
+        if self.rows is not None and np.array_equal(rows, self.rows):
+            return point
+        return replace(point, role=np.array([-1.0]), stage=np.zeros(1, np.intp), values=np.zeros(1))
 
     @property
     def shifted_price(self) -> Array:

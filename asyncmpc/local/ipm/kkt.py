@@ -75,11 +75,9 @@ def as_one_block(rows: tuple[int, ...], blocks: Sequence[SchurBlock]) -> SchurBl
         if block.rows == rows:
             matrix[start * width : stop * width, start * width : stop * width] += block.matrix
             continue
-        # Both are seen as (stage, row, stage, row), and added one pair of rows at a time.
-        window = matrix.reshape(stages, width, stages, width)[start:stop, :, start:stop]
-        own = block.matrix.reshape(block.stages, len(block.rows), block.stages, len(block.rows))
-        for i, j in np.ndindex(len(block.rows), len(block.rows)):
-            window[:, rows.index(block.rows[i]), :, rows.index(block.rows[j])] += own[:, i, :, j]
+        places = np.searchsorted(rows, block.rows)
+        cells = (width * np.arange(start, stop)[:, None] + places).ravel()
+        matrix[cells[:, None], cells] += block.matrix
     return SchurBlock(rows, first, matrix)
 
 

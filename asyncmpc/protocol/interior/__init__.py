@@ -23,6 +23,7 @@ eliminates, and for switched devices the cost and the use of each agent's choice
 - `schur` has the decomposition of the Newton system, and the workers that answer an iteration.
 - `certificates` proves plans safe and near optimal, or gives a Farkas certificate that none fit.
 - `solver` has the loops around a convex solve: SQP, and the relaxation of infeasible constraints.
+- `rows` takes shared rows in as they are seen to break, in a fleet that has many.
 - `benders` finds moves that switched devices can make, by Benders decomposition. An agent's
   side of that is in `pricing`.
 - `coupling` eliminates the variables that coupled plants have in common, as a multifrontal method.

@@ -15,6 +15,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.diagnosis import diagnose, least_use, no_move_fits
 from asyncmpc.local.ipm.iterate import CoupledIterate, Iterate, WarmPoint
@@ -26,9 +27,9 @@ from asyncmpc.local.relaxation import largest_miss, least_misses, widened, witho
 from asyncmpc.local.sqp.iteration import AgentSqp, Progress
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.switching import Box, Breaks, Choices
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.certificate import Miss
-from asyncmpc.protocol.interior import coupling, messages
+from asyncmpc.protocol.interior import coupling, messages, rows
 from asyncmpc.protocol.interior.messages import FACTORING, HUGE, Goal, R, Reply, Request, finite
 from asyncmpc.protocol.interior.pricing import ChoicePricer, has_own_model, run_instead, use_within
 from asyncmpc.protocol.interior.schur import Worker
@@ -45,12 +46,14 @@ _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindF
 
 
 class AgentWorker(Worker):
-    def __init__(self, name: str, data: StepData, warm: WarmPoint | None = None) -> None:
+    def __init__(self, fleet: Fleet, data: StepData, warm: WarmPoint | None = None) -> None:
         self.warm = warm
-        self._name = name
+        self._name = fleet.names[data.agent]
+        self._row_names = fleet.shared.names
         self._data = data
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
+        self._rows: Indices | slice = slice(None)  # The shared rows of the present solve.
         self._iterations = 0  # Over all solves.
         # For a deadline: the latest points, and those of the latest checks.
         self._iterates: deque[tuple[str, Candidate]] = deque(maxlen=LATEST_PLANS)
@@ -90,8 +93,8 @@ class AgentWorker(Worker):
 
     @property
     def prices(self) -> Array:
-        shape = self._data.shared.base.shape
-        return self.iterate.point.price.reshape(shape) if self._has_point else np.zeros(shape)
+        price = self.iterate.point.price if self._has_point else None
+        return _on_all_rows(self._data.shared.base.shape, self._rows, price)
 
     @property
     def current_point(self) -> Point | None:
@@ -117,6 +120,11 @@ class AgentWorker(Worker):
 
     def _answer(self, request: object) -> Reply:
         match request:
+            case messages.Survey():
+                return rows.surveyed(self._data)
+            case messages.AddUp(check):
+                plan = self.plan_of(check) if check else self.plan_at(self.iterate.point)
+                return rows.added_up(self._data, plan, self.iterate.subproblem, self.best.unknowns)
             case messages.Linearise():
                 return self._linearised(request)
             case messages.FindCoupling():
@@ -142,8 +150,10 @@ class AgentWorker(Worker):
         if isinstance(request, FACTORING):
             self._iterations += 1
             point = self.iterate.point
-            plan = partial(applicable_plan, self.iterate.subproblem, point.unknowns)
-            self._iterates.append((f"iteration {self._iterations}", self._candidate(plan, point)))
+            planned = partial(applicable_plan, self.iterate.subproblem, point.unknowns)
+            self._iterates.append(
+                (f"iteration {self._iterations}", self._candidate(planned, point))
+            )
         if isinstance(self.iterate, CoupledIterate):
             return coupling.with_interface(reply, self.iterate)
         return reply
@@ -159,15 +169,16 @@ class AgentWorker(Worker):
 
     def _candidate(self, plan: Callable[[], Plan], point: Point) -> Candidate:
         """Only the step's own problem, with no choice fixed, has bounds on the step's optimum."""
-        prices = point.price.reshape(self._data.shared.base.shape)
+        shape, in_solve = self._data.shared.base.shape, self._rows
         if not self.is_solving_for_cost:
-            return Candidate(plan, np.zeros_like(prices))
+            return Candidate(plan, partial(np.zeros, shape))
+        prices = partial(_on_all_rows, shape, in_solve, point.price)
         if self._is_rounding or self._sqp is not None:
             return Candidate(plan, prices)
         lagrangian = self.iterate.lagrangian
 
         def least(near: Array) -> float:
-            return lagrangian.dual_bound(Point(point.unknowns, near.ravel()), cost_size=0.0)
+            return lagrangian.dual_bound(Point(point.unknowns, near[:, in_solve].ravel()), 0.0)
 
         return Candidate(plan, prices, least)
 
@@ -204,13 +215,16 @@ class AgentWorker(Worker):
         self._is_rounding = request.assignment is not None
         if data.choices is not None:
             ocp = data.choices.hull(self._choices_in(request, data.choices)).applied_to(ocp)
+        if request.rows is not None:
+            self._rows = request.rows.shared
+            ocp = rows.restricted(ocp, data, request.rows, self._row_names)
         subproblem = subproblem_of(ocp, data.state, request.row_sizes)
         iterate = (
             CoupledIterate(subproblem)
             if subproblem.interface.trajectories
             else Iterate(subproblem, BandedKkt(subproblem))
         )
-        built = self._built(iterate, data.shared.peak_floor[0])
+        built = self._built(iterate, data.shared.peak_floor[0, self._rows])
         if subproblem.interface.trajectories:
             own_values = coupling.own_values(subproblem, self._warm_unknowns())
             built = replace(built, interface=own_values)
@@ -351,7 +365,7 @@ class AgentWorker(Worker):
         columns = self._pricer.columns(self.best.price, self.warm, request, looks_ahead=looks_ahead)
         if not columns and request.raise_if_infeasible:
             raise no_move_fits(self._name)
-        nothing = np.zeros_like(data.shared.base[: request.stages])
+        nothing = np.zeros_like(data.shared.base[: request.stages, self._rows])
         of_others = messages.Use(nothing[0], nothing, nothing)
         return messages.OptimalityCut(((data.agent, columns),), of_others)
 
@@ -361,3 +375,10 @@ class AgentWorker(Worker):
             return messages.FeasibilityCut(((self._data.agent, by_choice),), 0.0)
         amount = least_use(self.iterate.subproblem, direction)
         return messages.FeasibilityCut((), finite(amount))
+
+
+def _on_all_rows(shape: tuple[int, ...], rows: Indices | slice, price: Array | None) -> Array:
+    prices = np.zeros(shape)
+    if price is not None and price.size:
+        prices[:, rows] = price.reshape(len(prices), -1)
+    return prices

@@ -201,11 +201,18 @@ _MOST_OPPOSED = 1e-4
 _LEAST_FALL = 1e-6
 
 
+class Unbounded(Exception):
+    """Unless a row that was left out would stop the ray, an agent is to name the input at fault."""
+
+    def __init__(self, lowest_cost: float) -> None:
+        self.request = RaiseUnbounded(lowest_cost)
+
+
 def require_bounded(root: FleetWorker, point_size: float) -> Sweeps[None]:
-    """If the point is huge and on a ray, the agent whose cost falls fastest raises an error."""
+    """Raise `Unbounded` if the point is huge and on a ray."""
     if not point_size > _RUNAWAY_SIZE:
         return
     ray = yield from root.ask_all(MeasureRay())
     is_unopposed = ray.opposed_size < _MOST_OPPOSED * point_size
     if is_unopposed and ray.cost < -_LEAST_FALL * point_size * root.cost_scale:
-        yield RaiseUnbounded(ray.lowest_cost)
+        raise Unbounded(ray.lowest_cost)

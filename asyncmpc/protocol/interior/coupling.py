@@ -214,6 +214,11 @@ class Eliminator:
         self._refinement: list[Array] = []
 
     @property
+    def rows(self) -> int:
+        """How many shared rows the present solve has."""
+        return self._shape[1]
+
+    @property
     def is_heavy(self) -> bool:
         return len(self._below) * self._shape[0] > _HEAVY_SIZE
 
@@ -312,6 +317,8 @@ class Eliminator:
 
     def substituted(self, request: Request[Any]) -> Request[Any]:
         """The request for the agent and its subtree. One that eliminates nothing passes all on."""
+        if isinstance(request, messages.Build):
+            self._shape = self._shape[0], len(request.row_sizes)
         if not self._below:
             return request
         match request:

@@ -26,7 +26,7 @@ from msgspec.structs import astuple
 
 from asyncmpc.local.ipm.kkt import FrontalMatrix, SchurBlock, sum_of_blocks
 from asyncmpc.local.ocp import Opening
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.protocol.certificate import Miss
 from asyncmpc.protocol.payload import Natural, Payload
 
@@ -111,6 +111,64 @@ ByKey = Annotated[dict[Natural, T], _added_by_key]
 OfAny = Annotated[bool, any]
 
 
+# --- The choice of shared rows, in a fleet that has many. See `rows.py`.
+
+
+class ByRow(Payload, frozen=True):
+    """Some rows of a table by shared row. The others are 0."""
+
+    rows: Indices  # In order.
+    values: Array
+
+    def dense(self, rows: int) -> Array:
+        table = np.zeros((rows, self.values.shape[1]))
+        table[self.rows] = self.values
+        return table
+
+
+def _added_by_row(parts: Sequence[ByRow]) -> ByRow:
+    rows = np.unique(np.concatenate([each.rows for each in parts]))
+    values = np.zeros((len(rows), parts[0].values.shape[1]))
+    for each in parts:
+        values[rows.searchsorted(each.rows)] += each.values
+    return ByRow(rows, values)
+
+
+AddedByRow = Annotated[ByRow, _added_by_row]
+
+
+class Surveyed(Reply, frozen=True):
+    by_row: AddedByRow  # How many agents feed it, and then its random projection.
+    schur_entries: Added[float]  # In the agents' blocks, if all rows were in a solve.
+    is_switched: OfAny
+
+
+class Survey(Request[Surveyed], frozen=True):
+    """Say which rows you feed."""
+
+
+class RowChoice(Payload, frozen=True):
+    """Until the next choice, "by shared row" means by those of the working set."""
+
+    shared: Indices  # The working set.
+    own: Indices  # Each is fed by one agent, and is that agent's own bound.
+    with_margins: bool  # Whether those bounds are tightened.
+
+
+class AddedUp(Reply, frozen=True):
+    """Each is by row and stage, over all shared rows."""
+
+    use: AddedByRow
+    use_magnitude: AddedByRow
+    own_prices: AddedByRow  # The multipliers of the rows that are an agent's own.
+
+
+class AddUp(Request[AddedUp], frozen=True):
+    """Say what a plan uses of every row."""
+
+    check: Natural  # The one whose plan it is, or 0 for the present point.
+
+
 # --- Before a solve
 
 
@@ -179,6 +237,7 @@ class Build(Request[Built], frozen=True):
     # `earlier_check`. None asks for the continuous relaxation.
     assignment: dict[Natural, Natural] | None = None
     openings: dict[Natural, Opening] = {}  # By coupling variable. The root leaves it empty.
+    rows: RowChoice | None = None  # None if all are in the solve.
 
 
 # --- The iteration
@@ -471,7 +530,9 @@ class HandOver(Request[HandedOver], frozen=True):
 # --- The kinds of message
 
 AnyRequest = (
-    Linearise
+    Survey
+    | AddUp
+    | Linearise
     | FindCoupling
     | Build
     | ColdStart
@@ -491,7 +552,9 @@ AnyRequest = (
     | HandOver
 )
 AnyReply = (
-    Linearised
+    Surveyed
+    | AddedUp
+    | Linearised
     | CouplingFound
     | Built
     | Factored

@@ -7,8 +7,10 @@ gets back their reduced reply. It knows nothing of how those travel. From the ou
   with `passes` iterations, and one more if those find no plans. The root only counts them, tests
   for convergence, and says whose plans stand. Each agent linearises its own plant and keeps its own
   steps short, as `local/sqp` describes.
-- `_solve_linear` is one SQP iteration, and the whole step for linear plants. If no plans exist, it
-  may relax constraints in their order of priority, which takes several variants of the problem.
+- `_solve_linear` is one SQP iteration, and the whole step for linear plants. In a fleet with many
+  shared rows, it takes those in as they are seen to break, as `rows` describes.
+- `_solve_on_rows` has one set of rows. If no plans exist, it may relax constraints in their order
+  of priority, which takes several variants of the problem.
 - `_solve` is one variant. If some inputs cannot take every value, it goes on to `benders`.
 - `solve_convex` builds the subproblems of one QP, and hands them to `mehrotra`.
 
@@ -22,6 +24,7 @@ an error which says that the cost is unbounded. That error returns no plan.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from enum import IntEnum
 from functools import partial
@@ -33,12 +36,13 @@ from msgspec import structs
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.iterate import WarmPoint
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
-from asyncmpc.local.limits import as_plan, fleet_ocp, tightened
+from asyncmpc.local.limits import as_plan, fleet_ocp, on_rows, tightened
 from asyncmpc.local.ocp import OCP
 from asyncmpc.local.relaxation import least_misses, widened
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.arrays import Array
+from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.forecast import SharedOutlook
+from asyncmpc.model.sizes import FEW_ROWS
 from asyncmpc.protocol.certificate import (
     Certificate,
     Conclusion,
@@ -49,19 +53,22 @@ from asyncmpc.protocol.certificate import (
 )
 from asyncmpc.protocol.interior.agent import AgentWorker
 from asyncmpc.protocol.interior.benders import Assignment, Benders
-from asyncmpc.protocol.interior.certificates import Checker, Passed, farkas_certificate
+from asyncmpc.protocol.interior.certificates import Checker, Passed, Unbounded, farkas_certificate
 from asyncmpc.protocol.interior.coupling import Eliminator
 from asyncmpc.protocol.interior.mehrotra import POLISH, Mehrotra, Proof
 from asyncmpc.protocol.interior.messages import (
+    AddUp,
     Build,
     Check,
     FindCoupling,
     Goal,
     Linearise,
+    Survey,
     Sweeps,
     broadcast,
     reduced,
 )
+from asyncmpc.protocol.interior.rows import WorkingSet
 from asyncmpc.protocol.interior.schur import FleetWorker
 
 # Where sweeps cost no messages, three digits more than `POLISH` cost next to nothing.
@@ -85,7 +92,12 @@ class _Variant(NamedTuple):
     change: Callable[[OCP], OCP] = _unchanged  # It makes the fleet's, of that which the user wrote.
     earlier_check: int = 0  # The check whose plans this solve builds on, or 0 if there is none.
     relaxes_dwell_times: bool = False
+    has_margins: bool = False
     names_culprit: bool = False  # An agent that has no plan even on its own raises an error.
+
+
+class _RowsJoined(Exception):
+    """The working set has grown, so the solve begins again."""
 
 
 class _Failure(IntEnum):
@@ -116,6 +128,7 @@ class Solver:
         may_relax: bool,
         polish: float = POLISH,
         warm: WarmPoint | None = None,
+        last_prices: Array | None = None,
     ) -> None:
         """Of the root's own `data`, only what is fleet configuration is read.
 
@@ -130,6 +143,11 @@ class Solver:
         self._may_blame = True  # False while a later SQP iteration may yet find plans.
         self._polish = polish
         self._warm = warm
+        self._last_prices = last_prices
+        self._working: WorkingSet | None = None  # None if every solve has all rows.
+        self._rows: Indices | None = None  # Those of the last solve.
+        self._is_switched = False
+        self._has_margins = False  # Whether the last solve had.
         self._work = 0  # Roughly the operations in the root's own part of an iteration.
         # The solution of the continuous relaxation, once a solve has gone on to `benders`.
         self._continuous: WarmPoint | None = None
@@ -140,9 +158,14 @@ class Solver:
         return self._work > _HEAVY_DECISION or self._continuous is not None
 
     def warm_point(self) -> WarmPoint:
-        return self._continuous or self._root.warm_point()
+        point = self._continuous or self._root.warm_point()
+        return point if self._rows is None else point.from_rows(self._rows, self._fleet.shared.rows)
 
     def run(self, *, with_margins: bool = True) -> Sweeps[Conclusion]:
+        if self._fleet.shared.rows > FEW_ROWS:
+            survey = yield from broadcast(Survey())
+            self._working = WorkingSet(self._fleet, self._shared, survey, self._last_prices)
+            self._is_switched = survey.is_switched
         if self._fleet.nonlinear:
             yield Linearise(check=0)
         if self._fleet.reads:
@@ -196,6 +219,52 @@ class Solver:
         return min(ending, from_idle, key=_failure)
 
     def _solve_linear(self, with_margins: bool) -> Sweeps[Conclusion]:
+        while True:
+            try:
+                ending = yield from self._solve_on_rows(with_margins)
+                if self._working is None:
+                    return ending
+                if isinstance(ending, Certificate):
+                    return (yield from self._on_all_rows(ending))
+                if isinstance(ending, FarkasCertificate):
+                    return structs.replace(ending, direction=self._padded(ending.direction))
+                # An agent's own rows never give way, though shared ones may.
+                if not (self._may_relax and self._working.share_own_rows()):
+                    return ending
+            except _RowsJoined:
+                pass  # From cold, since a point that breaks a row has proved a worse start.
+            except Unbounded as ray:
+                with suppress(_RowsJoined):
+                    if self._working is not None:
+                        yield from self._add_up(0, np.ones_like(self._root.base))
+                    yield ray.request
+                    return Stall()
+
+    def _add_up(self, check: int, prices: Array) -> Sweeps[tuple[Array, Array]]:
+        """The totals of every row, and the agents' own prices. It raises if a row is broken."""
+        assert self._working is not None
+        added, base = (yield from broadcast(AddUp(check))), self._shared.base
+        use, magnitude, own_prices = (
+            each.dense(base.shape[1]).T for each in structs.astuple(added)
+        )
+        limits = fleet_ocp(self._fleet, self._shared)
+        if self._has_margins:
+            limits = tightened(limits, self._constraints.backoff)
+        if self._working.take_in(limits, base + use, np.abs(base) + magnitude, prices):
+            raise _RowsJoined
+        return base + use, own_prices
+
+    def _on_all_rows(self, certificate: Certificate) -> Sweeps[Certificate]:
+        totals, own_prices = yield from self._add_up(certificate.check, certificate.prices)
+        prices = self._padded(certificate.prices) + own_prices
+        return structs.replace(certificate, totals=totals, prices=prices)
+
+    def _padded(self, by_working_row: Array) -> Array:
+        values = np.zeros_like(self._shared.base)
+        values[:, self._rows] = by_working_row
+        return values
+
+    def _solve_on_rows(self, with_margins: bool) -> Sweeps[Conclusion]:
         """First with the limits tightened by their margins, unless those would waste a limit.
 
         Anything but a certificate then says nothing of the limits as written, so those come next.
@@ -203,7 +272,7 @@ class Solver:
         constraints = self._constraints
         ending: Conclusion | None = None
         if with_margins and constraints.backoff.any() and not constraints.margins_harm:
-            ending = yield from self._solve(_Variant(Goal.COST, self._within_margins))
+            ending = yield from self._solve(_Variant(Goal.COST, has_margins=True))
             # Only now is it known whether the fleet is switched, and so has had no margins anyway.
             if not isinstance(ending, Certificate) and not self._agents.is_switched:
                 ending = None
@@ -217,10 +286,6 @@ class Solver:
             return (yield from self._relax_dwell_times())
         return ending
 
-    def _within_margins(self, ocp: OCP) -> OCP:
-        """A switched fleet has none, since the least margin may keep a whole device off."""
-        return ocp if self._agents.is_switched else tightened(ocp, self._constraints.backoff)
-
     def _solve(self, variant: _Variant) -> Sweeps[Conclusion]:
         """A certificate from here is for moves that the devices can make."""
         self._continuous = None
@@ -229,6 +294,9 @@ class Solver:
             return continuous
         if not continuous.needs_rounding:
             return continuous.certificate
+
+        if self._working is not None:  # Rounding is dear, so first find the rows that matter.
+            yield from self._add_up(continuous.certificate.check, continuous.certificate.prices)
 
         # Often a move is off only by what the barrier has left, and putting that right will do.
         root = self._root
@@ -259,13 +327,27 @@ class Solver:
         """Within the choices of `assignment`, or with None the continuous relaxation."""
         warm = self._continuous or self._warm
         self._warm = None  # That of the last step fits only the first solve.
-        goal, change, earlier_check, relaxes_dwell_times, _ = variant
-        self._agents = agents = yield from broadcast(
-            Build(goal, _row_sizes(self._shared), earlier_check, relaxes_dwell_times, assignment)
+        row_sizes, base, choice = _row_sizes(self._shared), self._shared.base, None
+        if self._working is not None:
+            choice = self._working.choice(
+                with_margins=variant.has_margins and not self._is_switched
+            )
+            self._rows = rows = choice.shared
+            row_sizes, base = row_sizes[rows], base[:, rows]
+            warm = self._continuous or (warm and warm.on_rows(rows))
+        build = Build(
+            variant.goal,
+            row_sizes,
+            variant.earlier_check,
+            variant.relaxes_dwell_times,
+            assignment,
+            rows=choice,
         )
-        shared = replace(self._shared, peak_floor=agents.peak_floor[None])
-        as_written = fleet_ocp(self._fleet, shared)
-        self._root = root = FleetWorker(change(as_written), as_written, shared.base, agents)
+        self._agents = agents = yield from broadcast(build)
+        # A switched fleet has no margins, since the least may keep a whole device off.
+        self._has_margins = variant.has_margins and not agents.is_switched
+        ocp, as_written = self._fleet_problems(agents.peak_floor)
+        self._root = root = FleetWorker(variant.change(ocp), as_written, base, agents)
         self._work = root.iterate.kkt.work
 
         may_raise = assignment is None and self._may_raise(variant)
@@ -277,6 +359,18 @@ class Solver:
         if ending is None and self._fleet.reads and not self._may_relax:
             ending = yield from self._prove_by_least_violations(variant, assignment)
         return ending or Stall()
+
+    def _fleet_problems(self, peak_floor: Array) -> tuple[OCP, OCP]:
+        """On the rows of this solve: within any margins, and as written."""
+        floor = peak_floor[None]
+        if self._rows is not None:
+            floor = self._shared.peak_floor[:1].copy()
+            floor[0, self._rows] = peak_floor
+        as_written = fleet_ocp(self._fleet, replace(self._shared, peak_floor=floor))
+        backoff = self._constraints.backoff
+        if self._rows is not None:
+            as_written, backoff = on_rows(as_written, self._rows), backoff[..., self._rows]
+        return tightened(as_written, backoff) if self._has_margins else as_written, as_written
 
     @property
     def _has_dwell_times(self) -> bool:

@@ -61,6 +61,7 @@ class Relay(Payload, frozen=True):
 
     sweep: Natural
     is_retransmission: bool
+    rows: Natural  # How many shared rows the arrays of this sweep have.
     lossy: bool  # Someone has needed a retransmission, so all should time out sooner.
     blames_margins: bool  # The method that handed over found the margins in the way.
     request: AnyRequest | None
@@ -74,10 +75,11 @@ class InteriorStart:
 
     own: WarmPoint | None = None
     common: WarmPoint | None = None
+    prices: Array | None = None  # The certified ones, which show the rows that bound.
 
     def aged(self, steps: int) -> "InteriorStart":
         own, common = self.own, self.common
-        return InteriorStart(own and own.aged(steps), common and common.aged(steps))
+        return InteriorStart(own and own.aged(steps), common and common.aged(steps), self.prices)
 
 
 class _Heard(NamedTuple):
@@ -105,7 +107,7 @@ class Interior(MethodNegotiation):
         tells all its receivers that it has switched to this method.
         """
         super().__init__(peer, log)
-        self.worker = AgentWorker(fleet.names[data.agent], data, start.own)
+        self.worker = AgentWorker(fleet, data, start.own)
         self._keeps_start = fleet.settings.warm_start
         self._blames_margins = blames_margins
         self._lossy = False
@@ -114,7 +116,13 @@ class Interior(MethodNegotiation):
 
         # Only the root runs these.
         self._solver = Solver(
-            fleet, data, peer.tolerance, self._note_check, may_relax=may_relax, warm=start.common
+            fleet,
+            data,
+            peer.tolerance,
+            self._note_check,
+            may_relax=may_relax,
+            warm=start.common,
+            last_prices=start.prices,
         )
         self._sweeps: Sweeps[Conclusion]
 
@@ -304,7 +312,7 @@ class Interior(MethodNegotiation):
         self._owes_request = self._owes_reply = self._owes_senders = self._owes_announcement = False
 
         def relay(request: AnyRequest | None = None, reply: AnyReply | None = None) -> Message:
-            flags = retransmit, self._lossy, self._blames_margins
+            flags = retransmit, self._eliminator.rows, self._lossy, self._blames_margins
             return Message(self.peer.index, Relay(self._sweep, *flags, request, reply, senders))
 
         messages = [relay() if goes_to_all else None] * len(self.peer.receivers)
