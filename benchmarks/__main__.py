@@ -23,6 +23,7 @@ QUICK = [
 ]
 LONG = [
     "central",
+    "feeders",
     "apart",
     "switched",
     "platoons",

@@ -9,7 +9,7 @@ A past holds two kinds of things:
 - *Facts* stay true whatever the model says: the time, the paid peak, the inputs that were applied
   and what was measured. They are matched by name, and laid out anew for the new model.
 - *Agreements* hold for one problem only: the last plans, the groups, and the memory of the user's
-  algorithm. Each agent's part counts on all the others, so any change drops them for everyone.
+  algorithm. Each agent's part counts on all the others, so any change drops them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -239,7 +239,7 @@ def _carry_peak(
 # --- Each plant's own past
 
 # The sentences on what a subsystem can lose. Each names all to whom it applies.
-_GONE = "All that was known of {} was dropped, as the fleet no longer has them."
+_GONE = "All that was known of {} was dropped, as the fleet has no such subsystem now."
 _INPUTS = (
     "The past inputs, holds and estimates of {} were dropped, as the number of inputs differs."
 )

@@ -39,6 +39,7 @@ from asyncmpc.model.arrays import Array
 from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.model.wiring import InjectedTimes
 from asyncmpc.protocol.allowances import Allocation
+from asyncmpc.protocol.anytime import Alone
 from asyncmpc.protocol.certificate import Cause, Certificate
 from asyncmpc.protocol.groups import HEARTBEAT_HOPS, Grouping
 from asyncmpc.protocol.interior.agent import AgentWorker
@@ -127,6 +128,7 @@ class KeepGoing(Policy):
             injected,
             recorder,
             self._countdown,
+            self._seconds_alone,
         )
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
@@ -206,15 +208,22 @@ class GroupStep(Step):
         injected: InjectedTimes,
         recorder: Recorder | None,
         countdown: Countdown,
+        seconds_alone: float | None,
     ) -> None:
         patience = _LEAST_PATIENCE + (_PATIENCE_IN_HOPS + node.hops_of_a_sweep) * timeouts.hop
         super().__init__(node, data, clock, channels, patience, injected, recorder, countdown)
         self._pacing.count_a_hop_as_at_least(timeouts.hop)
+        self._seconds_alone = seconds_alone
         self._sends_per_delivery = timeouts.sends_per_delivery
         self._busy_with: int | None = None  # The number of an update that is taking long.
 
     def _new_negotiation(self) -> Grouping:
-        return self.node.grouping(self.data, self.log, self._sends_per_delivery, self._new_copy)
+        alone = None
+        if self._seconds_alone is not None:
+            hops = self._seconds_alone / self._countdown.hop
+            alone = Alone(lambda: _planned_alone(self).plan, hops)
+        sends = self._sends_per_delivery
+        return self.node.grouping(self.data, self.log, sends, self._new_copy, alone)
 
     async def _negotiate(
         self, negotiation: Negotiation, started: float, on_verdict: OnVerdict

@@ -39,7 +39,7 @@ from asyncmpc.model.subsystem import (
 # Of a longer run of skipped steps, only so many are predicted.
 _LONGEST_GAP = 1000
 _NOTHING = read_only([])
-# The `missed` of a state that is only a stand-in, as after a change in the number of states.
+# The `missed` of a state that is only a stand-in, as after an absence or a change in its size.
 NEVER_READ = -1
 
 # What a nonlinear plant's function makes of a stage, an augmented state and a move.
@@ -143,6 +143,11 @@ class Memory:
             return 0
         past = self._before(time)
         return 1 if past is None else max(past.estimate.missed, 0) + time - past.time
+
+    def note_absence(self, time: int) -> None:
+        """Nobody knows what the plant does meanwhile, so no later state is to be predicted."""
+        if (past := self._before(time)) is not None:
+            self.last = replace(past, estimate=past.estimate._replace(missed=NEVER_READ))
 
     def can_predict(self, model: LocalModel, time: int) -> bool:
         """An estimator has a first estimate. Otherwise `x0` may be long out of date."""

@@ -416,6 +416,8 @@ def _estimate(node: Node, time: int, reading: Reading) -> tuple[Estimate | None,
     if reading.previous_input is not None:
         memory.report(time - 1, reading.previous_input)
     if values is None:
+        if node.model.kalman is None:
+            memory.note_absence(time)
         return None, None
     if (refusal := _why_unusable(node, time, reading)) is not None:
         if not reading.may_be_absent:

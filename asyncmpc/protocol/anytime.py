@@ -157,12 +157,14 @@ class Anytime(Wrapper):
         if self._escrow is None:
             return _Timetable(2 * one_way, math.inf, releases_early=False)
         if self._hops_at_start < 3 * one_way:
-            return _Timetable(math.inf, one_way, releases_early=True)
+            must_commit = self._sum is not None and not self._sum.have_released
+            return _Timetable(math.inf, (1 + must_commit) * one_way, releases_early=True)
         alone = self._alone.hops if self._alone else 0.0
         return _Timetable(3 * one_way + alone, 2 * one_way, releases_early=False)
 
     @property
     def alarm(self) -> float:
+        self._total()  # The timetable may depend on it.
         if (timetable := self._timetable) is None:
             return -math.inf
         if self._own is None:
@@ -281,6 +283,10 @@ class Anytime(Wrapper):
     def _cheapest(self) -> Incumbent | None:
         total = self._total()
         assert total is not None
+        assert self.trees is not None
+        must_commit = self._escrow is not None and not total.have_released
+        if must_commit and self.log.hops_left <= self.trees.hops + _INSTANT:
+            return None  # Releases that come to nothing would only leave everyone less.
         shared = replace(self._data.shared, peak_floor=total.peak_floor[None])
         data = replace(self._data, shared=shared)
         limits = fleet_ocp(self._fleet, shared)

@@ -20,7 +20,14 @@ from asyncmpc.local.fleet import Fleet, coupling_variables_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.settings import margins
 from asyncmpc.model.shared import SHARED_SIGNALS, shared_signal
-from asyncmpc.protocol.certificate import Cause, Certificate, Released, Verdict, Withdrawal
+from asyncmpc.protocol.certificate import (
+    PLANS_ALONE,
+    Cause,
+    Certificate,
+    Released,
+    Verdict,
+    Withdrawal,
+)
 from asyncmpc.protocol.groups import Difference
 from asyncmpc.protocol.negotiation import Message, OutOfTime, Peer
 from asyncmpc.transport import wire
@@ -146,6 +153,10 @@ class Gateway:
 
     def _catch_up(self, sender: int, time: int, earlier: wire.EarlierStep | None) -> None:
         """The sender has moved on. Take its verdict on this step, if it still tells of one."""
+        if earlier is None and self._continues and time == self._header.time + 1:
+            # As after it was reconfigured. The others may still be in this step.
+            assert self._listening is not None
+            return self._listening.channels[sender].arrive(Message(sender, verdict=PLANS_ALONE))
         if earlier is None or earlier.time != self._header.time:
             reason = f"{self._fleet.names[sender]!r} has moved on to step {time}"
             self._interrupt(Cause.GAVE_UP, reason)

@@ -25,10 +25,13 @@ log = logging.getLogger("street")
 def read_meters(folder, names):
     """NaN is a reading that is late, and None is a car that is away."""
     try:
-        charges = json.loads((folder / "meters.json").read_text("utf-8"))
-    except (OSError, ValueError):
+        charges = dict(json.loads((folder / "meters.json").read_text("utf-8")))
+    except (OSError, ValueError, TypeError):
         charges = {}
-    return {name: charges.get(name, math.nan) for name in names}
+    readings = {name: charges.get(name, math.nan) for name in names}
+    return {
+        name: x if isinstance(x, int | float | None) else math.nan for name, x in readings.items()
+    }
 
 
 def apply(result):
@@ -54,6 +57,8 @@ async def serve(folder, period):
         async for time in ticks(period, SINCE, first=controller.next_time):
             take_in_changes(controller, folder)
             readings = read_meters(folder, controller.problem.names)
+            if all(each is None for each in readings.values()):
+                continue
             try:
                 result = await controller.step(
                     measurements=readings, time=time, deadline=period / 2

@@ -76,6 +76,12 @@ async def test_a_first_step_that_is_cut_short_takes_its_last_safe_iterate(policy
     assert result.gap_bound < 0.05 * result.cost
 
 
+async def test_an_early_iterate_is_not_taken_where_planning_alone_is_cheaper():
+    fresh = partial(virtual, chargers(), LINKS, method="interior", on_failure="continue")
+    short, longer = [await fresh().step(EMPTY, deadline=each) for each in (0, 0.25)]
+    assert longer.cost <= short.cost + 1e-9
+
+
 async def test_steps_that_are_all_cut_short_go_on_from_each_other():
     controller = virtual(chargers(), LINKS, method="interior")
     needed = (await virtual(chargers(), LINKS, method="interior").step(EMPTY)).solve_time
@@ -192,6 +198,6 @@ async def test_agents_over_zenoh_take_the_same_iterate(policy):
     ring = Ring(chargers(), network=Network(delay=0.03), method="interior", on_failure=policy)
     async with ring.running() as agents:
         await asyncio.gather(*(agent.connected() for agent in agents))
-        results = await step(agents, EMPTY, deadline=1.4)
+        results = await step(agents, [0, 30, 30], deadline=1.6)
     assert {(result.status, result.notes) for result in results} == {("fallback", results[0].notes)}
     assert sum(result.inputs[0][0] for result in results) <= 10

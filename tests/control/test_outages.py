@@ -377,3 +377,11 @@ async def test_one_agents_mistake_stays_its_own(change, topic):
             await asyncio.gather(*(agent.connected() for agent in (*agents, *mended)))
             results = await step([*agents, *mended], EMPTY, time=2, deadline=5)
     assert [(result.status, result.notes) for result in results] == [("certified", ())] * 3
+
+
+async def test_a_car_that_was_away_is_not_predicted_to_have_gone_on_charging():
+    controller = going(chargers())
+    for reading in (0, None, np.nan):
+        result = await controller.step(measurements=[0, 0, reading])
+    assert result.inputs["bus"] is None
+    assert "no earlier step to predict from" in result.notes[0]

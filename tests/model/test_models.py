@@ -92,7 +92,7 @@ def test_bad_input_names_its_field(make, message):
         lambda: Network(edges=[(0, 1)] * 500_001),
         lambda: wide(501),
         lambda: Problem(subsystems=[wide(100)], horizon=900, shared=Shared(max=1)),
-        lambda: Shared(max=np.ones(501)),
+        lambda: Shared(max=np.ones(20_001)),
         lambda: Network.ring(10**9),
         lambda: Network.complete(5_000),
         lambda: virtual(tanks().replace(subsystems=[tank()] * 2_001), method="newton"),
