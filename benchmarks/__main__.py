@@ -27,6 +27,7 @@ LONG = [
     "apart",
     "switched",
     "platoons",
+    "hubs",
     "nonlinear",
     "campaign",
     "algorithms",

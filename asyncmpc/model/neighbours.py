@@ -142,6 +142,11 @@ def copied_entries(reads: Mapping[str, Reads]) -> Iterator[Entry]:
             yield from (Entry(name, kind, position) for position in getattr(reads[name], kind))
 
 
+# `interior` may stand one sum in for the many copies that an equation reads. A sum takes as much
+# room in a dense matrix as two copies, and pays once it spares this many more than that.
+LEAST_SAVING = 3
+
+
 class Coupling(NamedTuple):
     """All of a subsystem's neighbours together. Each array has one column per copy."""
 
@@ -164,6 +169,17 @@ class Coupling(NamedTuple):
             if kind == "states" and neighbour.x0 is not None:
                 first_guess[column] = neighbour.x0[position]
         return cls(entries, on_states, on_outputs, first_guess)
+
+    def held_per_stage(self) -> tuple[int, int]:
+        """Under `interior`: the side of the copies' dense matrix, and the entries beside it."""
+        # An output has one equation for its bounds, and one for its cost.
+        reads = np.vstack([self.on_states, self.on_outputs, self.on_outputs]) != 0
+        is_long = reads.sum(axis=1) >= 2 + LEAST_SAVING
+        is_apart, sums = ~reads[~is_long].any(axis=0), int(is_long.sum())
+        if is_apart.sum() < 2 * sums + LEAST_SAVING:
+            return len(self.entries), 0
+        spokes = (1 + reads[:, is_apart].sum(axis=0)) ** 2
+        return int((~is_apart).sum()) + 2 * sums, 2 * int(spokes.sum())
 
     def copies_of(
         self, positions: Mapping[str, int], states: Sequence[Array], inputs: Sequence[Array]

@@ -220,13 +220,14 @@ def matrix_entries(subsystem: Subsystem, horizon: int, shared_rows: int, condens
         predictions = 2 * (horizon + 1) * n**2
         entries = inequalities * variables + shared_constraints**2 + predictions
     else:
-        copies = len(coupling_of(subsystem).entries)
-        width = 2 * n + m + 2 * facets + copies  # The unknowns of one stage.
+        copies, in_spokes = coupling_of(subsystem).held_per_stage()
+        width = 2 * n + m + 2 * facets  # The unknowns of one stage, less the copies.
         fed = int(np.hstack(usage_matrices(subsystem, shared_rows)).any(axis=1).sum())
         # Of many rows, only those that bind are held, which each step sees to by itself.
         cells = horizon * (min(fed, sizes.FEW_ROWS) + copies)
         band = _BAND_BLOCKS * horizon * width**2
         entries = band + cells * horizon * width + cells**2 + shared_rows * (n + m)
+        entries += in_spokes * horizon**2
     fix = "shorten the horizon or reduce the model"
     sizes.require_at_most(entries, sizes.MOST_SUBSYSTEM_ENTRIES, "matrix entries", "", fix)
     return entries

@@ -118,9 +118,9 @@ def in_units(own, unit, units):
     return own
 
 
-def random_problems(chance):
+def random_problems(chance, most=7):
     """The problem in units of about 1, the same in wild units, those units, and its growth."""
-    count, horizon = chance.integers(2, 8), int(chance.choice([3, 8, 15, 25]))
+    count, horizon = chance.integers(most - 5, most + 1), int(chance.choice([3, 8, 15, 25]))
     keys, radius = random_plants(chance, count)
     is_bill, shared = chance.random() < 0.35, {}
     for own in keys:
@@ -149,10 +149,10 @@ def random_network(chance):
     return Network(graph=graph, delay=0.01, jitter=0.004, seed=int(chance.integers(99)), **faulty)
 
 
-def random_run(seed):
-    """Raises AssertionError at a false verdict."""
+def random_run(seed, most=7):
+    """With up to `most` plants. Raises AssertionError at a false verdict."""
     chance = np.random.default_rng(seed)
-    plain, problem, units, growth = random_problems(chance)
+    plain, problem, units, growth = random_problems(chance, most)
     controller = Controller(problem, random_network(chance), Settings(clock="virtual"))
     states, earlier = [each.x0 for each in plain.subsystems], [[] for _ in units]
     peak, drift = np.zeros(max(plain.shared.rows, 1)), 0.0

@@ -237,24 +237,25 @@ class CoupledIterate(Iterate):
 
     kkt: CoupledKkt
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        super().__init__(subproblem, CoupledKkt(subproblem))
-        self._interface = subproblem.interface.positions.ravel()
+    def __init__(self, subproblem: Subproblem, agent: int) -> None:
+        super().__init__(subproblem, CoupledKkt(subproblem, agent))
         self._cells = subproblem.start_use.size
 
     def interface_error(self, use_change: Array) -> float:
-        """The most by which the corrector would leave one of the owner's equations unmet."""
+        """The most by which the corrector would leave one of the interface's equations unmet."""
         misses = use_change[self._cells :] / self.kkt.interface_scale
-        return float(np.abs(misses * self.subproblem.is_equation[self._interface]).max())
+        return float(np.abs(misses * self.kkt.is_interface_equation).max())
+
+    def use_change_along_corrector(self) -> Array:
+        unknowns, steps = self._direction.unknowns, self._direction.price[self._cells :]
+        return self._use_change(self._corrector_rhs, unknowns, steps)
 
     def _unknowns_for(self, rhs: Array, price_change: Array) -> Array:
-        step = np.zeros(self.subproblem.size)
-        step[self._interface] = price_change[self._cells :] * self.kkt.interface_scale
-        return step + super()._unknowns_for(rhs - self.kkt.product(step), price_change)
+        rhs = rhs - self.lagrangian.slope_of_price(price_change)
+        return self.kkt.solve_given(rhs, price_change[self._cells :])
 
-    def _use_change(self, rhs: Array, unknowns: Array) -> Array:
-        unmet = self.kkt.product(unknowns) + self.kkt.diagonal * unknowns - rhs
-        at_interface = unmet[self._interface] * self.kkt.interface_scale
+    def _use_change(self, rhs: Array, unknowns: Array, steps: Array | float = 0.0) -> Array:
+        at_interface = self.kkt.interface_residual(rhs, unknowns, steps)
         return np.concatenate([super()._use_change(rhs, unknowns), at_interface])
 
 

@@ -16,16 +16,28 @@ they use a Riccati recursion. `BandedKkt` does that, `CoupledKkt` adds a plant's
 `StagewiseKkt` is for the fleet's own subproblem.
 """
 
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from asyncmpc.local.ipm.subproblem import ABSENT, Sparse, Subproblem, price_trajectory
-from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.local.ipm.subproblem import (
+    ABSENT,
+    Interface,
+    Sparse,
+    Subproblem,
+    multiplier_trajectory,
+    price_trajectory,
+    sum_variable,
+    value_trajectory,
+    variable_of,
+)
+from asyncmpc.model.arrays import Array, Indices, Mask
+from asyncmpc.model.neighbours import LEAST_SAVING
 
 
 class SchurBlock(NamedTuple):
@@ -174,69 +186,209 @@ class BandedKkt:
 # a price on it. But a copy has no cost and no bound, so K would be all but singular, and its
 # inverse would have no digits left. With the copies held still, K is as sound as that of a plant
 # with no neighbours.
+#
+# An equation that reads many copies c, as a hall's does of all its rooms, would tie each of them to
+# every other in one dense frontal matrix. But the interior feels only their weighted sum. So in the
+# Newton system that equation reads one new unknown s, and a new equation `b·c − s = 0` with the
+# multiplier y defines it. This is known as matrix stretching. Both s and y join the interface, and
+# each copy then meets y alone: the dense matrix has become an arrow. The solution is the same, so
+# the subproblem and its certificate know nothing of these *sums*.
 
 
 class FrontalMatrix(NamedTuple):
-    """A coupled plant's block of the Schur complement. Its rows run trajectory by trajectory."""
+    """A dense block of a coupled fleet's Schur complement. It runs trajectory by trajectory."""
 
     trajectories: tuple[int, ...]
     matrix: Array
 
 
-class CoupledKkt(BandedKkt):
-    """`solve` leaves the interface at 0, and ignores the interface's rows of `rhs`."""
+class _Stretched(NamedTuple):
+    """The equations and the interface with the sums, whose unknowns come after the subproblem's."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        super().__init__(subproblem)
-        self._interface = interface = subproblem.interface.positions.ravel()
-        self._is_interior = np.ones(subproblem.size)
-        self._is_interior[interface] = 0
-        rows, columns, _ = subproblem.equations
-        at_interface = self._is_interior[rows] * self._is_interior[columns] == 0
-        self._put(rows[at_interface], columns[at_interface], 0.0)
+    equations: Sparse
+    interface: Interface
+    is_equation: Mask
+    is_apart: Mask  # By trajectory: it is a copy that only sums read.
 
-        # W: the interface's rows of K, and below them those of H for the shared rows that are fed.
+
+def _stretched(subproblem: Subproblem, agent: int) -> _Stretched:
+    """With a sum for each equation that reads many copies, or with none if they would not pay."""
+    (rows, columns, entries), size = subproblem.equations, subproblem.size
+    trajectories, positions = subproblem.interface
+    horizon = positions.shape[1]
+    own = {variable.number for variable in subproblem.ocp.coupling.readers}
+    is_copy = np.array([variable_of(each) not in own for each in trajectories])
+    reads_copy = np.isin(columns, positions[is_copy])
+    is_long = np.bincount(rows[reads_copy], minlength=size) >= 2 + LEAST_SAVING
+    is_summed = reads_copy & is_long[rows]
+    read_directly = np.concatenate([columns[~is_summed], subproblem.use.columns])
+    is_apart = is_copy & ~np.isin(positions, read_directly).any(axis=1)
+
+    # The equations of one role, at most one per stage, share one trajectory of sums.
+    long = np.flatnonzero(is_long)
+    roles, role = np.unique(subproblem.identities.role[long], return_inverse=True)
+    if is_apart.sum() < 2 * len(roles) + LEAST_SAVING:
+        none = np.zeros_like(is_apart)
+        return _Stretched(subproblem.equations, subproblem.interface, subproblem.is_equation, none)
+    filled = [0] * len(roles)
+    sum_of = np.zeros(size, dtype=np.intp)
+    added = size + np.arange(2 * len(roles) * horizon).reshape(2, len(roles), horizon)
+    sums, multipliers = added
+    for equation, at in zip(long, role, strict=True):
+        sum_of[equation] = sums[at, filled[at]]
+        filled[at] += 1
+
+    # A place in a trajectory that no equation has taken is left with `−s = 0`.
+    parts = [
+        (np.where(is_summed, sum_of[rows] + sums.size, rows), columns, entries),
+        (long, sum_of[long], np.ones(len(long))),
+        (multipliers.ravel(), sums.ravel(), -np.ones(sums.size)),
+    ]
+    numbers = [sum_variable(agent, index) for index in range(len(roles))]
+    trajectories += (*map(value_trajectory, numbers), *map(multiplier_trajectory, numbers))
+    return _Stretched(
+        equations=Sparse(*(np.concatenate(each) for each in zip(*parts, strict=True))),
+        interface=Interface(trajectories, np.vstack([positions, sums, multipliers])),
+        is_equation=np.concatenate([subproblem.is_equation, np.repeat([False, True], sums.size)]),
+        is_apart=np.concatenate([is_apart, np.zeros(2 * len(roles), dtype=bool)]),
+    )
+
+
+def _symmetric(half: Sparse, size: int) -> sparse.csr_array:
+    rows, columns, entries = half
+    places = np.concatenate([rows, columns]), np.concatenate([columns, rows])
+    return sparse.csr_array((np.tile(entries, 2), places), shape=(size, size))
+
+
+def _interior_of(subproblem: Subproblem, interior: Indices) -> Subproblem:
+    """As much of it as `BandedKkt` reads. Without the copies, they cannot widen the band."""
+    rows, columns, entries = subproblem.equations
+    position = np.full(subproblem.size, ABSENT)
+    position[interior] = np.arange(len(interior))
+    inside = (position[rows] != ABSENT) & (position[columns] != ABSENT)
+    return replace(
+        subproblem,
+        is_equation=subproblem.is_equation[interior],
+        equations=Sparse(position[rows[inside]], position[columns[inside]], entries[inside]),
+        use=Sparse(rows[:0], columns[:0], entries[:0]),
+    )
+
+
+class _InteriorKkt(BandedKkt):
+    def work_with(self, columns: int) -> int:
+        """Of a factorisation, and a solve for so many columns."""
+        return len(self._is_equation) * (self._width + 1) * (self._width + columns)
+
+    def solve_columns(self, rhs: Array) -> Array:
+        return self._solved(rhs * self._scale[:, None]) * self._scale[:, None]
+
+
+class CoupledKkt:
+    """`solve` leaves the interface at 0, and ignores the interface's rows of `rhs`.
+
+    Steps and residuals of the interface run by `trajectories`, which include those of any sums.
+    They travel in units in which the multipliers are of size 1.
+    """
+
+    def __init__(self, subproblem: Subproblem, agent: int) -> None:
+        stretched = _stretched(subproblem, agent)
+        self.trajectories, positions = stretched.interface
+        self._size, self._stretched_size = subproblem.size, len(stretched.is_equation)
+        self._interface = positions.ravel()
+        self.is_interface_equation = stretched.is_equation[self._interface]
+        self._interior = np.setdiff1d(np.arange(self._size), self._interface)
+        self._banded = _InteriorKkt(_interior_of(subproblem, self._interior))
+        self._matrix = self._stretched_matrix = _symmetric(subproblem.equations, self._size)
+        if self._stretched_size > self._size:
+            self._stretched_matrix = _symmetric(stretched.equations, self._stretched_size)
+
+        # W: the rows of K for the interface, less the copies that are apart, and below them those
+        # of H for the shared rows that are fed.
         horizon, shared_rows = subproblem.start_use.shape
-        half = subproblem.equation_matrix()
         stage, row = np.divmod(subproblem.use.rows, shared_rows)
-        cells = np.searchsorted(self._fed, row) * horizon + stage
-        shape = len(self._fed) * horizon, subproblem.size
+        fed, place = np.unique(row, return_inverse=True)
         of_use = sparse.csr_array(
-            (subproblem.use.entries, (cells, subproblem.use.columns)), shape=shape
+            (subproblem.use.entries, (place * horizon + stage, subproblem.use.columns)),
+            shape=(len(fed) * horizon, self._stretched_size),
         )
-        self._W = sparse.csr_array(sparse.vstack([(half + half.T).tocsr()[interface], of_use]))
-        self._trajectories = (*subproblem.interface.trajectories, *map(price_trajectory, self._fed))
-        self.work = subproblem.size * (self._width + 1) * (self._width + self._W.shape[0])
+        self._in_front = positions[~stretched.is_apart].ravel()
+        W = sparse.csr_array(sparse.vstack([self._stretched_matrix[self._in_front], of_use]))
+        self._W, self._W_of_interface = W[:, self._interior], W[:, self._in_front].toarray()
+        in_front = compress(self.trajectories, ~stretched.is_apart)
+        self._of_front = (*in_front, *map(price_trajectory, fed.tolist()))
+        self._is_equation = stretched.is_equation
+        self._spokes = list(self._spokes_of(stretched))
+        self.work = self._banded.work_with(W.shape[0]) + sum(
+            spoke.matrix.size for _, spoke in self._spokes
+        )
+
+    def _spokes_of(self, stretched: _Stretched) -> Iterator[tuple[Indices, FrontalMatrix]]:
+        """For each copy that is apart: K off its diagonal, on it and the equations of its sums."""
+        trajectories, positions = stretched.interface
+        place = np.zeros(self._stretched_size, dtype=np.intp)
+        place[positions] = np.arange(len(positions))[:, None]
+        for copy in np.flatnonzero(stretched.is_apart):
+            rows = self._stretched_matrix[positions[copy]]
+            met = [copy, *np.unique(place[rows.indices])]
+            unknowns = positions[met].ravel()
+            matrix = np.zeros((len(unknowns), len(unknowns)))
+            matrix[: positions.shape[1]] = rows[:, unknowns].toarray()
+            yield unknowns, FrontalMatrix(tuple(trajectories[at] for at in met), matrix + matrix.T)
 
     @property
     def interface_scale(self) -> Array:
-        """Steps of the interface travel in these units, in which its multipliers are of size 1."""
         return np.asarray(self._scale[self._interface])
 
+    def product(self, unknowns: Array) -> Array:
+        product: Array = self._matrix @ unknowns
+        return product
+
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
-        self.diagonal = diagonal
-        super().factor(diagonal, multiplier_size)
+        self._diagonal = self._with_sums(diagonal)
+        self._scale = np.where(self._is_equation, multiplier_size, 1.0)
+        self._banded.factor(diagonal[self._interior], multiplier_size)
 
     def solve(self, rhs: Array) -> Array:
-        return super().solve(rhs * self._is_interior)
+        unknowns = np.zeros(self._size)
+        unknowns[self._interior] = self._banded.solve(rhs[self._interior])
+        return unknowns
+
+    def solve_given(self, rhs: Array, interface_steps: Array) -> Array:
+        """As `solve`, but the interface takes these steps."""
+        given = np.zeros(self._stretched_size)
+        given[self._interface] = interface_steps * self.interface_scale
+        pushed = self._stretched_matrix @ given
+        return given[: self._size] + self.solve(rhs - pushed[: self._size])
+
+    def interface_residual(
+        self, rhs: Array, unknowns: Array, interface_steps: Array | float = 0.0
+    ) -> Array:
+        """Of the interface's rows, if it takes these steps and the interior those of `unknowns`."""
+        steps, scale = self._with_sums(unknowns), self.interface_scale
+        steps[self._interface] = interface_steps * scale
+        unmet = self._stretched_matrix @ steps + self._diagonal * steps - self._with_sums(rhs)
+        return np.asarray(unmet[self._interface] * scale)
+
+    def _with_sums(self, per_unknown: Array) -> Array:
+        return np.concatenate([per_unknown, np.zeros(self._stretched_size - self._size)])
 
     def schur_blocks(self) -> tuple[SchurBlock, ...]:
-        return ()  # They are part of the frontal matrix.
+        return ()  # They are part of the frontal matrices.
 
-    def frontal_matrix(self) -> FrontalMatrix:
-        """`W K⁻¹ Wᵀ` less the interface's own corner of K."""
-        interface, own = self._interface, np.arange(len(self._interface))
-        W = self._W.toarray()
-        matrix = np.asarray(self._W @ self._solved_for(W.T * self._is_interior[:, None]))
-        matrix[:, own] -= W[:, interface]
-        matrix[own, own] -= self.diagonal[interface]
+    def frontal_matrices(self) -> tuple[FrontalMatrix, ...]:
+        """They add up to `W K⁻¹ Wᵀ` less the interface's own corner of K."""
+        own = np.arange(len(self._in_front))
+        matrix = np.asarray(self._W @ self._banded.solve_columns(self._W.toarray().T))
+        matrix[:, : len(own)] -= self._W_of_interface
+        matrix[own, own] -= self._diagonal[self._in_front]
         scale = np.ones(len(matrix))
-        scale[own] = self.interface_scale
-        return FrontalMatrix(self._trajectories, matrix * scale * scale[:, None])
-
-    def _solved_for(self, rhs: Array) -> Array:
-        """As `solve`, for many columns at once."""
-        return self._solved(rhs * self._scale[:, None]) * self._scale[:, None]
+        scale[own] = self._scale[self._in_front]
+        frontals = [FrontalMatrix(self._of_front, matrix * scale * scale[:, None])]
+        for unknowns, (trajectories, off_diagonal) in self._spokes:
+            # The sums' equations have nothing on the diagonal, so none of it is counted twice.
+            matrix, scale = off_diagonal + np.diag(self._diagonal[unknowns]), self._scale[unknowns]
+            frontals.append(FrontalMatrix(trajectories, -matrix * scale * scale[:, None]))
+        return tuple(frontals)
 
 
 # --- The fleet's own subproblem, by one small QR per stage

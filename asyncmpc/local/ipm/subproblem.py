@@ -27,6 +27,7 @@ from scipy import sparse
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
 from asyncmpc.local.ocp import OCP, Plan
 from asyncmpc.model.arrays import Array, Indices, Mask
+from asyncmpc.model.sizes import MOST_AGENTS, MOST_DIMENSION
 
 # The position of something that is not among the unknowns, because no input can move it. As an
 # index it picks the 0 that `gathered` appends.
@@ -153,6 +154,21 @@ class Subproblem:
 #
 # They come in *trajectories* of one unknown per stage. Each coupling variable has two: its values,
 # and the multipliers of its owner's equations. The prices of a shared row are a trajectory too.
+# A *sum* of copies, as `kkt.py` defines it, is numbered as one more coupling variable.
+
+_FIRST_SUM = 2 * MOST_AGENTS * MOST_DIMENSION  # Beyond every `CouplingVariable.number`.
+
+
+def sum_variable(agent: int, index: int) -> int:
+    return _FIRST_SUM + index * MOST_AGENTS + agent
+
+
+def is_sum(variable: int) -> bool:
+    return variable >= _FIRST_SUM
+
+
+def agent_of_sum(variable: int) -> int:
+    return (variable - _FIRST_SUM) % MOST_AGENTS
 
 
 def value_trajectory(variable: int) -> int:

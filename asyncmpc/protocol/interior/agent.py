@@ -220,7 +220,7 @@ class AgentWorker(Worker):
             ocp = rows.restricted(ocp, data, request.rows, self._row_names)
         subproblem = subproblem_of(ocp, data.state, request.row_sizes)
         iterate = (
-            CoupledIterate(subproblem)
+            CoupledIterate(subproblem, data.agent)
             if subproblem.interface.trajectories
             else Iterate(subproblem, BandedKkt(subproblem))
         )

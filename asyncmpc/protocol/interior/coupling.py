@@ -18,21 +18,24 @@ reports how many readers its variable has, and each reader reports −1. So the 
 in it. That needs requests to come down the very links by which replies went up. Where they do not,
 as on a one-way ring, the root eliminates every variable.
 
+An agent that reads many variables adds their *sums* to the system, as `local/ipm/kkt.py` explains.
+Eliminating a sum ties together all that it still meets. So it travels up until those are few. Each
+agent orders its own pivots by minimum degree, which takes a hub's rooms before the hub.
+
 The invariant is that **a reply which reaches the root's solver says nothing of coupling variables,
 and still holds for the coupled fleet**. So that solver is the same with and without them.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
+from heapq import heappop, heappush
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from msgspec import structs
-from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from asyncmpc.local.ipm.building import opening_of
 from asyncmpc.local.ipm.iterate import CoupledIterate
@@ -40,7 +43,9 @@ from asyncmpc.local.ipm.kkt import FrontalMatrix, SchurBlock, sum_of_blocks
 from asyncmpc.local.ipm.lagrangian import Lagrangian, Point, far_from
 from asyncmpc.local.ipm.subproblem import (
     Subproblem,
+    agent_of_sum,
     is_price,
+    is_sum,
     multiplier_trajectory,
     price_trajectory,
     row_of,
@@ -50,7 +55,9 @@ from asyncmpc.local.ipm.subproblem import (
 from asyncmpc.local.ocp import OCP, Opening, Plan, Price, Quantity, owner_of
 from asyncmpc.local.step_data import StepData
 from asyncmpc.local.tolerances import RoundOff, is_within
+from asyncmpc.model import sizes
 from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.model.neighbours import LEAST_SAVING
 from asyncmpc.protocol.interior import messages
 from asyncmpc.protocol.interior.messages import HUGE, Copy, Original, R, Reply, Request, T
 
@@ -85,11 +92,11 @@ def opened(ocp: OCP, openings: Mapping[int, Opening]) -> OCP:
 
 def with_interface(reply: Reply, iterate: CoupledIterate) -> Reply:
     """Each change in use goes on past the shared rows. That part is moved to `interface`."""
-    interface, cells = iterate.subproblem.interface, iterate.subproblem.start_use.size
+    trajectories, cells = iterate.kkt.trajectories, iterate.subproblem.start_use.size
 
     def by_trajectory(change: Array) -> dict[int, Array]:
-        parts = change[cells:].reshape(*interface.positions.shape, *change.shape[1:])
-        return dict(zip(interface.trajectories, parts, strict=True))
+        parts = change[cells:].reshape(len(trajectories), -1, *change.shape[1:])
+        return dict(zip(trajectories, parts, strict=True))
 
     match reply:
         case messages.Factored():
@@ -97,7 +104,7 @@ def with_interface(reply: Reply, iterate: CoupledIterate) -> Reply:
                 reply,
                 use_change=reply.use_change[:cells],
                 interface=by_trajectory(reply.use_change),
-                frontal_matrices=(iterate.kkt.frontal_matrix(),),
+                frontal_matrices=iterate.kkt.frontal_matrices(),
             )
         case messages.Predicted():
             both = np.column_stack([reply.use_per_second_order, reply.use_per_barrier])
@@ -202,6 +209,8 @@ class Eliminator:
         self._shape = horizon, shared_rows
         self._below: set[int] = set()  # The variables of its subtree that nobody lower eliminates.
         self._own: set[int] = set()  # Those of them that it eliminates.
+        self._sums: set[int] = set()  # The sums that have reached it.
+        self._order = _Order((), [])
 
         # What it has taken out of the last replies, for the requests that follow.
         self._openings: dict[int, Opening] = {}
@@ -223,7 +232,9 @@ class Eliminator:
         return len(self._below) * self._shape[0] > _HEAVY_SIZE
 
     def has_work_in(self, reply: Reply) -> bool:
-        return bool(self._own) or isinstance(reply, messages.CouplingFound)
+        if self._own or isinstance(reply, messages.CouplingFound):
+            return True
+        return isinstance(reply, messages.Factored) and bool(_sums_in(reply.interface))
 
     # --- On the way up
 
@@ -262,7 +273,7 @@ class Eliminator:
         return reply
 
     def _found(self, reply: messages.CouplingFound) -> messages.CouplingFound:
-        self._below = set(reply.readers_left)
+        self._below, self._order = set(reply.readers_left), _Order((), [])
         self._own = {variable for variable, left in reply.readers_left.items() if left == 0}
         self._openings = {variable: reply.openings[variable] for variable in self._own}
         return messages.CouplingFound(
@@ -270,7 +281,14 @@ class Eliminator:
         )
 
     def _factored(self, reply: messages.Factored) -> messages.Factored:
-        self._factors = factors = _Multifrontal(reply.frontal_matrices, self._own, self._shape[0])
+        self._sums = _sums_in(reply.interface)
+        if not self._own:
+            return reply  # It only has to pass the steps of those sums down.
+        horizon, pattern = self._shape[0], tuple(f.trajectories for f in reply.frontal_matrices)
+        if pattern != self._order.pattern:
+            groups = _by_owner(self._own) + _sums_to_eliminate(pattern, self._own, self._sums)
+            self._order = _Order(pattern, _minimum_degree_order(pattern, groups, horizon))
+        self._factors = factors = _Multifrontal(reply.frontal_matrices, self._order.pivots, horizon)
         self._predictor, left = factors.forward(reply.interface)
         of_rows, left = self._shared_rows_apart(left)
         frontals, blocks = [], []
@@ -349,7 +367,17 @@ class Eliminator:
         return structs.replace(request, interface=self._needed(known))
 
     def _needed(self, by_trajectory: _ByTrajectory) -> _ByTrajectory:
-        return {k: v for k, v in by_trajectory.items() if variable_of(k) in self._below}
+        wanted = _trajectories_of(self._below | self._sums)
+        return {each: by_trajectory[each] for each in wanted if each in by_trajectory}
+
+
+def _sums_in(trajectories: Iterable[int]) -> set[int]:
+    return set(filter(is_sum, map(variable_of, trajectories)))
+
+
+def _trajectories_of(variables: Iterable[int]) -> list[int]:
+    kinds = value_trajectory, multiplier_trajectory
+    return [kind(variable) for variable in sorted(variables) for kind in kinds]
 
 
 def _without(table: Mapping[int, T], keys: Container[int]) -> dict[int, T]:
@@ -396,16 +424,17 @@ class _Pivot(NamedTuple):
 
 class _Multifrontal:
     def __init__(
-        self, frontals: Iterable[FrontalMatrix], variables: Collection[int], horizon: int
+        self, frontals: Iterable[FrontalMatrix], pivots: Iterable[list[int]], horizon: int
     ) -> None:
-        """Every frontal matrix that holds any of the `variables` must be among the `frontals`."""
+        """Every frontal matrix that holds a trajectory of the `pivots` must be in `frontals`."""
         self._horizon = horizon
         self._pivots: list[_Pivot] = []
         self._frontals: list[FrontalMatrix | None] = []  # None once added into another.
         self._holding: dict[int, list[int]] = defaultdict(list)  # Their places, by trajectory.
+        self._place_of: dict[tuple[int, ...], int] = {}
         for frontal in frontals:
             self._add(frontal)
-        for trajectories in _elimination_order(self.frontals_left, variables):
+        for trajectories in pivots:
             self._eliminate(trajectories)
 
     @property
@@ -433,6 +462,12 @@ class _Multifrontal:
         return found
 
     def _add(self, frontal: FrontalMatrix) -> None:
+        """Those on the same trajectories become one, as all that a hub's rooms leave behind do."""
+        place = self._place_of.get(frontal.trajectories)
+        if place is not None and (alike := self._frontals[place]) is not None:
+            self._frontals[place] = alike._replace(matrix=alike.matrix + frontal.matrix)
+            return
+        self._place_of[frontal.trajectories] = len(self._frontals)
         for trajectory in frontal.trajectories:
             self._holding[trajectory].append(len(self._frontals))
         self._frontals.append(frontal)
@@ -462,13 +497,15 @@ class _Multifrontal:
             self._add(FrontalMatrix(tuple(others), matrix[rest, rest] - in_others @ gain))
 
     def _sum_of(self, frontals: Sequence[FrontalMatrix], trajectories: Sequence[int]) -> Array:
-        size = len(trajectories) * self._horizon
-        rows_of = dict(self._by_trajectory(trajectories, np.arange(size)))
-        matrix = np.zeros((size, size))
+        horizon, count = self._horizon, len(trajectories)
+        place = {trajectory: at for at, trajectory in enumerate(trajectories)}
+        matrix = np.zeros((count, horizon, count, horizon))
         for frontal in frontals:
-            rows = np.concatenate([rows_of[trajectory] for trajectory in frontal.trajectories])
-            matrix[rows[:, None], rows] += frontal.matrix
-        return matrix
+            # Whole blocks of one trajectory by another are far quicker to index than entries.
+            at = np.array([place[trajectory] for trajectory in frontal.trajectories])
+            blocks = frontal.matrix.reshape(len(at), horizon, len(at), horizon)
+            matrix[at[:, None], :, at] += blocks.swapaxes(1, 2)
+        return matrix.reshape(count * horizon, count * horizon)
 
     def _by_trajectory(
         self, trajectories: Sequence[int], rows: _Rows
@@ -477,23 +514,78 @@ class _Multifrontal:
         return zip(trajectories, (rows[start:stop] for start, stop in ends), strict=True)
 
 
-def _elimination_order(
-    frontals: Sequence[FrontalMatrix], variables: Collection[int]
-) -> list[list[int]]:
-    """The trajectories of each owner. Owners that meet come close, to keep the fill small."""
+# --- The symbolic factorisation: which pivots, in which order
+
+_Pattern = tuple[tuple[int, ...], ...]  # The trajectories of each frontal matrix.
+
+# A front stands beside the matrices that it was added up from, its update, and what that leaves.
+_COPIES_OF_A_FRONT = 4
+
+
+class _Order(NamedTuple):
+    """The iterations of a solve all have one pattern, so they can share its order of pivots."""
+
+    pattern: _Pattern
+    pivots: list[list[int]]
+
+
+def _by_owner(variables: Iterable[int], owner: Callable[[int], int] = owner_of) -> list[list[int]]:
+    """The trajectories of each owner's variables."""
     by_owner: dict[int, list[int]] = defaultdict(list)
     for variable in sorted(variables):
-        by_owner[owner_of(variable)] += value_trajectory(variable), multiplier_trajectory(variable)
-    groups = list(by_owner.values())
-    if len(groups) <= 2:
-        return groups
+        by_owner[owner(variable)].append(variable)
+    return list(map(_trajectories_of, by_owner.values()))
+
+
+def _met_by(pattern: _Pattern, groups: Sequence[list[int]]) -> list[set[int]]:
+    """For each group of trajectories, the others with which it shares a frontal matrix."""
     group_of = {each: at for at, group in enumerate(groups) for each in group}
-    held = {
-        (group_of[each], at)
-        for at, frontal in enumerate(frontals)
-        for each in frontal.trajectories
-        if each in group_of
-    }
-    holds = sparse.csr_array((np.ones(len(held)), np.array(sorted(held), dtype=np.int32).T))
-    order = reverse_cuthill_mckee(sparse.csr_array(holds @ holds.T), symmetric_mode=True)
-    return [groups[group] for group in order]
+    met: list[set[int]] = [set() for _ in groups]
+    for trajectories in pattern:
+        for at in {group_of[each] for each in trajectories if each in group_of}:
+            met[at].update(trajectories)
+    return [others.difference(group) for others, group in zip(met, groups, strict=True)]
+
+
+def _sums_to_eliminate(pattern: _Pattern, own: Container[int], sums: set[int]) -> list[list[int]]:
+    """Those of each agent that meet few variables but the `own` ones. At the root, that is all."""
+    groups, chosen = _by_owner(sums, agent_of_sum), []
+    for group, others in zip(groups, _met_by(pattern, groups), strict=True):
+        variables = [variable_of(each) for each in others if not is_price(each)]
+        staying = sum(each not in own and not is_sum(each) for each in variables)
+        if not staying or staying < len(group) + LEAST_SAVING:
+            chosen.append(group)
+    return chosen
+
+
+def _minimum_degree_order(
+    pattern: _Pattern, groups: Sequence[list[int]], horizon: int
+) -> list[list[int]]:
+    """Always the group that meets the fewest others, to keep the fill small.
+
+    That also shows how large the factors will be, so too large ones are refused before any is made.
+    """
+    group_of = {each: at for at, group in enumerate(groups) for each in group}
+    met = dict(enumerate(_met_by(pattern, groups)))
+    queue = sorted((len(others), at) for at, others in met.items())
+    order, in_factors, in_largest_front = [], 0, 0
+    while queue:
+        degree, at = heappop(queue)
+        if at not in met or degree != len(met[at]):
+            continue  # A later entry has taken its place.
+        group, others = groups[at], met.pop(at)
+        order.append(group)
+        for neighbour in {group_of[each] for each in others if each in group_of}:
+            met[neighbour].update(others)
+            met[neighbour].difference_update(group, groups[neighbour])
+            heappush(queue, (len(met[neighbour]), neighbour))
+        in_factors += len(group) * (len(group) + 2 * degree)
+        in_largest_front = max(in_largest_front, (len(group) + degree) ** 2)
+    sizes.require_at_most(
+        (in_factors + _COPIES_OF_A_FRONT * in_largest_front) * horizon**2,
+        sizes.MOST_FLEET_ENTRIES,
+        "matrix entries for the neighbours' coupling at one agent",
+        "horizon",
+        "shorten the horizon, or let the subsystems read fewer of their neighbours' entries",
+    )
+    return order

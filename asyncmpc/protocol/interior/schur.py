@@ -31,7 +31,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from asyncmpc.local.ipm.building import subproblem_of
-from asyncmpc.local.ipm.iterate import Direction, Iterate, WarmPoint
+from asyncmpc.local.ipm.iterate import CoupledIterate, Direction, Iterate, WarmPoint
 from asyncmpc.local.ipm.kkt import SchurBlock, StagewiseKkt, as_one_block
 from asyncmpc.local.ipm.lagrangian import Point
 from asyncmpc.local.ipm.subproblem import ABSENT
@@ -103,9 +103,9 @@ class Worker:
 
     def _change_in(self, request: messages.Priced) -> Array:
         """Δλ, and after it the step of the interface if the plant is coupled."""
-        if not request.interface:
+        if not isinstance(self.iterate, CoupledIterate):
             return request.price_change
-        steps = (request.interface[each] for each in self.iterate.subproblem.interface.trajectories)
+        steps = (request.interface[each] for each in self.iterate.kkt.trajectories)
         return np.concatenate([request.price_change, *steps])
 
     def _built(self, iterate: Iterate, peak_floor: Array) -> messages.Built:
