@@ -67,11 +67,10 @@ def measured(layout: Layout, count: int, *, shares_a_row: bool) -> tuple[float, 
 def run(out: Path) -> None:
     measured(hub, 8, shares_a_row=True)  # Loads all that any step needs.
     lines = []
-    for layout, count in ((hub, 120), (grid, 400)):
-        for shares_a_row in (False, True):
-            seconds, iterations = measured(layout, count, shares_a_row=shares_a_row)
-            of_chain, chain_iterations = measured(chain, count, shares_a_row=shares_a_row)
-            case = f"A {layout.__name__} of {count}", "One" if shares_a_row else "None"
-            figures = f"{seconds:.1f}", f"{of_chain:.1f}", f"{seconds / of_chain:.1f}"
-            lines.append([*case, *figures, f"{iterations} and {chain_iterations}"])
+    for layout, count, shares_a_row in ((hub, 120, False), (hub, 120, True), (grid, 400, True)):
+        seconds, iterations = measured(layout, count, shares_a_row=shares_a_row)
+        of_chain, chain_iterations = measured(chain, count, shares_a_row=shares_a_row)
+        case = f"A {layout.__name__} of {count}", "One" if shares_a_row else "None"
+        figures = f"{seconds:.1f}", f"{of_chain:.1f}", f"{seconds / of_chain:.1f}"
+        lines.append([*case, *figures, f"{iterations} and {chain_iterations}"])
     table(["Rooms", "Shared rows", "CPU (s)", "Chain's CPU (s)", "× chain", "Iterations"], lines)
