@@ -30,7 +30,13 @@ from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array, Indices, rows_from
 from asyncmpc.model.problem import Problem
 from asyncmpc.model.shared import Shared
-from asyncmpc.model.sizes import MOST_CELLS, MOST_DIMENSION, MOST_SHARED_FACETS, require_at_most
+from asyncmpc.model.sizes import (
+    MOST_CELLS,
+    MOST_FLEET_ENTRIES,
+    MOST_SHARED_FACETS,
+    MOST_SHARED_ROWS,
+    require_at_most,
+)
 from asyncmpc.model.subsystem import Subsystem
 
 MOST_STAGES = 96
@@ -234,7 +240,7 @@ class _Rows:
     A facet is shared if the stations can pass it even though each keeps its own limits. The shared
     facets are a polytope on the totals, which is the same at every stage. So if other load makes
     them move, then each of them is a row instead, with a limit for each stage. They also are if
-    that makes fewer rows.
+    that makes fewer rows, or if they are too many for a polytope.
     """
 
     def __init__(
@@ -263,14 +269,15 @@ class _Rows:
         self._total_of = {kind: total for total, kind in enumerate(kinds)}
 
         is_changing = bool(np.ptp(self._h, axis=0).any())
-        self._are_facets_rows = is_changing or len(facets) < len(kinds)
+        self._are_facets_rows = is_changing or not len(kinds) <= len(facets) <= MOST_SHARED_FACETS
         self._in_circuits = len(facets) if self._are_facets_rows else len(kinds)
         is_limited = bool((supply.room_kw < most_taken[-1]).any())
         self._has_site_row = is_limited or has_demand_charge or not kinds
         self.count = self._in_circuits + self._has_site_row
         fix = "split the site. Only circuits that several cars could overload together count"
-        require_at_most(self.count, MOST_DIMENSION, "shared rows", "circuits", fix)
-        require_at_most(len(facets), MOST_SHARED_FACETS, "shared facets", "circuits", fix)
+        inputs = sum(len(claim.loads) for claim in own)  # Each has an entry of `D` for each row.
+        most_rows = min(MOST_SHARED_ROWS, MOST_FLEET_ENTRIES // inputs)
+        require_at_most(self.count, most_rows, "shared rows", "circuits", fix)
         # The facets' limits by step, if they move.
         self.changing = list(rows_from(self._h, 0, len(supply.room_kw)).T) if is_changing else []
 

@@ -124,7 +124,7 @@ async def test_a_replay_keeps_the_breakers_that_charging_on_arrival_breaks():
 
 
 @pytest.mark.slow
-def test_more_breakers_bind_than_there_may_be_shared_rows():
+def test_hundreds_of_breakers_bind_beside_one_shared_row():
     stations, circuits = with_breakers(520, 4000, max_amps=16)
     site = hungry(stations, circuits, hours=1)
     for station in stations[:300]:
@@ -135,12 +135,21 @@ def test_more_breakers_bind_than_there_may_be_shared_rows():
     assert shared_rows(site) == 1
 
 
-@pytest.mark.slow
-def test_too_many_circuits_that_are_really_shared_are_refused():
-    circuits = [Circuit(f"twin {n}", max_kw=11) for n in range(501)]
-    site = hungry([Station(f"s{n}", 11, f"twin {n // 2}") for n in range(1002)], circuits)
+def twins(count):
+    circuits = [Circuit(f"twin {n}", max_kw=10 + n) for n in range(count)]
+    return hungry([Station(f"s{n}", 11, f"twin {n // 2}") for n in range(2 * count)], circuits)
+
+
+def test_facets_that_are_too_many_for_a_polytope_become_rows(monkeypatch):
+    monkeypatch.setattr("asyncmpc.energy.site_problem.MOST_SHARED_FACETS", 1)
+    assert list(twins(2).step_sync(at(0), 0.2).values()) == near([5, 5, 5.5, 5.5])
+
+
+def test_too_many_circuits_that_are_really_shared_are_refused(monkeypatch):
+    monkeypatch.setattr("asyncmpc.energy.site_problem.MOST_SHARED_ROWS", 2)
+    site = twins(3)
     before = site.state()
-    with pytest.raises(ModelError, match="501 shared rows .* split the site") as refusal:
+    with pytest.raises(ModelError, match="3 shared rows .* split the site") as refusal:
         site.step_sync(at(0), 0.2)
     assert refusal.value.field == "circuits"
     assert site.state() == before
