@@ -67,7 +67,7 @@ async def test_a_row_with_one_feeder_is_that_agents_own_bound_and_has_its_price(
     fleet = Problem(
         subsystems=[charger(f"car{k}", D=None) for k in range(8)], horizon=3, terminal="cost"
     )
-    problem = with_rows(fleet, np.vstack([np.ones(8), np.eye(8)]), max=[100, *range(1, 9)])
+    problem = with_rows(fleet, np.vstack([np.ones(8), np.eye(8)]), max=[50, *np.arange(1, 9) / 2])
     result = await virtual(problem, method="interior").step([0] * 8)
     optimum = verify_binding(problem, result)
     assert sizes == [0]
@@ -147,7 +147,7 @@ async def test_an_outage_and_a_shortage_keep_all_rows():
 
 
 async def test_an_own_row_that_cannot_be_kept_is_exceeded_and_flagged():
-    fleet = Problem(subsystems=[charger(f"car{k}", D=None, u_min=2) for k in range(7)], horizon=2)
+    fleet = Problem(subsystems=[charger(f"car{k}", D=None, u_min=2) for k in range(7)], horizon=2, terminal="none")
     problem = with_rows(fleet, np.eye(7), max=range(1, 8))
     result = await virtual(problem, method="interior", on_failure="continue").step([0] * 7)
     assert (result.inputs[0], bool(result.over_allowance)) == (pytest.approx(2, abs=1e-4), True)
