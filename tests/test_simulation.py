@@ -151,13 +151,12 @@ async def test_saving_keeps_odd_names_as_plain_text(tmp_path):
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path, monkeypatch):
     target = write_whole(tmp_path / "a.csv", b"old")
 
-    def disk_fills_up(path, content):
-        path.write_text("ha")
+    def disk_fills_up(descriptor):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(type(target), "write_bytes", disk_fills_up)
+    monkeypatch.setattr("os.fsync", disk_fills_up)
     with pytest.raises(ModelError, match="No space left"):
-        write_whole(target, b"half of it")
+        write_whole(target, b"half of it", durable=True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 

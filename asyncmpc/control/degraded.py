@@ -72,8 +72,10 @@ _SECONDS_ALONE = 0.04
 _SECONDS_PER_ENTRY = 4e-4
 _MOST_OF_DEADLINE = 0.5
 _MOST_FOR_A_SWEEP = 0.9
-# If it takes up to this fraction, it is also done beforehand, to compare with the incumbent.
+# If it takes up to this fraction, it is also done beforehand, to compare with the incumbent. That
+# gets so many times as long if there is room, since an offer that comes late is of no use.
 _MOST_TO_COMPARE = 0.2
+_AMPLE = 3
 
 
 class Timeouts(NamedTuple):
@@ -105,7 +107,8 @@ class KeepGoing(Policy):
             sizes = (data.ocp.dynamics.B.size for data in step_data)
             reserve = sum(_SECONDS_ALONE + _SECONDS_PER_ENTRY * size for size in sizes)
             reserve *= fleet.settings.passes if fleet.nonlinear else 1
-        self._seconds_alone = reserve if reserve <= _MOST_TO_COMPARE * self.deadline else None
+        room = _MOST_TO_COMPARE * self.deadline
+        self._seconds_alone = min(_AMPLE * reserve, room) if reserve <= room else None
         end = self.deadline - min(reserve, _MOST_OF_DEADLINE * self.deadline)
         if reserve and any(node.certified for node in self.nodes):
             # One sweep can confirm the last plans, and then nobody need plan alone.

@@ -354,7 +354,7 @@ class Shapes:
         for value in asdict(relay.reply).values() if relay.reply else ():
             if isinstance(value, ByRow):
                 self._some_rows(value.rows)
-                width = self.horizon if isinstance(relay.reply, AddedUp) else 1 + SKETCH_SIZE
+                width = self.horizon if isinstance(relay.reply, AddedUp) else 1 + 2 * SKETCH_SIZE
                 _array(value.values, (len(value.rows), width))
 
     def _some_rows(self, rows: Indices) -> None:

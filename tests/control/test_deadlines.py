@@ -195,9 +195,9 @@ def test_random_fleets_cut_short_are_safe_and_their_bounds_true(seed):
 @pytest.mark.slow
 @POLICIES
 async def test_agents_over_zenoh_take_the_same_iterate(policy):
-    ring = Ring(chargers(), network=Network(delay=0.03), method="interior", on_failure=policy)
+    ring = Ring(chargers(), network=Network(delay=0.08), method="interior", on_failure=policy)
     async with ring.running() as agents:
         await asyncio.gather(*(agent.connected() for agent in agents))
-        results = await step(agents, [0, 30, 30], deadline=1.6)
+        results = await step(agents, [0, 30, 30], deadline=4.8)
     assert {(result.status, result.notes) for result in results} == {("fallback", results[0].notes)}
     assert sum(result.inputs[0][0] for result in results) <= 10

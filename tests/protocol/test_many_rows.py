@@ -147,7 +147,11 @@ async def test_an_outage_and_a_shortage_keep_all_rows():
 
 
 async def test_an_own_row_that_cannot_be_kept_is_exceeded_and_flagged():
-    fleet = Problem(subsystems=[charger(f"car{k}", D=None, u_min=2) for k in range(7)], horizon=2, terminal="none")
+    fleet = Problem(
+        subsystems=[charger(f"car{k}", D=None, u_min=2) for k in range(7)],
+        horizon=2,
+        terminal="none",
+    )
     problem = with_rows(fleet, np.eye(7), max=range(1, 8))
     result = await virtual(problem, method="interior", on_failure="continue").step([0] * 7)
     assert (result.inputs[0], bool(result.over_allowance)) == (pytest.approx(2, abs=1e-4), True)

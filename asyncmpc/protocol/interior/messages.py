@@ -138,8 +138,7 @@ AddedByRow = Annotated[ByRow, _added_by_row]
 
 
 class Surveyed(Reply, frozen=True):
-    by_row: AddedByRow  # How many agents feed it, and then its random projection.
-    schur_entries: Added[float]  # In the agents' blocks, if all rows were in a solve.
+    by_row: AddedByRow  # How many agents feed it, and random projections of it and its pattern.
     is_switched: OfAny
 
 

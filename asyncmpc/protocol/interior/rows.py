@@ -56,15 +56,14 @@ class WorkingSet:
         self, fleet: Fleet, shared: SharedOutlook, survey: Surveyed, last_prices: Array | None
     ) -> None:
         self._fleet = fleet
-        self._entries_of_all = survey.schur_entries
         table = survey.by_row.dense(fleet.shared.rows)
-        self._feeders, sketch = table[:, 0], table[:, 1:]
+        feeders, sketch, self._patterns = np.split(table, [1, 1 + SKETCH_SIZE], axis=1)
         self._norms = np.linalg.norm(sketch, axis=1)
         self._directions = sketch / np.where(self._norms > 0, self._norms, 1)[:, None]
 
         self._is_needed = _cannot_wait(fleet, shared)
         is_hard = ~shared.soft_price.any(axis=0)
-        self._is_own = (self._feeders == 1) & is_hard & ~self._is_needed
+        self._is_own = (feeders[:, 0] == 1) & is_hard & ~self._is_needed
         self._is_in = self._is_needed.copy()
         if not self._fits(self._is_in):
             raise self._refusal(self._is_in, "have a cost, a balance or a facet")
@@ -140,11 +139,11 @@ class WorkingSet:
 
     def _fits(self, is_in: Mask, part: float = 1.0) -> bool:
         """Whether the Schur complement, and all agents' blocks of it, fit this part of the room."""
-        horizon, feeders = self._fleet.horizon, np.sort(self._feeders[is_in])
-        # Two rows have at most the feeders of the lesser in common.
-        pairs = feeders @ np.arange(2 * len(feeders) - 1, 0, -2)
-        entries = min(horizon**2 * float(pairs), self._entries_of_all)
-        cells = horizon * len(feeders)
+        # An agent that feeds k of the rows has k² blocks. The sum of those squares is estimated as
+        # Alon, Matias and Szegedy do, in *The space complexity of approximating the frequency
+        # moments*.
+        blocks = np.mean(self._patterns[is_in].sum(axis=0) ** 2)
+        entries, cells = self._fleet.horizon**2 * blocks, self._fleet.horizon * is_in.sum()
         return bool(cells**2 <= part * MOST_CELLS**2 and entries <= part * MOST_FLEET_ENTRIES)
 
     def _refusal(self, is_in: Mask, why: str) -> ModelError:
@@ -181,9 +180,9 @@ def surveyed(data: StepData) -> Surveyed:
     fed = np.flatnonzero(matrix.any(axis=1))
     chance = np.random.default_rng(data.agent)
     sketch = matrix[fed] @ chance.standard_normal((matrix.shape[1], SKETCH_SIZE))
+    pattern = np.tile(chance.choice([-1.0, 1.0], SKETCH_SIZE), (len(fed), 1))
     return Surveyed(
-        by_row=ByRow(fed, np.column_stack([np.ones(len(fed)), sketch])),
-        schur_entries=float(len(fed) * len(data.shared.base)) ** 2,
+        by_row=ByRow(fed, np.column_stack([np.ones(len(fed)), sketch, pattern])),
         is_switched=data.choices is not None and bool(data.choices.switches.switched.any()),
     )
 
