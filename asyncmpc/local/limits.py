@@ -126,6 +126,10 @@ def limits_on_rows(
     return Bound(_LIMIT_KEY, use, lower, upper, "firm", entries=entries, entry_names=names)
 
 
+def is_limit(bound: Bound) -> bool:
+    return bound.key == _LIMIT_KEY
+
+
 def measured_rows(fleet: Fleet, ahead: SharedOutlook) -> Mask:
     """The rows whose total at stage 0 is a measurement, to which no limit can apply."""
     measured = ahead.base[0] == 0  # A row that nobody feeds has only its base to be judged.

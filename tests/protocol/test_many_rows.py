@@ -1,11 +1,15 @@
 """Fleets with many shared rows, of which `interior` solves only with those that matter."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
 from asyncmpc import (
     CentralController,
+    DeadlineError,
     Fault,
+    Forecast,
     InfeasibleError,
     ModelError,
     Network,
@@ -96,6 +100,24 @@ async def test_an_infeasible_row_is_named_among_all():
     assert list(raised.value.rows) == [9]
 
 
+@pytest.mark.parametrize("keys", [{}, {"u_least": 3}], ids=["continuous", "switched"])
+@pytest.mark.parametrize("shared", [{"max": [9] * 6 + [0.1]}, {"max": 9, "base": [0] * 6 + [10]}])
+async def test_an_infeasible_row_that_one_agent_feeds_is_named_too(keys, shared):
+    cars = [each.replace(**keys) for each in feeders(7, horizon=5).subsystems]
+    problem = with_rows(feeders(7, horizon=5).replace(subsystems=cars), np.eye(7), **shared)
+    with pytest.raises(InfeasibleError, match="shared row") as raised:
+        await virtual(problem).step([0] * 7)
+    assert (raised.value.subsystem, raised.value.rows) == ("subsystem6", (6,))
+
+
+async def test_an_own_row_of_a_switched_device_has_the_price_of_the_relaxation():
+    pumps = [Subsystem(u_levels=[0, 2], u_price=-1) for _ in range(7)]
+    fleet = Problem(subsystems=pumps, horizon=2, terminal="none")
+    result = await virtual(with_rows(fleet, np.eye(7), max=[1.5] + [3] * 6)).step([[]] * 7)
+    assert result.inputs[0] == 0
+    assert result.prices[0] == pytest.approx([1] + [0] * 6, abs=1e-4)
+
+
 async def test_a_cost_that_only_a_row_left_out_would_bound_is_not_called_unbounded():
     seller = Subsystem(u_min=0, u_price=-1)
     fleet = Problem(subsystems=[seller] * 3, horizon=2, terminal="none")
@@ -165,6 +187,23 @@ async def test_a_deadline_never_takes_plans_that_break_a_row_left_out():
         result = await virtual(problem, on_failure="continue").step(ZEROS, deadline=part * needed)
         assert (totals_of(problem, result) <= problem.shared.max * (1 + 1e-7)).all()
     assert result.status == "fallback"
+    for part in np.linspace(0.2, 0.9, 8):  # Nor does a longer one lose plans that were safe.
+        assert (await virtual(problem).step(ZEROS, deadline=part * needed)).status == "fallback"
+
+
+@pytest.mark.slow
+async def test_a_deadline_may_come_just_as_rows_join():
+    problem = feeders(6, horizon=5, branches=2, soft_price=1)
+    tighter = Forecast(shared={"max": [problem.shared.max * np.linspace(1, 0.5, 13)]})
+    controller = virtual(problem)
+    states = following(await controller.step(ZEROS))
+    saved = controller.state()
+    needed = (await controller.step(states, forecast=tighter)).solve_time
+    for deadline in np.linspace(0.2, 1, 60) * needed:
+        controller.restore(saved)
+        with suppress(DeadlineError):
+            result = await controller.step(states, forecast=tighter, deadline=deadline)
+            assert (totals_of(problem, result)[0] <= tighter.shared.max[0] * (1 + 1e-7)).all()
 
 
 async def test_too_many_rows_that_bind_are_refused_and_nothing_changes(monkeypatch):

@@ -18,6 +18,7 @@ import numpy as np
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, InfeasibleError
 from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.subproblem import Subproblem, applicable_plan
+from asyncmpc.local.limits import is_limit
 from asyncmpc.local.lp import NoAnswer, Optimum, lp_options, solve
 from asyncmpc.local.ocp import OCP, Bound, Plan, Rank
 from asyncmpc.local.relaxation import least_misses
@@ -116,13 +117,16 @@ def diagnose(ocp: OCP, state: Array, name: str) -> AsyncMPCError:
         f"{name!r} has no feasible plan: it cannot {goal} stage {culprit.stage}; {_advice(bound)}",
         subsystem=name,
         constraint=constraint,
+        rows=[bound.entries[culprit.entry]] if is_limit(bound) and bound.entries else [],
         stages=[culprit.stage],
     )
 
 
 def _hard_sides(ocp: OCP) -> Iterator[_Side]:
     for position, bound in enumerate(ocp.bounds):
-        blame, first = _RANKS_BY_BLAME.index(bound.rank), bound.quantity.stages.start
+        # A shared row that one agent feeds is blamed as it would be if several did.
+        blame = len(_RANKS_BY_BLAME) if is_limit(bound) else _RANKS_BY_BLAME.index(bound.rank)
+        first = bound.quantity.stages.start
         for is_upper, values in ((False, bound.lower), (True, bound.upper)):
             for stage, entry in np.argwhere(np.isfinite(values) & ~bound.soft).tolist():
                 yield _Side(blame, first + stage, position, is_upper, entry)
@@ -142,6 +146,8 @@ def _without(ocp: OCP, sides: Sequence[_Side]) -> OCP:
 
 
 def _advice(bound: Bound) -> str:
+    if is_limit(bound):
+        return "widen that limit, relax its own bounds, or make it soft with shared.soft_price"
     if bound.soft_keys is not None:
         return f"widen the bounds, or make them soft with {bound.soft_keys}"
     return {
@@ -152,12 +158,15 @@ def _advice(bound: Bound) -> str:
     }[bound.rank]
 
 
-def no_move_fits(name: str) -> InfeasibleError:
+def no_move_fits(name: str, ocp: OCP) -> InfeasibleError:
+    rows = [row for bound in ocp.bounds if is_limit(bound) for row in bound.entries or ()]
+    bounds = "its bounds and the shared rows that it alone feeds" if rows else "its bounds"
     return InfeasibleError(
-        f"{name!r} has no feasible plan: its bounds can be kept only by a move that it cannot make "
+        f"{name!r} has no feasible plan: {bounds} can be kept only by a move that it cannot make "
         "(see its u_least, u_levels, min_on, min_off and opposed_inputs); widen them, or make them "
         "soft",
         subsystem=name,
+        rows=rows,
         stages=[0],
     )
 

@@ -57,6 +57,8 @@ class AgentWorker(Worker):
         self._iterations = 0  # Over all solves.
         # For a deadline: the latest points, and those of the latest checks.
         self._iterates: deque[tuple[str, Candidate]] = deque(maxlen=LATEST_PLANS)
+        # While rows are still joining, those may break one. The very first uses little of any.
+        self._first_iterate: list[tuple[str, Candidate]] = []
         self._checked_points: deque[tuple[str, Candidate]] = deque(maxlen=_LATEST_CHECKS)
         self._is_rounding = False
         self._earlier_checks = 0  # Those of earlier SQP iterations.
@@ -154,6 +156,8 @@ class AgentWorker(Worker):
             self._iterates.append(
                 (f"iteration {self._iterations}", self._candidate(planned, point))
             )
+            if self._iterations == 1 and self._built_for.rows is not None:
+                self._first_iterate = list(self._iterates)
         if isinstance(self.iterate, CoupledIterate):
             return coupling.with_interface(reply, self.iterate)
         return reply
@@ -161,7 +165,7 @@ class AgentWorker(Worker):
     # --- For a deadline
 
     def candidates(self) -> dict[str, Candidate]:
-        return dict([*self._checked_points, *self._iterates])
+        return dict([*self._first_iterate, *self._checked_points, *self._iterates])
 
     @property
     def is_solving_for_cost(self) -> bool:
@@ -327,10 +331,12 @@ class AgentWorker(Worker):
 
     def _infeasible(self) -> AsyncMPCError:
         data = self._data
-        if data.choices is None:
-            return diagnose(data.ocp, data.state, self._name)
-        error = diagnose(self.iterate.subproblem.ocp, data.state, self._name)
-        if (dwell := data.choices.dwell).steps and not self._built_for.relaxes_dwell_times:
+        # Its choices and its own rows are bounds of the subproblem alone.
+        has_more_bounds = data.choices is not None or self._built_for.rows is not None
+        ocp = self.iterate.subproblem.ocp if has_more_bounds else data.ocp
+        error = diagnose(ocp, data.state, self._name)
+        dwell = data.choices and data.choices.dwell
+        if dwell and dwell.steps and not self._built_for.relaxes_dwell_times:
             way, key = ("on", "min_on") if dwell.is_on else ("off", "min_off")
             error.args = (f"{error}. Its {key} keeps it {way} for {counted(dwell.steps, 'step')}",)
         return error
@@ -364,7 +370,7 @@ class AgentWorker(Worker):
         looks_ahead = self._looks_ahead(data.choices, plan)
         columns = self._pricer.columns(self.best.price, self.warm, request, looks_ahead=looks_ahead)
         if not columns and request.raise_if_infeasible:
-            raise no_move_fits(self._name)
+            raise no_move_fits(self._name, ocp)
         nothing = np.zeros_like(data.shared.base[: request.stages, self._rows])
         of_others = messages.Use(nothing[0], nothing, nothing)
         return messages.OptimalityCut(((data.agent, columns),), of_others)

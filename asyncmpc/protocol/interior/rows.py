@@ -34,14 +34,14 @@ from asyncmpc.model.arrays import Array, Indices, Mask
 from asyncmpc.model.forecast import SharedOutlook
 from asyncmpc.model.shared import row_label
 from asyncmpc.model.sizes import MOST_CELLS, MOST_FLEET_ENTRIES
-from asyncmpc.protocol.interior.messages import AddedUp, ByRow, RowChoice, Surveyed
+from asyncmpc.protocol.interior.messages import HUGE, AddedUp, ByRow, RowChoice, Surveyed
 from asyncmpc.text import listing
 
 # --- The root's side
 
 # In each round, a row waits if its cosine with one that has just joined is above this. The later
 # rounds are less patient, so that a long bundle cannot take a round for each of its rows.
-_ALIKE = (0.9, 0.97, 0.99, 0.999, 1.0)
+_MOST_COSINES = (0.9, 0.97, 0.99, 0.999, 1.0)
 # A round adds at most this many rows, or as many as the set has if that is more.
 _LEAST_BATCH = 5
 # A set that is this full, and in which this part of the rows bind, is not expected to make room.
@@ -56,14 +56,14 @@ class WorkingSet:
         self, fleet: Fleet, shared: SharedOutlook, survey: Surveyed, last_prices: Array | None
     ) -> None:
         self._fleet = fleet
-        table = survey.by_row.dense(fleet.shared.rows)
-        feeders, sketch, self._patterns = np.split(table, [1, 1 + SKETCH_SIZE], axis=1)
+        table = survey.by_row.dense(fleet.shared.rows)  # Its columns are those of `surveyed`.
+        users, sketch, self._patterns = np.split(table, [1, 1 + SKETCH_SIZE], axis=1)
         self._norms = np.linalg.norm(sketch, axis=1)
         self._directions = sketch / np.where(self._norms > 0, self._norms, 1)[:, None]
 
         self._is_needed = _cannot_wait(fleet, shared)
         is_hard = ~shared.soft_price.any(axis=0)
-        self._is_own = (feeders[:, 0] == 1) & is_hard & ~self._is_needed
+        self._is_own = (users[:, 0] == 1) & is_hard & ~self._is_needed
         self._is_in = self._is_needed.copy()
         if not self._fits(self._is_in):
             raise self._refusal(self._is_in, "have a cost, a balance or a facet")
@@ -91,7 +91,7 @@ class WorkingSet:
 
         A soft limit counts as broken too, as exceeding it has a cost. `prices` are the set's.
         """
-        misses = np.nan_to_num(limits.limits.misses(as_plan(totals)))
+        misses = np.nan_to_num(limits.limits.misses(as_plan(totals)), nan=HUGE)
         excess = np.abs(misses * beyond_round_off(limits.limits, misses, magnitudes)).max(axis=0)
         broken = np.flatnonzero((excess > 0) & ~self._is_in)
         if not len(broken):
@@ -123,7 +123,7 @@ class WorkingSet:
         return True
 
     def _unlike(self, ranked: Indices) -> list[int]:
-        most_cosine, chosen = _ALIKE[min(self._rounds, len(_ALIKE) - 1)], []
+        most_cosine, chosen = _MOST_COSINES[min(self._rounds, len(_MOST_COSINES) - 1)], []
         while len(ranked):
             first, ranked = ranked[0], ranked[1:]
             chosen.append(int(first))
@@ -176,6 +176,7 @@ def _matrix(use: Quantity) -> Array:
 
 
 def surveyed(data: StepData) -> Surveyed:
+    """For each row that it feeds: a 1 to count it, a sketch of the row, and one of its pattern."""
     matrix = _matrix(data.ocp.use)
     fed = np.flatnonzero(matrix.any(axis=1))
     chance = np.random.default_rng(data.agent)

@@ -151,6 +151,8 @@ class Solver:
         self._work = 0  # Roughly the operations in the root's own part of an iteration.
         # The solution of the continuous relaxation, once a solve has gone on to `benders`.
         self._continuous: WarmPoint | None = None
+        # Its prices of the agents' own rows, since a move that is fixed by rounding has none.
+        self._own_prices: Array | None = None
 
     @property
     def is_heavy(self) -> bool:
@@ -256,6 +258,8 @@ class Solver:
 
     def _on_all_rows(self, certificate: Certificate) -> Sweeps[Certificate]:
         totals, own_prices = yield from self._add_up(certificate.check, certificate.prices)
+        if self._own_prices is not None:
+            own_prices = self._own_prices
         prices = self._padded(certificate.prices) + own_prices
         return structs.replace(certificate, totals=totals, prices=prices)
 
@@ -288,7 +292,7 @@ class Solver:
 
     def _solve(self, variant: _Variant) -> Sweeps[Conclusion]:
         """A certificate from here is for moves that the devices can make."""
-        self._continuous = None
+        self._continuous = self._own_prices = None
         continuous = yield from self.solve_convex(variant, None)
         if not isinstance(continuous, Passed):
             return continuous
@@ -296,7 +300,8 @@ class Solver:
             return continuous.certificate
 
         if self._working is not None:  # Rounding is dear, so first find the rows that matter.
-            yield from self._add_up(continuous.certificate.check, continuous.certificate.prices)
+            passed = continuous.certificate
+            _, self._own_prices = yield from self._add_up(passed.check, passed.prices)
 
         # Often a move is off only by what the barrier has left, and putting that right will do.
         root = self._root
@@ -332,7 +337,7 @@ class Solver:
             choice = self._working.choice(
                 with_margins=variant.has_margins and not self._is_switched
             )
-            self._rows = rows = choice.shared
+            rows = choice.shared
             row_sizes, base = row_sizes[rows], base[:, rows]
             warm = self._continuous or (warm and warm.on_rows(rows))
         build = Build(
@@ -344,6 +349,8 @@ class Solver:
             rows=choice,
         )
         self._agents = agents = yield from broadcast(build)
+        # Only now, so that a deadline always finds the rows that `_root` was built for.
+        self._rows = None if choice is None else choice.shared
         # A switched fleet has no margins, since the least may keep a whole device off.
         self._has_margins = variant.has_margins and not agents.is_switched
         ocp, as_written = self._fleet_problems(agents.peak_floor)
