@@ -3,6 +3,7 @@
 from asyncmpc.control.agent import Agent
 from asyncmpc.control.central import CentralController
 from asyncmpc.control.controller import Controller
+from asyncmpc.control.host import Host
 from asyncmpc.errors import (
     AsyncMPCError,
     ConvergenceError,
@@ -38,6 +39,7 @@ __all__ = [
     "Fault",
     "Fleet",
     "Forecast",
+    "Host",
     "InfeasibleError",
     "ModelError",
     "Network",

@@ -25,6 +25,7 @@ LONG = [
     "central",
     "feeders",
     "apart",
+    "hosts",
     "switched",
     "platoons",
     "hubs",

@@ -88,10 +88,10 @@ def slowest_path(controller: Controller, stores: Stores) -> tuple[StepResult, fl
 def bytes_sent(controller: Controller, stores: Stores) -> np.ndarray:
     """Per agent, in the wire format but without the table of incarnations."""
     sizes, send = np.zeros(len(stores.first)), Channel.send
-    header, no_table = wire.Header(0, 0, 0, (0,) * 5), np.zeros((0, 2), np.uint64)
+    size_of = wire.Sizes().of
 
     def counted(channel: Channel, message: Message) -> None:
-        sizes[message.sender] += len(wire.encode(header, wire.Parcel(None, no_table, message)))
+        sizes[message.sender] += size_of(message)
         send(channel, message)
 
     with patch.object(Channel, "send", counted):

@@ -64,6 +64,9 @@ class Stores:
         return np.eye(rows)[:, np.arange(len(self.first)) % rows]
 
     def controller(self, network: Network, clock: str = "virtual") -> Controller:
+        return Controller(self.problem(), network, Settings(clock=clock, warm_start=False))
+
+    def problem(self) -> Problem:
         units = []
         for u_min, u_max, x_min, x_max, D in zip(
             self.u_min, self.u_max, self.x_min, self.x_max, self.feeds.T, strict=True
@@ -77,8 +80,7 @@ class Stores:
         if len(self.feeds) > 1:
             limits = {"polytope": {"G": self.facets, "h": np.full(len(self.facets), self.limit)}}
         shared = Shared(**limits, peak_price=self.peak_price)
-        problem = Problem(subsystems=units, horizon=len(self.price), shared=shared, terminal="none")
-        return Controller(problem, network, Settings(clock=clock, warm_start=False))
+        return Problem(subsystems=units, horizon=len(self.price), shared=shared, terminal="none")
 
     def centrally(self, solver: str) -> tuple[float, float]:
         """The least cost, and the solver's own seconds, without cvxpy's."""

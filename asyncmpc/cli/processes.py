@@ -1,4 +1,4 @@
-"""Run each agent of a scenario as a process on 127.0.0.1, and gather what they print.
+"""Split a scenario's agents over processes on 127.0.0.1, and gather what they print.
 
 Each child is `asyncmpc agent --supervised`. It prints a line once it is connected, waits for a line
 on its standard input, and then prints a line of JSON for each step. It ends when that input closes,
@@ -12,14 +12,16 @@ import os
 import socket
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import IO, Any
 
 import numpy as np
 
 from asyncmpc import errors
+from asyncmpc.cli.agent import stretch
 from asyncmpc.cli.options import imported_algorithm
+from asyncmpc.control.host import wiring_between_hosts
 from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.files.scenario import locate
 from asyncmpc.model.arrays import Array
@@ -27,12 +29,14 @@ from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
 from asyncmpc.results.step_result import PerAgent, Status, StepResult, UseRange
 from asyncmpc.results.trajectory import Trajectory
+from asyncmpc.text import counted, listing
 from asyncmpc.transport.zenoh import require_zenoh
 
 # Seconds for the processes to connect. It is generous, as they may have to share one busy core.
 _START_UP_SECONDS = 30.0
 # Seconds more for each process, since each has to import the library and build its matrices.
 _START_UP_SECONDS_EACH = 5.0
+_START_UP_SECONDS_PER_AGENT = 0.01  # Each reads the whole scenario.
 # A child's line holds whole plans, which can be far longer than the 64 KiB that asyncio allows.
 _LONGEST_LINE_BYTES = 2**28
 # The kinds of error that a child may report, from the likeliest cause to the likeliest consequence.
@@ -52,18 +56,25 @@ async def run_in_processes(
     noise: float,
     on_step: Callable[[StepResult], object],
     algorithm: str | None = None,
+    processes: int | None = None,
 ) -> Trajectory:
     """This process only starts the agents and reads their output; no message passes through it."""
     names = scenario.problem.names
     settings = scenario.settings
     require_zenoh()
-    require_at_most(len(names), MOST_PROCESSES, "processes", "--transport", "use queue")
+    count = processes or len(names)
+    if count > len(names):
+        reason = f"the fleet has only {counted(len(names), 'agent')}; use at most so many"
+        raise errors.ModelError(reason, "--processes")
+    require_at_most(count, MOST_PROCESSES, "processes", "--processes", "give a smaller number")
     read_deadline(deadline)
     # Bad input fails here, once, and not in every child.
-    wiring, _ = build_nodes(
-        scenario.problem, scenario.network, settings, algorithm=imported_algorithm(algorithm)
-    )
-    addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(len(names))]
+    function = imported_algorithm(algorithm)
+    _, nodes = build_nodes(scenario.problem, scenario.network, settings, algorithm=function)
+    wiring = wiring_between_hosts(nodes[0].fleet, scenario.network, function)
+    parts = [stretch(place, count, len(names)) for place in range(count)]
+    place_of = [place for place, part in enumerate(parts) for _ in part]
+    addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(count)]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
     common += [f"--on-failure={settings.on_failure}", f"--noise={noise}"]
@@ -73,12 +84,14 @@ async def run_in_processes(
     children: list[_Child] = []
     results = []
     try:
-        for index, name in enumerate(names):
-            links = [f"--connect={addresses[each]}" for each in wiring.receivers[index]]
-            own = [f"--name={name}", f"--listen={addresses[index]}", *links]
-            children.append(await _Child.start(name, [*common, *own]))
+        for place, part in enumerate(parts):
+            peers = {place_of[each] for agent in part for each in wiring.receivers[agent]} - {place}
+            own = [f"--part={place + 1}/{count}", f"--listen={addresses[place]}"]
+            own += [f"--connect={addresses[each]}" for each in sorted(peers)]
+            children.append(await _Child.start(names[part.start : part.stop], [*common, *own]))
         try:
-            async with asyncio.timeout(_START_UP_SECONDS + _START_UP_SECONDS_EACH * len(names)):
+            each = _START_UP_SECONDS_EACH + _START_UP_SECONDS_PER_AGENT * len(names)
+            async with asyncio.timeout(_START_UP_SECONDS + count * each):
                 await _a_line_from_each(children)
         except TimeoutError:
             raise errors.ConvergenceError("the agents' processes did not connect in time") from None
@@ -103,13 +116,15 @@ def free_ports(count: int) -> list[int]:
 
 
 class _Child:
-    def __init__(self, name: str, process: asyncio.subprocess.Process, log: IO[bytes]) -> None:
-        self._name = name
+    def __init__(
+        self, names: Sequence[str], process: asyncio.subprocess.Process, log: IO[bytes]
+    ) -> None:
+        self._names = names
         self._process = process
         self._log = log
 
     @classmethod
-    async def start(cls, name: str, arguments: list[str]) -> "_Child":
+    async def start(cls, names: Sequence[str], arguments: list[str]) -> "_Child":
         log = tempfile.TemporaryFile()  # noqa: SIM115
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "asyncmpc", "agent", *arguments),
@@ -120,7 +135,7 @@ class _Child:
             start_new_session=True,  # Ctrl-C reaches only this process, which then ends them all.
             limit=_LONGEST_LINE_BYTES,
         )
-        return cls(name, process, log)
+        return cls(names, process, log)
 
     def go(self) -> None:
         assert self._process.stdin is not None
@@ -133,10 +148,8 @@ class _Child:
             status = await self._process.wait()
             self._log.seek(0)
             last_words = self._log.read().decode(errors="replace").strip().rsplit("\n", 1)[-1]
-            raise errors.ConvergenceError(
-                f"the process of {self._name!r} ended with status {status}. {last_words}".strip(),
-                unheard=[self._name],
-            )
+            ending = f"the process of {listing(self._names, 4, repr)} ended with status {status}"
+            raise errors.ConvergenceError(f"{ending}. {last_words}".strip(), unheard=self._names)
         record: dict[str, Any] = json.loads(line)
         return record
 
@@ -160,18 +173,19 @@ async def _a_line_from_each(children: list[_Child]) -> list[dict[str, Any]]:
 
 
 def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> StepResult:
-    """The fleet's result for one step, from the line that each agent printed for it."""
+    """The fleet's result for one step, from the line that each process printed for it."""
     if faults := [record for record in records if "error" in record]:
         # The agent that caused a failure says the most about it. The others only name that agent.
         cause = min(
             faults, key=lambda each: (_CAUSES_FIRST.index(each["error"]), -len(each["message"]))
         )
         raise getattr(errors, cause["error"])(cause["message"])
-    if behind := [name for name, each in zip(names, records, strict=True) if each["time"] != time]:
+    owners = (record for record in records for _ in record["inputs"])
+    if behind := [name for name, each in zip(names, owners, strict=True) if each["time"] != time]:
         raise errors.DeadlineError(f"{behind[0]!r} missed step {time} altogether", unheard=behind)
 
     def per_agent(key: str, convert: Callable[[Any], Any] = np.array) -> PerAgent[Any]:
-        return PerAgent((convert(record[key][0]) for record in records), names)
+        return PerAgent((convert(each) for record in records for each in record[key]), names)
 
     status = _joint_status({record["status"] for record in records})
     bounds = [record["gap_bound"] for record in records]
@@ -189,7 +203,7 @@ def joined(records: list[dict[str, Any]], names: tuple[str, ...], time: int) -> 
         iterations=per_agent("iterations", int),
         qp_solves=per_agent("qp_solves", int),
         method=records[0]["method"],
-        groups=tuple(dict.fromkeys(tuple(record["groups"][0]) for record in records)),
+        groups=tuple(dict.fromkeys(tuple(each) for record in records for each in record["groups"])),
         shortfalls=per_agent("shortfalls", float),
         over_allowance=tuple(name for record in records for name in record["over_allowance"]),
         model_errors=per_agent("model_errors", float),

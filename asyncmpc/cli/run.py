@@ -1,4 +1,4 @@
-"""`asyncmpc run`: simulate a scenario, in this process or in one per agent, and report on it."""
+"""`asyncmpc run`: simulate a scenario, in this process or in several, and report on it."""
 
 import asyncio
 import json
@@ -49,9 +49,13 @@ def run(
         Transport,
         Option(
             metavar="queue|zenoh",
-            help="With zenoh, each agent is a process on 127.0.0.1, on the real clock.",
+            help="With zenoh, the agents run in processes on 127.0.0.1, on the real clock.",
         ),
     ] = Transport.QUEUE,
+    processes: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="With zenoh: how many. By default one for each agent."),
+    ] = None,
     as_json: Annotated[
         bool,
         Option(
@@ -81,6 +85,8 @@ def run(
         if clock == "virtual":
             raise ModelError("separate processes share no virtual clock; use real", "--clock")
         clock = clock or "real"
+    elif processes is not None:
+        raise ModelError("queues cannot leave a process; add --transport zenoh", "--processes")
     chosen = options.configured(
         scenario, steps, method=method, qp_solver=qp_solver, clock=clock, on_failure=on_failure
     )
@@ -103,7 +109,9 @@ def run(
                 from asyncmpc.cli.processes import run_in_processes
 
                 trajectory = asyncio.run(
-                    run_in_processes(scenario, chosen, deadline, noise, on_step, algorithm)
+                    run_in_processes(
+                        scenario, chosen, deadline, noise, on_step, algorithm, processes
+                    )
                 )
             else:
                 trajectory = asyncio.run(

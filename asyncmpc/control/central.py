@@ -83,7 +83,7 @@ class CentralController(Driver):
         has_memory = any(node.model.has_memory for node in self._nodes)
         with self._one_at_a_time() if has_memory else nullcontext():
             time = read_time(time, self._timeline.next_time)
-            readings = read_all(self._problem, states, measurements, previous_inputs)
+            readings = read_all(self._nodes, states, measurements, previous_inputs)
             return await self._take_step(readings, time, forecast, self._solve)
 
     async def _solve(self, step_data: list[StepData]) -> Solved:

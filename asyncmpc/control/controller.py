@@ -174,10 +174,8 @@ class Controller(DistributedDriver):
             seconds = read_deadline(deadline)
             continues = self._nodes[0].continues
             readings = read_all(
-                self._problem, states, measurements, previous_inputs, may_be_absent=continues
+                self._nodes, states, measurements, previous_inputs, may_be_absent=continues
             )
-            if all(reading.values is None for reading in readings):
-                raise ModelError("every state is None, so there is nobody to plan for", "states")
             solve = partial(self._solve, deadline=seconds, recorder=Recorder() if trace else None)
             return await self._take_step(readings, time, forecast, solve)
 

@@ -8,7 +8,7 @@ A `Driver` holds the nodes that are in this process, and takes each step in thre
 
 `CentralController` solves in one piece, and an experiment runs an algorithm under an observer. A
 `DistributedDriver` has the agents negotiate, and takes no part in their iteration or decision.
-Its two kinds supply the channels: queues in `Controller`, and Zenoh in `Agent`.
+Its two kinds supply the channels: queues in `Controller`, and in a `RemoteDriver` Zenoh too.
 
 A call takes effect whole or not at all:
 
@@ -128,6 +128,9 @@ class Driver:
 
         names = [node.name for node in self._nodes]
         result = step_result(names, outcomes, solved.fleet_cost, solved.solve_time)
+        if self._has_remote_peers:  # A group may have members elsewhere, of whom it has the names.
+            groups = {outcome.tag: outcome.group for outcome in outcomes}
+            result = replace(result, groups=tuple(groups.values()))
         result = replace(result, time=step_data[0].time, trace=solved.trace)
         result = replace(result, row_names=self._fleet.shared.names or ())
         if self._nodes[0].continues:
@@ -258,6 +261,10 @@ class DistributedDriver(Driver):
             node.memory.algorithm = past
         raise error
 
+    @property
+    def _largest_process(self) -> int:
+        return len(self._nodes)
+
     def _begin(
         self,
         tasks: StepTasks,
@@ -267,7 +274,8 @@ class DistributedDriver(Driver):
         recorder: Recorder | None = None,
     ) -> tuple[Policy, list[Step]]:
         """Set up a `Step` for each of `step_data`, on its `channels`."""
-        policy = policy_for(self._nodes[0])(self._wiring, self._nodes, tasks, deadline)
+        kind = policy_for(self._nodes[0])
+        policy = kind(self._wiring, self._nodes, tasks, deadline, self._largest_process)
         policy.schedule_end(step_data)
         nodes = {node.peer.index: node for node in self._nodes}
         pairs = zip(step_data, channels, strict=True)
@@ -311,7 +319,7 @@ class DistributedDriver(Driver):
             totals = totals_of([step.data for step in steps], plans).values
             return totals, fleet_ocp(self._fleet, steps[0].data.shared).cost(as_plan(totals))
         solution = steps[0].solution
-        if outcomes[0].status == "degraded" or solution is None:
+        if solution is None or any(outcome.status == "degraded" for outcome in outcomes):
             return None, 0.0
         certificate = solution.certificate  # Those of `apdg` and `newton` have no totals.
         return certificate.totals, certificate.fleet_cost * len(steps) / self._fleet.size

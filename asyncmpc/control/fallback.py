@@ -68,6 +68,7 @@ class Policy(ABC):
     nodes: Sequence[Node]  # Those in this process.
     tasks: StepTasks
     deadline: float  # Infinite if there is none.
+    largest_process: int  # The most agents that share one processor, here or elsewhere.
     _ends_at: float = math.inf  # When the agents are stopped, which may be sooner.
 
     @staticmethod
@@ -111,10 +112,10 @@ class Policy(ABC):
 
     @property
     def _wait_for_processor(self) -> float:
-        if self.nodes[0].has_remote_peers:
-            return _WAIT_BETWEEN_PROCESSES
-        is_real = self.nodes[0].fleet.settings.clock == "real"
-        return is_real * (_WAIT_IN_ONE_PROCESS + _WAIT_PER_AGENT * len(self.nodes))
+        node = self.nodes[0]
+        least = _WAIT_BETWEEN_PROCESSES if node.has_remote_peers else _WAIT_IN_ONE_PROCESS
+        is_real = node.fleet.settings.clock == "real"
+        return is_real * (least + _WAIT_PER_AGENT * self.largest_process)
 
     @cached_property
     def _countdown(self) -> Countdown:
@@ -177,6 +178,8 @@ _PATIENCE_PER_AGENT = 0.02
 _PATIENCE_IN_HOPS = 200
 # In a long chain, one sweep of `interior` takes more hops than that.
 _PATIENCE_IN_SWEEPS = 4
+# In seconds: about what one turn of each agent of a process adds to a hop through it.
+_HOP_PER_AGENT = 1e-4
 
 
 class Stop(Policy):
@@ -196,7 +199,7 @@ class Stop(Policy):
         self, node: Node, data: StepData, channels: AgentChannels, recorder: Recorder | None
     ) -> Step:
         injected = self._injected(node, data.time)
-        return Step(
+        step = Step(
             node,
             data,
             self.tasks.clock,
@@ -206,6 +209,9 @@ class Stop(Policy):
             recorder,
             self._countdown,
         )
+        if node.has_remote_peers:  # It cannot see when another process is busy.
+            step.count_a_hop_as_at_least(_HOP_PER_AGENT * self.largest_process)
+        return step
 
     async def after_verdicts(self, steps: Sequence[Step]) -> list[Outcome]:
         """Nothing is kept unless every plan is sound, so a later fallback is all of one step."""
@@ -236,7 +242,7 @@ class Stop(Policy):
             return named
         hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_fixed_delay
         hops = max(_PATIENCE_IN_HOPS, _PATIENCE_IN_SWEEPS * self.nodes[0].hops_of_a_sweep)
-        return max(_LEAST_PATIENCE, _PATIENCE_PER_AGENT * len(self.nodes)) + hops * hop
+        return max(_LEAST_PATIENCE, _PATIENCE_PER_AGENT * self.largest_process) + hops * hop
 
 
 # --- The fallback
@@ -298,8 +304,10 @@ def _with_neighbours(steps: Sequence[Step], plans: list[Plan]) -> list[Plan]:
         return plans
     if not node.has_remote_peers:
         return run_together([step.data.ocp for step in steps], plans)
-    if neighbours_may_move_use(node.subsystem):
-        raise NoFallback("its use through C depends on neighbours that it has not heard")
+    for step in steps:
+        if neighbours_may_move_use(step.node.subsystem):
+            reason = "depends on neighbours that it has not heard"
+            raise NoFallback(f"the use of {step.node.name!r} through C {reason}")
     return plans
 
 

@@ -29,12 +29,13 @@ from asyncmpc.protocol.apdg import Apdg
 from asyncmpc.protocol.assurance import Assured, RunningCopy
 from asyncmpc.protocol.certificate import Tolerance
 from asyncmpc.protocol.dual import DualNegotiation, DualStart
-from asyncmpc.protocol.groups import Grouping, GroupMemory, View
+from asyncmpc.protocol.groups import Grouping, GroupMemory
 from asyncmpc.protocol.handover import Handover
 from asyncmpc.protocol.interior.sweeps import Interior, InteriorStart
 from asyncmpc.protocol.negotiation import Candidate, Log, Negotiation, Peer, Solution
 from asyncmpc.protocol.newton import Newton
 from asyncmpc.protocol.trees import Trees
+from asyncmpc.protocol.views import View
 
 # After so many missed deadlines in a row, the last solution is too old to start from.
 _WARM_TRIES = 3
@@ -60,14 +61,16 @@ class Node:
         receivers: list[int],
         *,
         has_remote_peers: bool = False,
+        knows_all_links: bool = True,
         model: LocalModel | None = None,
         algorithm: Callable[[Any], Awaitable[object]] | None = None,
     ) -> None:
-        """If some of the fleet is in other processes, a node knows only its own links."""
+        """It `has_remote_peers` if some of the fleet may be in other processes."""
         backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
         self.subsystem = subsystem
         self.fleet = fleet
         self.has_remote_peers = has_remote_peers
+        self.knows_all_links = knows_all_links  # Otherwise it learns the others' by flooding.
         self.algorithm = algorithm  # The user's own, in place of the settings' method.
         # Whether it gets an input whatever fails. Its state may then be missing, a fault on it cuts
         # its links so that it can still plan alone, and constraints are relaxed if no plan exists.
@@ -82,8 +85,8 @@ class Node:
         # What changes from step to step. Each is replaced whole, so that a call can be undone.
         self.memory = Memory()
         self.trees: Trees | None = None
-        # In one process, `start_as_one_group` gives all nodes one view of everyone.
-        self.group_memory = GroupMemory(View((None,) * fleet.size if has_remote_peers else ()))
+        # If they know all links, `start_as_one_group` gives the nodes one view of everyone.
+        self.group_memory = GroupMemory(View(() if knows_all_links else (None,) * fleet.size))
         self.certified: Certified | None = None
         self.warm_tries = 0
 
@@ -266,5 +269,5 @@ class Node:
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""
-        self.trees = None if self.has_remote_peers else self.trees  # The links may have changed.
+        self.trees = self.trees if self.knows_all_links else None  # The links may have changed.
         self.warm_tries = self.warm_tries - 1 if only_late else 0

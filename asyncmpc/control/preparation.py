@@ -46,8 +46,10 @@ from asyncmpc.model.settings import Settings, forecast_obstacles, most_missed_re
 from asyncmpc.model.shared import row_label, shared_signal
 from asyncmpc.model.subsystem import Subsystem, measurement_matrices, padded
 from asyncmpc.model.wiring import Wiring
-from asyncmpc.protocol.groups import Declaration, GroupMemory, View
+from asyncmpc.protocol.allowances import equal_shares
+from asyncmpc.protocol.groups import GroupMemory
 from asyncmpc.protocol.payload import MOST_NATURAL
+from asyncmpc.protocol.views import ASSUMED, Declaration, View
 from asyncmpc.text import counted, listing
 
 # --- The arguments of a step
@@ -123,25 +125,29 @@ def either(field: Argument, states: Any, measurements: Any) -> tuple[Any, Argume
 
 
 def read_all(
-    problem: Problem,
+    nodes: Sequence[Node],
     states: Any,
     measurements: Any,
     previous_inputs: Any,
     *,
     may_be_absent: bool = False,
 ) -> list[Reading]:
-    subsystems, names = problem.subsystems, problem.names
+    subsystems, names = [node.subsystem for node in nodes], [node.name for node in nodes]
     given, field = either("states", states, measurements)
     previous: dict[int, Any] = {}
     if isinstance(previous_inputs, dict):  # Those left out applied what they were told.
         previous = by_position(previous_inputs, names, "previous_inputs")
     elif previous_inputs is not None:
         previous = dict(enumerate(in_order(names, previous_inputs, "previous_inputs")))
-    rows = enumerate(zip(subsystems, names, states_in_order(problem, given, field), strict=True))
-    return [
+    ordered = states_in_order(subsystems, names, given, field)
+    rows = enumerate(zip(subsystems, names, ordered, strict=True))
+    readings = [
         read_one(subsystem, name, values, previous.get(index), field, may_be_absent=may_be_absent)
         for index, (subsystem, name, values) in rows
     ]
+    if all(reading.values is None for reading in readings):
+        raise ModelError("every state is None, so there is nobody to plan for", "states")
+    return readings
 
 
 def read_time(time: object, default: int) -> int:
@@ -209,13 +215,26 @@ def _warn_of_unused_rows(fleet: Fleet) -> None:
         warnings.warn(f"{reason}; give the subsystems D or C", stacklevel=4)
 
 
-def start_as_one_group(nodes: Sequence[Node]) -> None:
-    """In one process the links and the shares are configuration, so all know them at the start."""
-    declarations = (
-        Declaration(stamp=(0, 0), hears=tuple(sorted(node.peer.senders)), shares=node.shares)
-        for node in nodes
-    )
-    memory = GroupMemory(View(tuple(declarations)))
+def start_as_one_group(nodes: Sequence[Node], wiring: Wiring | None = None) -> None:
+    """The links are configuration, and so are the shares of the nodes, so all know them at once.
+
+    If others are in other processes, give the `wiring`. Every agent is then assumed to have an
+    equal share, and those here that have not say so once the fleet splits.
+    """
+    if wiring is None:
+        assumed = (Declaration(ASSUMED, tuple(sorted(n.peer.senders)), n.shares) for n in nodes)
+        view = View(tuple(assumed))
+    else:
+        equal = equal_shares(nodes[0].fleet)
+        view = View(tuple(Declaration(ASSUMED, tuple(sorted(s)), equal) for s in wiring.senders))
+        unequal = (node for node in nodes if (node.shares != equal).any())
+        view = view.declaring(
+            {
+                n.peer.index: Declaration((0, 1), tuple(sorted(n.peer.senders)), n.shares)
+                for n in unequal
+            }
+        )
+    memory = GroupMemory(view)
     linked = next((node.peer.index for node in nodes if node.peer.senders), 0)
     trees = memory.view.group_of(linked).trees
     for node in nodes:

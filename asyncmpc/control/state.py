@@ -33,8 +33,9 @@ from asyncmpc.local.prices import PriceLabel
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.base import require_kind
 from asyncmpc.protocol.dual import DualStart
-from asyncmpc.protocol.groups import Declaration, GroupMemory, View
+from asyncmpc.protocol.groups import GroupMemory
 from asyncmpc.protocol.interior.sweeps import InteriorStart
+from asyncmpc.protocol.views import ASSUMED, Declaration, View
 from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body
 
 FORMAT = 1
@@ -305,12 +306,12 @@ def restore_state(
         raise ModelError(f"is from a problem that differs in {parts}; {fix}", "state")
     has_remote_peers = nodes[0].has_remote_peers
     if has_remote_peers and whole.next_time < timeline.next_time:
-        reason = f"is from before step {timeline.next_time - 1}, which this agent has taken"
-        raise ModelError(f"{reason}; restore it into a new Agent", "state")
+        reason = f"is from before step {timeline.next_time - 1}, which was taken here"
+        raise ModelError(f"{reason}; restore it into a new Agent or Host", "state")
 
     views = []
     if not parts and not has_remote_peers:  # They need the shares, which only the nodes know.
-        views = [View(tuple(map(_declaration, view, nodes))) for view in whole.views]
+        views = [_view(view, nodes) for view in whole.views]
     past = Past(
         problem=whole.problem,
         row_names=whole.row_names,
@@ -325,8 +326,13 @@ def restore_state(
     return carry_over(past, timeline, nodes)
 
 
-def _declaration(own: _Declaration | None, node: Node) -> Declaration | None:
-    return None if own is None else Declaration(own.stamp, own.hears, node.shares)
+def _view(declarations: Sequence[_Declaration | None], nodes: Sequence[Node]) -> View:
+    declared = {
+        node.peer.index: Declaration(own.stamp, own.hears, node.shares)
+        for own, node in zip(declarations, nodes, strict=True)
+        if own is not None and own.stamp != ASSUMED
+    }
+    return nodes[0].group_memory.view.declaring(declared)
 
 
 def _past_node(own: _Node, views: Sequence[View]) -> PastNode:

@@ -87,6 +87,10 @@ class Step:
             links = Links(lambda: self._pacing.hop, self._inbox.notify, self._send_letters)
             self._runner = Runner(node, clock, self.log, injected, recorder, links)
 
+    def count_a_hop_as_at_least(self, seconds: float) -> None:
+        if seconds > self._pacing.hop:
+            self._pacing.count_a_hop_as_at_least(seconds)
+
     def jobs(self, on_verdict: OnVerdict) -> list[Callable[[], Awaitable[None]]]:
         """Its tasks. An algorithm of the user's own has one to itself."""
         own = partial(self.run, on_verdict)
@@ -211,9 +215,7 @@ class Step:
     def _retransmit_at(self, timeout_hops: float) -> float:
         # News that only waits for this processor is not lost, and more messages would swamp it.
         timeout = timeout_hops * self._pacing.hop
-        if not self.node.has_remote_peers and self.clock.defer_while_overloaded(
-            timeout, self._inbox
-        ):
+        if self.clock.defer_while_overloaded(timeout, self._inbox):
             return math.inf
         return self._pacing.retransmit_at(timeout_hops)
 

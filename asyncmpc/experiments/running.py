@@ -156,7 +156,7 @@ class StudyController(Driver):
         `on_result` is told how good they are, in place of a warning if they are poor.
         """
         seconds = time_limit if deadline is None else read_deadline(deadline)
-        readings = read_all(self._scenario.problem, None, measurements, None)
+        readings = read_all(self._nodes, None, measurements, None)
         rules = self._rules._replace(time_limit=seconds, has_deadline=deadline is not None)
         notes: list[str] = []
 

@@ -443,6 +443,8 @@ class Network(Model):
 # --- Ready-made graphs, and the test that everyone can reach everyone
 
 Vertex = TypeVar("Vertex", bound=Hashable)
+# So far apart, all nodes of a skip graph are linked. Several in a row may then be absent.
+_NEAR = 4
 
 
 def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> list[Link]:
@@ -461,6 +463,20 @@ def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> 
     }[name]
     require_at_most(count * len(hops), MOST_LINKS, "links", "graph", "use a sparser graph")
     return [(node, (node + hop) % count) for node in range(count) for hop in hops]
+
+
+def skip_graph(count: int) -> list[Link]:
+    """A ring with shortcuts, as in a skip list, of which few cross any cut. Links go both ways.
+
+    It joins some of the pairs that the exponential graph does: all that are near, and of those
+    that are 2ᵏ apart, only the multiples of 2ᵏ. If any stretch of the ring fails, the rest holds.
+    """
+    pairs = [
+        (node, (node + hop) % count)
+        for hop in (2**power for power in range((count - 1).bit_length()))
+        for node in range(0, count, 1 if hop <= _NEAR else hop)
+    ]
+    return sorted({link for a, b in pairs for link in ((a, b), (b, a))})
 
 
 def graph_along(pairs: Sequence[Link], count: int) -> list[Link]:

@@ -247,15 +247,17 @@ def read_state(subsystem: Subsystem, state: object, field: str) -> Array:
     return values.reshape(0)
 
 
-def states_in_order(problem: Problem, states: object, field: str) -> Sequence[object]:
+def states_in_order(
+    subsystems: Sequence[Subsystem], names: Sequence[str], states: object, field: str
+) -> Sequence[object]:
     """One for each subsystem, still unread. Those that have no state may have been left out."""
-    stateless = {index for index, each in enumerate(problem.subsystems) if not each.state_size}
-    return in_order(problem.names, states, field, optional=stateless)
+    stateless = {index for index, each in enumerate(subsystems) if not each.state_size}
+    return in_order(names, states, field, optional=stateless)
 
 
 def read_states(problem: Problem, states: object, field: str = "states") -> tuple[Array, ...]:
     """Private copies of the states, from a sequence in order or a mapping by name."""
-    ordered = states_in_order(problem, states, field)
+    ordered = states_in_order(problem.subsystems, problem.names, states, field)
     return tuple(
         read_state(subsystem, state, f"{field}[{name!r}]")
         for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)
@@ -266,7 +268,7 @@ def read_present_states(
     problem: Problem, states: object, field: str = "states"
 ) -> tuple[Array | None, ...]:
     """The same, where `None` means that an agent is not there."""
-    ordered = states_in_order(problem, states, field)
+    ordered = states_in_order(problem.subsystems, problem.names, states, field)
     return tuple(
         None if state is None else read_state(subsystem, state, f"{field}[{name!r}]")
         for subsystem, name, state in zip(problem.subsystems, problem.names, ordered, strict=True)

@@ -28,12 +28,15 @@ from asyncmpc.model.network import (
     graph_along,
     named_graph,
     require_strongly_connected,
+    skip_graph,
 )
 
 Interval = tuple[float, float]
 
 # Where a link's delay is needed before any message is known, it is that of one of this size.
 _USUAL_BYTES = 500
+# Among so many agents, no fewer links would cross in a skip graph than in the exponential one.
+_FEW = 16
 
 
 class Chance(IntEnum):
@@ -73,10 +76,19 @@ class Wiring:
     """The links among `names`, their delays and their faults."""
 
     def __init__(
-        self, network: Network, names: Sequence[str], reads: WhoReads | None = None
+        self,
+        network: Network,
+        names: Sequence[str],
+        reads: WhoReads | None = None,
+        *,
+        few_crossings: bool = False,
     ) -> None:
-        """If any subsystem `reads` another, the default links follow that."""
+        """If any subsystem `reads` another, the default links follow that.
+
+        With `few_crossings`, few of them join one stretch of `names` to another.
+        """
         self._reads = reads
+        self._is_skip_graph = few_crossings and len(names) > _FEW and not _names_links(network)
         self.network = network
         self.names = names
         self._positions = positions_by_name(names)
@@ -98,13 +110,11 @@ class Wiring:
 
     def among(self, present: Sequence[int]) -> "Wiring":
         """With the default graph laid over these agents alone. Links that the user named stay."""
-        network = self.network
-        has_graph = network.edges is not None or network.graph is not None
-        names_links = has_graph or any(each.link for each in network.faults)
-        if names_links or isinstance(network.delay, dict) or len(present) == len(self.names):
+        if _names_links(self.network) or len(present) == len(self.names):
             return self
+        assert not isinstance(self.network.delay, dict)
         laid = copy(self)
-        laid.delays = dict.fromkeys(self._default_links(present), network.delay)
+        laid.delays = dict.fromkeys(self._default_links(present), self.network.delay)
         laid._list_ends()
         return laid
 
@@ -185,6 +195,8 @@ class Wiring:
             at = {self.names[agent]: place for place, agent in enumerate(agents)}
             pairs = [(reader, other) for reader, of in self._reads.items() for other in of]
             links = graph_along([(at[a], at[b]) for a, b in pairs if a in at and b in at], len(at))
+        elif self._is_skip_graph:
+            links = skip_graph(len(agents))
         else:
             links = named_graph("exponential", len(agents))
         return [(agents[sender], agents[receiver]) for sender, receiver in links]
@@ -216,6 +228,11 @@ class Wiring:
             else:
                 struck = self._existing(fault.link, f"faults[{index}].link")
             self._faults.setdefault(struck, []).append(fault)
+
+
+def _names_links(network: Network) -> bool:
+    has_graph = network.edges is not None or network.graph is not None
+    return has_graph or isinstance(network.delay, dict) or any(each.link for each in network.faults)
 
 
 def _seeded(given: Timing, seed: Sequence[int]) -> Timing:

@@ -39,6 +39,13 @@ def shares_of(subsystem: Subsystem, fleet: Fleet) -> Array:
     return np.where(fed_rows(subsystem, rows), subsystem.share, 0.0)
 
 
+def equal_shares(fleet: Fleet) -> Array:
+    """What each agent has if all have the same. Processes agree on the totals as `float32`."""
+    if fleet.total_shares is None:
+        return np.ones(fleet.shared.rows)
+    return fleet.total_shares.astype(np.float32).astype(np.float64) / fleet.size
+
+
 class Allocation:
     """The hard limits that the first inputs decide, as `taken_by(use) <= room`.
 

@@ -8,7 +8,7 @@ lost. Three parts make that work.
 
 1. A heartbeat **failure detector** says which incoming links seem dead. It may be wrong, as in
    Chandra and Toueg, *Unreliable Failure Detectors for Reliable Distributed Systems*.
-2. Each agent floods which links it hears, as in link-state routing. What it has learned is its
+2. Each agent floods which links it hears, as `views.py` describes. What it has learned is its
    **view**, and its group is its strongly connected component there. Whenever the view gives it
    another group, it starts the method afresh. Each message is marked with its group's *tag*, and
    its content counts only under that tag.
@@ -29,21 +29,16 @@ There is one exception. Hard constraints may leave no plan within the pool, as w
 turned down. The agents then come as close as they can, and `is_over_allowance` says so.
 """
 
-import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from asyncmpc.local.ocp import Plan
 from asyncmpc.local.step_data import StepData
-from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.model.arrays import Array
 from asyncmpc.protocol.allowances import Allocation, Allowance
 from asyncmpc.protocol.anytime import Anytime, Escrow
 from asyncmpc.protocol.certificate import PLANS_ALONE, Certificate, Released, Verdict
@@ -58,7 +53,8 @@ from asyncmpc.protocol.negotiation import (
     Wrapper,
 )
 from asyncmpc.protocol.payload import AgentSet, Natural, Payload
-from asyncmpc.protocol.trees import Trees, trees_of
+from asyncmpc.protocol.trees import Trees
+from asyncmpc.protocol.views import Declaration, Declarations, Group, View
 
 # --- The failure detector
 #
@@ -122,127 +118,6 @@ class _FailureDetector:
         }
 
 
-# --- Views: who hears whom, and the group that follows
-#
-# Each agent writes only its own `Declaration`, and passes on the newest that it has of everyone
-# else's. So views may be out of date, and may differ. That costs only optimality: agents plan
-# together only under the same tag, which is a digest of all that their common problem depends on.
-
-
-# Enough that two groups never have the same tag by chance, and few enough to fit a `Natural`.
-_TAG_BYTES = 7
-
-
-class Declaration(Payload, frozen=True):
-    """What one agent says of itself."""
-
-    stamp: tuple[Natural, Natural]  # The time, and a count. The greatest is the newest.
-    hears: tuple[Natural, ...]  # The senders whose links it takes to be alive.
-    shares: Array  # By shared row.
-    # The senders that it does not hear because they are configured differently, with the topic.
-    differing: tuple[tuple[Natural, str], ...] = ()
-    # These two hold only within the step of the stamp.
-    released: Array | None = None  # What it has given up for groups that then fell apart.
-    attempt: Natural = 0  # Raised to give a new tag to a group that it has left before.
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Agents that can all reach each other. Within it, links are between positions in `members`."""
-
-    members: tuple[int, ...]
-    declarations: tuple[Declaration, ...]
-
-    @cached_property
-    def positions(self) -> dict[int, int]:
-        return {member: position for position, member in enumerate(self.members)}
-
-    @cached_property
-    def senders(self) -> list[tuple[int, ...]]:
-        at = self.positions
-        return [tuple(at[each] for each in own.hears if each in at) for own in self.declarations]
-
-    @cached_property
-    def trees(self) -> Trees:
-        return trees_of(dict(enumerate(self.senders)))
-
-    @cached_property
-    def everyone(self) -> AgentSet:
-        return AgentSet.of(self.members)
-
-    @cached_property
-    def shares(self) -> Array:
-        return np.asarray(np.sum([own.shares for own in self.declarations], axis=0))
-
-    @cached_property
-    def released(self) -> Array | None:
-        amounts = [own.released for own in self.declarations if own.released is not None]
-        return np.sum(amounts, axis=0) if amounts else None
-
-    @cached_property
-    def tag(self) -> int:
-        """Never 0."""
-        of_this_step = [
-            (own.attempt, None if own.released is None else own.released.tolist())
-            for own in self.declarations
-        ]
-        text = repr((self.members, self.senders, of_this_step, self.shares.tolist()))
-        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=_TAG_BYTES).digest()) + 1
-
-
-class View(Payload, dict=True, frozen=True):
-    declarations: tuple[Declaration | None, ...]  # By agent. None for one never heard of.
-
-    def with_declaration(self, agent: int, declaration: Declaration) -> "View":
-        return View((*self.declarations[:agent], declaration, *self.declarations[agent + 1 :]))
-
-    def merged(self, other: "View", own: int) -> "View":
-        """This very object if `other` adds nothing. Nobody knows better than `own` about itself."""
-        if other is self:
-            return self
-        pairs = zip(self.declarations, other.declarations, strict=True)
-        newer = {
-            agent: theirs
-            for agent, (mine, theirs) in enumerate(pairs)
-            if theirs and agent != own and (mine is None or theirs.stamp > mine.stamp)
-        }
-        if not newer:
-            return self
-        return View(tuple(newer.get(agent, mine) for agent, mine in enumerate(self.declarations)))
-
-    @cached_property
-    def for_next_step(self) -> "View":
-        """Without what holds for one step only."""
-        if not any(own and (own.attempt or own.released is not None) for own in self.declarations):
-            return self
-        return View(
-            tuple(own and replace(own, released=None, attempt=0) for own in self.declarations)
-        )
-
-    def group_of(self, agent: int) -> Group:
-        """Those whom the agent can reach, and who can reach it."""
-        component = int(self._components[agent])
-        if component not in self._groups:
-            members = np.flatnonzero(self._components == component).tolist()
-            declarations = filter(None, (self.declarations[member] for member in members))
-            self._groups[component] = Group(tuple(members), tuple(declarations))
-        return self._groups[component]
-
-    @cached_property
-    def _groups(self) -> dict[int, Group]:
-        return {}
-
-    @cached_property
-    def _components(self) -> Indices:
-        """By agent, the number of its strongly connected component."""
-        hears = [own.hears if own else () for own in self.declarations]
-        senders = np.array([sender for each in hears for sender in each], dtype=np.int32)
-        starts = np.cumsum([0, *map(len, hears)], dtype=np.int32)
-        links = sparse.csr_array((np.ones(len(senders)), senders, starts), (len(hears),) * 2)
-        _, components = connected_components(links, connection="strong")
-        return components.astype(np.intp)
-
-
 # --- One agent's step within its group
 
 
@@ -267,7 +142,7 @@ class Envelope(Payload, Generic[Body], frozen=True):
     content: Message[Body] | None
     releasers: AgentSet  # The members that the sender knows to have released.
     is_for_incumbent: bool  # They have done so for that, and not for a certificate.
-    view: View | None  # The sender's, in a heartbeat or if it has news.
+    view: Declarations | None  # The sender's, in a heartbeat or if it has news.
     is_retransmission: bool  # The sender has had nothing to do, and asks for a heartbeat back.
 
 
@@ -309,8 +184,8 @@ class Grouping(Wrapper):
         self.allowance = Allowance(peer.index, self._dealt)
 
         self.view, has_news = memory.view.for_next_step, memory.has_news
-        if self.view.declarations[peer.index] is None:  # It has just started.
-            own = Declaration(stamp=(split.time, 1), hears=peer.senders, shares=shares)
+        if self.view.of(peer.index) is None:  # It has just started, and assumes nothing.
+            own = Declaration((split.time, 1), peer.senders, shares, knows_all_links=False)
             self.view, has_news = self.view.with_declaration(peer.index, own), True
         self._first_view = self.view
         self._tags_joined: set[int] = set()
@@ -383,7 +258,7 @@ class Grouping(Wrapper):
         self._detector.hear(sender)
         self._note_difference(sender, None)
         if envelope.view is not None:
-            self.view = self.view.merged(envelope.view, self.peer.index)
+            self._merge(envelope.view)
         # Once per step, so that a link that comes and goes cannot restart the group for ever.
         if sender not in self._own.hears and sender not in self._revived:
             self._revived.add(sender)
@@ -443,7 +318,7 @@ class Grouping(Wrapper):
             content=content,
             releasers=self.allowance.releasers,
             is_for_incumbent=self._is_for_incumbent,
-            view=self.view if with_view or self.view is not self._first_view else None,
+            view=self.view.to_send if with_view or self.view is not self._first_view else None,
             is_retransmission=retransmit,
         )
         return Message(self.peer.index, envelope)
@@ -452,14 +327,24 @@ class Grouping(Wrapper):
 
     @property
     def _own(self) -> Declaration:
-        declaration = self.view.declarations[self.peer.index]
+        declaration = self.view.of(self.peer.index)
         assert declaration is not None
         return declaration
 
     def _declare(self, **changes: Any) -> None:
-        _, count = self._own.stamp
-        declaration = replace(self._own, stamp=(self._split.time, count + 1), **changes)
-        self.view = self.view.with_declaration(self.peer.index, declaration)
+        self._supersede(replace(self._own, **changes))
+
+    def _supersede(self, own: Declaration) -> None:
+        """Declare this, with a newer stamp than the view has."""
+        time, count = self._own.stamp
+        stamp = max(time, self._split.time), count + 1
+        self.view = self.view.with_declaration(self.peer.index, replace(own, stamp=stamp))
+
+    def _merge(self, sent: Declarations) -> None:
+        own = self._own
+        self.view = self.view.merged(sent)
+        if self._own.stamp != own.stamp:  # The others remember what it said before a restart.
+            self._supersede(own)
 
     def _note_difference(self, sender: int, topic: str | None) -> None:
         """Such a sender counts as dead, and everyone learns why. None says that it agrees."""
@@ -476,13 +361,13 @@ class Grouping(Wrapper):
         """Each agent outside the group that differs from one that heard it, and in what."""
         return [
             (other, agent, topic)
-            for agent, declaration in enumerate(self.view.declarations)
-            for other, topic in (declaration.differing if declaration else ())
+            for agent, declaration in sorted(self.view.declared.items())
+            for other, topic in declaration.differing
             if other not in self.group.positions
         ]
 
     def _is_heard_by_all(self) -> bool:
-        receivers = (self.view.declarations[each] for each in self.peer.receivers)
+        receivers = map(self.view.of, self.peer.receivers)
         return all(theirs and self.peer.index in theirs.hears for theirs in receivers)
 
     def _count_heartbeat(self) -> None:
@@ -523,7 +408,7 @@ class Grouping(Wrapper):
         self._has_released_early = False
         self._owes_releasers = False
 
-        self.is_whole = len(group.members) == self.peer.size
+        self.is_whole = group.is_whole
         self.data = self._split.data_for(None if self.is_whole else group.shares, group.released)
         if not self.is_whole:
             self.data = self.data.among(group.positions)

@@ -40,6 +40,9 @@ class AgentSet:
     def __or__(self, other: "AgentSet") -> "AgentSet":
         return AgentSet(self.bits | other.bits)
 
+    def __and__(self, other: "AgentSet") -> "AgentSet":
+        return AgentSet(self.bits & other.bits)
+
     def __le__(self, other: "AgentSet") -> bool:
         return not self.bits & ~other.bits
 

@@ -302,8 +302,6 @@ def step_result(
     leading = max(groups.values(), key=len)[0]  # The largest group speaks for the fleet.
     is_whole = len(groups) == 1 and len(outcomes) == len(names)
     members = tuple(tuple(outcome.name for outcome in group) for group in groups.values())
-    if len(names) == 1:  # An `Agent` has no outcome of the others, but knows their names.
-        members = (leading.group,)
     # Agents differ on a limit with no room, whose first unit would go to whoever values it most.
     bids = np.array([*{id(outcome.prices): outcome.prices for outcome in outcomes}.values()])
     highest_bidder = np.abs(bids).argmax(axis=0)

@@ -270,7 +270,7 @@ class Channels:
         self._channels: dict[Link, Channel] = {}
         chance = random.Random(wiring.network.seed << _TIME_BITS | time)
         sizes_matter = recorder is not None or wiring.network.bandwidth is not None
-        size_of = Sizes(len(wiring.names)).of if sizes_matter else None
+        size_of = Sizes().of if sizes_matter else None
         for link in wiring.delays:
             conditions = Conditions.of(wiring, link, time, chance, cuts=cuts)
             channel = Channel(clock, conditions, capacity)

@@ -7,12 +7,12 @@ ever run.
 
 The protocols trust what they are given. Within one process that is safe, but bytes from a link may
 be damaged or stale. So a message must pass three tests. The decoder checks its types, `Shapes`
-checks that its arrays and positions fit the fleet, and `Incarnations` that it does not mix two runs
-of one agent.
+checks that its arrays and positions fit the fleet, and `incarnations.py` that it does not mix two
+runs of one agent.
 """
 
-import secrets
 import struct
+import zlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -21,16 +21,16 @@ import msgspec
 import numpy as np
 from msgspec import msgpack
 from msgspec.structs import asdict
-from numpy.typing import NDArray
 
 from asyncmpc.local.ipm.kkt import SchurBlock
 from asyncmpc.model.arrays import Indices
+from asyncmpc.model.sizes import MOST_AGENTS
 from asyncmpc.protocol.anytime import Incumbent, Offers
 from asyncmpc.protocol.apdg import Push
 from asyncmpc.protocol.certificate import Certificate, FarkasCertificate, Miss, Verdict, Withdrawal
 from asyncmpc.protocol.delivery import Letters
 from asyncmpc.protocol.dual import MOST_DIRECTIONS, FarkasSearch, Gossip
-from asyncmpc.protocol.groups import Envelope, View
+from asyncmpc.protocol.groups import Envelope
 from asyncmpc.protocol.interior.messages import (
     AddedUp,
     Build,
@@ -49,7 +49,9 @@ from asyncmpc.protocol.negotiation import Message
 from asyncmpc.protocol.newton import Posting, entry_shapes
 from asyncmpc.protocol.payload import MOST_NATURAL, AgentSet, Natural, Payload
 from asyncmpc.protocol.push_sum import FIRST_SLACK, WEIGHT
+from asyncmpc.protocol.views import Declarations
 from asyncmpc.transport.bodies import NotPlain, decode_body
+from asyncmpc.transport.incarnations import Table
 
 # --- Encoding and decoding
 
@@ -61,10 +63,10 @@ DIGESTS = 10
 _HEADER = struct.Struct(f"<4sH3Q{DIGESTS}I")
 HEADER_BYTES = _HEADER.size
 # An array is a MessagePack extension, whose code is the position of its type here.
-_ARRAY_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<u8"))
+_ARRAY_TYPES = (np.dtype("<f8"), np.dtype("<i8"))
 _ARRAY_CODES = {dtype.kind: code for code, dtype in enumerate(_ARRAY_TYPES)}
+_RAW_DEFLATE = -12  # With no header, and a window that holds a bit for each agent of any fleet.
 
-Words = NDArray[np.uint64]
 MethodBody = Gossip[Push | Posting] | Relay | Letters | Offers | Incumbent | None
 
 
@@ -85,15 +87,16 @@ class EarlierStep(Payload, frozen=True):
     """How the sender's last step ended, for a neighbour that is still in it."""
 
     time: Natural
-    incarnations: Words
+    incarnations: Table
     verdict: Verdict
 
 
 class Parcel(Payload, frozen=True):
     """All that follows the header."""
 
+    receiver: Natural
     earlier: EarlierStep | None
-    incarnations: Words
+    incarnations: Table
     message: Message[MethodBody | Envelope[MethodBody]]
 
 
@@ -120,14 +123,14 @@ def parcel_of(data: bytes) -> Parcel:
         # Skim it first, so that a list which claims to be huge is refused before room is made.
         _SKIMMER.decode(packed)
         return _DECODER.decode(packed)
-    except (msgspec.DecodeError, ValueError, TypeError, RecursionError):
+    except (msgspec.DecodeError, ValueError, TypeError, RecursionError, zlib.error):
         raise Refused("malformed") from None
 
 
 def _packed(value: object) -> object:
     """For the types that MessagePack lacks."""
     if isinstance(value, AgentSet):
-        return value.bits.to_bytes((value.bits.bit_length() + 7) // 8, "little")
+        return _deflated(value.bits)
     if isinstance(value, np.generic):
         return value.item()
     assert isinstance(value, np.ndarray)
@@ -136,6 +139,17 @@ def _packed(value: object) -> object:
     code = _ARRAY_CODES[value.dtype.kind]
     shape = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
     return msgpack.Ext(code, shape + value.astype(_ARRAY_TYPES[code], copy=False).tobytes())
+
+
+@lru_cache(maxsize=256)
+def _deflated(bits: int) -> bytes:
+    """Most sets of agents are a few long runs, which then take a few bytes in any fleet."""
+    return zlib.compress(bits.to_bytes((bits.bit_length() + 7) // 8, "little"), wbits=_RAW_DEFLATE)
+
+
+def _inflated(packed: bytes) -> int:
+    inflated = zlib.decompressobj(_RAW_DEFLATE).decompress(packed, max_length=MOST_AGENTS)
+    return int.from_bytes(inflated, "little")
 
 
 def _unpacked_array(code: int, packed: memoryview) -> Any:
@@ -151,7 +165,7 @@ def _unpacked_array(code: int, packed: memoryview) -> Any:
 def _unpacked(kind: type, value: object) -> object:
     """The reverse of `_packed`. msgspec then checks that the result is of the `kind` it wanted."""
     if kind is AgentSet and isinstance(value, bytes):
-        return AgentSet(int.from_bytes(value, "little"))
+        return AgentSet(_inflated(value))
     if isinstance(value, list):
         return np.fromiter(value, dtype=object, count=len(value))
     return value
@@ -163,11 +177,14 @@ _DECODER = msgpack.Decoder(Parcel, dec_hook=_unpacked, ext_hook=_unpacked_array)
 
 
 class Sizes:
-    """How many bytes the messages of a fleet in one process would have between processes."""
+    """How many bytes the messages of a fleet in one process would have between processes.
 
-    def __init__(self, agents: int) -> None:
+    The incarnations are left out, as they depend on how many processes there would be.
+    """
+
+    def __init__(self) -> None:
         blank = Message(0)
-        parcel = Parcel(None, np.zeros((agents, 2), np.uint64), blank)
+        parcel = Parcel(0, None, (), blank)
         self._around = HEADER_BYTES + len(_ENCODER.encode(parcel)) - len(_ENCODER.encode(blank))
         self._last: Message | None = None  # One message often goes to several receivers in turn.
         self._size = 0
@@ -209,8 +226,10 @@ class Shapes:
     facets: int
     constraints: int = 0  # The p of the present step.
 
-    def incarnations(self, table: Words) -> None:
-        _array(table, (self.agents, 2), np.uint64)
+    def incarnations(self, table: Table) -> None:
+        _require(len(table) > 0)
+        for row in table:
+            self._agent_set(row.agents)
 
     def verdict(self, verdict: Verdict) -> None:
         cells = self.horizon, self.rows
@@ -273,10 +292,9 @@ class Shapes:
             for values in (offer.use, offer.use_magnitude, offer.prices):
                 _finite(values, (self.horizon, self.rows))
 
-    def _view(self, view: View) -> None:
-        _require(len(view.declarations) == self.agents)
-        for declaration in filter(None, view.declarations):
-            self._positions((*declaration.hears, *dict(declaration.differing)))
+    def _view(self, view: Declarations) -> None:
+        for agent, declaration in view.items():
+            self._positions((agent, *declaration.hears, *dict(declaration.differing)))
             _finite(declaration.shares, (self.rows,))
             if declaration.released is not None:
                 _finite(declaration.released, (2 * self.rows + self.facets,))
@@ -413,52 +431,3 @@ def _finite(values: np.ndarray, shape: tuple[int, ...]) -> None:
     _array(values, shape)
     if not np.isfinite(values).all():
         raise Refused("not finite")
-
-
-# --- Which run of each agent a step's numbers come from
-#
-# An agent that restarts has lost what it had of the step, such as the plan that it set aside for a
-# check. Mixing its two runs would break the sums that the certificate rests on. So each run draws
-# an incarnation number, and every message carries the numbers that its content depends on. One that
-# contradicts the receiver's is refused. Any check that ends so involves one run of each agent.
-
-_WORD = 2**64
-# The columns of the table.
-_INCARNATION = 0
-_BALANCE = 1
-
-
-class Incarnations:
-    """`table` has a row per agent, (incarnation, link balance), which is 0 until it is heard of.
-
-    The link balance is a checksum of its links. Those of all agents cancel if they agree on them.
-    """
-
-    def __init__(self, index: int, size: int, link_balance: int) -> None:
-        self._index = index
-        self.table: Words = np.zeros((size, 2), dtype=np.uint64)
-        self.table[index] = np.array([secrets.randbelow(_WORD - 1) + 1, link_balance], np.uint64)
-
-    @property
-    def is_complete(self) -> bool:
-        return bool(self.table[:, _INCARNATION].all())
-
-    @property
-    def links_disagree(self) -> bool:
-        """Mass sent down a link that its receiver does not know of would vanish from the sums."""
-        return self.is_complete and sum(self.table[:, _BALANCE].tolist()) % _WORD != 0
-
-    def is_listed_in(self, table: Words) -> bool:
-        return bool(table[self._index, _INCARNATION] == self.table[self._index, _INCARNATION])
-
-    def is_replaced_in(self, table: Words) -> bool:
-        """Whether the fleet holds contributions from an earlier run of this agent."""
-        return bool(table[self._index, _INCARNATION]) and not self.is_listed_in(table)
-
-    def merge(self, table: Words) -> bool:
-        """Take in another agent's table, unless it contradicts this one."""
-        mine, theirs = self.table[:, _INCARNATION], table[:, _INCARNATION]
-        if ((mine != theirs) & (mine > 0) & (theirs > 0)).any():
-            return False
-        self.table = np.where(mine[:, None] > 0, self.table, table)
-        return True

@@ -229,3 +229,60 @@ def test_the_users_algorithm_runs_from_the_working_directory(
     verify_binding(chosen.problem, SimpleNamespace(**found), chosen.settings)
     _, error = start("run", *flags, "--algorithm=mine:fails").communicate()
     assert re.search(r"KeyError: 'mine'.*agent\s+'tank2'", error, re.S)
+
+
+def street(tmp_path, count):
+    car = {"A": 0.5, "B": 1, "Q": 1, "R": 0.1, "D": 1, "x_ref": 30, "u_min": 0, "u_max": 7, "x0": 0}
+    table = {"horizon": 3, "terminal": "none", "shared": {"max": 4 * count}, "defaults": car}
+    table["subsystems"] = [{"name": f"car{k}"} for k in range(count)]
+    (path := tmp_path / "street.json").write_text(json.dumps(table))
+    return path
+
+
+def test_run_splits_a_fleet_over_a_few_processes(start, tmp_path):
+    path = street(tmp_path, 70)
+    flags = "--transport=zenoh", "--json", "--steps=1"
+    assert "--processes: 70 processes is over" in start("run", path, *flags).communicate()[1]
+    (found,) = json.loads(start("run", path, *flags, "--processes=3").communicate()[0])["steps"]
+    verify_binding(load_scenario(path).problem, SimpleNamespace(**found))
+
+
+def test_agent_takes_several_names_and_finds_the_others_by_itself(start, quick):
+    (base,) = free_ports(1)
+    flags = quick, "--steps=1", f"--base-port={base}"
+    several = start("agent", *flags, *(f"--name={NAMES[each]}" for each in (0, 1, 3)))
+    one = start("agent", *flags, f"--name={NAMES[2]}")
+    assert re.search(r"certified in .*inputs tank1 .*tank4 ", several.communicate()[0])
+    assert re.search(r"certified in .*input ", one.communicate()[0])
+
+
+def test_two_hosts_carry_on_while_the_third_is_killed_and_restarted(start, tmp_path):
+    path, seen = street(tmp_path, 30), {}
+    addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(3)]
+
+    def host(place):
+        peers = [f"--connect={each}" for each in addresses if each != addresses[place]]
+        flags = ["--json", "--on-failure=continue", "--deadline=10", "--steps=100000"]
+        own = [f"--part={place + 1}/3", f"--listen={addresses[place]}"]
+        return start("agent", path, *own, *peers, *flags)
+
+    def until(place, size, after=-1):
+        while True:
+            record = next_record(hosts[place])
+            assert place == 0 or record["solve_time"] <= 10
+            seen.setdefault(record["time"], {})[place] = sum(u for (u,) in record.get("inputs", ()))
+            if record["time"] > after and len(record.get("groups", [[]])[0]) == size:
+                return record["time"]
+
+    hosts = [host(place) for place in range(3)]
+    together = max(until(place, 30) for place in range(3))
+    hosts[0].kill()  # It has the root, and with no pause between steps is in the middle of one.
+    apart = max(until(place, 20, together) for place in (1, 2))
+    later = max(until(place, 20, apart) for place in (1, 2))
+    assert sum(seen[later].values()) == pytest.approx(80)
+    hosts[0] = host(0)
+    rejoined = until(0, 30, later)
+    for place in (1, 2):
+        until(place, 30, rejoined - 1)
+    assert sum(seen[rejoined].values()) == pytest.approx(120)
+    assert max(sum(inputs.values()) for inputs in seen.values()) <= 120 + 1e-6

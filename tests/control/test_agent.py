@@ -103,7 +103,7 @@ async def test_an_agent_that_restarts_mid_step_yields_no_certificate(method):
             await asyncio.gather(*(agent.connected() for agent in (*others, doomed)))
             waiting = asyncio.ensure_future(step(others, STATES[:3], deadline=30))
             dying = asyncio.create_task(doomed.step(STATES[3]))
-            while not others[0]._gateway._incarnations.table[3, 0]:
+            while not any(3 in row.agents for row in others[0]._gateway.incarnations.table):
                 await asyncio.sleep(0.005)
             doomed._transport.publish = lambda *_: None  # It dies without a word.
             dying.cancel()

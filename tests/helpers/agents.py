@@ -1,4 +1,4 @@
-"""Lone agents on 127.0.0.1, and their certificates."""
+"""Lone agents and hosts on 127.0.0.1, and their certificates."""
 
 import asyncio
 import datetime
@@ -14,9 +14,16 @@ from asyncmpc import (
     Agent,
     Endpoints,
     Fleet,
+    Host,
     Settings,
 )
+from asyncmpc.cli.agent import stretch
 from asyncmpc.cli.processes import free_ports
+from asyncmpc.transport.zenoh import Roster
+
+
+def roster(name, receivers=()):
+    return Roster("fleet", [name], [name], receivers)
 
 
 class Ring:
@@ -45,6 +52,37 @@ class Ring:
             yield [await stack.enter_async_context(agent) for agent in agents]
 
 
+class Hosts:
+    """A fleet in nearly equal stretches, or in `parts`, of which each pair is connected."""
+
+    def __init__(self, problem, count=2, parts=None, tls=None, network=None, **settings):
+        self.problem, self.tls, self.network = problem, tls, network
+        self.fleet = Fleet.from_problem(problem, Settings(**settings))
+        self.parts = parts or [stretch(each, count, self.fleet.size) for each in range(count)]
+        scheme = "tls" if tls else "tcp"
+        self.addresses = [f"{scheme}/127.0.0.1:{port}" for port in free_ports(len(self.parts))]
+
+    def subsystems(self, place):
+        problem = self.problem
+        return [problem.subsystems[i].replace(name=problem.names[i]) for i in self.parts[place]]
+
+    def endpoints(self, place):
+        return Endpoints(listen=self.addresses[place], connect=self.addresses[:place], tls=self.tls)
+
+    def host(self, place, **changes):
+        keys = {"fleet": self.fleet, "network": self.network, "endpoints": self.endpoints(place)}
+        return Host(self.subsystems(place), **keys | changes)
+
+    def split(self, states):
+        return [[states[each] for each in part] for part in self.parts]
+
+    @asynccontextmanager
+    async def running(self, *places, **changes):
+        async with asyncio.timeout(90), AsyncExitStack() as stack:
+            hosts = [self.host(place, **changes) for place in places or range(len(self.parts))]
+            yield [await stack.enter_async_context(host) for host in hosts]
+
+
 async def step(agents, states, **options):
     steps = (agent.step(state, **options) for agent, state in zip(agents, states, strict=True))
     return await asyncio.gather(*steps, return_exceptions=True)
@@ -57,8 +95,8 @@ def joined(results):
         status="certified",
         cost=sum(result.cost for result in results),
         gap_bound=results[0].gap_bound,
-        states=[result.states[0] for result in results],
-        plans=[result.plans[0] for result in results],
+        states=[each for result in results for each in result.states],
+        plans=[each for result in results for each in result.plans],
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from asyncmpc import Controller, Fault, Forecast, Network, Problem, Settings, Shared, Subsystem
-from asyncmpc.protocol.groups import View
+from asyncmpc.protocol.views import View
 from tests.helpers.random_fleets import GRAPHS
 
 STEPS, DELAY = 10, 0.01

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from contextlib import AsyncExitStack
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from asyncmpc.transport.gateway import Gateway
 from asyncmpc.transport.load import SolverThreads
 from asyncmpc.transport.wire import Sizes
 from asyncmpc.transport.zenoh import ZenohChannel, ZenohTransport
+from tests.helpers.agents import roster
 from tests.helpers.examples import NAMES, STATES, tanks
 
 
@@ -61,22 +63,24 @@ async def link(request):
         conditions = Conditions.of(wiring, (0, 1), 0, random.Random(0))
         receiver = Channel(clock, conditions)
         if request.param == "queue":
-            receiver.size_of = Sizes(4).of
+            receiver.size_of = Sizes().of
             return Link(clock, receiver, receiver)
         fleet, address = Fleet.from_problem(tanks()), f"tcp/127.0.0.1:{free_ports(1)[0]}"
-        near, far = (Gateway(fleet, Peer(i, 4, ((i - 1) % 4,), (i + 1,), None)) for i in (0, 1))
+        near, far = (Gateway(fleet, [Peer(i, 4, ((i - 1) % 4,), (i + 1,), None)]) for i in (0, 1))
         now = prepare(build_nodes(tanks(), None, None)[1], np.array(STATES, float))[0]
         near.open(now, {}, pytest.fail)
-        far.open(now, {0: receiver}, pytest.fail)
-        inbox = ZenohTransport("tank2", [], Endpoints(listen=address))
-        outbox = ZenohTransport("tank1", ["tank2"], Endpoints(connect=address))
+        far.open(now, {(0, 1): receiver}, pytest.fail)
+        inbox = ZenohTransport(roster("tank2"), Endpoints(listen=address))
+        outbox = ZenohTransport(roster("tank1", ["tank2"]), Endpoints(connect=address))
         for transport, gateway in ((inbox, far), (outbox, near)):
             await transport.open(gateway.deliver)
             opened.push_async_callback(transport.close)
         async with asyncio.timeout(20):
             while outbox.unreached():
                 await asyncio.sleep(0.01)
-        return Link(clock, ZenohChannel(clock, conditions, outbox, near.encode), receiver)
+        return Link(
+            clock, ZenohChannel(clock, conditions, outbox, partial(near.encode, (0, 1))), receiver
+        )
 
     async with AsyncExitStack() as opened:
         yield make

@@ -122,11 +122,12 @@ def test_a_function_must_give_a_chance(answer):
 
 @pytest.mark.parametrize("method", ["apdg", "newton", "interior"])
 def test_our_own_messages_count_as_they_would_between_processes(method, monkeypatch):
-    gateway, sizes = Gateway(Fleet.from_problem(tanks()), Peer(0, 4, (3,), (1,), None)), []
+    gateway, sizes = Gateway(Fleet.from_problem(tanks()), [Peer(0, 4, (3,), (1,), None)]), []
+    gateway.incarnations.table = ()
     send = Channel.send
 
     def measured(channel, message):
-        sizes.append(len(gateway.encode(message)))
+        sizes.append(len(gateway.encode((0, 1), message)))
         send(channel, message)
 
     monkeypatch.setattr(Channel, "send", measured)

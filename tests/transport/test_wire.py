@@ -4,6 +4,7 @@ import dataclasses
 import pickle
 import random
 import struct
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from asyncmpc.protocol.payload import AgentSet, Payload
 from asyncmpc.transport import wire
 from asyncmpc.transport.channel import Channel
 from asyncmpc.transport.gateway import Gateway
+from asyncmpc.transport.incarnations import Incarnation
 from tests.helpers.adversary import Adversary
 from tests.helpers.examples import STATES, first_states, rooms, street, tanks, van, virtual
 from tests.helpers.random_algorithms import tracking
@@ -37,15 +39,19 @@ class Desk:
 
     def __init__(self, run, index, step=0, **fleet_changes):
         node, self.data = run.nodes[index], run.step_data[index]
-        self.gateway = Gateway(node.fleet.replace(**fleet_changes), node.peer)
+        self.gateway = Gateway(node.fleet.replace(**fleet_changes), [node.peer])
+        self.link = index, node.peer.receivers[0]
         self.senders, self.arrived, self.interruptions = node.peer.senders, [], []
         self.open(step)
 
     def open(self, step):
-        channels = dict.fromkeys(self.senders, self)
+        channels = {(sender, self.link[0]): self for sender in self.senders}
         self.gateway.open(
             dataclasses.replace(self.data, time=step), channels, self.interruptions.append
         )
+
+    def encode(self, message):
+        return self.gateway.encode(self.link, message)
 
     def arrive(self, message):
         self.arrived.append(message)
@@ -89,7 +95,7 @@ def test_every_message_survives_the_wire(run):
         Message(sample.sender, verdict=Withdrawal(2, 1)),
     ]
     for receiver, message, _ in run.sent[:60] + run.sent[-20:] + [(to, m, 0) for m in extras]:
-        desks[receiver].gateway.deliver(desks[message.sender].gateway.encode(message))
+        desks[receiver].gateway.deliver(desks[message.sender].encode(message))
         assert plain(desks[receiver].arrived.pop()) == plain(message)
 
 
@@ -101,7 +107,7 @@ async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
     sent.append((None, Message(0, verdict=Released(7))))
     for _, message in sent[::7] + sent[-3:]:
         desk = Desk(run, run.nodes[message.sender].peer.receivers[0])
-        desk.gateway.deliver(Desk(run, message.sender).gateway.encode(message))
+        desk.gateway.deliver(Desk(run, message.sender).encode(message))
         assert plain(desk.arrived[0]) == plain(message)
 
 
@@ -110,11 +116,11 @@ def test_so_do_the_messages_of_rounding_unless_they_are_misshapen():
     run = Adversary("interior", 0, street(cars, Shared(max=3.1)), [5, 5, 5, 7.9]).run()
     desks, kinds = [Desk(run, index) for index in range(4)], set()
     for to, message, _ in run.sent:
-        desks[to].gateway.deliver(desks[message.sender].gateway.encode(message))
+        desks[to].gateway.deliver(desks[message.sender].encode(message))
         assert plain(desks[to].arrived.pop()) == plain(message)
         if message.body and type(message.body.reply).__name__ == "OptimalityCut":
             for body in misshapen(message.body):
-                desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+                desks[to].gateway.deliver(desks[message.sender].encode(Message(0, body)))
                 assert not desks[to].arrived
         kinds.add(message.body and type(message.body.reply).__name__)
     assert {"OptimalityCut", "FeasibilityCut"} <= kinds
@@ -125,12 +131,12 @@ def test_so_do_the_messages_about_coupling_variables():
     run = Adversary("interior", 0, problem, first_states(problem)).run()
     desks = [Desk(run, index) for index in range(4)]
     for to, message, _ in (each for each in run.sent if not each[2]):
-        desks[to].gateway.deliver(desks[message.sender].gateway.encode(message))
+        desks[to].gateway.deliver(desks[message.sender].encode(message))
         assert plain(desks[to].arrived.pop()) == plain(message)
         if getattr(reply := message.body and message.body.reply, "interface", None):
             short = {trajectory: each[1:] for trajectory, each in reply.interface.items()}
             body = structs.replace(message.body, reply=structs.replace(reply, interface=short))
-            desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+            desks[to].gateway.deliver(desks[message.sender].encode(Message(0, body)))
             assert not desks[to].arrived
     assert sum(desk.gateway.dropped["malformed"] for desk in desks) > 10
 
@@ -145,7 +151,7 @@ async def test_so_do_the_messages_of_an_algorithm_unless_a_body_is_malformed(mon
 
     def delivered(message):
         desk = desks[run.nodes[message.sender].peer.receivers[0]]
-        desk.gateway.deliver(desks[message.sender].gateway.encode(message))
+        desk.gateway.deliver(desks[message.sender].encode(message))
         return desk.arrived.pop() if desk.arrived else desk.gateway.dropped
 
     for message in sent[:30] + sent[-30:]:
@@ -157,12 +163,14 @@ async def test_so_do_the_messages_of_an_algorithm_unless_a_body_is_malformed(mon
 def test_the_layout_of_version_8_is_fixed():
     header = wire.Header(1, 2, 3, tuple(range(4, 14)))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
-    data = wire.encode(header, wire.Parcel(None, np.array([[9, 10]], dtype=np.uint64), message))
+    data = wire.encode(
+        header, wire.Parcel(3, None, (Incarnation(9, AgentSet.of([0, 2]), 1, 2, 0),), message)
+    )
     head = struct.pack("<4sH3Q10I", b"AMPC", 8, *range(1, 14))
-    incarnations = msgpack.Ext(2, struct.pack("<B2I2Q", 2, 1, 2, 9, 10))
+    incarnations = [["Incarnation", 9, zlib.compress(b"\5", wbits=-15), 1, 2, 0]]
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
     verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]
-    rest = ["Parcel", None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
+    rest = ["Parcel", 3, None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
     assert data == head + msgpack.encode(rest)
 
 
@@ -191,13 +199,13 @@ def test_a_message_that_does_not_fit_the_fleet_never_reaches_the_agent(run):
     for to, message, _ in run.sent[:200:3]:
         for body in misshapen(message.body):
             count += 1
-            desks[to].gateway.deliver(desks[message.sender].gateway.encode(Message(0, body)))
+            desks[to].gateway.deliver(desks[message.sender].encode(Message(0, body)))
     assert sum(desk.gateway.dropped["malformed"] for desk in desks) == count > 20
 
 
 def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
     to, message = letter
-    desk, data = Desk(run, to), Desk(run, message.sender).gateway.encode(message)
+    desk, data = Desk(run, to), Desk(run, message.sender).encode(message)
     stranger = next(i for i in range(4) if i != to and i not in desk.senders)
     poisoned = Message(message.sender, verdict=Certificate(1, np.nan, np.zeros((8, 1))))
     desk.open(5)
@@ -208,9 +216,9 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
         data[:-1],
         data + b"\0",
         b"PK" + data[2:],
-        Desk(run, message.sender).gateway.encode(poisoned),
-        Desk(run, message.sender, name="next door").gateway.encode(message),
-        Desk(run, stranger).gateway.encode(message),
+        Desk(run, message.sender).encode(poisoned),
+        Desk(run, message.sender, name="next door").encode(message),
+        Desk(run, stranger).encode(message),
     ):
         desk.gateway.deliver(each)
     monkeypatch.setattr(wire, "MOST_BYTES", len(data) - 1)
@@ -228,7 +236,7 @@ def test_bad_messages_are_dropped_and_counted(run, letter, monkeypatch):
 
 def test_an_agent_of_another_release_is_named(run, letter):
     to, message = letter
-    desk, data = Desk(run, to), Desk(run, message.sender).gateway.encode(message)
+    desk, data = Desk(run, to), Desk(run, message.sender).encode(message)
     desk.gateway.deliver(data[:4] + b"\1" + data[5:])
     assert desk.gateway.dropped == {"other version": 1}
     assert "uses wire format 1, and" in str(desk.interruptions[0])
@@ -237,7 +245,7 @@ def test_an_agent_of_another_release_is_named(run, letter):
 def test_damaged_bytes_never_raise(run, letter):
     to, message = letter
     data, chance, desk = (
-        Desk(run, message.sender).gateway.encode(message),
+        Desk(run, message.sender).encode(message),
         random.Random(0),
         Desk(run, to),
     )
@@ -253,8 +261,8 @@ def test_damaged_bytes_never_raise(run, letter):
 def test_two_runs_of_one_agent_never_mix(run, letter):
     to, message = letter
     desk, old, new = Desk(run, to), Desk(run, message.sender), Desk(run, message.sender)
-    desk.gateway.deliver(old.gateway.encode(message))
-    desk.gateway.deliver(new.gateway.encode(message))
+    desk.gateway.deliver(old.encode(message))
+    desk.gateway.deliver(new.encode(message))
     assert (len(desk.arrived), desk.gateway.dropped) == (1, {"restarted agent": 1})
 
 
@@ -262,9 +270,9 @@ def test_a_restarted_agent_takes_no_certificate_meant_for_its_earlier_run(run):
     desks, sender = [Desk(run, index) for index in range(4)], 0
     for _ in range(4):  # Once round the ring, so that all know agent 0's first run.
         (receiver,) = run.nodes[sender].peer.receivers
-        data = desks[sender].gateway.encode(Message(sender, verdict=run.agents[0].verdict))
+        data = desks[sender].encode(Message(sender, verdict=run.agents[0].verdict))
         first = next(message for _, message, _ in run.sent if message.sender == sender)
-        desks[receiver].gateway.deliver(desks[sender].gateway.encode(first))
+        desks[receiver].gateway.deliver(desks[sender].encode(first))
         sender = receiver
     reborn = Desk(run, 0)
     reborn.gateway.deliver(data)
@@ -277,9 +285,9 @@ def test_a_restarted_agent_takes_no_certificate_meant_for_its_earlier_run(run):
 def test_the_next_steps_messages_carry_the_verdict(run, letter):
     to, message = letter
     desk, ahead = Desk(run, to), Desk(run, message.sender)
-    assert ahead.gateway._incarnations.merge(desk.gateway._incarnations.table)
-    ahead.gateway.close(run.agents[0].verdict)
+    assert ahead.gateway.incarnations.merge(desk.gateway.incarnations.table)
+    ahead.gateway.close({message.sender: run.agents[0].verdict})
     ahead.open(1)
-    desk.gateway.deliver(ahead.gateway.encode(message))
+    desk.gateway.deliver(ahead.encode(message))
     assert plain(desk.arrived[0].verdict) == plain(run.agents[0].verdict)
     assert desk.gateway.latest_time == 1

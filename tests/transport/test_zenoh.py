@@ -21,8 +21,8 @@ from asyncmpc.cli.processes import free_ports
 from asyncmpc.transport import zenoh
 from asyncmpc.transport.channel import CAPACITY
 from asyncmpc.transport.wire import MOST_BYTES
-from asyncmpc.transport.zenoh import Outbox, ZenohTransport
-from tests.helpers.agents import Ring, issue, step
+from asyncmpc.transport.zenoh import Mail, Outbox, ZenohTransport
+from tests.helpers.agents import Ring, issue, roster, step
 from tests.helpers.examples import STATES, tanks
 
 
@@ -43,7 +43,7 @@ async def until(condition):
 
 @asynccontextmanager
 async def opened(name, receivers=(), **endpoints):
-    transport, mail = ZenohTransport(name, receivers, Endpoints(**endpoints)), []
+    transport, mail = ZenohTransport(roster(name, receivers), Endpoints(**endpoints)), []
     await transport.open(mail.append)
     try:
         await until(lambda: not transport.unreached())
@@ -89,7 +89,7 @@ async def test_repeated_cancellation_leaves_nothing_open(moment):
 
 
 async def test_a_failure_halfway_through_opening_leaves_nothing_open(monkeypatch):
-    monkeypatch.setattr(zenoh, "Outbox", lambda put: 1 / 0)
+    monkeypatch.setattr(zenoh, "_renewed", lambda *_: 1 / 0)
     ring = Ring(tanks())
     with pytest.raises(ZeroDivisionError):
         await ring.agent(0).__aenter__()
@@ -111,22 +111,22 @@ async def test_large_messages_arrive(size):
     here, sent = address(), [bytes([each]) * size for each in range(2)]
     async with opened("b", listen=here) as (_, mail), opened("a", ["b"], connect=here) as (a, _):
         for data in sent:
-            a.publish("b", data)
+            a.publish(("a", "b"), data)
         await until(lambda: len(mail) == 2)
     assert [got == data for got, data in zip(mail, sent, strict=True)] == [True, True]
 
 
 def sent_past_a_stall(first, others):
     sent, stalled, free = [], threading.Event(), threading.Event()
-    outbox = Outbox(lambda data: (stalled.set(), free.wait(30), sent.append(data)))
-    outbox.add(first)
+    outbox = Outbox(lambda batch: (stalled.set(), free.wait(30), sent.extend(batch)))
+    outbox.add(Mail("b", first), CAPACITY)
     stalled.wait(30)
     for data in others:
-        outbox.add(data)
+        outbox.add(Mail("b", data), CAPACITY)
     free.set()
     outbox.close()
     outbox.thread.join(30)
-    return sent
+    return [mail.payload for mail in sent]
 
 
 def test_repeats_do_not_pile_up():
@@ -144,10 +144,11 @@ def test_a_stalled_link_keeps_the_newest_messages(monkeypatch):
 PEER = """
 import asyncio, sys
 from asyncmpc import Endpoints
-from asyncmpc.transport.zenoh import ZenohTransport
+from asyncmpc.transport.zenoh import Roster, ZenohTransport
 
 async def main():
-    await ZenohTransport("frozen", [], Endpoints(listen=sys.argv[1])).open(len)
+    roster = Roster("fleet", ["frozen"], ["frozen"], [])
+    await ZenohTransport(roster, Endpoints(listen=sys.argv[1])).open(len)
     await asyncio.sleep(120)
 
 asyncio.run(main())
@@ -166,9 +167,9 @@ async def test_a_frozen_peer_holds_up_neither_the_others_nor_closing():
             ):
                 peer.send_signal(signal.SIGSTOP)
                 for each in range(3):
-                    a.publish("frozen", bytes([each]) * 2**25)
+                    a.publish(("a", "frozen"), bytes([each]) * 2**25)
                     await asyncio.sleep(0.1)
-                    a.publish("b", bytes([each]))
+                    a.publish(("a", "b"), bytes([each]))
                 await until(lambda: len(mail) == 3)
                 assert a.unreached() == []  # So the mail did not wait for that link to time out.
             assert not is_listening(own)
@@ -236,7 +237,7 @@ async def test_a_certificate_that_peers_would_refuse_is_named(certify, tmp_path,
         (certify("narrow", uses=[wrong_use]), "purpose"),
     ]:
         with pytest.raises(ModelError, match=f"^endpoints.tls.certificate: .*{cause}"):
-            await ZenohTransport("a", [], Endpoints(tls=tls, **{end: address("tls")})).open(len)
+            await ZenohTransport(roster("a"), Endpoints(tls=tls, **{end: address("tls")})).open(len)
 
 
 def test_tls_to_an_ipv6_address_is_refused(certify):
