@@ -53,7 +53,7 @@ async def ticks(period: RealLike, since: datetime, first: int = 0) -> AsyncItera
         step += 1
 
 
-def write_state(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
+def write_state(path: str | os.PathLike[str], state: Mapping[str, object]) -> None:
     """Store a `state()` as JSON. A crash or a power cut leaves the old file or the new one, whole.
 
     Parameters

@@ -189,9 +189,9 @@ def _checked_node(
     algorithm: Algorithm | None,
 ) -> Node:
     require_kind(subsystem, Subsystem, "subsystem")
-    require_deployable(fleet, endpoints, agents=1)
     if subsystem.name is None:
         raise ModelError("an agent must know which one it is; name it", "subsystem.name")
+    require_deployable(fleet, endpoints, agents=1)
     index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
     senders = _neighbours(hears_from, fleet, index, "hears_from")
     receivers = _neighbours(sends_to, fleet, index, "sends_to")

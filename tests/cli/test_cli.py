@@ -40,7 +40,7 @@ def test_json_is_all_that_is_printed_even_with_out(asyncmpc, tmp_path):
     steps = json.loads(out)["steps"]
     assert (status, err, len(steps)) == (0, "", 2)
     every = {field.name for field in dataclasses.fields(StepResult)}
-    assert set(steps[0]) == every - {"trace", "row_names"}  # Its rows have no names.
+    assert set(steps[0]) == every - {"trace", "row_names", "allowances"}  # It has none of these.
     assert steps[0]["solve_time"] < 10 * 0.0661
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "inputs.png", "shared.png", "solve_time.png", "states.png", "trajectory.csv",

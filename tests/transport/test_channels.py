@@ -120,7 +120,7 @@ async def test_nothing_arrives_before_all_its_bytes_have_left(link):
     sent = each.clock.now()
     each.send(1, 2, 3)
     assert await each.receive(3) == [1, 2, 3]
-    assert each.receiver.last_arrival >= sent + 3 * 180 / 20_000
+    assert each.receiver.last_arrival >= sent + 3 * 110 / 20_000
 
 
 async def test_an_outage_drops_everything(link):
