@@ -61,7 +61,7 @@ def write_state(path: str | os.PathLike[str], state: Mapping[str, object]) -> No
     path
         The file. Its folder must exist.
     state
-        That of a `Controller`, an `Agent` or a `ChargingSite`.
+        That of a `Controller`, a `Host`, an `Agent` or a `ChargingSite`.
     """
     write_whole(Path(path), json.dumps(state).encode(), durable=True)
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import psutil
 
 from asyncmpc import Controller, Endpoints, Fleet, Host, Settings
-from asyncmpc.cli.agent import stretch
 from asyncmpc.cli.processes import free_ports
+from asyncmpc.model.names import block
 from benchmarks.common import table
 from benchmarks.stores import Stores
 
@@ -45,7 +45,7 @@ async def measured(driver: Controller | Host, states: list[float], barrier: Barr
 
 def one_process(count: int, place: int, ports: list[int], barrier: Barrier) -> Measured:
     stores = Stores.of("batteries", count, 24)
-    problem, part = stores.problem(), stretch(place, len(ports), count)
+    problem, part = stores.problem(), block(place, len(ports), count)
     if len(ports) == 1:
         driver = Controller(problem, settings=COLD)
     else:

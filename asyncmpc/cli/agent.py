@@ -25,7 +25,7 @@ from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError, Mode
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.model.arrays import Array
 from asyncmpc.model.endpoints import Endpoints, Tls
-from asyncmpc.model.names import position_of, positions_by_name
+from asyncmpc.model.names import block, position_of, positions_by_name
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
 from asyncmpc.model.wiring import Wiring
@@ -100,7 +100,7 @@ def agent(
         raise ModelError("say which agents run here, with either --name or --part", "--name")
     if part is not None:
         place, count = _read_part(part, len(names))
-        here: Sequence[int] = stretch(place, count, len(names))
+        here: Sequence[int] = block(place, count, len(names))
     else:
         positions = positions_by_name(names)
         here = list(dict.fromkeys(position_of(each, positions, "--name") for each in name or ()))
@@ -128,11 +128,6 @@ def agent(
     asyncio.run(_control(host, plants, chosen, deadline, period, as_json, go))
 
 
-def stretch(place: int, count: int, agents: int) -> range:
-    """The positions in one of `count` nearly equal parts of a fleet."""
-    return range(place * agents // count, (place + 1) * agents // count)
-
-
 def _read_part(part: str, agents: int) -> tuple[int, int]:
     """Its place from 0, and how many there are."""
     numbers = re.fullmatch(r"\s*([0-9]{1,9})\s*/\s*([0-9]{1,9})\s*", part)
@@ -145,7 +140,7 @@ def _read_part(part: str, agents: int) -> tuple[int, int]:
 
 
 def _ports(here: Sequence[int], wiring: Wiring) -> tuple[int, set[int]]:
-    """Above the base: its own, which is the position of its first agent, and those to try."""
+    """Where to listen and to connect, above the base. A process listens at its first agent's."""
     if len(here) == 1:
         return here[0], set(wiring.receivers[here[0]])
     others = set(range(len(wiring.names))) - set(here)  # Any may be the first of its process.

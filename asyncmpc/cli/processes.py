@@ -19,12 +19,12 @@ from typing import IO, Any
 import numpy as np
 
 from asyncmpc import errors
-from asyncmpc.cli.agent import stretch
 from asyncmpc.cli.options import imported_algorithm
 from asyncmpc.control.host import wiring_between_hosts
 from asyncmpc.control.preparation import build_nodes, read_deadline
 from asyncmpc.files.scenario import locate
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.names import block
 from asyncmpc.model.scenario import Scenario
 from asyncmpc.model.sizes import MOST_PROCESSES, require_at_most
 from asyncmpc.results.step_result import PerAgent, Status, StepResult, UseRange
@@ -72,7 +72,7 @@ async def run_in_processes(
     function = imported_algorithm(algorithm)
     _, nodes = build_nodes(scenario.problem, scenario.network, settings, algorithm=function)
     wiring = wiring_between_hosts(nodes[0].fleet, scenario.network, function)
-    parts = [stretch(place, count, len(names)) for place in range(count)]
+    parts = [block(place, count, len(names)) for place in range(count)]
     place_of = [place for place, part in enumerate(parts) for _ in part]
     addresses = [f"tcp/127.0.0.1:{port}" for port in free_ports(count)]
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]

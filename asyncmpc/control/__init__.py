@@ -2,7 +2,10 @@
 
 driver.py         The life of a step: prepare, solve and conclude
 controller.py     `Controller`, for a whole fleet in this process
-agent.py          `Agent`, for one node of a fleet that spans processes
+remote.py         What `Host` and `Agent` share: a step of a fleet that spans processes
+remote_nodes.py   Their nodes, which must fit the fleet configuration
+host.py           `Host`, for several nodes of such a fleet
+agent.py          `Agent`, for one node that knows only its own links
 central.py        `CentralController`, which solves in one piece
 preparation.py    From the arguments of a step to each agent's problem
 node.py           One agent between steps, and the choice of its method

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import require_certifiable
 from asyncmpc.control.changes import carried_network
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import either, read_one
-from asyncmpc.control.remote import RemoteDriver, remote_node, require_deployable
+from asyncmpc.control.remote import RemoteDriver
+from asyncmpc.control.remote_nodes import entries_of, remote_node, require_deployable
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.model.base import BoundsLike, NumbersLike, RealLike, WholeLike, require_kind
@@ -59,6 +61,8 @@ class Agent(RemoteDriver):
     >>> asyncio.run(main()).inputs["van"].round(1)
     array([5.])
     """
+
+    _kind, _field_of_names = "agent", "subsystem.name"
 
     def __init__(
         self,
@@ -195,6 +199,9 @@ def _checked_node(
     index = position_of(subsystem.name, positions_by_name(fleet.names), "subsystem.name")
     senders = _neighbours(hears_from, fleet, index, "hears_from")
     receivers = _neighbours(sends_to, fleet, index, "sends_to")
+    if algorithm is not None:
+        require_certifiable(algorithm, subsystem, "subsystem.")
+    entries_of(subsystem, fleet)
     ends = senders, receivers
     return remote_node(subsystem, fleet, index, ends, algorithm, knows_all_links=False)
 

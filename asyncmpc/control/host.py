@@ -4,10 +4,12 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
 from asyncmpc.control.algorithm.agent import Algorithm
+from asyncmpc.control.algorithm.function import require_certifiable
 from asyncmpc.control.changes import carried_network
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import read_all, start_as_one_group
-from asyncmpc.control.remote import RemoteDriver, entries_of, remote_node, require_deployable
+from asyncmpc.control.remote import RemoteDriver
+from asyncmpc.control.remote_nodes import entries_of, remote_node, require_deployable
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.model import sizes
@@ -32,7 +34,7 @@ class Host(RemoteDriver):
     ----------
     subsystems
         The models of the agents here, each with a `name` from `fleet.names`. Few links cross
-        between processes if each takes one stretch of those names.
+        between processes if each takes one block of those names.
     fleet
         The configuration that all processes share.
     endpoints
@@ -61,6 +63,8 @@ class Host(RemoteDriver):
     >>> asyncio.run(main()).inputs["van"].round(1)
     array([2.5])
     """
+
+    _kind, _field_of_names = "host", "subsystems"
 
     def __init__(
         self,
@@ -96,7 +100,8 @@ class Host(RemoteDriver):
         Parameters
         ----------
         states, measurements, previous_inputs
-            As for `Controller.step`, for the subsystems here.
+            As for `Controller.step`, for the subsystems here. If none of them is there, the host
+            sits the step out.
         time
             The number of the fleet's step, which must rise from call to call. By default
             `next_time`.
@@ -198,6 +203,8 @@ def _built(
         ends = wiring.senders[index], wiring.receivers[index]
         with naming_subsystem(place, fleet.names[index]):
             entries += entries_of(subsystem, fleet)
+        if algorithm is not None:
+            require_certifiable(algorithm, subsystem, f"subsystems[{place}].")
         fix = "shorten the horizon, or use more processes"
         sizes.require_at_most(
             entries, sizes.MOST_FLEET_ENTRIES, "matrix entries", "subsystems", fix
@@ -207,7 +214,7 @@ def _built(
                 remote_node(subsystem, fleet, index, ends, algorithm, knows_all_links=True)
             )
         except ModelError as error:
-            if error.field.startswith(("fleet", "algorithm")):
+            if error.field.startswith("fleet."):
                 raise
             with naming_subsystem(place, fleet.names[index]):
                 raise

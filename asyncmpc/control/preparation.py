@@ -49,7 +49,7 @@ from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.allowances import equal_shares
 from asyncmpc.protocol.groups import GroupMemory
 from asyncmpc.protocol.payload import MOST_NATURAL
-from asyncmpc.protocol.views import ASSUMED, Declaration, View
+from asyncmpc.protocol.views import ASSUMED, OWN_SHARES, Declaration, View
 from asyncmpc.text import counted, listing
 
 # --- The arguments of a step
@@ -145,7 +145,7 @@ def read_all(
         read_one(subsystem, name, values, previous.get(index), field, may_be_absent=may_be_absent)
         for index, (subsystem, name, values) in rows
     ]
-    if all(reading.values is None for reading in readings):
+    if all(reading.values is None for reading in readings) and not nodes[0].has_remote_peers:
         raise ModelError("every state is None, so there is nobody to plan for", "states")
     return readings
 
@@ -230,7 +230,7 @@ def start_as_one_group(nodes: Sequence[Node], wiring: Wiring | None = None) -> N
         unequal = (node for node in nodes if (node.shares != equal).any())
         view = view.declaring(
             {
-                n.peer.index: Declaration((0, 1), tuple(sorted(n.peer.senders)), n.shares)
+                n.peer.index: Declaration(OWN_SHARES, tuple(sorted(n.peer.senders)), n.shares)
                 for n in unequal
             }
         )
@@ -283,7 +283,7 @@ def preparing(
             use_ranges.append(usage_range(node.subsystem, statement.ahead, fleet.shared.rows))
         yield None
 
-    if notes and not any(estimates):
+    if notes and not any(estimates) and not has_remote_peers:
         raise ModelError(f"there is nobody to plan for, as {notes[0]}", "measurements")
     late = tuple(notes)
 

@@ -3,9 +3,8 @@
 `Host` and `Agent` are its two public forms. Links within the process are queues, as in a
 `Controller`, and each link that leaves it goes through one gateway and one transport.
 
-It sees no other subsystem, so it checks its own against the fleet configuration, on which the
-others rely. And nobody announces the end of a step, so it goes on sending its verdicts until its
-next step, for any neighbour that has missed them.
+Nobody announces the end of a step, so it goes on sending its verdicts until its next step, for any
+neighbour that has missed them.
 """
 
 import asyncio
@@ -13,37 +12,25 @@ import random
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import anyio
 import numpy as np
 
-from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.algorithm.function import (
     identity_of,
-    require_certifiable,
-    require_certifiable_fleet,
 )
-from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.diagnostics import cause_of
 from asyncmpc.control.driver import DistributedDriver, Solved
 from asyncmpc.control.node import Node
 from asyncmpc.control.preparation import Reading, read_deadline, read_time
 from asyncmpc.control.step import Step
 from asyncmpc.errors import AsyncMPCError, ConvergenceError, DeadlineError, ModelError
-from asyncmpc.local.fleet import Fleet, resting_use
-from asyncmpc.local.robust import use_spread
 from asyncmpc.local.step_data import StepData
-from asyncmpc.local.tolerances import RoundOff, is_within
-from asyncmpc.model.base import require_kind
-from asyncmpc.model.coupling import require_declared_reads
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.model.network import Link
-from asyncmpc.model.problem import matrix_entries, require_fit
-from asyncmpc.model.settings import local_obstacles, require_none
-from asyncmpc.model.shared import row_label
-from asyncmpc.model.subsystem import Subsystem, usage_matrices
 from asyncmpc.model.wiring import Wiring
 from asyncmpc.protocol.certificate import (
     PLANS_ALONE,
@@ -54,12 +41,13 @@ from asyncmpc.protocol.certificate import (
     Withdrawal,
 )
 from asyncmpc.protocol.negotiation import Message, OutOfTime
-from asyncmpc.results.step_result import StepResult
+from asyncmpc.results.step_result import StepResult, result_for_nobody
 from asyncmpc.transport.channel import AgentChannels, Channel, Conditions
+from asyncmpc.transport.claims import NOTICE_SECONDS
 from asyncmpc.transport.clock import Clock, RealClock, StepTasks
 from asyncmpc.transport.gateway import OTHER_LINKS, Gateway
 from asyncmpc.transport.wire import Sizes
-from asyncmpc.transport.zenoh import Roster, ZenohChannel, ZenohTransport, require_zenoh
+from asyncmpc.transport.zenoh import Roster, ZenohChannel, ZenohTransport
 
 # A step's verdicts are retransmitted until the next step, ever more rarely. These are in seconds.
 _FIRST_TIMEOUT = 0.01
@@ -72,10 +60,14 @@ _LINGER_IN_DELAYS = 4
 # Seconds between two looks at whether the receivers are up.
 _POLL = 0.02
 # Two claims on an agent are borne for so many seconds, since it may be moving between processes.
-_RIVALRY_SECONDS = 1.0
+_DUPLICATE_SECONDS = 2 * NOTICE_SECONDS
 
 
 class RemoteDriver(DistributedDriver):
+    # For error messages.
+    _kind: ClassVar[str]
+    _field_of_names: ClassVar[str]
+
     def __init__(
         self,
         wiring: Wiring,
@@ -134,14 +126,10 @@ class RemoteDriver(DistributedDriver):
             If another process claims an agent that is here.
         """
         self._require_open()
-        await self._require_no_rival()
+        await self._require_no_duplicate()
         while self._transport.unreached():
             await asyncio.sleep(_POLL)
-            await self._require_no_rival()
-
-    @property
-    def _kind(self) -> str:
-        return "host" if self._nodes[0].knows_all_links else "agent"
+            await self._require_no_duplicate()
 
     def _require_open(self) -> None:
         if not self._transport.is_open:
@@ -150,33 +138,32 @@ class RemoteDriver(DistributedDriver):
                 f"this {kind} has no connections yet; use it in `async with {kind}:`"
             )
 
-    async def _require_no_rival(self) -> None:
-        with anyio.move_on_after(_RIVALRY_SECONDS):
-            while self._transport.contested():
+    async def _require_no_duplicate(self) -> None:
+        with anyio.move_on_after(_DUPLICATE_SECONDS):
+            while self._transport.duplicate():
                 await asyncio.sleep(_POLL)
-        if name := self._transport.contested():
-            raise self._rivalry(name)
+        if name := self._transport.duplicate():
+            raise self._duplicate_error(name)
 
-    def _watch_for_rival(self, tasks: StepTasks, seen: str | None) -> None:
-        if (name := self._transport.contested()) and seen:
-            tasks.finish(self._rivalry(name))
-        again = partial(self._watch_for_rival, tasks)
-        tasks.clock.call_at(tasks.clock.now() + _RIVALRY_SECONDS, again, name)
+    def _watch_for_duplicate(self, tasks: StepTasks, seen: str | None) -> None:
+        if (name := self._transport.duplicate()) and seen:
+            tasks.finish(self._duplicate_error(name))
+        again = partial(self._watch_for_duplicate, tasks)
+        tasks.clock.call_at(tasks.clock.now() + _DUPLICATE_SECONDS, again, name)
 
-    def _rivalry(self, name: str) -> ModelError:
+    def _duplicate_error(self, name: str) -> ModelError:
         reason = f"another process runs {name!r} too; give each agent to one process only"
-        return ModelError(reason, "subsystems" if self._kind == "host" else "subsystem.name")
+        return ModelError(reason, self._field_of_names)
 
     def _leaving_links(self) -> list[Link]:
         here = {node.peer.index for node in self._nodes}
         return [link for link in _links_of(self._nodes) if link[1] not in here]
 
     def _roster(self) -> Roster:
-        names, here = self._fleet.names, {node.peer.index for node in self._nodes}
+        names = self._fleet.names
         return Roster(
             fleet=self._fleet.name,
             own=[node.name for node in self._nodes],
-            hearing=[node.name for node in self._nodes if not here.issuperset(node.peer.senders)],
             receivers=[names[receiver] for _, receiver in self._leaving_links()],
         )
 
@@ -215,11 +202,11 @@ class RemoteDriver(DistributedDriver):
         tasks = StepTasks(RealClock(self._threads))
         number = self._read_time(time)
         solve = partial(self._solve, tasks=tasks, deadline=read_deadline(deadline))
-        await self._require_no_rival()
+        await self._require_no_duplicate()
         try:
             return await self._take_step(readings, number, forecast, solve)
         except (ConvergenceError, DeadlineError):
-            await self._require_no_rival()  # To the gateway, a rival looks like a restart.
+            await self._require_no_duplicate()  # To the gateway, a duplicate looks like a restart.
             raise
 
     def _read_time(self, given: object) -> int:
@@ -237,6 +224,8 @@ class RemoteDriver(DistributedDriver):
         return self._gateway.incarnations.largest
 
     async def _solve(self, step_data: list[StepData], tasks: StepTasks, deadline: float) -> Solved:
+        if not step_data:  # To the others, this process is cut off.
+            return Solved([], None, 0.0, 0.0)
         self._stop_retransmitting()
         time = step_data[0].time
         channels = self._channels(_links_of(self._nodes), tasks.clock, time)
@@ -247,24 +236,36 @@ class RemoteDriver(DistributedDriver):
                 [channels[sender, peer.index] for sender in peer.senders],
                 [channels[peer.index, receiver] for receiver in peer.receivers],
             )
-            for peer in (peers.pop(data.agent) for data in step_data)
+            for peer in (peers[data.agent] for data in step_data)
         ]
         policy, steps = self._begin(tasks, step_data, of_each, deadline)
-        for absent in peers.values():  # Their neighbours need not wait to take them for dead.
-            for receiver in absent.receivers:
-                channels[absent.index, receiver].send(Message(absent.index, verdict=PLANS_ALONE))
+        absent = peers.keys() - {data.agent for data in step_data}
+        for agent in absent:  # Their neighbours need not wait to take them for dead.
+            for receiver in peers[agent].receivers:
+                channels[agent, receiver].send(Message(agent, verdict=PLANS_ALONE))
         # An event, since these may end the step, which must have begun by then.
         tasks.clock.call_at(0, Gateway.deliver_early_mail, self._gateway)
-        self._watch_for_rival(tasks, None)
+        self._watch_for_duplicate(tasks, None)
         self._running = tasks
         try:
             return await self._negotiate(policy, steps)
         finally:
             # However the step ended, the neighbours hear of it and need not wait.
             self._running = None
-            last_words = dict.fromkeys(peers, PLANS_ALONE) | self._last_words(steps, tasks.failure)
-            self._gateway.close(last_words)
-            self._keep_retransmitting(last_words, time)
+            verdicts = dict.fromkeys(absent, PLANS_ALONE) | self._final_verdicts(
+                steps, tasks.failure
+            )
+            self._gateway.close(verdicts)
+            self._keep_retransmitting(verdicts, time)
+
+    async def _conclude(self, step_data: Sequence[StepData], solved: Solved) -> StepResult:
+        if step_data:
+            return await super()._conclude(step_data, solved)
+        fleet, names = self._fleet, [node.name for node in self._nodes]
+        result = result_for_nobody(names, np.zeros((fleet.horizon, fleet.shared.rows)))
+        return replace(
+            result, time=self._timeline.next_time - 1, row_names=fleet.shared.names or ()
+        )
 
     async def _until_verdicts(self, tasks: StepTasks, steps: Sequence[Step]) -> None:
         await super()._until_verdicts(tasks, steps)
@@ -289,13 +290,18 @@ class RemoteDriver(DistributedDriver):
             channels[link] = channel
         return channels
 
-    def _last_words(self, steps: Sequence[Step], failure: Exception | None) -> dict[int, Verdict]:
+    def _final_verdicts(
+        self, steps: Sequence[Step], failure: Exception | None
+    ) -> dict[int, Verdict]:
         """By agent. One that has no verdict passes on what ended the step for the whole process."""
         verdicts = (step.verdict for step in steps)
         endings = (each for each in verdicts if not isinstance(each, Certificate | Released))
+        # An agent's own error names it, and the others' errors are to point there.
         named = (step.node for step in steps if repr(step.node.name) in str(failure))
         withdrawal = Withdrawal(next(named, steps[0].node).peer.index, cause_of(failure))
         ending = next(filter(None, endings), self._gateway.misconfiguration or withdrawal)
+        if failure is not None and not self._nodes[0].continues:  # No certificate is applied here.
+            return {step.node.peer.index: ending for step in steps}
         return {step.node.peer.index: step.verdict or ending for step in steps}
 
     def _keep_retransmitting(self, verdicts: Mapping[int, Verdict], time: int) -> None:
@@ -324,91 +330,3 @@ def _links_of(nodes: Sequence[Node]) -> list[Link]:
     inbound = [(sender, node.peer.index) for node in nodes for sender in node.peer.senders]
     outbound = [(node.peer.index, receiver) for node in nodes for receiver in node.peer.receivers]
     return list(dict.fromkeys(inbound + outbound))
-
-
-# --- What a process must meet, since no other can check it
-
-
-def require_deployable(fleet: Fleet, endpoints: Endpoints, agents: int) -> None:
-    """For a process with so many of the fleet's agents."""
-    require_kind(fleet, Fleet, "fleet")
-    require_kind(endpoints, Endpoints, "endpoints")
-    require_zenoh()
-    if fleet.settings.clock == "virtual":
-        reason = 'separate processes share no virtual clock; use "real"'
-        raise ModelError(reason, "fleet.settings.clock")
-    if fleet.size > agents and not (endpoints.listen or endpoints.connect):
-        raise ModelError("is empty; give an address to listen on or connect to", "endpoints")
-
-
-def remote_node(
-    subsystem: Subsystem,
-    fleet: Fleet,
-    index: int,
-    ends: tuple[list[int], list[int]],
-    algorithm: Algorithm | None,
-    *,
-    knows_all_links: bool,
-) -> Node:
-    """`ends` are its senders and its receivers."""
-    name = fleet.names[index]
-    if algorithm is not None:
-        require_certifiable(algorithm, subsystem, "" if knows_all_links else "subsystem.")
-        require_certifiable_fleet(fleet)
-    if subsystem.function is not None and not fleet.nonlinear:
-        reason = f"{name!r} is nonlinear, which all agents must know; set it to True"
-        raise ModelError(reason, "fleet.nonlinear")
-    require_fit(subsystem, fleet.horizon, fleet.shared.rows, fleet.terminal)
-    require_declared_reads(name, subsystem, fleet.reads)
-    require_none(local_obstacles(subsystem), fleet.settings.method)
-    entries_of(subsystem, fleet)  # It refuses one that is too large.
-    node = Node(
-        subsystem,
-        fleet,
-        index,
-        *ends,
-        has_remote_peers=True,
-        knows_all_links=knows_all_links,
-        algorithm=algorithm,
-    )
-    policy_for(node).require_fit(node.model)
-    _require_declared_rows(node)
-    return node
-
-
-def entries_of(subsystem: Subsystem, fleet: Fleet) -> int:
-    is_condensed = fleet.settings.method != "interior"
-    return matrix_entries(subsystem, fleet.horizon, fleet.shared.rows, is_condensed)
-
-
-def _require_declared_rows(node: Node) -> None:
-    """A fleet configuration that was written by hand must cover what this subsystem does."""
-    fleet = node.fleet
-    matrices = usage_matrices(node.subsystem, fleet.shared.rows)
-    by_state, by_input = (np.flatnonzero(matrix.any(axis=1)) for matrix in matrices)
-    if missing := set(by_input.tolist()) - set(fleet.input_rows or ()):
-        reason = (
-            f"{node.name!r} uses row {row_label(fleet.shared, min(missing))} through D; list it"
-        )
-        raise ModelError(reason, "fleet.input_rows")
-    bounded = np.flatnonzero(np.isfinite([*fleet.least_use, *fleet.most_use]).any(axis=0))
-    if missing := set(np.intersect1d(by_state, bounded).tolist()) - set(fleet.state_rows):
-        reason = (
-            f"{node.name!r} uses row {row_label(fleet.shared, min(missing))} through C; list it"
-        )
-        raise ModelError(reason, "fleet.state_rows")
-    if node.subsystem.share != 1 and fleet.total_shares is None:
-        reason = f"{node.name!r} has a share other than 1; give the sum of the shares in each row"
-        raise ModelError(reason, "fleet.total_shares")
-    own_spread = use_spread(node.subsystem, fleet.terminal, fleet.horizon, fleet.shared.rows)
-    if not is_within(own_spread - fleet.use_spread, fleet.use_spread, RoundOff.RECOMPUTED).all():
-        reason = f"is less than the w_max of {node.name!r} needs; use Fleet.from_problem"
-        raise ModelError(reason, "fleet.use_spread")
-    rests_on_something = resting_use(node.subsystem, fleet.shared.rows).any()
-    if (
-        fleet.terminal == "set"
-        and rests_on_something
-        and "setpoint_use" not in fleet.model_fields_set
-    ):
-        reason = f"{node.name!r} uses the resource at its setpoint; give the fleet's total"
-        raise ModelError(reason, "fleet.setpoint_use")

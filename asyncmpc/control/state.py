@@ -35,7 +35,7 @@ from asyncmpc.model.base import require_kind
 from asyncmpc.protocol.dual import DualStart
 from asyncmpc.protocol.groups import GroupMemory
 from asyncmpc.protocol.interior.sweeps import InteriorStart
-from asyncmpc.protocol.views import ASSUMED, Declaration, View
+from asyncmpc.protocol.views import ASSUMED, FIRST_CHANGE, Declaration, View
 from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body
 
 FORMAT = 1
@@ -328,7 +328,7 @@ def restore_state(
 
 def _view(declarations: Sequence[_Declaration | None], nodes: Sequence[Node]) -> View:
     declared = {
-        node.peer.index: Declaration(own.stamp, own.hears, node.shares)
+        node.peer.index: Declaration(max(own.stamp, FIRST_CHANGE), own.hears, node.shares)
         for own, node in zip(declarations, nodes, strict=True)
         if own is not None and own.stamp != ASSUMED
     }

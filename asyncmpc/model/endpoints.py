@@ -1,4 +1,4 @@
-"""Where an `Agent` listens and connects, and the TLS certificates that keep strangers out."""
+"""Where a process listens and connects, and the TLS certificates that keep strangers out."""
 
 import ipaddress
 import re
@@ -49,7 +49,7 @@ class Tls(Model):
     ModelError
         If a file is missing, swapped with another or not PEM, or if the key is encrypted or belongs
         to another certificate. A certificate that is out of date, from another authority or not for
-        its end of the link is refused later, when the `Agent` is entered with `async with`.
+        its end of the link is refused later, when the process is entered with `async with`.
 
     Examples
     --------
@@ -120,7 +120,7 @@ class EndpointsKeys(TypedDict, total=False):
 
 
 class Endpoints(Model):
-    """Where an `Agent` listens and connects. Nothing is discovered, and nothing else is opened.
+    """Where a process listens and connects. Nothing is discovered, and nothing else is opened.
 
     Peers do not relay, so each pair of neighbours needs one connection, made by either of them.
     An address is `tcp/HOST:PORT`, or `tls/HOST:PORT` if `tls` is given.

@@ -41,6 +41,11 @@ def positions_by_name(names: Sequence[str]) -> dict[str, int]:
     return {name: index for index, name in enumerate(names)}
 
 
+def block(place: int, count: int, agents: int) -> range:
+    """The positions in one of `count` nearly equal, contiguous blocks of a fleet."""
+    return range(place * agents // count, (place + 1) * agents // count)
+
+
 def by_position(given: Mapping[Any, Any], names: Sequence[str], field: str) -> dict[int, Any]:
     """A mapping by name or position, by position alone."""
     positions = positions_by_name(names)

@@ -443,7 +443,7 @@ class Network(Model):
 # --- Ready-made graphs, and the test that everyone can reach everyone
 
 Vertex = TypeVar("Vertex", bound=Hashable)
-# So far apart, all nodes of a skip graph are linked. Several in a row may then be absent.
+# A chordal ring links each node to those 1, 2 and 4 places on, so three in a row may be absent.
 _NEAR = 4
 
 
@@ -465,11 +465,11 @@ def named_graph(name: GraphName, count: int, seed: int = 0, degree: int = 3) -> 
     return [(node, (node + hop) % count) for node in range(count) for hop in hops]
 
 
-def skip_graph(count: int) -> list[Link]:
-    """A ring with shortcuts, as in a skip list, of which few cross any cut. Links go both ways.
+def chordal_ring(count: int) -> list[Link]:
+    """A ring with shortcuts, of which few cross any cut. Links go both ways.
 
     It joins some of the pairs that the exponential graph does: all that are near, and of those
-    that are 2ᵏ apart, only the multiples of 2ᵏ. If any stretch of the ring fails, the rest holds.
+    that are 2ᵏ apart, only the multiples of 2ᵏ. If any block of the ring fails, the rest holds.
     """
     pairs = [
         (node, (node + hop) % count)

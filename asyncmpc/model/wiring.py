@@ -25,17 +25,17 @@ from asyncmpc.model.network import (
     Loss,
     Network,
     NetworkKeys,
+    chordal_ring,
     graph_along,
     named_graph,
     require_strongly_connected,
-    skip_graph,
 )
 
 Interval = tuple[float, float]
 
 # Where a link's delay is needed before any message is known, it is that of one of this size.
 _USUAL_BYTES = 500
-# Among so many agents, no fewer links would cross in a skip graph than in the exponential one.
+# For up to so many agents, a chordal ring has no fewer links than the exponential graph.
 _FEW = 16
 
 
@@ -85,10 +85,10 @@ class Wiring:
     ) -> None:
         """If any subsystem `reads` another, the default links follow that.
 
-        With `few_crossings`, few of them join one stretch of `names` to another.
+        With `few_crossings`, few of them join one block of `names` to another.
         """
         self._reads = reads
-        self._is_skip_graph = few_crossings and len(names) > _FEW and not _names_links(network)
+        self._is_chordal_ring = few_crossings and len(names) > _FEW and not _names_links(network)
         self.network = network
         self.names = names
         self._positions = positions_by_name(names)
@@ -195,8 +195,8 @@ class Wiring:
             at = {self.names[agent]: place for place, agent in enumerate(agents)}
             pairs = [(reader, other) for reader, of in self._reads.items() for other in of]
             links = graph_along([(at[a], at[b]) for a, b in pairs if a in at and b in at], len(at))
-        elif self._is_skip_graph:
-            links = skip_graph(len(agents))
+        elif self._is_chordal_ring:
+            links = chordal_ring(len(agents))
         else:
             links = named_graph("exponential", len(agents))
         return [(agents[sender], agents[receiver]) for sender, receiver in links]

@@ -14,6 +14,7 @@ Messages go in. Messages, heavy jobs and at last a verdict come out. Read the fi
     delivery.py       Reliable delivery of that algorithm's messages
     anytime.py        The cheapest safe plans of any of those, if the deadline comes first
     allowances.py     Each agent's own part of the limits, which is safe to use when it is cut off
+    views.py          Who hears whom, and the groups that follow
     groups.py         Failure detection, and any method run among the agents that remain
 
 `payload.py` has the base of all that is sent, and `trees.py` chooses the spanning trees.

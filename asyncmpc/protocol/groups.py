@@ -54,7 +54,7 @@ from asyncmpc.protocol.negotiation import (
 )
 from asyncmpc.protocol.payload import AgentSet, Natural, Payload
 from asyncmpc.protocol.trees import Trees
-from asyncmpc.protocol.views import Declaration, Declarations, Group, View
+from asyncmpc.protocol.views import FIRST_CHANGE, Declaration, Declarations, Group, View
 
 # --- The failure detector
 #
@@ -185,7 +185,8 @@ class Grouping(Wrapper):
 
         self.view, has_news = memory.view.for_next_step, memory.has_news
         if self.view.of(peer.index) is None:  # It has just started, and assumes nothing.
-            own = Declaration((split.time, 1), peer.senders, shares, knows_all_links=False)
+            stamp = max((split.time, 1), FIRST_CHANGE)
+            own = Declaration(stamp, peer.senders, shares, knows_all_links=False)
             self.view, has_news = self.view.with_declaration(peer.index, own), True
         self._first_view = self.view
         self._tags_joined: set[int] = set()
@@ -337,14 +338,17 @@ class Grouping(Wrapper):
     def _supersede(self, own: Declaration) -> None:
         """Declare this, with a newer stamp than the view has."""
         time, count = self._own.stamp
-        stamp = max(time, self._split.time), count + 1
+        stamp = max((max(time, self._split.time), count + 1), FIRST_CHANGE)
         self.view = self.view.with_declaration(self.peer.index, replace(own, stamp=stamp))
 
     def _merge(self, sent: Declarations) -> None:
         own = self._own
         self.view = self.view.merged(sent)
-        if self._own.stamp != own.stamp:  # The others remember what it said before a restart.
-            self._supersede(own)
+        # The others may remember what it said before it was restarted or reconfigured.
+        if (theirs := sent.get(self.peer.index)) is not None:
+            differs = theirs.stamp == own.stamp and (theirs.shares != own.shares).any()
+            if theirs.stamp > own.stamp or differs:
+                self._supersede(own)
 
     def _note_difference(self, sender: int, topic: str | None) -> None:
         """Such a sender counts as dead, and everyone learns why. None says that it agrees."""

@@ -28,6 +28,9 @@ from asyncmpc.protocol.trees import Trees, trees_of
 _TAG_BYTES = 7
 # The stamp of a declaration that is assumed, which any other replaces.
 ASSUMED = (0, 0)
+# The stamp of one that only puts the assumed shares right. They matter only in a split fleet.
+OWN_SHARES = (0, 1)
+FIRST_CHANGE = (0, 2)  # The least stamp of any other.
 
 
 class Declaration(Payload, frozen=True):
@@ -88,7 +91,7 @@ class Group:
             (own.attempt, None if own.released is None else own.released.tolist())
             for own in self.declarations
         ]
-        shares = None if self.is_whole else self.shares.tolist()
+        shares = None if self.is_whole else [own.shares.tolist() for own in self.declarations]
         text = repr((self.members, self.senders, of_this_step, shares))
         return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=_TAG_BYTES).digest()) + 1
 
@@ -122,9 +125,12 @@ class View:
 
     @cached_property
     def to_send(self) -> Declarations:
-        if all(own.knows_all_links for own in self.declared.values()):
+        """What others may lack."""
+        if not all(own.knows_all_links for own in self.declared.values()):
+            return {agent: own for agent, own in enumerate(self.declarations) if own}
+        if self._components.any():
             return self.declared
-        return {agent: own for agent, own in enumerate(self.declarations) if own}
+        return {agent: own for agent, own in self.declared.items() if own.stamp != OWN_SHARES}
 
     def with_declaration(self, agent: int, declaration: Declaration) -> "View":
         return self.declaring({**self.declared, agent: declaration})

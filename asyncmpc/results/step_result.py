@@ -327,6 +327,31 @@ def step_result(
     )
 
 
+def result_for_nobody(names: Sequence[str], prices: Array) -> StepResult:
+    """Of a host whose agents are all absent."""
+
+    def each(value: object) -> PerAgent[Any]:
+        return PerAgent([value] * len(names), names)
+
+    return StepResult(
+        status="degraded",
+        cost=0.0,
+        gap_bound=math.inf,
+        prices=prices,
+        solve_time=0.0,
+        messages=0,
+        states=each(None),
+        inputs=each(None),
+        plans=each(None),
+        predicted_states=each(None),
+        iterations=each(0),
+        qp_solves=each(0),
+        shortfalls=each(0.0),
+        model_errors=each(0.0),
+        notes=("no agent of this host is there, so it sat the step out",),
+    )
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, UseRange):
         return {key: _plain(tuple(side.tolist())) for key, side in value._asdict().items()}

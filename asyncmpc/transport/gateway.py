@@ -118,7 +118,7 @@ class Gateway:
                 self.deliver(received)
 
     def close(self, verdicts: Mapping[int, Verdict]) -> None:
-        """End the step, with the last word of each agent here."""
+        """End the step, with the final verdict of each agent here."""
         self._listening = None
         time, table = self._header.time, self.incarnations.table
         self._earlier = {
@@ -140,6 +140,12 @@ class Gateway:
             self.dropped[str(refusal)] += 1
 
     def _deliver(self, received: bytes) -> None:
+        """What becomes of a message depends on its step.
+
+        - That of the step which is running here goes to its receiver.
+        - That of a later step is kept until then, and its sender's verdict on this one is taken.
+        - That of a step which is over here is dropped.
+        """
         header = wire.header_of(received)
         sender = self._sender_of(header)
         parcel = wire.parcel_of(received)

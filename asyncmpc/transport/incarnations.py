@@ -1,10 +1,10 @@
 """Which run of each process a step's numbers come from, and whether all agree on the links.
 
 A process that restarts has lost what it had of the step, such as the plans that its agents set
-aside for a check. Mixing its two runs would break the sums that the certificate rests on. So each
-run draws an *incarnation* number, and every message carries the numbers that its content depends
-on. One that contradicts the receiver's is refused. Any check that ends so involves one run of each
-agent.
+aside for a check. Mixing its two runs would break the sums that the certificate rests on. So it
+draws an *incarnation* number for each step, and every message carries the numbers that its content
+depends on. One that contradicts the receiver's is refused. Any check that ends so involves one run
+of each agent.
 
 That table has a row for each process, however many agents it has. The rows also hold checksums of
 the links, since mass that is sent down a link which its receiver does not know of would vanish from
@@ -46,9 +46,14 @@ class Incarnations:
             _checksum((peer.index, receiver) for peer in peers for receiver in peer.receivers),
             _checksum(all_links),
         )
-        # The most agents that any process has. Those never heard of may all be in one.
-        self.largest = max(len(peers), self._size - len(peers))
+        self._largest_heard_of = 0
         self.begin_step()
+
+    @property
+    def largest(self) -> int:
+        """The most agents in one process. Until any other is heard, all the rest may be in one."""
+        own = len(self._agents)
+        return max(own, self._largest_heard_of or self._size - own)
 
     def begin_step(self) -> None:
         self._own = Incarnation(secrets.randbelow(MOST_NATURAL), self._agents, *self._checksums)
@@ -78,6 +83,8 @@ class Incarnations:
             if row.agents & heard_of:
                 return False
             heard_of |= row.agents
+            if row is not self._own:
+                self._largest_heard_of = max(self._largest_heard_of, len(row.agents))
         if new:
             self.table, self._heard_of = (*self.table, *new), heard_of
             self._numbers.update(row.number for row in new)
@@ -87,7 +94,6 @@ class Incarnations:
 
     def _note_complete(self) -> None:
         self.is_complete = True
-        self.largest = max(len(row.agents) for row in self.table)
         inbound = sum(row.inbound for row in self.table) % MOST_NATURAL
         outbound = sum(row.outbound for row in self.table) % MOST_NATURAL
         assumed = {row.assumed for row in self.table if row.assumed}

@@ -1,6 +1,6 @@
 """Carry bytes between processes over Eclipse Zenoh in peer mode: no broker, and no scouting.
 
-A process has one session. Each of its agents that hears from elsewhere has a Zenoh key, its inbox:
+A process has one session. Each of its agents has a Zenoh key, its inbox:
 
     ZenohChannel ──▶ ZenohTransport.publish ──▶ Outbox ── network ──▶ _Arrivals ──▶ deliver
     (the sender's event loop)                   (a thread each)       (Zenoh's thread, then
@@ -127,7 +127,6 @@ class Roster(NamedTuple):
 
     fleet: str
     own: Sequence[str]  # Its agents.
-    hearing: Sequence[str]  # Those of them that hear from other processes.
     receivers: Sequence[str]  # For each link that leaves the process, the agent at its end.
 
 
@@ -261,6 +260,8 @@ class _Session:
             self.closed.set_result(None)
 
     def _serve(self, roster: Roster) -> None:
+        import zenoh
+
         liveliness = self._zenoh.liveliness()
         with (
             liveliness.declare_subscriber(
@@ -272,7 +273,8 @@ class _Session:
                 self.declare(roster)
                 self.opened.set_result(None)
                 for job in iter(self.jobs.get, None):
-                    job()
+                    with suppress(zenoh.ZError):  # To the protocols, what is left undone is loss.
+                        job()
             finally:
                 self._flush()
 
@@ -292,7 +294,7 @@ class _Session:
             return self._zenoh.liveliness().declare_token(self.claims.token(claim))
 
         # Zenoh takes back what is no longer referred to.
-        self._inboxes = _renewed(self._inboxes, roster.hearing, inbox)
+        self._inboxes = _renewed(self._inboxes, roster.own, inbox)
         self.publishers = _renewed(self.publishers, roster.receivers, publisher)
         claims = [claim_on(roster.fleet, name) for name in roster.own]
         self._tokens = _renewed(self._tokens, claims, token)
@@ -417,11 +419,11 @@ class ZenohTransport:
             if name not in publishers or not publishers[name].matching_status.matching
         ]
 
-    def contested(self) -> str | None:
+    def duplicate(self) -> str | None:
         """The name of one of its agents that another process claims too."""
         if self._session is None:
             return None
-        position = self._session.claims.first_with_rival(self._own_claims)
+        position = self._session.claims.first_duplicate(self._own_claims)
         return None if position is None else self._roster.own[position]
 
     def publish(self, ends: tuple[str, str], payload: bytes) -> None:

@@ -10,6 +10,7 @@ import pytest
 from asyncmpc import (
     Controller,
     DeadlineError,
+    Endpoints,
     Fault,
     Fleet,
     Forecast,
@@ -308,8 +309,8 @@ async def test_open_agents_take_a_new_fleet_one_after_the_other():
         new = valves("b", "a", max=3.5)
         with pytest.raises(ModelError, match="^subsystem.name: .*build a new Agent"):
             agents[0].reconfigure(new.subsystems[0])
-        with pytest.raises(ModelError, match="^sends_to: .*leave `async with`"):
-            agents[0].reconfigure(fleet=Fleet.from_problem(valves(*"abc")), sends_to=["c"])
+        with pytest.raises(ModelError, match="^endpoints: .*leave `async with`"):
+            agents[0].reconfigure(endpoints=Endpoints(listen="tcp/127.0.0.1:7450"))
         assert agents[0].reconfigure() == ()
 
         async def late(agent, seconds):
@@ -330,7 +331,9 @@ async def test_a_closed_agent_gets_new_connections_for_a_newcomer():
     ring = Ring(valves(*"abc"))
     for index, agent in enumerate(agents):
         links = {"hears_from": ["abc"[index - 1]], "sends_to": ["abc"[index + 1]]}
-        agent.reconfigure(fleet=ring.fleet, endpoints=ring.agent(index)._endpoints, **links)
+        agent.reconfigure(
+            fleet=ring.fleet, endpoints=ring.agent(index)._transport.endpoints, **links
+        )
     async with ring.running(2) as (newcomer,), agents[0], agents[1]:
         results = await step([*agents, newcomer], [0, 0, 0], time=1)
     assert [round(each.inputs[0][0], 3) for each in results] == [2, 2, 1]

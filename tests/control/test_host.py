@@ -20,9 +20,10 @@ from asyncmpc import (
     Shared,
     Tls,
 )
-from asyncmpc.cli.agent import stretch
 from asyncmpc.control import remote
 from asyncmpc.control.host import wiring_between_hosts
+from asyncmpc.model.names import block
+from asyncmpc.protocol.views import ASSUMED, Declaration, View
 from asyncmpc.transport.zenoh import ZenohTransport
 from tests.helpers.agents import Hosts, issue, joined, step
 from tests.helpers.examples import NAMES, STATES, charger, first_states, rooms, tanks
@@ -45,7 +46,7 @@ def drawn(results):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(remote, "_RIVALRY_SECONDS", 0.1)
+    monkeypatch.setattr(remote, "_DUPLICATE_SECONDS", 0.1)
 
 
 async def test_two_hosts_certify_under_every_method(method):
@@ -127,9 +128,9 @@ async def test_neither_messages_nor_threads_grow_with_the_fleet(monkeypatch, on_
 def test_few_links_cross_and_any_two_of_three_hosts_stay_connected(count):
     fleet = Fleet(names=[f"a{k}" for k in range(count)], horizon=2, terminal="none")
     links = list(wiring_between_hosts(fleet, Network(), None).delays)
-    half = stretch(0, 2, count)
+    half = block(0, 2, count)
     assert sum((a in half) != (b in half) for a, b in links) <= 28 + 4 * np.log2(count)
-    for dead in (stretch(place, 3, count) for place in range(3)):
+    for dead in (block(place, 3, count) for place in range(3)):
         # A network refuses edges that are not strongly connected.
         left = Network(edges=[(a, b) for a, b in links if a not in dead and b not in dead])
         assert len({a for a, _ in left.edges}) == count - len(dead)
@@ -187,6 +188,45 @@ async def test_an_agent_may_be_absent_from_a_host():
         assert drawn(await step(hosts, fleet.split(range(6)))) == pytest.approx(12)
 
 
+@pytest.mark.slow
+async def test_a_host_with_nobody_there_sits_the_step_out():
+    fleet = Hosts(lot(4), on_failure="continue")
+    async with fleet.running() as hosts:
+        there, empty = await step(hosts, [[0, 1], [None, None]])
+        assert (drawn([there]), empty.inputs, empty.time) == (pytest.approx(4), (None, None), 0)
+        assert drawn(await step(hosts, [[0, 1], [2, 3]])) == pytest.approx(8)
+
+
+def test_agents_that_guess_at_each_others_shares_are_in_no_group():
+    def tag(own):
+        shares = [np.array([1.0 if each == own else 2.0]) for each in range(3)]
+        hears = [(1,), (0,), ()]
+        return View(tuple(map(Declaration, [ASSUMED] * 3, hears, shares))).group_of(0).tag
+
+    assert tag(0) != tag(1)
+
+
+@pytest.mark.slow
+async def test_an_agent_that_moves_is_not_taken_for_a_duplicate():
+    fleet = Hosts(lot(4), parts=[[0, 1], [2], [3]])
+    cars = fleet.problem.subsystems
+    async with fleet.running() as hosts:
+        await step(hosts, [[0, 0], [0], [0]])
+        hosts[1].reconfigure(cars[1:3])
+        await asyncio.sleep(0.2)
+        hosts[0].reconfigure(cars[:1])
+        assert drawn(await step(hosts, [[0], [0, 0], [0]])) == pytest.approx(8)
+
+
+async def test_hosts_whose_default_graphs_differ_still_connect_and_say_why():
+    fleet = Hosts(lot(40).replace(terminal="cost"), method="interior")
+    other = fleet.fleet.replace(settings=Settings(method="apdg"))
+    async with fleet.running(0) as (one,), fleet.running(1, fleet=other) as (two,):
+        await asyncio.gather(one.connected(), two.connected())
+        errors = await step([one, two], fleet.split(charges(40)))
+    assert any("differ in their settings" in str(error) for error in errors)
+
+
 async def test_state_is_restored_and_agents_move_and_join_while_the_hosts_are_open():
     fleet = Hosts(lot(5, du_max=0.5), parts=[[0, 1, 2], [3]])
     larger, fleet.fleet = fleet.fleet, Fleet.from_problem(lot(4, du_max=0.5))
@@ -217,8 +257,8 @@ async def test_two_hosts_that_claim_one_agent_say_so(impatient):
 async def test_so_do_two_that_are_connected_only_through_a_third(impatient):
     fleet = Hosts(tanks(), parts=[[0, 1], [2, 3], [2, 3]], network=Network(delay=0.05))
     far = Endpoints(connect=fleet.addresses[0])
-    async with fleet.running(0) as (third,), fleet.running(1, 2, endpoints=far) as rivals:
-        _, *errors = await step([third, *rivals], fleet.split(STATES), deadline=20)
+    async with fleet.running(0) as (third,), fleet.running(1, 2, endpoints=far) as duplicates:
+        _, *errors = await step([third, *duplicates], fleet.split(STATES), deadline=20)
     assert all("another process runs 'tank" in str(error) for error in errors)
 
 

@@ -17,13 +17,13 @@ from asyncmpc import (
     Host,
     Settings,
 )
-from asyncmpc.cli.agent import stretch
 from asyncmpc.cli.processes import free_ports
+from asyncmpc.model.names import block
 from asyncmpc.transport.zenoh import Roster
 
 
 def roster(name, receivers=()):
-    return Roster("fleet", [name], [name], receivers)
+    return Roster("fleet", [name], receivers)
 
 
 class Ring:
@@ -53,12 +53,12 @@ class Ring:
 
 
 class Hosts:
-    """A fleet in nearly equal stretches, or in `parts`, of which each pair is connected."""
+    """A fleet in nearly equal blocks, or in `parts`, of which each pair is connected."""
 
     def __init__(self, problem, count=2, parts=None, tls=None, network=None, **settings):
         self.problem, self.tls, self.network = problem, tls, network
         self.fleet = Fleet.from_problem(problem, Settings(**settings))
-        self.parts = parts or [stretch(each, count, self.fleet.size) for each in range(count)]
+        self.parts = parts or [block(each, count, self.fleet.size) for each in range(count)]
         scheme = "tls" if tls else "tcp"
         self.addresses = [f"{scheme}/127.0.0.1:{port}" for port in free_ports(len(self.parts))]
 

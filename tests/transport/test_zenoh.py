@@ -147,7 +147,7 @@ from asyncmpc import Endpoints
 from asyncmpc.transport.zenoh import Roster, ZenohTransport
 
 async def main():
-    roster = Roster("fleet", ["frozen"], ["frozen"], [])
+    roster = Roster("fleet", ["frozen"], [])
     await ZenohTransport(roster, Endpoints(listen=sys.argv[1])).open(len)
     await asyncio.sleep(120)
 

@@ -68,7 +68,7 @@ class Host(Protocol):
 class StudyAgent:
     """One subsystem with its links and its clock, as a copy of an algorithm gets it.
 
-    Do not make one yourself: `run`, `Controller` and `Agent` do. An agent does one thing at a time,
+    Do not make one yourself: `run` and the controllers do. An agent does one thing at a time,
     so await each of its calls before you make the next. Every injected fault applies, and a paused
     agent stops at its next `await`.
 
