@@ -104,7 +104,7 @@ def agent(
     else:
         positions = positions_by_name(names)
         here = list(dict.fromkeys(position_of(each, positions, "--name") for each in name or ()))
-    if not listen and not connect:
+    if uses_base_port := not listen and not connect:
         own, others = (place, set(range(count)) - {place}) if part else _ports(here, wiring)
         address = f"{'tls' if tls else 'tcp'}/127.0.0.1:"
         listen = [f"{address}{base_port + own}"]
@@ -125,7 +125,13 @@ def agent(
             field = re.sub(r"(?<=^subsystems\[)\d+", lambda at: str(here[int(at[0])]), error.field)
             raise ModelError(error.reason, field) from None
     plants = [_Plant(chosen, index, noise) for index in here]
-    asyncio.run(_control(host, plants, chosen, deadline, period, as_json, go))
+    try:
+        asyncio.run(_control(host, plants, chosen, deadline, period, as_json, go))
+    except ModelError as error:
+        if error.field != "endpoints" or not uses_base_port:
+            raise
+        fix = "if another process runs these agents already, change --part or --name"
+        raise ModelError(f"{error.reason}, and {fix}", "--base-port") from None
 
 
 def _read_part(part: str, agents: int) -> tuple[int, int]:
@@ -134,7 +140,7 @@ def _read_part(part: str, agents: int) -> tuple[int, int]:
     if not numbers or not 1 <= int(numbers[1]) <= int(numbers[2]):
         raise ModelError(f"expected I/N with I from 1 to N, such as 1/2, got {part!r}", "--part")
     if int(numbers[2]) > agents:
-        reason = f"the fleet has only {counted(agents, 'agent')}; use at most so many parts"
+        reason = f"the fleet has only {counted(agents, 'agent')}; use no more parts than that"
         raise ModelError(reason, "--part")
     return int(numbers[1]) - 1, int(numbers[2])
 

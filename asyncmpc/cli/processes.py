@@ -64,7 +64,7 @@ async def run_in_processes(
     require_zenoh()
     count = processes or len(names)
     if count > len(names):
-        reason = f"the fleet has only {counted(len(names), 'agent')}; use at most so many"
+        reason = f"the fleet has only {counted(len(names), 'agent')}; use no more than that"
         raise errors.ModelError(reason, "--processes")
     require_at_most(count, MOST_PROCESSES, "processes", "--processes", "give a smaller number")
     read_deadline(deadline)

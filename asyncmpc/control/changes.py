@@ -239,7 +239,7 @@ def _carry_peak(
 # --- Each plant's own past
 
 # The sentences on what a subsystem can lose. Each names all to whom it applies.
-_GONE = "All that was known of {} was dropped, as the fleet has no such subsystem now."
+_GONE = "All that was known of {} was dropped, as no such subsystem is here now."
 _INPUTS = (
     "The past inputs, holds and estimates of {} were dropped, as the number of inputs differs."
 )

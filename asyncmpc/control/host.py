@@ -1,6 +1,6 @@
 """`Host`: some of a fleet's agents in this process, on links that all processes know."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 
 from asyncmpc.control.algorithm.agent import Algorithm
@@ -13,7 +13,14 @@ from asyncmpc.control.remote_nodes import entries_of, remote_node, require_deplo
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.model import sizes
-from asyncmpc.model.base import MeasurementsLike, RealLike, StatesLike, WholeLike, require_kind
+from asyncmpc.model.base import (
+    MeasurementsLike,
+    Model,
+    RealLike,
+    StatesLike,
+    WholeLike,
+    require_kind,
+)
 from asyncmpc.model.endpoints import Endpoints
 from asyncmpc.model.forecast import Forecast
 from asyncmpc.model.names import naming_subsystem, position_of, positions_by_name, require_distinct
@@ -123,11 +130,22 @@ class Host(RemoteDriver):
             As for `Controller.step`, and if another process claims an agent that is here.
         """
         with self._one_at_a_time():
+            self._require_own(states, "states")
+            self._require_own(measurements, "measurements")
             continues = self._nodes[0].continues
             readings = read_all(
                 self._nodes, states, measurements, previous_inputs, may_be_absent=continues
             )
             return await self._step(readings, time, forecast, deadline)
+
+    def _require_own(self, given: object, field: str) -> None:
+        if isinstance(given, Mapping):
+            elsewhere = (given.keys() & self._fleet.names) - set(self.names)
+            if elsewhere:
+                reason = (
+                    f"{min(elsewhere)!r} runs in another process; give only those of host.names"
+                )
+                raise ModelError(reason, field)
 
     def reconfigure(
         self,
@@ -218,14 +236,14 @@ def _built(
                 raise
             with naming_subsystem(place, fleet.names[index]):
                 raise
-    require_distinct([node.name for node in nodes], "subsystems")
     start_as_one_group(nodes, wiring)
     return wiring, nodes
 
 
 def _listed(given: object) -> Sequence[Subsystem]:
-    if isinstance(given, Subsystem | str) or not isinstance(given, Iterable):
-        raise ModelError(f"expected a list of subsystems, got {type(given).__name__}", "subsystems")
+    if isinstance(given, Model | str) or not isinstance(given, Iterable):
+        reason = f"expected a list of subsystems, got {type(given).__name__}"
+        raise ModelError(f"{reason}; give this host's own first, and then the Fleet", "subsystems")
     subsystems = sizes.listed(given, sizes.MOST_AGENTS, "subsystems")
     if not subsystems:
         raise ModelError("is empty; give a host at least one subsystem", "subsystems")
@@ -234,4 +252,5 @@ def _listed(given: object) -> Sequence[Subsystem]:
         if subsystem.name is None:
             reason = "an agent must know which one it is; give it its name in fleet.names"
             raise ModelError(reason, f"subsystems[{place}].name")
+    require_distinct([str(each.name) for each in subsystems], "subsystems")
     return subsystems

@@ -78,6 +78,7 @@ class RemoteDriver(DistributedDriver):
         super().__init__(wiring, nodes, executor)
         self._gateway = self._new_gateway()
         self._transport = ZenohTransport(self._roster(), endpoints)
+        self._has_met_duplicate = False
         self._running: StepTasks | None = None
         self._afterwards: Clock | None = None  # For the retransmissions between steps.
 
@@ -107,6 +108,8 @@ class RemoteDriver(DistributedDriver):
         try:
             if self._running is not None:
                 self._running.finish(AsyncMPCError(f"the {self._kind} was closed during this step"))
+            if self._has_met_duplicate and self._transport.duplicate():
+                await asyncio.sleep(NOTICE_SECONDS)  # So that the other process finds it too.
             if self._afterwards is not None:
                 await asyncio.sleep(_LINGER + _LINGER_IN_DELAYS * self._wiring.longest_fixed_delay)
         finally:
@@ -120,6 +123,8 @@ class RemoteDriver(DistributedDriver):
     async def connected(self) -> None:
         """Wait until every agent that is sent to is up, so that no deadline is spent on that.
 
+        If the others have begun, `next_time` is then their next step.
+
         Raises
         ------
         ModelError
@@ -130,6 +135,11 @@ class RemoteDriver(DistributedDriver):
         while self._transport.unreached():
             await asyncio.sleep(_POLL)
             await self._require_no_duplicate()
+        # If the fleet is under way, its retransmissions soon say where.
+        with anyio.move_on_after(_TIMEOUT_GROWTH * _LONGEST_TIMEOUT):
+            while self._afterwards is None and not self._gateway.has_heard_a_time:
+                await asyncio.sleep(_POLL)
+        await self._require_no_duplicate()
 
     def _require_open(self) -> None:
         if not self._transport.is_open:
@@ -152,6 +162,7 @@ class RemoteDriver(DistributedDriver):
         tasks.clock.call_at(tasks.clock.now() + _DUPLICATE_SECONDS, again, name)
 
     def _duplicate_error(self, name: str) -> ModelError:
+        self._has_met_duplicate = True
         reason = f"another process runs {name!r} too; give each agent to one process only"
         return ModelError(reason, self._field_of_names)
 

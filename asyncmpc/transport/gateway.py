@@ -93,8 +93,12 @@ class Gateway:
 
     @property
     def latest_time(self) -> int:
-        """The furthest step that a neighbour was last heard in."""
+        """The furthest step that a neighbour was last heard to be in, or to have next."""
         return max(self._times_heard.values(), default=0)
+
+    @property
+    def has_heard_a_time(self) -> bool:
+        return bool(self._times_heard) or not self._senders
 
     def open(
         self,
@@ -126,11 +130,11 @@ class Gateway:
         }
 
     def encode(self, link: Link, message: Message) -> bytes:
-        sender, receiver = link
+        (sender, receiver), is_over = link, self._listening is None
         # Once everyone has been heard of in this step, nobody is left in an earlier one.
-        needless = self.incarnations.is_complete or self._listening is None
+        needless = self.incarnations.is_complete or is_over
         earlier = None if needless else self._earlier.get(sender)
-        parcel = wire.Parcel(receiver, earlier, self.incarnations.table, message)
+        parcel = wire.Parcel(receiver, is_over, earlier, self.incarnations.table, message)
         return wire.encode(replace(self._header, sender=self._own[sender]), parcel)
 
     def deliver(self, received: bytes) -> None:
@@ -154,7 +158,7 @@ class Gateway:
         is_past = parcel.message.verdict is not None and header.time < self._header.time
         if not is_past and header.time != self._header.time + 1:
             self._require_agreement(sender, header)
-        self._times_heard[sender] = header.time
+        self._times_heard[sender] = header.time + parcel.is_over
         link = sender, parcel.receiver
         is_own_link = parcel.receiver in self._receivers[sender]
         if is_own_link and (header.time > self._header.time or not self._has_begun):

@@ -95,6 +95,7 @@ class Parcel(Payload, frozen=True):
     """All that follows the header."""
 
     receiver: Natural
+    is_over: bool  # The sender's process has ended the step of the header.
     earlier: EarlierStep | None
     incarnations: Table
     message: Message[MethodBody | Envelope[MethodBody]]
@@ -184,7 +185,7 @@ class Sizes:
 
     def __init__(self) -> None:
         blank = Message(0)
-        parcel = Parcel(0, None, (), blank)
+        parcel = Parcel(0, False, None, (), blank)
         self._around = HEADER_BYTES + len(_ENCODER.encode(parcel)) - len(_ENCODER.encode(blank))
         self._last: Message | None = None  # One message often goes to several receivers in turn.
         self._size = 0

@@ -197,6 +197,30 @@ async def test_a_host_with_nobody_there_sits_the_step_out():
         assert drawn(await step(hosts, [[0, 1], [2, 3]])) == pytest.approx(8)
 
 
+@pytest.mark.slow
+async def test_a_host_that_restarts_between_steps_takes_the_next_one():
+    fleet = Hosts(lot(4), on_failure="continue")
+    async with fleet.running(0) as (first,):
+        await first.step([0, 1], time=5)
+        async with fleet.running(1) as (second,):
+            await second.connected()
+            results = await step([first, second], [[0, 1], [2, 3]])
+    assert [(each.time, each.status) for each in results] == [(6, "certified")] * 2
+
+
+@pytest.mark.slow
+async def test_a_duplicate_is_found_by_both_though_the_first_leaves_on_finding_it():
+    fleet = Hosts(tanks(), parts=[[0, 1], [1, 2, 3]])
+
+    async def run(place, late):
+        async with fleet.running(place) as (host,):
+            await asyncio.sleep(late)
+            await host.connected()
+
+    errors = await asyncio.gather(run(0, 0), run(1, 0.3), return_exceptions=True)
+    assert all("another process runs 'tank2'" in str(error) for error in errors)
+
+
 def test_agents_that_guess_at_each_others_shares_are_in_no_group():
     def tag(own):
         shares = [np.array([1.0 if each == own else 2.0]) for each in range(3)]
@@ -279,6 +303,7 @@ def test_misuse_is_explained():
     here = Endpoints(listen="tcp/127.0.0.1:7450")
     for subsystems, message in [
         (cars[0], "^subsystems: expected a list"),
+        (lot(3), "^subsystems: expected a list of subsystems, got Problem"),
         ([], "^subsystems: is empty"),
         ([cars[0], cars[0]], "^subsystems: 2 are named 'car0'"),
         ([cars[0], cars[1].replace(name=None)], r"^subsystems\[1\].name: .*give it its name"),

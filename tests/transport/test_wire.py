@@ -164,13 +164,14 @@ def test_the_layout_of_version_8_is_fixed():
     header = wire.Header(1, 2, 3, tuple(range(4, 14)))
     message = Message(0, verdict=Certificate(11, 0.5, np.ones((1, 1))))
     data = wire.encode(
-        header, wire.Parcel(3, None, (Incarnation(9, AgentSet.of([0, 2]), 1, 2, 0),), message)
+        header,
+        wire.Parcel(3, False, None, (Incarnation(9, AgentSet.of([0, 2]), 1, 2, 0),), message),
     )
     head = struct.pack("<4sH3Q10I", b"AMPC", 8, *range(1, 14))
     incarnations = [["Incarnation", 9, zlib.compress(b"\5", wbits=-15), 1, 2, 0]]
     prices = msgpack.Ext(0, struct.pack("<B2Id", 2, 1, 1, 1.0))
     verdict = ["Certificate", 11, 0.5, prices, None, 0.0, False, False, False]
-    rest = ["Parcel", 3, None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
+    rest = ["Parcel", 3, False, None, incarnations, {"sender": 0, "body": None, "verdict": verdict}]
     assert data == head + msgpack.encode(rest)
 
 
