@@ -16,6 +16,7 @@ from asyncmpc.control.last_plan import Certified, NoFallback, moved_on
 from asyncmpc.control.memory import Memory
 from asyncmpc.errors import ConvergenceError, InfeasibleError, ModelError
 from asyncmpc.local.fleet import Fleet, resting_use
+from asyncmpc.local.ipm.compiled import load_kernels
 from asyncmpc.local.ipm.diagnosis import naming_breakdowns
 from asyncmpc.local.local_model import LocalModel
 from asyncmpc.local.qp.projection import backend_named
@@ -67,6 +68,8 @@ class Node:
     ) -> None:
         """It `has_remote_peers` if some of the fleet may be in other processes."""
         backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
+        if fleet.settings.compiled:
+            load_kernels()
         self.subsystem = subsystem
         self.fleet = fleet
         self.has_remote_peers = has_remote_peers

@@ -16,9 +16,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from asyncmpc.local.ipm.lagrangian import sums_at
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
-from asyncmpc.local.ipm.subproblem import ABSENT, Subproblem
+from asyncmpc.local.ipm.subproblem import ABSENT, Subproblem, sums_at
 from asyncmpc.local.lp import Milp, NoAnswer
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.switches import Span, Switches

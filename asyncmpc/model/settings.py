@@ -62,6 +62,7 @@ class SettingsKeys(TypedDict, total=False):
     on_failure: OnFailure
     passes: WholeLike
     max_missed_readings: WholeLike | None
+    compiled: bool
 
 
 class Settings(Model):
@@ -131,6 +132,9 @@ class Settings(Model):
         `measurements` have NaN. After that it is refused or absent, as if it had no state. With an
         `estimator`, a step counts only if no entry came. By default it is 10, and there is no limit
         with an `estimator`.
+    compiled : bool
+        Whether the iterations of `"interior"` run as numba kernels, from the extra `compiled`. They
+        are compiled when the first controller is built, and then cached on disk. By default False.
 
     Examples
     --------
@@ -157,8 +161,9 @@ class Settings(Model):
     on_failure: Annotated[OnFailure, Keyword] = "stop"
     passes: Count = 3
     max_missed_readings: Whole | None = None
+    compiled: bool = False
 
-    _later_keys = ("max_missed_readings",)
+    _later_keys = ("max_missed_readings", "compiled")
 
     if TYPE_CHECKING:  # Fields accept more types than they store.
 

@@ -22,8 +22,9 @@ subproblems have answered the predictor. So each reports the effect of both term
 saves a round of messages.
 
 The calls come in this order: `cold_start` or `warm_start`; then, for each iteration, `factor`,
-`predict`, `correct`, perhaps `refine`, and `advance`. Arrays are replaced and never changed, so an
-earlier point can be kept at no cost.
+`predict`, `correct`, perhaps `refine`, and `advance`. In a fleet they are `factored`, `predicted`,
+`corrected` and `refined`, which also say what the root must know. Arrays are replaced and never
+changed, so an earlier point can be kept at no cost.
 """
 
 from dataclasses import dataclass, replace
@@ -32,18 +33,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from asyncmpc.local.ipm.kkt import BandedKkt, CoupledKkt, Kkt
-from asyncmpc.local.ipm.lagrangian import Lagrangian, Point, sums_at
-from asyncmpc.local.ipm.subproblem import Subproblem
+from asyncmpc.local.ipm.lagrangian import Lagrangian, Point
+from asyncmpc.local.ipm.subproblem import Subproblem, sums_at
 from asyncmpc.model.arrays import Array, Indices, rows_from
 
 # K is regularised, so that it is never singular. That bends the direction a little, but the
 # residuals stay exact, and so the answer does.
-_PRIMAL_PER_BARRIER = 1e-6  # At the variables: this part of the barrier,
-_PRIMAL_PER_MULTIPLIER = 1e-14  # or this part of the multipliers, which is their round-off.
+PRIMAL_PER_BARRIER = 1e-6  # At the variables: this part of the barrier,
+PRIMAL_PER_MULTIPLIER = 1e-14  # or this part of the multipliers, which is their round-off.
 # At the equations, which may depend on each other: this over the size of the multipliers.
-_DUAL_REGULARISATION = 1e-14
+DUAL_REGULARISATION = 1e-14
 # The step length that is reported when nothing is in the way. Even held back, it exceeds 1.
-_UNBLOCKED = 2.0
+UNBLOCKED = 2.0
 
 
 class Direction(NamedTuple):
@@ -60,7 +61,39 @@ class Residuals(NamedTuple):
     dual: float  # The largest slope that no multiplier balances.
 
 
+# What a subproblem tells the root. `protocol/interior/messages.py` explains the fields.
+
+
+class AtPoint(NamedTuple):
+    use: Array
+    use_change: Array
+    complementarity: float
+    cost: float
+    primal_residual: float
+    dual_residual: float
+    point_size: float
+    farkas_value: float
+
+
+class AlongPredictor(NamedTuple):
+    longest_primal: float
+    longest_dual: float
+    change_per_primal: float
+    change_per_dual: float
+    change_per_both: float
+    use_per_second_order: Array
+    use_per_barrier: Array
+
+
+class AlongCorrector(NamedTuple):
+    longest_primal: float
+    longest_dual: float
+    use_change: Array
+
+
 class Iterate:
+    bordered: Array  # `kkt.bordered()`, once it is `factored`.
+
     def __init__(self, subproblem: Subproblem, kkt: Kkt, weight: float = 1.0) -> None:
         """Each bound counts `weight` times in the barrier."""
         self.subproblem = subproblem
@@ -119,30 +152,35 @@ class Iterate:
         at_variables, at_equations = self.lagrangian.at_variables, self.lagrangian.at_equations
         self.gradient = self.lagrangian.gradient(self.point)
         self._z_over_w = self.z / self.w
-        self.multiplier_size: float = max(
-            np.abs(self.point.unknowns * at_equations).max(),
-            np.abs(self.gradient.of_multipliers * at_variables).max(),
-            barrier,
-            self._least_multiplier_size,
-        )
-        primal = max(_PRIMAL_PER_BARRIER * barrier, _PRIMAL_PER_MULTIPLIER * self.multiplier_size)
-        dual = _DUAL_REGULARISATION / self.multiplier_size
+        is_equation = self.subproblem.is_equation
+        multipliers = np.where(is_equation, self.point.unknowns, self.gradient.of_multipliers)
+        self.multiplier_size = max(_largest(multipliers), barrier, self._least_multiplier_size)
+        primal = max(PRIMAL_PER_BARRIER * barrier, PRIMAL_PER_MULTIPLIER * self.multiplier_size)
+        dual = DUAL_REGULARISATION / self.multiplier_size
         regularisation = primal * at_variables - dual * at_equations
         of_bounds = np.bincount(self._bounded, self._z_over_w, self.subproblem.size)
-        diagonal = of_bounds + self.subproblem.objective.hessian + regularisation
-        self.kkt.factor(diagonal, self.multiplier_size)
+        self.diagonal: Array = of_bounds + self.subproblem.objective.hessian + regularisation
+        self.kkt.factor(self.diagonal, self.multiplier_size)
         self._rhs = -self.gradient.total - self._per_unknown(self._z_over_w * self._bound_residual)
 
     def residuals(self) -> Residuals:
-        sizes = np.abs(self.gradient.total + self._per_unknown(self.z))
-        of_equations = (sizes * self.lagrangian.at_equations).max()
-        of_bounds = np.abs(self._bound_residual).max(initial=0.0)
-        dual = (sizes * self.lagrangian.at_own_variables).max()
-        return Residuals(primal=float(max(of_equations, of_bounds)), dual=float(dual))
+        unbalanced = self.gradient.total + self._per_unknown(self.z)
+        misses = np.concatenate([unbalanced * self.lagrangian.at_equations, self._bound_residual])
+        return Residuals(_largest(misses), _largest(unbalanced * self.lagrangian.at_own_variables))
 
-    def use_change_at_same_price(self) -> Array:
-        """How the predictor would change the use if Δλ were 0."""
-        return self._use_change_for(self._rhs)
+    def factored(self, barrier: float, *, with_test: bool) -> AtPoint:
+        self.factor(barrier)
+        self.bordered = self.kkt.bordered()
+        lagrangian, unknowns = self.lagrangian, self.point.unknowns
+        return AtPoint(
+            lagrangian.use_at(unknowns),
+            self._use_change_for(self._rhs),
+            self.complementarity,
+            self.subproblem.cost_at(unknowns),
+            *self.residuals(),
+            point_size=_largest(unknowns * lagrangian.at_variables),
+            farkas_value=lagrangian.farkas_value(self.point, self.gradient) if with_test else 0.0,
+        )
 
     def predict(self, price_change: Array) -> Direction:
         """The affine-scaling direction, which aims at w·z = 0. It only shows what to correct."""
@@ -154,11 +192,17 @@ class Iterate:
         self._centring_rhs = -self._per_unknown(self.weight / self.w)
         return Direction(unknowns, slacks, multipliers, price_change)
 
-    def use_change_per_second_order(self) -> Array:
-        return self._use_change_for(self._second_order_rhs)
-
-    def use_change_per_barrier(self) -> Array:
-        return self._use_change_for(self._centring_rhs)
+    def predicted(self, price_change: Array) -> AlongPredictor:
+        direction = self.predict(price_change)
+        return AlongPredictor(
+            longest_primal=self.longest_primal(direction),
+            longest_dual=self.longest_dual(direction),
+            change_per_primal=float(direction.slacks.dot(self.z)),
+            change_per_dual=float(self.w.dot(direction.multipliers)),
+            change_per_both=float(direction.slacks.dot(direction.multipliers)),
+            use_per_second_order=self._use_change_for(self._second_order_rhs),
+            use_per_barrier=self._use_change_for(self._centring_rhs),
+        )
 
     def correct(self, price_change: Array, second_order_weight: float, barrier: float) -> Direction:
         """The direction that aims at w·z = `barrier`, and is the one that is taken."""
@@ -179,26 +223,38 @@ class Iterate:
         self._direction = Direction(
             so_far.unknowns + unknowns,
             so_far.slacks + slacks,
-            so_far.multipliers - self._z_over_w * slacks,
+            so_far.multipliers - self.z / self.w * slacks,
             so_far.price + price_change,
         )
         return self._direction
 
-    def use_change_along_corrector(self) -> Array:
+    def corrected(
+        self, price_change: Array, second_order_weight: float, barrier: float
+    ) -> AlongCorrector:
+        return self._along(self.correct(price_change, second_order_weight, barrier))
+
+    def refined(self, price_change: Array) -> AlongCorrector:
+        return self._along(self.refine(price_change))
+
+    def _along(self, corrector: Direction) -> AlongCorrector:
+        lengths = self.longest_primal(corrector), self.longest_dual(corrector)
+        return AlongCorrector(*lengths, self._use_change_along_corrector())
+
+    def _use_change_along_corrector(self) -> Array:
         return self._use_change(self._corrector_rhs, self._direction.unknowns)
 
     def longest_primal(self, direction: Direction) -> float:
         """The step length at which the first slack reaches 0."""
-        return float(-1 / (direction.slacks / self.w).min(initial=-1 / _UNBLOCKED))
+        return float(-1 / np.minimum.reduce(direction.slacks / self.w, initial=-1 / UNBLOCKED))
 
     def longest_dual(self, direction: Direction) -> float:
         """The step length at which the first multiplier reaches 0."""
-        return float(-1 / (direction.multipliers / self.z).min(initial=-1 / _UNBLOCKED))
+        return float(-1 / np.minimum.reduce(direction.multipliers / self.z, initial=-1 / UNBLOCKED))
 
     def advance(self, primal_length: float, dual_length: float) -> None:
         """Follow the corrector: the multipliers by the dual length, and all else by the primal."""
         direction = self._direction
-        lengths = primal_length + (dual_length - primal_length) * self.lagrangian.at_equations
+        lengths = np.where(self.subproblem.is_equation, dual_length, primal_length)
         self.point = Point(
             self.point.unknowns + direction.unknowns * lengths,
             self.point.price + dual_length * direction.price[: len(self.point.price)],
@@ -228,6 +284,12 @@ class Iterate:
         return sums_at(self._bounded, self._sign * per_bound, len(self.subproblem.is_equation))
 
 
+def _largest(values: Array) -> float:
+    """In size, and NaN if any is. Each iteration takes several, and `max` is slower to call."""
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])
+
+
 class CoupledIterate(Iterate):
     """For a subproblem with an interface, which it treats as so many more prices and uses.
 
@@ -237,16 +299,11 @@ class CoupledIterate(Iterate):
 
     kkt: CoupledKkt
 
-    def __init__(self, subproblem: Subproblem, agent: int) -> None:
-        super().__init__(subproblem, CoupledKkt(subproblem, agent))
+    def __init__(self, subproblem: Subproblem, kkt: CoupledKkt) -> None:
+        super().__init__(subproblem, kkt)
         self._cells = subproblem.start_use.size
 
-    def interface_error(self, use_change: Array) -> float:
-        """The most by which the corrector would leave one of the interface's equations unmet."""
-        misses = use_change[self._cells :] / self.kkt.interface_scale
-        return float(np.abs(misses * self.kkt.is_interface_equation).max())
-
-    def use_change_along_corrector(self) -> Array:
+    def _use_change_along_corrector(self) -> Array:
         unknowns, steps = self._direction.unknowns, self._direction.price[self._cells :]
         return self._use_change(self._corrector_rhs, unknowns, steps)
 

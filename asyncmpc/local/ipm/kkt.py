@@ -17,19 +17,19 @@ they use a Riccati recursion. `BandedKkt` does that, `CoupledKkt` adds a plant's
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cached_property
 from itertools import chain, compress
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from asyncmpc.local.ipm.subproblem import (
     ABSENT,
     Interface,
     Sparse,
     Subproblem,
+    joined,
     multiplier_trajectory,
     price_trajectory,
     sum_variable,
@@ -105,75 +105,104 @@ class Kkt(Protocol):
     def solve(self, rhs: Array) -> Array:
         """`K⁻¹ rhs`."""
 
-    def schur_blocks(self) -> tuple[SchurBlock, ...]:
+    def bordered(self) -> Array:
+        """`W K⁻¹ Wᵀ`, where the border W holds H and any rows of an interface."""
+
+    def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
         """`H K⁻¹ Hᵀ`, to be sent to the root."""
 
 
-class BandedKkt:
-    """A subsystem's K, by LU with pivoting. The work grows only linearly with the horizon."""
+class Banded:
+    """A banded K with a border W, by LU with pivoting. The work grows linearly with the horizon."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        self._is_equation = subproblem.is_equation
-        rows, columns, entries = subproblem.equations
-        self._width = width = int(np.abs(rows - columns).max(initial=0))
-        # LAPACK stores each diagonal as a row, and needs `width` spare ones on top for pivoting.
-        self._main = main = 2 * width
-        self._band = np.zeros((3 * width + 1, subproblem.size), order="F")
-        self._put(rows, columns, entries)
-        self._lower_half = self._band[main:].copy(order="F")
+    def __init__(
+        self, is_equation: Mask, equations: Sparse, border: Sparse, border_size: int
+    ) -> None:
+        self.equations = equations
+        self.border = border
+        self.border_size = border_size
+        self.width = width = int(np.abs(equations.rows - equations.columns).max(initial=0))
+        self._is_equation = is_equation
+        columns = min(border_size, len(border.entries))
+        self.work = len(is_equation) * (width + 1) * (width + columns)
 
-        # H is kept dense, but only on the variables that use anything, and on the rectangle of
-        # stages and shared rows that they feed. Such rectangles are quick to add up.
-        cells, columns, entries = subproblem.use
-        horizon, shared_rows = subproblem.start_use.shape
-        stage, row = np.divmod(cells, shared_rows)
-        fed = np.unique(row)
-        self._fed = tuple(fed.tolist())
-        self._first = int(stage.min(initial=horizon))
-        self._users = np.unique(columns)
-        stages = stage.max(initial=-1) + 1 - self._first
-        self._H = np.zeros((stages * len(fed), len(self._users)))
-        cell = (stage - self._first) * len(fed) + np.searchsorted(fed, row)
-        self._H[cell, np.searchsorted(self._users, columns)] = entries
-        self.work = subproblem.size * (width + 1) * (width + min(self._H.shape))
+    @cached_property
+    def _band(self) -> Array:
+        """LAPACK stores each diagonal as a row, with `width` spare ones on top for pivoting."""
+        rows, columns, entries = self.equations
+        band, main = (
+            np.zeros((3 * self.width + 1, len(self._is_equation)), order="F"),
+            2 * self.width,
+        )
+        band[main + rows - columns, columns] = band[main + columns - rows, rows] = entries
+        return band
 
-    def _put(self, rows: Indices, columns: Indices, entries: Array | float) -> None:
-        """On both sides of the diagonal."""
-        self._band[self._main + rows - columns, columns] = entries
-        self._band[self._main + columns - rows, rows] = entries
-
-    def product(self, unknowns: Array) -> Array:
-        product: Array = blas.dsbmv(self._width, 1.0, self._lower_half, unknowns, lower=1)
-        return product
+    @cached_property
+    def _dense_border(self) -> tuple[Indices, Array]:
+        """The unknowns that it has, and its columns of them."""
+        users, columns = np.unique(self.border.columns, return_inverse=True)
+        return users, self.border._replace(columns=columns).dense((self.border_size, len(users)))
 
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         # With A at the size of the multipliers, pivoting tells active bounds from inactive ones.
         self._scale = np.where(self._is_equation, multiplier_size, 1.0)
-        band = self._band * multiplier_size
-        band[self._main] = diagonal * self._scale**2
-        self._lu, self._pivots, _ = lapack.dgbtrf(band, self._width, self._width, overwrite_ab=1)
+        band, width = self._band * multiplier_size, self.width
+        band[2 * width] = diagonal * self._scale**2
+        self._lu, self._pivots, _ = lapack.dgbtrf(band, width, width, overwrite_ab=1)
 
     def solve(self, rhs: Array) -> Array:
         return self._solved(rhs * self._scale) * self._scale
 
     def _solved(self, rhs: Array) -> Array:
-        width = self._width
+        width = self.width
         solved: Array = lapack.dgbtrs(self._lu, width, width, rhs, self._pivots, overwrite_b=1)[0]
         return solved
 
-    def schur_blocks(self) -> tuple[SchurBlock, ...]:
-        H, users = self._H, self._users
+    def bordered(self) -> Array:
+        users, W = self._dense_border
         if not len(users):
-            return ()
-        # One solve per cell, or one per variable: whichever is fewer.
-        rhs = np.zeros((len(self._scale), min(H.shape)), order="F")
-        if len(H) <= len(users):
-            rhs[users] = H.T
-            matrix = H @ self._solved(rhs)[users]
-        else:
-            rhs[users, np.arange(len(users))] = 1
-            matrix = H @ self._solved(rhs)[users] @ H.T
-        return (SchurBlock(self._fed, self._first, matrix),)
+            return np.zeros((self.border_size, self.border_size))
+        W = W * self._scale[users]
+        # One solve per row of W, or one per unknown in it: whichever is fewer.
+        rhs = np.zeros((len(self._scale), min(W.shape)), order="F")
+        if len(W) <= len(users):
+            rhs[users] = W.T
+            return W @ self._solved(rhs)[users]
+        rhs[users, np.arange(len(users))] = 1
+        return W @ self._solved(rhs)[users] @ W.T
+
+
+class BandedKkt:
+    """A subsystem's K."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._matrix = subproblem.equations.with_transpose()
+        # The border is H, but only on the rectangle of stages and shared rows that it feeds. Such
+        # rectangles are quick to add up.
+        horizon, shared_rows = subproblem.start_use.shape
+        stage, row = np.divmod(subproblem.use.rows, shared_rows)
+        fed = np.bincount(row).nonzero()[0]
+        self._fed = tuple(fed.tolist())
+        self._first = int(stage.min(initial=horizon))
+        stages = int(stage.max(initial=-1)) + 1 - self._first
+        H = subproblem.use._replace(rows=(stage - self._first) * len(fed) + fed.searchsorted(row))
+        self.banded = Banded(subproblem.is_equation, subproblem.equations, H, stages * len(fed))
+        self.work = self.banded.work
+
+    def product(self, unknowns: Array) -> Array:
+        return self._matrix.times(unknowns)
+
+    def factor(self, diagonal: Array, multiplier_size: float) -> None:
+        self.banded.factor(diagonal, multiplier_size)
+
+    def solve(self, rhs: Array) -> Array:
+        return self.banded.solve(rhs)
+
+    def bordered(self) -> Array:
+        return self.banded.bordered()
+
+    def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
+        return (SchurBlock(self._fed, self._first, bordered),) if self._fed else ()
 
 
 # --- A subsystem whose plant is coupled to others
@@ -218,6 +247,11 @@ def _stretched(subproblem: Subproblem, agent: int) -> _Stretched:
     horizon = positions.shape[1]
     own = {variable.number for variable in subproblem.ocp.coupling.readers}
     is_copy = np.array([variable_of(each) not in own for each in trajectories])
+    unstretched = _Stretched(
+        subproblem.equations, subproblem.interface, subproblem.is_equation, np.zeros_like(is_copy)
+    )
+    if is_copy.sum() < 2 + LEAST_SAVING:
+        return unstretched
     reads_copy = np.isin(columns, positions[is_copy])
     is_long = np.bincount(rows[reads_copy], minlength=size) >= 2 + LEAST_SAVING
     is_summed = reads_copy & is_long[rows]
@@ -228,8 +262,7 @@ def _stretched(subproblem: Subproblem, agent: int) -> _Stretched:
     long = np.flatnonzero(is_long)
     roles, role = np.unique(subproblem.identities.role[long], return_inverse=True)
     if is_apart.sum() < 2 * len(roles) + LEAST_SAVING:
-        none = np.zeros_like(is_apart)
-        return _Stretched(subproblem.equations, subproblem.interface, subproblem.is_equation, none)
+        return unstretched
     filled = [0] * len(roles)
     sum_of = np.zeros(size, dtype=np.intp)
     added = size + np.arange(2 * len(roles) * horizon).reshape(2, len(roles), horizon)
@@ -247,40 +280,24 @@ def _stretched(subproblem: Subproblem, agent: int) -> _Stretched:
     numbers = [sum_variable(agent, index) for index in range(len(roles))]
     trajectories += (*map(value_trajectory, numbers), *map(multiplier_trajectory, numbers))
     return _Stretched(
-        equations=Sparse(*(np.concatenate(each) for each in zip(*parts, strict=True))),
+        equations=joined(map(Sparse._make, parts)),
         interface=Interface(trajectories, np.vstack([positions, sums, multipliers])),
         is_equation=np.concatenate([subproblem.is_equation, np.repeat([False, True], sums.size)]),
         is_apart=np.concatenate([is_apart, np.zeros(2 * len(roles), dtype=bool)]),
     )
 
 
-def _symmetric(half: Sparse, size: int) -> sparse.csr_array:
-    rows, columns, entries = half
-    places = np.concatenate([rows, columns]), np.concatenate([columns, rows])
-    return sparse.csr_array((np.tile(entries, 2), places), shape=(size, size))
+def _positions_of(unknowns: Indices, size: int) -> Indices:
+    """For each of `size` unknowns, its position among these, or `ABSENT`."""
+    positions = np.full(size, ABSENT)
+    positions[unknowns] = np.arange(len(unknowns))
+    return positions
 
 
-def _interior_of(subproblem: Subproblem, interior: Indices) -> Subproblem:
-    """As much of it as `BandedKkt` reads. Without the copies, they cannot widen the band."""
-    rows, columns, entries = subproblem.equations
-    position = np.full(subproblem.size, ABSENT)
-    position[interior] = np.arange(len(interior))
-    inside = (position[rows] != ABSENT) & (position[columns] != ABSENT)
-    return replace(
-        subproblem,
-        is_equation=subproblem.is_equation[interior],
-        equations=Sparse(position[rows[inside]], position[columns[inside]], entries[inside]),
-        use=Sparse(rows[:0], columns[:0], entries[:0]),
-    )
-
-
-class _InteriorKkt(BandedKkt):
-    def work_with(self, columns: int) -> int:
-        """Of a factorisation, and a solve for so many columns."""
-        return len(self._is_equation) * (self._width + 1) * (self._width + columns)
-
-    def solve_columns(self, rhs: Array) -> Array:
-        return self._solved(rhs * self._scale[:, None]) * self._scale[:, None]
+def _part_of(matrix: Sparse, of_rows: Indices, of_columns: Indices) -> Sparse:
+    """Renumbered by these positions, without the rows and columns that are `ABSENT`."""
+    part = Sparse(of_rows[matrix.rows], of_columns[matrix.columns], matrix.entries)
+    return part.where((part.rows != ABSENT) & (part.columns != ABSENT))
 
 
 class CoupledKkt:
@@ -293,100 +310,111 @@ class CoupledKkt:
     def __init__(self, subproblem: Subproblem, agent: int) -> None:
         stretched = _stretched(subproblem, agent)
         self.trajectories, positions = stretched.interface
-        self._size, self._stretched_size = subproblem.size, len(stretched.is_equation)
-        self._interface = positions.ravel()
-        self.is_interface_equation = stretched.is_equation[self._interface]
-        self._interior = np.setdiff1d(np.arange(self._size), self._interface)
-        self._banded = _InteriorKkt(_interior_of(subproblem, self._interior))
-        self._matrix = self._stretched_matrix = _symmetric(subproblem.equations, self._size)
-        if self._stretched_size > self._size:
-            self._stretched_matrix = _symmetric(stretched.equations, self._stretched_size)
+        self._size, self.stretched_size = subproblem.size, len(stretched.is_equation)
+        self._is_equation = stretched.is_equation
+        self.interface = positions.ravel()
+        self.is_interface_equation = stretched.is_equation[self.interface]
+        self.interior = np.flatnonzero(_positions_of(self.interface, self.stretched_size) == ABSENT)
+        self.stretched_equations = stretched.equations
+        self._matrix = subproblem.equations.with_transpose()
+        self._stretched_matrix = stretched.equations.with_transpose()
 
         # W: the rows of K for the interface, less the copies that are apart, and below them those
         # of H for the shared rows that are fed.
         horizon, shared_rows = subproblem.start_use.shape
         stage, row = np.divmod(subproblem.use.rows, shared_rows)
-        fed, place = np.unique(row, return_inverse=True)
-        of_use = sparse.csr_array(
-            (subproblem.use.entries, (place * horizon + stage, subproblem.use.columns)),
-            shape=(len(fed) * horizon, self._stretched_size),
-        )
+        fed = np.bincount(row).nonzero()[0]
         self._in_front = positions[~stretched.is_apart].ravel()
-        W = sparse.csr_array(sparse.vstack([self._stretched_matrix[self._in_front], of_use]))
-        self._W, self._W_of_interface = W[:, self._interior], W[:, self._in_front].toarray()
+        own = len(self._in_front)
+        of_front = _positions_of(self._in_front, self.stretched_size)
+        of_interior = _positions_of(self.interior, self.stretched_size)
+        H = subproblem.use._replace(rows=own + fed.searchsorted(row) * horizon + stage)
+        every, rows = np.arange(self.stretched_size), np.arange(own + len(fed) * horizon)
+        W = joined([_part_of(self._stretched_matrix, of_front, every), H])
+        self._W_of_interface = _part_of(W, rows, of_front).dense((len(rows), own))
+
+        # Without the copies, they cannot widen the band.
+        inside = _part_of(subproblem.equations, of_interior, of_interior)
+        is_equation = subproblem.is_equation[self.interior]
+        self.banded = Banded(is_equation, inside, _part_of(W, rows, of_interior), len(rows))
         in_front = compress(self.trajectories, ~stretched.is_apart)
         self._of_front = (*in_front, *map(price_trajectory, fed.tolist()))
-        self._is_equation = stretched.is_equation
         self._spokes = list(self._spokes_of(stretched))
-        self.work = self._banded.work_with(W.shape[0]) + sum(
-            spoke.matrix.size for _, spoke in self._spokes
-        )
+        self.work = self.banded.work + sum(spoke.matrix.size for _, spoke in self._spokes)
 
     def _spokes_of(self, stretched: _Stretched) -> Iterator[tuple[Indices, FrontalMatrix]]:
         """For each copy that is apart: K off its diagonal, on it and the equations of its sums."""
         trajectories, positions = stretched.interface
-        place = np.zeros(self._stretched_size, dtype=np.intp)
+        place = np.full(self.stretched_size, ABSENT)
         place[positions] = np.arange(len(positions))[:, None]
+        place_of_row = place[self._stretched_matrix.rows]
         for copy in np.flatnonzero(stretched.is_apart):
-            rows = self._stretched_matrix[positions[copy]]
-            met = [copy, *np.unique(place[rows.indices])]
+            rows = self._stretched_matrix.where(place_of_row == copy)
+            met = [copy, *np.unique(place[rows.columns])]
             unknowns = positions[met].ravel()
-            matrix = np.zeros((len(unknowns), len(unknowns)))
-            matrix[: positions.shape[1]] = rows[:, unknowns].toarray()
+            among = _positions_of(unknowns, self.stretched_size)
+            matrix = _part_of(rows, among, among).dense((len(unknowns), len(unknowns)))
             yield unknowns, FrontalMatrix(tuple(trajectories[at] for at in met), matrix + matrix.T)
 
-    @property
-    def interface_scale(self) -> Array:
-        return np.asarray(self._scale[self._interface])
-
     def product(self, unknowns: Array) -> Array:
-        product: Array = self._matrix @ unknowns
-        return product
+        return self._matrix.times(unknowns)
 
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         self._diagonal = self._with_sums(diagonal)
-        self._scale = np.where(self._is_equation, multiplier_size, 1.0)
-        self._banded.factor(diagonal[self._interior], multiplier_size)
+        self._interface_scale = np.where(self.is_interface_equation, multiplier_size, 1.0)
+        self.banded.factor(diagonal[self.interior], multiplier_size)
 
     def solve(self, rhs: Array) -> Array:
         unknowns = np.zeros(self._size)
-        unknowns[self._interior] = self._banded.solve(rhs[self._interior])
+        unknowns[self.interior] = self.banded.solve(rhs[self.interior])
         return unknowns
 
     def solve_given(self, rhs: Array, interface_steps: Array) -> Array:
         """As `solve`, but the interface takes these steps."""
-        given = np.zeros(self._stretched_size)
-        given[self._interface] = interface_steps * self.interface_scale
-        pushed = self._stretched_matrix @ given
+        given = np.zeros(self.stretched_size)
+        given[self.interface] = interface_steps * self._interface_scale
+        pushed = self._stretched_matrix.times(given)
         return given[: self._size] + self.solve(rhs - pushed[: self._size])
 
     def interface_residual(
         self, rhs: Array, unknowns: Array, interface_steps: Array | float = 0.0
     ) -> Array:
         """Of the interface's rows, if it takes these steps and the interior those of `unknowns`."""
-        steps, scale = self._with_sums(unknowns), self.interface_scale
-        steps[self._interface] = interface_steps * scale
-        unmet = self._stretched_matrix @ steps + self._diagonal * steps - self._with_sums(rhs)
-        return np.asarray(unmet[self._interface] * scale)
+        steps, scale = self._with_sums(unknowns), self._interface_scale
+        steps[self.interface] = interface_steps * scale
+        unmet = self._stretched_matrix.times(steps) + self._diagonal * steps - self._with_sums(rhs)
+        return np.asarray(unmet[self.interface] * scale)
+
+    def interface_error(self, residual: Array, multiplier_size: float) -> float:
+        """The most by which such a residual leaves one of the interface's equations unmet."""
+        return float(np.abs(residual * self.is_interface_equation).max() / multiplier_size)
 
     def _with_sums(self, per_unknown: Array) -> Array:
-        return np.concatenate([per_unknown, np.zeros(self._stretched_size - self._size)])
+        return np.concatenate([per_unknown, np.zeros(self.stretched_size - self._size)])
 
-    def schur_blocks(self) -> tuple[SchurBlock, ...]:
+    def bordered(self) -> Array:
+        return self.banded.bordered()
+
+    def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
         return ()  # They are part of the frontal matrices.
 
-    def frontal_matrices(self) -> tuple[FrontalMatrix, ...]:
-        """They add up to `W K⁻¹ Wᵀ` less the interface's own corner of K."""
-        own = np.arange(len(self._in_front))
-        matrix = np.asarray(self._W @ self._banded.solve_columns(self._W.toarray().T))
+    def frontal_matrices(
+        self, bordered: Array, diagonal: Array, multiplier_size: float
+    ) -> tuple[FrontalMatrix, ...]:
+        """They add up to `bordered` less the interface's own corner of K."""
+        diagonal, own = self._with_sums(diagonal), np.arange(len(self._in_front))
+        scales = np.where(self._is_equation, multiplier_size, 1.0)
+        matrix = bordered.copy()
         matrix[:, : len(own)] -= self._W_of_interface
-        matrix[own, own] -= self._diagonal[self._in_front]
+        matrix[own, own] -= diagonal[self._in_front]
         scale = np.ones(len(matrix))
-        scale[own] = self._scale[self._in_front]
-        frontals = [FrontalMatrix(self._of_front, matrix * scale * scale[:, None])]
+        scale[own] = scales[self._in_front]
+        matrix *= scale
+        matrix *= scale[:, None]
+        frontals = [FrontalMatrix(self._of_front, matrix)]
         for unknowns, (trajectories, off_diagonal) in self._spokes:
             # The sums' equations have nothing on the diagonal, so none of it is counted twice.
-            matrix, scale = off_diagonal + np.diag(self._diagonal[unknowns]), self._scale[unknowns]
+            matrix, scale = off_diagonal + np.diag(diagonal[unknowns]), scales[unknowns]
             frontals.append(FrontalMatrix(trajectories, -matrix * scale * scale[:, None]))
         return tuple(frontals)
 
@@ -413,8 +441,7 @@ class StagewiseKkt:
         rows, columns, entries = subproblem.equations
         self._by_stage = horizon, self._shared_rows = subproblem.start_use.shape
         stage = subproblem.identities.stage
-        half = subproblem.equation_matrix()
-        self._matrix: Any = half + half.T
+        self._matrix = subproblem.equations.with_transpose()
 
         # The positions of each kind among the unknowns.
         self._cells, self._totals, self._use_factors = subproblem.use
@@ -423,7 +450,7 @@ class StagewiseKkt:
         self._is_singleton = ~subproblem.is_equation
         self._is_singleton[self._totals] = self._is_singleton[self._peaks] = False
         on_singleton = self._is_singleton[columns]
-        self._singletons = Sparse(rows[on_singleton], columns[on_singleton], entries[on_singleton])
+        self._singletons = subproblem.equations.where(on_singleton)
 
         # Each stage has a dense matrix, with its equations as rows, and its totals and then the
         # peaks as columns. `index` says where in it each unknown goes.
@@ -444,8 +471,7 @@ class StagewiseKkt:
         self.work = self._dense.size * self._shared_rows + schur_work
 
     def product(self, unknowns: Array) -> Array:
-        product: Array = self._matrix @ unknowns
-        return product
+        return self._matrix.times(unknowns)
 
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         horizon, equations, columns = self._dense.shape
@@ -483,10 +509,10 @@ class StagewiseKkt:
     def _solved(self, rhs: Array) -> Array:
         # Fold the singletons into the equations, and the equations into the totals and peaks.
         folded = np.divide(rhs, self._diagonal, out=np.zeros_like(rhs), where=self._is_singleton)
-        wanted = (rhs - self._matrix @ folded)[self._equations]
+        wanted = (rhs - self.product(folded))[self._equations]
         answer = np.zeros_like(rhs)
         answer[self._equations] = self._weights * wanted
-        reduced_rhs = rhs + self._matrix @ answer
+        reduced_rhs = rhs + self.product(answer)
 
         # Solve for the peaks, and then for each stage's totals.
         by_cell = np.zeros(len(self._fall_per_peak))
@@ -498,17 +524,18 @@ class StagewiseKkt:
         answer[self._peaks] = peaks
 
         # Unfold the equations' multipliers, and then the singletons.
-        answer[self._equations] = self._weights * (
-            (self._matrix @ answer)[self._equations] - wanted
-        )
+        answer[self._equations] = self._weights * (self.product(answer)[self._equations] - wanted)
         equations, singletons, entries = self._singletons
         answer[singletons] = (rhs[singletons] - entries * answer[equations]) / self._diagonal[
             singletons
         ]
         return answer
 
-    def schur_blocks(self) -> tuple[SchurBlock, ...]:
-        return ()  # It never travels, since the root holds it. See `add_schur_complement`.
+    def bordered(self) -> Array:
+        return np.zeros((0, 0))  # It never travels. The root calls `add_schur_complement`.
+
+    def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
+        return ()
 
     def add_schur_complement(self, matrix: Array, position: Indices) -> None:
         """Add `H K⁻¹ Hᵀ` to `matrix`, in which each cell has its `position` or is `ABSENT`."""

@@ -15,15 +15,15 @@ import numpy as np
 
 from asyncmpc.local.ipm.kkt import Kkt
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
-from asyncmpc.local.ipm.subproblem import Subproblem
-from asyncmpc.model.arrays import Array, Indices
+from asyncmpc.local.ipm.subproblem import Subproblem, sums_at
+from asyncmpc.model.arrays import Array
 
 # Of the multipliers or the cost: a smaller slope is round-off, where nothing stops a variable.
 _FLAT = 1e-8
 # Such a slope is still charged for, over this many times the variable's size.
 _FAR = 1e3
 # A variable with no bound is taken to stay within this many times its size, in `farkas_value`.
-_PLAUSIBLE = 10
+PLAUSIBLE = 10
 
 
 class Point(NamedTuple):
@@ -124,7 +124,7 @@ class Lagrangian:
         multipliers are a Farkas certificate.
         """
         subproblem, x = self.subproblem, point.unknowns
-        downhill = x - np.sign(gradient.of_multipliers) * (_PLAUSIBLE * (1 + np.abs(x)))
+        downhill = x - np.sign(gradient.of_multipliers) * (PLAUSIBLE * (1 + np.abs(x)))
         corner = np.clip(downhill, subproblem.lower, subproblem.upper) * self.at_own_variables
         of_constants = subproblem.objective.linear @ (x * self.at_equations)
         return float(gradient.of_multipliers @ corner + of_constants + point.price @ self.start_use)
@@ -142,9 +142,3 @@ class Lagrangian:
 def far_from(unknowns: Array) -> Array:
     """How far each variable is taken to run down a slope that is only round-off."""
     return np.asarray(_FAR * (1 + np.abs(unknowns)))
-
-
-def sums_at(positions: Indices, values: Array, size: int) -> Array:
-    """A vector of `size` entries, with each value added at its position."""
-    # With nothing to add, bincount gives integers.
-    return np.bincount(positions, values, size).astype(np.float64, copy=False)

@@ -18,6 +18,7 @@ per *cell*, which is one shared row at one stage. And the plants of a coupled fl
 unknowns in common, which form each one's `Interface`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,12 +40,38 @@ def gathered(unknowns: Array, positions: Indices) -> Array:
     return np.append(unknowns, 0.0)[positions]
 
 
+def sums_at(positions: Indices, values: Array, size: int) -> Array:
+    """A vector of `size` entries, with each value added at its position."""
+    if not len(values):  # bincount would then give integers.
+        return np.zeros(size)
+    return np.bincount(positions, values, size)  # type: ignore[return-value]
+
+
 class Sparse(NamedTuple):
-    """A matrix as the list of its entries."""
+    """A matrix as the list of its entries. SciPy's take far longer to build, and to call."""
 
     rows: Indices
     columns: Indices
     entries: Array
+
+    def times(self, x: Array) -> Array:
+        """For a square one."""
+        return sums_at(self.rows, self.entries * x[self.columns], len(x))
+
+    def where(self, chosen: Mask) -> "Sparse":
+        return Sparse(self.rows[chosen], self.columns[chosen], self.entries[chosen])
+
+    def with_transpose(self) -> "Sparse":
+        return joined([self, Sparse(self.columns, self.rows, self.entries)])
+
+    def dense(self, shape: tuple[int, int]) -> Array:
+        places = self.rows * shape[1] + self.columns
+        return sums_at(places, self.entries, shape[0] * shape[1]).reshape(shape)
+
+
+def joined(parts: Iterable[Sparse]) -> Sparse:
+    """Their sum."""
+    return Sparse(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Objective(NamedTuple):

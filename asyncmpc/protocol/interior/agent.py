@@ -17,11 +17,12 @@ from msgspec.structs import replace
 from asyncmpc.errors import AsyncMPCError, ModelError
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.building import subproblem_of
+from asyncmpc.local.ipm.compiled import CompiledIterate
 from asyncmpc.local.ipm.diagnosis import diagnose, least_use, no_move_fits
 from asyncmpc.local.ipm.iterate import CoupledIterate, Iterate, WarmPoint
-from asyncmpc.local.ipm.kkt import BandedKkt
+from asyncmpc.local.ipm.kkt import BandedKkt, CoupledKkt
 from asyncmpc.local.ipm.lagrangian import Point
-from asyncmpc.local.ipm.subproblem import applicable_plan
+from asyncmpc.local.ipm.subproblem import Subproblem, applicable_plan
 from asyncmpc.local.ocp import OCP, Opening, Plan
 from asyncmpc.local.relaxation import largest_miss, least_misses, widened, without
 from asyncmpc.local.sqp.iteration import AgentSqp, Progress
@@ -50,6 +51,7 @@ class AgentWorker(Worker):
         self.warm = warm
         self._name = fleet.names[data.agent]
         self._row_names = fleet.shared.names
+        self._is_compiled = fleet.settings.compiled
         self._data = data
         self._plans: list[Plan] = []  # One for each check so far.
         self._has_point = False
@@ -158,8 +160,8 @@ class AgentWorker(Worker):
             )
             if self._iterations == 1 and self._built_for.rows is not None:
                 self._first_iterate = list(self._iterates)
-        if isinstance(self.iterate, CoupledIterate):
-            return coupling.with_interface(reply, self.iterate)
+        if isinstance(self.iterate.kkt, CoupledKkt):
+            return coupling.with_interface(reply, self.iterate, self.iterate.kkt)
         return reply
 
     # --- For a deadline
@@ -223,12 +225,7 @@ class AgentWorker(Worker):
             self._rows = request.rows.shared
             ocp = rows.restricted(ocp, data, request.rows, self._row_names)
         subproblem = subproblem_of(ocp, data.state, request.row_sizes)
-        iterate = (
-            CoupledIterate(subproblem, data.agent)
-            if subproblem.interface.trajectories
-            else Iterate(subproblem, BandedKkt(subproblem))
-        )
-        built = self._built(iterate, data.shared.peak_floor[0, self._rows])
+        built = self._built(self._iterate_of(subproblem), data.shared.peak_floor[0, self._rows])
         if subproblem.interface.trajectories:
             own_values = coupling.own_values(subproblem, self._warm_unknowns())
             built = replace(built, interface=own_values)
@@ -237,6 +234,13 @@ class AgentWorker(Worker):
         switches = data.choices.switches
         is_switched = bool(switches.switched.any())
         return replace(built, is_switched=is_switched, longest_dwell=switches.longest_dwell)
+
+    def _iterate_of(self, subproblem: Subproblem) -> Iterate:
+        if not subproblem.interface.trajectories:
+            kind = CompiledIterate if self._is_compiled else Iterate
+            return kind(subproblem, BandedKkt(subproblem))
+        coupled = CompiledIterate if self._is_compiled else CoupledIterate
+        return coupled(subproblem, CoupledKkt(subproblem, self._data.agent))
 
     def _choices_in(self, request: messages.Build, choices: Choices) -> list[int]:
         """Those that are open to this agent in one solve."""

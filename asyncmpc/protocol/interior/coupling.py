@@ -38,8 +38,8 @@ from msgspec import structs
 from scipy.linalg import lapack
 
 from asyncmpc.local.ipm.building import opening_of
-from asyncmpc.local.ipm.iterate import CoupledIterate
-from asyncmpc.local.ipm.kkt import FrontalMatrix, SchurBlock, sum_of_blocks
+from asyncmpc.local.ipm.iterate import Iterate
+from asyncmpc.local.ipm.kkt import CoupledKkt, FrontalMatrix, SchurBlock, sum_of_blocks
 from asyncmpc.local.ipm.lagrangian import Lagrangian, Point, far_from
 from asyncmpc.local.ipm.subproblem import (
     Subproblem,
@@ -90,9 +90,9 @@ def opened(ocp: OCP, openings: Mapping[int, Opening]) -> OCP:
     return replace(ocp.given(copies), coupling=replace(coupling, opened=own))
 
 
-def with_interface(reply: Reply, iterate: CoupledIterate) -> Reply:
+def with_interface(reply: Reply, iterate: Iterate, kkt: CoupledKkt) -> Reply:
     """Each change in use goes on past the shared rows. That part is moved to `interface`."""
-    trajectories, cells = iterate.kkt.trajectories, iterate.subproblem.start_use.size
+    trajectories, cells = kkt.trajectories, iterate.subproblem.start_use.size
 
     def by_trajectory(change: Array) -> dict[int, Array]:
         parts = change[cells:].reshape(len(trajectories), -1, *change.shape[1:])
@@ -104,7 +104,9 @@ def with_interface(reply: Reply, iterate: CoupledIterate) -> Reply:
                 reply,
                 use_change=reply.use_change[:cells],
                 interface=by_trajectory(reply.use_change),
-                frontal_matrices=iterate.kkt.frontal_matrices(),
+                frontal_matrices=kkt.frontal_matrices(
+                    iterate.bordered, iterate.diagonal, iterate.multiplier_size
+                ),
             )
         case messages.Predicted():
             both = np.column_stack([reply.use_per_second_order, reply.use_per_barrier])
@@ -119,7 +121,9 @@ def with_interface(reply: Reply, iterate: CoupledIterate) -> Reply:
                 reply,
                 use_change=reply.use_change[:cells],
                 interface=by_trajectory(reply.use_change),
-                interface_error=iterate.interface_error(reply.use_change),
+                interface_error=kkt.interface_error(
+                    reply.use_change[cells:], iterate.multiplier_size
+                ),
             )
     return reply
 

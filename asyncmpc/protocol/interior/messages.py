@@ -247,7 +247,6 @@ class Factored(Reply, frozen=True):
 
     use: Added[Array]
     use_change: Added[Array]  # H K⁻¹ rhs: along the predictor, if the price stayed as it is.
-    schur_blocks: Annotated[tuple[SchurBlock, ...], sum_of_blocks]  # H K⁻¹ Hᵀ
     complementarity: Added[float]  # wᵀz
     cost: Added[float]
     primal_residual: Most
@@ -256,6 +255,7 @@ class Factored(Reply, frozen=True):
     # These two are 0 unless the request `tests_infeasibility`.
     farkas_value: Added[float]  # A positive sum hints that no plans fit.
     multiplier_size: Added[float]
+    schur_blocks: Annotated[tuple[SchurBlock, ...], sum_of_blocks]  # H K⁻¹ Hᵀ
     # For a coupled plant, these two extend `schur_blocks` and `use_change` to its interface.
     frontal_matrices: Joined[FrontalMatrix] = ()
     interface: ByKey[Array] = {}

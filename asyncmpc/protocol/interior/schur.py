@@ -31,8 +31,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from asyncmpc.local.ipm.building import subproblem_of
-from asyncmpc.local.ipm.iterate import CoupledIterate, Direction, Iterate, WarmPoint
-from asyncmpc.local.ipm.kkt import SchurBlock, StagewiseKkt, as_one_block
+from asyncmpc.local.ipm.iterate import Iterate, WarmPoint
+from asyncmpc.local.ipm.kkt import CoupledKkt, SchurBlock, StagewiseKkt, as_one_block
 from asyncmpc.local.ipm.lagrangian import Point
 from asyncmpc.local.ipm.subproblem import ABSENT
 from asyncmpc.local.ocp import OCP
@@ -69,15 +69,16 @@ class Worker:
         match request:
             case messages.Predict():
                 self.remember_if(request.is_best)
-                return self._predicted(iterate.predict(self._change_in(request)))
+                return messages.Predicted(*iterate.predicted(self._change_in(request)))
             case messages.Correct():
                 weight, barrier = request.second_order_weight, request.barrier
-                return self._corrected(iterate.correct(self._change_in(request), weight, barrier))
+                along = iterate.corrected(self._change_in(request), weight, barrier)
+                return messages.Corrected(*along)
             case messages.Advance():
                 iterate.advance(request.primal_length, request.dual_length)
                 return self._factored(request.barrier, with_test=request.tests_infeasibility)
             case messages.Refine():
-                return self._corrected(iterate.refine(self._change_in(request)))
+                return messages.Corrected(*iterate.refined(self._change_in(request)))
             case messages.ColdStart(barrier, least_slack, least_cost_scale):
                 iterate.cold_start(barrier, least_slack, least_cost_scale)
                 return self._factored(barrier)
@@ -103,7 +104,7 @@ class Worker:
 
     def _change_in(self, request: messages.Priced) -> Array:
         """Δλ, and after it the step of the interface if the plant is coupled."""
-        if not isinstance(self.iterate, CoupledIterate):
+        if not isinstance(self.iterate.kkt, CoupledKkt):
             return request.price_change
         steps = (request.interface[each] for each in self.iterate.kkt.trajectories)
         return np.concatenate([request.price_change, *steps])
@@ -111,7 +112,6 @@ class Worker:
     def _built(self, iterate: Iterate, peak_floor: Array) -> messages.Built:
         self.iterate, subproblem = iterate, iterate.subproblem
         self.best = iterate.point
-        self._variables = np.flatnonzero(~subproblem.is_equation)
         scales = np.sort(iterate.lagrangian.cost_scales() / iterate.weight).tolist()
         return messages.Built(
             use=subproblem.start_use.ravel(),
@@ -125,40 +125,10 @@ class Worker:
         )
 
     def _factored(self, barrier: float, *, with_test: bool = False) -> messages.Factored:
-        iterate, lagrangian = self.iterate, self.iterate.lagrangian
-        iterate.factor(barrier)
-        point, residuals = iterate.point, iterate.residuals()
-        return messages.Factored(
-            use=lagrangian.use_at(point.unknowns),
-            use_change=iterate.use_change_at_same_price(),
-            schur_blocks=iterate.kkt.schur_blocks(),
-            complementarity=iterate.complementarity,
-            cost=iterate.subproblem.cost_at(point.unknowns),
-            primal_residual=residuals.primal,
-            dual_residual=residuals.dual,
-            point_size=float(np.abs(point.unknowns[self._variables]).max()),
-            farkas_value=lagrangian.farkas_value(point, iterate.gradient) if with_test else 0.0,
-            multiplier_size=float(iterate.multiplier_size) if with_test else 0.0,
-        )
-
-    def _predicted(self, direction: Direction) -> messages.Predicted:
         iterate = self.iterate
-        return messages.Predicted(
-            longest_primal=iterate.longest_primal(direction),
-            longest_dual=iterate.longest_dual(direction),
-            change_per_primal=float(direction.slacks @ iterate.z),
-            change_per_dual=float(iterate.w @ direction.multipliers),
-            change_per_both=float(direction.slacks @ direction.multipliers),
-            use_per_second_order=iterate.use_change_per_second_order(),
-            use_per_barrier=iterate.use_change_per_barrier(),
-        )
-
-    def _corrected(self, direction: Direction) -> messages.Corrected:
-        return messages.Corrected(
-            longest_primal=self.iterate.longest_primal(direction),
-            longest_dual=self.iterate.longest_dual(direction),
-            use_change=self.iterate.use_change_along_corrector(),
-        )
+        here = iterate.factored(barrier, with_test=with_test)
+        multiplier_size = iterate.multiplier_size if with_test else 0.0
+        return messages.Factored(*here, multiplier_size, iterate.kkt.schur_blocks(iterate.bordered))
 
     def _ray_measured(self) -> messages.RayMeasured:
         subproblem = self.iterate.subproblem
