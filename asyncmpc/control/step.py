@@ -29,7 +29,6 @@ from asyncmpc.protocol.negotiation import (
     Log,
     Negotiation,
     Solution,
-    Work,
 )
 from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.channel import AgentChannels, Channel, Inbox
@@ -81,6 +80,7 @@ class Step:
         self._pacing = Pacing(clock, channels.outbound, node.fleet, patience)
         self._injected = injected
         self._countdown = countdown
+        self._progress = 0
         self._tracer = None if recorder is None else Tracer(recorder, node.name, clock)
         self._runner: Runner | None = None
         if node.algorithm is not None:
@@ -98,7 +98,8 @@ class Step:
 
     async def run(self, on_verdict: OnVerdict) -> None:
         """Negotiate until there is a verdict, and then retransmit that until cancelled."""
-        started = await self._next_turn()
+        await self._wait_for_turn()
+        started = self._begin_turn()
         self.negotiation = self._new_negotiation()
         self.clock.note_work(self.clock.now() - started)
         await self._negotiate(self.negotiation, started, on_verdict)
@@ -108,21 +109,25 @@ class Step:
     ) -> None:
         while True:
             if negotiation.has_urgent_mail:
-                await self._send(negotiation)
+                self._send(negotiation)
             if negotiation.due:
                 await self._update(negotiation, started)
-                await self._send(negotiation)
+                if self._injected.pauses:
+                    await self._sit_out_pauses()
+                self._send(negotiation)
                 if negotiation.verdict is None and negotiation.rests:
                     await self.clock.sleep_until(started + self._pacing.rest)
             elif (verdict := negotiation.verdict) is not None and verdict is not self.verdict:
                 self.verdict = verdict
                 if self._runner is not None:
                     self._runner.halt()
-                await self._send(negotiation)
+                self._send(negotiation)
                 on_verdict(verdict)
-            else:
-                await self._wait_for_mail(negotiation)
-            started = await self._next_turn()
+            elif (until := self._idle_until(negotiation)) is not None:
+                await self._inbox.wait(until)
+            if self.clock.has_load or self._pacing.links_free_at or self._injected.pauses:
+                await self._wait_for_turn()
+            started = self._begin_turn()
             self._read_mail(negotiation)
 
     def _new_negotiation(self) -> Negotiation:
@@ -134,22 +139,12 @@ class Step:
 
     async def _update(self, negotiation: Negotiation, started: float) -> None:
         """Light work is done here on the event loop, and each heavy job in a thread."""
-        if not negotiation.is_iterating:
-            await self._work_through(negotiation.update())
-            return self._note_progress()
-        if self.log.updates >= (budget := self.node.fleet.settings.max_updates):
-            raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
-        self.log.updates += 1
-        await self._work_through(negotiation.update())
-        if compute_time := self._injected.update_takes(started):
-            if compute_time > self._pacing.hop:
-                self._before_long_work()
-            await self.clock.sleep_until(started + compute_time)
-        if self._tracer is not None:
-            self._tracer.note_update(negotiation, started)
-        self._note_progress()
-
-    async def _work_through(self, work: Work) -> None:
+        is_iterating = negotiation.is_iterating
+        if is_iterating:
+            if self.log.updates >= (budget := self.node.fleet.settings.max_updates):
+                raise GaveUp(f"{self.node.name!r} used all of its {budget:,} updates")
+            self.log.updates += 1
+        work = negotiation.update()
         job = self._resumed(work.send, None)
         while job is not None:
             self._before_long_work()
@@ -159,6 +154,13 @@ class Step:
                 job = self._resumed(work.throw, failure)
             else:
                 job = self._resumed(work.send, result)
+        if is_iterating and (compute_time := self._injected.update_takes(started)):
+            if compute_time > self._pacing.hop:
+                self._before_long_work()
+            await self.clock.sleep_until(started + compute_time)
+        if is_iterating and self._tracer is not None:
+            self._tracer.note_update(negotiation, started)
+        self._note_progress()
 
     def _resumed(self, resume: Callable[[T], _Job], value: T) -> _Job | None:
         """Run an update as far as its next heavy job, if it has one."""
@@ -173,9 +175,7 @@ class Step:
     def _before_long_work(self) -> None:
         """The agent is about to fall silent for a while. Here nobody minds."""
 
-    async def _send(self, negotiation: Negotiation, *, retransmit: bool = False) -> None:
-        if self._injected.pauses:
-            await self._sit_out_pauses()
+    def _send(self, negotiation: Negotiation, *, retransmit: bool = False) -> None:
         messages = negotiation.outgoing(retransmit=retransmit)
         for channel, message in zip(self._channels.outbound, messages, strict=True):
             if message is not None:
@@ -196,37 +196,46 @@ class Step:
         return max((each.conditions.free_at for each in self._channels.outbound), default=0.0)
 
     def _read_mail(self, negotiation: Negotiation) -> None:
-        for message in self._inbox.mail():
-            negotiation.receive(message)
+        if self._inbox.unread:
+            for message in self._inbox.mail():
+                negotiation.receive(message)
         if negotiation.verdict is None:
             negotiation.review()
         self._note_progress()
 
-    async def _wait_for_mail(self, negotiation: Negotiation) -> None:
-        """After a timeout, send again instead: the last message may have been lost."""
-        if (standstill := self._pacing.standstill) > self._pacing.patience:
+    def _idle_until(self, negotiation: Negotiation) -> float | None:
+        """How long to wait for mail, if at all. After a timeout, it sends again instead."""
+        now, pacing = self.clock.now(), self._pacing
+        if (standstill := now - pacing.progress_at) > pacing.patience:
             raise GaveUp(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
         retransmit_at = self._retransmit_at(negotiation.timeout_hops)
-        if self.clock.now() >= retransmit_at:
-            await self._send(negotiation, retransmit=True)
-        elif not self._inbox.unread:
-            await self._inbox.wait(min(retransmit_at, self._countdown.time_at(negotiation.alarm)))
+        if now >= retransmit_at:
+            self._send(negotiation, retransmit=True)
+            return None
+        if self._inbox.unread:
+            return None
+        if self._countdown is NO_DEADLINE:
+            return retransmit_at
+        return min(retransmit_at, self._countdown.time_at(negotiation.alarm))
 
     def _retransmit_at(self, timeout_hops: float) -> float:
         # News that only waits for this processor is not lost, and more messages would swamp it.
         timeout = timeout_hops * self._pacing.hop
-        if self.clock.defer_while_overloaded(timeout, self._inbox):
+        if self.clock.has_load and self.clock.defer_while_overloaded(timeout, self._inbox):
             return math.inf
         return self._pacing.retransmit_at(timeout_hops)
 
-    async def _next_turn(self) -> float:
+    async def _wait_for_turn(self) -> None:
         if self._pacing.links_free_at:
             await self._wait_for_links()
         if self._injected.pauses:
             await self._sit_out_pauses()
         await self.clock.wait_for_processor()
+
+    def _begin_turn(self) -> float:
         now = self.clock.now()
-        self.log.hops_left = self._countdown.hops_left(now)
+        if self._countdown is not NO_DEADLINE:
+            self.log.hops_left = self._countdown.hops_left(now)
         return now
 
     async def _wait_for_links(self) -> None:
@@ -243,7 +252,8 @@ class Step:
             self._pacing.excuse_until(end)
 
     def _note_progress(self) -> None:
-        self._pacing.note_progress(self.log.progress)
+        if self.log.progress != self._progress:
+            self._progress, self._pacing.progress_at = self.log.progress, self.clock.now()
         if self._tracer is not None:
             self._tracer.note_check(self.log.judgement)
 
@@ -309,8 +319,7 @@ class Pacing:
         self._delay_varies = any(callable(channel.conditions.delay) for channel in outbound)
         self._measure_delay()
         self._sent_at = 0.0
-        self._progress = 0
-        self._progress_at = 0.0
+        self.progress_at = 0.0  # When the step last came nearer its end.
 
     def _measure_delay(self) -> None:
         delays = [channel.conditions.typical_delay for channel in self._outbound]
@@ -332,7 +341,7 @@ class Pacing:
     @property
     def standstill(self) -> float:
         """How long ago the step last came nearer its end."""
-        return self._clock.now() - self._progress_at
+        return self._clock.now() - self.progress_at
 
     def note_sent(self) -> None:
         self._sent_at = self._clock.now()
@@ -348,21 +357,17 @@ class Pacing:
             self._sending += (takes - self._sending) * _NEWEST_SENDING_WEIGHT
             self._sent_at = self.links_free_at
 
-    def note_progress(self, progress: int) -> None:
-        if progress != self._progress:
-            self._progress, self._progress_at = progress, self._clock.now()
-
     def excuse_until(self, at: float) -> None:
         """The agent was paused, which is no standstill of the fleet's."""
-        self._progress_at = at
+        self.progress_at = at
 
     def retransmit_at(self, timeout_hops: float, *, backs_off: bool = True) -> float:
         """When to send again, if nothing is sent before. `timeout_hops` is in link delays."""
-        standstill = self._sent_at - self._progress_at if backs_off else 0.0
+        standstill = self._sent_at - self.progress_at if backs_off else 0.0
         return self._sent_at + max(timeout_hops * self.hop, _PART_OF_STANDSTILL * standstill)
 
     def longest_live_silence(self, timeout_hops: float, updates: int) -> float:
-        per_update = self._progress_at / max(updates, 1)
+        per_update = self.progress_at / max(updates, 1)
         return max(
             _UNHEARD_TIMEOUTS * timeout_hops * self.hop,
             _UNHEARD_UPDATES * per_update,

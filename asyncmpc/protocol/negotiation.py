@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
 
+from msgspec import Struct
 from typing_extensions import TypeVar
 
 from asyncmpc.local.ocp import Plan
@@ -63,8 +64,7 @@ class Peer:
         return replace(self, tolerance=replace(self.tolerance, absolute_gap=-math.inf))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Message(Generic[Body]):
+class Message(Struct, Generic[Body], frozen=True, eq=False):
     """Never changed once sent, so one object can go to many. A verdict comes with no body."""
 
     sender: Natural

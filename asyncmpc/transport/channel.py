@@ -212,9 +212,11 @@ class Channel:
         queue = self._queue
         if queue is None:
             queue = self._queue = asyncio.Queue(self._capacity)
-        elif queue.full():
+        try:
+            queue.put_nowait(message)
+        except asyncio.QueueFull:
             queue.get_nowait()  # The oldest message is lost.
-        queue.put_nowait(message)
+            queue.put_nowait(message)
         self.last_arrival = self._clock.now()
         inbox = self.inbox
         if inbox is not None:

@@ -9,7 +9,7 @@ Three things make up a clock:
 - An *event* is a callback that is due at some reading of the clock, such as the arrival of a
   delayed message. `call_at` adds one. Events fire earliest first, and ties in the order of adding.
 - A `Wakeup` is where one task *blocks*, until somebody notifies it or its timeout comes. The
-  timeout is just an event, and a sleep is a wait that nobody else notifies.
+  timeout is just an event, and so is the end of a sleep.
 - A *turn* is what a task does from being woken until it blocks again.
 
 The two clocks differ in what makes an event fire. `RealClock` reads the computer's own clock, and
@@ -37,7 +37,7 @@ the speed of the processor or of a thread. That is why a virtual run repeats bit
 To keep this true, a task must follow three rules. `StepTasks` sees to the first and the last.
 
 1. It is started together with all the others, and awaits `join` before it does anything else.
-2. It waits for other tasks only in `Wakeup.wait`. If it awaited, say, an `asyncio.Event`, it would
+2. It waits for other tasks only on the clock. If it awaited, say, an `asyncio.Event`, it would
    keep the turn, and the task that was to set that event would never run. It may await `offload`:
    it keeps the turn then too, but a thread needs no turn to finish.
 3. It calls `park` when it ends.
@@ -61,7 +61,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import anyio
 
@@ -76,6 +76,8 @@ _Event = tuple[float, int, Callable[[Any], object], Any]
 
 class Clock(ABC):
     """The events of one step, and what its tasks call in order to wait for them."""
+
+    has_load: ClassVar[bool] = False  # Whether computing takes time, so that agents compete for it.
 
     def __init__(self, threads: SolverThreads) -> None:
         self.loop = asyncio.get_running_loop()
@@ -98,9 +100,17 @@ class Clock(ABC):
         self._stopped = True
         self._events.clear()
 
-    async def sleep_until(self, when: float) -> None:
-        """Block until the clock reads `when`."""
-        await Wakeup(self).wait(when)
+    def sleep_until(self, when: float) -> Awaitable[None]:
+        """Block until the clock reads `when`. Await it at once."""
+        waiter = self.loop.create_future()
+        self.call_at(when, self.wake, waiter)
+        return self.block_on(waiter)
+
+    def block_on(self, waiter: asyncio.Future[None]) -> Awaitable[None]:
+        self.park()
+        # The virtual clock may give the turn straight back. Awaiting a finished future does not
+        # yield to the event loop, so the application's tasks might then never run.
+        return asyncio.sleep(0) if waiter.done() else waiter
 
     async def offload(self, work: Callable[[], T]) -> T:
         """Run heavy work in a thread, without holding up the event loop's other tasks."""
@@ -158,18 +168,16 @@ class Wakeup:
             self._waiter = None
             self._clock.wake(waiter)
 
-    async def wait(self, until: float) -> None:
-        """Block until `notify` is called or the clock reads `until`, which may be infinite."""
+    def wait(self, until: float) -> Awaitable[None]:
+        """Block until `notify` is called or the clock reads `until`, which may be infinite.
+
+        Await it at once. It is no coroutine, since every message costs a wait or two.
+        """
         waiter = self._waiter = self._clock.loop.create_future()
         self._timeout_at = until
         if until < self._alarm_at:
             self._set_alarm(until)
-        self._clock.park()
-        if waiter.done():
-            # The virtual clock gave the turn straight back. Awaiting a finished future does not
-            # yield to the event loop, so without this the application's tasks might never run.
-            await asyncio.sleep(0)
-        await waiter
+        return self._clock.block_on(waiter)
 
     def _set_alarm(self, when: float) -> None:
         self._alarm_at = when
@@ -215,7 +223,8 @@ class VirtualClock(Clock):
                     return
             else:
                 when, _, callback, argument = heapq.heappop(self._events)
-                self._now = max(self._now, when)
+                if when > self._now:
+                    self._now = when
                 callback(argument)
 
     def wake(self, waiter: asyncio.Future[None]) -> None:
@@ -225,6 +234,8 @@ class VirtualClock(Clock):
 
 class RealClock(Clock):
     """Keeps a single timer on the event loop, which is always set for the earliest event."""
+
+    has_load = True
 
     def __init__(self, threads: SolverThreads) -> None:
         super().__init__(threads)
@@ -247,11 +258,9 @@ class RealClock(Clock):
         super().stop()
         self._set_timer()  # With no events left, this only cancels it.
 
-    async def sleep_until(self, when: float) -> None:
-        if when > self.now():
-            await super().sleep_until(when)
-        else:
-            await asyncio.sleep(0)  # No timer is needed, but the other tasks still get to run.
+    def sleep_until(self, when: float) -> Awaitable[None]:
+        # If no timer is needed, the other tasks still get to run.
+        return super().sleep_until(when) if when > self.now() else asyncio.sleep(0)
 
     async def offload(self, work: Callable[[], T]) -> T:
         self._solves.begin()

@@ -171,7 +171,7 @@ class Gateway:
         if not is_own_link:
             raise Refused("not a neighbour")
         self._shapes.message(parcel.message)
-        message = replace(parcel.message, sender=sender)
+        message = Message(sender, parcel.message.body, parcel.message.verdict)
         self._admit(message, parcel.incarnations, [parcel.receiver])
 
     def _sender_of(self, header: wire.Header) -> int:

@@ -37,7 +37,7 @@ def load_kernels() -> Any:
     v, none = _NO_VALUES, Sparse(_NO_POSITIONS, _NO_POSITIONS, _NO_VALUES)
     samples: dict[object, Any] = {Array: v, Sparse: none, float: 0.0, int: 0}
     qp = kernels.Qp(*(samples.get(t, _NO_POSITIONS) for t in kernels.Qp.__annotations__.values()))
-    K = kernels.Factors(*kernels.factored(qp, v, v, v, v, v, 1.0, 1.0)[0])
+    K = kernels.factored(qp, v, v, v, v, v, 1.0, 1.0)[0]
     kernels.predicted(qp, K, v, v, v, v, v)
     kernels.corrected(qp, K, v, v, v, v, v, v, 1.0, 1.0)
     kernels.unknowns_for(qp, K, v, v)
@@ -79,7 +79,7 @@ class CompiledIterate(Iterate):
 
     def factored(self, barrier: float, *, with_test: bool) -> AtPoint:
         unknowns, price = self.point
-        factors, self._rhs, self.bordered, at_point = self._kernels.factored(
+        self._K, self._rhs, self.bordered, at_point = self._kernels.factored(
             self._qp,
             unknowns,
             price,
@@ -89,8 +89,7 @@ class CompiledIterate(Iterate):
             float(barrier),
             float(self._least_multiplier_size),
         )
-        self._K = K = self._kernels.Factors(*factors)
-        self.diagonal, self.multiplier_size = K.diagonal, K.multiplier_size
+        self.diagonal, self.multiplier_size = self._K.diagonal, self._K.multiplier_size
         return AtPoint._make(at_point if with_test else (*at_point[:-1], 0.0))
 
     def predicted(self, price_change: Array) -> AlongPredictor:

@@ -66,13 +66,16 @@ class Qp(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """K at one point."""
+    """K at one point. Most of a band is 0, so its factors are kept as lists of entries."""
 
     diagonal: Array
     multiplier_size: float
     scale: Array  # Of the interior.
-    lu: Array
-    pivots: Indices
+    pivots: Indices  # For each column of L, the row of K that it has on its diagonal.
+    inverse_diagonal: Array  # Of U.
+    # Both are without their diagonals, with the rows of K, and in the order of substitution.
+    L: Sparse
+    U: Sparse
 
 
 # --- The orders
@@ -89,7 +92,7 @@ def factored(
     barrier: float,
     least_multiplier_size: float,
 ) -> tuple[Any, ...]:
-    """Returns the fields of `Factors`, the rhs, `W K⁻¹ Wᵀ`, and the fields of `AtPoint`."""
+    """Returns `Factors`, the rhs, `W K⁻¹ Wᵀ`, and the fields of `AtPoint`."""
     at_variables = 1 - qp.at_equations
     of_multipliers = symmetric_times(qp.A, x) + transposed_times(qp.H, price, len(x))
     gradient = of_multipliers + (qp.linear + qp.hessian * qp.offset) + qp.hessian * x
@@ -117,7 +120,7 @@ def factored(
         largest(x * at_variables),
         total(of_plan) + total(price * qp.start_use),
     )
-    return K[:], rhs, bordered(qp, K), at_point
+    return K, rhs, bordered(qp, K), at_point
 
 
 @kernel
@@ -213,85 +216,115 @@ def interface_scale(qp: Qp, K: Factors, place: int) -> float:
 
 # --- The banded part of K, by LU with partial pivoting
 #
-# Entry (i, j) is at `lu[i, j − i + width]`. Swapping rows widens U to twice the width.
+# While it is factored, entry (i, j) is at `band[i, j − i + width]`. Swapping rows widens U to twice
+# the width.
 
 
 @kernel
 def factors_of(qp: Qp, diagonal: Array, multiplier_size: float) -> Factors:
     size, width = len(qp.interior), qp.width
-    scale, lu = np.ones(size), np.zeros((size, 3 * width + 1))
+    scale, band = np.ones(size), np.zeros((size, 3 * width + 1))
     for i, unknown in enumerate(qp.interior):
         scale[i] = multiplier_size if qp.at_equations[unknown] else 1.0
-        lu[i, width] = diagonal[unknown] * scale[i] ** 2
+        band[i, width] = diagonal[unknown] * scale[i] ** 2
     rows, columns, entries = qp.A_inside
     for e, entry in enumerate(entries):
         i, j = rows[e], columns[e]
-        lu[i, j - i + width] = lu[j, i - j + width] = entry * multiplier_size
+        band[i, j - i + width] = band[j, i - j + width] = entry * multiplier_size
 
-    pivots, last = np.empty(size, np.intp), 0  # No row has an entry beyond the `last` column.
+    L, in_L = room_for(size * width), 0
+    pivots, last = np.arange(size), 0  # No row so far has an entry beyond the `last` column.
     for k in range(size):
         below, p = range(k + 1, min(k + width + 1, size)), k
         for i in below:
-            if abs(lu[i, k - i + width]) > abs(lu[p, k - p + width]):
+            if abs(band[i, k - i + width]) > abs(band[p, k - p + width]):
                 p = i
-        pivots[k], last = p, max(last, min(p + width, size - 1))
+        last = max(last, min(p + width, size - 1))
+        pivot_row = band[k, width : last - k + width + 1]
         if p != k:
-            for j in range(k + width, last + width + 1):
-                lu[k, j - k], lu[p, j - p] = lu[p, j - p], lu[k, j - k]
+            pivots[k], pivots[p] = pivots[p], pivots[k]
+            other = band[p, k - p + width :]
+            for j in range(len(pivot_row)):
+                pivot_row[j], other[j] = other[j], pivot_row[j]
         for i in below:
-            if lu[i, k - i + width]:
-                factor = lu[i, k - i + width] = lu[i, k - i + width] / lu[k, width]
-                for j in range(k + width + 1, last + width + 1):
-                    lu[i, j - i] -= factor * lu[k, j - k]
-    return Factors(diagonal, multiplier_size, scale, lu, pivots)
+            if band[i, k - i + width]:
+                factor = band[i, k - i + width] / pivot_row[0]
+                add_to(band[i, k - i + width :], -factor, pivot_row)
+                in_L = put(L, in_L, pivots[i], pivots[k], factor)
+
+    U, in_U, inverse_diagonal = room_for(2 * size * width), 0, np.empty(size)
+    for k in range(size - 1, -1, -1):
+        inverse_diagonal[pivots[k]] = 1 / band[k, width]
+        for j in range(1, min(2 * width + 1, size - k)):
+            if band[k, width + j]:
+                factor = band[k, width + j] / band[k, width]
+                in_U = put(U, in_U, pivots[k], pivots[k + j], factor)
+    L, U = first(L, in_L), first(U, in_U)
+    return Factors(diagonal, multiplier_size, scale, pivots, inverse_diagonal, L, U)
 
 
 @kernel
 def solved(qp: Qp, K: Factors, rhs: Array) -> Array:
     """`K⁻¹ rhs` in the interior, and 0 at the interface."""
-    size, width, lu = len(qp.interior), qp.width, K.lu
     y = at(rhs, qp.interior) * K.scale
-    for k, p in enumerate(K.pivots):
-        y[k], y[p] = y[p], y[k]
-        for i in range(k + 1, min(k + width + 1, size)):
-            y[i] -= lu[i, k - i + width] * y[k]
-    for k in range(size - 1, -1, -1):
-        rest = y[k]
-        for j in range(k + 1, min(k + 2 * width + 1, size)):
-            rest -= lu[k, j - k + width] * y[j]
-        y[k] = rest / lu[k, width]
-    return sums_at(qp.interior, y * K.scale, len(rhs))
+    substitute(K.L, y)
+    y *= K.inverse_diagonal
+    substitute(K.U, y)
+    return sums_at(qp.interior, at(y, K.pivots) * K.scale, len(rhs))
+
+
+@kernel
+def substitute(triangle: Sparse, y: Array) -> None:
+    rows, columns, entries = triangle
+    for e, entry in enumerate(entries):
+        y[rows[e]] -= entry * y[columns[e]]
 
 
 @kernel
 def bordered(qp: Qp, K: Factors) -> Array:
-    """`W K⁻¹ Wᵀ`. This is `solved` for all columns at once, which passes over the many zeros."""
-    size, width, lu = len(qp.interior), qp.width, K.lu
+    """`W K⁻¹ Wᵀ`. This is `solved` for all columns at once."""
     rows, columns, entries = qp.W
-    Y = np.zeros((size, qp.border_size))
+    Y = np.zeros((len(qp.interior), qp.border_size))
     for e, entry in enumerate(entries):
         Y[columns[e], rows[e]] += entry * K.scale[columns[e]]
-    for k, p in enumerate(K.pivots):
-        if p != k:
-            for c in range(qp.border_size):
-                Y[k, c], Y[p, c] = Y[p, c], Y[k, c]
-        for i in range(k + 1, min(k + width + 1, size)):
-            if lu[i, k - i + width]:
-                add_to(Y[i], -lu[i, k - i + width], Y[k])
-    for k in range(size - 1, -1, -1):
-        for j in range(k + 1, min(k + 2 * width + 1, size)):
-            if lu[k, j - k + width]:
-                add_to(Y[k], -lu[k, j - k + width], Y[j])
-        pivot = lu[k, width]
+    substitute_columns(K.L, Y)
+    for i, inverse in enumerate(K.inverse_diagonal):
         for c in range(qp.border_size):
-            Y[k, c] /= pivot
+            Y[i, c] *= inverse
+    substitute_columns(K.U, Y)
     matrix = np.zeros((qp.border_size, qp.border_size))
     for e, entry in enumerate(entries):
-        add_to(matrix[rows[e]], entry * K.scale[columns[e]], Y[columns[e]])
+        add_to(matrix[rows[e]], entry * K.scale[columns[e]], Y[K.pivots[columns[e]]])
     return matrix
 
 
+@kernel
+def substitute_columns(triangle: Sparse, Y: Array) -> None:
+    rows, columns, entries = triangle
+    for e, entry in enumerate(entries):
+        add_to(Y[rows[e]], -entry, Y[columns[e]])
+
+
 # --- Vectors and sparse matrices. numba's own forms of these are slow to compile.
+
+
+@kernel
+def room_for(entries: int) -> Sparse:
+    return Sparse(np.empty(entries, np.intp), np.empty(entries, np.intp), np.empty(entries))
+
+
+@kernel
+def put(matrix: Sparse, count: int, row: int, column: int, entry: float) -> int:
+    """After its first `count` entries. Returns the new count."""
+    matrix.rows[count], matrix.columns[count], matrix.entries[count] = row, column, entry
+    return count + 1
+
+
+@kernel
+def first(matrix: Sparse, count: int) -> Sparse:
+    """A copy, so that the spare room is not held."""
+    rows, columns, entries = matrix
+    return Sparse(rows[:count].copy(), columns[:count].copy(), entries[:count].copy())
 
 
 @kernel
@@ -332,7 +365,7 @@ def at(values: Array, positions: Indices) -> Array:
 
 @kernel
 def add_to(target: Array, factor: float, values: Array) -> None:
-    for i in range(len(target)):
+    for i in range(len(values)):
         target[i] += factor * values[i]
 
 

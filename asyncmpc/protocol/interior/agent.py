@@ -44,6 +44,12 @@ _HEAVY_PLANT = 2000  # In entries of B, over all stages.
 _LATEST_CHECKS = 8
 # These are heavy at any size.
 _WITH_SOLVES = (messages.MinimiseUse, messages.FindOptimalityCut, messages.FindFeasibilityCut)
+# Nearly all requests are of these kinds.
+_OF_ITERATION = frozenset({messages.Predict, messages.Correct, messages.Refine, *FACTORING})
+
+# It makes a candidate of a plan at a point of one solve.
+_CandidateAt = Callable[[Point, Callable[[], Plan] | None], Candidate]
+_Iteration = tuple[int, _CandidateAt, Point]  # With its number.
 
 
 class AgentWorker(Worker):
@@ -58,10 +64,11 @@ class AgentWorker(Worker):
         self._rows: Indices | slice = slice(None)  # The shared rows of the present solve.
         self._iterations = 0  # Over all solves.
         # For a deadline: the latest points, and those of the latest checks.
-        self._iterates: deque[tuple[str, Candidate]] = deque(maxlen=LATEST_PLANS)
+        self._iterates: deque[_Iteration] = deque(maxlen=LATEST_PLANS)
         # While rows are still joining, those may break one. The very first uses little of any.
-        self._first_iterate: list[tuple[str, Candidate]] = []
+        self._first_iterate: list[_Iteration] = []
         self._checked_points: deque[tuple[str, Candidate]] = deque(maxlen=_LATEST_CHECKS)
+        self._candidate: _CandidateAt
         self._is_rounding = False
         self._earlier_checks = 0  # Those of earlier SQP iterations.
         self._checks_when_linearised = 0
@@ -109,8 +116,10 @@ class AgentWorker(Worker):
         return applicable_plan(self.iterate.subproblem, point.unknowns)
 
     def is_heavy(self, request: Request[R]) -> bool:
-        if isinstance(request, FACTORING):
+        if type(request) in FACTORING:
             return self.iterate.kkt.work > _HEAVY_FACTORISATION
+        if type(request) in _OF_ITERATION:
+            return self._data.ocp.dynamics.B.size > _HEAVY_PLANT
         if isinstance(request, messages.Linearise):
             return self._sqp is not None
         if isinstance(request, messages.Build | messages.Check) and self._follows_choices:
@@ -123,6 +132,8 @@ class AgentWorker(Worker):
         return self._sqp is not None and self._data.choices is not None
 
     def _answer(self, request: object) -> Reply:
+        if type(request) in _OF_ITERATION:
+            return self._iterated(request)
         match request:
             case messages.Survey():
                 return rows.surveyed(self._data)
@@ -148,16 +159,14 @@ class AgentWorker(Worker):
                 if self._ray_measured().cost <= request.lowest_cost:
                     raise self._unbounded()
                 return messages.NotAtFault()
-            case messages.ColdStart() | messages.WarmStart():
-                self._has_point = True
+        return super()._answer(request)
+
+    def _iterated(self, request: object) -> Reply:
         reply = super()._answer(request)
-        if isinstance(request, FACTORING):
+        if type(request) in FACTORING:
+            self._has_point = True
             self._iterations += 1
-            point = self.iterate.point
-            planned = partial(applicable_plan, self.iterate.subproblem, point.unknowns)
-            self._iterates.append(
-                (f"iteration {self._iterations}", self._candidate(planned, point))
-            )
+            self._iterates.append((self._iterations, self._candidate, self.iterate.point))
             if self._iterations == 1 and self._built_for.rows is not None:
                 self._first_iterate = list(self._iterates)
         if isinstance(self.iterate.kkt, CoupledKkt):
@@ -167,26 +176,31 @@ class AgentWorker(Worker):
     # --- For a deadline
 
     def candidates(self) -> dict[str, Candidate]:
-        return dict([*self._first_iterate, *self._checked_points, *self._iterates])
+        iterates = {
+            f"iteration {number}": candidate_at(point, None)
+            for number, candidate_at, point in (*self._first_iterate, *self._iterates)
+        }
+        return dict(self._checked_points) | iterates
 
     @property
     def is_solving_for_cost(self) -> bool:
         return self._has_point and self._built_for.goal is Goal.COST
 
-    def _candidate(self, plan: Callable[[], Plan], point: Point) -> Candidate:
+    def _candidates_of_this_solve(self) -> _CandidateAt:
         """Only the step's own problem, with no choice fixed, has bounds on the step's optimum."""
         shape, in_solve = self._data.shared.base.shape, self._rows
-        if not self.is_solving_for_cost:
-            return Candidate(plan, partial(np.zeros, shape))
-        prices = partial(_on_all_rows, shape, in_solve, point.price)
-        if self._is_rounding or self._sqp is not None:
-            return Candidate(plan, prices)
-        lagrangian = self.iterate.lagrangian
+        lagrangian, is_of_cost = self.iterate.lagrangian, self._built_for.goal is Goal.COST
+        has_bound = is_of_cost and not self._is_rounding and self._sqp is None
 
-        def least(near: Array) -> float:
-            return lagrangian.dual_bound(Point(point.unknowns, near[:, in_solve].ravel()), 0.0)
+        def candidate(point: Point, plan: Callable[[], Plan] | None) -> Candidate:
+            def least(near: Array) -> float:
+                return lagrangian.dual_bound(Point(point.unknowns, near[:, in_solve].ravel()), 0.0)
 
-        return Candidate(plan, prices, least)
+            plan = plan or partial(applicable_plan, lagrangian.subproblem, point.unknowns)
+            prices = partial(_on_all_rows, shape, in_solve, point.price if is_of_cost else None)
+            return Candidate(plan, prices, least if has_bound else None)
+
+        return candidate
 
     # --- Before a solve
 
@@ -226,6 +240,7 @@ class AgentWorker(Worker):
             ocp = rows.restricted(ocp, data, request.rows, self._row_names)
         subproblem = subproblem_of(ocp, data.state, request.row_sizes)
         built = self._built(self._iterate_of(subproblem), data.shared.peak_floor[0, self._rows])
+        self._candidate = self._candidates_of_this_solve()
         if subproblem.interface.trajectories:
             own_values = coupling.own_values(subproblem, self._warm_unknowns())
             built = replace(built, interface=own_values)
@@ -282,7 +297,7 @@ class AgentWorker(Worker):
             plan = run_instead(choices.listed[made].box.applied_to(ocp), plan, inputs)
         self._plans.append(plan)
         self._checked_points.append(
-            (f"check {self.checks}", self._candidate(lambda: plan, self.best))
+            (f"check {self.checks}", self._candidate(self.best, lambda: plan))
         )
         is_broken = ocp.breach(plan) is not None
         breaks_written = is_broken if ocp is as_written else as_written.breach(plan) is not None

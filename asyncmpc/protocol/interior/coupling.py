@@ -202,8 +202,9 @@ def _positions(subproblem: Subproblem, trajectory: int) -> Indices:
 
 _ByTrajectory = dict[int, Array]  # Each array has one row per stage.
 
-# With more variables times stages than this, eliminating holds up the event loop for a millisecond.
-_HEAVY_SIZE = 200
+# With more variables times stages than these, each holds up the event loop for a millisecond.
+_HEAVY_FACTORS = 200
+_HEAVY_SUBSTITUTION = 2000
 
 
 class Eliminator:
@@ -231,9 +232,10 @@ class Eliminator:
         """How many shared rows the present solve has."""
         return self._shape[1]
 
-    @property
-    def is_heavy(self) -> bool:
-        return len(self._below) * self._shape[0] > _HEAVY_SIZE
+    def is_heavy(self, reply: Reply | None = None) -> bool:
+        """Whether eliminating from this reply is, or with None substituting into a request."""
+        most = _HEAVY_FACTORS if isinstance(reply, messages.Factored) else _HEAVY_SUBSTITUTION
+        return len(self._below) * self._shape[0] > most
 
     def has_work_in(self, reply: Reply) -> bool:
         if self._own or isinstance(reply, messages.CouplingFound):

@@ -59,10 +59,9 @@ class Worker:
     best: Point  # The best point so far, which a check judges.
     warm: WarmPoint | None = None  # What `WarmStart` starts from.
 
+    @np.errstate(all="ignore")  # A breakdown shows as NaN in the reply, and the root deals with it.
     def answer(self, request: Request[R]) -> R:
-        # A breakdown shows as NaN in the reply, and the root deals with it.
-        with np.errstate(all="ignore"):
-            return cast(R, self._answer(request))
+        return cast(R, self._answer(request))
 
     def _answer(self, request: object) -> Reply:
         iterate = self.iterate

@@ -17,7 +17,7 @@ timeout an agent retransmits its latest request and reply.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from asyncmpc.local.fleet import Fleet
 from asyncmpc.local.ipm.iterate import WarmPoint
@@ -82,11 +82,6 @@ class InteriorStart:
         return InteriorStart(own and own.aged(steps), common and common.aged(steps), self.prices)
 
 
-class _Heard(NamedTuple):
-    sweep: int
-    reply: AnyReply
-
-
 class Interior(MethodNegotiation):
     def __init__(
         self,
@@ -132,7 +127,7 @@ class Interior(MethodNegotiation):
         self._own: AnyReply | None = None
         self._to_eliminate: AnyReply | None = None  # The total, with its coupling variables.
         self._total: AnyReply | None = None
-        self._heard: dict[int, _Heard] = {}  # By child.
+        self._heard: dict[int, Relay] = {}  # By child: the latest that has a reply.
 
         # What is to go out with the next messages.
         self._owes_request = False
@@ -167,12 +162,13 @@ class Interior(MethodNegotiation):
 
     @property
     def due(self) -> bool:
-        if self._verdict is not None or self.trees is None:
+        if self._verdict is not None or self._trees is None:
             return False
         if self._to_eliminate is not None:
             return True
-        must_decide = self._is_root and (self._total is not None or self._sweep == 0)
-        return self._must_answer or must_decide
+        return (
+            self._is_root and (self._total is not None or self._sweep == 0)
+        ) or self._must_answer
 
     @property
     def _must_answer(self) -> bool:
@@ -186,9 +182,9 @@ class Interior(MethodNegotiation):
 
     @property
     def timeout_hops(self) -> float:
-        if self._lossy or self.trees is None:
+        if self._lossy or self._trees is None:
             return _SHORT_TIMEOUT
-        return USUAL_TIMEOUT_HOPS + _TIMEOUT_IN_SWEEPS * self.trees.hops
+        return USUAL_TIMEOUT_HOPS + _TIMEOUT_IN_SWEEPS * self._trees.hops
 
     @property
     def prices(self) -> Array:
@@ -210,12 +206,12 @@ class Interior(MethodNegotiation):
 
     def _eliminate(self, reply: AnyReply) -> Work:
         job = partial(self._eliminator.eliminated, reply)
-        self._note_total((yield job) if self._eliminator.is_heavy else job())
+        self._note_total((yield job) if self._eliminator.is_heavy(reply) else job())
 
     def _decide(self) -> Work:
         """The root turns the total reply into the next request, or into the verdict."""
         builds_subproblem = isinstance(self._request, Build) and not self.worker.checks
-        is_heavy = builds_subproblem or self._solver.is_heavy or self._eliminator.is_heavy
+        is_heavy = builds_subproblem or self._solver.is_heavy or self._eliminator.is_heavy()
         decision = (yield self._decision) if is_heavy else self._decision()
         if isinstance(decision, Request):
             self._begin_sweep(self._sweep + 1, decision)
@@ -254,7 +250,7 @@ class Interior(MethodNegotiation):
         if body.request is not None and body.sweep > self._sweep:
             self._begin_sweep(body.sweep, self._eliminator.substituted(body.request))
         if body.reply is not None and body.sweep > self._last_sweep_heard(sender):
-            self._heard[sender] = _Heard(body.sweep, body.reply)
+            self._heard[sender] = body
             self.log.progress += 1
         # A retransmission that brings news shows that the first copy was lost.
         if body.lossy or (body.is_retransmission and self.log.progress > progress_before):
@@ -278,24 +274,29 @@ class Interior(MethodNegotiation):
             self.log.progress += 1
 
     def review(self) -> None:
-        if self.trees is None and self._senders and len(self._senders) == self.peer.size:
+        if self._trees is None and self._senders and len(self._senders) == self.peer.size:
             self._take_place(trees_of(self._senders))
         if self._own is None or len(self._heard) < len(self._children):
             return
-        if all(self._last_sweep_heard(each) == self._sweep for each in self._children):
-            replies = [self._heard.pop(each).reply for each in self._children]
-            total = reduced([self._own, *replies])
-            self._own = None
-            if self._may_eliminate and self._eliminator.has_work_in(total):
-                self._to_eliminate = total
-            else:
-                self._note_total(total)
+        replies: list[Any] = [self._own]
+        for child in self._children:
+            if (heard := self._heard.get(child)) is None or heard.sweep != self._sweep:
+                return
+            replies.append(heard.reply)
+        self._heard.clear()
+        self._own, total = None, reduced(replies)
+        if self._may_eliminate and self._eliminator.has_work_in(total):
+            self._to_eliminate = total
+        else:
+            self._note_total(total)
 
     def _note_total(self, total: AnyReply) -> None:
         self._to_eliminate, self._total = None, total
         self._owes_reply = not self._is_root
 
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
+        if self._verdict is None:
+            return self._messages(retransmit)
         messages = super().outgoing(retransmit=retransmit)
         if isinstance(self._verdict, Certificate) and not (retransmit or self._lossy):
             # The tree reaches everyone, so the other links can stay idle.
@@ -311,20 +312,28 @@ class Interior(MethodNegotiation):
         goes_to_all = retransmit or self._owes_announcement or senders is not None
         self._owes_request = self._owes_reply = self._owes_senders = self._owes_announcement = False
 
-        def relay(request: AnyRequest | None = None, reply: AnyReply | None = None) -> Message:
-            flags = retransmit, self._eliminator.rows, self._lossy, self._blames_margins
-            return Message(self.peer.index, Relay(self._sweep, *flags, request, reply, senders))
-
-        messages = [relay() if goes_to_all else None] * len(self.peer.receivers)
+        messages: list[Message | None] = [None] * len(self.peer.receivers)
+        if goes_to_all:
+            messages = [self._relay(retransmit, None, None, senders)] * len(messages)
         if request is not None and self._followers:
-            to_followers = relay(request)
+            to_followers = self._relay(retransmit, request, None, senders)
             for at in self._followers:
                 messages[at] = to_followers
         if reply is not None and self._parent is not None:
-            messages[self._parent] = relay(
-                request if self._parent in self._followers else None, reply
-            )
+            passed_on = request if self._parent in self._followers else None
+            messages[self._parent] = self._relay(retransmit, passed_on, reply, senders)
         return messages
+
+    def _relay(
+        self,
+        retransmit: bool,
+        request: AnyRequest | None,
+        reply: AnyReply | None,
+        senders: Senders | None,
+    ) -> Message:
+        rows, lossy, blames_margins = self._eliminator.rows, self._lossy, self._blames_margins
+        relay = Relay(self._sweep, retransmit, rows, lossy, blames_margins, request, reply, senders)
+        return Message(self.peer.index, relay)
 
     def _holds(self, certificate: Certificate) -> bool:
         return certificate.check <= self.worker.checks
