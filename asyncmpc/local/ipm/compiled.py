@@ -2,21 +2,26 @@
 
 from functools import cache
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.ipm.iterate import AlongCorrector, AlongPredictor, AtPoint, Direction, Iterate
+from asyncmpc.local.ipm.iterate import AlongCorrector, AlongPredictor, AtPoint, Iterate
 from asyncmpc.local.ipm.kkt import BandedKkt, CoupledKkt
+from asyncmpc.local.ipm.lagrangian import Point
 from asyncmpc.local.ipm.subproblem import Sparse, Subproblem
-from asyncmpc.model.arrays import Array
-
-if TYPE_CHECKING:
-    from asyncmpc.local.ipm.kernels import Qp
+from asyncmpc.model.arrays import Array, Indices
 
 _NO_POSITIONS = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
+_EMPTY: dict[object, object] = {
+    Array: _NO_VALUES,
+    Indices: _NO_POSITIONS,
+    Sparse: Sparse(_NO_POSITIONS, _NO_POSITIONS, _NO_VALUES),
+    float: 0.0,
+    int: 0,
+}
 
 
 @cache
@@ -34,25 +39,36 @@ def load_kernels() -> Any:
         ) from None
 
     # Only the types matter, so an empty problem will do.
-    v, none = _NO_VALUES, Sparse(_NO_POSITIONS, _NO_POSITIONS, _NO_VALUES)
-    samples: dict[object, Any] = {Array: v, Sparse: none, float: 0.0, int: 0}
-    qp = kernels.Qp(*(samples.get(t, _NO_POSITIONS) for t in kernels.Qp.__annotations__.values()))
-    K = kernels.factored(qp, v, v, v, v, v, 1.0, 1.0)[0]
-    kernels.predicted(qp, K, v, v, v, v, v)
-    kernels.corrected(qp, K, v, v, v, v, v, v, 1.0, 1.0)
-    kernels.unknowns_for(qp, K, v, v)
-    kernels.use_change(qp, K, v, v, v)
+    state, v = _state(kernels), _NO_VALUES
+    kernels.start(state, v, v, v, v, v, 1.0)
+    kernels.factored(state, 1.0, True)
+    kernels.predicted(state, v)
+    kernels.corrected(state, v, 1.0, 1.0)
+    kernels.refined(state, v)
+    kernels.advance(state, 1.0, 1.0)
     return kernels
 
 
+def _state(kernels: Any, **given: object) -> Any:
+    """A field that is not given is empty."""
+    fields = kernels.State.__annotations__.items()
+    return kernels.new_state(
+        tuple(given[key] if key in given else _EMPTY[kind] for key, kind in fields)
+    )
+
+
 class CompiledIterate(Iterate):
-    """For an agent's subproblem, whether its plant is coupled or not."""
+    """For an agent's subproblem, whether its plant is coupled or not.
+
+    It starts as any iterate does. From then on its slacks and multipliers are with the kernels.
+    """
 
     def __init__(self, subproblem: Subproblem, kkt: BandedKkt | CoupledKkt) -> None:
         super().__init__(subproblem, kkt)
         self._kernels = load_kernels()
         banded, coupled = kkt.banded, kkt if isinstance(kkt, CoupledKkt) else None
-        self._qp: Qp = self._kernels.Qp(
+        self._state = _state(
+            self._kernels,
             at_equations=self.lagrangian.at_equations,
             at_own_variables=self.lagrangian.at_own_variables,
             constant=float(subproblem.objective.constant),
@@ -77,55 +93,38 @@ class CompiledIterate(Iterate):
             stretched_size=coupled.stretched_size if coupled else subproblem.size,
         )
 
+    def cold_start(self, barrier: float, least_slack: float, least_cost_scale: float) -> None:
+        super().cold_start(barrier, least_slack, least_cost_scale)
+        self._hand_over()
+
+    def warm_start(
+        self, point: Point, barrier: float, cost_scale: float, least_cost_scale: float
+    ) -> None:
+        super().warm_start(point, barrier, cost_scale, least_cost_scale)
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        least = float(self._least_multiplier_size)
+        self._kernels.start(self._state, *self.point, self.w, self.z, self._bound_residual, least)
+        del self.w, self.z
+
     def factored(self, barrier: float, *, with_test: bool) -> AtPoint:
-        unknowns, price = self.point
-        self._K, self._rhs, self.bordered, at_point = self._kernels.factored(
-            self._qp,
-            unknowns,
-            price,
-            self.w,
-            self.z,
-            self._bound_residual,
-            float(barrier),
-            float(self._least_multiplier_size),
-        )
-        self.diagonal, self.multiplier_size = self._K.diagonal, self._K.multiplier_size
-        return AtPoint._make(at_point if with_test else (*at_point[:-1], 0.0))
+        found = self._kernels.factored(self._state, float(barrier), bool(with_test))
+        self.diagonal, self.multiplier_size, self.bordered, at_point = found
+        return AtPoint._make(at_point)
 
     def predicted(self, price_change: Array) -> AlongPredictor:
-        self._second_order, along = self._kernels.predicted(
-            self._qp, self._K, self.w, self.z, self._bound_residual, self._rhs, price_change
-        )
-        return AlongPredictor(*along)
+        return AlongPredictor._make(self._kernels.predicted(self._state, price_change))
 
     def corrected(
         self, price_change: Array, second_order_weight: float, barrier: float
     ) -> AlongCorrector:
-        self._corrector_rhs, unknowns, slacks, multipliers, along = self._kernels.corrected(
-            self._qp,
-            self._K,
-            self.w,
-            self.z,
-            self._bound_residual,
-            self._rhs,
-            self._second_order,
-            price_change,
-            float(second_order_weight),
-            float(barrier),
-        )
-        self._direction = Direction(unknowns, slacks, multipliers, price_change)
-        return AlongCorrector(*along)
+        factors = float(second_order_weight), float(barrier)
+        return AlongCorrector._make(self._kernels.corrected(self._state, price_change, *factors))
 
-    # A refinement is rare. It is left to `Iterate`, which solves by these two.
+    def refined(self, price_change: Array) -> AlongCorrector:
+        return AlongCorrector._make(self._kernels.refined(self._state, price_change))
 
-    def _unknowns_for(self, rhs: Array, price_change: Array) -> Array:
-        unknowns: Array = self._kernels.unknowns_for(self._qp, self._K, rhs, price_change)
-        return unknowns
-
-    def _use_change_along_corrector(self) -> Array:
-        direction = self._direction
-        steps = direction.price[len(self.point.price) :]
-        change: Array = self._kernels.use_change(
-            self._qp, self._K, self._corrector_rhs, direction.unknowns, steps
-        )
-        return change
+    def advance(self, primal_length: float, dual_length: float) -> None:
+        lengths = float(primal_length), float(dual_length)
+        self.point = Point._make(self._kernels.advance(self._state, *lengths))

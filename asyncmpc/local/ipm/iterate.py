@@ -223,7 +223,7 @@ class Iterate:
         self._direction = Direction(
             so_far.unknowns + unknowns,
             so_far.slacks + slacks,
-            so_far.multipliers - self.z / self.w * slacks,
+            so_far.multipliers - self._z_over_w * slacks,
             so_far.price + price_change,
         )
         return self._direction

@@ -1,4 +1,4 @@
-"""The three orders of an iteration of `interior`, compiled by numba: factor, predict and correct.
+"""The orders of an iteration of `interior`, compiled by numba: factor, predict, correct, advance.
 
 A subproblem has some hundred unknowns, so NumPy spends its time on its many small calls. Here each
 order is one call. The algebra is that of `iterate.py` and `kkt.py`, which explain it, and the names
@@ -11,10 +11,11 @@ Only `compiled.py` imports this file, since numba is optional and slow to load.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.experimental import structref
 
 from asyncmpc.local.ipm.iterate import (
     DUAL_REGULARISATION,
@@ -34,8 +35,8 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
-class Qp(NamedTuple):
-    """What stays the same throughout a solve."""
+class State(structref.StructRefProxy):
+    """All that the kernels know of one subproblem. One reference is quick to pass."""
 
     # The subproblem. Each mask is 1 where it applies, and 0 elsewhere.
     at_equations: Array
@@ -64,154 +65,196 @@ class Qp(NamedTuple):
     A_stretched: Sparse
     stretched_size: int
 
-
-class Factors(NamedTuple):
-    """K at one point. Most of a band is 0, so its factors are kept as lists of entries."""
-
+    # The iterate. From here on, the kernels replace the fields.
+    x: Array
+    price: Array
+    w: Array
+    z: Array
+    bound_residual: Array
+    least_multiplier_size: float
+    # K there. Most of a band is 0, so its factors are kept as lists of entries.
     diagonal: Array
     multiplier_size: float
     scale: Array  # Of the interior.
     pivots: Indices  # For each column of L, the row of K that it has on its diagonal.
     inverse_diagonal: Array  # Of U.
-    # Both are without their diagonals, with the rows of K, and in the order of substitution.
-    L: Sparse
+    L: Sparse  # Both are without their diagonals, by the rows of K, in the order of substitution.
     U: Sparse
+    # The Newton step.
+    rhs: Array
+    second_order: Array
+    corrector_rhs: Array
+    dx: Array
+    dw: Array
+    dz: Array
+    price_change: Array
+
+
+@structref.register
+class _StateType(numba.types.StructRef):
+    pass
+
+
+structref.define_proxy(State, _StateType, list(State.__annotations__))  # type: ignore[no-untyped-call]
+
+
+@kernel
+def new_state(fields: tuple[Any, ...]) -> State:
+    return State(*fields)  # type: ignore[no-untyped-call]
 
 
 # --- The orders
 
 
 @kernel
-def factored(
-    qp: Qp,
-    x: Array,
-    price: Array,
-    w: Array,
-    z: Array,
-    bound_residual: Array,
-    barrier: float,
-    least_multiplier_size: float,
-) -> tuple[Any, ...]:
-    """Returns `Factors`, the rhs, `W K⁻¹ Wᵀ`, and the fields of `AtPoint`."""
-    at_variables = 1 - qp.at_equations
-    of_multipliers = symmetric_times(qp.A, x) + transposed_times(qp.H, price, len(x))
-    gradient = of_multipliers + (qp.linear + qp.hessian * qp.offset) + qp.hessian * x
-    multiplier_size = largest(x * qp.at_equations + of_multipliers * at_variables)
-    multiplier_size = max(multiplier_size, barrier, least_multiplier_size)
-
-    primal = max(PRIMAL_PER_BARRIER * barrier, PRIMAL_PER_MULTIPLIER * multiplier_size)
-    regularisation = primal * at_variables - DUAL_REGULARISATION / multiplier_size * qp.at_equations
-    diagonal = sums_at(qp.bounded, z / w, len(x)) + qp.hessian + regularisation
-    K = factors_of(qp, diagonal, multiplier_size)
-    rhs = -gradient - per_unknown(qp, z / w * bound_residual)
-
-    unbalanced = gradient + per_unknown(qp, z)
-    corner = np.minimum(
-        np.maximum(x - np.sign(of_multipliers) * (PLAUSIBLE * (1 + np.abs(x))), qp.lower), qp.upper
-    )
-    of_plan = of_multipliers * corner * qp.at_own_variables + qp.linear * x * qp.at_equations
-    at_point = (
-        qp.start_use + times(qp.H, x, len(price)),
-        use_change_for(qp, K, rhs),
-        total(w * z),
-        qp.constant + total(qp.linear * x * at_variables + qp.hessian * (x + qp.offset) ** 2 / 2),
-        np.maximum(largest(unbalanced * qp.at_equations), largest(bound_residual)),
-        largest(unbalanced * qp.at_own_variables),
-        largest(x * at_variables),
-        total(of_plan) + total(price * qp.start_use),
-    )
-    return K, rhs, bordered(qp, K), at_point
+def start(
+    s: State, x: Array, price: Array, w: Array, z: Array, residual: Array, least_size: float
+) -> None:
+    s.x, s.price, s.w, s.z = x, price, w, z
+    s.bound_residual, s.least_multiplier_size = residual, least_size
 
 
 @kernel
-def predicted(
-    qp: Qp, K: Factors, w: Array, z: Array, bound_residual: Array, rhs: Array, price_change: Array
-) -> tuple[Any, ...]:
-    """Returns the second-order term, and the fields of `AlongPredictor`."""
-    dx = unknowns_for(qp, K, rhs, price_change)
-    dw = -bound_residual - qp.sign * at(dx, qp.bounded)
+def advance(s: State, primal_length: float, dual_length: float) -> tuple[Array, Array]:
+    """Returns the new point."""
+    s.x = s.x + s.dx * (primal_length + (dual_length - primal_length) * s.at_equations)
+    s.price = s.price + dual_length * s.price_change[: len(s.price)]
+    s.w = s.w + primal_length * s.dw
+    s.z = s.z + dual_length * s.dz
+    s.bound_residual = (1 - primal_length) * s.bound_residual
+    return s.x, s.price
+
+
+@kernel
+def factored(s: State, barrier: float, with_test: bool) -> tuple[Any, ...]:
+    """Returns the diagonal, the multipliers' size, `W K⁻¹ Wᵀ`, and the fields of `AtPoint`."""
+    x, w, z, at_equations = s.x, s.w, s.z, s.at_equations
+    of_multipliers = symmetric_times(s.A, x) + transposed_times(s.H, s.price, len(x))
+    gradient = of_multipliers + (s.linear + s.hessian * s.offset) + s.hessian * x
+    size = largest(x * at_equations + of_multipliers * (1 - at_equations))
+    s.multiplier_size = size = max(size, barrier, s.least_multiplier_size)
+
+    primal = max(PRIMAL_PER_BARRIER * barrier, PRIMAL_PER_MULTIPLIER * size)
+    dual = DUAL_REGULARISATION / size
+    of_bounds = sums_at(s.bounded, z / w, len(x))
+    s.diagonal = of_bounds + s.hessian + (primal * (1 - at_equations) - dual * at_equations)
+    factor(s)
+    s.rhs = -gradient - per_unknown(s, z / w * s.bound_residual)
+
+    unbalanced = gradient + per_unknown(s, z)
+    costs = s.linear * x * (1 - at_equations) + s.hessian * (x + s.offset) ** 2 / 2
+    at_point = (
+        s.start_use + times(s.H, x, len(s.price)),
+        use_change_for(s, s.rhs),
+        dot(w, z),
+        s.constant + costs.sum(),
+        np.maximum(largest(unbalanced * at_equations), largest(s.bound_residual)),
+        largest(unbalanced * s.at_own_variables),
+        largest(x * (1 - at_equations)),
+        farkas_value(s, of_multipliers) if with_test else 0.0,
+    )
+    return s.diagonal, size, bordered(s), at_point
+
+
+@kernel
+def farkas_value(s: State, of_multipliers: Array) -> float:
+    downhill = s.x - np.sign(of_multipliers) * (PLAUSIBLE * (1 + np.abs(s.x)))
+    corner = np.minimum(np.maximum(downhill, s.lower), s.upper) * s.at_own_variables
+    of_constants = dot(s.linear, s.x * s.at_equations)
+    return dot(of_multipliers, corner) + of_constants + dot(s.price, s.start_use)
+
+
+@kernel
+def predicted(s: State, price_change: Array) -> tuple[Any, ...]:
+    """Returns the fields of `AlongPredictor`."""
+    w, z = s.w, s.z
+    dx = unknowns_for(s, s.rhs, price_change)
+    dw = -s.bound_residual - s.sign * at(dx, s.bounded)
     dz = -z - z / w * dw
-    second_order = dw * dz / w
-    along = (
+    s.second_order = dw * dz / w
+    return (
         longest_step(w, dw),
         longest_step(z, dz),
-        total(dw * z),
-        total(w * dz),
-        total(dw * dz),
-        use_change_for(qp, K, per_unknown(qp, second_order)),
-        use_change_for(qp, K, per_unknown(qp, -1 / w)),
+        dot(dw, z),
+        dot(w, dz),
+        dot(dw, dz),
+        use_change_for(s, per_unknown(s, s.second_order)),
+        use_change_for(s, per_unknown(s, -1 / w)),
     )
-    return second_order, along
 
 
 @kernel
 def corrected(
-    qp: Qp,
-    K: Factors,
-    w: Array,
-    z: Array,
-    bound_residual: Array,
-    rhs: Array,
-    second_order: Array,
-    price_change: Array,
-    second_order_weight: float,
-    barrier: float,
-) -> tuple[Any, ...]:
-    """Returns the corrector's rhs, its Δx, Δw and Δz, and the fields of `AlongCorrector`."""
-    rhs = rhs + per_unknown(qp, second_order_weight * second_order - barrier / w)
-    dx = unknowns_for(qp, K, rhs, price_change)
-    dw = -bound_residual - qp.sign * at(dx, qp.bounded)
-    dz = barrier / w - z - second_order_weight * second_order - z / w * dw
-    change = use_change(qp, K, rhs, dx, price_change[len(qp.start_use) :])
-    return rhs, dx, dw, dz, (longest_step(w, dw), longest_step(z, dz), change)
+    s: State, price_change: Array, second_order_weight: float, barrier: float
+) -> tuple[float, float, Array]:
+    second_order = second_order_weight * s.second_order
+    s.corrector_rhs = s.rhs + per_unknown(s, second_order - barrier / s.w)
+    s.dx = unknowns_for(s, s.corrector_rhs, price_change)
+    s.dw = -s.bound_residual - s.sign * at(s.dx, s.bounded)
+    s.dz = barrier / s.w - s.z - second_order - s.z / s.w * s.dw
+    s.price_change = price_change
+    return along_corrector(s)
+
+
+@kernel
+def refined(s: State, price_change: Array) -> tuple[float, float, Array]:
+    dx = unknowns_for(s, np.zeros(len(s.x)), price_change)
+    dw = -s.sign * at(dx, s.bounded)
+    s.dx, s.dw, s.dz = s.dx + dx, s.dw + dw, s.dz - s.z / s.w * dw
+    s.price_change = s.price_change + price_change
+    return along_corrector(s)
+
+
+@kernel
+def along_corrector(s: State) -> tuple[float, float, Array]:
+    change = use_change(s, s.corrector_rhs, s.dx, s.price_change[len(s.price) :])
+    return longest_step(s.w, s.dw), longest_step(s.z, s.dz), change
 
 
 # --- The Newton system, with the interface as so many more prices and uses
 
 
 @kernel
-def unknowns_for(qp: Qp, K: Factors, rhs: Array, price_change: Array) -> Array:
-    rhs = rhs - transposed_times(qp.H, price_change, len(rhs))
-    if not len(qp.interface):
-        return solved(qp, K, rhs)
-    given = with_interface(qp, K, np.zeros(0), price_change[len(qp.start_use) :])
-    pushed = symmetric_times(qp.A_stretched, given)
-    return given[: len(rhs)] + solved(qp, K, rhs - pushed[: len(rhs)])
+def unknowns_for(s: State, rhs: Array, price_change: Array) -> Array:
+    rhs = rhs - transposed_times(s.H, price_change, len(rhs))
+    if not len(s.interface):
+        return solved(s, rhs)
+    given = with_interface(s, np.zeros(0), price_change[len(s.price) :])
+    pushed = symmetric_times(s.A_stretched, given)
+    return given[: len(rhs)] + solved(s, rhs - pushed[: len(rhs)])
 
 
 @kernel
-def use_change_for(qp: Qp, K: Factors, rhs: Array) -> Array:
-    return use_change(qp, K, rhs, solved(qp, K, rhs), np.zeros(len(qp.interface)))
+def use_change_for(s: State, rhs: Array) -> Array:
+    return use_change(s, rhs, solved(s, rhs), np.zeros(len(s.interface)))
 
 
 @kernel
-def use_change(qp: Qp, K: Factors, rhs: Array, dx: Array, interface_steps: Array) -> Array:
+def use_change(s: State, rhs: Array, dx: Array, interface_steps: Array) -> Array:
     """`H Δx`, and after it the residuals of the interface's rows."""
-    cells = len(qp.start_use)
-    change = times(qp.H, dx, cells + len(qp.interface))
-    if len(qp.interface):
-        steps = with_interface(qp, K, dx, interface_steps)
-        unmet = symmetric_times(qp.A_stretched, steps)
-        for i in range(len(dx)):
-            unmet[i] += K.diagonal[i] * steps[i] - rhs[i]
-        for place, i in enumerate(qp.interface):
-            change[cells + place] = unmet[i] * interface_scale(qp, K, place)
+    cells = len(s.price)
+    change = times(s.H, dx, cells + len(s.interface))
+    if len(s.interface):
+        steps, scale = with_interface(s, dx, interface_steps), interface_scale(s)
+        unmet, diagonal = symmetric_times(s.A_stretched, steps), s.diagonal
+        for place, i in enumerate(s.interface):
+            own = diagonal[i] * steps[i] - rhs[i] if i < len(rhs) else 0.0
+            change[cells + place] = (unmet[i] + own) * scale[place]
     return change
 
 
 @kernel
-def with_interface(qp: Qp, K: Factors, dx: Array, interface_steps: Array) -> Array:
-    steps = np.zeros(qp.stretched_size)
-    for i, step in enumerate(dx):
-        steps[i] = step
-    for place, i in enumerate(qp.interface):
-        steps[i] = interface_steps[place] * interface_scale(qp, K, place)
+def with_interface(s: State, dx: Array, interface_steps: Array) -> Array:
+    steps, scale = np.zeros(s.stretched_size), interface_scale(s)
+    add_to(steps, 1.0, dx)
+    for place, i in enumerate(s.interface):
+        steps[i] = interface_steps[place] * scale[place]
     return steps
 
 
 @kernel
-def interface_scale(qp: Qp, K: Factors, place: int) -> float:
-    return K.multiplier_size if qp.at_interface_equations[place] else 1.0
+def interface_scale(s: State) -> Array:
+    return (1 - s.at_interface_equations) + s.multiplier_size * s.at_interface_equations
 
 
 # --- The banded part of K, by LU with partial pivoting
@@ -221,13 +264,14 @@ def interface_scale(qp: Qp, K: Factors, place: int) -> float:
 
 
 @kernel
-def factors_of(qp: Qp, diagonal: Array, multiplier_size: float) -> Factors:
-    size, width = len(qp.interior), qp.width
+def factor(s: State) -> None:
+    size, width, multiplier_size = len(s.interior), s.width, s.multiplier_size
+    at_equations, diagonal = s.at_equations, s.diagonal
     scale, band = np.ones(size), np.zeros((size, 3 * width + 1))
-    for i, unknown in enumerate(qp.interior):
-        scale[i] = multiplier_size if qp.at_equations[unknown] else 1.0
+    for i, unknown in enumerate(s.interior):
+        scale[i] = multiplier_size if at_equations[unknown] else 1.0
         band[i, width] = diagonal[unknown] * scale[i] ** 2
-    rows, columns, entries = qp.A_inside
+    rows, columns, entries = s.A_inside
     for e, entry in enumerate(entries):
         i, j = rows[e], columns[e]
         band[i, j - i + width] = band[j, i - j + width] = entry * multiplier_size
@@ -248,29 +292,29 @@ def factors_of(qp: Qp, diagonal: Array, multiplier_size: float) -> Factors:
                 pivot_row[j], other[j] = other[j], pivot_row[j]
         for i in below:
             if band[i, k - i + width]:
-                factor = band[i, k - i + width] / pivot_row[0]
-                add_to(band[i, k - i + width :], -factor, pivot_row)
-                in_L = put(L, in_L, pivots[i], pivots[k], factor)
+                multiple = band[i, k - i + width] / pivot_row[0]
+                add_to(band[i, k - i + width :], -multiple, pivot_row)
+                in_L = put(L, in_L, pivots[i], pivots[k], multiple)
 
     U, in_U, inverse_diagonal = room_for(2 * size * width), 0, np.empty(size)
     for k in range(size - 1, -1, -1):
         inverse_diagonal[pivots[k]] = 1 / band[k, width]
         for j in range(1, min(2 * width + 1, size - k)):
             if band[k, width + j]:
-                factor = band[k, width + j] / band[k, width]
-                in_U = put(U, in_U, pivots[k], pivots[k + j], factor)
-    L, U = first(L, in_L), first(U, in_U)
-    return Factors(diagonal, multiplier_size, scale, pivots, inverse_diagonal, L, U)
+                multiple = band[k, width + j] / band[k, width]
+                in_U = put(U, in_U, pivots[k], pivots[k + j], multiple)
+    s.scale, s.pivots, s.inverse_diagonal = scale, pivots, inverse_diagonal
+    s.L, s.U = first(L, in_L), first(U, in_U)
 
 
 @kernel
-def solved(qp: Qp, K: Factors, rhs: Array) -> Array:
+def solved(s: State, rhs: Array) -> Array:
     """`K⁻¹ rhs` in the interior, and 0 at the interface."""
-    y = at(rhs, qp.interior) * K.scale
-    substitute(K.L, y)
-    y *= K.inverse_diagonal
-    substitute(K.U, y)
-    return sums_at(qp.interior, at(y, K.pivots) * K.scale, len(rhs))
+    y = at(rhs, s.interior) * s.scale
+    substitute(s.L, y)
+    y *= s.inverse_diagonal
+    substitute(s.U, y)
+    return sums_at(s.interior, at(y, s.pivots) * s.scale, len(rhs))
 
 
 @kernel
@@ -281,20 +325,20 @@ def substitute(triangle: Sparse, y: Array) -> None:
 
 
 @kernel
-def bordered(qp: Qp, K: Factors) -> Array:
+def bordered(s: State) -> Array:
     """`W K⁻¹ Wᵀ`. This is `solved` for all columns at once."""
-    rows, columns, entries = qp.W
-    Y = np.zeros((len(qp.interior), qp.border_size))
+    (rows, columns, entries), scale, pivots = s.W, s.scale, s.pivots
+    Y = np.zeros((len(s.interior), s.border_size))
     for e, entry in enumerate(entries):
-        Y[columns[e], rows[e]] += entry * K.scale[columns[e]]
-    substitute_columns(K.L, Y)
-    for i, inverse in enumerate(K.inverse_diagonal):
-        for c in range(qp.border_size):
+        Y[columns[e], rows[e]] += entry * scale[columns[e]]
+    substitute_columns(s.L, Y)
+    for i, inverse in enumerate(s.inverse_diagonal):
+        for c in range(Y.shape[1]):
             Y[i, c] *= inverse
-    substitute_columns(K.U, Y)
-    matrix = np.zeros((qp.border_size, qp.border_size))
+    substitute_columns(s.U, Y)
+    matrix = np.zeros((s.border_size, s.border_size))
     for e, entry in enumerate(entries):
-        add_to(matrix[rows[e]], entry * K.scale[columns[e]], Y[K.pivots[columns[e]]])
+        add_to(matrix[rows[e]], entry * scale[columns[e]], Y[pivots[columns[e]]])
     return matrix
 
 
@@ -343,8 +387,8 @@ def symmetric_times(half: Sparse, x: Array) -> Array:
 
 
 @kernel
-def per_unknown(qp: Qp, per_bound: Array) -> Array:
-    return sums_at(qp.bounded, qp.sign * per_bound, len(qp.linear))
+def per_unknown(s: State, per_bound: Array) -> Array:
+    return sums_at(s.bounded, s.sign * per_bound, len(s.linear))
 
 
 @kernel
@@ -364,16 +408,16 @@ def at(values: Array, positions: Indices) -> Array:
 
 
 @kernel
-def add_to(target: Array, factor: float, values: Array) -> None:
+def add_to(target: Array, multiple: float, values: Array) -> None:
     for i in range(len(values)):
-        target[i] += factor * values[i]
+        target[i] += multiple * values[i]
 
 
 @kernel
-def total(values: Array) -> float:
+def dot(one: Array, other: Array) -> float:
     found = 0.0
-    for value in values:
-        found += value
+    for i, value in enumerate(one):
+        found += value * other[i]
     return found
 
 
