@@ -164,13 +164,14 @@ class Step:
 
     def _resumed(self, resume: Callable[[T], _Job], value: T) -> _Job | None:
         """Run an update as far as its next heavy job, if it has one."""
-        begun = self.clock.now()
+        begun = self.clock.now() if self.clock.has_load else None
         try:
             return resume(value)
         except StopIteration:
             return None
         finally:
-            self.clock.note_work(self.clock.now() - begun)
+            if begun is not None:
+                self.clock.note_work(self.clock.now() - begun)
 
     def _before_long_work(self) -> None:
         """The agent is about to fall silent for a while. Here nobody minds."""

@@ -116,7 +116,7 @@ class Iterate:
     @property
     def complementarity(self) -> float:
         """The sum of all w·z. Once the residuals are 0, it bounds how far the cost can fall."""
-        return float(self.w @ self.z)
+        return float(self.w.dot(self.z))
 
     def cold_start(self, barrier: float, least_slack: float, least_cost_scale: float) -> None:
         """From x = 0, with every w·z equal to the barrier. Bounds need not hold yet."""
@@ -149,7 +149,6 @@ class Iterate:
     def factor(self, barrier: float) -> None:
         """Linearise at the present point, and factor K."""
         barrier *= self.weight
-        at_variables, at_equations = self.lagrangian.at_variables, self.lagrangian.at_equations
         self.gradient = self.lagrangian.gradient(self.point)
         self._z_over_w = self.z / self.w
         is_equation = self.subproblem.is_equation
@@ -157,7 +156,7 @@ class Iterate:
         self.multiplier_size = max(_largest(multipliers), barrier, self._least_multiplier_size)
         primal = max(PRIMAL_PER_BARRIER * barrier, PRIMAL_PER_MULTIPLIER * self.multiplier_size)
         dual = DUAL_REGULARISATION / self.multiplier_size
-        regularisation = primal * at_variables - dual * at_equations
+        regularisation = np.where(is_equation, -dual, primal)
         of_bounds = np.bincount(self._bounded, self._z_over_w, self.subproblem.size)
         self.diagonal: Array = of_bounds + self.subproblem.objective.hessian + regularisation
         self.kkt.factor(self.diagonal, self.multiplier_size)
@@ -245,11 +244,11 @@ class Iterate:
 
     def longest_primal(self, direction: Direction) -> float:
         """The step length at which the first slack reaches 0."""
-        return float(-1 / np.minimum.reduce(direction.slacks / self.w, initial=-1 / UNBLOCKED))
+        return _longest_step(self.w, direction.slacks)
 
     def longest_dual(self, direction: Direction) -> float:
         """The step length at which the first multiplier reaches 0."""
-        return float(-1 / np.minimum.reduce(direction.multipliers / self.z, initial=-1 / UNBLOCKED))
+        return _longest_step(self.z, direction.multipliers)
 
     def advance(self, primal_length: float, dual_length: float) -> None:
         """Follow the corrector: the multipliers by the dual length, and all else by the primal."""
@@ -288,6 +287,12 @@ def _largest(values: Array) -> float:
     """In size, and NaN if any is. Each iteration takes several, and `max` is slower to call."""
     sizes = np.abs(values)
     return float(sizes[sizes.argmax()])
+
+
+def _longest_step(positive: Array, change: Array) -> float:
+    rates = change / positive
+    steepest = float(rates[rates.argmin()]) if len(rates) else 0.0  # It finds any NaN first.
+    return UNBLOCKED if steepest >= -1 / UNBLOCKED else -1 / steepest
 
 
 class CoupledIterate(Iterate):

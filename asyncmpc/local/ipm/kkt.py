@@ -154,8 +154,11 @@ class Banded:
         return self._solved(rhs * self._scale) * self._scale
 
     def _solved(self, rhs: Array) -> Array:
-        width = self.width
-        solved: Array = lapack.dgbtrs(self._lu, width, width, rhs, self._pivots, overwrite_b=1)[0]
+        # K is its own transpose, and for many columns LAPACK solves with that a third sooner.
+        width, transposed = self.width, rhs.ndim - 1
+        solved: Array = lapack.dgbtrs(
+            self._lu, width, width, rhs, self._pivots, transposed, overwrite_b=1
+        )[0]
         return solved
 
     def bordered(self) -> Array:
@@ -167,9 +170,9 @@ class Banded:
         rhs = np.zeros((len(self._scale), min(W.shape)), order="F")
         if len(W) <= len(users):
             rhs[users] = W.T
-            return W @ self._solved(rhs)[users]
+            return self._solved(rhs)[users].T @ W.T
         rhs[users, np.arange(len(users))] = 1
-        return W @ self._solved(rhs)[users] @ W.T
+        return W @ self._solved(rhs)[users].T @ W.T
 
 
 class BandedKkt:

@@ -125,9 +125,10 @@ class Lagrangian:
         """
         subproblem, x = self.subproblem, point.unknowns
         downhill = x - np.sign(gradient.of_multipliers) * (PLAUSIBLE * (1 + np.abs(x)))
-        corner = np.clip(downhill, subproblem.lower, subproblem.upper) * self.at_own_variables
-        of_constants = subproblem.objective.linear @ (x * self.at_equations)
-        return float(gradient.of_multipliers @ corner + of_constants + point.price @ self.start_use)
+        corner = np.minimum(np.maximum(downhill, subproblem.lower), subproblem.upper)
+        of_corner = gradient.of_multipliers.dot(corner * self.at_own_variables)
+        of_constants = subproblem.objective.linear.dot(x * self.at_equations)
+        return float(of_corner + of_constants + point.price.dot(self.start_use))
 
     def idle_price(self, point: Point) -> Array:
         """Per cell, how much nearer 0 the price could be with this subproblem's plan unchanged."""

@@ -173,8 +173,8 @@ class Subproblem:
 
     def cost_at(self, unknowns: Array) -> float:
         constant, linear, hessian, offset = self.objective
-        priced = linear @ np.where(self.is_equation, 0.0, unknowns)
-        return float(constant + priced + hessian @ (unknowns + offset) ** 2 / 2)
+        priced, off = linear.dot(np.where(self.is_equation, 0.0, unknowns)), unknowns + offset
+        return float(constant + priced + hessian.dot(off * off) / 2)
 
 
 # --- The numbers by which messages name the unknowns that subproblems have in common

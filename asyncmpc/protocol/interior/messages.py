@@ -64,7 +64,7 @@ def reduced(replies: Sequence[R]) -> R:
         return replies[0]
     kind = type(replies[0])
     by_field = zip(*map(astuple, replies), strict=True)
-    return kind(*[rule(values) for rule, values in zip(_rules(kind), by_field, strict=True)])
+    return kind(*map(operator.call, _rules(kind), by_field))
 
 
 @cache
