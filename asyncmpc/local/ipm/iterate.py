@@ -173,7 +173,7 @@ class Iterate:
         lagrangian, unknowns = self.lagrangian, self.point.unknowns
         return AtPoint(
             lagrangian.use_at(unknowns),
-            self._use_change_for(self._rhs),
+            self.kkt.use_change(self._rhs),
             self.complementarity,
             self.subproblem.cost_at(unknowns),
             *self.residuals(),
@@ -199,8 +199,8 @@ class Iterate:
             change_per_primal=float(direction.slacks.dot(self.z)),
             change_per_dual=float(self.w.dot(direction.multipliers)),
             change_per_both=float(direction.slacks.dot(direction.multipliers)),
-            use_per_second_order=self._use_change_for(self._second_order_rhs),
-            use_per_barrier=self._use_change_for(self._centring_rhs),
+            use_per_second_order=self.kkt.use_change(self._second_order_rhs),
+            use_per_barrier=self.kkt.use_change(self._centring_rhs),
         )
 
     def correct(self, price_change: Array, second_order_weight: float, barrier: float) -> Direction:
@@ -239,9 +239,6 @@ class Iterate:
         lengths = self.longest_primal(corrector), self.longest_dual(corrector)
         return AlongCorrector(*lengths, self._use_change_along_corrector())
 
-    def _use_change_along_corrector(self) -> Array:
-        return self._use_change(self._corrector_rhs, self._direction.unknowns)
-
     def longest_primal(self, direction: Direction) -> float:
         """The step length at which the first slack reaches 0."""
         return _longest_step(self.w, direction.slacks)
@@ -267,17 +264,13 @@ class Iterate:
         unknowns = self._unknowns_for(rhs, price_change)
         return unknowns, -self._bound_residual - self._sign * unknowns[self._bounded]
 
-    def _use_change_for(self, rhs: Array) -> Array:
-        return self._use_change(rhs, self.kkt.solve(rhs))
-
     # `CoupledIterate` overrides the next two.
 
     def _unknowns_for(self, rhs: Array, price_change: Array) -> Array:
         return self.kkt.solve(rhs - self.lagrangian.slope_of_price(price_change))
 
-    def _use_change(self, rhs: Array, unknowns: Array) -> Array:
-        """Along the `unknowns` that were found for this `rhs`."""
-        return self.lagrangian.use_change(unknowns)
+    def _use_change_along_corrector(self) -> Array:
+        return self.lagrangian.use_change(self._direction.unknowns)
 
     def _per_unknown(self, per_bound: Array) -> Array:
         return sums_at(self._bounded, self._sign * per_bound, len(self.subproblem.is_equation))
@@ -310,15 +303,12 @@ class CoupledIterate(Iterate):
 
     def _use_change_along_corrector(self) -> Array:
         unknowns, steps = self._direction.unknowns, self._direction.price[self._cells :]
-        return self._use_change(self._corrector_rhs, unknowns, steps)
+        at_interface = self.kkt.interface_residual(self._corrector_rhs, unknowns, steps)
+        return np.concatenate([super()._use_change_along_corrector(), at_interface])
 
     def _unknowns_for(self, rhs: Array, price_change: Array) -> Array:
         rhs = rhs - self.lagrangian.slope_of_price(price_change)
         return self.kkt.solve_given(rhs, price_change[self._cells :])
-
-    def _use_change(self, rhs: Array, unknowns: Array, steps: Array | float = 0.0) -> Array:
-        at_interface = self.kkt.interface_residual(rhs, unknowns, steps)
-        return np.concatenate([super()._use_change(rhs, unknowns), at_interface])
 
 
 # --- Warm starts: a solution carried over to a later step, with other unknowns and other scales

@@ -33,6 +33,7 @@ from asyncmpc.local.ipm.subproblem import (
     multiplier_trajectory,
     price_trajectory,
     sum_variable,
+    sums_at,
     value_trajectory,
     variable_of,
 )
@@ -108,6 +109,9 @@ class Kkt(Protocol):
     def bordered(self) -> Array:
         """`W K⁻¹ Wᵀ`, where the border W holds H and any rows of an interface."""
 
+    def use_change(self, rhs: Array) -> Array:
+        """`H K⁻¹ rhs`, once it is `bordered`."""
+
     def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
         """`H K⁻¹ Hᵀ`, to be sent to the root."""
 
@@ -123,6 +127,7 @@ class Banded:
         self.border_size = border_size
         self.width = width = int(np.abs(equations.rows - equations.columns).max(initial=0))
         self._is_equation = is_equation
+        self._left: Array | None = None  # None stands for the identity.
         columns = min(border_size, len(border.entries))
         self.work = len(is_equation) * (width + 1) * (width + columns)
 
@@ -163,16 +168,22 @@ class Banded:
 
     def bordered(self) -> Array:
         users, W = self._dense_border
-        if not len(users):
-            return np.zeros((self.border_size, self.border_size))
         W = W * self._scale[users]
         # One solve per row of W, or one per unknown in it: whichever is fewer.
         rhs = np.zeros((len(self._scale), min(W.shape)), order="F")
         if len(W) <= len(users):
-            rhs[users] = W.T
-            return self._solved(rhs)[users].T @ W.T
-        rhs[users, np.arange(len(users))] = 1
-        return W @ self._solved(rhs)[users].T @ W.T
+            self._left, rhs[users] = None, W.T
+        else:
+            self._left, rhs[users, np.arange(len(users))] = W, 1
+        self._right = self._solved(rhs).T if rhs.size else rhs.T
+        return self._times_left(self._right[:, users] @ W.T)
+
+    def border_of_solution(self, rhs: Array) -> Array:
+        """`W K⁻¹ rhs`. That takes no solve, as `bordered` has left `W K⁻¹` in two factors."""
+        return self._times_left(self._right.dot(rhs * self._scale))
+
+    def _times_left(self, values: Array) -> Array:
+        return values if self._left is None else self._left @ values
 
 
 class BandedKkt:
@@ -191,6 +202,8 @@ class BandedKkt:
         H = subproblem.use._replace(rows=(stage - self._first) * len(fed) + fed.searchsorted(row))
         self.banded = Banded(subproblem.is_equation, subproblem.equations, H, stages * len(fed))
         self.work = self.banded.work
+        self._cells = (shared_rows * (self._first + np.arange(stages))[:, None] + fed).ravel()
+        self._cell_count = horizon * shared_rows
 
     def product(self, unknowns: Array) -> Array:
         return self._matrix.times(unknowns)
@@ -203,6 +216,9 @@ class BandedKkt:
 
     def bordered(self) -> Array:
         return self.banded.bordered()
+
+    def use_change(self, rhs: Array) -> Array:
+        return sums_at(self._cells, self.banded.border_of_solution(rhs), self._cell_count)
 
     def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
         return (SchurBlock(self._fed, self._first, bordered),) if self._fed else ()
@@ -340,6 +356,11 @@ class CoupledKkt:
         inside = _part_of(subproblem.equations, of_interior, of_interior)
         is_equation = subproblem.is_equation[self.interior]
         self.banded = Banded(is_equation, inside, _part_of(W, rows, of_interior), len(rows))
+        # Where each row of W goes in a `use_change`.
+        self._cell_count = horizon * shared_rows
+        of_interface = _positions_of(self.interface, self.stretched_size)
+        cells = (fed[:, None] + shared_rows * np.arange(horizon)).ravel()
+        self._places = np.concatenate([self._cell_count + of_interface[self._in_front], cells])
         in_front = compress(self.trajectories, ~stretched.is_apart)
         self._of_front = (*in_front, *map(price_trajectory, fed.tolist()))
         self._spokes = list(self._spokes_of(stretched))
@@ -379,9 +400,16 @@ class CoupledKkt:
         pushed = self._stretched_matrix.times(given)
         return given[: self._size] + self.solve(rhs - pushed[: self._size])
 
-    def interface_residual(
-        self, rhs: Array, unknowns: Array, interface_steps: Array | float = 0.0
-    ) -> Array:
+    def use_change(self, rhs: Array) -> Array:
+        """And after it the `interface_residual`, if the interface stays where it is."""
+        of_border = self.banded.border_of_solution(rhs[self.interior])
+        change = sums_at(self._places, of_border, self._cell_count + len(self.interface))
+        residual = change[self._cell_count :]
+        residual -= self._with_sums(rhs)[self.interface]
+        residual *= self._interface_scale
+        return change
+
+    def interface_residual(self, rhs: Array, unknowns: Array, interface_steps: Array) -> Array:
         """Of the interface's rows, if it takes these steps and the interior those of `unknowns`."""
         steps, scale = self._with_sums(unknowns), self._interface_scale
         steps[self.interface] = interface_steps * scale
@@ -533,6 +561,10 @@ class StagewiseKkt:
             singletons
         ]
         return answer
+
+    def use_change(self, rhs: Array) -> Array:
+        changes = self._use_factors * self.solve(rhs)[self._totals]
+        return sums_at(self._cells, changes, len(self._fall_per_peak))
 
     def bordered(self) -> Array:
         return np.zeros((0, 0))  # It never travels. The root calls `add_schur_complement`.
