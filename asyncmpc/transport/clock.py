@@ -26,7 +26,8 @@ Here is a message with a delay of 2 seconds, on the virtual clock:
     2         B        B reads the message.
 
 The virtual clock has no task of its own. The task that is about to block calls `park`, and that
-call fires the events and passes the turn on.
+call fires the events and chooses who is next. One callback of the event loop then runs many turns
+in a row, which saves a pass of the loop for each.
 
 The invariant
 -------------
@@ -58,23 +59,30 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Generator, Iterable
 from contextlib import suppress
+from contextvars import Context
 from importlib import import_module
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic
 
 import anyio
+from typing_extensions import TypeVar
 
 from asyncmpc.transport.load import PendingSolves, ProcessorLoad, SolverThreads, TimeSlices
 
 T = TypeVar("T")
+Waiter = TypeVar("Waiter", bound=Awaitable[None], default=Any)  # What a blocked task awaits.
 
 # When it is due, a serial number that breaks ties, the callback, and the callback's argument.
 # Every delayed message makes one, and a plain tuple is much the quickest thing to build and sort.
 _Event = tuple[float, int, Callable[[Any], object], Any]
 
 
-class Clock(ABC):
+# So many turns on the virtual clock come between two passes of the event loop.
+_TURNS_IN_A_ROW = 16
+
+
+class Clock(ABC, Generic[Waiter]):
     """The events of one step, and what its tasks call in order to wait for them."""
 
     has_load: ClassVar[bool] = False  # Whether computing takes time, so that agents compete for it.
@@ -102,39 +110,36 @@ class Clock(ABC):
 
     def sleep_until(self, when: float) -> Awaitable[None]:
         """Block until the clock reads `when`. Await it at once."""
-        waiter = self.loop.create_future()
+        waiter = self.new_waiter()
         self.call_at(when, self.wake, waiter)
-        return self.block_on(waiter)
-
-    def block_on(self, waiter: asyncio.Future[None]) -> Awaitable[None]:
         self.park()
-        # The virtual clock may give the turn straight back. Awaiting a finished future does not
-        # yield to the event loop, so the application's tasks might then never run.
-        return asyncio.sleep(0) if waiter.done() else waiter
+        return waiter
+
+    @abstractmethod
+    def new_waiter(self) -> Waiter: ...
+
+    @abstractmethod
+    def wake(self, waiter: Waiter) -> None:
+        """Let the task that is blocked on `waiter` go on, unless it has been cancelled."""
 
     async def offload(self, work: Callable[[], T]) -> T:
         """Run heavy work in a thread, without holding up the event loop's other tasks."""
         return await self._threads.run(work)
 
-    # The virtual clock overrides the next three, to let one task run at a time.
+    # The virtual clock overrides the next two, to let one task run at a time.
 
-    async def join(self) -> None:  # noqa: B027
+    async def join(self) -> None:
         """A task calls this first. On the virtual clock it waits here for its first turn."""
 
-    def park(self) -> None:  # noqa: B027
+    def park(self) -> None:
         """A task calls this when it is about to block, or has ended."""
-
-    def wake(self, waiter: asyncio.Future[None]) -> None:
-        """Let the task that is blocked on `waiter` go on, unless it has been cancelled."""
-        if not waiter.done():
-            waiter.set_result(None)
 
     # The real clock overrides the next three, to keep a large fleet from crowding the processor.
 
-    async def wait_for_processor(self) -> None:  # noqa: B027
+    async def wait_for_processor(self) -> None:
         """A task calls this before it computes on the event loop, and may be held back here."""
 
-    def note_work(self, seconds: float) -> None:  # noqa: B027
+    def note_work(self, seconds: float) -> None:
         """A task calls this after it has computed for so many seconds."""
 
     def defer_while_overloaded(self, timeout: float, wakeup: "Wakeup") -> bool:
@@ -157,7 +162,7 @@ class Wakeup:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._waiter: asyncio.Future[None] | None = None
+        self._waiter: Awaitable[None] | None = None
         self._timeout_at = math.inf
         self._alarm_at = math.inf
 
@@ -173,11 +178,13 @@ class Wakeup:
 
         Await it at once. It is no coroutine, since every message costs a wait or two.
         """
-        waiter = self._waiter = self._clock.loop.create_future()
+        waiter: Awaitable[None] = self._clock.new_waiter()
+        self._waiter = waiter
         self._timeout_at = until
         if until < self._alarm_at:
             self._set_alarm(until)
-        return self._clock.block_on(waiter)
+        self._clock.park()
+        return waiter
 
     def _set_alarm(self, when: float) -> None:
         self._alarm_at = when
@@ -193,46 +200,97 @@ class Wakeup:
             self._set_alarm(self._timeout_at)
 
 
-class VirtualClock(Clock):
+class _Turn:
+    """What a task awaits on the virtual clock. It is a future, as far as a task can tell.
+
+    A real future could only ask the event loop to resume its task in the next pass.
+    """
+
+    __slots__ = "_asyncio_future_blocking", "_context", "_loop", "_resume", "cancellation"
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._asyncio_future_blocking = True  # This is how `asyncio.isfuture` knows one.
+        self.cancellation: asyncio.CancelledError | None = None
+
+    def __await__(self) -> Generator[object, None, None]:
+        yield self
+
+    def add_done_callback(self, resume: Callable[["_Turn"], object], *, context: Context) -> None:
+        self._resume, self._context = resume, context
+
+    def take(self) -> None:
+        """Run the task until it blocks again."""
+        if self.cancellation is None:
+            self._context.run(self._resume, self)
+
+    def cancel(self, msg: object = None) -> bool:
+        if self.cancellation is not None:
+            return False
+        self.cancellation = asyncio.CancelledError(*([] if msg is None else [msg]))
+        self._loop.call_soon(self._resume, self, context=self._context)
+        return True
+
+    def result(self) -> None:
+        if self.cancellation is not None:
+            raise self.cancellation
+
+
+class VirtualClock(Clock[_Turn]):
     """Runs its tasks one at a time, and jumps to the next event once all of them are blocked."""
 
     def __init__(self, threads: SolverThreads) -> None:
         super().__init__(threads)
         self._now = 0.0
-        self._woken: deque[asyncio.Future[None]] = deque()  # The queue for the turn.
+        self._woken: deque[_Turn] = deque()  # The queue for the turn.
+        self._chosen: deque[_Turn] = deque()  # Taken from there, and about to run.
+        self._is_running_turns = False  # Or is about to be.
 
     def now(self) -> float:
         return self._now
+
+    def new_waiter(self) -> _Turn:
+        return _Turn(self.loop)
 
     async def join(self) -> None:
         if not self._woken:
             # Nobody has the turn yet, so the first task asks the event loop to hand it out. The
             # loop gets to that after it has started the other tasks, which queue up here too.
             self.loop.call_soon(self.park)
-        turn = self.loop.create_future()
+        turn = self.new_waiter()
         self._woken.append(turn)
         await turn
 
     def park(self) -> None:
         """Pass the turn to the next woken task. If there is none, fire events until there is."""
-        while self._woken or self._events:
-            if self._woken:
-                waiter = self._woken.popleft()
-                if not waiter.done():  # If it is done, its task has been cancelled.
-                    waiter.set_result(None)
-                    return
-            else:
-                when, _, callback, argument = heapq.heappop(self._events)
+        woken, events = self._woken, self._events
+        while woken or events:
+            if not woken:
+                when, _, callback, argument = heapq.heappop(events)
                 if when > self._now:
                     self._now = when
                 callback(argument)
+            elif (turn := woken.popleft()).cancellation is None:
+                self._chosen.append(turn)
+                if not self._is_running_turns:
+                    self._is_running_turns = True
+                    self.loop.call_soon(self._run_turns)
+                return
 
-    def wake(self, waiter: asyncio.Future[None]) -> None:
+    def wake(self, waiter: _Turn) -> None:
         """Only queue the task, since another one may have the turn."""
         self._woken.append(waiter)
 
+    def _run_turns(self) -> None:
+        for _ in range(_TURNS_IN_A_ROW):
+            if not self._chosen:  # The task that has the turn waits for a thread, or all are done.
+                self._is_running_turns = False
+                return
+            self._chosen.popleft().take()
+        self.loop.call_soon(self._run_turns)
 
-class RealClock(Clock):
+
+class RealClock(Clock[asyncio.Future[None]]):
     """Keeps a single timer on the event loop, which is always set for the earliest event."""
 
     has_load = True
@@ -248,6 +306,13 @@ class RealClock(Clock):
 
     def now(self) -> float:
         return time.perf_counter() - self._started_at
+
+    def new_waiter(self) -> asyncio.Future[None]:
+        return self.loop.create_future()
+
+    def wake(self, waiter: asyncio.Future[None]) -> None:
+        if not waiter.done():
+            waiter.set_result(None)
 
     def call_at(self, when: float, callback: Callable[[T], object], argument: T) -> None:
         super().call_at(when, callback, argument)

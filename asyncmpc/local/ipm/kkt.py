@@ -78,13 +78,11 @@ def as_one_block(rows: tuple[int, ...], blocks: Sequence[SchurBlock]) -> SchurBl
             matrix = matrix + block.matrix
         return SchurBlock(rows, first, matrix)
 
-    first = min(block.first for block in blocks)
-    stages = max(block.first + block.stages for block in blocks) - first
-    width = len(rows)
-    matrix = np.zeros((stages * width, stages * width))
-    for block in blocks:
-        start = block.first - first
-        stop = start + block.stages
+    ends = [block.first + block.stages for block in blocks]
+    first, width = min([block.first for block in blocks]), len(rows)
+    matrix = np.zeros(((max(ends) - first) * width,) * 2)
+    for block, end in zip(blocks, ends, strict=True):
+        start, stop = block.first - first, end - first
         if block.rows == rows:
             matrix[start * width : stop * width, start * width : stop * width] += block.matrix
             continue

@@ -105,29 +105,33 @@ def _drift(ocp: OCP, start: Plan) -> Array:
     """Per state, how far the dynamics would carry it from the start in one stage."""
     dynamics = ocp.dynamics
     moved = dynamics.A @ start.states[:-1, :, None] + dynamics.B @ start.inputs[..., None]
-    return _beyond_noise(moved[..., 0] + dynamics.pushes - start.states[1:], start.states[1:])
+    return _beyond(_noise(start.states[1:]), moved[..., 0] + dynamics.pushes - start.states[1:])
 
 
 def _evidence(ocp: OCP, start: Plan) -> Iterator[_Evidence]:
     for bound in ocp.bounds:
         values = bound.quantity.of(start)
-        rooms = np.concatenate([bound.upper - values, values - bound.lower])
+        rooms, noise = np.concatenate([bound.upper - values, values - bound.lower]), _noise(values)
         yield _Evidence(
             bound.quantity,
-            need=_beyond_noise(np.minimum(rooms, 0), values),
-            room=_beyond_noise(np.where(rooms < INFINITE_BOUND, rooms, 0), values),
+            need=_beyond(noise, np.minimum(rooms, 0)),
+            room=_beyond(noise, np.where(rooms < INFINITE_BOUND, rooms, 0)),
         )
     for cost in ocp.costs:
         if isinstance(cost, Square):
             values = cost.quantity.of(start)
-            need = _beyond_noise((values - cost.ref) * (cost.weight > 0), values)
+            need = _beyond(_noise(values), (values - cost.ref) * (cost.weight > 0))
             yield _Evidence(cost.quantity, need, room=np.zeros_like(need))
 
 
-def _beyond_noise(distances: Array, values: Array) -> Array:
-    """Per entry, the largest distance of any stage, or 0 if that is round-off."""
+def _noise(values: Array) -> Array:
+    """Per entry, the distance that is round-off."""
+    return np.asarray(_RELATIVE_NOISE * np.abs(values).max(axis=0) + _ABSOLUTE_NOISE)
+
+
+def _beyond(noise: Array, distances: Array) -> Array:
+    """Per entry, the largest distance of any stage, or 0 if that is noise."""
     largest: Array = np.abs(distances).max(axis=0)
-    noise = _RELATIVE_NOISE * np.abs(values).max(axis=0) + _ABSOLUTE_NOISE
     return np.where(largest > noise, largest, 0.0)
 
 
