@@ -23,6 +23,7 @@ QUICK = [
 ]
 LONG = [
     "central",
+    "compiled",
     "feeders",
     "apart",
     "hosts",

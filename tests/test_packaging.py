@@ -85,7 +85,7 @@ def test_the_protocols_know_no_time_thread_or_socket():
 def test_importing_loads_nothing_optional_or_slow():
     code = "import asyncmpc, sys; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not loaded & {"matplotlib", "zenoh", "daqp", "control", "networkx", "typer"}
+    assert not loaded & {"matplotlib", "zenoh", "daqp", "numba", "control", "networkx", "typer"}
     assert not loaded & {"pandas", "dateutil"}
 
 

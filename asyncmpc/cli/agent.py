@@ -73,6 +73,7 @@ def agent(
     method: options.MethodOption = None,
     algorithm: options.AlgorithmOption = None,
     qp_solver: options.QpSolverOption = None,
+    compiled: options.CompiledOption = False,
     deadline: options.DeadlineOption = None,
     on_failure: options.OnFailureOption = None,
     noise: options.NoiseOption = 0,
@@ -90,7 +91,13 @@ def agent(
     """
     go = _follow_supervisor() if supervised else None
     chosen = options.configured(
-        scenario, steps, method=method, qp_solver=qp_solver, clock="real", on_failure=on_failure
+        scenario,
+        steps,
+        method=method,
+        qp_solver=qp_solver,
+        compiled=compiled or None,
+        clock="real",
+        on_failure=on_failure,
     )
     names, function = chosen.problem.names, options.imported_algorithm(algorithm)
     with options.blaming_file(scenario):

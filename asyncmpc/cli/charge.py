@@ -22,6 +22,7 @@ from typer import Argument, Option
 
 from asyncmpc.cli import terminal
 from asyncmpc.cli.charge_report import ChargeReport, describe
+from asyncmpc.cli.options import CompiledOption
 from asyncmpc.energy.replay import (
     DEMAND_CHARGE,
     Session,
@@ -159,6 +160,7 @@ def charge(
         str | None,
         Option(metavar="NAME", help="The time zone of times with no offset, such as Europe/Oslo."),
     ] = None,
+    compiled: CompiledOption = False,
     as_json: Annotated[
         bool,
         Option(
@@ -317,7 +319,7 @@ def charge(
             demand_charge=demand_charge or 0.0,
             step_minutes=step,
             longest_stay_hours=longest / timedelta(hours=1),
-            settings=Settings(clock="virtual"),
+            settings=Settings(clock="virtual", compiled=compiled),
         )
     if out is not None:
         writable_folder(out)

@@ -41,6 +41,10 @@ QpSolverOption = Annotated[
     str | None,
     Option(metavar="cvxopt|daqp", help="The local QP solver, in place of the scenario's."),
 ]
+CompiledOption = Annotated[
+    bool,
+    Option("--compiled", help="Run the iterations of interior as numba kernels, which is quicker."),
+]
 OnFailureOption = Annotated[
     str | None,
     Option(

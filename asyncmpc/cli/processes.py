@@ -78,6 +78,7 @@ async def run_in_processes(
     common = [str(locate(source).resolve()), "--json", "--supervised", f"--steps={scenario.steps}"]
     common += [f"--method={settings.method}", f"--qp-solver={settings.qp_solver}"]
     common += [f"--on-failure={settings.on_failure}", f"--noise={noise}"]
+    common += ["--compiled"] if settings.compiled else []
     common += [] if deadline is None else [f"--deadline={deadline}"]
     common += [] if algorithm is None else [f"--algorithm={algorithm}"]
 

@@ -35,6 +35,7 @@ def run(
     method: options.MethodOption = None,
     algorithm: options.AlgorithmOption = None,
     qp_solver: options.QpSolverOption = None,
+    compiled: options.CompiledOption = False,
     clock: Annotated[
         str | None,
         Option(
@@ -88,7 +89,13 @@ def run(
     elif processes is not None:
         raise ModelError("queues cannot leave a process; add --transport zenoh", "--processes")
     chosen = options.configured(
-        scenario, steps, method=method, qp_solver=qp_solver, clock=clock, on_failure=on_failure
+        scenario,
+        steps,
+        method=method,
+        qp_solver=qp_solver,
+        compiled=compiled or None,
+        clock=clock,
+        on_failure=on_failure,
     )
     function = options.imported_algorithm(algorithm)
     if out is not None:

@@ -29,6 +29,7 @@ from asyncmpc.energy.stations import Circuit, Outlet, Station
 from asyncmpc.energy.stays import Fairness, Stay, Steps
 from asyncmpc.energy.values import above_zero, after, from_start, in_range, seconds
 from asyncmpc.errors import AsyncMPCError, ModelError
+from asyncmpc.local.ipm.compiled import load_kernels
 from asyncmpc.model.base import PandasLike, RealLike, VectorLike, WholeLike
 from asyncmpc.model.network import Network
 from asyncmpc.model.settings import Settings
@@ -147,6 +148,8 @@ class ChargingSite:
             settings=settings,
         )
         self._setup = self._new_setup(stations)
+        if settings is not None and settings.compiled:  # Or the first step would wait for them.
+            load_kernels()
         self._limit_kw = None if limit_kw is None else in_range(limit_kw, "limit_kw")
         self._default_kwh = above_zero(default_kwh, "default_kwh")
         self._ledger = Ledger({name: Post() for name in self._setup.outlets})

@@ -102,8 +102,9 @@ class Fleet(Model):
     terminal : str
         How a plan ends, as in `Problem`: `"set"`, `"cost"` or `"none"`, with the same default.
     settings : Settings
-        How the agents solve a step, by default `Settings()`. Only `qp_solver`, `max_updates`,
-        `patience`, `warm_start` and `max_missed_readings` may differ from agent to agent.
+        How the agents solve a step, by default `Settings()`. Only `qp_solver`, `compiled`,
+        `max_updates`, `patience`, `warm_start` and `max_missed_readings` may differ between
+        processes.
     least_use, most_use : array_like
         The range that the subsystems' own bounds leave to their total use: a number, or one row per
         time step. By default it is unbounded. It is needed where a limit sits at the end of that

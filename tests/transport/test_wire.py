@@ -60,7 +60,7 @@ class Desk:
 def plain(value):
     if dataclasses.is_dataclass(value):
         return [type(value), *(plain(getattr(value, f.name)) for f in dataclasses.fields(value))]
-    if isinstance(value, Payload):
+    if isinstance(value, Payload | Message):
         return [type(value), *map(plain, structs.astuple(value))]
     if isinstance(value, dict):
         return {key: plain(each) for key, each in value.items()}
