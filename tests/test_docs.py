@@ -60,6 +60,7 @@ def test_every_public_name_is_in_the_reference():
     assert sorted(single_names) == sorted(asyncmpc.__all__)
 
 
+@pytest.mark.slow
 def test_docstring_examples_run_as_a_user_would_paste_them():
     sources = [path for path in ROOT.glob("asyncmpc/**/*.py") if ">>> " in path.read_text("utf-8")]
     names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in sources]

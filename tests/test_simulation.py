@@ -126,6 +126,7 @@ async def test_the_central_closed_loop_agrees_with_the_distributed_one():
     np.testing.assert_allclose(apart.inputs, central.inputs, atol=5e-3)
 
 
+@pytest.mark.slow
 async def test_saving_keeps_odd_names_as_plain_text(tmp_path):
     names = ["=1+1", r"$\frac{", '_Ærø, "x"', "水箱"]
     plain = short()
@@ -160,6 +161,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path, monkeypatch):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
+@pytest.mark.slow
 async def test_every_plot_has_units_and_a_legend():
     run = await simulate(short())
     panels = run.plot(await simulate(short(), coordination="none")).axes

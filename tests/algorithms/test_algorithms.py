@@ -97,6 +97,7 @@ async def test_a_parameter_takes_effect_and_a_bad_one_is_named(algorithm, key):
         await run(partial(algorithm, **{key: 0}), chosen)
 
 
+@pytest.mark.slow
 async def test_the_average_is_exact_on_a_long_ring():
     count, means = 40, []
     ring = [(one, (one + side) % count) for one in range(count) for side in (1, -1)]

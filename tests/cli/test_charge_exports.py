@@ -300,6 +300,7 @@ def test_a_refusal_names_the_flag(charge, sessions, tariff, flags, named):
     assert named in err
 
 
+@pytest.mark.slow
 def test_too_many_stations_are_refused_before_any_is_built(charge, monkeypatch):
     monkeypatch.setattr(ChargingSite, "__init__", None)
     rows = "".join(f"s{n},2026-03-14 08:00,2026-03-19 10:00,1\n" for n in range(40_000))

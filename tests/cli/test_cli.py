@@ -34,6 +34,7 @@ def test_run_prints_a_summary(asyncmpc):
     assert "limits kept" in out
 
 
+@pytest.mark.slow
 def test_json_is_all_that_is_printed_even_with_out(asyncmpc, tmp_path):
     flags = ["--steps=2", "--method=newton", "--qp-solver=daqp", "--json", "--out", tmp_path]
     status, out, err = asyncmpc("run", "tanks_tight", *flags)

@@ -44,6 +44,7 @@ async def test_steps_are_certified_even_under_loss(method):
         Reference(tanks()).verify(joined(await step(agents, following(results))))
 
 
+@pytest.mark.slow
 async def test_agents_may_start_in_any_order_and_need_no_other_model():
     ring = Ring(tanks(), method="newton")
     ring.fleet = Fleet(
@@ -60,6 +61,7 @@ async def test_agents_may_start_in_any_order_and_need_no_other_model():
     verify_binding(tanks(), joined([first, second, third, fourth]))
 
 
+@pytest.mark.slow
 async def test_forecasts_work_and_must_stay_within_the_declared_bounds():
     problem = chargers(Shared(min=0, max=10))
     # So fine that any certified plans meet the totals below, in whatever order the agents ran.
@@ -88,6 +90,7 @@ async def test_an_absent_agent_gives_a_fallback_and_rejoins_later(method):
                 await reborn.step(STATES[3], time=2)
 
 
+@pytest.mark.slow
 async def test_a_lone_fallback_uses_no_more_than_was_certified():
     async with Ring(tanks(), method="newton").running() as agents:
         states = following(await step(agents, STATES))
@@ -131,6 +134,7 @@ async def test_agents_that_differ_say_so(change, topic):
     assert f"'tank2' and 'tank3' differ in their {topic}" in str(errors[2])
 
 
+@pytest.mark.slow
 async def test_a_link_known_at_one_end_only_is_found_out():
     async with Ring(tanks()).running(changed={1: {"sends_to": ["tank1", "tank3"]}}) as agents:
         errors = await step(agents, STATES)
@@ -148,6 +152,7 @@ async def test_infeasibility_reaches_every_agent(method):
     assert {error.subsystem for error in local} == {"tank2"}
 
 
+@pytest.mark.slow
 async def test_an_agents_own_fault_is_not_told_to_the_others_as_an_unbounded_cost():
     closed = ThreadPoolExecutor(1)
     closed.shutdown()

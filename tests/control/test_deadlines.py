@@ -49,6 +49,7 @@ def assert_safe_with_a_true_bound(problem, result, settings=None):
 
 
 @pytest.mark.parametrize("deadline", [0.07, 0.1, 0.15])
+@pytest.mark.slow
 async def test_a_group_goes_on_with_its_last_plans_as_a_fleet_that_stops_does(method, deadline):
     costs = []
     for policy in ("stop", "continue"):
@@ -103,6 +104,7 @@ async def test_a_pump_is_not_switched_off_within_its_least_run_time():
 
 
 @POLICIES
+@pytest.mark.slow
 async def test_a_finished_pick_is_a_candidate(policy):
     problem = street([pump(x_min=21 - k / 4) for k in range(4)], Shared(max=5))
     fresh = partial(virtual, problem, LINKS, on_failure=policy)

@@ -203,6 +203,7 @@ async def test_warm_starts_save_a_third_of_the_delays(dual_method):
     verify_binding(night.problem, warm.results[-1], night.settings, time=4)
 
 
+@pytest.mark.slow
 async def test_the_houses_ride_through_an_hour_with_no_power():
     run = await simulate(scenario("heat_pump_street"))
     assert (run.shared_use <= run.shared_max).all()

@@ -72,6 +72,7 @@ async def test_a_users_algorithm_runs_with_tls_and_loss(tmp_path, on_failure):
     verify_binding(tanks(), joined(results))
 
 
+@pytest.mark.slow
 async def test_coupled_plants_may_be_dealt_out_in_any_order():
     problem = rooms()
     fleet = Hosts(problem, parts=[[2, 0], [1, 3]])
@@ -82,6 +83,7 @@ async def test_coupled_plants_may_be_dealt_out_in_any_order():
 
 
 @pytest.mark.parametrize("on_failure", ["stop", "continue"])
+@pytest.mark.slow
 async def test_a_lone_agent_may_be_among_hosts(on_failure):
     fleet = Hosts(
         tanks(),
@@ -143,6 +145,7 @@ async def test_an_infeasible_agent_is_named_in_every_host():
     assert [(type(each), each.subsystem) for each in errors] == [(InfeasibleError, "tank2")] * 2
 
 
+@pytest.mark.slow
 async def test_a_host_that_begins_late_loses_no_message():
     fleet = Hosts(tanks(), method="interior")
     async with fleet.running() as (early, late):
@@ -178,6 +181,7 @@ async def test_unequal_shares_hold_while_a_host_is_away_and_it_joins_again():
             assert drawn(results) == pytest.approx(48 * 4 / 6)
 
 
+@pytest.mark.slow
 async def test_an_agent_may_be_absent_from_a_host():
     fleet = Hosts(lot(6), on_failure="continue")
     async with fleet.running() as hosts:
@@ -242,6 +246,7 @@ async def test_an_agent_that_moves_is_not_taken_for_a_duplicate():
         assert drawn(await step(hosts, [[0], [0, 0], [0]])) == pytest.approx(8)
 
 
+@pytest.mark.slow
 async def test_hosts_whose_default_graphs_differ_still_connect_and_say_why():
     fleet = Hosts(lot(40).replace(terminal="cost"), method="interior")
     other = fleet.fleet.replace(settings=Settings(method="apdg"))
@@ -251,6 +256,7 @@ async def test_hosts_whose_default_graphs_differ_still_connect_and_say_why():
     assert any("differ in their settings" in str(error) for error in errors)
 
 
+@pytest.mark.slow
 async def test_state_is_restored_and_agents_move_and_join_while_the_hosts_are_open():
     fleet = Hosts(lot(5, du_max=0.5), parts=[[0, 1, 2], [3]])
     larger, fleet.fleet = fleet.fleet, Fleet.from_problem(lot(4, du_max=0.5))
@@ -269,6 +275,7 @@ async def test_state_is_restored_and_agents_move_and_join_while_the_hosts_are_op
     assert moves == pytest.approx([1.5, 1.5, 0.5, 1.5, 0.5], abs=1e-5)
 
 
+@pytest.mark.slow
 async def test_two_hosts_that_claim_one_agent_say_so(impatient):
     fleet = Hosts(tanks(), parts=[[0, 1, 2], [2, 3]])
     async with fleet.running() as hosts:
@@ -278,6 +285,7 @@ async def test_two_hosts_that_claim_one_agent_say_so(impatient):
     ] * 2
 
 
+@pytest.mark.slow
 async def test_so_do_two_that_are_connected_only_through_a_third(impatient):
     fleet = Hosts(tanks(), parts=[[0, 1], [2, 3], [2, 3]], network=Network(delay=0.05))
     far = Endpoints(connect=fleet.addresses[0])

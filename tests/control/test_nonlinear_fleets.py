@@ -82,6 +82,7 @@ def test_the_passes_close_in_on_the_true_optimum(f):
         assert result.model_errors == pytest.approx(errors.max(axis=1), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_central_controller_takes_the_same_passes():
     ours, central = virtual(fleet()), CentralController(fleet())
     for _ in range(2):
@@ -89,6 +90,7 @@ def test_the_central_controller_takes_the_same_passes():
         assert np.allclose(central.step_sync(STARTS).plans, result.plans, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_linear_function_among_coupled_linear_plants_changes_only_the_status():
     linear = rooms(3, dead_time=2, du_max=2, u0=1)
     keys = linear.subsystems[1].model_dump(exclude={"A", "B"}, exclude_unset=True)

@@ -62,6 +62,7 @@ def test_outages_fallbacks_and_restarts():
         assert second.step_sync(following, deadline=20).status == status
 
 
+@pytest.mark.slow
 def test_files_tables_and_plots_have_no_shared_part(tmp_path):
     scenario = Scenario(problem=apart(), initial_states=STATES, settings=Settings(clock="virtual"))
     assert load_scenario(scenario.save(tmp_path / "apart.toml")) == scenario

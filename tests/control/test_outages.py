@@ -291,6 +291,7 @@ async def test_an_excess_at_a_later_stage_puts_nobody_over_their_allowance():
     assert sum(result.inputs) <= 12
 
 
+@pytest.mark.slow
 async def test_a_death_is_learned_over_steps_that_are_each_too_short_for_it():
     controller = going(lot([CAR] * 3, Shared(max=12)), Fault(agent="bus", steps=range(1, 9)))
     results = [await controller.step([5, 20, 10], deadline=0.3) for _ in range(8)]

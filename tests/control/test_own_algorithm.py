@@ -76,6 +76,7 @@ async def test_the_readmes_algorithm_is_certified(network, policy):
     verify_binding(TANKS.problem, result, TANKS.settings)
 
 
+@pytest.mark.slow
 async def test_it_is_certified_on_the_real_clock_and_leaves_no_task():
     before = asyncio.all_tasks()
     async with tanks(tracking, {"delay": 0.001}, clock="real") as running:
@@ -144,6 +145,7 @@ async def test_plans_that_are_right_when_it_returns_are_certified():
     Reference(problem).verify(result)
 
 
+@pytest.mark.slow
 async def test_a_battery_is_never_told_to_charge_and_discharge_at_once():
     keys = {"A": 1, "B": [0.5, -2], "D": [1, -1], "u_min": 0, "u_max": 3, "x_max": 1, "x_min": 0}
     paid = Subsystem(**keys, u_price=[-1, 1], opposed_inputs=[(0, 1)])
@@ -287,6 +289,7 @@ async def test_one_that_awaits_something_else_for_ever_is_handed_over(clock, mon
     assert (result.status, result.method) == ("certified", "interior")
 
 
+@pytest.mark.slow
 async def test_an_infeasible_step_is_proved_so():
     with pytest.raises(InfeasibleError, match="shared limits cannot be met"):
         await controller(depot(Shared(max=5)), tracking_admm).step(EMPTY)

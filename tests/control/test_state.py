@@ -199,6 +199,7 @@ def test_a_state_that_does_not_belong_is_refused(problem, changed, message):
     assert controller.state() == before
 
 
+@pytest.mark.slow
 async def test_lone_agents_go_on_from_their_states():
     problem = ramps().replace(subsystems=[RAMP.replace(name="a"), RAMP.replace(name="b")])
     async with Ring(problem).running() as agents:
@@ -317,6 +318,7 @@ class Calls(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("examples", [4, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_only_the_calls_that_count_leave_a_trace(examples):
     seeded = hypothesis_settings(
         max_examples=examples,

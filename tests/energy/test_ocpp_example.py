@@ -139,6 +139,7 @@ def garage(tmp_path):
     assert 32 <= max(garage.totals) <= MOST_AMPS
 
 
+@pytest.mark.slow
 async def test_the_limit_holds_through_an_outage_a_refusal_and_a_restart(garage):
     one, two, three = garage.chargers
     async with garage.served(one, two, three):

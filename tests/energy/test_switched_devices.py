@@ -52,6 +52,7 @@ def test_a_battery_goes_one_way_whatever_prices_a_forecast_brings(prices, move):
     assert move is None or made == pytest.approx(move, abs=1e-4)
 
 
+@pytest.mark.slow
 async def test_a_heat_pump_runs_and_rests_for_its_least_times():
     device = heat_pump(**HOUSE, min_kw=3, min_on=2, min_off=3, price=0.2)
     drawn = (await run([device], 12)).inputs[0]

@@ -57,6 +57,7 @@ async def test_any_key_of_the_scenario_can_be_varied(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 async def test_a_keyword_is_varied_for_the_algorithms_that_take_it(capsys):
     calls = []
 

@@ -204,6 +204,7 @@ async def averaged_subgradient(agent):
         agent.record(proposed=(await agent.propose(mean)).plan, response=response.plan)
 
 
+@pytest.mark.slow
 async def test_a_running_mean_is_judged_in_place_of_the_responses():
     result = await run(averaged_subgradient, on_full_graph(FLEETS["linear"]))
     last = result.trace.to_dataframe().groupby("agent").last()

@@ -192,6 +192,7 @@ def test_an_error_names_the_encoding_and_its_key(scenario, monkeypatch, keys, me
         load_scenario(scenario(keys))
 
 
+@pytest.mark.slow
 def test_importing_does_not_load_chardet():
     code = "import asyncmpc, sys; sys.exit('chardet' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

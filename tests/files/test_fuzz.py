@@ -47,6 +47,7 @@ def read(tmp_path_factory):
     offset=st.sampled_from(list(OFFSETS)),
     apart=st.booleans(),
 )
+@pytest.mark.slow
 def test_dates(read, written, day, clock, offset, apart):
     if apart:
         rows = [["day", "clock"], *([f"{t:{day}}", f"{t:{clock}}{offset}"] for t in written)]
@@ -71,6 +72,7 @@ def test_dates(read, written, day, clock, offset, apart):
     dash=st.sampled_from(["-", " - ", "–", " to "]),
     end=st.sampled_from(["%R", "%F %R"]),
 )
+@pytest.mark.slow
 def test_ranges(read, start, minutes, count, dash, end):
     step = timedelta(minutes=minutes)
     starts = [start + n * step for n in range(count)]
@@ -92,6 +94,7 @@ def test_any_text_is_a_time_or_our_error(text, dash_is_range):
     marks=st.sampled_from([(".", ""), (",", ""), (".", ","), (",", "."), (",", " "), (".", "'")]),
     delimiter=st.sampled_from(",;\t"),
 )
+@pytest.mark.slow
 def test_numbers(read, values, places, marks, delimiter):
     point, group = marks
     meant = [value / 10**places for value in values]
@@ -124,6 +127,7 @@ NOTES = st.sampled_from(["a; b; c; d", "Mill Lane, 4", "x|y|z|w|v", 'say "hi"', 
     end=st.sampled_from(["\n", "\r\n"]),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
 )
+@pytest.mark.slow
 def test_layouts(read, notes, order, delimiter, above, encoding, end, quoting):
     rows = [["id", "Start", "Total kWh", "Group"]]
     rows += [[n, f"2026-03-14 {n:02}:00", n + 0.5, note] for n, note in enumerate(notes)]

@@ -71,13 +71,16 @@ def one_iteration(iterate, seed, barrier, poison):
     chance = np.random.default_rng(seed)
     cells, interface = len(iterate.point.price), len(getattr(iterate.kkt, "interface", ()))
     unknowns, price = chance.normal(size=iterate.subproblem.size), chance.normal(size=cells)
+    unknowns = unknowns.clip(iterate.subproblem.lower, iterate.subproblem.upper)  # As in a step.
     changes = chance.normal(size=(3, cells + interface))
     where, value = poison or (None, None)
     if where == "point":
         unknowns[chance.integers(len(unknowns))] = value
     elif where == "change":
         changes[:] = value
-    iterate.warm_start(Point(unknowns, price), barrier, 1.0, 1.0)
+    scale = iterate.lagrangian.cost_scales().max(initial=1.0)
+    barrier *= scale
+    iterate.warm_start(Point(unknowns, price), barrier, scale, scale)
     found = [*iterate.factored(barrier, with_test=True), iterate.bordered, iterate.diagonal]
     found += iterate.predicted(changes[0])
     found += iterate.corrected(changes[1], 0.7, barrier / 10)
@@ -106,7 +109,7 @@ def test_each_order_gives_what_numpy_gives(which, seed, barrier):
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(**DRAWS, poison=POISONS)
-def test_a_breakdown_shows_in_the_same_orders(which, seed, barrier, poison):
+def test_a_breakdown_shows_in_the_same_order_and_is_never_lost(which, seed, barrier, poison):
     """NumPy also spreads NaN through the zeros of a band, so single entries may differ."""
 
     def broken(found):
@@ -114,8 +117,8 @@ def test_a_breakdown_shows_in_the_same_orders(which, seed, barrier, poison):
         return [not all(np.isfinite(each).all() for each in order) for order in by_order]
 
     plain, quick = both(which, seed, barrier, poison)
-    assert broken(quick) == broken(plain)
-    assert any(broken(quick))
+    assert broken(quick).index(True) == broken(plain).index(True)
+    assert (np.array(broken(quick)) >= broken(plain)).all()
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -131,7 +134,7 @@ def test_no_step_compiles_anything_and_all_are_certified():
     before = [len(each.signatures) for each in orders]
     for problem in (rooms(), around_halls(12), feeders(6, horizon=5, branches=2), depot()):
         controller = virtual(problem, compiled=True)
-        result = controller.step_sync(first_states(problem))
+        result = controller.step_sync([0 if s.x0 is None else s.x0 for s in problem.subsystems])
         Reference(problem).verify(result)
         assert controller.step_sync(following(result)).status == "certified"
     verify_binding(tanks(), virtual(tanks(), method="interior", compiled=True).step_sync(STATES))

@@ -44,6 +44,7 @@ def test_a_device_stays_off_if_the_limit_has_no_room_for_it(keys, limit, passes,
         pytest.param(lambda u: {0: 0, 2: 2}[u.item()], {"soft_price": 20}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_plant_that_is_linear_at_its_levels_costs_what_a_linear_one_does(gain, bounds):
     def f(x, u):
         return 0.85 * x + 0.4 * gain(u)

@@ -21,6 +21,7 @@ def tanks(f=draining, limit=1, on_failure="stop", passes=3, **keys):
 
 
 @pytest.mark.parametrize("on_failure", ["stop", "continue"])
+@pytest.mark.slow
 def test_empty_tanks_with_switched_pumps_take_turns(on_failure):
     result = tanks(u_levels=[0, 1], on_failure=on_failure).step_sync([0, 0])
     assert result.status == "linearised"

@@ -56,6 +56,7 @@ def test_a_pump_that_is_linearised_where_it_is_weak_still_keeps_the_floor(passes
     assert result.inputs[0] > 1
 
 
+@pytest.mark.slow
 def test_a_tank_that_no_input_keeps_above_its_floor_is_refused():
     with pytest.raises(InfeasibleError, match=r"x_floor\[0\]"):
         step_alone(drawn_tank(2), 0.1)

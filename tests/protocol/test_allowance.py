@@ -62,6 +62,7 @@ class Ledger(RuleBasedStateMachine):
         assert (sum(each.amount for each in self.allowances) <= AGENTS + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_allowances_never_sum_to_more_than_the_limit():
     run_state_machine_as_test(Ledger, settings=SETTINGS)
 

@@ -109,6 +109,7 @@ def test_no_message_grows_with_a_chain(monkeypatch):
     assert max(sizes) == 4  # The values and the multipliers of two coupling variables.
 
 
+@pytest.mark.slow
 def test_bounds_that_only_the_neighbours_make_impossible_are_proved_so():
     problem = platoon(3)
     states = [[0, 0], [0, 0], [0, 4]]  # The last car is too fast to stop.

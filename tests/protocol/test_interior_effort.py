@@ -75,6 +75,7 @@ def test_a_large_tree_is_swept_from_its_centre(fan_out, count, hops):
     assert trees_of(links).hops == hops
 
 
+@pytest.mark.slow
 async def test_power_that_is_free_to_buy_and_sell_again_does_not_grow_from_step_to_step():
     battery = Subsystem(A=1, B=1, D=1, u_min=-3, u_max=3, x_min=0, x_max=10)
     tariff = 0.2 + 0.1 * np.sin(np.arange(40) * np.pi / 6)

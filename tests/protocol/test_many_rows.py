@@ -168,6 +168,7 @@ async def test_an_outage_and_a_shortage_keep_all_rows():
     assert (totals_of(FEEDER, result)[0] <= FEEDER.shared.max * (1 + 1e-7)).all()
 
 
+@pytest.mark.slow
 async def test_an_own_row_that_cannot_be_kept_is_exceeded_and_flagged():
     fleet = Problem(
         subsystems=[charger(f"car{k}", D=None, u_min=2) for k in range(7)],

@@ -37,6 +37,7 @@ async def test_the_four_tanks_need_few_link_delays(method, most):
     assert result.solve_time <= most * 0.0661
 
 
+@pytest.mark.slow
 async def test_the_papers_fixed_step_reaches_the_same_answer():
     chosen = scenario(step_size=0.08)
     verify_binding(chosen.problem, await controller_of(chosen).step(STATES), chosen.settings)

@@ -11,6 +11,7 @@ from asyncmpc import Controller, ModelError, Network, Scenario, Settings, simula
 from tests.helpers.examples import STATES, controller_of, scenario, tank, tanks, virtual
 
 
+@pytest.mark.slow
 async def test_apdg_records_the_papers_variables_and_they_obey_its_equations():
     result = await controller_of(scenario(step_size=0.08, rest=None)).step(STATES, trace=True)
     frame = result.trace.to_dataframe()
