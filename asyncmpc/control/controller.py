@@ -249,7 +249,7 @@ class Controller(DistributedDriver):
 
         That is the time, the paid peak, and by name each subsystem's past inputs, holds and
         estimates. The last plans are kept only if the problem is the same. So after a change, the
-        first step has nothing to fall back on.
+        first step has no earlier plan to fall back on.
 
         Parameters
         ----------

@@ -125,6 +125,7 @@ class Step:
                 on_verdict(verdict)
             elif (until := self._idle_until(negotiation)) is not None:
                 await self._inbox.wait(until)
+            # Most turns have nothing to wait for, and are spared the call.
             if self.clock.has_load or self._pacing.links_free_at or self._injected.pauses:
                 await self._wait_for_turn()
             started = self._begin_turn()

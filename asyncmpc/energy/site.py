@@ -207,7 +207,8 @@ class ChargingSite:
         -------
         list of Period
             In order of time, and empty before the first step. The last period holds on, and is 0
-            unless the station is offline. After a fallback, only the last step itself is known.
+            unless the station is offline. After a fallback on an earlier plan, only the last step
+            itself is known.
         """
         post, start = self._ledger.post_of(station), self._ledger.last_start
         if start is None:
@@ -464,6 +465,8 @@ class ChargingSite:
         ------
         ModelError
             If an argument is bad, or a station is unknown.
+        DeadlineError
+            Under `on_failure="stop"`, if the deadline comes and no plan is known to be safe.
         """
         with self._one_at_a_time():
             if start is None:

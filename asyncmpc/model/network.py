@@ -233,6 +233,7 @@ class Network(Model):
     Every agent must be able to reach every other, so the graph is strongly connected. By default
     it is the exponential graph, with no delay and no faults. In a coupled fleet, the default graph
     has links both ways between each subsystem and its `neighbours`, and joins any separate parts.
+    Between the hosts of a larger fleet it may be a ring with shortcuts, of which few cross.
 
     Parameters
     ----------

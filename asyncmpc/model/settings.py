@@ -117,8 +117,8 @@ class Settings(Model):
     warm_start : bool
         Whether each step starts from the solution of the last certified one. By default it does.
     handover : bool
-        Whether `apdg` and `newton` hand a step that they cannot finish to `"interior"`. By default
-        they do.
+        Whether `apdg`, `newton` and an algorithm of your own hand a step that they cannot finish to
+        `"interior"`. By default they do.
     on_failure : str
         With `"stop"`, the default, a step that can be neither certified nor replaced by a fallback
         raises an error. With `"continue"`, every agent that is present gets an input at every step,

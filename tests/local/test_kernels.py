@@ -1,4 +1,4 @@
-"""The compiled orders give what those in NumPy give, also when a number is not finite."""
+"""The compiled phases give what those in NumPy give, also when a number is not finite."""
 
 import os
 import shutil
@@ -67,7 +67,7 @@ def twins(subproblem):
 
 
 def one_iteration(iterate, seed, barrier, poison):
-    """All that its orders report, from a random point and for random changes in price."""
+    """All that its phases report, from a random point and for random changes in price."""
     chance = np.random.default_rng(seed)
     cells, interface = len(iterate.point.price), len(getattr(iterate.kkt, "interface", ()))
     unknowns, price = chance.normal(size=iterate.subproblem.size), chance.normal(size=cells)
@@ -81,12 +81,13 @@ def one_iteration(iterate, seed, barrier, poison):
     scale = iterate.lagrangian.cost_scales().max(initial=1.0)
     barrier *= scale
     iterate.warm_start(Point(unknowns, price), barrier, scale, scale)
-    found = [*iterate.factored(barrier, with_test=True), iterate.bordered, iterate.diagonal]
+    at_point, bordered = iterate.factored(barrier, with_test=True)
+    found = [*at_point, bordered, iterate.diagonal]
     found += iterate.predicted(changes[0])
     found += iterate.corrected(changes[1], 0.7, barrier / 10)
     found += iterate.refined(changes[2])
     iterate.advance(1e-9, 2e-9)  # So short that no slack turns negative.
-    return [*found, *iterate.point, iterate.factored(barrier, with_test=False).complementarity]
+    return [*found, *iterate.point, iterate.factored(barrier, with_test=False)[0].complementarity]
 
 
 POISONS = st.tuples(st.sampled_from(["point", "change"]), st.sampled_from([np.nan, np.inf]))
@@ -101,7 +102,7 @@ def both(which, *arguments):
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(**DRAWS)
-def test_each_order_gives_what_numpy_gives(which, seed, barrier):
+def test_each_phase_gives_what_numpy_gives(which, seed, barrier):
     for plain, quick in zip(*both(which, seed, barrier, None), strict=True):
         size = np.abs(plain).max(initial=1.0)
         np.testing.assert_allclose(quick, plain, rtol=0, atol=1e-6 * size)
@@ -109,12 +110,12 @@ def test_each_order_gives_what_numpy_gives(which, seed, barrier):
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(**DRAWS, poison=POISONS)
-def test_a_breakdown_shows_in_the_same_order_and_is_never_lost(which, seed, barrier, poison):
+def test_a_breakdown_shows_in_the_same_phase_and_is_never_lost(which, seed, barrier, poison):
     """NumPy also spreads NaN through the zeros of a band, so single entries may differ."""
 
     def broken(found):
-        by_order = found[:8], found[10:17], found[17:20], found[20:23], found[23:]
-        return [not all(np.isfinite(each).all() for each in order) for order in by_order]
+        by_phase = found[:8], found[10:17], found[17:20], found[20:23], found[23:]
+        return [not all(np.isfinite(each).all() for each in phase) for phase in by_phase]
 
     plain, quick = both(which, seed, barrier, poison)
     assert broken(quick).index(True) == broken(plain).index(True)
@@ -130,8 +131,8 @@ def test_random_bills_get_true_verdicts(seed, monkeypatch):
 
 def test_no_step_compiles_anything_and_all_are_certified():
     kernels = compiled.load_kernels()
-    orders = [each for each in vars(kernels).values() if hasattr(each, "signatures")]
-    before = [len(each.signatures) for each in orders]
+    phases = [each for each in vars(kernels).values() if hasattr(each, "signatures")]
+    before = [len(each.signatures) for each in phases]
     for problem in (rooms(), around_halls(12), feeders(6, horizon=5, branches=2), depot()):
         controller = virtual(problem, compiled=True)
         result = controller.step_sync([0 if s.x0 is None else s.x0 for s in problem.subsystems])
@@ -140,8 +141,16 @@ def test_no_step_compiles_anything_and_all_are_certified():
     verify_binding(tanks(), virtual(tanks(), method="interior", compiled=True).step_sync(STATES))
     pumps = virtual(street([pump()] * 3, Shared(max=3)), compiled=True).step_sync([18] * 3)
     assert sorted(move[0] for move in pumps.inputs) == [0, 0, 2]
-    assert [len(each.signatures) for each in orders] == before
-    assert all(each.targetoptions["nogil"] for each in orders)
+    assert [len(each.signatures) for each in phases] == before
+    assert all(each.targetoptions["nogil"] for each in phases)
+
+
+def test_too_few_prices_never_reach_a_kernel():
+    _, iterate = twins(subproblems()[0])
+    iterate.cold_start(1.0, 1.0, 1.0)
+    iterate.factored(1.0, with_test=False)
+    with pytest.raises(ValueError, match="a request has 1 prices"):
+        iterate.predicted(np.zeros(1))
 
 
 def test_without_numba_the_error_says_what_to_install(monkeypatch):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from asyncmpc import Forecast, InfeasibleError, Problem, Shared, Subsystem, simulate
+from asyncmpc.local.ipm.iterate import AlongCorrector, AlongPredictor, AtPoint
+from asyncmpc.protocol.interior.messages import Corrected, Factored, Predicted
 from asyncmpc.protocol.trees import trees_of
 from tests.helpers.examples import EMPTY, depot, following, scenario, virtual
 from tests.helpers.reference import Reference, verify_binding
@@ -90,3 +92,13 @@ async def test_power_that_is_free_to_buy_and_sell_again_does_not_grow_from_step_
         largest.append(result.plans[1].max())
     assert max(largest) < 10 * largest[0]
     verify_binding(problem, result, time=24)
+
+
+def test_what_an_iterate_reports_begins_each_reply():
+    """They are matched by position."""
+    for report, reply in [
+        (AtPoint, Factored),
+        (AlongPredictor, Predicted),
+        (AlongCorrector, Corrected),
+    ]:
+        assert reply.__struct_fields__[: len(report._fields)] == report._fields

@@ -105,3 +105,20 @@ async def test_an_event_that_fails_does_not_cancel_the_later_ones():
     clock.call_at(0, lambda zero: 1 / zero, 0)
     clock.call_at(0.001, asyncio.Event.set, deadline)
     assert await asyncio.wait_for(deadline.wait(), 10)
+
+
+async def test_a_wait_that_is_cancelled_on_the_virtual_clock_takes_no_later_turn():
+    tasks, woke = StepTasks(VirtualClock(SolverThreads())), []
+
+    async def interrupted():
+        own = asyncio.current_task()
+        tasks.clock.call_at(1, asyncio.Task.cancel, own)
+        with pytest.raises(asyncio.CancelledError):
+            await tasks.clock.sleep_until(5)
+
+    async def other():
+        await tasks.clock.sleep_until(9)
+        woke.append(tasks.clock.now())
+
+    await tasks.run([interrupted, other])
+    assert woke == [9]

@@ -1,4 +1,4 @@
-"""`Settings(compiled=True)`: an iterate whose orders are the numba kernels of `kernels.py`."""
+"""`Settings(compiled=True)`: an iterate whose phases are the numba kernels of `kernels.py`."""
 
 from functools import cache
 from importlib.util import find_spec
@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 
 from asyncmpc.errors import ModelError
-from asyncmpc.local.ipm.iterate import AlongCorrector, AlongPredictor, AtPoint, Iterate
+from asyncmpc.local.ipm.iterate import (
+    DUAL_REGULARISATION,
+    PRIMAL_PER_BARRIER,
+    PRIMAL_PER_MULTIPLIER,
+    UNBLOCKED,
+    AlongCorrector,
+    AlongPredictor,
+    AtPoint,
+    Iterate,
+)
 from asyncmpc.local.ipm.kkt import BandedKkt, CoupledKkt
-from asyncmpc.local.ipm.lagrangian import Point
+from asyncmpc.local.ipm.lagrangian import PLAUSIBLE, Point
 from asyncmpc.local.ipm.subproblem import Sparse, Subproblem
 from asyncmpc.model.arrays import Array, Indices
 
@@ -60,15 +69,23 @@ def _state(kernels: Any, **given: object) -> Any:
 class CompiledIterate(Iterate):
     """For an agent's subproblem, whether its plant is coupled or not.
 
-    It starts as any iterate does. From then on its slacks and multipliers are with the kernels.
+    It starts as any iterate does. From then on its slacks and multipliers are with the kernels, so
+    it has only the methods below, which are those that a fleet calls.
     """
 
     def __init__(self, subproblem: Subproblem, kkt: BandedKkt | CoupledKkt) -> None:
         super().__init__(subproblem, kkt)
         self._kernels = load_kernels()
         banded, coupled = kkt.banded, kkt if isinstance(kkt, CoupledKkt) else None
+        self._cells = subproblem.start_use.size
+        self._changes = self._cells + (len(coupled.interface) if coupled else 0)
         self._state = _state(
             self._kernels,
+            primal_per_barrier=PRIMAL_PER_BARRIER,
+            primal_per_multiplier=PRIMAL_PER_MULTIPLIER,
+            dual_regularisation=DUAL_REGULARISATION,
+            unblocked=UNBLOCKED,
+            plausible=float(PLAUSIBLE),
             at_equations=self.lagrangian.at_equations,
             at_own_variables=self.lagrangian.at_own_variables,
             constant=float(subproblem.objective.constant),
@@ -104,27 +121,37 @@ class CompiledIterate(Iterate):
         self._hand_over()
 
     def _hand_over(self) -> None:
+        _require_size(self.point.price, self._cells)
         least = float(self._least_multiplier_size)
         self._kernels.start(self._state, *self.point, self.w, self.z, self._bound_residual, least)
         del self.w, self.z
 
-    def factored(self, barrier: float, *, with_test: bool) -> AtPoint:
+    def factored(self, barrier: float, *, with_test: bool) -> tuple[AtPoint, Array]:
         found = self._kernels.factored(self._state, float(barrier), bool(with_test))
-        self.diagonal, self.multiplier_size, self.bordered, at_point = found
-        return AtPoint._make(at_point)
+        self.diagonal, self.multiplier_size, bordered, at_point = found
+        return AtPoint._make(at_point), bordered
 
     def predicted(self, price_change: Array) -> AlongPredictor:
+        _require_size(price_change, self._changes)
         return AlongPredictor._make(self._kernels.predicted(self._state, price_change))
 
     def corrected(
         self, price_change: Array, second_order_weight: float, barrier: float
     ) -> AlongCorrector:
+        _require_size(price_change, self._changes)
         factors = float(second_order_weight), float(barrier)
         return AlongCorrector._make(self._kernels.corrected(self._state, price_change, *factors))
 
     def refined(self, price_change: Array) -> AlongCorrector:
+        _require_size(price_change, self._changes)
         return AlongCorrector._make(self._kernels.refined(self._state, price_change))
 
     def advance(self, primal_length: float, dual_length: float) -> None:
         lengths = float(primal_length), float(dual_length)
         self.point = Point._make(self._kernels.advance(self._state, *lengths))
+
+
+def _require_size(prices: Array, size: int) -> None:
+    """They came in a message, and a kernel would read past their end."""
+    if len(prices) != size:
+        raise ValueError(f"a request has {len(prices)} prices, and this solve has {size}")

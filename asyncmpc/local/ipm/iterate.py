@@ -92,8 +92,6 @@ class AlongCorrector(NamedTuple):
 
 
 class Iterate:
-    bordered: Array  # `kkt.bordered()`, once it is `factored`.
-
     def __init__(self, subproblem: Subproblem, kkt: Kkt, weight: float = 1.0) -> None:
         """Each bound counts `weight` times in the barrier."""
         self.subproblem = subproblem
@@ -167,11 +165,12 @@ class Iterate:
         misses = np.concatenate([unbalanced * self.lagrangian.at_equations, self._bound_residual])
         return Residuals(_largest(misses), _largest(unbalanced * self.lagrangian.at_own_variables))
 
-    def factored(self, barrier: float, *, with_test: bool) -> AtPoint:
+    def factored(self, barrier: float, *, with_test: bool) -> tuple[AtPoint, Array]:
+        """With it comes `kkt.bordered()`."""
         self.factor(barrier)
-        self.bordered = self.kkt.bordered()
+        bordered = self.kkt.bordered()
         lagrangian, unknowns = self.lagrangian, self.point.unknowns
-        return AtPoint(
+        at_point = AtPoint(
             lagrangian.use_at(unknowns),
             self.kkt.use_change(self._rhs),
             self.complementarity,
@@ -180,6 +179,7 @@ class Iterate:
             point_size=_largest(unknowns * lagrangian.at_variables),
             farkas_value=lagrangian.farkas_value(self.point, self.gradient) if with_test else 0.0,
         )
+        return at_point, bordered
 
     def predict(self, price_change: Array) -> Direction:
         """The affine-scaling direction, which aims at w·z = 0. It only shows what to correct."""

@@ -1,8 +1,8 @@
-"""The orders of an iteration of `interior`, compiled by numba: factor, predict, correct, advance.
+"""The phases of an iteration of `interior`, compiled by numba: factor, predict, correct, advance.
 
 A subproblem has some hundred unknowns, so NumPy spends its time on its many small calls. Here each
-order is one call. The algebra is that of `iterate.py` and `kkt.py`, which explain it, and the names
-are theirs. A plant that is not coupled is one with an empty interface.
+phase is one call. The algebra is that of `iterate.py` and `kkt.py`, which explain it. The unknowns
+are x here, and a step is (dx, dw, dz). A plant that is not coupled is one with an empty interface.
 
 NaN and infinity spread as they do in NumPy, since that is how a breakdown reaches the root. The
 kernels only propose points. No certificate rests on them.
@@ -17,13 +17,6 @@ import numba
 import numpy as np
 from numba.experimental import structref
 
-from asyncmpc.local.ipm.iterate import (
-    DUAL_REGULARISATION,
-    PRIMAL_PER_BARRIER,
-    PRIMAL_PER_MULTIPLIER,
-    UNBLOCKED,
-)
-from asyncmpc.local.ipm.lagrangian import PLAUSIBLE
 from asyncmpc.local.ipm.subproblem import Sparse
 from asyncmpc.model.arrays import Array, Indices
 
@@ -38,6 +31,12 @@ def kernel(function: Function) -> Function:
 class State(structref.StructRefProxy):
     """All that the kernels know of one subproblem. One reference is quick to pass."""
 
+    # The constants of the method. Imported, they would outlive a change in numba's cache.
+    primal_per_barrier: float
+    primal_per_multiplier: float
+    dual_regularisation: float
+    unblocked: float
+    plausible: float
     # The subproblem. Each mask is 1 where it applies, and 0 elsewhere.
     at_equations: Array
     at_own_variables: Array
@@ -103,7 +102,7 @@ def new_state(fields: tuple[Any, ...]) -> State:
     return State(*fields)  # type: ignore[no-untyped-call]
 
 
-# --- The orders
+# --- The phases
 
 
 @kernel
@@ -134,8 +133,8 @@ def factored(s: State, barrier: float, with_test: bool) -> tuple[Any, ...]:
     size = largest(x * at_equations + of_multipliers * (1 - at_equations))
     s.multiplier_size = size = max(size, barrier, s.least_multiplier_size)
 
-    primal = max(PRIMAL_PER_BARRIER * barrier, PRIMAL_PER_MULTIPLIER * size)
-    dual = DUAL_REGULARISATION / size
+    primal = max(s.primal_per_barrier * barrier, s.primal_per_multiplier * size)
+    dual = s.dual_regularisation / size
     of_bounds = sums_at(s.bounded, z / w, len(x))
     s.diagonal = of_bounds + s.hessian + (primal * (1 - at_equations) - dual * at_equations)
     factor(s)
@@ -158,7 +157,7 @@ def factored(s: State, barrier: float, with_test: bool) -> tuple[Any, ...]:
 
 @kernel
 def farkas_value(s: State, of_multipliers: Array) -> float:
-    downhill = s.x - np.sign(of_multipliers) * (PLAUSIBLE * (1 + np.abs(s.x)))
+    downhill = s.x - np.sign(of_multipliers) * (s.plausible * (1 + np.abs(s.x)))
     corner = np.minimum(np.maximum(downhill, s.lower), s.upper) * s.at_own_variables
     of_constants = dot(s.linear, s.x * s.at_equations)
     return dot(of_multipliers, corner) + of_constants + dot(s.price, s.start_use)
@@ -173,8 +172,8 @@ def predicted(s: State, price_change: Array) -> tuple[Any, ...]:
     dz = -z - z / w * dw
     s.second_order = dw * dz / w
     return (
-        longest_step(w, dw),
-        longest_step(z, dz),
+        longest_step(s, w, dw),
+        longest_step(s, z, dz),
         dot(dw, z),
         dot(w, dz),
         dot(dw, dz),
@@ -208,7 +207,7 @@ def refined(s: State, price_change: Array) -> tuple[float, float, Array]:
 @kernel
 def along_corrector(s: State) -> tuple[float, float, Array]:
     change = use_change(s, s.corrector_rhs, s.dx, s.price_change[len(s.price) :])
-    return longest_step(s.w, s.dw), longest_step(s.z, s.dz), change
+    return longest_step(s, s.w, s.dw), longest_step(s, s.z, s.dz), change
 
 
 # --- The Newton system, with the interface as so many more prices and uses
@@ -260,7 +259,8 @@ def interface_scale(s: State) -> Array:
 # --- The banded part of K, by LU with partial pivoting
 #
 # While it is factored, entry (i, j) is at `band[i, j − i + width]`. Swapping rows widens U to twice
-# the width.
+# the width. A row keeps its number in L and U wherever it is swapped to, so a solve swaps nothing,
+# and only puts its answer in order by `pivots`.
 
 
 @kernel
@@ -432,6 +432,6 @@ def largest(values: Array) -> float:
 
 
 @kernel
-def longest_step(positive: Array, change: Array) -> float:
+def longest_step(s: State, positive: Array, change: Array) -> float:
     """The step length at which the first entry reaches 0."""
-    return 1 / largest(np.maximum(-change / positive, 1 / UNBLOCKED))
+    return 1 / largest(np.maximum(-change / positive, 1 / s.unblocked))

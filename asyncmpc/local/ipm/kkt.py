@@ -111,7 +111,11 @@ class Kkt(Protocol):
         """`H K⁻¹ rhs`, once it is `bordered`."""
 
     def schur_blocks(self, bordered: Array) -> tuple[SchurBlock, ...]:
-        """`H K⁻¹ Hᵀ`, to be sent to the root."""
+        """`H K⁻¹ Hᵀ`, if it is to be sent to the root by itself."""
+
+
+# A `W K⁻¹` of up to so many entries is kept, which saves three solves. A larger one costs memory.
+_MOST_KEPT = 20_000
 
 
 class Banded:
@@ -125,7 +129,9 @@ class Banded:
         self.border_size = border_size
         self.width = width = int(np.abs(equations.rows - equations.columns).max(initial=0))
         self._is_equation = is_equation
-        self._left: Array | None = None  # None stands for the identity.
+        # `W K⁻¹ = left · right`, but for K's scale. A left of None is the identity.
+        self._left: Array | None = None
+        self._right: Array | None = None
         columns = min(border_size, len(border.entries))
         self.work = len(is_equation) * (width + 1) * (width + columns)
 
@@ -173,11 +179,15 @@ class Banded:
             self._left, rhs[users] = None, W.T
         else:
             self._left, rhs[users, np.arange(len(users))] = W, 1
-        self._right = self._solved(rhs).T if rhs.size else rhs.T
-        return self._times_left(self._right[:, users] @ W.T)
+        right = self._solved(rhs).T if rhs.size else rhs.T
+        self._right = right if right.size <= _MOST_KEPT else None
+        return self._times_left(right[:, users] @ W.T)
 
     def border_of_solution(self, rhs: Array) -> Array:
-        """`W K⁻¹ rhs`. That takes no solve, as `bordered` has left `W K⁻¹` in two factors."""
+        """`W K⁻¹ rhs`, once it is `bordered`."""
+        if self._right is None:
+            users, W = self._dense_border
+            return W @ self.solve(rhs)[users]
         return self._times_left(self._right.dot(rhs * self._scale))
 
     def _times_left(self, values: Array) -> Array:

@@ -4,7 +4,7 @@ It builds its own subproblem for each solve, and linearises its plant for each S
 makes a plan for each check, and keeps them all, since the root may yet certify any. It also solves
 the LPs of Farkas certificates and Benders cuts, and raises the errors that name its own bounds.
 
-`Worker` answers the requests of the iteration itself.
+`Worker` answers the requests of the iteration itself, and this one only notes each new point.
 """
 
 from collections import deque
@@ -118,8 +118,6 @@ class AgentWorker(Worker):
     def is_heavy(self, request: Request[R]) -> bool:
         if type(request) in FACTORING:
             return self.iterate.kkt.work > _HEAVY_FACTORISATION
-        if type(request) in _OF_ITERATION:
-            return self._data.ocp.dynamics.B.size > _HEAVY_PLANT
         if isinstance(request, messages.Linearise):
             return self._sqp is not None
         if isinstance(request, messages.Build | messages.Check) and self._follows_choices:

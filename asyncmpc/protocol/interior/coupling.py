@@ -104,9 +104,6 @@ def with_interface(reply: Reply, iterate: Iterate, kkt: CoupledKkt) -> Reply:
                 reply,
                 use_change=reply.use_change[:cells],
                 interface=by_trajectory(reply.use_change),
-                frontal_matrices=kkt.frontal_matrices(
-                    iterate.bordered, iterate.diagonal, iterate.multiplier_size
-                ),
             )
         case messages.Predicted():
             both = np.column_stack([reply.use_per_second_order, reply.use_per_barrier])

@@ -32,7 +32,7 @@ from scipy.linalg import lapack
 
 from asyncmpc.local.ipm.building import subproblem_of
 from asyncmpc.local.ipm.iterate import Iterate, WarmPoint
-from asyncmpc.local.ipm.kkt import CoupledKkt, SchurBlock, StagewiseKkt, as_one_block
+from asyncmpc.local.ipm.kkt import CoupledKkt, FrontalMatrix, SchurBlock, StagewiseKkt, as_one_block
 from asyncmpc.local.ipm.lagrangian import Point
 from asyncmpc.local.ipm.subproblem import ABSENT
 from asyncmpc.local.ocp import OCP
@@ -125,9 +125,13 @@ class Worker:
 
     def _factored(self, barrier: float, *, with_test: bool = False) -> messages.Factored:
         iterate = self.iterate
-        here = iterate.factored(barrier, with_test=with_test)
-        multiplier_size = iterate.multiplier_size if with_test else 0.0
-        return messages.Factored(*here, multiplier_size, iterate.kkt.schur_blocks(iterate.bordered))
+        here, bordered = iterate.factored(barrier, with_test=with_test)
+        kkt, size = iterate.kkt, iterate.multiplier_size
+        frontals: tuple[FrontalMatrix, ...] = ()
+        if isinstance(kkt, CoupledKkt):
+            frontals = kkt.frontal_matrices(bordered, iterate.diagonal, size)
+        blocks = kkt.schur_blocks(bordered)
+        return messages.Factored(*here, size if with_test else 0.0, blocks, frontals)
 
     def _ray_measured(self) -> messages.RayMeasured:
         subproblem = self.iterate.subproblem
