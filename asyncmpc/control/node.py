@@ -23,6 +23,7 @@ from asyncmpc.local.qp.projection import backend_named
 from asyncmpc.local.qp.response import Responder
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array, rows_from
+from asyncmpc.model.settings import Settings
 from asyncmpc.model.subsystem import Subsystem
 from asyncmpc.protocol.allowances import Allocation, shares_of
 from asyncmpc.protocol.anytime import LAST_PLANS, Alone, Anytime, Escrow
@@ -43,6 +44,13 @@ _WARM_TRIES = 3
 
 # It makes a new copy of the user's algorithm, for one negotiation.
 NewCopy = Callable[[StepData], RunningCopy]
+
+
+def load_solvers(settings: Settings) -> None:
+    """Before any node is built, so that no step waits. It refuses what is not installed."""
+    backend_named(settings.qp_solver)
+    if settings.compiled:
+        load_kernels()
 
 
 class _WarmStart(NamedTuple):
@@ -67,9 +75,6 @@ class Node:
         algorithm: Callable[[Any], Awaitable[object]] | None = None,
     ) -> None:
         """It `has_remote_peers` if some of the fleet may be in other processes."""
-        backend_named(fleet.settings.qp_solver)  # This refuses one that is not installed.
-        if fleet.settings.compiled:
-            load_kernels()
         self.subsystem = subsystem
         self.fleet = fleet
         self.has_remote_peers = has_remote_peers

@@ -19,7 +19,7 @@ from asyncmpc.control.algorithm.agent import Algorithm
 from asyncmpc.control.algorithm.function import require_certifiable
 from asyncmpc.control.degraded import policy_for
 from asyncmpc.control.memory import Estimate, Timeline
-from asyncmpc.control.node import Node
+from asyncmpc.control.node import Node, load_solvers
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import BOUND_KEYS, Fleet, coupling_variables_of
 from asyncmpc.local.formulation import lawful_states
@@ -179,6 +179,7 @@ def build_nodes(
     `models` are reused by name, unless terminal sets make them depend on the rest of the fleet.
     """
     fleet = Fleet.from_problem(problem, settings)
+    load_solvers(fleet.settings)
     network = Network() if network is None else network
     require_kind(network, Network, "network")
     wiring = Wiring(network, fleet.names, fleet.reads)

@@ -11,7 +11,7 @@ from asyncmpc.control.algorithm.function import (
     require_certifiable_fleet,
 )
 from asyncmpc.control.degraded import policy_for
-from asyncmpc.control.node import Node
+from asyncmpc.control.node import Node, load_solvers
 from asyncmpc.errors import ModelError
 from asyncmpc.local.fleet import Fleet, resting_use
 from asyncmpc.local.robust import use_spread
@@ -31,6 +31,7 @@ def require_deployable(fleet: Fleet, endpoints: Endpoints, agents: int) -> None:
     require_kind(fleet, Fleet, "fleet")
     require_kind(endpoints, Endpoints, "endpoints")
     require_zenoh()
+    load_solvers(fleet.settings)
     if fleet.settings.clock == "virtual":
         reason = 'separate processes share no virtual clock; use "real"'
         raise ModelError(reason, "fleet.settings.clock")

@@ -206,10 +206,19 @@ class _Turn:
     A real future could only ask the event loop to resume its task in the next pass.
     """
 
-    __slots__ = "_asyncio_future_blocking", "_context", "_loop", "_resume", "cancellation"
+    __slots__ = (
+        "_asyncio_future_blocking",
+        "_clock",
+        "_context",
+        "_loop",
+        "_resume",
+        "cancellation",
+        "is_chosen",
+    )
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
+    def __init__(self, clock: "VirtualClock") -> None:
+        self._clock, self._loop = clock, clock.loop
+        self.is_chosen = False
         self._asyncio_future_blocking = True  # This is how `asyncio.isfuture` knows one.
         self.cancellation: asyncio.CancelledError | None = None
 
@@ -228,6 +237,7 @@ class _Turn:
         if self.cancellation is not None:
             return False
         self.cancellation = asyncio.CancelledError(*([] if msg is None else [msg]))
+        self._clock.running += not self.is_chosen
         self._loop.call_soon(self._resume, self, context=self._context)
         return True
 
@@ -244,13 +254,15 @@ class VirtualClock(Clock[_Turn]):
         self._now = 0.0
         self._woken: deque[_Turn] = deque()  # The queue for the turn.
         self._chosen: deque[_Turn] = deque()  # Taken from there, and about to run.
+        # The tasks that are not blocked. A wait that is cancelled ends out of turn, and makes two.
+        self.running = 0
         self._is_running_turns = False  # Or is about to be.
 
     def now(self) -> float:
         return self._now
 
     def new_waiter(self) -> _Turn:
-        return _Turn(self.loop)
+        return _Turn(self)
 
     async def join(self) -> None:
         if not self._woken:
@@ -263,19 +275,22 @@ class VirtualClock(Clock[_Turn]):
 
     def park(self) -> None:
         """Pass the turn to the next woken task. If there is none, fire events until there is."""
-        woken, events = self._woken, self._events
-        while woken or events:
+        if self.running > 1:
+            self.running -= 1
+            return
+        woken, events, self.running = self._woken, self._events, 0
+        while (woken or events) and not self.running:
             if not woken:
                 when, _, callback, argument = heapq.heappop(events)
                 if when > self._now:
                     self._now = when
                 callback(argument)
             elif (turn := woken.popleft()).cancellation is None:
+                self.running, turn.is_chosen = 1, True
                 self._chosen.append(turn)
                 if not self._is_running_turns:
                     self._is_running_turns = True
                     self.loop.call_soon(self._run_turns)
-                return
 
     def wake(self, waiter: _Turn) -> None:
         """Only queue the task, since another one may have the turn."""

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -223,6 +224,14 @@ async def test_a_duplicate_is_found_by_both_though_the_first_leaves_on_finding_i
 
     errors = await asyncio.gather(run(0, 0), run(1, 0.3), return_exceptions=True)
     assert all("another process runs 'tank2'" in str(error) for error in errors)
+
+
+def test_a_stored_state_of_a_host_opens_whole():
+    stored = json.loads((Path(__file__).parents[1] / "data/state_1_host.json").read_text("utf-8"))
+    host = Hosts(lot(4, du_max=0.5)).host(1)
+    assert (host.restore(stored), host.next_time) == ((), 1)
+    inputs = [each["last_step"]["input"] for each in host.state()["agents"].values()]
+    assert inputs == [pytest.approx([0.5])] * 2
 
 
 def test_agents_that_guess_at_each_others_shares_are_in_no_group():

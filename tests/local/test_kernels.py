@@ -155,8 +155,9 @@ def test_too_few_prices_never_reach_a_kernel():
 
 def test_without_numba_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setattr(compiled, "find_spec", lambda name: None)
+    compiled.load_kernels.cache_clear()
     with pytest.raises(ModelError, match='^compiled: .*install the extra "compiled"'):
-        compiled.load_kernels.__wrapped__()
+        virtual(depot(), compiled=True)
 
 
 def test_the_kernels_are_cached_though_the_package_cannot_be_written(tmp_path):

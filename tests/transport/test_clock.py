@@ -115,10 +115,11 @@ async def test_a_wait_that_is_cancelled_on_the_virtual_clock_takes_no_later_turn
         tasks.clock.call_at(1, asyncio.Task.cancel, own)
         with pytest.raises(asyncio.CancelledError):
             await tasks.clock.sleep_until(5)
+        woke.append(tasks.clock.now())
 
     async def other():
         await tasks.clock.sleep_until(9)
         woke.append(tasks.clock.now())
 
     await tasks.run([interrupted, other])
-    assert woke == [9]
+    assert woke == [1, 9]

@@ -1,6 +1,6 @@
 """The one object that an algorithm is written against.
 
-A `StudyAgent` joins an agent's `OwnProblem`, its `Mailbox` and the clock. Its `Host` is an
+A `StudyAgent` joins an agent's `OwnProblem`, its `Mailbox` and the clock. Its `Runtime` is an
 experiment or a controller's step, and is shown each of its plans. Each of its calls is reported to
 the `Watchdog`, so that it can tell when the run hangs. Each call that is awaited ends in `_resume`,
 which is where injected pauses take effect and agents take turns.
@@ -47,7 +47,7 @@ class Place(NamedTuple):
     problem: OwnProblem
 
 
-class Host(Protocol):
+class Runtime(Protocol):
     """Where copies of an algorithm run. An agent is a position among those that plan together."""
 
     @property
@@ -131,7 +131,7 @@ class StudyAgent:
     'accurate'
     """
 
-    def __init__(self, study: Host, watchdog: Watchdog, index: int) -> None:
+    def __init__(self, study: Runtime, watchdog: Watchdog, index: int) -> None:
         self._host = study
         self._watchdog = watchdog
         self._index = index

@@ -101,7 +101,7 @@ class Runner:
 
 
 class Run(Watchdog):
-    """One copy of the algorithm in one group: the agent's `Host`, and the `RunningCopy`."""
+    """One copy of the algorithm in one group: the agent's `Runtime`, and the `RunningCopy`."""
 
     def __init__(self, runner: Runner, data: StepData, on_start: Callable[[], None]) -> None:
         super().__init__(runner.clock, runner.node.fleet)
