@@ -210,7 +210,8 @@ def test_random_devices_keep_to_their_physics(seed):
 @pytest.mark.parametrize("first", range(100, 200, 10))
 def test_a_slice_of_the_device_campaign(first):
     statuses = {result.status for seed in range(first, first + 10) for result in random_run(seed)}
-    assert statuses - {"rounded"} == {"certified", "degraded"}
+    # Some steps have a deadline, at which a group may fall back.
+    assert statuses - {"rounded", "fallback"} == {"certified", "degraded"}
 
 
 def test_a_key_cannot_make_a_homes_load_vanish():
