@@ -269,11 +269,14 @@ class Node:
         self.warm_tries = _WARM_TRIES if self.fleet.settings.warm_start else 0
 
     def keep_degraded(self, data: StepData, solution: Solution) -> None:
-        """It is still a good start, without the tracker's offset and the trees of its group."""
-        start = solution.warm_start
-        if isinstance(start, DualStart):
+        """It is still a good start, without the trees of its group and the tracker's offset.
+
+        The offsets sum to 0 only if all agents keep theirs. So that of an earlier step goes too.
+        """
+        self.keep(data, replace(solution, trees=None))
+        if self.certified and isinstance(start := self.certified.warm_start, DualStart):
             start = replace(start, tracker_offset=None)
-        self.keep(data, replace(solution, warm_start=start, trees=None))
+            self.certified = replace(self.certified, warm_start=start)
 
     def missed(self, *, only_late: bool) -> None:
         """The warm start may be the very cause of a failure, so do not cling to it."""

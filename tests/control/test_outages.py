@@ -309,6 +309,10 @@ def test_a_side_that_the_bounds_imply_does_not_push_a_group_over_its_allowance()
     assert len(random_run(10895)) == 10
 
 
+def test_no_tracker_offset_outlives_a_step_in_which_only_some_moved_their_last_plans_on():
+    assert random_run(10194)[6].status == "certified"
+
+
 async def test_a_group_keeps_to_its_share_of_a_limit_that_the_whole_fleet_cannot_reach():
     problem = lot([CAR, CAR.replace(u_max=1), CAR.replace(u_max=1)], Shared(max=15))
     result = await going(problem, Fault(agent="van"), method="interior").step([0, 0, 0])
