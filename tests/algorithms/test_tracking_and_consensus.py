@@ -76,6 +76,7 @@ async def verified(algorithm, chosen, leeway=1e-9):
         slow({"graph": "star", "jitter": 0.06, "loss": 0.2, "reliable": True, "reordering": 0.3}),
     ],
 )
+@pytest.mark.slow
 async def test_tracking_admm_solves_the_tanks(network):
     _, total = await verified(tracking_admm, on_network(scenario(reuse_active_set=True), **network))
     assert 0.99 < total.max() <= 1
@@ -122,6 +123,7 @@ async def test_with_a_fixed_penalty_the_prices_are_those_of_the_papers_equations
 
 
 @pytest.mark.parametrize("money", [1, slow(1e-4), slow(1e4)])
+@pytest.mark.slow
 async def test_consensus_admm_keeps_a_platoons_gaps_in_any_units(money):
     problem = platoon(2, horizon=5)
     cars = [car.replace(Q=money * car.Q, R=money * car.R) for car in problem.subsystems]

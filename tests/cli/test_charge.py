@@ -39,6 +39,7 @@ def test_json_has_the_power_and_the_bill(charge):
     assert run == pytest.approx(totals | {"requested_kwh": 18, "delivered_kwh": 18}, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_summary_compares_with_charging_on_arrival(charge, tmp_path):
     status, out, err = charge("--out", tmp_path / "out")
     assert (status, err) == (0, "")

@@ -207,6 +207,7 @@ def test_overlapping_stays_get_further_connectors(played):
     assert energy == pytest.approx({"A": 12, "A #2": 5}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_idle_years_are_not_played_and_need_no_price(played, monkeypatch, tmp_path):
     starts, step = [], ChargingSite.step
     monkeypatch.setattr(ChargingSite, "step", lambda s, t, p: starts.append(t) or step(s, t, p))

@@ -237,6 +237,7 @@ async def test_the_applications_blas_setting_is_untouched(clock):
     assert threads() == before
 
 
+@pytest.mark.slow
 async def test_agents_that_wait_only_for_the_processor_do_not_repeat_themselves(monkeypatch):
     seconds, answer = [0.0], AgentWorker.answer
 

@@ -32,6 +32,7 @@ def scenario_of(problem, network=None, **settings):
     return Scenario(problem=problem, network=network or Network(), settings=settings, steps=4)
 
 
+@pytest.mark.slow
 async def test_a_fleet_that_is_cut_in_two_goes_on_within_the_limit():
     problem = rooms()
     run = await simulate(scenario_of(problem, cut(1, 2), on_failure="continue"))
@@ -130,6 +131,7 @@ async def test_the_closed_loop_runs_the_coupled_plant():
     assert np.allclose(run.states, np.array(paths)[:, :5])
 
 
+@pytest.mark.slow
 async def test_ignoring_the_neighbours_loses_the_gaps():
     scenario = scenario_of(platoon(y_weight=2))
     run, ignoring = await simulate(scenario), await simulate(scenario, coordination="none")

@@ -65,6 +65,7 @@ async def test_a_group_goes_on_with_its_last_plans_as_a_fleet_that_stops_does(me
 
 
 @POLICIES
+@pytest.mark.slow
 async def test_a_first_step_that_is_cut_short_takes_its_last_safe_iterate(policy):
     night = load_scenario("ev_overnight")
     settings = night.settings.replace(method="interior", on_failure=policy)
@@ -156,6 +157,7 @@ async def test_a_load_on_two_feeders_keeps_a_plan_and_gets_no_bound_for_dropping
     assert result.gap_bound == np.inf or result.cost >= first.cost - 1e-6
 
 
+@pytest.mark.slow
 async def test_a_dead_agent_leaves_the_others_within_their_allowances():
     network = LINKS.replace(faults=[Fault(agent="car5", steps=[1])])
     controller = virtual(CARS, network, method="newton", qp_solver="daqp", on_failure="continue")

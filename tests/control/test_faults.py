@@ -46,6 +46,7 @@ async def test_at_the_deadline_the_last_plans_are_shifted(method):
     Reference(tanks()).verify(await controller.step(following(late), deadline=10))
 
 
+@pytest.mark.slow
 async def test_with_a_terminal_set_fallbacks_stay_safe_for_ever():
     controller = virtual(tanks())
     result = await controller.step(STATES)
@@ -246,6 +247,7 @@ async def test_a_factorisation_that_fails_hands_over(monkeypatch, place):
     assert (await virtual(tanks()).step(STATES)).method == "interior"
 
 
+@pytest.mark.slow
 async def test_one_that_fails_after_the_verdict_or_under_interior_is_our_error(monkeypatch):
     dual, going = virtual(tanks()), virtual(tanks(), on_failure="continue")
     interior = virtual(tanks(), method="interior")

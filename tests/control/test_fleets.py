@@ -168,6 +168,7 @@ async def test_prices_are_the_cost_of_one_more_unit_of_resource(method):
     assert result.prices[1, 0] == pytest.approx((costs[0] - costs[1]) / 2, rel=0.02)
 
 
+@pytest.mark.slow
 async def test_time_counts_the_calls_unless_given():
     problem = chargers(Shared(schedule={"max": [10, 8, 6, 4]}))
     controller = virtual(problem, method="newton", relative_gap=1e-7)

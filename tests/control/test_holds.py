@@ -70,6 +70,7 @@ def test_before_time_0_no_hold_binds():
 
 
 @pytest.mark.parametrize("on_failure", ["stop", "continue"])
+@pytest.mark.slow
 def test_a_falling_limit_breaks_as_few_holds_as_it_must(on_failure):
     controller = virtual(PUMPS.replace(shared=Shared(max=8)), on_failure=on_failure)
     assert np.sum(controller.step_sync([15] * 4).inputs) == 8
@@ -104,6 +105,7 @@ def test_no_run_begins_that_a_bound_would_cut_short_but_a_surprise_is_obeyed():
     assert (result.status, result.inputs[0], len(result.notes)) == ("degraded", 0, 1)
 
 
+@pytest.mark.slow
 def test_a_law_comes_before_a_hold_and_a_hold_before_a_wish():
     def second_step(state, on_failure="stop", **keys):
         problem = street([pump(min_on=3, **keys)], Shared(max=5))
@@ -139,6 +141,7 @@ def test_a_retry_or_a_skipped_step_counts_each_step_once():
     assert [controller.step_sync([30], time=at).inputs[0] for at in (2, 4)] == [2, 0]
 
 
+@pytest.mark.slow
 def test_holds_survive_a_restart():
     first, second = virtual(PUMPS), virtual(PUMPS)
     results, _ = closed_loop(first, 2)

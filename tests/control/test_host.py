@@ -139,6 +139,7 @@ def test_few_links_cross_and_any_two_of_three_hosts_stay_connected(count):
         assert len({a for a, _ in left.edges}) == count - len(dead)
 
 
+@pytest.mark.slow
 async def test_an_infeasible_agent_is_named_in_every_host():
     fleet = Hosts(tanks(), method="interior")
     async with fleet.running() as hosts:
@@ -303,6 +304,7 @@ async def test_so_do_two_that_are_connected_only_through_a_third(impatient):
     assert all("another process runs 'tank" in str(error) for error in errors)
 
 
+@pytest.mark.slow
 async def test_hosts_with_other_links_say_so():
     fleet = Hosts(tanks(), method="interior")
     edges = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2)]

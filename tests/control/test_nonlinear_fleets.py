@@ -70,6 +70,7 @@ def true_optimum(f):
 
 
 @pytest.mark.parametrize("f", [draining, cooling])
+@pytest.mark.slow
 def test_the_passes_close_in_on_the_true_optimum(f):
     results = [virtual(fleet(f), passes=passes).step_sync(STARTS) for passes in (1, 3, 12)]
     excesses = [true_cost(each.plans, f) / true_optimum(f) - 1 for each in results]
@@ -121,6 +122,7 @@ def test_a_bound_that_only_the_first_linear_model_cannot_keep_is_kept():
 
 @pytest.mark.parametrize("on_failure", ["stop", "continue"])
 @pytest.mark.parametrize("good", [1, 2])
+@pytest.mark.slow
 def test_a_pass_that_stalls_leaves_the_one_before_it_standing(monkeypatch, good, on_failure):
     expected = virtual(fleet(), passes=good).step_sync(STARTS)
     solve, solves = Mehrotra.solve, itertools.count()
@@ -157,6 +159,7 @@ def test_tanks_may_run_dry_while_their_pump_is_off(limits, levels):
     assert np.sum(result.inputs) == pytest.approx(limits[0], abs=1e-5)
 
 
+@pytest.mark.slow
 async def test_the_limit_holds_on_the_true_plant_through_an_outage():
     network = Network(delay=0.01, faults=Fault(agent="unit0", steps=[1]))
     settings = Settings(clock="virtual", on_failure="continue")
@@ -208,6 +211,7 @@ def test_a_stored_state_still_has_its_plans():
     )
 
 
+@pytest.mark.slow
 def test_switched_inputs_stay_exact():
     result = virtual(fleet(u_levels=[0, 0.7], u_max=0.7)).step_sync(STARTS)
     assert (result.status, [move.item() for move in result.inputs]) == ("linearised", [0.7, 0, 0.7])

@@ -251,6 +251,7 @@ def lot(subsystems, shared):
     return Problem(subsystems=named, horizon=4, shared=shared, terminal="cost")
 
 
+@pytest.mark.slow
 async def test_a_limit_on_states_holds_whenever_the_deadline_falls(monkeypatch):
     # With no incumbent to commit to in time, the deadline falls into the certificate's commit.
     monkeypatch.setattr("asyncmpc.control.fallback.Policy._countdown", NO_DEADLINE)
@@ -305,6 +306,7 @@ async def test_a_min_that_nobody_has_a_share_in_is_reported(monkeypatch):
     assert (await controller.step([5, 20, 10])).over_allowance == ALL[0]
 
 
+@pytest.mark.slow
 def test_a_side_that_the_bounds_imply_does_not_push_a_group_over_its_allowance():
     assert len(random_run(10895)) == 10
 

@@ -129,6 +129,7 @@ async def test_a_running_mean_that_comes_from_outside_is_certified():
     verify_binding(problem, result, settings)
 
 
+@pytest.mark.slow
 async def test_an_algorithm_that_reads_its_qp_runs_where_interior_is_the_default():
     problem = chargers().replace(terminal="none")
     result = await controller(problem, psdg).step(EMPTY)
@@ -272,6 +273,7 @@ async def test_without_handover_it_is_an_error():
         await tanks(returns, handover=False).step(STATES)
 
 
+@pytest.mark.slow
 async def test_one_that_uses_up_its_updates_leaves_interior_its_own():
     result = await tanks(partial(tracking, step_size=1e-5), max_updates=200).step(STATES)
     assert result.status == "certified"
@@ -279,6 +281,7 @@ async def test_one_that_uses_up_its_updates_leaves_interior_its_own():
 
 
 @pytest.mark.parametrize("clock", ["virtual", "real"])
+@pytest.mark.slow
 async def test_one_that_awaits_something_else_for_ever_is_handed_over(clock, monkeypatch):
     async def strays(agent):
         await asyncio.Event().wait()
@@ -343,6 +346,7 @@ async def seen(running, **keywords):
     return result.trace.to_dataframe().iloc[0]
 
 
+@pytest.mark.slow
 async def test_memory_and_the_warm_price_last_and_plain_data_survives_a_restart():
     running = controller(depot(), remembers)
     assert not (await seen(running)).warm.any()
@@ -429,6 +433,7 @@ async def test_a_deadline_falls_back_and_a_trace_shows_updates_and_checks():
     assert (late.status, late.method) == ("fallback", "tracking")
 
 
+@pytest.mark.slow
 async def test_a_cancelled_step_leaves_the_controller_ready():
     running = tanks(tracking, {"delay": 0.002}, clock="real")
     with pytest.raises(TimeoutError):
@@ -453,6 +458,7 @@ async def test_in_an_outage_it_starts_again_with_those_who_are_left(algorithm):
     assert 9.9 < sum(result.inputs)[0] <= 10
 
 
+@pytest.mark.slow
 async def test_simulate_certifies_only_when_asked():
     plain = await simulate(TANKS, steps=2, algorithm=tracking)
     proved = await simulate(TANKS, steps=2, algorithm=tracking, certify=True)

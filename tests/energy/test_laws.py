@@ -245,6 +245,7 @@ def test_a_u_max_brings_no_absent_car_and_no_sun():
         first_step([battery(**STORE, stored_kwh=10, curtail_solar=True, u_max=5)], 2, Shared(min=2))
 
 
+@pytest.mark.slow
 def test_a_full_battery_cannot_keep_a_limit_by_wasting_energy():
     home = battery(**STORE, stored_kwh=10, solar_kw=2.2, import_price=0.3, name="home")
     with pytest.raises(InfeasibleError, match="moves that the devices can make"):

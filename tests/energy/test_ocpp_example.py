@@ -223,6 +223,7 @@ async def test_an_order_that_was_not_confirmed_is_sent_again(garage, monkeypatch
         assert len(one.orders) == sent
 
 
+@pytest.mark.slow
 async def test_a_charger_that_boots_with_a_lower_profile_is_raised_in_its_turn(garage):
     one, two, three = garage.chargers
     async with garage.served(one, two, three) as system:

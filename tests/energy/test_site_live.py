@@ -191,6 +191,7 @@ def test_a_car_that_says_nothing_goes_on_charging_until_it_is_unplugged():
     assert site.step_sync(at(6), 0.2, limit_kw=10) == near({"a": 0, "b": 10})
 
 
+@pytest.mark.slow
 def test_a_guessed_departure_is_hedged_against_and_does_not_end_the_stay():
     def kwh(**leaving):
         site = hourly()
@@ -338,6 +339,7 @@ def busy_site():
     return site, [start + timedelta(hours=hours) for hours in (1.5, 3, 4)]
 
 
+@pytest.mark.slow
 def test_a_restored_site_goes_on_as_the_one_that_saved_it():
     (first, starts), second = busy_site(), hourly(PILOTED[::-1], limit_kw=12, demand_charge=1)
     second.restore(through_json(first.state()))

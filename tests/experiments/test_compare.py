@@ -23,6 +23,7 @@ from tests.helpers.examples import STATES, on_network, scenario
 RESULTS = ["ending", "time_to_accuracy", "messages", "updates", "gap", "violation"]
 
 
+@pytest.mark.slow
 async def test_each_row_is_one_run(capsys):
     vary = {"network.jitter": [0.0, 0.03], "solver.rest": {"none": 0}}
     table = await compare({"Newton": "newton"}, scenario(), seeds=[3, 4], vary=vary)
@@ -179,6 +180,7 @@ def test_a_function_that_a_process_cannot_import_is_named(tmp_path, source, firs
     assert second in lines[1]
 
 
+@pytest.mark.slow
 async def test_a_deadlock_is_a_row_and_any_other_error_names_its_run():
     sweep = partial(compare, {"ADMM": admm}, on_network(graph="complete"), [0])
     table = await sweep({"network.loss": [0, 0.2]})

@@ -281,6 +281,7 @@ async def test_the_method_of_the_scenario_does_not_matter(method):
     assert named == await seen_by_each(look, on_full_graph(scenario().problem))
 
 
+@pytest.mark.slow
 async def test_a_switched_fleet_is_for_interior_alone():
     chosen = on_full_graph(street([pump(x0=x0) for x0 in (19, 19.6, 20)], Shared(max=3)))
     with pytest.raises(ModelError, match=r"^subsystems\[0\].u_levels: "):

@@ -49,6 +49,7 @@ async def test_a_long_history_is_thinned_evenly(monkeypatch):
     assert np.diff(history.updates).max() <= 2 * np.median(np.diff(history.updates))
 
 
+@pytest.mark.slow
 async def test_an_algorithm_may_end_by_itself():
     chosen = on_full_graph(scenario().problem)
     assert max((await run(lambda agent: exchange(agent, 150), chosen)).iterations) < 150

@@ -267,6 +267,7 @@ async def test_a_scenario_with_no_plan_is_refused_before_any_agent_runs():
         await run(selfish, timeless().replace(problem=tanks(0.1), initial_states=DRAINED))
 
 
+@pytest.mark.slow
 async def test_in_closed_loop_an_algorithm_follows_the_central_controller():
     chosen = on_network(scenario(steps=4), graph="complete")
     own, central = [

@@ -120,6 +120,7 @@ def test_a_last_row_that_only_sounds_like_totals_is_kept(read, text):
     assert len(read(text)) == 2
 
 
+@pytest.mark.slow
 def test_a_long_row_is_found_far_down_a_file(read):
     # pandas before 3.1 cuts short the first row of each chunk, and a chunk this wide has 2,048.
     rows = ["1," * 299 + "1"] * 2048

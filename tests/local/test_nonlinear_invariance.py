@@ -48,6 +48,7 @@ def test_tanks_run_dry_with_no_inflow_and_are_not_predicted_below_empty(keys):
     assert np.min(result.predicted_states) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ceiling_is_treated_as_a_floor_is():
     keys = {"x_floor": None, "x_ceiling": 0, "x_ref": -0.3, "u_levels": [0, 1]}
     result = tanks(lambda x, u: -draining(-x, u), limit=0, **keys).step_sync([-0.03, -0.1])

@@ -301,6 +301,7 @@ async def test_the_bill_has_its_parts_and_beats_no_coordination():
 
 
 @pytest.mark.parametrize("name", ["depot", "solar_street"])
+@pytest.mark.slow
 async def test_the_shipped_bills_bind(name):
     chosen = scenario(name, steps=1)
     (result,) = (await simulate(chosen)).results

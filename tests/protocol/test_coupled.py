@@ -86,6 +86,7 @@ def test_copies_that_differ_from_their_originals_earn_no_certificate(monkeypatch
     Reference(problem).verify(result)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_iterations():
     problem, counts = rooms(), []
     for warm_start in (True, False):

@@ -157,6 +157,7 @@ async def test_a_cost_that_no_plan_can_change_hides_nothing(u_max, method):
     assert (await simulate(night)).shared_use.min() > 4.9
 
 
+@pytest.mark.slow
 async def test_nor_does_a_stale_warm_price():
     absent = CAR.replace(u_max=0, x_min=40, Q=1, soft_weight=1000)
     controller = virtual(fleet([CAR, CAR, absent], 8, max=5))

@@ -40,6 +40,7 @@ def test_a_stall_is_no_reason_to_drop_the_relaxable_bounds(monkeypatch):
     assert (result.status, result.shortfalls) == ("degraded", (0, 0, 0))
 
 
+@pytest.mark.slow
 def test_a_proof_may_need_a_facet_and_a_balance_to_cancel_exactly():
     assert outcome(random_case(10359)) == "refuted"
 

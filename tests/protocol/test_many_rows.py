@@ -51,6 +51,7 @@ def random_rows(agents, count=12, seed=0):
     return np.random.default_rng(seed).uniform(0.1, 1, (count, agents))
 
 
+@pytest.mark.slow
 async def test_a_feeder_is_certified_on_all_rows_and_the_next_step_starts_from_those_that_bound(
     sizes,
 ):
@@ -144,6 +145,7 @@ async def test_coupled_plants_take_many_rows():
     verify_binding(problem, await virtual(problem).step(first_states(problem)))
 
 
+@pytest.mark.slow
 async def test_switched_devices_keep_all_rows():
     fleet = Problem(subsystems=[pump(x_min=21, D=None)] * 4, horizon=3, terminal="none")
     problem = with_rows(fleet, random_rows(4), max=np.full(12, 3.5))
@@ -160,6 +162,7 @@ async def test_nonlinear_plants_keep_all_rows():
     assert (result.status, totals_of(problem, result).max()) == ("linearised", pytest.approx(1))
 
 
+@pytest.mark.slow
 async def test_an_outage_and_a_shortage_keep_all_rows():
     network = Network(delay=0.01, faults=[Fault(agent=5)])
     result = await virtual(FEEDER, network, on_failure="continue").step([-30] * 6)

@@ -99,6 +99,7 @@ async def test_newton_does_not_cycle_between_active_sets():
     verify_binding(problem, await virtual(problem, method="newton", max_updates=300).step([3.8]))
 
 
+@pytest.mark.slow
 async def test_the_price_error_falls_geometrically():
     chosen = scenario(margin=1e-8, terminal_margin=0.04, absolute_gap=1e-8)
     optimum = Reference(chosen.problem, chosen.settings).optimum(STATES)
@@ -156,6 +157,7 @@ async def test_a_step_that_cannot_converge_says_what_it_reached():
     assert caught.value.unheard == ()
 
 
+@pytest.mark.slow
 async def test_a_step_size_that_explodes_is_not_called_infeasible():
     problem = tanks(terminal="cost", u_min=None, u_max=None, x_min=None, x_max=None)
     with pytest.raises(ConvergenceError, match="step_size"):

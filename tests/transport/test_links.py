@@ -85,6 +85,7 @@ async def test_attempts_grow_rare_on_a_link_that_loses_everything():
     assert len(first_link(result)) < 80
 
 
+@pytest.mark.slow
 async def test_measured_states_arrive_despite_loss_and_are_counted():
     async def selfish(agent):
         await agent.respond(0)
@@ -102,6 +103,7 @@ def test_a_function_gives_the_losses_that_its_number_does():
     assert fixed.trace.messages == computed.trace.messages
 
 
+@pytest.mark.slow
 async def test_a_function_draws_its_losses_from_the_seed_and_may_spare_links():
     def loss(sender, receiver, time, rng):
         return sender == "tank1" and rng.random() < 0.5

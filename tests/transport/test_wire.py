@@ -111,6 +111,7 @@ async def test_the_messages_of_groups_survive_it_too(method, monkeypatch):
         assert plain(desk.arrived[0]) == plain(message)
 
 
+@pytest.mark.slow
 def test_so_do_the_messages_of_rounding_unless_they_are_misshapen():
     cars = [van(u_levels=[0, 2], u_max=2)] * 3 + [van()]
     run = Adversary("interior", 0, street(cars, Shared(max=3.1)), [5, 5, 5, 7.9]).run()

@@ -107,6 +107,7 @@ async def test_entering_twice_at_once_opens_one_session():
 
 
 @pytest.mark.parametrize("size", [2**24, pytest.param(MOST_BYTES, marks=pytest.mark.slow)])
+@pytest.mark.slow
 async def test_large_messages_arrive(size):
     here, sent = address(), [bytes([each]) * size for each in range(2)]
     async with opened("b", listen=here) as (_, mail), opened("a", ["b"], connect=here) as (a, _):
