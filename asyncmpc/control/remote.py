@@ -19,9 +19,7 @@ from typing import ClassVar, Self
 import anyio
 import numpy as np
 
-from asyncmpc.control.algorithm.function import (
-    identity_of,
-)
+from asyncmpc.control.algorithm.function import identity_of
 from asyncmpc.control.diagnostics import cause_of
 from asyncmpc.control.driver import DistributedDriver, Solved
 from asyncmpc.control.node import Node

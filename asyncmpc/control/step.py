@@ -207,17 +207,14 @@ class Step:
 
     def _idle_until(self, negotiation: Negotiation) -> float | None:
         """How long to wait for mail, if at all. After a timeout, it sends again instead."""
-        now, pacing = self.clock.now(), self._pacing
-        if (standstill := now - pacing.progress_at) > pacing.patience:
+        if (standstill := self._pacing.standstill) > self._pacing.patience:
             raise GaveUp(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
         retransmit_at = self._retransmit_at(negotiation.timeout_hops)
-        if now >= retransmit_at:
+        if self.clock.now() >= retransmit_at:
             self._send(negotiation, retransmit=True)
             return None
         if self._inbox.unread:
             return None
-        if self._countdown is NO_DEADLINE:
-            return retransmit_at
         return min(retransmit_at, self._countdown.time_at(negotiation.alarm))
 
     def _retransmit_at(self, timeout_hops: float) -> float:
@@ -236,8 +233,7 @@ class Step:
 
     def _begin_turn(self) -> float:
         now = self.clock.now()
-        if self._countdown is not NO_DEADLINE:
-            self.log.hops_left = self._countdown.hops_left(now)
+        self.log.hops_left = self._countdown.hops_left(now)
         return now
 
     async def _wait_for_links(self) -> None:

@@ -31,6 +31,7 @@ from asyncmpc.local.ipm.subproblem import (
     PlanMap,
     Sparse,
     Subproblem,
+    joined,
     multiplier_trajectory,
     value_trajectory,
 )
@@ -213,7 +214,7 @@ class _Unscaled:
         moves = (every.scale > 0) & (every.lower < every.upper)
 
         # Put the start into the equations, and scale each so that its entries add up to 1 in size.
-        rows, columns, factors = (np.concatenate(each) for each in zip(*self._entries, strict=True))
+        rows, columns, factors = joined(self._entries)
         residual = every.price + np.bincount(rows, factors * start[columns], self._count)
         entries = factors * (every.scale * moves)[columns]
         sizes = np.bincount(rows, np.abs(entries), self._count)
@@ -510,7 +511,7 @@ class _Builder:
     def _use(self) -> Sparse:
         moves = self._moves(self._ocp.use)
         summands = self._summands(self._ocp.use, *moves.nonzero())
-        which, ids, factors = (np.concatenate(each) for each in zip(*summands, strict=True))
+        which, ids, factors = joined(summands)
         return Sparse(np.flatnonzero(moves)[which], ids, factors)
 
     def _summands(self, quantity: Quantity, stage: Indices, entry: Indices) -> list[Sparse]:

@@ -139,10 +139,8 @@ class Banded:
     def _band(self) -> Array:
         """LAPACK stores each diagonal as a row, with `width` spare ones on top for pivoting."""
         rows, columns, entries = self.equations
-        band, main = (
-            np.zeros((3 * self.width + 1, len(self._is_equation)), order="F"),
-            2 * self.width,
-        )
+        band = np.zeros((3 * self.width + 1, len(self._is_equation)), order="F")
+        main = 2 * self.width
         band[main + rows - columns, columns] = band[main + columns - rows, rows] = entries
         return band
 
