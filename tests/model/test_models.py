@@ -26,6 +26,7 @@ def wide(states, **fields):
         (lambda: tank(A=[[1, 2], [3]]), "^A: its rows differ in length"),
         (lambda: tank(B=[1, 2, 3]), r"^B: .*\(2, any\), got \(3,\)"),
         (lambda: tank(C=[1, 2, 3]), r"^C: .*\(any, 2\), got \(3,\)"),
+        (lambda: tank(schedule={"D": [1, 2]}), "^schedule.D: unknown key; choose from x_min"),
         (lambda: tank(u_mx=1), "^u_mx: unknown key; did you mean 'u_max'"),
         (lambda: tank(x_min=3), "^x_min: 3 is above x_max = 2"),
         (lambda: tank(u_max=-np.inf), "^u_max: nothing can meet"),
