@@ -28,6 +28,7 @@ from asyncmpc.local.ocp import Plan, run_together
 from asyncmpc.local.step_data import StepData, totals_of
 from asyncmpc.local.tolerances import RoundOff, is_within
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.settings import LEAST_PATIENCE, PATIENCE_IN_HOPS
 from asyncmpc.model.shared import row_label
 from asyncmpc.model.subsystem import neighbours_may_move_use
 from asyncmpc.model.wiring import InjectedTimes, Wiring
@@ -171,12 +172,9 @@ def _outcome_from(step: Step, solution: Solution) -> Outcome:
 # --- Stop
 
 
-# By default an agent waits without progress for so many seconds, or so many per agent that
-# shares its processor, plus so many hops. Only a dead fleet stands still for that long.
-_LEAST_PATIENCE = 30
+# The default patience is also at least so many seconds per agent that shares the processor.
 _PATIENCE_PER_AGENT = 0.02
-_PATIENCE_IN_HOPS = 200
-# In a long chain, one sweep of `interior` takes more hops than that.
+# In a long chain, one sweep of `interior` takes more than `PATIENCE_IN_HOPS`.
 _PATIENCE_IN_SWEEPS = 4
 # In seconds: about what one turn of each agent of a process adds to a hop through it.
 _HOP_PER_AGENT = 1e-4
@@ -241,8 +239,8 @@ class Stop(Policy):
         if (named := self.nodes[0].fleet.settings.patience) is not None:
             return named
         hop = longest_first_update(self.wiring, self.nodes) + self.wiring.longest_fixed_delay
-        hops = max(_PATIENCE_IN_HOPS, _PATIENCE_IN_SWEEPS * self.nodes[0].hops_of_a_sweep)
-        return max(_LEAST_PATIENCE, _PATIENCE_PER_AGENT * self.largest_process) + hops * hop
+        hops = max(PATIENCE_IN_HOPS, _PATIENCE_IN_SWEEPS * self.nodes[0].hops_of_a_sweep)
+        return max(LEAST_PATIENCE, _PATIENCE_PER_AGENT * self.largest_process) + hops * hop
 
 
 # --- The fallback

@@ -194,11 +194,18 @@ class Priced:
 
 # Prices this many times the cost have left the problem behind.
 _RUNAWAY = 1e6
+# Whatever the cost, a solve would overflow beyond this price.
+_OVERFLOWING = 1e100
 
 
 def has_run_away(price: Array, cost: float) -> bool:
     """The test is a negation so that NaN counts as such a price."""
     return not np.abs(price).max(initial=0.0) < _RUNAWAY * (1 + abs(cost))
+
+
+def would_overflow(price: Array) -> bool:
+    """For an agent, which does not know the fleet's cost. NaN counts here too."""
+    return not np.abs(price).max(initial=0.0) < _OVERFLOWING
 
 
 def _order_of_pricing(limit: _Limit) -> int:

@@ -40,6 +40,10 @@ OnFailure = Literal["stop", "continue"]
 _DEFAULT_TOTAL_MARGIN = 0.01
 # By default, a prediction that nothing corrects is trusted for so many steps.
 _DEFAULT_MISSED_READINGS = 10
+# By default an agent waits without progress for so many seconds, plus so many link delays. Only a
+# dead fleet stands still for that long.
+LEAST_PATIENCE = 30
+PATIENCE_IN_HOPS = 200
 
 
 class SettingsKeys(TypedDict, total=False):

@@ -32,6 +32,7 @@ from scipy.optimize import nnls
 from asyncmpc.errors import ConvergenceError
 from asyncmpc.local.ipm.diagnosis import naming_breakdowns
 from asyncmpc.local.ocp import Plan
+from asyncmpc.local.prices import would_overflow
 from asyncmpc.local.qp.response import ExactResponse, Responder
 from asyncmpc.model.arrays import Array, Indices
 from asyncmpc.model.settings import Method
@@ -255,8 +256,6 @@ _MOST_STALE_UPDATES = 5
 # after the second number in all. By then `interior` would have finished.
 _CHECKS_TO_HALVE = 25
 _MOST_CHECKS = 200
-# A fixed step that is too long makes prices grow until they overflow.
-_RUNAWAY_PRICE = 1e100
 
 # A Farkas search begins when a violation is certain, is at least this part of a margin, and is
 # still this part of its worst in the last so many checks.
@@ -329,7 +328,7 @@ class DualNegotiation(MethodNegotiation, Generic[Content]):
 
     def update(self) -> Work:
         price = self.price()
-        if not np.abs(price).max(initial=0.0) < _RUNAWAY_PRICE:
+        if would_overflow(price):  # As under a fixed step that is too long.
             raise GaveUp(f"the price of {self.responder.name!r} grew without bound")
         if (response := self.responder.cached(price)) is None:
             self.log.solver_calls += 1

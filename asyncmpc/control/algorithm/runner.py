@@ -23,9 +23,10 @@ from asyncmpc.control.algorithm.responses import Answer, OwnProblem, numbers_of,
 from asyncmpc.control.algorithm.watchdog import Halted, Trouble, Watchdog
 from asyncmpc.control.node import Node
 from asyncmpc.errors import AsyncMPCError, ModelError
-from asyncmpc.local.prices import Priced
+from asyncmpc.local.prices import Priced, would_overflow
 from asyncmpc.local.step_data import StepData
 from asyncmpc.model.arrays import Array
+from asyncmpc.model.settings import LEAST_PATIENCE, PATIENCE_IN_HOPS
 from asyncmpc.model.wiring import InjectedTimes
 from asyncmpc.protocol.assurance import Activity, Current
 from asyncmpc.protocol.delivery import MOST_BODY_BYTES, Delivery
@@ -35,15 +36,10 @@ from asyncmpc.results.trace import Recorder
 from asyncmpc.transport.bodies import NotPlain, decode_body, encode_body
 from asyncmpc.transport.clock import Clock, Wakeup
 
-# By default an algorithm may go without a new plan for so many seconds, plus so many hops.
-_LEAST_PATIENCE = 30
-_PATIENCE_IN_HOPS = 200
 # A poll waits for a new plan for at most so many seconds, or this part of the patience or of what
 # is left of the deadline. So the step runs out of neither meanwhile.
 _LONGEST_HOLD = 1.0
 _PART_OF_PATIENCE = 1 / 8
-# The monitor knows better which prices are huge. Beyond this one, a solve would overflow.
-_RUNAWAY_PRICE = 1e100
 
 
 class AlgorithmFailed(Exception):
@@ -229,7 +225,8 @@ class Run(Watchdog):
 
     @property
     def _patience(self) -> float:
-        by_default = _LEAST_PATIENCE + _PATIENCE_IN_HOPS * self._runner.hop()
+        """How long the algorithm may go without a new plan."""
+        by_default = LEAST_PATIENCE + PATIENCE_IN_HOPS * self._runner.hop()
         return self._fleet.settings.patience or by_default
 
     def halt(self, *, forgets_price: bool = False) -> None:
@@ -259,7 +256,7 @@ class Run(Watchdog):
         return {self.names[agent]: len(each) for agent, each in self._trees.receivers.items()}
 
     def has_diverged(self, price: Array) -> bool:
-        return not abs(price).max(initial=0.0) < _RUNAWAY_PRICE
+        return would_overflow(price)  # The monitor knows better which prices are merely huge.
 
     def report(self, agent: int, shown: Answer) -> None:
         self._answer, self._answered_at, self._has_news = shown, self.clock.now(), True
