@@ -123,7 +123,8 @@ class Step:
                     self._runner.halt()
                 self._send(negotiation)
                 on_verdict(verdict)
-            elif (until := self._idle_until(negotiation)) is not None:
+            elif (until := self._idle_until(negotiation, started)) is not None:
+                self._inbox.awaited = negotiation.awaited
                 await self._inbox.wait(until)
             # Most turns have nothing to wait for, and are spared the call.
             if self.clock.has_load or self._pacing.links_free_at or self._injected.pauses:
@@ -205,16 +206,18 @@ class Step:
             negotiation.review()
         self._note_progress()
 
-    def _idle_until(self, negotiation: Negotiation) -> float | None:
+    def _idle_until(self, negotiation: Negotiation, now: float) -> float | None:
         """How long to wait for mail, if at all. After a timeout, it sends again instead."""
-        if (standstill := self._pacing.standstill) > self._pacing.patience:
+        if (standstill := now - self._pacing.progress_at) > self._pacing.patience:
             raise GaveUp(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
         retransmit_at = self._retransmit_at(negotiation.timeout_hops)
-        if self.clock.now() >= retransmit_at:
+        if now >= retransmit_at:
             self._send(negotiation, retransmit=True)
             return None
         if self._inbox.unread:
             return None
+        if self._countdown is NO_DEADLINE:
+            return retransmit_at
         return min(retransmit_at, self._countdown.time_at(negotiation.alarm))
 
     def _retransmit_at(self, timeout_hops: float) -> float:
@@ -233,7 +236,8 @@ class Step:
 
     def _begin_turn(self) -> float:
         now = self.clock.now()
-        self.log.hops_left = self._countdown.hops_left(now)
+        if self._countdown is not NO_DEADLINE:
+            self.log.hops_left = self._countdown.hops_left(now)
         return now
 
     async def _wait_for_links(self) -> None:
@@ -336,11 +340,6 @@ class Pacing:
         self._least_hop = seconds + self._busy
         self._measure_delay()
 
-    @property
-    def standstill(self) -> float:
-        """How long ago the step last came nearer its end."""
-        return self._clock.now() - self.progress_at
-
     def note_sent(self) -> None:
         self._sent_at = self._clock.now()
         if self._busy:
@@ -369,7 +368,7 @@ class Pacing:
         return max(
             _UNHEARD_TIMEOUTS * timeout_hops * self.hop,
             _UNHEARD_UPDATES * per_update,
-            _UNHEARD_PART_OF_STANDSTILL * self.standstill,
+            _UNHEARD_PART_OF_STANDSTILL * (self._clock.now() - self.progress_at),
         )
 
 

@@ -326,6 +326,10 @@ class Assured(Interior):
         return super()._must_answer and not is_held
 
     @property
+    def awaited(self) -> int:
+        return 1  # Any message may be one for the algorithm.
+
+    @property
     def is_iterating(self) -> bool:
         return self._handover is not None
 
@@ -409,7 +413,7 @@ class Assured(Interior):
 
     @property
     def _is_running(self) -> bool:
-        return self._verdict is None and self._handover is None
+        return self.verdict is None and self._handover is None
 
     def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
         if not self._is_running:
@@ -435,7 +439,7 @@ class Assured(Interior):
 
     def adopt(self, verdict: Any) -> None:
         super().adopt(verdict)
-        if self._verdict is not None:
+        if self.verdict is not None:
             self._copy.halt()
 
     def _holds(self, certificate: Certificate) -> bool:

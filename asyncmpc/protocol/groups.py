@@ -163,6 +163,8 @@ class GroupMemory(NamedTuple):
 class Grouping(Wrapper):
     """`inner` is the method's negotiation within the present group."""
 
+    verdict: Verdict | None = None  # Its own, which is not that of `inner`.
+
     def __init__(
         self,
         peer: Peer,
@@ -178,7 +180,6 @@ class Grouping(Wrapper):
         self._split = split
         self._method = method
         self._sends_per_delivery = sends_per_delivery
-        self._verdict: Verdict | None = None
         self._detector = _FailureDetector(sends_per_delivery, memory.unanswered)
         self._dealt = split.allowance(shares)
         self.allowance = Allowance(peer.index, self._dealt)
@@ -202,27 +203,23 @@ class Grouping(Wrapper):
         self._owes_heartbeat = has_news or not self.is_whole or not self._is_heard_by_all()
 
     @property
-    def verdict(self) -> Verdict | None:
-        return self._verdict
-
-    @property
     def due(self) -> bool:
-        return self._verdict is None and self.inner.due
+        return self.verdict is None and self.inner.due
 
     @property
     def has_urgent_mail(self) -> bool:
-        return self._verdict is None and (
+        return self.verdict is None and (
             self._owes_heartbeat or self._owes_releasers or self.inner.has_urgent_mail
         )
 
     @property
     def alarm(self) -> float:
-        return self.inner.alarm if self._verdict is None else -math.inf
+        return self.inner.alarm if self.verdict is None else -math.inf
 
     @property
     def timeout_hops(self) -> float:
         is_idle = self._detector.sees_no_progress(self.group.tag, self.log.progress)
-        is_waiting = self._verdict is None and (is_idle or self.inner.verdict is not None)
+        is_waiting = self.verdict is None and (is_idle or self.inner.verdict is not None)
         return self._heartbeat_hops if is_waiting else self.inner.timeout_hops
 
     @property
@@ -241,7 +238,7 @@ class Grouping(Wrapper):
     # ----- Mail -----
 
     def receive(self, message: Message) -> None:
-        if self._verdict is not None:
+        if self.verdict is not None:
             return
         sender = message.sender
         if isinstance(message.body, Envelope):
@@ -281,10 +278,10 @@ class Grouping(Wrapper):
 
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
         """A retransmission is also a heartbeat. It goes to every receiver, in the group or not."""
-        if retransmit and self._verdict is None:
+        if retransmit and self.verdict is None:
             self._count_heartbeat()
-        if self._verdict is not None:
-            return [Message(self.peer.index, verdict=self._verdict)] * len(self.peer.receivers)
+        if self.verdict is not None:
+            return [Message(self.peer.index, verdict=self.verdict)] * len(self.peer.receivers)
 
         in_group = (self.group.members[each] for each in self.inner.peer.receivers)
         contents = dict(zip(in_group, self.inner.outgoing(retransmit=retransmit), strict=True))
@@ -300,7 +297,7 @@ class Grouping(Wrapper):
         return messages
 
     def side_messages(self, *, retransmit: bool = False) -> list[tuple[int, Message]]:
-        if self._verdict == PLANS_ALONE:
+        if self.verdict == PLANS_ALONE:
             return []
         return [
             (self.group.members[to], self._enveloped(content, with_view=False, retransmit=False))
@@ -430,7 +427,7 @@ class Grouping(Wrapper):
 
     def _commit(self) -> None:
         """Once the method has a verdict, go as far towards the group's own as can be."""
-        if self._verdict is not None:
+        if self.verdict is not None:
             return
         self._turn_to_incumbent()
         if self._solution is None and self.inner.verdict is not None:
@@ -440,7 +437,7 @@ class Grouping(Wrapper):
                 self._release(self.inner.solution())
         # The allowance acquires by itself, on hearing of the last member's release.
         if self.allowance.acquired:
-            self._verdict = self._released_by_all
+            self.verdict = self._released_by_all
 
     def _turn_to_incumbent(self) -> None:
         """Once there is one, the root will never release for a certificate."""
@@ -507,7 +504,7 @@ class Grouping(Wrapper):
     def give_up(self) -> None:
         """The agent will plan alone, within what is left of its allowance."""
         self.allowance.give_up()
-        self._verdict = PLANS_ALONE
+        self.verdict = PLANS_ALONE
 
     # ----- After the step -----
 

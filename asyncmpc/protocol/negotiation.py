@@ -138,6 +138,11 @@ class Negotiation(ABC):
         """After how many hops with nothing to send it should retransmit."""
 
     @property
+    def awaited(self) -> int:
+        """While it is not due: with fewer messages than this, it could do nothing."""
+        return 1
+
+    @property
     def is_iterating(self) -> bool:
         """If not, the next update only checks plans. It neither counts nor takes compute time."""
         return True
@@ -204,32 +209,28 @@ class Negotiation(ABC):
 class MethodNegotiation(Negotiation):
     """One method's negotiation. With a verdict it stops, and sends only the verdict."""
 
-    _verdict: Verdict | None = None
-
-    @property
-    def verdict(self) -> Verdict | None:
-        return self._verdict
+    verdict: Verdict | None = None
 
     def receive(self, message: Message) -> None:
         if message.verdict is not None:
             self.adopt(message.verdict)
-        elif self._verdict is None:
+        elif self.verdict is None:
             self._take(message.sender, message.body)
 
     def adopt(self, verdict: Verdict) -> None:
         """Take a verdict, unless it certifies a plan that this agent does not hold."""
         if isinstance(verdict, Certificate):
             # A stall proves nothing, so a check that passed elsewhere overrules it.
-            welcome = isinstance(self._verdict, Stall | None) and self._holds(verdict)
+            welcome = isinstance(self.verdict, Stall | None) and self._holds(verdict)
         else:
-            welcome = self._verdict is None
+            welcome = self.verdict is None
         if welcome:
-            self._verdict = verdict
+            self.verdict = verdict
             self.log.progress += 1
 
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
-        if self._verdict is not None:
-            return [Message(self.peer.index, verdict=self._verdict)] * len(self.peer.receivers)
+        if self.verdict is not None:
+            return [Message(self.peer.index, verdict=self.verdict)] * len(self.peer.receivers)
         return self._messages(retransmit)
 
     @abstractmethod

@@ -117,8 +117,9 @@ class Conditions:
             loss = checked(_as_loss, loss(*self.ends, now), "network.loss")
         if loss and chance.random() < loss:
             return []
-        if network.jitter:
-            delay = max(0.0, delay + chance.uniform(-network.jitter, network.jitter))
+        if jitter := network.jitter:
+            delay += 2 * jitter * chance.random() - jitter
+            delay = delay if delay > 0 else 0.0
         if network.reordering and chance.random() < network.reordering:
             delay += self._held_back()
         if network.duplication and chance.random() < network.duplication:
@@ -203,10 +204,6 @@ class Channel:
             else:
                 self.carry(message)
 
-    def carry(self, message: Message) -> None:
-        """Take a message to the receiving end. A transport between processes replaces this."""
-        self.arrive(message)
-
     def arrive(self, message: Message) -> None:
         """Queue a message at the receiving end, and wake the receiver."""
         queue = self._queue
@@ -221,18 +218,25 @@ class Channel:
         inbox = self.inbox
         if inbox is not None:
             inbox.unread[self.place] = queue
-            inbox.notify()
+            inbox.awaited -= 1
+            if inbox.awaited <= 0:
+                inbox.notify()
+
+    # It takes a message to the receiving end. A transport between processes replaces this.
+    carry = arrive
 
 
 class Inbox(Wakeup):
     """An agent's inbound channels. It wakes the agent, and knows which of them hold mail."""
 
-    __slots__ = ("unread",)
+    __slots__ = "awaited", "unread"
 
     def __init__(self, clock: Clock, channels: Sequence[Channel]) -> None:
         super().__init__(clock)
         # The queues that hold mail, by their channel's place. Reading looks at no others.
         self.unread: dict[int, asyncio.Queue[Message]] = {}
+        # So many more messages must arrive to wake the agent, as by a socket's low-water mark.
+        self.awaited = 0
         for place, channel in enumerate(channels):
             channel.inbox = self
             channel.place = place
@@ -242,7 +246,7 @@ class Inbox(Wakeup):
         messages = []
         for place in sorted(self.unread):
             queue = self.unread.pop(place)
-            for _ in range(queue.qsize()):
+            while not queue.empty():
                 messages.append(queue.get_nowait())
         return messages
 

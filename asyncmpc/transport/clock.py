@@ -78,7 +78,8 @@ Waiter = TypeVar("Waiter", bound=Awaitable[None], default=Any)  # What a blocked
 _Event = tuple[float, int, Callable[[Any], object], Any]
 
 
-# So many turns on the virtual clock come between two passes of the event loop.
+# So many turns on the virtual clock come between two passes of the event loop. It is a count and
+# not a time, so that the passes too are the same in every run.
 _TURNS_IN_A_ROW = 16
 
 
@@ -206,19 +207,10 @@ class _Turn:
     A real future could only ask the event loop to resume its task in the next pass.
     """
 
-    __slots__ = (
-        "_asyncio_future_blocking",
-        "_clock",
-        "_context",
-        "_loop",
-        "_resume",
-        "cancellation",
-        "is_chosen",
-    )
+    __slots__ = "_asyncio_future_blocking", "_clock", "_loop", "cancellation", "context", "resume"
 
     def __init__(self, clock: "VirtualClock") -> None:
         self._clock, self._loop = clock, clock.loop
-        self.is_chosen = False
         self._asyncio_future_blocking = True  # This is how `asyncio.isfuture` knows one.
         self.cancellation: asyncio.CancelledError | None = None
 
@@ -226,19 +218,15 @@ class _Turn:
         yield self
 
     def add_done_callback(self, resume: Callable[["_Turn"], object], *, context: Context) -> None:
-        self._resume, self._context = resume, context
-
-    def take(self) -> None:
-        """Run the task until it blocks again."""
-        if self.cancellation is None:
-            self._context.run(self._resume, self)
+        """`resume` runs the task until it blocks again."""
+        self.resume, self.context = resume, context
 
     def cancel(self, msg: object = None) -> bool:
         if self.cancellation is not None:
             return False
         self.cancellation = asyncio.CancelledError(*([] if msg is None else [msg]))
-        self._clock.running += not self.is_chosen
-        self._loop.call_soon(self._resume, self, context=self._context)
+        self._clock.running += self is not self._clock.chosen
+        self._loop.call_soon(self.resume, self, context=self.context)
         return True
 
     def result(self) -> None:
@@ -253,7 +241,7 @@ class VirtualClock(Clock[_Turn]):
         super().__init__(threads)
         self._now = 0.0
         self._woken: deque[_Turn] = deque()  # The queue for the turn.
-        self._chosen: deque[_Turn] = deque()  # Taken from there, and about to run.
+        self.chosen: _Turn | None = None  # Taken from there, and about to run.
         # The tasks that are not blocked. A wait that is cancelled ends out of turn, and makes two.
         self.running = 0
         self._is_running_turns = False  # Or is about to be.
@@ -286,8 +274,7 @@ class VirtualClock(Clock[_Turn]):
                     self._now = when
                 callback(argument)
             elif (turn := woken.popleft()).cancellation is None:
-                self.running, turn.is_chosen = 1, True
-                self._chosen.append(turn)
+                self.running, self.chosen = 1, turn
                 if not self._is_running_turns:
                     self._is_running_turns = True
                     self.loop.call_soon(self._run_turns)
@@ -298,10 +285,12 @@ class VirtualClock(Clock[_Turn]):
 
     def _run_turns(self) -> None:
         for _ in range(_TURNS_IN_A_ROW):
-            if not self._chosen:  # The task that has the turn waits for a thread, or all are done.
+            turn, self.chosen = self.chosen, None
+            if turn is None:  # The task that has the turn waits for a thread, or all are done.
                 self._is_running_turns = False
                 return
-            self._chosen.popleft().take()
+            if turn.cancellation is None:
+                turn.context.run(turn.resume, turn)
         self.loop.call_soon(self._run_turns)
 
 

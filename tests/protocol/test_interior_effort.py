@@ -3,10 +3,21 @@
 import numpy as np
 import pytest
 
-from asyncmpc import Forecast, InfeasibleError, Problem, Shared, Subsystem, simulate
+from asyncmpc import (
+    Controller,
+    Forecast,
+    InfeasibleError,
+    Network,
+    Problem,
+    Settings,
+    Shared,
+    Subsystem,
+    simulate,
+)
 from asyncmpc.local.ipm.iterate import AlongCorrector, AlongPredictor, AtPoint
 from asyncmpc.protocol.interior.messages import Corrected, Factored, Predicted
 from asyncmpc.protocol.trees import trees_of
+from asyncmpc.transport.channel import Inbox
 from tests.helpers.examples import EMPTY, depot, following, scenario, virtual
 from tests.helpers.reference import Reference, verify_binding
 
@@ -66,6 +77,22 @@ async def test_a_fleet_thirty_times_the_size_takes_hardly_more_iterations():
     small, large = [await virtual(batteries(count)).step([4] * count) for count in (5, 150)]
     assert np.abs(large.prices).max() > 0.02
     assert max(large.qp_solves) <= max(small.qp_solves) + 2
+
+
+async def test_a_parent_reads_the_replies_of_all_its_children_in_one_turn(monkeypatch):
+    batches, mail = [], Inbox.mail
+
+    def counted(inbox):
+        batches.append(len(messages := mail(inbox)))
+        return messages
+
+    monkeypatch.setattr(Inbox, "mail", counted)
+    edges = [edge for leaf in range(1, 6) for edge in [(0, leaf), (leaf, 0)]]
+    star = Network(edges=edges, delay=1, jitter=0.5)
+    problem = batteries(6)
+    result = await Controller(problem, star, Settings(clock="virtual")).step([4] * 6)
+    verify_binding(problem, result)
+    assert set(batches) == {1, 5}
 
 
 @pytest.mark.parametrize(("fan_out", "count", "hops"), [(10, 11_111, 8), (1, 1001, 1000)])

@@ -95,6 +95,24 @@ async def test_a_clean_link_delivers_each_message_once_and_in_order(link):
     assert each.receiver.last_arrival > 0
 
 
+async def test_an_agent_that_awaits_several_messages_is_woken_by_the_last(link):
+    each = await link()
+    each.inbox.awaited = 3
+    for number in range(3):
+        each.clock.call_at(each.clock.now() + 0.01 * (number + 1), each.send, number)
+    await asyncio.wait_for(each.inbox.wait(float("inf")), 20)
+    assert each.drain() == [0, 1, 2]
+
+
+async def test_a_timeout_wakes_an_agent_that_awaits_more_than_comes(link):
+    each = await link()
+    each.inbox.awaited = 2
+    each.send(1)
+    while not each.inbox.unread:
+        await each.inbox.wait(each.clock.now() + 0.01)
+    assert each.drain() == [1]
+
+
 async def test_nothing_arrives_before_its_delay(link):
     each = await link(delay=0.03)
     sent = each.clock.now()

@@ -421,10 +421,9 @@ class _Builder:
         unscaled = self._unscaled
         unscaled.begin_term(bound.key, is_law=bound.rank == "law")
         moves = self._moves(bound.quantity)
-        if not moves.all():
+        if np.count_nonzero(bound.misses(self._start)[~moves]):
             unscaled.is_infeasible |= bool(bound.breaches(self._start)[~moves].any())
-            if bound.soft.any():
-                unscaled.constant += bound.costs(self._start)[~moves].sum()
+            unscaled.constant += bound.costs(self._start)[~moves].sum()
 
         needs_equation = moves & ((bound.lower > -np.inf) | (bound.upper < np.inf))
         if bound.quantity.plain:

@@ -40,6 +40,7 @@ from asyncmpc.text import counted
 # Above these sizes an answer holds up the event loop for a millisecond, and so goes to a thread.
 _HEAVY_FACTORISATION = 2e5  # In operations.
 _HEAVY_PLANT = 2000  # In entries of B, over all stages.
+_SPEED_OF_KERNELS = 3  # They factor about so many times as quickly as the NumPy path.
 # A search among choices may have made its best plans so many checks ago.
 _LATEST_CHECKS = 8
 # These are heavy at any size.
@@ -117,7 +118,10 @@ class AgentWorker(Worker):
 
     def is_heavy(self, request: Request[R]) -> bool:
         if type(request) in FACTORING:
-            return self.iterate.kkt.work > _HEAVY_FACTORISATION
+            speed = _SPEED_OF_KERNELS if self._is_compiled else 1
+            return self.iterate.kkt.work > _HEAVY_FACTORISATION * speed
+        if type(request) in _OF_ITERATION:
+            return self._data.ocp.dynamics.B.size > _HEAVY_PLANT
         if isinstance(request, messages.Linearise):
             return self._sqp is not None
         if isinstance(request, messages.Build | messages.Check) and self._follows_choices:

@@ -208,7 +208,8 @@ class Eliminator:
     """One agent's node of the assembly tree, for one step."""
 
     def __init__(self, horizon: int, shared_rows: int) -> None:
-        self._shape = horizon, shared_rows
+        self.rows = shared_rows  # How many the present solve has.
+        self._horizon = horizon
         self._below: set[int] = set()  # The variables of its subtree that nobody lower eliminates.
         self._own: set[int] = set()  # Those of them that it eliminates.
         self._sums: set[int] = set()  # The sums that have reached it.
@@ -224,15 +225,10 @@ class Eliminator:
         self._per_term: list[Array] = []
         self._refinement: list[Array] = []
 
-    @property
-    def rows(self) -> int:
-        """How many shared rows the present solve has."""
-        return self._shape[1]
-
     def is_heavy(self, reply: Reply | None = None) -> bool:
         """Whether eliminating from this reply is, or with None substituting into a request."""
         most = _HEAVY_FACTORS if isinstance(reply, messages.Factored) else _HEAVY_SUBSTITUTION
-        return len(self._below) * self._shape[0] > most
+        return len(self._below) * self._horizon > most
 
     def has_work_in(self, reply: Reply) -> bool:
         if self._own or isinstance(reply, messages.CouplingFound):
@@ -287,7 +283,7 @@ class Eliminator:
         self._sums = _sums_in(reply.interface)
         if not self._own:
             return reply  # It only has to pass the steps of those sums down.
-        horizon, pattern = self._shape[0], tuple(f.trajectories for f in reply.frontal_matrices)
+        horizon, pattern = self._horizon, tuple(f.trajectories for f in reply.frontal_matrices)
         if pattern != self._order.pattern:
             groups = _by_owner(self._own) + _sums_to_eliminate(pattern, self._own, self._sums)
             self._order = _Order(pattern, _minimum_degree_order(pattern, groups, horizon))
@@ -327,7 +323,7 @@ class Eliminator:
         self, rhs: _ByTrajectory, columns: tuple[int, ...] = ()
     ) -> tuple[Array, _ByTrajectory]:
         """The trajectories of the shared rows as one array by stage and row, and the others."""
-        horizon, rows = self._shape
+        horizon, rows = self._horizon, self.rows
         by_stage = np.zeros((horizon, rows, *columns))
         prices = set(filter(is_price, rhs))
         for trajectory in prices:
@@ -339,7 +335,7 @@ class Eliminator:
     def substituted(self, request: Request[Any]) -> Request[Any]:
         """The request for the agent and its subtree. One that eliminates nothing passes all on."""
         if isinstance(request, messages.Build):
-            self._shape = self._shape[0], len(request.row_sizes)
+            self.rows = len(request.row_sizes)
         if not self._below:
             return request
         match request:
@@ -363,7 +359,7 @@ class Eliminator:
     def _with_steps(self, request: messages.Priced, steps: Sequence[Array]) -> messages.Priced:
         known = request.interface
         if self._own:
-            by_row = request.price_change.reshape(self._shape).T
+            by_row = request.price_change.reshape(self._horizon, self.rows).T
             prices = {price_trajectory(row): change for row, change in enumerate(by_row)}
             with np.errstate(all="ignore"):
                 known = self._factors.backward(steps, {**known, **prices})

@@ -63,6 +63,7 @@ from asyncmpc.protocol.interior.messages import (
     FindCoupling,
     Goal,
     Linearise,
+    Priced,
     Survey,
     Sweeps,
     broadcast,
@@ -77,6 +78,7 @@ _POLISH_OF_DIRECT_SOLVES = 1e-12
 _SQP_TOLERANCE = 1e-6
 # In operations: about a millisecond.
 _HEAVY_DECISION = 2e4
+_HEAVY_SUBSTITUTION = 2e5  # The same, for a decision that only solves with factors that it has.
 # Of the largest price: a limit with a smaller one is not named in an error.
 _LEAST_TO_BLAME = 1e-2
 
@@ -154,10 +156,10 @@ class Solver:
         # Its prices of the agents' own rows, since a move that is fixed by rounding has none.
         self._own_prices: Array | None = None
 
-    @property
-    def is_heavy(self) -> bool:
-        """Whether its next decision may hold up an event loop."""
-        return self._work > _HEAVY_DECISION or self._continuous is not None
+    def is_heavy(self, request: object) -> bool:
+        """Whether its decision on the reply to this request may hold up an event loop."""
+        most = _HEAVY_SUBSTITUTION if isinstance(request, Priced) else _HEAVY_DECISION
+        return self._work > most or self._continuous is not None
 
     def warm_point(self) -> WarmPoint:
         point = self._continuous or self._root.warm_point()

@@ -14,7 +14,7 @@ the next request acknowledges a reply, and anything with an older number can be 
 timeout an agent retransmits its latest request and reply.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -162,7 +162,7 @@ class Interior(MethodNegotiation):
 
     @property
     def due(self) -> bool:
-        if self._verdict is not None or self._trees is None:
+        if self.verdict is not None or self._trees is None:
             return False
         if self._to_eliminate is not None:
             return True
@@ -176,7 +176,7 @@ class Interior(MethodNegotiation):
 
     @property
     def has_urgent_mail(self) -> bool:
-        return self._verdict is None and (
+        return self.verdict is None and (
             self._owes_request or self._owes_reply or self._owes_senders or self._owes_announcement
         )
 
@@ -185,6 +185,13 @@ class Interior(MethodNegotiation):
         if self._lossy or self._trees is None:
             return _SHORT_TIMEOUT
         return USUAL_TIMEOUT_HOPS + _TIMEOUT_IN_SWEEPS * self._trees.hops
+
+    @property
+    def awaited(self) -> int:
+        """Unless messages get lost, the next ones are the replies of its children."""
+        if self._own is None or self._lossy or self.verdict is not None:
+            return 1
+        return len(self._children) - len(self._heard)
 
     @property
     def prices(self) -> Array:
@@ -198,8 +205,10 @@ class Interior(MethodNegotiation):
 
     def _answer(self) -> Work:
         request = self._request
-        job: Callable[[], AnyReply] = partial(self.worker.answer, request)
-        self._own = (yield job) if self.worker.is_heavy(request) else job()
+        if self.worker.is_heavy(request):
+            self._own = yield partial(self.worker.answer, request)
+        else:
+            self._own = self.worker.answer(request)
         if isinstance(request, FACTORING):
             self.log.solver_calls += 1
         self.review()
@@ -210,9 +219,10 @@ class Interior(MethodNegotiation):
 
     def _decide(self) -> Work:
         """The root turns the total reply into the next request, or into the verdict."""
-        builds_subproblem = isinstance(self._request, Build) and not self.worker.checks
-        is_heavy = builds_subproblem or self._solver.is_heavy or self._eliminator.is_heavy()
-        decision = (yield self._decision) if is_heavy else self._decision()
+        request = self._request
+        builds_subproblem = isinstance(request, Build) and not self.worker.checks
+        is_heavy = self._solver.is_heavy(request) or self._eliminator.is_heavy()
+        decision = (yield self._decision) if builds_subproblem or is_heavy else self._decision()
         if isinstance(decision, Request):
             self._begin_sweep(self._sweep + 1, decision)
         else:
@@ -295,10 +305,10 @@ class Interior(MethodNegotiation):
         self._owes_reply = not self._is_root
 
     def outgoing(self, *, retransmit: bool = False) -> list[Message | None]:
-        if self._verdict is None:
+        if self.verdict is None:
             return self._messages(retransmit)
         messages = super().outgoing(retransmit=retransmit)
-        if isinstance(self._verdict, Certificate) and not (retransmit or self._lossy):
+        if isinstance(self.verdict, Certificate) and not (retransmit or self._lossy):
             # The tree reaches everyone, so the other links can stay idle.
             return [each if at in self._followers else None for at, each in enumerate(messages)]
         return messages
