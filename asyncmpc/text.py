@@ -29,8 +29,7 @@ def suggestion(word: object, known: Sequence[str]) -> str:
     """Point to the nearest known word, or to all of them."""
     by_lower_case = {option.lower(): option for option in known}
     near = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
-    # One capital is the name of a matrix, and so `D` is no slip for the disturbance `d`.
-    if near and not (str(word).isupper() and len(str(word)) == 1):
+    if near:
         return f"did you mean {by_lower_case[near[0]]!r}?"
     return f"choose from {listing(known, most=_MOST_CHOICES)}"
 

@@ -34,7 +34,7 @@ from asyncmpc.protocol.certificate import (
     Stall,
     Withdrawal,
 )
-from asyncmpc.protocol.negotiation import GaveUp, OutOfTime
+from asyncmpc.protocol.negotiation import GaveUp, NoProgress, OutOfTime
 from asyncmpc.results.step_result import Outcome, StepResult
 from asyncmpc.text import counted, listing
 
@@ -166,10 +166,10 @@ def unfinished(ending: Exception, steps: Sequence[Step], why: Exception | None) 
         return ending
     if isinstance(ending, _AlgorithmStalled):
         silent = []
-    return _not_converged(str(ending), steps, silent)
+    return _not_converged(ending, steps, silent)
 
 
-def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> ConvergenceError:
+def _not_converged(ending: Exception, steps: Sequence[Step], silent: list[str]) -> ConvergenceError:
     settings = steps[0].node.fleet.settings
     last = _last_judgement(steps)
     reached = "No check finished."
@@ -180,6 +180,8 @@ def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> Con
         )
     if silent:
         advice = f"Not heard: {listing(silent)}. If they are only slow, raise patience."
+    elif isinstance(ending, NoProgress):
+        advice = "Check that every agent is running. If one is only slow, raise patience."
     elif steps[0].node.algorithm and not settings.handover:
         advice = "Mend the algorithm, or leave handover on, which also shows if no plans exist."
     elif settings.method == "interior" or steps[0].node.algorithm:
@@ -190,7 +192,7 @@ def _not_converged(reason: str, steps: Sequence[Step], silent: list[str]) -> Con
         other_step = "leave step_size out, " if settings.step_size else ""
         advice = f'Try method="newton" or "interior", {other_step}or raise max_updates.'
     return ConvergenceError(
-        f"no certificate: {reason}. {reached} {advice}",
+        f"no certificate: {ending}. {reached} {advice}",
         updates=max(step.log.all_updates for step in steps),
         violation=last.violation if last else np.inf,
         gap_bound=max(last.gap_bound, 0.0) if last else np.inf,

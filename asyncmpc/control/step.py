@@ -28,6 +28,7 @@ from asyncmpc.protocol.negotiation import (
     GaveUp,
     Log,
     Negotiation,
+    NoProgress,
     Solution,
 )
 from asyncmpc.results.trace import Recorder
@@ -207,9 +208,9 @@ class Step:
         self._note_progress()
 
     def _idle_until(self, negotiation: Negotiation, now: float) -> float | None:
-        """How long to wait for mail, if at all. After a timeout, it sends again instead."""
+        """Until when to wait for mail, if at all. After a timeout, it sends again instead."""
         if (standstill := now - self._pacing.progress_at) > self._pacing.patience:
-            raise GaveUp(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
+            raise NoProgress(f"{self.node.name!r} saw no progress for {standstill:.3g} s")
         retransmit_at = self._retransmit_at(negotiation.timeout_hops)
         if now >= retransmit_at:
             self._send(negotiation, retransmit=True)
@@ -251,7 +252,7 @@ class Step:
         now = self.clock.now()
         if (end := self._injected.resumes_at(now)) > now:
             await self.clock.sleep_until(end)
-            self._pacing.excuse_until(end)
+            self._pacing.progress_at = end  # Its own pause is no standstill of the fleet's.
 
     def _note_progress(self) -> None:
         if self.log.progress != self._progress:
@@ -263,10 +264,12 @@ class Step:
         """For an error message: the senders that have been silent for longer than a live one is."""
         timeout_hops = self.negotiation.timeout_hops if self.negotiation else USUAL_TIMEOUT_HOPS
         longest = self._pacing.longest_live_silence(timeout_hops, self.log.updates)
+        # A link that no tree uses carries nothing until the step stands still.
+        now, stood_still_at = self.clock.now(), self._pacing.progress_at
         return [
             sender
             for sender, channel in zip(self.node.peer.senders, self._channels.inbound, strict=True)
-            if channel.last_arrival is None or self.clock.now() - channel.last_arrival > longest
+            if now - (channel.last_arrival or stood_still_at) > longest
         ]
 
 
@@ -353,10 +356,6 @@ class Pacing:
         if (takes := self.links_free_at - self._sent_at) > 0:
             self._sending += (takes - self._sending) * _NEWEST_SENDING_WEIGHT
             self._sent_at = self.links_free_at
-
-    def excuse_until(self, at: float) -> None:
-        """The agent was paused, which is no standstill of the fleet's."""
-        self.progress_at = at
 
     def retransmit_at(self, timeout_hops: float, *, backs_off: bool = True) -> float:
         """When to send again, if nothing is sent before. `timeout_hops` is in link delays."""

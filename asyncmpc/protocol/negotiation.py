@@ -41,6 +41,10 @@ class GaveUp(Exception):
     """The agent has stopped without a verdict, for the reason given."""
 
 
+class NoProgress(GaveUp):
+    """It has waited for all of its patience."""
+
+
 class OutOfTime(GaveUp):
     """No certificate can come before the deadline, or however long the agent waits."""
 
@@ -139,7 +143,7 @@ class Negotiation(ABC):
 
     @property
     def awaited(self) -> int:
-        """While it is not due: with fewer messages than this, it could do nothing."""
+        """How many messages it expects. Fewer stay unread until its timeout."""
         return 1
 
     @property
@@ -247,7 +251,10 @@ class MethodNegotiation(Negotiation):
 
 
 class Wrapper(Negotiation):
-    """Passes everything on to an `inner` negotiation, which it may replace."""
+    """Passes calls on to an `inner` negotiation, which it may replace.
+
+    It does not pass on `awaited`, since any message may be one for the wrapper itself.
+    """
 
     inner: Negotiation
 

@@ -8,6 +8,7 @@ import pytest
 
 from asyncmpc import (
     Controller,
+    ConvergenceError,
     DeadlineError,
     Fault,
     Network,
@@ -76,6 +77,37 @@ async def test_a_first_step_that_is_cut_short_takes_its_last_safe_iterate(policy
     assert "the safe plans of iteration" in result.notes[0]
     assert assert_safe_with_a_true_bound(night.problem, result, settings) < 0.05
     assert result.gap_bound < 0.05 * result.cost
+
+
+ROOMS = Problem(
+    subsystems=[Subsystem(A=0.9, B=0.7, Q=1, R=0.1, D=1, x_ref=21, u_min=0, u_max=3)] * 7,
+    horizon=4,
+    shared=Shared(max=12),
+    terminal="none",
+)
+
+
+async def test_a_safe_first_iterate_is_kept_while_later_ones_break_the_limit():
+    star = Network(graph="star", delay=0.1)
+    result = await Controller(ROOMS, star, Settings(clock="virtual")).step([17] * 7, deadline=3)
+    assert result.status == "fallback"
+    assert sum(result.plans).max() <= 12
+
+
+@pytest.mark.parametrize(("deadline", "silent"), [(0.5, []), (2, []), (5, [4])])
+async def test_an_idle_link_does_not_make_its_sender_unheard(deadline, silent):
+    network = Network(delay=0.1, faults=[Fault(agent=ROOMS.names[4], start=0.8)])
+    controller = Controller(ROOMS, network, Settings(clock="virtual"))
+    with pytest.raises(DeadlineError) as raised:
+        await controller.step([17] * 7, deadline=deadline)
+    assert list(raised.value.unheard) == [ROOMS.names[each] for each in silent]
+
+
+async def test_an_agent_that_is_slower_than_the_patience_gets_advice_on_that():
+    slow = ROOMS.replace(subsystems=[room.replace(compute_time=5) for room in ROOMS.subsystems])
+    controller = Controller(slow, Network(delay=0.1), Settings(clock="virtual", patience=0.5))
+    with pytest.raises(ConvergenceError, match=r"every agent is running\. .* raise patience"):
+        await controller.step([17] * 7)
 
 
 async def test_an_early_iterate_is_not_taken_where_planning_alone_is_cheaper():

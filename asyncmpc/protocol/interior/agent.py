@@ -66,7 +66,7 @@ class AgentWorker(Worker):
         self._iterations = 0  # Over all solves.
         # For a deadline: the latest points, and those of the latest checks.
         self._iterates: deque[_Iteration] = deque(maxlen=LATEST_PLANS)
-        # While rows are still joining, those may break one. The very first uses little of any.
+        # Those may all break a limit, as while rows still join. The very first uses little of any.
         self._first_iterate: list[_Iteration] = []
         self._checked_points: deque[tuple[str, Candidate]] = deque(maxlen=_LATEST_CHECKS)
         self._candidate: _CandidateAt
@@ -120,7 +120,7 @@ class AgentWorker(Worker):
         if type(request) in FACTORING:
             speed = _SPEED_OF_KERNELS if self._is_compiled else 1
             return self.iterate.kkt.work > _HEAVY_FACTORISATION * speed
-        if type(request) in _OF_ITERATION:
+        if type(request) in _OF_ITERATION:  # These are spared the tests below.
             return self._data.ocp.dynamics.B.size > _HEAVY_PLANT
         if isinstance(request, messages.Linearise):
             return self._sqp is not None
@@ -169,7 +169,7 @@ class AgentWorker(Worker):
             self._has_point = True
             self._iterations += 1
             self._iterates.append((self._iterations, self._candidate, self.iterate.point))
-            if self._iterations == 1 and self._built_for.rows is not None:
+            if self._iterations == 1:
                 self._first_iterate = list(self._iterates)
         if isinstance(self.iterate.kkt, CoupledKkt):
             return coupling.with_interface(reply, self.iterate, self.iterate.kkt)
