@@ -61,7 +61,6 @@ class CentralController(Driver):
         if problem.terminal == "none":  # Only here does the default margin depend on the method.
             exact = exact.replace(margin=fleet.margin)
         super().__init__(*build_nodes(problem, None, exact))
-        self._problem = problem
 
     async def step(
         self,

@@ -194,8 +194,8 @@ def policy_for(node: Node) -> type[Policy]:
 
 
 # Dead links are dropped long before this many seconds plus hops, so it only guards against a hang.
-_LEAST_PATIENCE = 30
-_PATIENCE_IN_HOPS = 1000
+_HANG_SECONDS = 30
+_HANG_HOPS = 1000
 
 
 class GroupStep(Step):
@@ -213,7 +213,7 @@ class GroupStep(Step):
         countdown: Countdown,
         seconds_alone: float | None,
     ) -> None:
-        patience = _LEAST_PATIENCE + (_PATIENCE_IN_HOPS + node.hops_of_a_sweep) * timeouts.hop
+        patience = _HANG_SECONDS + (_HANG_HOPS + node.hops_of_a_sweep) * timeouts.hop
         super().__init__(node, data, clock, channels, patience, injected, recorder, countdown)
         self._pacing.count_a_hop_as_at_least(timeouts.hop)
         self._seconds_alone = seconds_alone

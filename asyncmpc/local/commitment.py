@@ -69,7 +69,7 @@ def _add_on_or_off(milp: Milp, subproblem: Subproblem, switches: Switches) -> In
     is_on = milp.add_variables(len(box.lower), 0, 1)
     for stage in range(len(is_on)):
         running = []
-        for entry in np.flatnonzero(switches.switched).tolist():
+        for entry in switches.switched_entries:
             at = stage, entry
             ranges = np.array([*_ranges(switches.spans(entry, box.lower[at], box.upper[at]))])
             taken = milp.add_one_of_each([len(ranges)])

@@ -97,7 +97,7 @@ class Choices:
     def can_follow(self, inputs: Array) -> bool:
         """Whether every stage is all but a move that can be made, and keeps the dwell times."""
         switches = self.switches
-        for entry in np.flatnonzero(switches.switched).tolist():
+        for entry in switches.switched_entries:
             lows, highs = np.transpose(switches.spans(entry))
             values = inputs[:, [entry]]
             misses = np.abs(values - values.clip(lows, highs)).min(axis=1)
@@ -162,7 +162,7 @@ def choices_of(switches: Switches, ocp: OCP, dwell: Dwell) -> Choices:
 def _with_ends(switches: Switches, bounds: Box) -> Box:
     """Where a switched input has no bound, its lowest or highest value becomes one."""
     lower, upper = bounds.lower.copy(), bounds.upper.copy()
-    for entry in np.flatnonzero(switches.switched).tolist():
+    for entry in switches.switched_entries:
         spans = switches.spans(entry)
         lower[np.isinf(lower[:, entry]), entry] = spans[0].low
         upper[np.isinf(upper[:, entry]), entry] = spans[-1].high
@@ -185,7 +185,7 @@ def _first_moves(switches: Switches, bounds: Box) -> Iterator[tuple[Array, Array
 
 def _dwelling(switches: Switches, box: Box, steps: int, *, is_on: bool) -> Iterator[Box]:
     """The box narrowed to stay on, or off, for `steps`, in each way that its bounds allow."""
-    switched = np.flatnonzero(switches.switched).tolist()
+    switched = switches.switched_entries
     if not is_on:
         yield from _narrowed(box, steps, switched, Span(0.0, 0.0))
         return
@@ -218,7 +218,7 @@ def as_made(switches: Switches, reading: Array, told: Array) -> Array:
     Just above a least value the device can really be. So there it counts only if it was `told` so.
     """
     made = reading.copy()
-    for entry in np.flatnonzero(switches.switched).tolist():
+    for entry in switches.switched_entries:
         spans = switches.spans(entry)
         level, top = min(spans, key=lambda span: abs(span.low - reading[entry]))
         is_near = abs(level - reading[entry]) <= _METER_ERROR * max(abs(low) for low, _ in spans)

@@ -353,7 +353,10 @@ def require_known_keys(table: Mapping[str, Any], known: list[str]) -> None:
     for key in table:
         if key not in known:
             shown = key if str(key).isprintable() else repr(key)
-            raise ModelError(f"unknown key; {suggestion(key, known)}", str(shown))
+            # One capital names a matrix, so `D` is no slip for the disturbance `d`.
+            is_matrix = len(str(key)) == 1 and str(key).isupper()
+            hint = suggestion("" if is_matrix else key, known)
+            raise ModelError(f"unknown key; {hint}", str(shown))
 
 
 def _first_fault(error: ValidationError) -> ModelError:

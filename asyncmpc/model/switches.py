@@ -103,6 +103,10 @@ class Switches:
         return np.logical_or(self.least > 0, [bool(own) for own in self.levels])
 
     @property
+    def switched_entries(self) -> list[int]:
+        return [entry for entry, is_switched in enumerate(self.switched) if is_switched]
+
+    @property
     def has_choices(self) -> bool:
         return bool(self.opposed or self.switched.any())
 
@@ -133,7 +137,7 @@ class Switches:
         """A meter may show a little while a device is off, so it takes half of the least size."""
         return any(
             abs(move[entry]) >= self.least_size(entry, -1 if move[entry] < 0 else 1) / 2
-            for entry in np.flatnonzero(self.switched).tolist()
+            for entry in self.switched_entries
         )
 
     def dwell_after(self, move: Array, previous: Array, dwell_left: int) -> int:

@@ -6,7 +6,7 @@ A message goes this way:
 
 `send` asks the link's `Conditions` how many copies are to arrive, and how late, and leaves each
 delayed copy with the clock. `carry` crosses to the receiver, which within one process is nothing
-more than a call. `arrive` queues the copy and wakes the receiver's `Inbox`.
+more than a call. `arrive` queues the copy, and wakes the receiver if it awaits no more.
 
 With a bandwidth, a link is a first-in, first-out queue: a message *leaves* once all before it and
 then its own bytes have gone out, and its delay counts from there. A lost one takes that time too.
@@ -205,7 +205,7 @@ class Channel:
                 self.carry(message)
 
     def arrive(self, message: Message) -> None:
-        """Queue a message at the receiving end, and wake the receiver."""
+        """Queue a message at the receiving end, and wake the receiver if it awaits no more."""
         queue = self._queue
         if queue is None:
             queue = self._queue = asyncio.Queue(self._capacity)
@@ -222,7 +222,7 @@ class Channel:
             if inbox.awaited <= 0:
                 inbox.notify()
 
-    # It takes a message to the receiving end. A transport between processes replaces this.
+    # `carry` takes a message to the receiving end. A transport between processes replaces it.
     carry = arrive
 
 

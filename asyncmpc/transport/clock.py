@@ -225,7 +225,8 @@ class _Turn:
         if self.cancellation is not None:
             return False
         self.cancellation = asyncio.CancelledError(*([] if msg is None else [msg]))
-        self._clock.running += self is not self._clock.chosen
+        if self is not self._clock.chosen:  # The chosen one is counted already.
+            self._clock.running += 1
         self._loop.call_soon(self.resume, self, context=self.context)
         return True
 

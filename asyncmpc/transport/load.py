@@ -304,10 +304,8 @@ class ProcessorLoad:
         return True
 
     def _look_again(self, timeout: float) -> None:
-        if (
-            timeout != self._shortest_timeout
-        ):  # An event for a shorter timeout has replaced this one.
-            return
+        if timeout != self._shortest_timeout:
+            return  # An event for a shorter timeout has replaced this one.
         clear_at = self._last_full_at + timeout
         if self._clock.now() < clear_at:  # The processor has been full again meanwhile.
             self._clock.call_at(clear_at, self._look_again, timeout)

@@ -325,8 +325,8 @@ async def test_an_agent_that_finishes_long_before_another_group_does_not_cut_it_
     controller = going(depot(Shared(max=30)), Fault(agent=2), warm_start=False)
     first = await controller.step(EMPTY)
     # Long enough for the lone agent to release, and shorter than the other two need.
-    monkeypatch.setattr(degraded, "_LEAST_PATIENCE", 0)
-    monkeypatch.setattr(degraded, "_PATIENCE_IN_HOPS", 16)
+    monkeypatch.setattr(degraded, "_HANG_SECONDS", 0)
+    monkeypatch.setattr(degraded, "_HANG_HOPS", 16)
     assert len(first.groups) == 2
     assert (await controller.step(EMPTY)).groups == first.groups
 

@@ -48,7 +48,7 @@ class Simplex(NamedTuple):
 
 class Chords:
     def __init__(self, switches: Switches) -> None:
-        switched = np.flatnonzero(switches.switched).tolist()
+        switched = switches.switched_entries
         spans = {entry: switches.spans(entry) for entry in switched}
         # By input that has a chord: where its chords end, and whether a range follows the last.
         self._ends = {

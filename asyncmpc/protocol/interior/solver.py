@@ -78,7 +78,7 @@ _POLISH_OF_DIRECT_SOLVES = 1e-12
 _SQP_TOLERANCE = 1e-6
 # In operations: about a millisecond.
 _HEAVY_DECISION = 2e4
-_HEAVY_SUBSTITUTION = 2e5  # The same, for a decision that only solves with factors that it has.
+_HEAVY_WITHOUT_FACTORING = 2e5  # The same, for a decision that has its factors already.
 # Of the largest price: a limit with a smaller one is not named in an error.
 _LEAST_TO_BLAME = 1e-2
 
@@ -158,7 +158,7 @@ class Solver:
 
     def is_heavy(self, request: object) -> bool:
         """Whether its decision on the reply to this request may hold up an event loop."""
-        most = _HEAVY_SUBSTITUTION if isinstance(request, Priced) else _HEAVY_DECISION
+        most = _HEAVY_WITHOUT_FACTORING if isinstance(request, Priced) else _HEAVY_DECISION
         return self._work > most or self._continuous is not None
 
     def warm_point(self) -> WarmPoint:

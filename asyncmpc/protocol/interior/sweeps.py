@@ -188,7 +188,7 @@ class Interior(MethodNegotiation):
 
     @property
     def awaited(self) -> int:
-        """Unless messages get lost, the next ones are the replies of its children."""
+        """Once it has its own reply, it awaits its children's, unless a loss has been noticed."""
         if self._own is None or self._lossy or self.verdict is not None:
             return 1
         return len(self._children) - len(self._heard)
