@@ -287,7 +287,7 @@ async def test_one_that_awaits_something_else_for_ever_is_handed_over(clock, mon
         await asyncio.Event().wait()
 
     monkeypatch.setattr("asyncmpc.control.algorithm.watchdog._STRAY_SECONDS", 0.01)
-    monkeypatch.setattr("asyncmpc.control.algorithm.runner._LEAST_PATIENCE", 0)
+    monkeypatch.setattr("asyncmpc.control.algorithm.runner.LEAST_PATIENCE", 0)
     result = await tanks(strays, {"delay": 0.001}, clock=clock).step(STATES)
     assert (result.status, result.method) == ("certified", "interior")
 
