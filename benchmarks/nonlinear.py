@@ -303,6 +303,9 @@ def trials() -> list[tuple[str, Callable[[], str], dict[str, AbstractContextMana
     def times_zero(original: Callable, *arguments: object) -> np.ndarray:
         return 0 * original(*arguments)
 
+    def usual_shift(original: Callable, rollouts: object, plan: object, *rivals: object) -> object:
+        return plan
+
     return [
         ("Valves and cultures", cost_above_ipopt(saturating), {
             "Damping": returning(Damping, "_measure", None),
@@ -334,7 +337,12 @@ def trials() -> list[tuple[str, Callable[[], str], dict[str, AbstractContextMana
             "A cold guess for inputs at rest": patch.object(iteration, "_AT_REST", -1),
         }),
         (f"{RANDOM_FLEETS} fleets of nearly empty tanks", cost_above_ipopt(fleets), {
-            "The second shift": altered(Rollouts, "cheapest", lambda _, __, plan, *rest: plan),
+            "The second shift": altered(Rollouts, "cheapest", usual_shift),
+        }),
+        ("Such tanks with a larger pump", cost_above_ipopt(
+            [CASES["nearly empty tanks, larger pump"]]
+        ), {
+            "The second shift": altered(Rollouts, "cheapest", usual_shift),
         }),
         ("16 such fleets in discrete time", cost_above_ipopt([*map(discrete_tanks, seeds(16))]), {
             "The chord of a root": returning(plant.Caller, "_chord_of_a_root", None),

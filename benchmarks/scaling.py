@@ -21,6 +21,7 @@ SIZES = {"apdg": (4, 10, 30, 100, 300, 1000), "newton": (4, 10, 30, 100, 300)}
 
 def measure(method: str, count: int) -> dict[str, float]:
     """Runs in a process of its own, so that memory is this fleet's alone."""
+    tanks(4)  # The first scenario that is read loads the decoder's tables, which take 30 MB.
     with memory_use() as memory:
         scenario = unhindered(tanks(count), method=method)
         controller = controller_of(scenario)
