@@ -41,13 +41,16 @@ def market_split():
 
 @pytest.fixture
 def endings(monkeypatch):
-    """The status of each run of HiGHS, which is None while it lasts."""
-    found, run = [], highspy.Highs.run
+    """The status of each run of HiGHS, which is None while it lasts.
+
+    Runs in several threads end in any order, so each is kept under its own solver.
+    """
+    found, run = {}, highspy.Highs.run
 
     def watched(highs):
-        found.append(None)
+        found[highs] = None
         run(highs)
-        found[-1] = highs.getModelStatus()
+        found[highs] = highs.getModelStatus()
 
     monkeypatch.setattr(highspy.Highs, "run", watched)
     return found
@@ -63,7 +66,7 @@ async def test_a_cancellation_stops_its_own_run_and_no_later_one(endings):
         with contextlib.suppress(asyncio.CancelledError):
             await task
         await threads.aclose()
-        assert endings == [highspy.HighsModelStatus.kInterrupt]
+        assert list(endings.values()) == [highspy.HighsModelStatus.kInterrupt]
         assert await threads.run(lambda: lp.largest(np.ones(1), np.eye(1), np.ones(1))) == 1
 
 
@@ -87,4 +90,4 @@ async def test_a_deadline_stops_a_long_master_problem(on_failure, endings, monke
     async with Controller(problem, None, Settings(on_failure=on_failure)) as controller:
         with pytest.raises(DeadlineError) if on_failure == "stop" else contextlib.nullcontext():
             await controller.step([20, 20, 20], deadline=3)
-    assert highspy.HighsModelStatus.kInterrupt in endings
+    assert highspy.HighsModelStatus.kInterrupt in endings.values()
