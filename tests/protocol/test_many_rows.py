@@ -1,5 +1,7 @@
 """Fleets with many shared rows, of which `interior` solves only with those that matter."""
 
+import gc
+import weakref
 from contextlib import suppress
 
 import numpy as np
@@ -18,6 +20,7 @@ from asyncmpc import (
     Shared,
     Subsystem,
 )
+from asyncmpc.local.ipm.kkt import Banded
 from asyncmpc.protocol.interior import rows
 from tests.helpers import random_bills
 from tests.helpers.agents import Ring, joined, step
@@ -66,6 +69,27 @@ async def test_a_feeder_is_certified_on_all_rows_and_the_next_step_starts_from_t
     sizes.clear()
     Reference(FEEDER, time=1).verify(await controller.step(following(result)))
     assert sizes[0] > 0
+
+
+@pytest.mark.slow
+async def test_an_agent_keeps_no_factors_of_its_earlier_solves(monkeypatch):
+    factored, alive = weakref.WeakSet(), []
+    factor, choice = Banded.factor, rows.WorkingSet.choice
+
+    def noting(self, *arguments):
+        factored.add(self)
+        factor(self, *arguments)
+
+    def counting(self, **keys):
+        gc.collect()
+        alive.append(len(factored))
+        return choice(self, **keys)
+
+    monkeypatch.setattr(Banded, "factor", noting)
+    monkeypatch.setattr(rows.WorkingSet, "choice", counting)
+    await virtual(FEEDER).step(ZEROS)
+    assert len(alive) > 2
+    assert max(alive) == len(FEEDER.subsystems)
 
 
 async def test_a_row_with_one_feeder_is_that_agents_own_bound_and_has_its_price(sizes):

@@ -96,7 +96,7 @@ class Iterate:
         """Each bound counts `weight` times in the barrier."""
         self.subproblem = subproblem
         self.kkt = kkt
-        self.lagrangian = Lagrangian(subproblem, kkt)
+        self.lagrangian = Lagrangian(subproblem)
         self.weight = weight
         self.point = Point(np.zeros(subproblem.size), np.zeros(subproblem.start_use.size))
 

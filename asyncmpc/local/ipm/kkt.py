@@ -95,9 +95,6 @@ def as_one_block(rows: tuple[int, ...], blocks: Sequence[SchurBlock]) -> SchurBl
 class Kkt(Protocol):
     work: int  # Roughly the operations in one factorisation.
 
-    def product(self, unknowns: Array) -> Array:
-        """`[0 Aᵀ; A 0] · unknowns`."""
-
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         """`diagonal` holds D and −δ."""
 
@@ -170,16 +167,16 @@ class Banded:
 
     def bordered(self) -> Array:
         users, W = self._dense_border
-        W = W * self._scale[users]
+        scale = self._scale[users]  # W stays unscaled, since a copy of it can be large.
         # One solve per row of W, or one per unknown in it: whichever is fewer.
         rhs = np.zeros((len(self._scale), min(W.shape)), order="F")
         if len(W) <= len(users):
-            self._left, rhs[users] = None, W.T
+            self._left, rhs[users] = None, (W * scale).T
         else:
-            self._left, rhs[users, np.arange(len(users))] = W, 1
+            self._left, rhs[users, np.arange(len(users))] = W, scale
         right = self._solved(rhs).T if rhs.size else rhs.T
         self._right = right if right.size <= _MOST_KEPT else None
-        return self._times_left(right[:, users] @ W.T)
+        return self._times_left((right[:, users] * scale) @ W.T)
 
     def border_of_solution(self, rhs: Array) -> Array:
         """`W K⁻¹ rhs`, once it is `bordered`."""
@@ -196,7 +193,6 @@ class BandedKkt:
     """A subsystem's K."""
 
     def __init__(self, subproblem: Subproblem) -> None:
-        self._matrix = subproblem.equations.with_transpose()
         # The border is H, but only on the rectangle of stages and shared rows that it feeds. Such
         # rectangles are quick to add up.
         horizon, shared_rows = subproblem.start_use.shape
@@ -210,9 +206,6 @@ class BandedKkt:
         self.work = self.banded.work
         self._cells = (shared_rows * (self._first + np.arange(stages))[:, None] + fed).ravel()
         self._cell_count = horizon * shared_rows
-
-    def product(self, unknowns: Array) -> Array:
-        return self._matrix.times(unknowns)
 
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         self.banded.factor(diagonal, multiplier_size)
@@ -341,7 +334,6 @@ class CoupledKkt:
         self.is_interface_equation = stretched.is_equation[self.interface]
         self.interior = np.flatnonzero(_positions_of(self.interface, self.stretched_size) == ABSENT)
         self.stretched_equations = stretched.equations
-        self._matrix = subproblem.equations.with_transpose()
         self._stretched_matrix = stretched.equations.with_transpose()
 
         # W: the rows of K for the interface, less the copies that are apart, and below them those
@@ -385,9 +377,6 @@ class CoupledKkt:
             among = _positions_of(unknowns, self.stretched_size)
             matrix = _part_of(rows, among, among).dense((len(unknowns), len(unknowns)))
             yield unknowns, FrontalMatrix(tuple(trajectories[at] for at in met), matrix + matrix.T)
-
-    def product(self, unknowns: Array) -> Array:
-        return self._matrix.times(unknowns)
 
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         self._diagonal = self._with_sums(diagonal)
@@ -507,9 +496,6 @@ class StagewiseKkt:
         schur_work = len(self._cells) ** 3 // _SPEED_OF_CHOLESKY
         self.work = self._dense.size * self._shared_rows + schur_work
 
-    def product(self, unknowns: Array) -> Array:
-        return self._matrix.times(unknowns)
-
     def factor(self, diagonal: Array, multiplier_size: float) -> None:
         horizon, equations, columns = self._dense.shape
         totals = self._shared_rows
@@ -541,15 +527,15 @@ class StagewiseKkt:
     def solve(self, rhs: Array) -> Array:
         # A very stiff equation magnifies round-off, which one step of refinement takes out again.
         first = self._solved(rhs)
-        return first + self._solved(rhs - self.product(first) - self._diagonal * first)
+        return first + self._solved(rhs - self._matrix.times(first) - self._diagonal * first)
 
     def _solved(self, rhs: Array) -> Array:
         # Fold the singletons into the equations, and the equations into the totals and peaks.
         folded = np.divide(rhs, self._diagonal, out=np.zeros_like(rhs), where=self._is_singleton)
-        wanted = (rhs - self.product(folded))[self._equations]
+        wanted = (rhs - self._matrix.times(folded))[self._equations]
         answer = np.zeros_like(rhs)
         answer[self._equations] = self._weights * wanted
-        reduced_rhs = rhs + self.product(answer)
+        reduced_rhs = rhs + self._matrix.times(answer)
 
         # Solve for the peaks, and then for each stage's totals.
         by_cell = np.zeros(len(self._fall_per_peak))
@@ -561,7 +547,9 @@ class StagewiseKkt:
         answer[self._peaks] = peaks
 
         # Unfold the equations' multipliers, and then the singletons.
-        answer[self._equations] = self._weights * (self.product(answer)[self._equations] - wanted)
+        answer[self._equations] = self._weights * (
+            self._matrix.times(answer)[self._equations] - wanted
+        )
         equations, singletons, entries = self._singletons
         answer[singletons] = (rhs[singletons] - entries * answer[equations]) / self._diagonal[
             singletons

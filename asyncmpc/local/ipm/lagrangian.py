@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asyncmpc.local.ipm.kkt import Kkt
 from asyncmpc.local.ipm.scaling import INFINITE_BOUND
 from asyncmpc.local.ipm.subproblem import Subproblem, sums_at
 from asyncmpc.model.arrays import Array
@@ -39,9 +38,11 @@ class Gradient(NamedTuple):
 
 
 class Lagrangian:
-    def __init__(self, subproblem: Subproblem, kkt: Kkt) -> None:
+    """A deadline's candidates keep those of earlier solves, so it holds no factors of K."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
         self.subproblem = subproblem
-        self._kkt = kkt
+        self._matrix = subproblem.equations.with_transpose()  # [0 Aᵀ; A 0]
         # Each is 1 where it applies and 0 elsewhere. Multiplying is quicker than indexing.
         self.at_equations: Array = subproblem.is_equation.astype(np.float64)
         self.at_variables: Array = 1 - self.at_equations
@@ -53,7 +54,7 @@ class Lagrangian:
         self.start_use: Array = subproblem.start_use.ravel()
 
     def gradient(self, point: Point) -> Gradient:
-        of_multipliers = self._kkt.product(point.unknowns) + self.slope_of_price(point.price)
+        of_multipliers = self._matrix.times(point.unknowns) + self.slope_of_price(point.price)
         total = of_multipliers + self._slope_at_start + self._hessian * point.unknowns
         return Gradient(total, of_multipliers)
 

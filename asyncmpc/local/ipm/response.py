@@ -320,5 +320,4 @@ class DualFunction:
     def _program(self) -> tuple[Lagrangian, Subproblem, BandedKkt]:
         own = subproblem_of(self._ocp, self._state, self._scales)
         without_use = replace(own, use=_NO_USE, start_use=np.zeros((1, 0)))
-        kkt = BandedKkt(without_use)
-        return Lagrangian(own, kkt), without_use, kkt
+        return Lagrangian(own), without_use, BandedKkt(without_use)
