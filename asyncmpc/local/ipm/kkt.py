@@ -547,9 +547,8 @@ class StagewiseKkt:
         answer[self._peaks] = peaks
 
         # Unfold the equations' multipliers, and then the singletons.
-        answer[self._equations] = self._weights * (
-            self._matrix.times(answer)[self._equations] - wanted
-        )
+        unmet = self._matrix.times(answer)[self._equations] - wanted
+        answer[self._equations] = self._weights * unmet
         equations, singletons, entries = self._singletons
         answer[singletons] = (rhs[singletons] - entries * answer[equations]) / self._diagonal[
             singletons
